@@ -1,0 +1,71 @@
+//! How much damage a code tolerates, and the limits on ε that follow.
+
+use statrs::function::beta::beta_reg;
+
+use crate::outer::{DATA_ROWS, Geometry};
+
+/// The chance of losing a volume that "tolerated" allows.
+pub const LOSS: f64 = 1e-9;
+
+/// The largest `x` in `low..high` at which `holds`, given that it holds up to a point only.
+fn largest(mut low: f64, mut high: f64, holds: impl Fn(f64) -> bool) -> f64 {
+    for _ in 0..60 {
+        let middle = (low + high) / 2.0;
+        *(if holds(middle) { &mut low } else { &mut high }) = middle;
+    }
+    low
+}
+
+/// `P[Binomial(trials, rate) ≥ least]`.
+pub fn binomial_tail(trials: u64, rate: f64, least: u64) -> f64 {
+    match least {
+        0 => 1.0,
+        _ if least > trials => 0.0,
+        _ => beta_reg(least as f64, (trials - least + 1) as f64, rate.clamp(0.0, 1.0)),
+    }
+}
+
+/// The share of a replica's blocks that an adversary may damage. Where tags `locate` the damage
+/// a stripe mends as many blocks as it has parity, and otherwise half as many.
+pub fn tolerated_damage(geometry: Geometry, located: bool) -> f64 {
+    let mended = u64::from(if located { geometry.parity } else { geometry.parity / 2 });
+    let lost = |share: f64| binomial_tail(geometry.rows() as u64, share, mended + 1);
+    largest(0.0, 0.5, |share| geometry.stripes() as f64 * lost(share) <= LOSS)
+}
+
+/// The chance that `weight` random blocks include one of a damaged `share`.
+pub fn hit_rate(share: f64, weight: f64) -> f64 {
+    -(weight * (-share).ln_1p()).exp_m1()
+}
+
+/// An inner code as BJO's Theorem 2 sees it.
+#[derive(Clone, Copy, Debug)]
+pub struct InnerParameters {
+    pub length: u32,
+    pub dimension: u32,
+    pub distance: u32,
+}
+
+/// What BJO's Theorem 2 gives.
+#[derive(Clone, Copy, Debug)]
+pub struct Theorem2 {
+    /// ε′, the share of blocks that may come out of the vote wrong.
+    pub block_error_rate: f64,
+    pub epsilon_limit: f64,
+}
+
+/// BJO's Theorem 2 with α = 10 covers, δ = ¼ and a failure probability of 1e-6. As in the paper,
+/// the outer distance is taken to be `parity`, one less than it is.
+pub fn theorem2(inner: InnerParameters, parity: u8, stripes: u64) -> Theorem2 {
+    let (distance, length) = (f64::from(parity), DATA_ROWS as f64 + f64::from(parity));
+    let uncovered = (-10.0f64).exp();
+    let ln_failure = |rate: f64| {
+        let load = 4.0 * length * rate + length * uncovered;
+        (stripes as f64).ln() + (distance - load) / 2.0 - distance / 2.0 * (distance / load).ln()
+    };
+    let ceiling = distance / (4.0 * length) - uncovered / 4.0;
+    let block_error_rate = largest(0.0, ceiling, |rate| ln_failure(rate) <= 1e-6f64.ln());
+    let half_distance = f64::from(inner.distance) / (2.0 * f64::from(inner.length));
+    let spoiled_sets = 0.75 * hit_rate(block_error_rate, f64::from(inner.dimension));
+    Theorem2 { block_error_rate, epsilon_limit: spoiled_sets * half_distance }
+}

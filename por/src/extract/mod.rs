@@ -1,0 +1,75 @@
+//! Extractors: they rebuild blocks from challenges alone (BJO's Phase II).
+
+mod ballots;
+pub(crate) mod majority;
+pub(crate) mod solve;
+
+use std::io;
+
+use parking_lot::Mutex;
+
+use crate::challenge::{Answer, Challenge};
+use crate::check::Check;
+use crate::medium::Medium;
+use crate::outer::Salvage;
+use crate::random::Seed;
+use crate::sealing::Cipher;
+use crate::shape::Shape;
+
+/// The node, as an extractor sees it. It is asked from several threads at once.
+pub trait Oracle: Sync {
+    /// One entry for each challenge: `None` where the node refused or was late. An error ends
+    /// the extraction.
+    fn ask(&self, challenges: &[Challenge]) -> io::Result<Vec<Option<Answer>>>;
+
+    fn progress(&self, _tally: Tally) {}
+}
+
+/// How an extraction is going.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// The pass over the blocks, from 1.
+    pub pass: u32,
+    /// Blocks that this pass has dealt with, of `total`.
+    pub done: u64,
+    pub total: u64,
+    pub challenges: u64,
+    /// Values put forward for blocks.
+    pub votes: u64,
+    /// Answers that were found wrong, and were corrected or thrown away.
+    pub corrections: u64,
+}
+
+/// All that an extractor works with.
+pub(crate) struct Extraction<'a> {
+    pub(crate) shape: Shape,
+    pub(crate) cipher: &'a Cipher,
+    pub(crate) check: &'a dyn Check,
+    pub(crate) oracle: &'a dyn Oracle,
+    pub(crate) salvage: &'a Salvage<'a>,
+    /// Empty room for state that grows with the volume.
+    pub(crate) scratch: &'a dyn Medium,
+    pub(crate) seed: Seed,
+    pub(crate) tally: Mutex<Tally>,
+}
+
+impl Extraction<'_> {
+    fn count(&self, change: impl FnOnce(&mut Tally)) {
+        let mut tally = self.tally.lock();
+        change(&mut tally);
+        self.oracle.progress(*tally);
+    }
+
+    fn begin_pass(&self, total: u64) {
+        self.count(|tally| *tally = Tally { pass: tally.pass + 1, done: 0, total, ..*tally });
+    }
+
+    /// Asks, and treats an answer that is not `length` bytes as withheld.
+    fn ask(&self, challenges: &[Challenge], length: usize) -> io::Result<Vec<Option<Answer>>> {
+        let mut answers = self.oracle.ask(challenges)?;
+        answers.resize(challenges.len(), None);
+        answers.iter_mut().for_each(|answer| drop(answer.take_if(|bytes| bytes.len() != length)));
+        self.count(|tally| tally.challenges += challenges.len() as u64);
+        Ok(answers)
+    }
+}

@@ -1,0 +1,204 @@
+//! SW's extractor, for answers that can be checked: gather equations and solve them.
+//!
+//! A set of `k` unknown blocks takes `k` good answers. One bad block spoils every answer on its
+//! set, so later passes mix fewer unknown blocks with ones that are known already. Sets keep the
+//! weight of an audit until the last passes, which name single blocks.
+
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use super::Extraction;
+use crate::challenge::{Basis, Challenge};
+use crate::feistel::Feistel;
+use crate::gf128;
+use crate::kernel;
+use crate::outer::{BLOCK, Trust};
+use crate::random::Stream;
+use crate::workers;
+
+/// Threads, and unknown blocks for each at a time: up to 16 MiB of answers are in flight.
+const THREADS: usize = 4;
+const GROUP: u64 = 1024;
+/// A pass ends early when its first so many sets give nothing.
+const BARREN_SETS: u64 = 2048;
+/// Fruitless passes with one unknown block to a set before the sets are made lighter.
+const BARREN_PASSES: u32 = 6;
+/// The most challenges that are spent on a set without a good answer.
+const MAX_PATIENCE: usize = 256;
+
+struct Set {
+    /// The unknown blocks come first.
+    blocks: Vec<u32>,
+    unknown: usize,
+    equations: Vec<(Vec<u128>, Vec<u8>)>,
+    /// Challenges since the last good answer.
+    dry: usize,
+}
+
+struct Solver<'a> {
+    job: &'a Extraction<'a>,
+    /// Good answers and challenges on sets that had already given a good one.
+    yields: Mutex<(f64, f64)>,
+}
+
+pub(crate) fn extract(job: &Extraction, full_weight: usize) -> io::Result<bool> {
+    let solver = Solver { job, yields: Mutex::new((1.0, 1.0)) };
+    let (mut unknown, mut weight, mut barren) = (full_weight, full_weight, 0);
+    for pass in 0.. {
+        let before = solver.lacking();
+        if job.salvage.is_determined()? {
+            break;
+        }
+        solver.pass(pass, before, unknown, weight, barren)?;
+        let gained = before - solver.lacking();
+        barren = if gained == 0 { barren + 1 } else { 0 };
+        if 2 * gained < before && unknown > 1 {
+            unknown = unknown.div_ceil(4);
+        } else if barren >= BARREN_PASSES && weight > 1 {
+            (weight, barren) = (1, BARREN_PASSES - 2);
+        } else if barren >= BARREN_PASSES {
+            break;
+        }
+    }
+    job.salvage.decode()
+}
+
+impl Solver<'_> {
+    fn lacking(&self) -> u64 {
+        self.job.salvage.lacking(0..self.job.shape.blocks()).map(|run| run.end - run.start).sum()
+    }
+
+    fn pass(
+        &self,
+        pass: u64,
+        lacking: u64,
+        unknown: usize,
+        weight: usize,
+        barren: u32,
+    ) -> io::Result<()> {
+        let (job, blocks) = (self.job, self.job.shape.blocks());
+        let seed = job.seed.child(pass);
+        let order = Feistel::new(&seed.child(0), blocks);
+        // So many places of the shuffled order hold about one group of unknown blocks.
+        let stride = (GROUP * blocks / lacking.max(1)).min(1 << 18);
+        let (tried, solved) = (AtomicU64::new(0), AtomicU64::new(0));
+        job.begin_pass(lacking);
+        workers::run(
+            THREADS,
+            blocks.div_ceil(stride),
+            || (),
+            |(), group| {
+                let mut stream = Stream::new(&seed.child(group + 1));
+                let mut wanted = order.shuffle(group * stride..blocks.min((group + 1) * stride));
+                wanted.retain(|&block| !job.salvage.verified(block));
+                let sets: Vec<Set> =
+                    wanted.chunks(unknown).map(|own| self.set(own, weight, &mut stream)).collect();
+                let count = sets.len() as u64;
+                let found = self.work(sets, barren, &mut stream)?;
+                job.count(|tally| tally.done += wanted.len() as u64);
+                let found = found + solved.fetch_add(found, Relaxed);
+                Ok(found > 0 || count + tried.fetch_add(count, Relaxed) < BARREN_SETS)
+            },
+        )
+    }
+
+    /// Fills `own` up to `weight` with known blocks, as far as they can be found.
+    fn set(&self, own: &[u64], weight: usize, stream: &mut Stream) -> Set {
+        let mut blocks: Vec<u32> = own.iter().map(|&block| block as u32).collect();
+        for _ in 0..16 * weight {
+            if blocks.len() >= weight {
+                break;
+            }
+            let block = stream.below(self.job.shape.blocks());
+            if self.job.salvage.verified(block) && !blocks.contains(&(block as u32)) {
+                blocks.push(block as u32);
+            }
+        }
+        Set { blocks, unknown: own.len(), equations: Vec::new(), dry: 0 }
+    }
+
+    /// Asks about all `sets` in waves until each is solved or given up. Returns how many were solved.
+    fn work(&self, mut sets: Vec<Set>, barren: u32, stream: &mut Stream) -> io::Result<u64> {
+        let mut solved = 0;
+        while !sets.is_empty() {
+            let (good, asked) = *self.yields.lock();
+            let cost = |answers: f64| ((answers * asked / good).ceil() as usize).min(MAX_PATIENCE);
+            // A set that has given nothing gets a small probe; one that has is worth the wait.
+            let patience = |set: &Set| match set.equations.len() {
+                0 => cost(f64::from(3 + 3 * barren)),
+                _ => cost(24.0),
+            };
+            let mut wave = Vec::new();
+            for (index, set) in sets.iter().enumerate() {
+                let mut count = cost((set.unknown - set.equations.len()) as f64);
+                if set.equations.is_empty() {
+                    count = count.max(set.dry).min(patience(set));
+                }
+                wave.extend(std::iter::repeat_n(index, count));
+            }
+            wave.truncate(2 * GROUP as usize);
+            self.ask(&mut sets, &wave, stream)?;
+            for set in sets.extract_if(.., |set| set.equations.len() == set.unknown) {
+                solved += u64::from(self.solve(set)?);
+            }
+            sets.retain(|set| set.dry < patience(set));
+        }
+        Ok(solved)
+    }
+
+    /// Sends one challenge for each entry of `wave`, which names its set.
+    fn ask(&self, sets: &mut [Set], wave: &[usize], stream: &mut Stream) -> io::Result<()> {
+        let challenge = |&index: &usize| Challenge {
+            basis: Basis::Listed(sets[index].blocks.clone()),
+            nonce: u128::from_le_bytes(stream.array()),
+        };
+        let challenges: Vec<Challenge> = wave.iter().map(challenge).collect();
+        let answers = self.job.ask(&challenges, self.job.shape.unit())?;
+        let (mut good, mut asked, mut wrong) = (0.0, 0.0, 0);
+        for ((&index, challenge), answer) in wave.iter().zip(&challenges).zip(answers) {
+            let (set, given) = (&mut sets[index], answer.is_some());
+            let answer = answer.filter(|answer| self.job.check.verify(challenge, answer, None));
+            wrong += u64::from(given && answer.is_none());
+            if !set.equations.is_empty() {
+                (good, asked) = (good + f64::from(answer.is_some()), asked + 1.0);
+            }
+            set.dry = if answer.is_some() { 0 } else { set.dry + 1 };
+            if let Some(answer) = answer.filter(|_| set.equations.len() < set.unknown) {
+                set.equations.push((challenge.coefficients(), answer));
+            }
+        }
+        let mut yields = self.yields.lock();
+        *yields = (yields.0 + good, yields.1 + asked);
+        self.job.count(|tally| tally.corrections += wrong);
+        Ok(())
+    }
+
+    fn solve(&self, mut set: Set) -> io::Result<bool> {
+        let Extraction { salvage, cipher, .. } = self.job;
+        let (own, fillers) = set.blocks.split_at(set.unknown);
+        let mut known = vec![0; fillers.len() * BLOCK];
+        for (&block, bytes) in fillers.iter().zip(known.chunks_mut(BLOCK)) {
+            salvage.read(u64::from(block), bytes)?;
+            cipher.apply(u64::from(block), bytes);
+        }
+        let known: Vec<&[u8]> = known.chunks(BLOCK).collect();
+        for (coefficients, answer) in &mut set.equations {
+            kernel::add_wide(&mut answer[..BLOCK], &coefficients.split_off(own.len()), &known);
+        }
+        let (matrix, sums): (Vec<_>, Vec<_>) = set.equations.into_iter().unzip();
+        let Some(inverse) = gf128::invert_matrix(&matrix) else { return Ok(false) };
+        let sums: Vec<&[u8]> = sums.iter().map(Vec::as_slice).collect();
+        for (&block, factors) in own.iter().zip(inverse) {
+            let mut bytes = [0; BLOCK];
+            kernel::add_wide(&mut bytes, &factors, &sums);
+            cipher.apply(u64::from(block), &mut bytes);
+            // Written before it is trusted, since another thread may then take it as a filler.
+            salvage.write(u64::from(block), &bytes)?;
+            salvage.set_trust(u64::from(block), Trust::Verified);
+        }
+        self.job.count(|tally| tally.votes += own.len() as u64);
+        Ok(true)
+    }
+}

@@ -1,0 +1,82 @@
+//! GF(2^128) modulo x^128 + x^7 + x^2 + x + 1. An element is 16 bytes, lowest power first.
+
+use crate::kernel;
+
+/// Bytes in an element.
+pub(crate) const SECTOR: usize = 16;
+
+/// The elements of a byte string.
+pub(crate) fn elements(bytes: &[u8]) -> impl Iterator<Item = u128> {
+    bytes.as_chunks().0.iter().map(|sector| u128::from_le_bytes(*sector))
+}
+
+pub(crate) fn mul(a: u128, b: u128) -> u128 {
+    kernel::inner_product(&a.to_le_bytes(), &b.to_le_bytes())
+}
+
+/// `a^(2^128 − 2)`, by the Itoh-Tsujii chain.
+fn invert(a: u128) -> u128 {
+    let square = |x: u128, times: u32| (0..times).fold(x, |x, _| mul(x, x));
+    let (mut power, mut ones) = (a, 1);
+    while ones < 127 {
+        power = mul(square(power, ones), power);
+        power = mul(square(power, 1), a);
+        ones = 2 * ones + 1;
+    }
+    square(power, 1)
+}
+
+/// The inverse of a square matrix, or `None` if it is singular.
+pub(crate) fn invert_matrix(matrix: &[Vec<u128>]) -> Option<Vec<Vec<u128>>> {
+    let size = matrix.len();
+    // Whole vectors of four elements keep the rows on the fast kernel.
+    let width = (2 * size).next_multiple_of(4) * SECTOR;
+    let at = |row: &[u8], column: usize| elements(&row[column * SECTOR..]).next().unwrap_or(0);
+    let mut rows: Vec<Vec<u8>> = Vec::with_capacity(size);
+    for (index, row) in matrix.iter().enumerate() {
+        let mut bytes: Vec<u8> = row.iter().flat_map(|element| element.to_le_bytes()).collect();
+        bytes.resize(width, 0);
+        bytes[(size + index) * SECTOR] = 1;
+        rows.push(bytes);
+    }
+    for column in 0..size {
+        let found = (column..size).find(|&row| at(&rows[row], column) != 0)?;
+        rows.swap(column, found);
+        let mut pivot = vec![0; width];
+        kernel::add_wide(&mut pivot, &[invert(at(&rows[column], column))], &[&rows[column]]);
+        for row in &mut rows {
+            let factor = at(row, column);
+            kernel::add_wide(row, &[factor], &[&pivot]);
+        }
+        rows[column] = pivot;
+    }
+    Some(rows.iter().map(|row| elements(row).skip(size).take(size).collect()).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Seed, Stream};
+
+    #[test]
+    fn reduces_by_the_stated_polynomial() {
+        assert_eq!(mul(1 << 127, 2), 0x87);
+        assert_eq!(mul(1 << 64, 1 << 64), 0x87);
+    }
+
+    #[test]
+    fn a_matrix_times_its_inverse_is_the_identity() {
+        let mut stream = Stream::new(&Seed([1; 32]));
+        for size in [1, 2, 7, 32] {
+            let matrix: Vec<_> = (0..size).map(|_| stream.elements(size)).collect();
+            let inverse = invert_matrix(&matrix).unwrap();
+            for (i, row) in inverse.iter().enumerate() {
+                for j in 0..size {
+                    let sum = row.iter().zip(&matrix).fold(0, |sum, (&a, b)| sum ^ mul(a, b[j]));
+                    assert_eq!(sum, u128::from(i == j));
+                }
+            }
+        }
+        assert_eq!(invert_matrix(&[vec![3, 5], vec![6, 10]]), None);
+    }
+}

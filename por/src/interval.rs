@@ -1,0 +1,48 @@
+//! A confidence sequence for ε: intervals that all hold at once, however often they are read.
+
+use serde::{Deserialize, Serialize};
+use statrs::function::beta::ln_beta;
+
+/// The chance that some interval of an epoch misses ε.
+const MISS: f64 = 0.05;
+
+/// Challenges in an epoch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counts {
+    pub challenges: u64,
+    pub failures: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Interval {
+    pub estimate: f64,
+    pub lower: f64,
+    pub upper: f64,
+}
+
+impl Counts {
+    pub fn add(&mut self, passed: bool) {
+        self.challenges += 1;
+        self.failures += u64::from(!passed);
+    }
+
+    /// The rates whose likelihood is more than 5% of that under a Beta(½, ½) mixture. Against
+    /// the true rate the ratio is a martingale, so by Ville's inequality it ever leaves with
+    /// probability at most 5%. `None` without evidence.
+    pub fn interval(&self) -> Option<Interval> {
+        let failed = self.failures.min(self.challenges) as f64;
+        let passed = self.challenges as f64 - failed;
+        let estimate = (self.challenges > 0).then_some(failed / self.challenges as f64)?;
+        let floor = ln_beta(failed + 0.5, passed + 0.5) - ln_beta(0.5, 0.5) + MISS.ln();
+        let edge = |mut outside: f64| {
+            let mut inside = estimate;
+            while (outside - inside).abs() > 1e-9 {
+                let rate = (inside + outside) / 2.0;
+                let likely = failed * rate.ln() + passed * (-rate).ln_1p() > floor;
+                *(if likely { &mut inside } else { &mut outside }) = rate;
+            }
+            outside
+        };
+        Some(Interval { estimate, lower: edge(0.0), upper: edge(1.0) })
+    }
+}

@@ -1,0 +1,46 @@
+//! The mathematics of Holdfast: fields, the outer code, the schemes, their bounds and the
+//! statistics of an audit. Nothing here knows a clock, a socket, a file system or async.
+//!
+//! The papers are cited as BJO (Bowers, Juels, Oprea), SW (Shacham, Waters), PSU (Paterson,
+//! Stinson, Upadhyay) and SS (Sarkar, Safavi-Naini).
+
+pub mod bounds;
+mod challenge;
+mod check;
+mod extract;
+mod feistel;
+mod fingerprint;
+mod gf128;
+mod gf256;
+mod inner;
+mod interval;
+mod kernel;
+mod keys;
+mod locate;
+mod medium;
+mod outer;
+mod product;
+mod prover;
+mod random;
+mod replica;
+mod rs;
+mod scheme;
+mod sealing;
+mod shape;
+mod wald;
+mod workers;
+
+pub use challenge::{Answer, Basis, Challenge};
+pub use check::{Expected, Precomputer};
+pub use extract::{Oracle, Tally};
+pub use interval::{Counts, Interval};
+pub use kernel::Isa;
+pub use keys::{Digest, Key};
+pub use medium::{Medium, Memory};
+pub use outer::{BLOCK, Checksum, Geometry, OuterCode, Salvage};
+pub use prover::{Prepared, Refusal, Stored, forge, respond};
+pub use random::{Seed, Stream};
+pub use replica::Replica;
+pub use scheme::Scheme;
+pub use shape::Shape;
+pub use wald::{Decision, Wald};

@@ -1,0 +1,30 @@
+//! Tells whether two reads of a source, in different orders, saw the same bytes.
+
+use super::layout::BLOCK;
+use crate::kernel;
+use crate::keys::Key;
+use crate::random::{Prf, Stream};
+
+/// A keyed sum over numbered blocks, in any order.
+pub struct Checksum {
+    weights: Vec<u8>,
+    prf: Prf,
+}
+
+impl Checksum {
+    pub(super) fn new(key: &Key) -> Checksum {
+        Checksum {
+            weights: Stream::new(&key.seed("checksum weights")).bytes(BLOCK),
+            prf: Prf::new(&key.seed("checksum terms")),
+        }
+    }
+
+    /// The share of whole `blocks`, numbered from `first`. Shares are combined by XOR.
+    pub fn of(&self, first: u64, blocks: &[u8]) -> u128 {
+        let term = |(index, block): (u64, &[u8])| {
+            kernel::inner_product(&self.weights, block) ^ u128::from(index)
+        };
+        let terms = self.prf.all((first..).zip(blocks.chunks(BLOCK)).map(term));
+        terms.into_iter().fold(0, |sum, term| sum ^ term)
+    }
+}

@@ -1,0 +1,80 @@
+//! Makes a volume's parity.
+
+use std::io;
+use std::ops::Range;
+
+use parking_lot::Mutex;
+
+use super::batch::{Batch, MESSAGE, STRIPES};
+use super::checksum::Checksum;
+use super::layout::{BLOCK, DATA_ROWS, Geometry, Placement, Run};
+use crate::keys::Key;
+use crate::medium::Medium;
+use crate::rs::Code;
+use crate::workers;
+
+/// The outer code of one volume. It works on plain bytes, so good blocks from any of the
+/// volume's replicas fit together.
+pub struct OuterCode {
+    geometry: Geometry,
+    placement: Placement,
+    key: Key,
+}
+
+impl OuterCode {
+    pub fn new(volume_key: &Key, geometry: Geometry) -> OuterCode {
+        let placement = Placement::new(volume_key, geometry);
+        OuterCode { geometry, placement, key: volume_key.clone() }
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    /// The volume's keyed hash, to be fed its bytes in order.
+    pub fn hasher(&self) -> blake3::Hasher {
+        self.key.derive("volume hash", &[]).hasher()
+    }
+
+    pub fn checksum(&self) -> Checksum {
+        Checksum::new(&self.key)
+    }
+
+    /// Reads `data` by rows and writes the parity blocks. Returns the [`Checksum`] of what it read.
+    pub fn encode(&self, data: &dyn Medium, parity: &dyn Medium) -> io::Result<u128> {
+        let (checksum, total) = (self.checksum(), Mutex::new(0));
+        self.for_each_batch(|batch, stripes, mut runs| {
+            let parity_runs = runs.split_off(runs.partition_point(|run| run.row < DATA_ROWS));
+            let mut sum = 0;
+            batch.load(stripes, &runs, |first, blocks| {
+                data.read_at(first * BLOCK as u64, blocks)?;
+                sum ^= checksum.of(first, blocks);
+                Ok(())
+            })?;
+            *total.lock() ^= sum;
+            let mut rows = batch.rows_mut();
+            let (message, checks) = rows.split_at_mut(MESSAGE);
+            let message: Vec<&[u8]> = message.iter().map(|row| &**row).collect();
+            Code::of(MESSAGE).encode(&message, checks);
+            for run in parity_runs {
+                let offset = (run.blocks.start - self.geometry.data_blocks()) * BLOCK as u64;
+                parity.write_at(offset, batch.run_mut(&run))?;
+            }
+            Ok(true)
+        })?;
+        Ok(total.into_inner())
+    }
+
+    /// Visits all stripes, on every core, until `job` returns false.
+    pub(super) fn for_each_batch(
+        &self,
+        job: impl Fn(&mut Batch, Range<u64>, Vec<Run>) -> io::Result<bool> + Sync,
+    ) -> io::Result<()> {
+        let all = self.geometry.stripes();
+        let start = || Batch::new(all);
+        workers::run(workers::cores(), all.div_ceil(STRIPES), start, |batch, number| {
+            let stripes = number * STRIPES..all.min((number + 1) * STRIPES);
+            job(batch, stripes.clone(), self.placement.runs(stripes))
+        })
+    }
+}

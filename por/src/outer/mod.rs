@@ -1,0 +1,15 @@
+//! The adversarial outer code of BJO 4.2: one Reed-Solomon code over a whole volume, whose
+//! stripes a node cannot tell.
+
+mod batch;
+mod checksum;
+mod code;
+mod layout;
+mod salvage;
+
+pub use checksum::Checksum;
+pub use code::OuterCode;
+pub(crate) use layout::DATA_ROWS;
+pub use layout::{BLOCK, Geometry};
+pub use salvage::Salvage;
+pub(crate) use salvage::Trust;

@@ -1,0 +1,248 @@
+//! Gathers a volume's blocks from wherever they can be had, and decodes the rest.
+
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+
+use super::batch::{self, LENGTH, MESSAGE};
+use super::code::OuterCode;
+use super::layout::{BLOCK, Geometry, Run};
+use crate::kernel;
+use crate::keys::Digest;
+use crate::medium::Medium;
+use crate::rs::{CHECKS, Code, Corrections};
+
+/// How far the bytes held for a block can be believed, least first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Trust {
+    Absent,
+    /// Its tag failed, or its sources disagree.
+    Doubtful,
+    /// It leads a vote, but lacks BJO's ½ + δ majority.
+    Plurality,
+    /// Nothing speaks against it, and nothing proves it.
+    Unchecked,
+    Verified,
+}
+
+const TRUSTS: [Trust; 5] =
+    [Trust::Absent, Trust::Doubtful, Trust::Plurality, Trust::Unchecked, Trust::Verified];
+
+/// A volume being put together again, in plain bytes. Memory holds one byte for each block.
+pub struct Salvage<'a> {
+    code: &'a OuterCode,
+    hash: Digest,
+    data: &'a dyn Medium,
+    parity: &'a dyn Medium,
+    trust: Vec<AtomicU8>,
+    corrected: AtomicU64,
+}
+
+impl<'a> Salvage<'a> {
+    /// Nothing is written to `data` past the volume's length.
+    pub fn new(
+        code: &'a OuterCode,
+        hash: Digest,
+        data: &'a dyn Medium,
+        parity: &'a dyn Medium,
+    ) -> Salvage<'a> {
+        let trust = (0..code.geometry().blocks()).map(|_| AtomicU8::new(0)).collect();
+        Salvage { code, hash, data, parity, trust, corrected: AtomicU64::new(0) }
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.code.geometry()
+    }
+
+    pub(crate) fn trust(&self, block: u64) -> Trust {
+        TRUSTS[usize::from(self.trust[block as usize].load(Acquire))]
+    }
+
+    pub(crate) fn set_trust(&self, block: u64, trust: Trust) {
+        self.trust[block as usize].store(trust as u8, Release);
+    }
+
+    /// Whether the bytes held for `block` are proven right.
+    pub fn verified(&self, block: u64) -> bool {
+        self.trust(block) == Trust::Verified
+    }
+
+    /// The runs within `blocks` that are not proven yet.
+    pub fn lacking(&self, blocks: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let mut next = blocks.start;
+        std::iter::from_fn(move || {
+            let start = (next..blocks.end).find(|&block| !self.verified(block))?;
+            next = (start..blocks.end).find(|&block| self.verified(block)).unwrap_or(blocks.end);
+            Some(start..next)
+        })
+    }
+
+    /// Data blocks that decoding has changed or filled.
+    pub fn corrected(&self) -> u64 {
+        self.corrected.load(Relaxed)
+    }
+
+    /// Cuts `length` bytes of blocks from `first` into: bytes of the volume, padding of its last
+    /// block, and the offset in the parity of what follows.
+    fn split(&self, first: u64, length: usize) -> (usize, usize, u64) {
+        let (start, geometry) = (first * BLOCK as u64, self.geometry());
+        let padded = geometry.data_blocks() * BLOCK as u64;
+        let within = |end: u64| end.saturating_sub(start).min(length as u64) as usize;
+        (within(geometry.bytes), within(padded), start.saturating_sub(padded))
+    }
+
+    /// Reads whole blocks, data or parity, from `first`.
+    pub fn read(&self, first: u64, blocks: &mut [u8]) -> io::Result<()> {
+        let (own, padded, parity_offset) = self.split(first, blocks.len());
+        self.data.read_at(first * BLOCK as u64, &mut blocks[..own])?;
+        blocks[own..padded].fill(0);
+        self.parity.read_at(parity_offset, &mut blocks[padded..])
+    }
+
+    pub(crate) fn write(&self, first: u64, blocks: &[u8]) -> io::Result<()> {
+        let (own, padded, parity_offset) = self.split(first, blocks.len());
+        if own > 0 {
+            self.data.write_at(first * BLOCK as u64, &blocks[..own])?;
+        }
+        if padded < blocks.len() {
+            self.parity.write_at(parity_offset, &blocks[padded..])?;
+        }
+        Ok(())
+    }
+
+    /// Takes in consecutive blocks, each with the trust that it has earned. A verified block is
+    /// never replaced, and one that two sources give differently becomes doubtful.
+    pub(crate) fn offer(&self, first: u64, blocks: &[u8], trusts: &[Trust]) -> io::Result<()> {
+        let mut taken = vec![false; trusts.len()];
+        let mut held = [0; BLOCK];
+        for (slot, (block, &offered)) in blocks.chunks(BLOCK).zip(trusts).enumerate() {
+            let index = first + slot as u64;
+            let before = self.trust(index);
+            if offered == Trust::Absent || before == Trust::Verified {
+                continue;
+            }
+            let disputed = offered == Trust::Unchecked && before != Trust::Absent && {
+                self.read(index, &mut held)?;
+                held != block
+            };
+            self.set_trust(index, if disputed { Trust::Doubtful } else { offered });
+            taken[slot] = true;
+        }
+        let mut slot = 0;
+        for run in taken.chunk_by(|a, b| a == b) {
+            if run[0] {
+                self.write(first + slot as u64, &blocks[slot * BLOCK..][..run.len() * BLOCK])?;
+            }
+            slot += run.len();
+        }
+        Ok(())
+    }
+
+    /// Whether the data held now has the volume's hash, which has the last word.
+    pub fn is_whole(&self) -> io::Result<bool> {
+        if (0..self.geometry().data_blocks()).any(|block| self.trust(block) == Trust::Absent) {
+            return Ok(false);
+        }
+        let (mut hasher, length) = (self.code.hasher(), self.geometry().bytes);
+        let mut buffer = vec![0; length.min(1 << 18) as usize];
+        for offset in (0..length).step_by(1 << 18) {
+            let part = &mut buffer[..(length - offset).min(1 << 18) as usize];
+            self.data.read_at(offset, part)?;
+            hasher.update(part);
+        }
+        Ok(Digest::from(&hasher) == self.hash)
+    }
+
+    /// Whether the verified blocks alone determine every stripe.
+    pub(crate) fn is_determined(&self) -> io::Result<bool> {
+        let determined = AtomicBool::new(true);
+        self.code.for_each_batch(|_, stripes, runs| {
+            let enough = self.unproven(&stripes, &runs).iter().all(|open| open.len() <= CHECKS);
+            Ok(determined.fetch_and(enough, Relaxed) && enough)
+        })?;
+        Ok(determined.into_inner())
+    }
+
+    /// Mends every stripe that can be mended, then tells whether the volume is whole.
+    pub fn decode(&self) -> io::Result<bool> {
+        self.code.for_each_batch(|batch, stripes, runs| {
+            let unproven = self.unproven(&stripes, &runs);
+            let needed = |open: &[Symbol]| {
+                let absent = open.iter().filter(|symbol| symbol.trust == Trust::Absent).count();
+                open.iter().any(|symbol| symbol.position < MESSAGE) && absent <= CHECKS
+            };
+            if unproven.iter().any(|open| needed(open)) {
+                batch.load(stripes.clone(), &runs, |first, blocks| self.read(first, blocks))?;
+                for (stripe, open) in stripes.zip(&unproven).filter(|(_, open)| needed(open)) {
+                    self.mend(&batch.word(stripe), open)?;
+                }
+            }
+            Ok(true)
+        })?;
+        self.is_whole()
+    }
+
+    /// For each of `stripes`, its symbols that are not verified. Parity that a shorter code
+    /// leaves out counts as absent.
+    fn unproven(&self, stripes: &Range<u64>, runs: &[Run]) -> Vec<Vec<Symbol>> {
+        let punctured = (batch::position(self.geometry().rows())..LENGTH).map(|position| Symbol {
+            position,
+            block: None,
+            trust: Trust::Absent,
+        });
+        let mut open = vec![Vec::from_iter(punctured); stripes.clone().count()];
+        for run in runs {
+            for (stripe, block) in (run.stripe..).zip(run.blocks.clone()) {
+                let (position, trust) = (batch::position(run.row), self.trust(block));
+                if trust != Trust::Verified {
+                    let symbol = Symbol { position, block: Some(block), trust };
+                    open[(stripe - stripes.start) as usize].push(symbol);
+                }
+            }
+        }
+        open
+    }
+
+    fn mend(&self, word: &[&[u8]], open: &[Symbol]) -> io::Result<()> {
+        let residue = Code::of(MESSAGE).residue(word);
+        let up_to = |trust: Trust| -> Vec<usize> {
+            open.iter()
+                .filter(|symbol| symbol.trust <= trust)
+                .map(|symbol| symbol.position)
+                .collect()
+        };
+        let certain = open.len() <= CHECKS;
+        let plausible = |corrections: &Corrections| {
+            corrections.iter().all(|(at, _)| open.iter().any(|symbol| symbol.position == *at))
+        };
+        // Erasing as little as possible comes first, because it leaves checks to confirm with.
+        let corrections = match certain {
+            true => Some(residue.fill(&up_to(Trust::Unchecked))),
+            false => [Trust::Absent, Trust::Doubtful, Trust::Plurality]
+                .into_iter()
+                .find_map(|trust| residue.correct(&up_to(trust)).filter(plausible)),
+        };
+        for (position, mut bytes) in corrections.unwrap_or_default() {
+            let symbol = open.iter().find(|symbol| symbol.position == position);
+            let Some(&Symbol { block: Some(block), trust, .. }) = symbol else { continue };
+            if trust == Trust::Absent || bytes.iter().any(|&byte| byte != 0) {
+                kernel::xor(&mut bytes, word[position]);
+                self.write(block, &bytes)?;
+                self.corrected.fetch_add(u64::from(position < MESSAGE), Relaxed);
+            }
+            self.set_trust(
+                block,
+                if certain { Trust::Verified } else { trust.max(Trust::Doubtful) },
+            );
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone)]
+struct Symbol {
+    position: usize,
+    block: Option<u64>,
+    trust: Trust,
+}

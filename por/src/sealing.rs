@@ -1,0 +1,24 @@
+//! Encrypts a replica's blocks with AES-256-CTR.
+
+use aes::Aes256;
+use aes::cipher::{Array, KeyIvInit, StreamCipher};
+
+use crate::keys::Key;
+use crate::outer::BLOCK;
+
+/// A block's key stream depends on the replica's key and the block's number alone. That is safe
+/// because a replica id is drawn for one upload, and its blocks never change.
+pub(crate) struct Cipher(Key);
+
+impl Cipher {
+    pub(crate) fn new(replica_key: &Key) -> Cipher {
+        Cipher(replica_key.derive("block cipher", &[]))
+    }
+
+    /// Encrypts or decrypts whole `blocks`, numbered from `first`.
+    pub(crate) fn apply(&self, first: u64, blocks: &mut [u8]) {
+        let counter = u128::from(first) * (BLOCK / 16) as u128;
+        let (key, counter) = (Array::from(*self.0.expose()), Array::from(counter.to_be_bytes()));
+        ctr::Ctr64BE::<Aes256>::new(&key, &counter).apply_keystream(blocks);
+    }
+}

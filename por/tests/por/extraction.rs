@@ -1,0 +1,109 @@
+use std::sync::atomic::AtomicU64;
+
+use holdfast_por::*;
+
+use crate::bench::{Bench, Node, chosen, lie, seed_of};
+
+const SIZE: usize = 6 << 20;
+
+#[test]
+fn an_honest_node_passes_and_a_prepared_basis_answers_the_same() {
+    for scheme in Scheme::all() {
+        for bytes in [0, 1, 1 << 20] {
+            let (bench, seed) = (Bench::new(scheme, bytes, 1), Seed([2; 32]));
+            let expected = bench.replica.precompute(&seed, 20).map(|mut precomputer| {
+                (0..)
+                    .zip(&bench.units)
+                    .for_each(|(at, unit)| precomputer.absorb(at, &unit[..BLOCK]));
+                precomputer.finish()
+            });
+            for index in 0..20 {
+                let challenge = bench.replica.challenge(&seed.child(index as u64));
+                let mut answer = respond(&challenge, &bench).unwrap();
+                let expected = expected.as_ref().map(|all| &all[index]);
+                assert!(bench.replica.verify(&challenge, &answer, expected));
+                assert_eq!(
+                    Prepared::load(&challenge, &bench).unwrap().respond(&challenge).unwrap(),
+                    answer
+                );
+                assert!(!bench.replica.verify(&challenge, &answer[1..], expected));
+                answer[index * 200] ^= 1;
+                assert!(!bench.replica.verify(&challenge, &answer, expected));
+            }
+        }
+    }
+}
+
+#[test]
+fn tiny_volumes_are_extracted() {
+    for scheme in Scheme::all() {
+        for bytes in [0, 1, 5000] {
+            let mut bench = Bench::new(scheme, bytes, 2);
+            bench.rot([0]);
+            assert!(bench.extracts(lie(0.05)).is_some(), "{scheme} {bytes}");
+        }
+    }
+}
+
+#[test]
+fn sw_is_extracted_through_refusals_and_through_lies_on_rot() {
+    let mut bench = Bench::new(Scheme::SW, SIZE, 3);
+    let blocks = bench.units.len() as u64;
+    assert!(bench.extracts(|_, answer| Some(answer)).unwrap() <= blocks);
+    let refuse = |c: &Challenge, answer| (!chosen(&(&c.basis, c.nonce), 0.9)).then_some(answer);
+    assert!(bench.extracts(refuse).unwrap() < 15 * blocks);
+    assert!(bench.extracts(|c, answer| (!chosen(&c.basis, 0.6)).then_some(answer)).is_some());
+    bench.rot_share(0.03);
+    assert!(bench.extracts(lie(0.5)).is_some());
+}
+
+#[test]
+fn bjo_is_extracted_through_lies_on_rot() {
+    let mut bench = Bench::new(Scheme::BJO, SIZE, 4);
+    assert_eq!(bench.extracts(|_, answer| Some(answer)), Some(2 * 4096));
+    bench.rot_share(0.005);
+    assert!(bench.extracts(lie(0.25)).is_some());
+}
+
+#[test]
+fn bjo_beats_a_node_that_answers_from_other_codewords() {
+    let bench = Bench::new(Scheme::BJO, SIZE, 5);
+    // Whole wrong codewords on 35% of the sets, or just over half of one on 68%: ε is 0.09.
+    for (sets, symbols) in [(0.35, 4096), (0.68, 16 * 64 + 18)] {
+        let forger = |challenge: &Challenge, mut answer: Answer| {
+            if chosen(&challenge.basis, sets) && challenge.nonce < symbols {
+                forge(challenge, &seed_of(&challenge.basis), &mut answer[..64]);
+            }
+            Some(answer)
+        };
+        assert!(bench.extracts(forger).is_some());
+    }
+}
+
+#[test]
+fn extraction_gives_up_on_what_is_gone() {
+    for scheme in Scheme::all() {
+        let mut bench = Bench::new(scheme, 2 << 20, 6);
+        assert_eq!(bench.extracts(|_, _| None), None);
+        bench.rot_share(0.3);
+        assert_eq!(bench.extracts(|_, answer| Some(answer)), None);
+    }
+}
+
+#[test]
+fn damage_is_located_with_few_challenges() {
+    let mut bench = Bench::new(Scheme::SW, 20 << 20, 7);
+    let damaged = [0, 1234, 4095, 4096, bench.units.len() as u64 - 1];
+    bench.rot(damaged);
+    let node = Node { bench: &bench, cheat: lie(0.0), asked: AtomicU64::new(0) };
+    let ranges = bench.replica.locate(&node, &Seed([1; 32]), 100).unwrap().unwrap();
+    assert_eq!(ranges.len(), damaged.len());
+    assert!(
+        ranges
+            .iter()
+            .zip(damaged)
+            .all(|(range, block)| range.contains(&block) && range.end - range.start <= 4)
+    );
+    assert!(node.asked.load(std::sync::atomic::Ordering::Relaxed) <= 2 + 20 * 5);
+    assert_eq!(bench.replica.locate(&node, &Seed([1; 32]), 3).unwrap(), None);
+}

@@ -1,0 +1,7 @@
+//! The mathematics, through the crate's public interface.
+
+mod bench;
+mod bounds;
+mod extraction;
+mod outer;
+mod statistics;
