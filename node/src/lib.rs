@@ -1,0 +1,17 @@
+//! The prover: a QUIC server over a store of replicas. It never sees an owner's secret.
+
+mod challenges;
+mod disk;
+mod drill;
+mod error;
+mod folder;
+mod requests;
+mod server;
+mod stats;
+mod store;
+mod transfer;
+
+pub use drill::Fault;
+pub use error::Error;
+pub use server::{Node, Options};
+pub use stats::Stats;

@@ -1,0 +1,176 @@
+//! Listens, and lets in the owners on the list.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use por::Key;
+use quinn::{Endpoint, Incoming};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use wire::{Farewell, Identity, PeerId, Ticket, limits};
+
+use crate::disk::Disk;
+use crate::drill::{Drill, Fault};
+use crate::error::Error;
+use crate::folder;
+use crate::requests::{Allowance, Session, Shared};
+use crate::stats::Stats;
+use crate::store::{Files, Store};
+
+/// Handshakes in progress. Past half of them, a caller must first prove its address.
+const HANDSHAKES: usize = 128;
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub dir: PathBuf,
+    pub listen: SocketAddr,
+    pub allow: Vec<PeerId>,
+    /// Whether a new node may be made in `dir`.
+    pub init: bool,
+    /// The most bytes to hold, for all owners together.
+    pub quota: Option<u64>,
+    /// Refuse to delete.
+    pub append_only: bool,
+    /// How long the disk may take before it is called unavailable.
+    pub disk_timeout: Duration,
+    pub faults: Vec<Fault>,
+}
+
+impl Options {
+    pub const DISK_TIMEOUT: Duration = Duration::from_secs(10);
+
+    /// A new or existing node in `dir`, on a free loopback port, for one owner.
+    pub fn local(dir: PathBuf, owner: PeerId) -> Options {
+        Options {
+            dir,
+            listen: SocketAddr::from(([127, 0, 0, 1], 0)),
+            allow: vec![owner],
+            init: true,
+            quota: None,
+            append_only: false,
+            disk_timeout: Options::DISK_TIMEOUT,
+            faults: Vec::new(),
+        }
+    }
+}
+
+/// A running node. It stops when dropped.
+pub struct Node {
+    endpoint: Endpoint,
+    address: SocketAddr,
+    id: PeerId,
+    key: Key,
+    shared: Arc<Shared>,
+    _lock: File,
+}
+
+type Owners = HashMap<PeerId, Arc<Allowance>>;
+
+impl Node {
+    /// Must be called within a tokio runtime, on which the node then runs.
+    pub fn start(options: Options) -> Result<Node, Error> {
+        let (key, lock) = folder::open(&options.dir, options.init)?;
+        let identity = Identity::new(&key);
+        let files = Files::open(&options.dir, identity.id()).map_err(|error| {
+            Error::new(
+                format!("cannot use {}: {error}", options.dir.display()),
+                "check the folder and its disk",
+            )
+        })?;
+        let store = Store::new(Arc::new(files), options.quota, options.append_only);
+        let shared = Arc::new(Shared::new(
+            Disk::new(store, options.disk_timeout),
+            Drill::new(&key, options.faults),
+        ));
+        let bound = wire::listen(&identity, options.listen)
+            .and_then(|endpoint| Ok((endpoint.local_addr()?, endpoint)));
+        let (address, endpoint) = bound.map_err(|error| {
+            Error::new(
+                format!("cannot listen on UDP {}: {error}", options.listen),
+                "choose another address or port with --listen",
+            )
+        })?;
+        let owners = options.allow.iter().map(|&owner| (owner, Arc::default())).collect();
+        tokio::spawn(accept(endpoint.clone(), shared.clone(), Arc::new(owners)));
+        Ok(Node { endpoint, address, id: identity.id(), key, shared, _lock: lock })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The ticket for the address that the node listens on.
+    pub fn ticket(&self) -> Ticket {
+        Ticket { node: self.id, address: self.address.into() }
+    }
+
+    pub fn stats(&self) -> &Stats {
+        &self.shared.stats
+    }
+
+    /// The room that is left, if the storage answers; otherwise why not.
+    pub async fn free_bytes(&self) -> Result<Option<u64>, wire::Denial> {
+        self.shared.disk.run(Store::free_bytes).await
+    }
+
+    /// Replaces the faults in force.
+    pub fn set_faults(&self, faults: Vec<Fault>) {
+        *self.shared.drill.write() = Arc::new(Drill::new(&self.key, faults));
+    }
+
+    /// Tells every owner that the node is stopping.
+    pub async fn stop(&self) {
+        self.endpoint.close(Farewell::Done.code(), b"the node is stopping");
+        let _ = tokio::time::timeout(Duration::from_secs(1), self.endpoint.wait_idle()).await;
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.endpoint.close(Farewell::Done.code(), b"the node is stopping");
+    }
+}
+
+async fn accept(endpoint: Endpoint, shared: Arc<Shared>, owners: Arc<Owners>) {
+    let handshakes = Arc::new(Semaphore::new(HANDSHAKES));
+    while let Some(incoming) = endpoint.accept().await {
+        if handshakes.available_permits() < HANDSHAKES / 2 && !incoming.remote_address_validated() {
+            let _ = incoming.retry();
+        } else if let Ok(permit) = handshakes.clone().try_acquire_owned() {
+            tokio::spawn(admit(incoming, permit, shared.clone(), owners.clone()));
+        } else {
+            incoming.refuse();
+        }
+    }
+}
+
+async fn admit(
+    incoming: Incoming,
+    handshake: OwnedSemaphorePermit,
+    shared: Arc<Shared>,
+    owners: Arc<Owners>,
+) {
+    let Ok(Ok(connection)) = tokio::time::timeout(2 * limits::CONNECT, incoming).await else {
+        return;
+    };
+    drop(handshake);
+    let Some(caller) = wire::peer(&connection) else {
+        return Farewell::NotAllowed.close(&connection);
+    };
+    let Some(allowance) = owners.get(&caller) else {
+        // Ever fewer are logged, so that strangers cannot fill the log.
+        let count = shared.stats.strangers.fetch_add(1, Relaxed) + 1;
+        if count < 16 || count.is_power_of_two() {
+            tracing::warn!(key = %caller, from = %connection.remote_address(), count, "refused a key that is not on the list");
+        }
+        return Farewell::NotAllowed.close(&connection);
+    };
+    let Ok(_place) = allowance.connections.try_acquire() else {
+        return Farewell::TooManyConnections.close(&connection);
+    };
+    Session::run(shared, allowance.clone(), caller, connection).await;
+}

@@ -1,0 +1,62 @@
+//! What the store needs from the place where bytes are kept.
+
+use std::io::{self, ErrorKind};
+
+use wire::{Denial, Id, PeerId, Reason};
+
+/// Where one replica lives. Both names are of fixed form, so no request can name a path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Place {
+    pub(crate) owner: PeerId,
+    pub(crate) replica: Id,
+}
+
+pub(crate) trait Backend: Send + Sync {
+    /// Succeeds only while this node's own storage is there.
+    fn check(&self) -> io::Result<()>;
+    fn free_bytes(&self) -> io::Result<Option<u64>>;
+    /// Bytes in all finished replicas.
+    fn used_bytes(&self) -> io::Result<u64>;
+    fn replicas(&self, owner: PeerId) -> io::Result<Vec<Id>>;
+    /// The names of a finished replica's parts, or `NotFound`.
+    fn parts(&self, place: Place) -> io::Result<Vec<String>>;
+    fn open(&self, place: Place, part: &str) -> io::Result<Box<dyn Object>>;
+    /// Adds a part to a finished replica: durably, whole or not at all.
+    fn add(&self, place: Place, part: &str, bytes: &[u8]) -> io::Result<()>;
+    fn draft(&self, place: Place) -> io::Result<Box<dyn Draft>>;
+    fn remove(&self, place: Place) -> io::Result<()>;
+}
+
+pub(crate) trait Object: Send + Sync {
+    /// Fills `buffer`, or as much of it as the object has. Returns how much that was.
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
+}
+
+/// A replica that does not count yet. Dropping it removes it.
+pub(crate) trait Draft: Send {
+    fn append(&mut self, part: &str, bytes: &[u8]) -> io::Result<()>;
+    /// Makes every part durable, and only then the replica visible.
+    fn commit(self: Box<Self>) -> io::Result<()>;
+}
+
+/// Tells loss from an outage. Data is missing only if the error is one that damage gives and the
+/// storage still answers as this node's own; anything else proves nothing about the data.
+pub(crate) fn blame(backend: &dyn Backend, error: &io::Error) -> Denial {
+    use rustix::io::Errno;
+    let damage =
+        matches!(
+            error.kind(),
+            ErrorKind::NotFound
+                | ErrorKind::UnexpectedEof
+                | ErrorKind::IsADirectory
+                | ErrorKind::NotADirectory
+        ) || matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::BADMSG | Errno::ILSEQ));
+    match (backend.check(), error.kind()) {
+        (Err(absent), _) => Denial::new(Reason::Unavailable, absent),
+        (_, ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge) => {
+            Denial::new(Reason::Full, error)
+        }
+        _ if damage => Denial::new(Reason::Missing, error),
+        _ => Denial::new(Reason::Unavailable, error),
+    }
+}

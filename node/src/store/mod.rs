@@ -1,0 +1,209 @@
+//! The replicas that a node keeps, each owner's in a namespace of its own.
+//!
+//! Everything here blocks. Nothing stays open between requests, so a part that was deleted, or
+//! a disk that was swapped, is seen at the next one.
+
+mod backend;
+mod files;
+mod patch;
+mod replica;
+mod upload;
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use wire::{Denial, Id, PeerId, Reason, Target, limits};
+
+pub(crate) use backend::Backend;
+use backend::Place;
+pub(crate) use files::{Files, write_new};
+use patch::Overlay;
+pub(crate) use replica::Replica;
+pub(crate) use upload::Upload;
+use upload::{Quota, manifest_name};
+
+/// Patched replicas whose index is kept in memory.
+const OVERLAYS: usize = 16;
+
+pub(crate) struct Store {
+    backend: Arc<dyn Backend>,
+    quota: Arc<Quota>,
+    append_only: bool,
+    overlays: Mutex<HashMap<Place, Arc<Overlay>>>,
+    /// Held while a new patch or manifest is given its number.
+    appending: Mutex<()>,
+}
+
+impl Store {
+    pub(crate) fn new(backend: Arc<dyn Backend>, quota: Option<u64>, append_only: bool) -> Store {
+        let quota = Arc::new(Quota::new(backend.clone(), quota));
+        Store {
+            backend,
+            quota,
+            append_only,
+            overlays: Mutex::default(),
+            appending: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn append_only(&self) -> bool {
+        self.append_only
+    }
+
+    fn blame(&self, error: io::Error) -> Denial {
+        backend::blame(&*self.backend, &error)
+    }
+
+    /// Room for more, if it is known.
+    pub(crate) fn free_bytes(&self) -> Result<Option<u64>, Denial> {
+        self.backend.check().and_then(|()| self.quota.free()).map_err(|error| self.blame(error))
+    }
+
+    pub(crate) fn list(&self, owner: PeerId, after: Option<Id>) -> Result<Vec<Id>, Denial> {
+        let listed =
+            self.backend.replicas(owner).and_then(|all| self.backend.check().map(|()| all));
+        let mut replicas = listed.map_err(|error| Denial::new(Reason::Unavailable, error))?;
+        replicas.retain(|&replica| Some(replica) > after);
+        replicas.sort_unstable();
+        replicas.truncate(limits::PAGE);
+        Ok(replicas)
+    }
+
+    fn parts(&self, place: Place) -> Result<Vec<String>, Denial> {
+        self.backend.parts(place).map_err(|error| self.blame(error))
+    }
+
+    /// Opens a replica with the patches numbered below `patches`.
+    pub(crate) fn open(
+        &self,
+        owner: PeerId,
+        target: Target,
+        patches: u32,
+    ) -> Result<Replica, Denial> {
+        let place = Place { owner, replica: target.replica };
+        let mut numbers = patch::numbers(&self.parts(place)?);
+        numbers.retain(|&number| number < patches);
+        let known =
+            self.overlays.lock().get(&place).filter(|known| known.numbers() == numbers).cloned();
+        let overlay = match known {
+            None if !numbers.is_empty() => {
+                let overlay = Arc::new(Overlay::load(&*self.backend, place, numbers)?);
+                let mut overlays = self.overlays.lock();
+                if overlays.len() >= OVERLAYS {
+                    overlays.clear();
+                }
+                overlays.insert(place, overlay.clone());
+                overlay
+            }
+            known => known.unwrap_or_default(),
+        };
+        Ok(Replica::new(self.backend.clone(), place, target.shape, overlay))
+    }
+
+    pub(crate) fn upload(&self, owner: PeerId, target: Target) -> Result<Upload, Denial> {
+        if target.shape.blocks() > limits::REPLICA_BLOCKS {
+            return Err(Denial::new(Reason::Invalid, "the replica is larger than a volume can be"));
+        }
+        let place = Place { owner, replica: target.replica };
+        match self.parts(place) {
+            Ok(_) => {
+                Err(Denial::new(Reason::Invalid, "that replica exists, and is never overwritten"))
+            }
+            Err(denial) if denial.reason != Reason::Missing => Err(denial),
+            Err(_) => {
+                let room = self.quota.reserve(target.shape.stored_bytes())?;
+                Upload::begin(self.backend.clone(), place, target.shape, room)
+            }
+        }
+    }
+
+    pub(crate) fn manifest(&self, owner: PeerId, replica: Id, copy: u8) -> Result<Vec<u8>, Denial> {
+        let read = || {
+            let object = self.backend.open(Place { owner, replica }, &manifest_name(copy))?;
+            let mut bytes = vec![0; limits::BODY];
+            let length = object.read_at(0, &mut bytes)?;
+            bytes.truncate(length);
+            Ok(bytes)
+        };
+        read().map_err(|error| self.blame(error))
+    }
+
+    pub(crate) fn manifest_digests(
+        &self,
+        owner: PeerId,
+        replica: Id,
+        nonce: &[u8; 32],
+    ) -> Result<Vec<[u8; 32]>, Denial> {
+        let (parts, mut digests) = (self.parts(Place { owner, replica })?, Vec::new());
+        for copy in
+            (0..limits::MANIFEST_COPIES).filter(|&copy| parts.contains(&manifest_name(copy)))
+        {
+            match self.manifest(owner, replica, copy) {
+                Ok(bytes) => digests.push(blake3::keyed_hash(nonce, &bytes).into()),
+                Err(denial) if denial.reason == Reason::Missing => {}
+                Err(denial) => return Err(denial),
+            }
+        }
+        Ok(digests)
+    }
+
+    /// Adds a part under the name that `choose` finds free. No part is ever replaced.
+    fn append(
+        &self,
+        place: Place,
+        bytes: &[u8],
+        choose: impl FnOnce(&[String]) -> Option<String>,
+    ) -> Result<(), Denial> {
+        let _alone = self.appending.lock();
+        let full = || {
+            Denial::new(Reason::Invalid, "the replica has been mended too often; place a new one")
+        };
+        let name = choose(&self.parts(place)?).ok_or_else(full)?;
+        let room = self.quota.reserve(bytes.len() as u64)?;
+        self.backend.add(place, &name, bytes).map_err(|error| self.blame(error))?;
+        room.keep();
+        self.overlays.lock().remove(&place);
+        Ok(())
+    }
+
+    pub(crate) fn add_manifest(
+        &self,
+        owner: PeerId,
+        replica: Id,
+        bytes: &[u8],
+    ) -> Result<(), Denial> {
+        self.append(Place { owner, replica }, bytes, |parts| {
+            (0..limits::MANIFEST_COPIES).map(manifest_name).find(|name| !parts.contains(name))
+        })
+    }
+
+    pub(crate) fn patch(
+        &self,
+        owner: PeerId,
+        target: Target,
+        blocks: &[u32],
+        units: &[u8],
+    ) -> Result<(), Denial> {
+        let bytes = patch::encode(target.shape, blocks, units).ok_or(Reason::Invalid)?;
+        self.append(Place { owner, replica: target.replica }, &bytes, |parts| {
+            let next = patch::numbers(parts).last().map_or(0, |last| last + 1);
+            (next < limits::PATCHES).then(|| patch::name(next))
+        })
+    }
+
+    /// Deleting what is not there succeeds, so that a delete can be repeated.
+    pub(crate) fn delete(&self, owner: PeerId, replica: Id) -> Result<(), Denial> {
+        if self.append_only {
+            return Err(Reason::AppendOnly.into());
+        }
+        let removed = self.backend.remove(Place { owner, replica });
+        self.quota.forget();
+        match removed {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => self.backend.check(),
+            outcome => outcome,
+        }
+        .map_err(|error| Denial::new(Reason::Unavailable, error))
+    }
+}

@@ -1,0 +1,53 @@
+//! What can go wrong between an owner and a node.
+
+use crate::identity::PeerId;
+use crate::message::{Denial, Reason};
+
+/// Each message reads as a sentence after the peer's name.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error("is unreachable: {0}")]
+    Unreachable(String),
+    #[error("is not the node that was added: its key is {0}")]
+    WrongIdentity(PeerId),
+    #[error("does not list this owner's key")]
+    NotAllowed,
+    #[error("did not answer in time")]
+    Late,
+    #[error("broke the protocol: {0}")]
+    Garbled(&'static str),
+    #[error("{0}")]
+    Denied(Denial),
+}
+
+impl Error {
+    pub fn reason(&self) -> Option<Reason> {
+        match self {
+            Error::Denied(denial) => Some(denial.reason),
+            _ => None,
+        }
+    }
+
+    /// The next step for an operator.
+    pub fn hint(&self) -> &'static str {
+        match (self, self.reason()) {
+            (Error::Unreachable(_), _) => {
+                "check that `holdfast serve` runs there, and that no firewall blocks UDP to that port"
+            }
+            (Error::WrongIdentity(_), _) => {
+                "if the node moved, use `holdfast node set-address`; if it was made anew, add it as a new node"
+            }
+            (Error::NotAllowed, _) => {
+                "start the node with `--allow` and the id that `holdfast id` prints"
+            }
+            (_, Some(Reason::Full)) => {
+                "free space or raise `--quota` on the node, or add another node"
+            }
+            (_, Some(Reason::Unavailable)) => "check that the node's disk is mounted and answers",
+            (_, Some(Reason::AppendOnly)) => {
+                "restart the node without `--append-only` to let deletions through"
+            }
+            _ => "see the node's log, and try again",
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Frames on a stream: two lengths, a head in postcard, and a raw body.
+//!
+//! A dropped QUIC stream ends cleanly, so only the lengths tell a cut frame from a whole one.
+
+use std::future::Future;
+use std::time::Duration;
+
+use bytes::Bytes;
+use quinn::{ConnectionError, ReadError, ReadExactError, RecvStream, SendStream, WriteError};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::Error;
+use crate::quic::Farewell;
+use crate::text;
+
+/// A frame up to its body.
+pub fn encode(head: &impl Serialize, body_length: usize) -> Vec<u8> {
+    let mut frame = postcard::to_extend(head, vec![0; 8]).expect("messages always serialize");
+    let head_length = frame.len() as u32 - 8;
+    frame[..4].copy_from_slice(&head_length.to_le_bytes());
+    frame[4..8].copy_from_slice(&(body_length as u32).to_le_bytes());
+    frame
+}
+
+/// A frame's head. Bytes that follow it are left for later versions to use.
+pub fn decode<T: DeserializeOwned>(head: &[u8]) -> Result<T, Error> {
+    postcard::from_bytes(head).map_err(|_| Error::Garbled("a message could not be read"))
+}
+
+pub(crate) fn lost(error: ConnectionError) -> Error {
+    match error {
+        ConnectionError::ApplicationClosed(close)
+            if close.error_code == Farewell::NotAllowed.code() =>
+        {
+            Error::NotAllowed
+        }
+        other => {
+            let cause = String::from_iter(other.to_string().chars().take(200));
+            Error::Unreachable(format!("the connection ended ({})", text::printable(&cause)))
+        }
+    }
+}
+
+/// One stream, in both directions. Every wait on it has a deadline.
+pub struct Channel {
+    send: SendStream,
+    receive: RecvStream,
+    /// For a whole frame, so that dripping gains nothing.
+    pub deadline: Duration,
+}
+
+async fn within<T>(
+    deadline: Duration,
+    work: impl Future<Output = Result<T, Error>>,
+) -> Result<T, Error> {
+    tokio::time::timeout(deadline, work).await.unwrap_or(Err(Error::Late))
+}
+
+async fn read(stream: &mut RecvStream, buffer: &mut [u8]) -> Result<(), Error> {
+    stream.read_exact(buffer).await.map_err(|error| match error {
+        ReadExactError::ReadError(ReadError::ConnectionLost(error)) => lost(error),
+        _ => Error::Garbled("a message was cut short"),
+    })
+}
+
+impl Channel {
+    pub fn new((send, receive): (SendStream, RecvStream), deadline: Duration) -> Channel {
+        Channel { send, receive, deadline }
+    }
+
+    pub async fn send(
+        &mut self,
+        head: &impl Serialize,
+        body: impl Into<Bytes>,
+    ) -> Result<(), Error> {
+        let body = body.into();
+        let mut chunks = [Bytes::from(encode(head, body.len())), body];
+        let write = async {
+            self.send.write_all_chunks(&mut chunks).await.map_err(|error| match error {
+                WriteError::ConnectionLost(error) => lost(error),
+                _ => Error::Garbled("it stopped listening"),
+            })
+        };
+        within(self.deadline, write).await
+    }
+
+    /// Says that nothing more will be sent.
+    pub fn finish(&mut self) {
+        // This fails only on a stream that has ended already.
+        let _ = self.send.finish();
+    }
+
+    /// Reads a head of at most `cap` bytes, and the length of its body.
+    pub async fn head<T: DeserializeOwned>(&mut self, cap: usize) -> Result<(T, usize), Error> {
+        let work = async {
+            let mut lengths = [[0; 4]; 2];
+            read(&mut self.receive, lengths.as_flattened_mut()).await?;
+            let [head, body] = lengths.map(|length| u32::from_le_bytes(length) as usize);
+            if head > cap {
+                return Err(Error::Garbled("a message was too long"));
+            }
+            let mut bytes = vec![0; head];
+            read(&mut self.receive, &mut bytes).await?;
+            Ok((decode(&bytes)?, body))
+        };
+        within(self.deadline, work).await
+    }
+
+    /// Reads a body of `length` bytes, unless that is more than `cap`.
+    pub async fn body(&mut self, length: usize, cap: usize) -> Result<Vec<u8>, Error> {
+        if length > cap {
+            return Err(Error::Garbled("a message was too long"));
+        }
+        let mut body = vec![0; length];
+        within(self.deadline, read(&mut self.receive, &mut body)).await?;
+        Ok(body)
+    }
+
+    /// Waits until the peer gives up on the stream.
+    pub async fn abandoned(&mut self) -> Error {
+        let _ = self.send.stopped().await;
+        Error::Late
+    }
+
+    /// Takes the end of the stream if it has come, which spares the peer a request to stop.
+    pub fn drain(&mut self) {
+        let _ = futures_util::FutureExt::now_or_never(self.receive.read(&mut [0]));
+    }
+}

@@ -1,0 +1,79 @@
+//! Ed25519 keys, by which owners and nodes know each other.
+
+use std::fmt;
+use std::str::FromStr;
+
+use por::Key;
+use ring::signature::{Ed25519KeyPair, KeyPair};
+use serde::{Deserialize, Serialize};
+
+use crate::text;
+
+const PREFIX: &str = "hf1";
+
+/// The public key of an owner or a node.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct PeerId(pub(crate) [u8; 32]);
+
+/// A private key for the network.
+#[derive(Clone, Debug)]
+pub struct Identity {
+    pub(crate) secret: Key,
+    id: PeerId,
+}
+
+impl Identity {
+    /// The identity that belongs to an owner's or a node's `key`.
+    pub fn new(key: &Key) -> Identity {
+        let secret = key.derive("network identity", &[]);
+        let pair =
+            Ed25519KeyPair::from_seed_unchecked(secret.expose()).expect("any 32 bytes are a seed");
+        let mut id = [0; 32];
+        id.copy_from_slice(pair.public_key().as_ref());
+        Identity { secret, id: PeerId(id) }
+    }
+
+    pub fn id(&self) -> PeerId {
+        self.id
+    }
+}
+
+impl fmt::Display for PeerId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{PREFIX}{}", text::spell(PREFIX, &self.0))
+    }
+}
+
+impl fmt::Debug for PeerId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl FromStr for PeerId {
+    type Err = String;
+
+    fn from_str(word: &str) -> Result<PeerId, String> {
+        let word = text::trim(word).to_ascii_lowercase();
+        let Some(spelled) = word.strip_prefix(PREFIX) else {
+            return Err(format!("an id begins with \"{PREFIX}\"; `holdfast id` prints an owner's"));
+        };
+        let damaged = || "the id is cut short or has a typo; copy it again".to_owned();
+        text::unspell(PREFIX, spelled).map(PeerId).ok_or_else(damaged)
+    }
+}
+
+impl From<PeerId> for String {
+    fn from(id: PeerId) -> String {
+        id.to_string()
+    }
+}
+
+impl TryFrom<String> for PeerId {
+    type Error = String;
+
+    fn try_from(word: String) -> Result<PeerId, String> {
+        word.parse()
+    }
+}

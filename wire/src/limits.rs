@@ -1,0 +1,41 @@
+//! Every bound of the protocol, with its reason. docs/format.md lists them for operators.
+
+use std::time::Duration;
+
+/// A request's head. The largest real one lists 1,024 blocks.
+pub const REQUEST_HEAD: usize = 8 << 10;
+/// A reply's head. The largest real one is a page of replica ids.
+pub const REPLY_HEAD: usize = 32 << 10;
+/// A body: one parcel with room for the largest tags, or one manifest.
+pub const BODY: usize = 1200 << 10;
+/// Blocks in a parcel or a patch: 1 MiB.
+pub const PARCEL_BLOCKS: u32 = 256;
+/// Parcels that one read may ask for.
+pub const READ_RANGES: usize = 1024;
+/// Replica ids in one page of a listing.
+pub const PAGE: usize = 1000;
+/// Blocks in a replica. A 64 GiB volume has 19.2 million.
+pub const REPLICA_BLOCKS: u64 = 20_000_000;
+/// Copies of its manifest that a replica may gather, so that appending cannot fill a node.
+pub const MANIFEST_COPIES: u8 = 16;
+/// Patches that a replica may gather. Past this it is cheaper to place a new one.
+pub const PATCHES: u32 = 1024;
+
+/// Requests in flight on a connection. An extraction needs this many to fill a long link.
+pub const STREAMS: u32 = 4096;
+/// Bytes in flight on a connection that moves data: 320 MB/s at a round trip of 100 ms.
+pub const WIDE_WINDOW: u32 = 32 << 20;
+/// Bytes in flight on a node's other connections.
+pub const NARROW_WINDOW: u32 = 2 << 20;
+/// The system's default of 208 KiB drops packets at speed.
+pub const SOCKET_BUFFER: usize = 4 << 20;
+
+/// For a name to resolve, and again for a handshake.
+pub const CONNECT: Duration = Duration::from_secs(5);
+/// Silence after which a peer is taken to be gone.
+pub const IDLE: Duration = Duration::from_secs(12);
+pub const KEEP_ALIVE: Duration = Duration::from_secs(3);
+/// For a node to make a whole upload durable.
+pub const COMMIT: Duration = Duration::from_secs(600);
+/// The owner waits as long for that as for this many parcels.
+pub const COMMIT_DEADLINES: u32 = 5;

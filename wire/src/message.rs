@@ -1,0 +1,141 @@
+//! The messages. Each request opens a stream of its own, and the replies come back on it.
+//!
+//! Variants are numbered by their order here, so new ones go at the end.
+
+use std::fmt;
+
+use por::{Challenge, Shape};
+use serde::{Deserialize, Serialize};
+
+use crate::id::Id;
+use crate::text;
+
+/// A replica, and how to find its blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Target {
+    pub replica: Id,
+    pub shape: Shape,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    /// Answered by `Welcome`.
+    Hello,
+    /// Answered by `Listing`: the owner's finished replicas, in order, one page.
+    List {
+        after: Option<Id>,
+    },
+    /// Answered by `Done`; then every `Parcel` follows in order, and `Commit`.
+    Upload(Target),
+    /// The body is the next blocks and their tags.
+    Parcel,
+    /// The body is the manifest. `Done` says that the replica is durable.
+    Commit,
+    /// Answered by a `Parcel` for each `(first, count)`. Only patches numbered below `patches`
+    /// apply, so what lies beneath a patch stays readable.
+    Read {
+        target: Target,
+        ranges: Vec<(u32, u16)>,
+        patches: u32,
+    },
+    /// Answered by `Done`, whose body is the answer.
+    Challenge {
+        target: Target,
+        challenge: Challenge,
+    },
+    /// Answered by `Done`, whose body is that copy of the manifest.
+    Manifest {
+        replica: Id,
+        copy: u8,
+    },
+    /// Answered by `Digests`: BLAKE3 of each copy of the manifest, keyed with `nonce`.
+    ProveManifest {
+        replica: Id,
+        nonce: [u8; 32],
+    },
+    /// The body is one more copy of the manifest.
+    AddManifest {
+        replica: Id,
+    },
+    /// The body is each of `blocks` followed by its tag.
+    Patch {
+        target: Target,
+        blocks: Vec<u32>,
+    },
+    Delete {
+        replica: Id,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    Denied(Denial),
+    Welcome {
+        free_bytes: Option<u64>,
+        append_only: bool,
+    },
+    Listing(Vec<Id>),
+    /// `missing` counts from the parcel's first block; those blocks are sent as zeros. `patches`
+    /// is one more than the number of the newest patch that was applied.
+    Parcel {
+        missing: Vec<u16>,
+        patches: u32,
+    },
+    Digests(Vec<[u8; 32]>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reason {
+    /// The node will not, and gives no cause.
+    Refused,
+    /// The replica, or the part of it, is gone.
+    Missing,
+    /// The node's disk is absent or hung. This says nothing about the data.
+    Unavailable,
+    /// The node is at one of its limits; try again.
+    Busy,
+    /// The disk or the quota is full.
+    Full,
+    AppendOnly,
+    /// The request is malformed, or past a limit.
+    Invalid,
+}
+
+/// A node's "no".
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Denial {
+    pub reason: Reason,
+    /// The node's own words. They are shown only through `Display`, which defuses them.
+    detail: String,
+}
+
+impl Denial {
+    pub fn new(reason: Reason, detail: impl fmt::Display) -> Denial {
+        Denial { reason, detail: detail.to_string() }
+    }
+}
+
+impl From<Reason> for Denial {
+    fn from(reason: Reason) -> Denial {
+        Denial::new(reason, "")
+    }
+}
+
+impl fmt::Display for Denial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.reason {
+            Reason::Refused => "refused",
+            Reason::Missing => "says the data is missing",
+            Reason::Unavailable => "says its storage is unavailable",
+            Reason::Busy => "is busy",
+            Reason::Full => "is full",
+            Reason::AppendOnly => "is append-only",
+            Reason::Invalid => "rejected the request",
+        })?;
+        match text::printable(&String::from_iter(self.detail.chars().take(200))) {
+            detail if detail.is_empty() => Ok(()),
+            detail => write!(f, " ({detail})"),
+        }
+    }
+}

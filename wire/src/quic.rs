@@ -1,0 +1,92 @@
+//! Sockets and QUIC endpoints.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use quinn::crypto::rustls::QuicServerConfig;
+use quinn::{Connection, Endpoint, EndpointConfig, ServerConfig, TransportConfig, VarInt};
+use quinn_proto::HashedConnectionIdGenerator;
+use rustls::pki_types::CertificateDer;
+use socket2::{Domain, Socket, Type};
+
+use crate::identity::{Identity, PeerId};
+use crate::{limits, tls};
+
+/// Why a connection is closed.
+#[derive(Clone, Copy, Debug)]
+pub enum Farewell {
+    Done = 0,
+    NotAllowed = 1,
+    TooManyConnections = 2,
+}
+
+impl Farewell {
+    pub fn code(self) -> VarInt {
+        VarInt::from_u32(self as u32)
+    }
+
+    pub fn close(self, connection: &Connection) {
+        let words: &[u8] = match self {
+            Farewell::Done => b"",
+            Farewell::NotAllowed => b"this key is not on the node's list of owners",
+            Farewell::TooManyConnections => b"this owner has too many connections",
+        };
+        connection.close(self.code(), words);
+    }
+}
+
+pub(crate) fn transport(window: u32, streams: u32) -> TransportConfig {
+    let mut config = TransportConfig::default();
+    config
+        .max_concurrent_bidi_streams(streams.into())
+        .max_concurrent_uni_streams(0u32.into())
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window(limits::WIDE_WINDOW.into())
+        .receive_window(window.into())
+        .send_window(window.into())
+        .send_fairness(false)
+        .max_idle_timeout(limits::IDLE.try_into().ok());
+    config
+}
+
+pub(crate) fn endpoint(
+    address: SocketAddr,
+    config: EndpointConfig,
+    server: Option<ServerConfig>,
+) -> io::Result<Endpoint> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    // Both are wishes: the system may grant less, and everything still works.
+    let _ = socket.set_recv_buffer_size(limits::SOCKET_BUFFER);
+    let _ = socket.set_send_buffer_size(limits::SOCKET_BUFFER);
+    socket.bind(&address.into())?;
+    Endpoint::new(config, server, socket.into(), Arc::new(quinn::TokioRuntime))
+}
+
+/// A node's endpoint. Connections start with narrow windows and few streams; the node widens
+/// them once it knows who is calling.
+pub fn listen(identity: &Identity, address: SocketAddr) -> io::Result<Endpoint> {
+    let tls = tls::server(identity).map_err(io::Error::other)?;
+    let mut server = ServerConfig::with_crypto(Arc::new(
+        QuicServerConfig::try_from(tls).map_err(io::Error::other)?,
+    ));
+    server.transport_config(Arc::new(transport(limits::NARROW_WINDOW, 64)));
+    server.max_incoming(1024).incoming_buffer_size(64 << 10).incoming_buffer_size_total(16 << 20);
+    // With the same keys after a restart, the node can tell old connections at once that they
+    // are gone, and its owners need not wait for a time-out.
+    let reset = identity.secret.derive("stateless reset", &[]);
+    let ids = por::Stream::new(&por::Seed(*identity.secret.derive("connection ids", &[]).expose()))
+        .below(u64::MAX);
+    let mut config = EndpointConfig::new(Arc::new(ring::hmac::Key::new(
+        ring::hmac::HMAC_SHA256,
+        reset.expose(),
+    )));
+    config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(ids)));
+    endpoint(address, config, Some(server))
+}
+
+/// The key that the other side of `connection` has proved.
+pub fn peer(connection: &Connection) -> Option<PeerId> {
+    let keys = connection.peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?;
+    tls::peer_id(keys.first()?)
+}
