@@ -1,0 +1,53 @@
+//! Owns one incident from its start to its end.
+
+use std::sync::Arc;
+
+use actix::prelude::*;
+use snapshot::Outcome;
+
+use crate::decide::plan::Need;
+use crate::error::Kind;
+use crate::job::{Silent, Throttle};
+use crate::owner::Owner;
+use crate::repair;
+
+pub(super) struct Finished {
+    pub(super) need: Need,
+    pub(super) resolved: bool,
+}
+
+impl Message for Finished {
+    type Result = ();
+}
+
+pub(super) struct Coordinator {
+    pub(super) owner: Arc<Owner>,
+    pub(super) need: Need,
+    pub(super) throttle: Arc<Throttle>,
+    pub(super) report_to: Recipient<Finished>,
+}
+
+impl Actor for Coordinator {
+    type Context = Context<Coordinator>;
+
+    fn started(&mut self, context: &mut Context<Coordinator>) {
+        let (owner, need, throttle) =
+            (self.owner.clone(), self.need.clone(), self.throttle.clone());
+        let work = async move {
+            owner.apart(move |owner| repair::perform(owner, &need, &throttle, &Silent)).await
+        };
+        context.spawn(work.into_actor(self).map(|outcome, this, context| {
+            if let Some(error) =
+                outcome.as_ref().err().filter(|error| error.kind != Kind::Interrupted)
+            {
+                tracing::error!(hint = error.hint, "a repair could not go on: {error}");
+            }
+            // With no incident the task was another's, or needless; the next scan tells which.
+            let resolved = outcome.is_ok_and(|incident| {
+                incident.is_none_or(|incident| incident.outcome == Outcome::Resolved)
+            });
+            this.report_to.do_send(Finished { need: this.need.clone(), resolved });
+            context.stop();
+        }));
+    }
+}

@@ -1,0 +1,149 @@
+//! The supervisor's look at the catalog. It is cheap unless something has changed.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use snapshot::{Level, Order, Time};
+use wire::{Id, PeerId};
+
+use crate::catalog::{Entry, Tx, Worker};
+use crate::decide::plan::{Need, is_cut_off};
+use crate::decide::rules::{Rules, grace};
+use crate::decide::schedule::{self, Next};
+use crate::error::Result;
+use crate::model::Node;
+use crate::owner::Owner;
+use crate::repair;
+
+/// A secret number in `[0, 1)`.
+pub(super) fn chance() -> f64 {
+    por::Stream::new(&por::Seed(wire::random())).unit()
+}
+
+/// What one verifier is to look after.
+pub(super) struct Assignment {
+    pub(super) node: Node,
+    pub(super) replicas: Vec<(Id, Next)>,
+    /// Those that an operator wants audited now.
+    pub(super) ordered: Vec<Id>,
+}
+
+pub(super) struct Scan {
+    pub(super) assignments: Vec<Assignment>,
+    pub(super) needs: Vec<Need>,
+    /// An operator wants repairs tried now, however lately they failed.
+    pub(super) impatient: bool,
+    pub(super) abandoned: bool,
+}
+
+/// What is remembered from one look to the next.
+#[derive(Clone)]
+pub(super) struct Watch {
+    worker: Worker,
+    generation: i64,
+    last_order: i64,
+    cut_off: bool,
+    beaten: Instant,
+    /// No scan comes before the first, and one comes by the second.
+    rest: (Instant, Instant),
+}
+
+impl Watch {
+    pub(super) fn begin(owner: &Owner) -> Result<Watch> {
+        let (worker, now) = (Worker { auditor: true, ..owner.worker()? }, Instant::now());
+        let last_order = owner.catalog.write(|tx| {
+            tx.enlist(&worker)?;
+            tx.watch(Duration::ZERO)?;
+            let period = humantime::format_duration(owner.config.period);
+            tx.log(Entry::new(
+                Level::Info,
+                "started",
+                format!("the auditor started, with a period of {period}"),
+            ))?;
+            tx.counter("orders")
+        })?;
+        Ok(Watch {
+            worker,
+            generation: -1,
+            last_order,
+            cut_off: false,
+            beaten: now,
+            rest: (now, now),
+        })
+    }
+
+    /// Has the next look scan, whether or not anything has changed.
+    pub(super) fn forget(&mut self) {
+        self.generation = -1;
+    }
+
+    pub(super) fn look(&mut self, owner: &Owner) -> Result<Option<Scan>> {
+        let (started, period) = (Instant::now(), owner.config.period);
+        let beat = (period / 4).min(Duration::from_secs(5));
+        if started - self.beaten >= beat {
+            (self.beaten, self.worker.seen) = (started, Time::now());
+            owner.catalog.write(|tx| {
+                tx.enlist(&self.worker)?;
+                tx.watch(if self.cut_off {
+                    Duration::ZERO
+                } else {
+                    2 * beat + Duration::from_secs(1)
+                })?;
+                tx.reap(&owner.catalog.presence)
+            })?;
+        }
+        if started < self.rest.0 {
+            return Ok(None);
+        }
+        let scan = owner.catalog.read(|tx| match tx.generation()? {
+            generation if generation == self.generation && started < self.rest.1 => Ok(None),
+            generation => self.scan(owner, tx).inspect(|_| self.generation = generation).map(Some),
+        })?;
+        if scan.is_some() {
+            // A large fleet that changes all the time still leaves nine tenths of a core free.
+            self.rest = (
+                started + 10 * started.elapsed(),
+                started + (period / 8).min(Duration::from_secs(60)),
+            );
+        }
+        Ok(scan)
+    }
+
+    fn scan(&mut self, owner: &Owner, tx: &mut Tx) -> Result<Scan> {
+        let (inventory, orders, abandoned) =
+            (tx.inventory()?, tx.orders_after(self.last_order)?, !tx.abandoned()?.is_empty());
+        self.last_order = orders.last().map_or(self.last_order, |(id, _)| *id);
+        self.cut_off = is_cut_off(&inventory.nodes);
+        let assign = |node: &Node| {
+            (node.id, Assignment { node: node.clone(), replicas: Vec::new(), ordered: Vec::new() })
+        };
+        let mut assignments: HashMap<PeerId, Assignment> =
+            inventory.nodes.iter().map(assign).collect();
+        let mut chances = por::Stream::new(&por::Seed(wire::random()));
+        for review in inventory.reviews(grace(&owner.config)) {
+            let rules = Rules::of(&owner.config, review.volume.scheme, review.volume.geometry);
+            for held in &review.held {
+                let Some(assignment) = assignments.get_mut(&held.node.id) else { continue };
+                assignment.replicas.push((
+                    held.replica.id,
+                    schedule::next(held.evidence, inventory.now, &rules, 0, chances.unit()),
+                ));
+                let ordered = orders.iter().any(|(_, order)| match order {
+                    Order::AuditNode(name) => *name == held.node.name,
+                    Order::AuditArchive(name) => *name == review.volume.archive,
+                    _ => false,
+                });
+                assignment.ordered.extend(ordered.then_some(held.replica.id));
+            }
+        }
+        let impatient = orders
+            .iter()
+            .any(|(_, order)| matches!(order, Order::RepairArchive(_) | Order::RescueNode(_)));
+        Ok(Scan {
+            assignments: assignments.into_values().collect(),
+            needs: repair::needs(owner, &inventory),
+            impatient,
+            abandoned,
+        })
+    }
+}

@@ -1,0 +1,196 @@
+//! Keeps a verifier alive for every node, and starts coordinators, worst need first.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use actix::prelude::*;
+use snapshot::Level;
+use tokio::sync::oneshot;
+use wire::{Id, PeerId};
+
+use super::coordinator::{Coordinator, Finished};
+use super::scan::{Scan, Watch};
+use super::verifier::{Assign, Verifier};
+use crate::catalog::Entry;
+use crate::decide::plan::{Need, Task};
+use crate::decide::schedule;
+use crate::error::{Kind, Result};
+use crate::job::Throttle;
+use crate::owner::Owner;
+use crate::survey;
+
+const TICK: Duration = Duration::from_millis(200);
+
+pub(super) struct Supervisor {
+    owner: Arc<Owner>,
+    watch: Watch,
+    looking: bool,
+    /// The last error in looking, which is logged once.
+    complaint: Option<String>,
+    pub(super) verifiers: HashMap<PeerId, Addr<Verifier>>,
+    coordinators: HashMap<Id, Addr<Coordinator>>,
+    needs: Vec<Need>,
+    /// For each task that was left unresolved: how often, and when it may be tried again.
+    setbacks: HashMap<(Id, Task), (u32, Instant)>,
+    /// The nodes that answer. One more is reason to try everything again.
+    answering: BTreeSet<PeerId>,
+    next_sweep: Option<Instant>,
+    throttle: Arc<Throttle>,
+    _alive: oneshot::Sender<()>,
+}
+
+impl Supervisor {
+    pub(super) fn new(owner: Arc<Owner>, watch: Watch, alive: oneshot::Sender<()>) -> Supervisor {
+        let (throttle, next_sweep) =
+            (Throttle::new(owner.config.repair_bandwidth), Some(Instant::now()));
+        let (looking, complaint, verifiers, coordinators, needs, setbacks, answering) =
+            Default::default();
+        Supervisor {
+            owner,
+            watch,
+            looking,
+            complaint,
+            verifiers,
+            coordinators,
+            needs,
+            setbacks,
+            answering,
+            next_sweep,
+            throttle,
+            _alive: alive,
+        }
+    }
+
+    fn tick(&mut self, context: &mut Context<Supervisor>) {
+        self.coordinators.retain(|_, coordinator| coordinator.connected());
+        if self.owner.is_stopping() {
+            // Coordinators notice that too, and record how far they came.
+            if self.coordinators.is_empty() {
+                context.stop();
+            }
+            return;
+        }
+        self.start_repairs(context);
+        if std::mem::replace(&mut self.looking, true) {
+            return;
+        }
+        let (owner, mut watch) = (self.owner.clone(), self.watch.clone());
+        let dead = self.verifiers.extract_if(|_, verifier| !verifier.connected()).count();
+        let look = move |owner: &Arc<Owner>| {
+            if dead > 0 {
+                watch.forget();
+                let message = format!(
+                    "{dead} verifiers ended unexpectedly, and are started again; please report this"
+                );
+                owner.note(|tx| tx.log(Entry::new(Level::Warning, "restarted", message)));
+            }
+            Ok((watch.look(owner), watch))
+        };
+        let look = async move { owner.apart(look).await };
+        context.spawn(look.into_actor(self).map(|looked, this, context| {
+            this.looking = false;
+            let scan = looked.and_then(|(scan, watch)| {
+                this.watch = watch;
+                scan
+            });
+            this.take(scan, context);
+        }));
+    }
+
+    fn take(&mut self, scan: Result<Option<Scan>>, context: &mut Context<Supervisor>) {
+        let complaint = scan.as_ref().err().filter(|error| error.kind != Kind::Interrupted);
+        if let Some(error) =
+            complaint.filter(|error| self.complaint.as_ref() != Some(&error.message))
+        {
+            tracing::error!(hint = error.hint, "{error}");
+        }
+        self.complaint = complaint.map(|error| error.message.clone());
+        let Ok(Some(scan)) = scan else { return };
+        let usable = scan
+            .assignments
+            .iter()
+            .filter(|assigned| assigned.node.reachable() && !assigned.node.draining);
+        let answering: BTreeSet<PeerId> = usable.map(|assigned| assigned.node.id).collect();
+        if scan.impatient || !answering.is_subset(&self.answering) {
+            self.setbacks.values_mut().for_each(|(_, retry)| *retry = Instant::now());
+        }
+        let mut before = std::mem::take(&mut self.verifiers);
+        for assignment in scan.assignments {
+            let start = || Verifier::new(self.owner.clone(), assignment.node.clone()).start();
+            let verifier = before.remove(&assignment.node.id).unwrap_or_else(start);
+            self.verifiers.insert(assignment.node.id, verifier.clone());
+            // Scans are few and paced, so the mailbox needs no bound of its own.
+            verifier.do_send(Assign(Some(assignment)));
+        }
+        before.into_values().for_each(|verifier| verifier.do_send(Assign(None)));
+        self.setbacks.retain(|(volume, _), _| scan.needs.iter().any(|need| need.volume == *volume));
+        (self.answering, self.needs) = (answering, scan.needs);
+        if scan.abandoned && self.next_sweep.take_if(|due| *due <= Instant::now()).is_some() {
+            let owner = self.owner.clone();
+            let sweep = async move { owner.apart(survey::sweep_abandoned).await };
+            context.spawn(sweep.into_actor(self).map(|_, this, _| {
+                this.next_sweep =
+                    Some(Instant::now() + schedule::retry(this.owner.config.period, 3));
+            }));
+        }
+        self.start_repairs(context);
+    }
+
+    fn start_repairs(&mut self, context: &mut Context<Supervisor>) {
+        let now = Instant::now();
+        while self.coordinators.len() < usize::from(self.owner.config.repairs) {
+            let is_due = |need: &Need| {
+                self.setbacks.get(&(need.volume, need.task)).is_none_or(|(_, retry)| *retry <= now)
+            };
+            let Some(at) = self
+                .needs
+                .iter()
+                .position(|need| !self.coordinators.contains_key(&need.volume) && is_due(need))
+            else {
+                return;
+            };
+            let need = self.needs.remove(at);
+            let (volume, report_to) = (need.volume, context.address().recipient());
+            self.coordinators.insert(
+                volume,
+                Coordinator {
+                    owner: self.owner.clone(),
+                    need,
+                    throttle: self.throttle.clone(),
+                    report_to,
+                }
+                .start(),
+            );
+        }
+    }
+}
+
+impl Actor for Supervisor {
+    type Context = Context<Supervisor>;
+
+    fn started(&mut self, context: &mut Context<Supervisor>) {
+        self.tick(context);
+        context.run_interval(TICK, Supervisor::tick);
+    }
+}
+
+impl Handler<Finished> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, Finished { need, resolved }: Finished, context: &mut Context<Supervisor>) {
+        self.coordinators.remove(&need.volume);
+        let key = (need.volume, need.task);
+        let attempts = self.setbacks.remove(&key).map_or(0, |(attempts, _)| attempts + 1);
+        if !resolved {
+            self.setbacks.insert(
+                key,
+                (
+                    attempts,
+                    Instant::now() + schedule::repair_retry(self.owner.config.period, attempts),
+                ),
+            );
+        }
+        self.start_repairs(context);
+    }
+}

@@ -1,0 +1,250 @@
+//! `get`: restores a version of an archive.
+
+use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use por::Medium;
+use wire::PeerId;
+
+use super::index::{self, Entry, Extent, Item};
+use super::tree::{Stage, dress};
+use super::unpack::{Fetch, select, unpack};
+use crate::error::{Doing, Error, Kind, Result};
+use crate::job::{Job, Observer, Throttle};
+use crate::model::{Content, Version, Volume};
+use crate::owner::Owner;
+use crate::spool::{self, Spool, Window};
+use crate::staging::{Staged, exists_already, parent};
+use crate::volume::{Method, retrieve};
+
+pub enum Destination<'a> {
+    Path(&'a Path),
+    /// It gets each volume only once that is verified.
+    Stream(&'a mut dyn Write),
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Get {
+    pub name: String,
+    /// The newest, if none.
+    pub version: Option<u32>,
+    /// One path within a folder.
+    pub path: Option<PathBuf>,
+    /// Use this node alone.
+    pub from: Option<String>,
+    pub overwrite: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Got {
+    /// The hardest that was needed.
+    pub method: Method,
+    pub bytes: u64,
+    pub version: u32,
+}
+
+struct Reader<'a> {
+    job: Job<'a>,
+    /// `None` for one that is on no known node.
+    volumes: Vec<Option<Volume>>,
+    archive: &'a str,
+    on: Option<PeerId>,
+    scratch: Spool,
+    method: Method,
+}
+
+impl Reader<'_> {
+    fn volume(&self, number: u32) -> Result<&Volume> {
+        self.volumes.get(number as usize).and_then(Option::as_ref).ok_or_else(|| {
+            Error::new(
+                Kind::Incomplete,
+                format!("a volume of {:?} is on no node that has answered", self.archive),
+            )
+            .hint("bring the missing nodes back, and run `holdfast audit`")
+        })
+    }
+
+    /// Writes extents, end to end, to a stream.
+    fn pour(&mut self, extents: &[Extent], out: &mut dyn Write) -> Result<()> {
+        for extent in extents {
+            let data = self.scratch.sibling()?;
+            self.fetch(extent.volume, &data)?;
+            spool::copy(&data, extent.offset, extent.length, |bytes| {
+                out.write_all(bytes).doing(|| "write to standard output")
+            })?;
+        }
+        out.flush().doing(|| "write to standard output")
+    }
+
+    fn restore_file(
+        &mut self,
+        version: &Version,
+        destination: Destination,
+        overwrite: bool,
+    ) -> Result<()> {
+        let whole = |volume: u32| {
+            Ok(Extent { volume, offset: 0, length: self.volume(volume)?.geometry.bytes })
+        };
+        let mut extents = (0..self.volumes.len() as u32)
+            .map(whole)
+            .filter(|extent| extent.is_ok())
+            .collect::<Result<Vec<_>>>()?;
+        if extents.iter().map(|extent| extent.length).sum::<u64>() != version.bytes {
+            self.volume(u32::MAX)?;
+        }
+        extents.retain(|extent| extent.length > 0);
+        let path = match destination {
+            Destination::Stream(out) => return self.pour(&extents, out),
+            Destination::Path(path) => path,
+        };
+        match path.symlink_metadata() {
+            Ok(existing)
+                if !existing.is_file() && !existing.is_symlink()
+                    || path.as_os_str().as_bytes().ends_with(b"/") =>
+            {
+                return Err(Error::failed(format!(
+                    "{} is not a file, and {:?} is one",
+                    path.display(),
+                    self.archive
+                ))
+                .hint("give the file's own name, or - for standard output"));
+            }
+            Ok(_) if !overwrite => return Err(exists_already(path)),
+            _ => {}
+        }
+        let (staged, mut start) = (Staged::beside(path)?, 0);
+        for Extent { volume, length, .. } in extents {
+            self.fetch(volume, &Window { file: staged.file(), path, start, length })?;
+            start += length;
+        }
+        if let Content::File(attributes) = &version.content {
+            dress(staged.file(), attributes).doing(|| format!("write {}", path.display()))?;
+        }
+        staged.publish(overwrite)
+    }
+
+    fn restore_folder(&mut self, get: &Get, destination: Destination) -> Result<u64> {
+        let head = self.volume(self.volumes.len().saturating_sub(1) as u32)?;
+        let (entries, method) = index::fetch(self.job, head, self.on, &self.scratch)?;
+        self.method = method;
+        let wanted = get.path.as_deref().unwrap_or(Path::new(""));
+        let entries = select(entries, wanted.as_os_str().as_bytes());
+        let Some(root) = entries.first() else {
+            return Err(Error::failed(format!(
+                "there is no {} in {:?}",
+                wanted.display(),
+                get.name
+            ))
+            .hint(format!("`holdfast ls {} --files` lists the paths", get.name)));
+        };
+        match (destination, &root.item) {
+            (Destination::Stream(out), Item::File { extents, .. }) => self.pour(extents, out)?,
+            (Destination::Stream(_), _) => {
+                return Err(Error::usage("only a file can go to standard output")
+                    .hint("choose one with --path, or name a folder to restore to"));
+            }
+            (Destination::Path(out), item) => {
+                let stage = Stage::new(out, *item == Item::Folder, get.overwrite)?;
+                if let (lost, Some(error)) = unpack(&entries, out, stage, self)? {
+                    lost.iter().for_each(|path| {
+                        self.job.observer.warn(&format!("not restored: {}", path.display()))
+                    });
+                    let message = format!(
+                        "{} files could not be restored, and the rest were: {error}",
+                        lost.len()
+                    );
+                    return Err(Error { message, ..error });
+                }
+            }
+        }
+        Ok(entries.iter().map(Entry::length).sum())
+    }
+}
+
+impl Fetch for Reader<'_> {
+    fn scratch(&self) -> &Spool {
+        &self.scratch
+    }
+
+    fn length(&self, volume: u32) -> Option<u64> {
+        self.volume(volume).ok().map(|volume| volume.geometry.bytes)
+    }
+
+    fn fetch(&mut self, volume: u32, into: &dyn Medium) -> Result<()> {
+        self.method = self.method.max(retrieve(
+            self.job,
+            self.volume(volume)?,
+            self.on,
+            into,
+            &self.scratch,
+        )?);
+        Ok(())
+    }
+}
+
+impl Owner {
+    /// No byte reaches the destination before its volume's hash has matched.
+    pub fn get(
+        self: &Arc<Owner>,
+        get: &Get,
+        destination: Destination,
+        observer: &dyn Observer,
+    ) -> Result<Got> {
+        let version = self.version(&get.name, get.version)?;
+        let (volumes, on) = self.catalog.read(|tx| {
+            let on = get.from.as_deref().map(|name| tx.node_named(name)).transpose()?;
+            Ok((
+                version.volumes.iter().map(|&id| tx.volume(id)).collect::<Result<_>>()?,
+                on.map(|node| node.id),
+            ))
+        })?;
+        // The destination's disk must have room anyway, and the home's may be the one in trouble.
+        let beside = match (&destination, &self.config.spool) {
+            (Destination::Path(path), None) => {
+                Spool::within(if path.is_dir() { path } else { parent(path) }).ok()
+            }
+            _ => None,
+        };
+        let (scratch, throttle) =
+            (beside.map_or_else(|| Spool::new(self), Ok)?, Throttle::new(None));
+        let job = Job { owner: self, observer, throttle: &throttle };
+        let mut reader =
+            Reader { job, volumes, archive: &get.name, on, scratch, method: Method::Download };
+        let bytes = match version.content {
+            Content::Folder { .. } => reader.restore_folder(get, destination)?,
+            _ if get.path.is_some() => {
+                return Err(Error::usage(format!("{:?} is not a folder", get.name))
+                    .hint("leave out --path"));
+            }
+            _ => {
+                reader.restore_file(&version, destination, get.overwrite).map(|()| version.bytes)?
+            }
+        };
+        Ok(Got { method: reader.method, bytes, version: version.number })
+    }
+
+    /// The paths in a version of a folder, each with its bytes. A folder's path ends in `/`.
+    pub fn files(
+        self: &Arc<Owner>,
+        name: &str,
+        version: Option<u32>,
+        observer: &dyn Observer,
+    ) -> Result<Vec<(String, u64)>> {
+        let version = self.version(name, version)?;
+        let head =
+            version.volumes.last().filter(|_| matches!(version.content, Content::Folder { .. }));
+        let head = head.map(|&head| self.catalog.read(|tx| tx.volume(head))).transpose()?.flatten();
+        let head = head.ok_or_else(|| {
+            Error::usage(format!("{name:?} is not a folder")).hint("leave out --files")
+        })?;
+        let job = Job { owner: self, observer, throttle: &Throttle::new(None) };
+        let (entries, _) = index::fetch(job, &head, None, &Spool::new(self)?)?;
+        let line = |entry: &Entry| {
+            let slash = if entry.item == Item::Folder { "/" } else { "" };
+            (format!("{}{slash}", String::from_utf8_lossy(&entry.path)), entry.length())
+        };
+        Ok(entries.iter().skip(1).map(line).collect())
+    }
+}

@@ -1,0 +1,179 @@
+//! The index of a folder: what is in it, and where each file's bytes lie.
+//!
+//! It is stored as a volume of its own: `HFI1`, then the entries in postcard.
+
+use std::collections::HashSet;
+use std::ffi::OsStr;
+use std::fs::Metadata;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result};
+use crate::job::Job;
+use crate::model::{Attributes, Volume};
+use crate::spool::{self, Spool};
+use crate::volume::{Method, retrieve};
+
+const MAGIC: &[u8; 4] = b"HFI1";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    /// Names joined by `/`, byte for byte. The folder itself is the empty path.
+    pub(crate) path: Vec<u8>,
+    pub(crate) attributes: Attributes,
+    pub(crate) item: Item,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Item {
+    Folder,
+    Link(Vec<u8>),
+    File {
+        /// The file is these, end to end.
+        extents: Vec<Extent>,
+        /// Of the contents, for a file that shares a volume with others.
+        hash: Option<[u8; 32]>,
+        /// Left out if the file had changed too lately for a further change to show in it.
+        stamp: Option<Stamp>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Extent {
+    /// Counts through the version's list of volumes.
+    pub(crate) volume: u32,
+    pub(crate) offset: u64,
+    pub(crate) length: u64,
+}
+
+/// What changes when a file is written or replaced.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Stamp {
+    length: u64,
+    inode: u64,
+    modified: (i64, i64),
+    pub(crate) changed: (i64, i64),
+}
+
+impl From<&Metadata> for Stamp {
+    fn from(file: &Metadata) -> Stamp {
+        let (modified, changed) =
+            ((file.mtime(), file.mtime_nsec()), (file.ctime(), file.ctime_nsec()));
+        Stamp { length: file.len(), inode: file.ino(), modified, changed }
+    }
+}
+
+impl From<&Metadata> for Attributes {
+    fn from(file: &Metadata) -> Attributes {
+        Attributes {
+            mode: file.mode() & 0o7777,
+            owner: (file.uid(), file.gid()),
+            modified: (file.mtime(), file.mtime_nsec() as u32),
+        }
+    }
+}
+
+impl Entry {
+    /// The bytes of a file; zero for anything else.
+    pub(crate) fn length(&self) -> u64 {
+        match &self.item {
+            Item::File { extents, .. } => extents.iter().map(|extent| extent.length).sum(),
+            _ => 0,
+        }
+    }
+}
+
+pub(crate) fn as_path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
+}
+
+pub(crate) fn encode(entries: &[Entry]) -> Vec<u8> {
+    postcard::to_extend(entries, MAGIC.to_vec()).expect("entries always serialize")
+}
+
+/// Reads an index, and makes sure that it cannot lead out of the folder: every name is plain and
+/// comes once, and every entry follows the folder that holds it.
+pub(crate) fn decode(bytes: &[u8]) -> Option<Vec<Entry>> {
+    let entries: Vec<Entry> = postcard::from_bytes(bytes.strip_prefix(MAGIC)?).ok()?;
+    let (root, rest) = entries.split_first()?;
+    let (mut folders, mut seen) = (HashSet::from([&b""[..]]), HashSet::new());
+    let safe = rest.iter().all(|entry| {
+        let cut = entry.path.iter().rposition(|&byte| byte == b'/');
+        let (parent, name) = cut
+            .map_or((&b""[..], &entry.path[..]), |at| (&entry.path[..at], &entry.path[at + 1..]));
+        let plain = !matches!(name, b"" | b"." | b"..") && !name.contains(&0) && cut != Some(0);
+        plain
+            && folders.contains(parent)
+            && seen.insert(&entry.path)
+            && (entry.item != Item::Folder || folders.insert(&entry.path))
+    });
+    (safe && root.path.is_empty() && root.item == Item::Folder).then_some(entries)
+}
+
+/// Fetches and reads the index that `volume` holds.
+pub(crate) fn fetch(
+    job: Job,
+    volume: &Volume,
+    on: Option<wire::PeerId>,
+    scratch: &Spool,
+) -> Result<(Vec<Entry>, Method)> {
+    let (data, mut bytes) = (scratch.sibling()?, Vec::new());
+    let method = retrieve(job, volume, on, &data, scratch)?;
+    spool::copy(&data, 0, volume.geometry.bytes, |piece| {
+        bytes.extend_from_slice(piece);
+        Ok(())
+    })?;
+    let unreadable = || {
+        Error::failed(format!("cannot read the index of {:?}", volume.archive))
+            .hint("a later version of holdfast may have written it")
+    };
+    Ok((decode(&bytes).ok_or_else(unreadable)?, method))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+    use std::path::Component;
+
+    fn index(paths: &[(&[u8], Item)]) -> Vec<Entry> {
+        let entry = |(path, item): (&[u8], Item)| Entry {
+            path: path.to_vec(),
+            attributes: Attributes::default(),
+            item,
+        };
+        [(&b""[..], Item::Folder)].into_iter().chain(paths.iter().cloned()).map(entry).collect()
+    }
+
+    #[test]
+    fn no_index_leads_out_of_its_folder() {
+        let link = || Item::Link(b"/etc".to_vec());
+        let good = index(&[(b"a", Item::Folder), (b"a/\xff\n", link())]);
+        assert_eq!(decode(&encode(&good)), Some(good));
+        let bad: [&[(&[u8], Item)]; 6] = [
+            &[(b"..", Item::Folder)],
+            &[(b"/x", link())],
+            &[(b"a", Item::Folder), (b"a/../../x", link())],
+            &[(b"a", link()), (b"a/passwd", link())],
+            &[(b"a", link()), (b"a", Item::Folder), (b"a/passwd", link())],
+            &[(b"", link())],
+        ];
+        assert!(bad.iter().all(|paths| decode(&encode(&index(paths))).is_none()));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(5), ..Default::default() })]
+
+        #[test]
+        fn whatever_is_accepted_has_plain_names(paths in prop::collection::vec("[a./]{0,4}", 0..4)) {
+            let entries = index(&Vec::from_iter(paths.iter().map(|path| (path.as_bytes(), Item::Folder))));
+            for entry in decode(&encode(&entries)).unwrap_or_default() {
+                prop_assert!(as_path(&entry.path).components().all(|part| matches!(part, Component::Normal(_))));
+            }
+        }
+    }
+}

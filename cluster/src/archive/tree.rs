@@ -1,0 +1,134 @@
+//! Puts restored files in their place, never following a link and never replacing unasked.
+
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
+
+use crate::error::{Doing, Error, Result};
+use crate::model::Attributes;
+use crate::staging::{exists_already, parent};
+
+const STAGE_PREFIX: &str = ".holdfast-partial-";
+
+fn times(attributes: &Attributes) -> Timestamps {
+    let last_modification =
+        Timespec { tv_sec: attributes.modified.0, tv_nsec: attributes.modified.1.into() };
+    Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT }, last_modification }
+}
+
+/// Gives an open file or folder its owner where that is allowed, then its mode and time. A file
+/// that cannot have its owner back loses the bits that would lend it ours.
+pub(super) fn dress(file: &File, attributes: &Attributes) -> io::Result<()> {
+    let (now, (user, group)) = (file.metadata()?, attributes.owner);
+    let owned = (now.uid(), now.gid()) == (user, group)
+        || std::os::unix::fs::fchown(file, Some(user), Some(group)).is_ok();
+    let mode = if owned || now.is_dir() { attributes.mode } else { attributes.mode & !0o6000 };
+    // Some file systems know no modes, and the bytes matter more.
+    let _ = file.set_permissions(Permissions::from_mode(mode));
+    let _ = rustix::fs::futimens(file, &times(attributes));
+    Ok(())
+}
+
+pub(super) fn dress_link(path: &Path, attributes: &Attributes) {
+    let _ = std::os::unix::fs::lchown(path, Some(attributes.owner.0), Some(attributes.owner.1));
+    let _ = rustix::fs::utimensat(CWD, path, &times(attributes), AtFlags::SYMLINK_NOFOLLOW);
+}
+
+/// A private folder on the destination's disk, in which a tree is put together. Its name follows
+/// from the destination's, so the next attempt clears what a killed one left.
+pub(super) struct Stage {
+    folder: PathBuf,
+    lock: File,
+    destination: PathBuf,
+    overwrite: bool,
+}
+
+impl Stage {
+    /// An empty folder is as good as nothing, if a folder is to go there.
+    pub(super) fn new(destination: &Path, is_folder: bool, overwrite: bool) -> Result<Stage> {
+        let existing = destination.symlink_metadata().ok();
+        let inside = is_folder && existing.as_ref().is_some_and(|existing| existing.is_dir());
+        let ours = |entry: io::Result<fs::DirEntry>| {
+            entry.is_ok_and(|entry| {
+                entry.file_name().as_bytes().starts_with(STAGE_PREFIX.as_bytes())
+            })
+        };
+        let empty = inside && fs::read_dir(destination).is_ok_and(|mut entries| entries.all(ours));
+        if existing.is_some() && !empty && !overwrite {
+            return Err(exists_already(destination));
+        }
+        let tag = blake3::hash(destination.file_name().unwrap_or_default().as_bytes()).to_hex();
+        let folder = if inside { destination } else { parent(destination) }
+            .join(format!("{STAGE_PREFIX}{}", &tag[..12]));
+        if folder.symlink_metadata().is_ok() {
+            if File::open(&folder)
+                .is_ok_and(|left| matches!(left.try_lock(), Err(fs::TryLockError::WouldBlock)))
+            {
+                return Err(Error::failed(format!(
+                    "another restore is writing to {}",
+                    destination.display()
+                ))
+                .hint("wait for it"));
+            }
+            fs::remove_dir_all(&folder).doing(|| format!("remove {}", folder.display()))?;
+        }
+        let made = DirBuilder::new().mode(0o700).create(&folder).and_then(|()| File::open(&folder));
+        let lock = made.doing(|| format!("write in {}", parent(&folder).display()))?;
+        let _ = lock.try_lock();
+        Ok(Stage { folder, lock, destination: destination.to_owned(), overwrite })
+    }
+
+    /// Where the tree's root goes for now.
+    pub(super) fn root(&self) -> PathBuf {
+        self.folder.join("root")
+    }
+
+    /// Makes the tree durable, and then moves it to its destination.
+    pub(super) fn publish(self) -> Result<()> {
+        self.sync()?;
+        self.merge(&self.root(), &self.destination)?;
+        self.sync()
+    }
+
+    /// One call for the whole disk, since one for each file would take minutes.
+    fn sync(&self) -> Result<()> {
+        #[cfg(target_os = "linux")]
+        rustix::fs::syncfs(&self.lock).doing(|| format!("write {}", self.destination.display()))?;
+        #[cfg(not(target_os = "linux"))]
+        rustix::fs::sync();
+        Ok(())
+    }
+
+    /// What the destination has and the tree lacks stays as it is.
+    fn merge(&self, from: &Path, to: &Path) -> Result<()> {
+        let writing = || format!("write {}", to.display());
+        let is_folder = from.symlink_metadata().doing(writing)?.is_dir();
+        match to.symlink_metadata() {
+            Ok(existing) if existing.is_dir() && is_folder => {
+                let _ = fs::set_permissions(to, Permissions::from_mode(existing.mode() | 0o700));
+                let names = fs::read_dir(from).and_then(|entries| {
+                    entries.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()
+                });
+                return names
+                    .doing(writing)?
+                    .iter()
+                    .try_for_each(|name| self.merge(&from.join(name), &to.join(name)));
+            }
+            Ok(_) if !self.overwrite => return Err(exists_already(to)),
+            Ok(existing) if existing.is_dir() => fs::remove_dir(to).doing(writing)?,
+            Ok(_) if is_folder => fs::remove_file(to).doing(writing)?,
+            _ => {}
+        }
+        fs::rename(from, to).doing(writing)
+    }
+}
+
+impl Drop for Stage {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.folder);
+    }
+}

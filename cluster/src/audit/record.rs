@@ -1,0 +1,151 @@
+//! Enters what a visit brought in the catalog: evidence, verdicts and events.
+
+use std::time::Duration;
+
+use por::Decision;
+use snapshot::Level;
+use wire::Id;
+
+use crate::catalog::{Entry, RoundRecord, Tx};
+use crate::decide::evidence::{Evidence, Finding, Hindrance, Outcome};
+use crate::decide::rules::{Now, Rules};
+use crate::error::Result;
+use crate::model::{Condemnation, Located};
+
+#[derive(Default)]
+pub(super) struct Heard {
+    /// By serial.
+    pub(super) outcomes: Vec<(u64, Outcome)>,
+    /// Copies of the manifest that the node proved, if it was asked and answered.
+    pub(super) manifests: Option<usize>,
+    pub(super) hindrance: Option<(Hindrance, Option<wire::Error>)>,
+    /// Of the quickest answer, if there was any.
+    pub(super) latency: Option<Duration>,
+}
+
+impl Heard {
+    /// Keeps the gravest hindrance, and passes the outcome on.
+    pub(super) fn hinder(
+        &mut self,
+        (outcome, hindrance): (Outcome, Option<Hindrance>),
+        error: wire::Error,
+    ) -> Outcome {
+        if let Some(hindrance) =
+            hindrance.filter(|new| self.hindrance.as_ref().is_none_or(|(held, _)| new < held))
+        {
+            self.hindrance = Some((hindrance, Some(error)));
+        }
+        outcome
+    }
+}
+
+pub(super) fn record(
+    tx: &mut Tx,
+    id: Id,
+    rules: &Rules,
+    heard: &Heard,
+) -> Result<Option<(Evidence, Now)>> {
+    let Some((located, mut evidence)) = tx.locate(id)? else { return Ok(None) };
+    let (now, before) = (tx.now()?, evidence.clone());
+    let mut findings = evidence.settle(&heard.outcomes, rules);
+    findings.extend(
+        heard.manifests.map(|copies| evidence.close_round(copies, now, rules)).unwrap_or_default(),
+    );
+    // What was late may have become a failure just now, and then nothing is in the way any more.
+    let stuck =
+        evidence.has_unanswered() || evidence.awaits_manifest(rules) || heard.outcomes.is_empty();
+    evidence.hindrance =
+        heard.hindrance.as_ref().map(|(hindrance, _)| *hindrance).filter(|_| stuck);
+    tx.save_evidence(id, &evidence)?;
+    match &heard.hindrance {
+        Some((Hindrance::Unreachable, Some(error))) => {
+            tx.record_contact(located.node.id, Err(error))?
+        }
+        _ if heard.latency.is_some() => tx.record_contact(
+            located.node.id,
+            Ok(heard.latency.map(|quickest| quickest.as_secs_f64() * 1000.0)),
+        )?,
+        _ => {}
+    }
+    if let Some((Hindrance::Unavailable | Hindrance::Late, Some(error))) = &heard.hindrance
+        && before.hindrance.is_none()
+        && stuck
+    {
+        let message = format!("the audit of {} is held up: the node {error}", located.title());
+        tx.log(Entry::new(Level::Warning, "held-up", message).about(&located))?;
+    }
+    let failures = || {
+        findings.iter().filter_map(|finding| {
+            if let Finding::Failure(why) = finding { Some(why) } else { None }
+        })
+    };
+    if let Some(why) = failures().next_back().filter(|_| !before.condemned) {
+        let (count, epsilon) = (failures().count(), evidence.epoch.interval());
+        let estimate = epsilon
+            .map_or(String::new(), |epsilon| format!("; ε is about {:.2}", epsilon.estimate));
+        let message = format!(
+            "{} failed {count} {}: {why}{estimate}",
+            located.title(),
+            if count == 1 { "check" } else { "checks" }
+        );
+        tx.log(Entry::new(Level::Warning, "challenge-failed", message).about(&located))?;
+    }
+    findings
+        .iter()
+        .try_for_each(|finding| record_verdict(tx, &located, &evidence, rules, now, finding))?;
+    let marks = |evidence: &Evidence| {
+        (evidence.state(now.wall, true), evidence.round.failures > 0, evidence.is_low_on_answers())
+    };
+    if marks(&before) != marks(&evidence) {
+        tx.touch()?;
+    }
+    Ok(Some((evidence, now)))
+}
+
+fn record_verdict(
+    tx: &mut Tx,
+    located: &Located,
+    evidence: &Evidence,
+    rules: &Rules,
+    now: Now,
+    finding: &Finding,
+) -> Result<()> {
+    let &Finding::Verdict { decision, round, news } = finding else { return Ok(()) };
+    let (Located { replica, volume, node }, certified) = (located, decision == Decision::Certify);
+    let epsilon = evidence.epsilon(rules.limit);
+    let record = RoundRecord {
+        time: now.wall,
+        archive: volume.archive.clone(),
+        volume: volume.number,
+        node: node.name.clone(),
+        provider: node.provider().to_owned(),
+        scheme: volume.scheme.to_string(),
+        certified,
+        counts: round,
+        epsilon,
+        bound: rules.wald.bad_rate,
+        lambda: rules.wald.lower.exp(),
+    };
+    tx.add_round(node.id, replica.id, &record)?;
+    if !news {
+        return Ok(());
+    }
+    let (title, passed) = (located.title(), round.challenges - round.failures);
+    if certified {
+        let message =
+            format!("{title} is certified: {passed} of {} challenges passed", round.challenges);
+        tx.log(Entry::new(Level::Info, "certified", message).about(located))
+    } else {
+        tx.update_node(node.id, |node| {
+            node.condemned = Some(Condemnation { counts: evidence.total, epsilon })
+        })?;
+        let why = match round.failures {
+            0 => "its manifest is gone".to_owned(),
+            failures => format!("{failures} of {} challenges failed", round.challenges),
+        };
+        tx.log(
+            Entry::new(Level::Critical, "condemned", format!("{title} is condemned: {why}"))
+                .about(located),
+        )
+    }
+}

@@ -1,0 +1,167 @@
+//! What has happened: events, incidents and the ends of rounds.
+
+use por::Counts;
+use serde::{Deserialize, Serialize};
+use snapshot::{Epsilon, Event, Incident, Level, Outcome, Point, Time};
+use wire::{Id, PeerId};
+
+use super::sql::{Row, Tx, json, with};
+use crate::error::Result;
+use crate::model::Located;
+
+/// Events that are kept.
+const EVENTS: i64 = 100_000;
+
+/// An event, before it has a number and a time.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Entry {
+    level: Level,
+    kind: String,
+    node: Option<String>,
+    archive: Option<String>,
+    message: String,
+}
+
+impl Entry {
+    pub(crate) fn new(level: Level, kind: &str, message: String) -> Entry {
+        Entry {
+            level,
+            kind: kind.to_owned(),
+            node: None,
+            archive: None,
+            message: wire::text::printable(&message),
+        }
+    }
+
+    pub(crate) fn node(self, name: &str) -> Entry {
+        Entry { node: Some(name.to_owned()), ..self }
+    }
+
+    pub(crate) fn archive(self, name: &str) -> Entry {
+        Entry { archive: Some(name.to_owned()), ..self }
+    }
+
+    pub(crate) fn about(self, located: &Located) -> Entry {
+        self.node(&located.node.name).archive(&located.volume.archive)
+    }
+}
+
+/// One round of one replica. It names things in words, since it outlives them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct RoundRecord {
+    pub(crate) time: Time,
+    pub(crate) archive: String,
+    pub(crate) volume: u32,
+    pub(crate) node: String,
+    pub(crate) provider: String,
+    pub(crate) scheme: String,
+    pub(crate) certified: bool,
+    pub(crate) counts: Counts,
+    pub(crate) epsilon: Option<Epsilon>,
+    /// A certificate says that ε is below this, and is wrong with a chance of at most `lambda`.
+    pub(crate) bound: f64,
+    pub(crate) lambda: f64,
+}
+
+fn event(row: &Row) -> Result<Event> {
+    let Entry { level, kind, node, archive, message } = row.record(2)?;
+    Ok(Event { id: row.int(0)?, time: Time(row.int(1)?), level, kind, node, archive, message })
+}
+
+impl Tx<'_> {
+    pub(crate) fn log(&mut self, entry: Entry) -> Result<()> {
+        let id = self.bump("events")?;
+        self.run("DELETE FROM events WHERE id <= ?1", with![id - EVENTS])?;
+        self.run("INSERT INTO events VALUES (?1, ?2, ?3)", with![id, Time::now(), json(&entry)])
+    }
+
+    /// The newest `most` of the events after `last`, oldest first.
+    pub(crate) fn events(&mut self, last: i64, most: u32) -> Result<Vec<Event>> {
+        let query = "SELECT id, time, record FROM events WHERE id > ?1 ORDER BY id DESC LIMIT ?2";
+        Ok(self.all(query, with![last, most], event)?.into_iter().rev().collect())
+    }
+
+    /// `worker` is at work on the incident for as long as it is running.
+    pub(crate) fn save_incident(
+        &mut self,
+        volume: Id,
+        worker: Id,
+        incident: &Incident,
+    ) -> Result<()> {
+        let worker =
+            if incident.outcome == Outcome::Running { worker.to_string() } else { String::new() };
+        let upsert = "INSERT INTO incidents VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (id) DO UPDATE SET worker = ?4, record = ?5";
+        self.run(upsert, with![&incident.id, volume, incident.started, &worker, json(incident)])
+    }
+
+    fn rewrite_incidents(
+        &mut self,
+        column: &str,
+        value: &str,
+        change: impl Fn(&mut Incident),
+    ) -> Result<()> {
+        for mut incident in self.records::<Incident>(
+            &format!("SELECT record FROM incidents WHERE {column} = ?1"),
+            with![value],
+        )? {
+            change(&mut incident);
+            self.run(
+                "UPDATE incidents SET record = ?2 WHERE id = ?1",
+                with![&incident.id, json(&incident)],
+            )?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn interrupt_incidents(&mut self, worker: Id) -> Result<()> {
+        self.rewrite_incidents("worker", &worker.to_string(), |incident| {
+            (incident.outcome, incident.ended) = (Outcome::Unresolved, Some(Time::now()));
+            incident.summary = "the process that was working on it ended".into();
+        })?;
+        self.run("UPDATE incidents SET worker = '' WHERE worker = ?1", with![worker])
+    }
+
+    pub(crate) fn acknowledge_incident(&mut self, id: &str) -> Result<()> {
+        self.rewrite_incidents("id", id, |incident| incident.acknowledged = true)
+    }
+
+    /// The last incident of a volume, if it was left unresolved.
+    pub(crate) fn unresolved_incident(&mut self, volume: Id) -> Result<Option<Incident>> {
+        let last: Option<Incident> = self.record(
+            "SELECT record FROM incidents WHERE volume = ?1 ORDER BY started DESC LIMIT 1",
+            with![volume],
+        )?;
+        Ok(last.filter(|incident| incident.outcome == Outcome::Unresolved))
+    }
+
+    /// The newest `most` that began before `until`, each with its volume and its worker.
+    pub(crate) fn incidents(
+        &mut self,
+        until: Time,
+        most: u32,
+    ) -> Result<Vec<(Incident, Id, Option<Id>)>> {
+        let query = "SELECT record, volume, worker FROM incidents WHERE started <= ?1 ORDER BY worker = '', started DESC LIMIT ?2";
+        self.all(query, with![until, most], |row| Ok((row.record(0)?, row.id(1)?, row.id(2).ok())))
+    }
+
+    pub(crate) fn add_round(
+        &mut self,
+        node: PeerId,
+        replica: Id,
+        round: &RoundRecord,
+    ) -> Result<()> {
+        self.run(
+            "INSERT INTO rounds VALUES (?1, ?2, ?3, 0, ?4)",
+            with![node, round.time, replica, json(round)],
+        )
+    }
+
+    /// The last `most` rounds on a node, oldest first.
+    pub(crate) fn history(&mut self, node: PeerId, most: u32) -> Result<Vec<Point>> {
+        let query = "SELECT record FROM rounds WHERE node = ?1 ORDER BY time DESC LIMIT ?2";
+        let rounds = self.records::<RoundRecord>(query, with![node, most])?.into_iter().rev();
+        Ok(rounds
+            .filter_map(|round| Some(Point { time: round.time, epsilon: round.epsilon? }))
+            .collect())
+    }
+}

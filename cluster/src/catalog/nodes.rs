@@ -1,0 +1,91 @@
+//! The fleet.
+
+use snapshot::{Level, Time};
+use wire::PeerId;
+
+use super::history::Entry;
+use super::sql::{Tx, json, with};
+use crate::error::{Error, Result};
+use crate::model::Node;
+use crate::settings::likely;
+
+impl Tx<'_> {
+    pub(crate) fn nodes(&mut self) -> Result<Vec<Node>> {
+        self.records("SELECT record FROM nodes ORDER BY name", &[])
+    }
+
+    pub(crate) fn node(&mut self, id: PeerId) -> Result<Option<Node>> {
+        self.record("SELECT record FROM nodes WHERE id = ?1", with![id])
+    }
+
+    pub(crate) fn find_node(&mut self, name: &str) -> Result<Option<Node>> {
+        self.record("SELECT record FROM nodes WHERE name = ?1", with![name])
+    }
+
+    /// The node that a user named.
+    pub(crate) fn node_named(&mut self, name: &str) -> Result<Node> {
+        if let Some(node) = self.find_node(name)? {
+            return Ok(node);
+        }
+        let nodes = self.nodes()?;
+        let guess = likely(name, nodes.iter().map(|node| &*node.name))
+            .map(|guess| format!("did you mean {guess:?}?"));
+        Err(Error::failed(format!("there is no node {name:?}"))
+            .hint(guess.unwrap_or("`holdfast node ls` lists them".into())))
+    }
+
+    pub(crate) fn save_node(&mut self, node: &Node) -> Result<()> {
+        let upsert = "INSERT INTO nodes VALUES (?1, ?2, ?3) ON CONFLICT (id) DO UPDATE SET name = ?2, record = ?3";
+        self.run(upsert, with![node.id, &node.name, json(node)])
+    }
+
+    /// Changes a node, if it is still there.
+    pub(crate) fn update_node(&mut self, id: PeerId, change: impl FnOnce(&mut Node)) -> Result<()> {
+        let Some(mut node) = self.node(id)? else { return Ok(()) };
+        change(&mut node);
+        self.save_node(&node)
+    }
+
+    /// Notes that a node answered, after so many milliseconds, or why it did not.
+    pub(crate) fn record_contact(
+        &mut self,
+        id: PeerId,
+        contact: std::result::Result<Option<f64>, &wire::Error>,
+    ) -> Result<()> {
+        let Some(mut node) = self.node(id)? else { return Ok(()) };
+        let was_reachable = node.reachable();
+        node.contact.trouble = contact.err().map(|error| format!("{error}; {}", error.hint()));
+        if let Ok(latency) = contact {
+            (node.contact.last, node.contact.latency_ms) =
+                (Some(Time::now()), latency.or(node.contact.latency_ms));
+        }
+        if was_reachable != node.reachable() {
+            let entry = match contact {
+                Ok(_) => Entry::new(
+                    Level::Info,
+                    "reachable",
+                    format!("node {:?} answers again", node.name),
+                ),
+                Err(error) => Entry::new(
+                    Level::Warning,
+                    "unreachable",
+                    format!("node {:?} {error}", node.name),
+                ),
+            };
+            self.log(entry.node(&node.name))?;
+            self.touch()?;
+        }
+        self.save_node(&node)
+    }
+
+    /// Forgets a node and its replicas. They are not marked as deleted, so they are found again
+    /// if the node is ever added back.
+    pub(crate) fn remove_node(&mut self, id: PeerId) -> Result<()> {
+        self.replica_ids_on(id)?
+            .into_iter()
+            .try_for_each(|replica| self.forget_replica(replica))?;
+        self.run("DELETE FROM unfinished WHERE node = ?1", with![id])?;
+        self.run("DELETE FROM nodes WHERE id = ?1", with![id])?;
+        self.touch()
+    }
+}

@@ -1,0 +1,153 @@
+//! Replicas, and the evidence about them.
+
+use std::time::Duration;
+
+use por::Expected;
+use snapshot::Time;
+use wire::{Id, PeerId};
+
+use super::sql::{Tx, damaged, json, with};
+use crate::decide::evidence::{Budget, Evidence};
+use crate::decide::rules::Now;
+use crate::error::Result;
+use crate::model::{Located, Replica};
+
+/// Freshly precomputed answers to the challenges of `batch`.
+pub(crate) struct Answers {
+    pub(crate) batch: Id,
+    pub(crate) expected: Vec<Expected>,
+}
+
+const LOCATED: &str = "SELECT replicas.record, volumes.record, nodes.record, evidence FROM replicas
+    JOIN volumes ON volumes.id = volume JOIN nodes ON nodes.id = node";
+
+impl Tx<'_> {
+    pub(crate) fn now(&mut self) -> Result<Now> {
+        Ok(Now {
+            wall: Time::now(),
+            watched: Duration::from_millis(self.counter("watched")?.max(0) as u64),
+        })
+    }
+
+    /// Lets watched time catch up with the wall clock, by at most `most`. So a jump of the clock
+    /// or an outage of the auditor counts for no more than that.
+    pub(crate) fn watch(&mut self, most: Duration) -> Result<()> {
+        let (now, last) = (self.now()?, self.counter("watched_until")?);
+        let step = if last == 0 { Duration::ZERO } else { now.wall.since(Time(last)).min(most) };
+        self.set_counter("watched", (now.watched + step).as_millis() as i64)?;
+        self.set_counter("watched_until", now.wall.0)
+    }
+
+    fn located_where(&mut self, condition: &str, id: Id) -> Result<Vec<(Located, Evidence)>> {
+        self.all(
+            &format!("{LOCATED} WHERE {condition} = ?1 ORDER BY nodes.name"),
+            with![id],
+            |row| {
+                Ok((
+                    Located {
+                        replica: row.record(0)?,
+                        volume: row.record(1)?,
+                        node: row.record(2)?,
+                    },
+                    row.record(3)?,
+                ))
+            },
+        )
+    }
+
+    pub(crate) fn locate(&mut self, replica: Id) -> Result<Option<(Located, Evidence)>> {
+        Ok(self.located_where("replicas.id", replica)?.pop())
+    }
+
+    pub(crate) fn replicas_of(&mut self, volume: Id) -> Result<Vec<(Located, Evidence)>> {
+        self.located_where("volume", volume)
+    }
+
+    pub(crate) fn replica_ids_on(&mut self, node: PeerId) -> Result<Vec<Id>> {
+        self.all("SELECT id FROM replicas WHERE node = ?1", with![node], |row| row.id(0))
+    }
+
+    /// Adds a replica, unless it is known, or was deleted with its volume in the meantime.
+    pub(crate) fn add_replica(&mut self, replica: &Replica, manifest: Vec<u8>) -> Result<bool> {
+        if self.volume(replica.volume)?.is_none() {
+            return self.mark_deleted(replica.id).map(|()| false);
+        }
+        let known = self.any("SELECT 1 FROM replicas WHERE id = ?1", with![replica.id])?;
+        if known || self.is_deleted(replica.id)? || self.node(replica.node)?.is_none() {
+            return Ok(false);
+        }
+        let evidence = Evidence::new(self.now()?);
+        let values =
+            with![replica.id, replica.volume, replica.node, json(replica), json(&evidence)];
+        self.run("INSERT INTO replicas VALUES (?1, ?2, ?3, ?4, ?5)", values)?;
+        self.run("INSERT INTO manifests VALUES (?1, ?2)", with![replica.id, manifest])?;
+        self.touch().map(|()| true)
+    }
+
+    pub(crate) fn manifest(&mut self, replica: Id) -> Result<Vec<u8>> {
+        let sealed =
+            self.first("SELECT sealed FROM manifests WHERE replica = ?1", with![replica], |row| {
+                Ok(row.blob(0)?.to_vec())
+            })?;
+        Ok(sealed.unwrap_or_default())
+    }
+
+    pub(crate) fn save_evidence(&mut self, replica: Id, evidence: &Evidence) -> Result<()> {
+        self.run("UPDATE replicas SET evidence = ?2 WHERE id = ?1", with![replica, json(evidence)])
+    }
+
+    /// Changes the evidence of a replica, if it is still there, outside the course of an audit.
+    pub(crate) fn update_evidence(
+        &mut self,
+        replica: Id,
+        change: impl FnOnce(&mut Evidence),
+    ) -> Result<()> {
+        let Some((_, mut evidence)) = self.locate(replica)? else { return Ok(()) };
+        change(&mut evidence);
+        self.save_evidence(replica, &evidence)?;
+        self.touch()
+    }
+
+    /// Replaces a replica's precomputed answers.
+    pub(crate) fn set_answers(&mut self, replica: Id, answers: &Answers) -> Result<()> {
+        let upsert = "INSERT INTO answers SELECT id, ?2 FROM replicas WHERE id = ?1
+            ON CONFLICT (replica) DO UPDATE SET prints = ?2";
+        self.run(upsert, with![replica, answers.expected.concat()])?;
+        let budget = Budget { batch: answers.batch, spent: 0, size: answers.expected.len() as u32 };
+        self.update_evidence(replica, |evidence| {
+            (evidence.budget, evidence.hindrance) = (Some(budget), None)
+        })
+    }
+
+    /// What to expect for `count` challenges of the budget, starting with `first`.
+    pub(crate) fn answers(&mut self, replica: Id, first: u32, count: u32) -> Result<Vec<Expected>> {
+        const SIZE: u32 = size_of::<Expected>() as u32;
+        let query = "SELECT substr(prints, CAST(?2 AS INTEGER), CAST(?3 AS INTEGER)) FROM answers WHERE replica = ?1";
+        let read = self.first(query, with![replica, first * SIZE + 1, count * SIZE], |row| {
+            Ok(row.blob(0)?.as_chunks().0.to_vec())
+        })?;
+        read.filter(|prints| prints.len() == count as usize)
+            .ok_or_else(|| damaged("precomputed answers are missing"))
+    }
+
+    pub(super) fn forget_replica(&mut self, id: Id) -> Result<()> {
+        self.run("DELETE FROM answers WHERE replica = ?1", with![id])?;
+        self.run("DELETE FROM manifests WHERE replica = ?1", with![id])?;
+        self.run("DELETE FROM replicas WHERE id = ?1", with![id])
+    }
+
+    /// From now on the replica does not count, and is swept wherever it is found.
+    pub(crate) fn delete_replica(&mut self, id: Id) -> Result<()> {
+        self.forget_replica(id)?;
+        self.mark_deleted(id)?;
+        self.touch()
+    }
+
+    pub(crate) fn mark_deleted(&mut self, id: Id) -> Result<()> {
+        self.run("INSERT INTO deleted VALUES (?1) ON CONFLICT DO NOTHING", with![id])
+    }
+
+    pub(crate) fn is_deleted(&mut self, id: Id) -> Result<bool> {
+        self.any("SELECT 1 FROM deleted WHERE id = ?1", with![id])
+    }
+}

@@ -1,0 +1,141 @@
+//! The little that the catalog asks of a database. Statements number their parameters `?1`,
+//! `?2`, and every value travels as a parameter.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use wire::{Id, PeerId};
+
+use crate::error::{Error, Result};
+
+#[derive(Clone, Debug)]
+pub(crate) enum Value {
+    Int(i64),
+    Text(String),
+    Blob(Vec<u8>),
+    Null,
+}
+
+pub(crate) struct Row(pub(crate) Vec<Value>);
+
+pub(crate) trait Connection: Send {
+    /// Runs a statement, and gives the rows that it returns.
+    fn run(&mut self, statement: &str, parameters: &[Value]) -> Result<Vec<Row>>;
+    /// Begins a transaction. Those that `write` exclude one another.
+    fn begin(&mut self, write: bool) -> Result<()>;
+}
+
+pub(super) fn damaged(what: impl std::fmt::Display) -> Error {
+    Error::failed(format!("the catalog is damaged: {what}"))
+        .hint("move it aside, and rebuild it from the nodes with `holdfast recover TICKET…`")
+}
+
+pub(super) fn json(record: &impl Serialize) -> Value {
+    Value::Text(serde_json::to_string(record).expect("records always serialize"))
+}
+
+impl Row {
+    pub(super) fn int(&self, column: usize) -> Result<i64> {
+        match self.0.get(column) {
+            Some(Value::Int(number)) => Ok(*number),
+            _ => Err(damaged("a number is not one")),
+        }
+    }
+
+    pub(super) fn text(&self, column: usize) -> Result<&str> {
+        match self.0.get(column) {
+            Some(Value::Text(text)) => Ok(text),
+            _ => Err(damaged("a text is not one")),
+        }
+    }
+
+    pub(super) fn blob(&self, column: usize) -> Result<&[u8]> {
+        match self.0.get(column) {
+            Some(Value::Blob(bytes)) => Ok(bytes),
+            _ => Err(damaged("a string of bytes is not one")),
+        }
+    }
+
+    pub(super) fn id(&self, column: usize) -> Result<Id> {
+        self.text(column)?.parse().map_err(damaged)
+    }
+
+    pub(super) fn record<T: DeserializeOwned>(&self, column: usize) -> Result<T> {
+        serde_json::from_str(self.text(column)?).map_err(damaged)
+    }
+}
+
+macro_rules! values {
+    ($($type:ty => $make:expr,)*) => {$(
+        impl From<$type> for Value {
+            fn from(value: $type) -> Value {
+                $make(value)
+            }
+        }
+    )*};
+}
+
+values! {
+    i64 => Value::Int,
+    u32 => |number: u32| Value::Int(number.into()),
+    Vec<u8> => Value::Blob,
+    &str => |text: &str| Value::Text(text.to_owned()),
+    &String => |text: &String| Value::Text(text.clone()),
+    Id => |id: Id| Value::Text(id.to_string()),
+    PeerId => |id: PeerId| Value::Text(id.to_string()),
+    snapshot::Time => |time: snapshot::Time| Value::Int(time.0),
+}
+
+/// The parameters of a statement.
+macro_rules! with {
+    ($($value:expr),*) => { &[$($crate::catalog::sql::Value::from($value)),*] };
+}
+
+pub(super) use with;
+
+/// A transaction. Each file of the catalog adds the methods for its own tables.
+pub(crate) struct Tx<'a>(pub(super) &'a mut dyn Connection);
+
+impl Tx<'_> {
+    pub(super) fn run(&mut self, statement: &str, parameters: &[Value]) -> Result<()> {
+        self.0.run(statement, parameters).map(drop)
+    }
+
+    pub(super) fn all<T>(
+        &mut self,
+        query: &str,
+        parameters: &[Value],
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        self.0.run(query, parameters)?.into_iter().map(|row| read(&row)).collect()
+    }
+
+    pub(super) fn first<T>(
+        &mut self,
+        query: &str,
+        parameters: &[Value],
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.0.run(query, parameters)?.first().map(read).transpose()
+    }
+
+    pub(super) fn any(&mut self, query: &str, parameters: &[Value]) -> Result<bool> {
+        Ok(!self.0.run(query, parameters)?.is_empty())
+    }
+
+    /// The JSON records in the first column.
+    pub(super) fn records<T: DeserializeOwned>(
+        &mut self,
+        query: &str,
+        parameters: &[Value],
+    ) -> Result<Vec<T>> {
+        self.all(query, parameters, |row| row.record(0))
+    }
+
+    pub(super) fn record<T: DeserializeOwned>(
+        &mut self,
+        query: &str,
+        parameters: &[Value],
+    ) -> Result<Option<T>> {
+        self.first(query, parameters, |row| row.record(0))
+    }
+}

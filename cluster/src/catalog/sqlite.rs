@@ -1,0 +1,118 @@
+//! The catalog in one file.
+
+use std::fs::OpenOptions;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rusqlite::types::{ToSqlOutput, ValueRef};
+use rusqlite::{ErrorCode, OpenFlags, ToSql};
+
+use super::sql::{Connection, Row, Value, damaged};
+use crate::error::{Doing, Error, Result};
+
+/// How long to wait for another process's write.
+const BUSY: Duration = Duration::from_secs(60);
+
+pub(super) struct Sqlite {
+    connection: rusqlite::Connection,
+    path: PathBuf,
+}
+
+fn explain(path: &Path, error: rusqlite::Error) -> Error {
+    let failed = Error::failed(format!("cannot use the catalog at {}: {error}", path.display()));
+    match error.sqlite_error_code() {
+        Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
+            damaged(format!("{}: {error}", path.display()))
+        }
+        Some(ErrorCode::DatabaseBusy) => {
+            failed.hint("another holdfast process has held it for a minute; see whether it hangs")
+        }
+        _ if is_full(path) => {
+            Error::failed(format!("the disk under the catalog at {} is full", path.display()))
+                .hint("free some space there; nothing is lost, and `holdfast get` works meanwhile")
+        }
+        _ => failed.hint("check its permissions and its disk"),
+    }
+}
+
+fn is_full(path: &Path) -> bool {
+    rustix::fs::statvfs(path)
+        .is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) < 1 << 20)
+}
+
+impl Sqlite {
+    /// Makes the file, so that only its owner can read it.
+    pub(super) fn create(path: &Path) -> Result<()> {
+        // Closing a second handle on an open database would drop SQLite's locks.
+        if path.exists() {
+            return Ok(());
+        }
+        let made = OpenOptions::new().append(true).create(true).mode(0o600).open(path);
+        made.map(drop).doing(|| format!("make {}", path.display()))
+    }
+
+    pub(super) fn open(path: &Path) -> Result<Sqlite> {
+        let attempt = |pragmas: &str| {
+            let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+            let connection = rusqlite::Connection::open_with_flags(path, flags)?;
+            connection.busy_timeout(BUSY)?;
+            connection.set_prepared_statement_cache_capacity(96);
+            connection.execute_batch(pragmas)?;
+            connection.query_row("SELECT count(*) FROM sqlite_schema", [], |_| Ok(()))?;
+            Ok(connection)
+        };
+        // A spent challenge must stay spent after a power cut, hence FULL.
+        const DURABLE: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216;";
+        let connection = match attempt(DURABLE) {
+            // With no room for the shared index, one process can still read, by keeping its own.
+            Err(_) if is_full(path) => {
+                attempt(&format!("PRAGMA locking_mode = EXCLUSIVE; {DURABLE}"))
+            }
+            outcome => outcome,
+        };
+        Ok(Sqlite {
+            connection: connection.map_err(|error| explain(path, error))?,
+            path: path.to_owned(),
+        })
+    }
+
+    fn rows(&self, statement: &str, parameters: &[Value]) -> rusqlite::Result<Vec<Row>> {
+        let mut statement = self.connection.prepare_cached(statement)?;
+        let columns = statement.column_count();
+        let value = |value: ValueRef| match value {
+            ValueRef::Integer(number) => Value::Int(number),
+            ValueRef::Text(text) => Value::Text(String::from_utf8_lossy(text).into_owned()),
+            ValueRef::Blob(bytes) => Value::Blob(bytes.to_vec()),
+            ValueRef::Null | ValueRef::Real(_) => Value::Null,
+        };
+        let read = |row: &rusqlite::Row| {
+            (0..columns)
+                .map(|column| row.get_ref(column).map(value))
+                .collect::<rusqlite::Result<_>>()
+                .map(Row)
+        };
+        statement.query_map(rusqlite::params_from_iter(parameters), read)?.collect()
+    }
+}
+
+impl ToSql for Value {
+    fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
+        Ok(ToSqlOutput::Borrowed(match self {
+            Value::Int(number) => ValueRef::Integer(*number),
+            Value::Text(text) => ValueRef::Text(text.as_bytes()),
+            Value::Blob(bytes) => ValueRef::Blob(bytes),
+            Value::Null => ValueRef::Null,
+        }))
+    }
+}
+
+impl Connection for Sqlite {
+    fn run(&mut self, statement: &str, parameters: &[Value]) -> Result<Vec<Row>> {
+        self.rows(statement, parameters).map_err(|error| explain(&self.path, error))
+    }
+
+    fn begin(&mut self, write: bool) -> Result<()> {
+        self.run(if write { "BEGIN IMMEDIATE" } else { "BEGIN" }, &[]).map(drop)
+    }
+}

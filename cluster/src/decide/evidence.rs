@@ -1,0 +1,435 @@
+//! What is known about one replica, and how each answer changes it (BJO's Phase I).
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use por::{Counts, Decision, Expected};
+use serde::{Deserialize, Serialize};
+use snapshot::{Epsilon, State, Time};
+use wire::Id;
+
+use super::rules::{Now, Rules};
+
+/// Missed deadlines, while later challenges are answered, that make a failure.
+const MISSES: u8 = 3;
+/// Challenges beyond a round's need that may be drawn to see whether a node answers any.
+const WITNESSES: usize = 64;
+/// Rounds after which the interval for ε starts anew, so that it follows the present.
+const EPOCH_ROUNDS: u32 = 30;
+/// How far the clock may have been set back before a certificate is no longer believed.
+const CLOCK_SLACK: Duration = Duration::from_secs(300);
+
+/// What became of a challenge that was sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Passed,
+    /// Wrong, refused or missing.
+    Failed(&'static str),
+    Late,
+    /// The node, its disk or our own side was away. This says nothing.
+    Excused,
+}
+
+/// A challenge that is drawn and not yet counted.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Open {
+    pub(crate) serial: u64,
+    /// The challenge is this child of the batch's seed.
+    pub(crate) batch: Id,
+    pub(crate) index: u32,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) expected: Option<Expected>,
+    misses: u8,
+    /// It passed, and waits for those before it.
+    passed: bool,
+}
+
+/// The precomputed answers of a replica.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Budget {
+    pub(crate) batch: Id,
+    pub(crate) spent: u32,
+    pub(crate) size: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Certificate {
+    pub(crate) at: Time,
+    lapses: Time,
+}
+
+/// Why an audit cannot go on, gravest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Hindrance {
+    Unreachable,
+    Unavailable,
+    Late,
+    NoAnswers,
+}
+
+/// Something that an operator should hear of.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Finding {
+    Failure(&'static str),
+    /// A round ended. `news` is false if the one before ended the same way.
+    Verdict {
+        decision: Decision,
+        round: Counts,
+        news: bool,
+    },
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Evidence {
+    pub(crate) certificate: Option<Certificate>,
+    /// The last round condemned it.
+    pub(crate) condemned: bool,
+    /// Something failed, and it has not been mended since.
+    pub(crate) damaged: bool,
+    /// It is to be replaced, whatever its rounds say.
+    pub(crate) written_off: bool,
+    pub(crate) hindrance: Option<Hindrance>,
+    pub(crate) note: Option<String>,
+    /// The watched time of its last certificate, or of its making.
+    pub(crate) proven: Duration,
+    pub(crate) score: f64,
+    pub(crate) began: Option<Time>,
+    pub(crate) round: Counts,
+    pub(crate) rounds: u64,
+    pub(crate) total: Counts,
+    pub(crate) epoch: Counts,
+    epoch_rounds: u32,
+    pub(crate) budget: Option<Budget>,
+    /// In the order in which they were drawn.
+    open: VecDeque<Open>,
+    drawn: u64,
+}
+
+impl Evidence {
+    pub(crate) fn new(now: Now) -> Evidence {
+        Evidence { proven: now.watched, ..Evidence::default() }
+    }
+
+    pub(crate) fn is_certified(&self, wall: Time) -> bool {
+        self.certificate
+            .is_some_and(|held| held.at <= wall.plus(CLOCK_SLACK) && wall <= held.lapses)
+    }
+
+    pub(crate) fn is_failed(&self) -> bool {
+        self.condemned || self.written_off
+    }
+
+    pub(crate) fn is_overdue(&self, now: Now, grace: Duration) -> bool {
+        now.watched.saturating_sub(self.proven) > grace
+    }
+
+    pub(crate) fn answers_left(&self) -> u32 {
+        self.budget.map_or(0, |budget| budget.size - budget.spent)
+    }
+
+    /// Whether a quarter of the precomputed answers, or less, is left.
+    pub(crate) fn is_low_on_answers(&self) -> bool {
+        self.budget.is_none_or(|budget| 4 * self.answers_left() <= budget.size)
+    }
+
+    pub(crate) fn epsilon(&self, limit: f64) -> Option<Epsilon> {
+        let por::Interval { estimate, lower, upper } = self.epoch.interval()?;
+        Some(Epsilon { estimate, lower, upper, limit })
+    }
+
+    pub(crate) fn state(&self, wall: Time, node_reachable: bool) -> State {
+        match self.hindrance {
+            _ if self.is_failed() => State::Failed,
+            _ if self.damaged => State::Suspect,
+            Some(Hindrance::Unreachable | Hindrance::Unavailable) => State::Unreachable,
+            _ if !node_reachable => State::Unreachable,
+            None if self.is_certified(wall) => State::Healthy,
+            _ => State::Unproven,
+        }
+    }
+
+    /// Forgets the passes of the round so far, so that the next verdict rests on fresh ones.
+    /// Failures and unanswered challenges stay: a node gains nothing by a restart.
+    pub(crate) fn restart_round(&mut self) {
+        self.open.retain(|open| !open.passed);
+        self.score = self.score.max(0.0);
+        if self.round.failures == 0 {
+            (self.round, self.began) = (Counts::default(), None);
+        }
+    }
+
+    /// The challenges to send now: those still unanswered, and up to `most` fresh ones, which
+    /// `source` names. The caller must store the evidence before it sends them.
+    pub(crate) fn draw(
+        &mut self,
+        most: usize,
+        now: Now,
+        rules: &Rules,
+        source: impl FnOnce(&mut Option<Budget>, usize) -> Vec<(Id, u32, Option<Expected>)>,
+    ) -> Vec<Open> {
+        let fresh_enough = |began: Time| {
+            began <= now.wall.plus(CLOCK_SLACK) && now.wall <= began.plus(2 * rules.period)
+        };
+        if !self.began.is_none_or(fresh_enough) {
+            self.restart_round();
+            self.began = None;
+        }
+        if self.began.is_none() && self.epoch_rounds >= EPOCH_ROUNDS {
+            self.new_epoch();
+        }
+        self.began.get_or_insert(now.wall);
+        let needed = rules.wald.passes_to_certify(self.score) as usize;
+        let unanswered = self.open.iter().filter(|open| !open.passed).count();
+        let count = match unanswered {
+            0 => most.min(needed),
+            _ => usize::from(
+                self.hindrance == Some(Hindrance::Late) && unanswered < needed + WITNESSES,
+            ),
+        };
+        for (batch, index, expected) in source(&mut self.budget, count) {
+            self.open.push_back(Open {
+                serial: self.drawn,
+                batch,
+                index,
+                expected,
+                misses: 0,
+                passed: false,
+            });
+            self.drawn += 1;
+        }
+        self.open.iter().filter(|open| !open.passed).cloned().collect()
+    }
+
+    /// Counts the outcomes of one visit, given in the order of their serials. One that is known
+    /// already is passed over, so nothing counts twice.
+    pub(crate) fn settle(&mut self, outcomes: &[(u64, Outcome)], rules: &Rules) -> Vec<Finding> {
+        let answered = outcomes
+            .iter()
+            .filter(|(_, outcome)| matches!(outcome, Outcome::Passed | Outcome::Failed(_)));
+        let latest_answer = answered.map(|(serial, _)| *serial).max();
+        let mut findings = Vec::new();
+        for &(serial, outcome) in outcomes {
+            let Ok(at) = self.open.binary_search_by_key(&serial, |open| open.serial) else {
+                continue;
+            };
+            let open = &mut self.open[at];
+            let failure = match outcome {
+                _ if open.passed => None,
+                Outcome::Passed => {
+                    open.passed = true;
+                    None
+                }
+                Outcome::Failed(why) => Some(why),
+                Outcome::Late if latest_answer > Some(serial) => {
+                    open.misses += 1;
+                    (open.misses >= MISSES)
+                        .then_some("it stalled on one challenge while it answered others")
+                }
+                Outcome::Late | Outcome::Excused => None,
+            };
+            if let Some(why) = failure {
+                self.open.remove(at);
+                self.count(false, rules);
+                self.report_damage(why);
+                findings.push(Finding::Failure(why));
+                if rules.wald.decide(self.score) == Some(Decision::Condemn) {
+                    findings.push(self.end_round(Decision::Condemn));
+                }
+            }
+            while self.open.pop_front_if(|open| open.passed).is_some() {
+                self.count(true, rules);
+            }
+        }
+        findings
+    }
+
+    fn count(&mut self, passed: bool, rules: &Rules) {
+        self.score += rules.wald.step(passed);
+        [&mut self.round, &mut self.epoch, &mut self.total]
+            .into_iter()
+            .for_each(|counts| counts.add(passed));
+    }
+
+    pub(crate) fn has_unanswered(&self) -> bool {
+        !self.open.is_empty()
+    }
+
+    /// Whether only the check of the manifest stands before a certificate.
+    pub(crate) fn awaits_manifest(&self, rules: &Rules) -> bool {
+        self.open.is_empty() && rules.wald.decide(self.score) == Some(Decision::Certify)
+    }
+
+    /// Ends a round whose challenges have passed, given how many copies of the manifest the node
+    /// proved. Without one the replica could not be found again from the key alone.
+    pub(crate) fn close_round(
+        &mut self,
+        manifests: usize,
+        now: Now,
+        rules: &Rules,
+    ) -> Vec<Finding> {
+        if !self.awaits_manifest(rules) {
+            return Vec::new();
+        }
+        let loss =
+            ["its manifest is gone", "a copy of its manifest is gone"].get(manifests).copied();
+        loss.inspect(|why| self.report_damage(why));
+        let verdict =
+            self.end_round(if manifests == 0 { Decision::Condemn } else { Decision::Certify });
+        if manifests > 0 {
+            self.certificate =
+                Some(Certificate { at: now.wall, lapses: now.wall.plus(2 * rules.period) });
+            self.proven = now.watched;
+        }
+        loss.map(Finding::Failure).into_iter().chain([verdict]).collect()
+    }
+
+    fn end_round(&mut self, decision: Decision) -> Finding {
+        let condemned = decision == Decision::Condemn;
+        let news = condemned != self.condemned || !condemned && self.certificate.is_none();
+        let finding = Finding::Verdict { decision, round: self.round, news };
+        // The epoch that cleared a condemned replica ends with its verdict.
+        self.epoch_rounds =
+            if self.condemned && !condemned { EPOCH_ROUNDS } else { self.epoch_rounds + 1 };
+        (self.condemned, self.certificate, self.rounds) = (condemned, None, self.rounds + 1);
+        (self.score, self.round, self.began) = (0.0, Counts::default(), None);
+        self.open.clear();
+        finding
+    }
+
+    fn new_epoch(&mut self) {
+        (self.epoch, self.epoch_rounds) = (Counts::default(), 0);
+    }
+
+    /// Records damage that a challenge or a read has shown. A clean history ends here, and the
+    /// epoch with it: the new one begins after the evidence that ended the old, so it is unbiased.
+    pub(crate) fn report_damage(&mut self, why: &str) {
+        if !self.damaged && self.certificate.is_some() {
+            self.new_epoch();
+        }
+        (self.damaged, self.note) = (true, Some(why.to_owned()));
+    }
+
+    pub(crate) fn write_off(&mut self, why: &str) {
+        self.report_damage(why);
+        self.written_off = true;
+    }
+
+    /// After a repair nothing is held against the replica, and nothing is proven either.
+    pub(crate) fn mended(&mut self) {
+        (self.damaged, self.condemned, self.certificate, self.note) = (false, false, None, None);
+        (self.score, self.round) = (0.0, Counts::default());
+        self.restart_round();
+        self.new_epoch();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+
+    const HOUR: Duration = Duration::from_secs(3600);
+    const NOW: Now = Now { wall: Time(1 << 40), watched: Duration::ZERO };
+
+    fn rules() -> Rules {
+        Rules::new(&Config::default(), 0.61)
+    }
+
+    /// One visit to a node that treats each challenge as `node` says.
+    fn visit(evidence: &mut Evidence, most: usize, node: impl Fn(u64) -> Outcome) -> Vec<Finding> {
+        let sent =
+            evidence.draw(most, NOW, &rules(), |_, count| vec![(Id([0; 16]), 0, None); count]);
+        let outcomes: Vec<_> = sent.iter().map(|open| (open.serial, node(open.serial))).collect();
+        evidence.hindrance =
+            outcomes.iter().any(|outcome| outcome.1 == Outcome::Late).then_some(Hindrance::Late);
+        let findings = evidence.settle(&outcomes, &rules());
+        assert_eq!(evidence.clone().settle(&outcomes[..1], &rules()), [], "counted twice");
+        *evidence = serde_json::from_str(&serde_json::to_string(evidence).unwrap()).unwrap();
+        [findings, evidence.close_round(2, NOW, &rules())].concat()
+    }
+
+    fn certified() -> Evidence {
+        let mut evidence = Evidence::new(NOW);
+        visit(&mut evidence, usize::MAX, |_| Outcome::Passed);
+        assert_eq!(
+            (evidence.state(NOW.wall, true), evidence.total.challenges),
+            (State::Healthy, 21)
+        );
+        evidence
+    }
+
+    #[test]
+    fn a_year_of_good_answers_hides_nothing() {
+        let mut evidence = certified();
+        (0..365).for_each(|_| drop(visit(&mut evidence, usize::MAX, |_| Outcome::Passed)));
+        visit(&mut evidence, usize::MAX, |_| Outcome::Failed("wrong"));
+        assert_eq!((evidence.state(NOW.wall, true), evidence.total.failures), (State::Failed, 4));
+        assert_eq!(evidence.epoch.interval().unwrap().estimate, 1.0);
+    }
+
+    #[test]
+    fn an_open_challenge_holds_back_later_passes_even_through_a_restart() {
+        for excuse in [Outcome::Excused, Outcome::Late] {
+            let mut evidence = Evidence::new(NOW);
+            for _ in 0..2 {
+                visit(&mut evidence, usize::MAX, |serial| {
+                    if serial == 3 { excuse } else { Outcome::Passed }
+                });
+                assert_eq!((evidence.total.challenges, evidence.certificate), (3, None));
+                evidence.restart_round();
+            }
+        }
+    }
+
+    #[test]
+    fn stalling_fails_only_while_other_challenges_are_answered() {
+        let (mut silent, mut excused, mut choosy) = (certified(), certified(), certified());
+        for _ in 0..200 {
+            visit(&mut silent, 1, |_| Outcome::Late);
+            visit(&mut excused, usize::MAX, |serial| {
+                if serial % 2 == 0 { Outcome::Excused } else { Outcome::Passed }
+            });
+        }
+        assert_eq!((silent.total.failures, excused.total.failures, excused.rounds), (0, 0, 1));
+        assert!(silent.open.len() <= 21 + WITNESSES);
+        for visits in 1..=3 {
+            visit(&mut choosy, usize::MAX, |serial| {
+                if serial < 40 && serial % 2 == 0 { Outcome::Late } else { Outcome::Passed }
+            });
+            assert_eq!(choosy.condemned, visits == 3);
+        }
+    }
+
+    #[test]
+    fn a_round_without_the_manifest_condemns() {
+        for (copies, state) in [(0, State::Failed), (1, State::Suspect), (2, State::Healthy)] {
+            let mut evidence = Evidence { score: -14.0, ..certified() };
+            evidence.close_round(copies, NOW, &rules());
+            assert_eq!(evidence.state(NOW.wall, true), state);
+        }
+    }
+
+    #[test]
+    fn a_certificate_lapses_after_two_periods_or_if_the_clock_goes_back() {
+        let evidence = certified();
+        assert_eq!(evidence.state(NOW.wall.plus(48 * HOUR), true), State::Healthy);
+        assert_eq!(evidence.state(NOW.wall.plus(49 * HOUR), true), State::Unproven);
+        assert_eq!(evidence.state(NOW.wall.minus(HOUR), true), State::Unproven);
+        assert!(!evidence.is_overdue(Now { wall: NOW.wall.plus(999 * HOUR), ..NOW }, 72 * HOUR));
+    }
+
+    #[test]
+    fn old_passes_do_not_count_towards_a_new_certificate() {
+        let mut evidence = Evidence::new(NOW);
+        visit(&mut evidence, 20, |_| Outcome::Passed);
+        let later = Now { wall: NOW.wall.plus(100 * HOUR), ..NOW };
+        assert_eq!(
+            evidence
+                .draw(99, later, &rules(), |_, count| vec![(Id([0; 16]), 0, None); count])
+                .len(),
+            21
+        );
+    }
+}

@@ -1,0 +1,60 @@
+//! Which node gets a new replica.
+
+use std::collections::HashMap;
+
+use wire::PeerId;
+
+use crate::model::Node;
+
+/// Chooses among the `nodes` that are not `excluded`, for a replica of `bytes` whose siblings are
+/// on `holders`. A node that looks full, away or untrustworthy comes last rather than never: what
+/// is known about it may be old, and the upload and the first round will tell.
+pub(crate) fn choose<'a>(
+    nodes: &'a [Node],
+    holders: &[PeerId],
+    excluded: &[PeerId],
+    stored: &HashMap<PeerId, u64>,
+    bytes: u64,
+) -> Option<&'a Node> {
+    let providers: Vec<&str> =
+        nodes.iter().filter(|node| holders.contains(&node.id)).map(Node::provider).collect();
+    let open = |node: &&Node| {
+        !node.draining && !holders.contains(&node.id) && !excluded.contains(&node.id)
+    };
+    nodes.iter().filter(open).min_by_key(|node| {
+        let used = stored.get(&node.id).copied().unwrap_or(0);
+        let free = node.contact.free_bytes.unwrap_or(u64::MAX / 2);
+        let fullness = (u128::from(used + bytes) << 64) / (u128::from(used) + u128::from(free) + 1);
+        let siblings = providers.iter().filter(|&&provider| provider == node.provider()).count();
+        (!node.reachable(), free < bytes, node.condemned.is_some(), siblings, fullness, &node.name)
+    })
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+
+    pub(crate) fn node(number: u8, provider: &str) -> Node {
+        let id = wire::Identity::new(&por::Key::new([number; 32])).id();
+        let ticket = wire::Ticket { node: id, address: "127.0.0.1:1".parse().unwrap() };
+        let mut node = Node::new(format!("n{number}"), &ticket, Some(provider.into()));
+        node.contact.free_bytes = Some(1000);
+        node
+    }
+
+    #[test]
+    fn prefers_another_provider_then_more_room_and_never_a_holder() {
+        let mut nodes = [node(0, "x"), node(1, "x"), node(2, "y"), node(3, "y")];
+        let (holders, stored) =
+            ([nodes[0].id], HashMap::from([(nodes[2].id, 500), (nodes[3].id, 100)]));
+        let chosen = |nodes: &[Node]| {
+            choose(nodes, &holders, &[], &stored, 10).map(|node| node.name.clone())
+        };
+        assert_eq!(chosen(&nodes).unwrap(), "n3");
+        nodes[3].contact.free_bytes = Some(9);
+        assert_eq!(chosen(&nodes).unwrap(), "n2");
+        nodes[2].draining = true;
+        assert_eq!(chosen(&nodes).unwrap(), "n1");
+        assert_eq!(choose(&nodes[..1], &holders, &[], &stored, 10), None);
+    }
+}

@@ -1,0 +1,58 @@
+//! When to challenge a replica next.
+
+use std::time::Duration;
+
+use super::evidence::Evidence;
+use super::rules::{Now, Rules};
+
+/// The longest pause before a hindered audit is tried again.
+const LONGEST_RETRY: Duration = Duration::from_secs(300);
+
+/// The next visit to a replica.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Next {
+    pub(crate) after: Duration,
+    /// Whether it brings the whole rest of the round, or one challenge.
+    pub(crate) hurried: bool,
+}
+
+/// The pause after so many fruitless `attempts` in a row.
+pub(crate) fn retry(period: Duration, attempts: u32) -> Duration {
+    let longest = (period / 4).min(LONGEST_RETRY);
+    (longest / 32 * (1 << attempts.min(5))).max(Duration::from_millis(20))
+}
+
+/// `chance` is secret and uniform in `[0, 1)`.
+pub(crate) fn next(
+    evidence: &Evidence,
+    now: Now,
+    rules: &Rules,
+    attempts: u32,
+    chance: f64,
+) -> Next {
+    // After one failure the rest follow at once (PSU 5.3), as they do when nothing is proven.
+    let unproven = !evidence.is_certified(now.wall) && !evidence.condemned;
+    let elapsed = evidence.began.map_or(Duration::ZERO, |began| now.wall.since(began));
+    let left = rules.period.saturating_sub(elapsed);
+    let hurried = unproven || evidence.round.failures > 0 || left.is_zero();
+    if evidence.hindrance.is_some() {
+        return Next { after: retry(rules.period, attempts), hurried };
+    }
+    if hurried || evidence.has_unanswered() {
+        return Next { after: Duration::ZERO, hurried };
+    }
+    // The remaining challenges fall uniformly over what is left of the period; this is the first.
+    // A condemned replica is hurried from its first failure, so it waits for most of a period.
+    let remaining =
+        if evidence.damaged { 1 } else { rules.wald.passes_to_certify(evidence.score).max(1) };
+    Next {
+        after: left.mul_f64(1.0 - chance.powf(1.0 / f64::from(remaining))),
+        hurried: evidence.damaged,
+    }
+}
+
+/// The pause before a repair that has failed so many times is tried again. Each try may move a
+/// whole volume, so the pauses grow to a period.
+pub(crate) fn repair_retry(period: Duration, attempts: u32) -> Duration {
+    (retry(period, 3) * (1 << attempts.min(12))).min(period).max(Duration::from_millis(500))
+}

@@ -1,0 +1,35 @@
+//! The owner's side of Holdfast: the catalog, `put` and `get`, audits, repairs, and the actors
+//! that keep them going. [`Owner`] is the way in; its methods block.
+
+mod actors;
+mod archive;
+mod audit;
+mod catalog;
+mod config;
+mod decide;
+mod error;
+mod home;
+mod job;
+mod keys;
+mod manage;
+mod manifest;
+mod model;
+mod owner;
+mod remote;
+mod repair;
+pub mod settings;
+mod spool;
+mod staging;
+mod status;
+mod survey;
+mod volume;
+
+pub use actors::Auditor;
+pub use archive::{Destination, Get, Got, Put, Removal, Removed, Source, Stored, VersionInfo};
+pub use config::Config;
+pub use error::{Doing, Error, Kind, Result};
+pub use home::Home;
+pub use job::{Observer, Silent};
+pub use manage::Recovered;
+pub use owner::Owner;
+pub use volume::Method;

@@ -1,0 +1,255 @@
+//! A node as the owner calls it: typed requests, and replies that are checked for form.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use por::{Answer, Challenge};
+use wire::{
+    Channel, Client, Dialer, Error, Id, PeerId, Reply, Request, Target, Ticket, Traffic, limits,
+};
+
+use crate::model::Node;
+
+type Result<T> = std::result::Result<T, Error>;
+
+const UNEXPECTED: Error = Error::Garbled("the reply does not fit the request");
+/// A node that lists more replicas than this is not believed.
+const MOST_REPLICAS: usize = 2_000_000;
+/// A parcel, or a challenge among thousands, may take this many deadlines.
+const BULK: u32 = 4;
+
+/// Whether an error is about the whole node, and not about one request.
+pub(crate) fn is_away(error: &Error) -> bool {
+    matches!(error, Error::Unreachable(_) | Error::WrongIdentity(_) | Error::NotAllowed)
+}
+
+pub(crate) struct Remote {
+    client: Client,
+    deadline: Duration,
+}
+
+/// Consecutive blocks as they came from a node.
+pub(crate) struct Parcel {
+    pub(crate) first: u64,
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) missing: Vec<bool>,
+    /// One more than the number of the newest patch in it.
+    pub(crate) patches: u32,
+}
+
+/// The parcels of one read, as they arrive.
+pub(crate) struct Reading {
+    channel: Channel,
+    arrived: Option<(Reply, Vec<u8>)>,
+    ranges: std::vec::IntoIter<Range<u64>>,
+    unit: usize,
+}
+
+/// An upload that the node has accepted.
+pub(crate) struct Uploading(Channel);
+
+impl Remote {
+    pub(crate) fn hang_up(&self) {
+        self.client.hang_up();
+    }
+
+    pub(crate) async fn connect(&self) -> Result<()> {
+        self.client.connect().await
+    }
+
+    async fn ask(&self, request: Request, cap: usize) -> Result<(Reply, Vec<u8>)> {
+        self.client.call(&request, Bytes::new(), self.deadline, cap).await
+    }
+
+    async fn change(&self, request: Request, body: Vec<u8>) -> Result<()> {
+        done(self.client.call(&request, body.into(), BULK * self.deadline, 0).await?).map(drop)
+    }
+
+    /// The room that the node says it has.
+    pub(crate) async fn hello(&self) -> Result<Option<u64>> {
+        match self.ask(Request::Hello, 0).await? {
+            (Reply::Welcome { free_bytes, .. }, _) => Ok(free_bytes),
+            _ => Err(UNEXPECTED),
+        }
+    }
+
+    pub(crate) async fn list(&self) -> Result<Vec<Id>> {
+        let mut all: Vec<Id> = Vec::new();
+        loop {
+            let after = all.last().copied();
+            let (Reply::Listing(page), _) = self.ask(Request::List { after }, 0).await? else {
+                return Err(UNEXPECTED);
+            };
+            let rising = after.iter().chain(&page).is_sorted_by(|a, b| a < b);
+            if !rising || all.len() > MOST_REPLICAS {
+                return Err(Error::Garbled("its list of replicas has no end"));
+            }
+            all.extend(&page);
+            if page.len() < limits::PAGE {
+                return Ok(all);
+            }
+        }
+    }
+
+    /// An audit's challenge and an extraction's look the same to the node. The second is given
+    /// more time, since it shares the link with thousands.
+    pub(crate) async fn challenge(
+        &self,
+        target: Target,
+        challenge: Challenge,
+        bulk: bool,
+    ) -> Result<Answer> {
+        let (deadline, cap) =
+            (self.deadline * if bulk { BULK } else { 1 }, challenge.answer_bytes(target.shape));
+        done(
+            self.client
+                .call(&Request::Challenge { target, challenge }, Bytes::new(), deadline, cap)
+                .await?,
+        )
+    }
+
+    pub(crate) async fn manifest(&self, replica: Id, copy: u8) -> Result<Vec<u8>> {
+        done(self.ask(Request::Manifest { replica, copy }, limits::BODY).await?)
+    }
+
+    /// How many copies of exactly this manifest the node proves to have.
+    pub(crate) async fn prove_manifest(&self, replica: Id, sealed: &[u8]) -> Result<usize> {
+        let nonce = wire::random();
+        let expected = blake3::keyed_hash(&nonce, sealed);
+        match self.ask(Request::ProveManifest { replica, nonce }, 0).await? {
+            (Reply::Digests(digests), _) => {
+                Ok(digests.iter().filter(|digest| expected == **digest).count())
+            }
+            _ => Err(UNEXPECTED),
+        }
+    }
+
+    pub(crate) async fn add_manifest(&self, replica: Id, sealed: Vec<u8>) -> Result<()> {
+        self.change(Request::AddManifest { replica }, sealed).await
+    }
+
+    pub(crate) async fn patch(
+        &self,
+        target: Target,
+        blocks: Vec<u32>,
+        units: Vec<u8>,
+    ) -> Result<()> {
+        self.change(Request::Patch { target, blocks }, units).await
+    }
+
+    pub(crate) async fn delete(&self, replica: Id) -> Result<()> {
+        self.change(Request::Delete { replica }, Vec::new()).await
+    }
+
+    /// Each of `ranges` must fit a parcel, and their number a request.
+    pub(crate) async fn read(
+        &self,
+        target: Target,
+        ranges: Vec<Range<u64>>,
+        patches: u32,
+    ) -> Result<Reading> {
+        let listed = ranges
+            .iter()
+            .map(|range| (range.start as u32, (range.end - range.start) as u16))
+            .collect();
+        let request = Request::Read { target, ranges: listed, patches };
+        let (channel, reply, body) =
+            self.client.open(&request, Bytes::new(), BULK * self.deadline, limits::BODY).await?;
+        Ok(Reading {
+            channel,
+            arrived: Some((reply, body)),
+            ranges: ranges.into_iter(),
+            unit: target.shape.unit(),
+        })
+    }
+
+    pub(crate) async fn upload(&self, target: Target) -> Result<Uploading> {
+        let (mut channel, reply, body) =
+            self.client.open(&Request::Upload(target), Bytes::new(), self.deadline, 0).await?;
+        channel.deadline *= BULK;
+        done((reply, body)).map(|_| Uploading(channel))
+    }
+}
+
+fn done(reply: (Reply, Vec<u8>)) -> Result<Vec<u8>> {
+    if reply.0 == Reply::Done { Ok(reply.1) } else { Err(UNEXPECTED) }
+}
+
+impl Reading {
+    pub(crate) async fn next(&mut self) -> Result<Option<Parcel>> {
+        let Some(range) = self.ranges.next() else { return Ok(None) };
+        let mut missing = vec![false; (range.end - range.start) as usize];
+        let reply = match self.arrived.take() {
+            Some(reply) => reply,
+            None => self.channel.reply(limits::BODY).await?,
+        };
+        let (Reply::Parcel { missing: gaps, patches }, bytes) = reply else {
+            return Err(UNEXPECTED);
+        };
+        if bytes.len() != missing.len() * self.unit {
+            return Err(UNEXPECTED);
+        }
+        for gap in gaps {
+            *missing.get_mut(usize::from(gap)).ok_or(UNEXPECTED)? = true;
+        }
+        Ok(Some(Parcel { first: range.start, bytes, missing, patches }))
+    }
+}
+
+impl Uploading {
+    pub(crate) async fn send(&mut self, parcel: Vec<u8>) -> Result<()> {
+        match self.0.send(&Request::Parcel, parcel).await {
+            // A node that stopped listening has usually said why.
+            Err(error @ Error::Garbled(_)) => Err(self.0.reply(0).await.err().unwrap_or(error)),
+            outcome => outcome,
+        }
+    }
+
+    /// Returns once the node has made the replica durable.
+    pub(crate) async fn commit(mut self, manifest: Vec<u8>) -> Result<()> {
+        let sent = self.0.send(&Request::Commit, manifest).await;
+        self.0.finish();
+        if !matches!(sent, Err(Error::Late)) {
+            self.0.deadline *= limits::COMMIT_DEADLINES;
+            done(self.0.reply(0).await?)?;
+        }
+        sent
+    }
+}
+
+/// The connections of one process.
+pub(crate) struct Fleet {
+    dialer: Arc<Dialer>,
+    deadline: Duration,
+    remotes: Mutex<HashMap<(PeerId, String), Arc<Remote>>>,
+}
+
+impl Fleet {
+    pub(crate) fn new(dialer: Dialer, deadline: Duration) -> Fleet {
+        Fleet { dialer: Arc::new(dialer), deadline, remotes: Mutex::default() }
+    }
+
+    pub(crate) fn remote(&self, node: &Node) -> Arc<Remote> {
+        let make = || {
+            let client = Client::new(
+                self.dialer.clone(),
+                Ticket { node: node.id, address: node.address.clone() },
+            );
+            Arc::new(Remote { client, deadline: self.deadline })
+        };
+        self.remotes.lock().entry((node.id, node.address.to_string())).or_insert_with(make).clone()
+    }
+
+    pub(crate) fn traffic(&self) -> Traffic {
+        self.remotes.lock().values().map(|remote| remote.client.traffic()).sum()
+    }
+
+    /// Ends every connection, and so every wait for a node.
+    pub(crate) fn close(&self) {
+        self.dialer.close();
+    }
+}

@@ -1,0 +1,202 @@
+//! Mends light damage in place, with traffic in proportion to it.
+
+use std::ops::Range;
+
+use por::{BLOCK, Medium, Salvage, Seed, bounds};
+use wire::limits::PARCEL_BLOCKS;
+use wire::{Id, Reason};
+
+use super::incident::Case;
+use super::refill::{DIFFERS, reread, write_off};
+use crate::audit;
+use crate::error::{Error, Result};
+use crate::job::Job;
+use crate::model::Located;
+use crate::spool::Spool;
+use crate::volume::{Download, Method, NodeOracle, Retrieval, parcels};
+
+/// Why a replica is not mended: for good, or for now.
+enum Setback {
+    Hopeless(String),
+    Passing(Error),
+}
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Setback {
+        Setback::Passing(error)
+    }
+}
+
+type Attempt<T> = std::result::Result<T, Setback>;
+
+struct Mending<'a> {
+    job: Job<'a>,
+    case: &'a Case<'a>,
+    located: &'a Located,
+    replica: por::Replica,
+}
+
+pub(super) fn mend(job: Job, case: &Case, id: Id) -> Result<String> {
+    let owner = job.owner;
+    let Some((located, _)) = owner.catalog.read(|tx| tx.locate(id))? else {
+        return Ok("it was removed meanwhile".into());
+    };
+    let mending = Mending { job, case, located: &located, replica: owner.keys.of(&located) };
+    let done = match mending.run() {
+        Ok(done) => done,
+        Err(Setback::Hopeless(why)) => return write_off(job, &located, &why),
+        Err(Setback::Passing(error)) => return Err(error),
+    };
+    owner.catalog.write(|tx| tx.update_evidence(id, |evidence| evidence.mended()))?;
+    job.step("certify", 0);
+    match owner.wait(audit::round(owner, id))? {
+        Some(evidence) if evidence.damaged => {
+            write_off(job, &located, "it still fails challenges, with nothing left to mend")
+        }
+        _ => Ok(format!("{done} on {:?}", located.node.name)),
+    }
+}
+
+impl Mending<'_> {
+    fn setback(&self, error: wire::Error) -> Setback {
+        match error.reason() {
+            None | Some(Reason::Unavailable | Reason::Busy) => {
+                Error::node(&self.located.node.name, &error).into()
+            }
+            Some(_) => Setback::Hopeless(format!("the node {error}")),
+        }
+    }
+
+    fn run(&self) -> Attempt<String> {
+        let manifests = self.restore_manifests()?;
+        let blocks = if self.case.volume.scheme.is_tagged() {
+            self.patch_damage()?
+        } else {
+            // Without tags no block can be judged by itself, nor a patch told from sabotage.
+            match reread(self.job, self.case, self.located)? {
+                Some(true) => 0,
+                Some(false) => return Err(Setback::Hopeless(DIFFERS.into())),
+                None => {
+                    return Err(Setback::Hopeless(
+                        "it failed a challenge, and cannot be read to be checked".into(),
+                    ));
+                }
+            }
+        };
+        Ok(match (blocks, manifests) {
+            (0, 0) => "found no lasting damage".into(),
+            (0, _) => "restored the manifest".into(),
+            _ => format!("patched {blocks} blocks"),
+        })
+    }
+
+    fn restore_manifests(&self) -> Attempt<usize> {
+        let (owner, id) = (self.job.owner, self.located.replica.id);
+        let (remote, sealed) =
+            (owner.fleet.remote(&self.located.node), owner.catalog.read(|tx| tx.manifest(id))?);
+        let lacking = 2usize.saturating_sub(
+            owner.wait(remote.prove_manifest(id, &sealed)).map_err(|error| self.setback(error))?,
+        );
+        for _ in 0..lacking {
+            owner
+                .wait(remote.add_manifest(id, sealed.clone()))
+                .map_err(|error| self.setback(error))?;
+        }
+        Ok(lacking)
+    }
+
+    fn patch_damage(&self) -> Attempt<usize> {
+        let geometry = self.case.volume.geometry;
+        // Past half of what the code tolerates, a new replica is the safer course.
+        let most = ((geometry.blocks() as f64 * bounds::tolerated_damage(geometry, true) / 2.0)
+            as usize)
+            .max(8);
+        let too_much = || Setback::Hopeless("too much of it is damaged".into());
+        self.job.step("locate", 0);
+        let oracle = NodeOracle::new(self.job, self.located);
+        let suspects = oracle.blame(self.replica.locate(&oracle, &Seed(wire::random()), most))?;
+        let suspects = suspects.map_err(|error| self.setback(error))?.ok_or_else(too_much)?;
+        let damaged = self.failing(suspects)?;
+        if damaged.len() > most {
+            return Err(too_much());
+        }
+        if !damaged.is_empty() {
+            self.patch(&damaged)?;
+            if !self.failing(damaged.iter().map(|&block| block..block + 1).collect())?.is_empty() {
+                return Err(Setback::Hopeless("the node did not keep the patch".into()));
+            }
+        }
+        Ok(damaged.len())
+    }
+
+    /// Those of the blocks in `ranges` that fail their tags.
+    fn failing(&self, ranges: Vec<Range<u64>>) -> Attempt<Vec<u64>> {
+        let mut failing = Vec::new();
+        let read = Download { job: self.job, from: self.located, patches: u32::MAX }.run(
+            parcels(ranges),
+            |parcel| {
+                let checked =
+                    (parcel.first..).zip(self.replica.authentic(parcel.first, &parcel.bytes));
+                failing.extend(checked.filter(|(_, authentic)| !authentic).map(|(block, _)| block));
+                Ok(())
+            },
+        )?;
+        read.map(|()| failing).map_err(|error| self.setback(error))
+    }
+
+    /// Takes the right blocks from other replicas, or else decodes the whole volume.
+    fn patch(&self, damaged: &[u64]) -> Attempt<()> {
+        let (job, owner, volume) = (self.job, self.job.owner, &self.case.volume);
+        let (code, data, parity) = (
+            owner.keys.outer_code(volume.id, volume.geometry),
+            Spool::new(owner)?,
+            Spool::new(owner)?,
+        );
+        let salvage = Salvage::new(&code, volume.hash, &data, &parity);
+        let lacking = || {
+            Vec::from_iter(
+                damaged
+                    .iter()
+                    .filter(|&&block| !salvage.verified(block))
+                    .map(|&block| block..block + 1),
+            )
+        };
+        job.step("download", 0);
+        for (other, _) in owner.catalog.read(|tx| tx.replicas_of(volume.id))? {
+            if other.replica.id != self.located.replica.id && other.node.reachable() {
+                let (replica, download) =
+                    (owner.keys.of(&other), Download { job, from: &other, patches: u32::MAX });
+                // What one replica cannot give is asked of the next.
+                let _ = download.run(lacking().into_iter(), |mut parcel| {
+                    Ok(replica
+                        .open(parcel.first, &mut parcel.bytes, &parcel.missing, &salvage)
+                        .map(drop)?)
+                })?;
+            }
+        }
+        if lacking().is_empty() {
+            self.case.retrieved(Method::Download);
+        } else {
+            self.case.retrieved(Retrieval::new(job, volume, None, &salvage, &data)?.climb()?);
+            code.encode(&data as &dyn Medium, &parity).map_err(Error::from)?;
+        }
+        let (remote, step) = (
+            owner.fleet.remote(&self.located.node),
+            job.step("patch", (damaged.len() * BLOCK) as u64),
+        );
+        for blocks in damaged.chunks(PARCEL_BLOCKS as usize) {
+            let (mut units, mut plain) = (Vec::new(), [0; BLOCK]);
+            for &block in blocks {
+                salvage.read(block, &mut plain).map_err(Error::from)?;
+                units.extend(self.replica.seal(block, &plain));
+            }
+            job.pace(units.len())?;
+            let numbers = blocks.iter().map(|&block| block as u32).collect();
+            owner
+                .wait(remote.patch(self.located.target(), numbers, units))
+                .map_err(|error| self.setback(error))?;
+            step.advance(blocks.len() * BLOCK)?;
+        }
+        Ok(())
+    }
+}

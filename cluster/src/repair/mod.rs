@@ -1,0 +1,54 @@
+//! Carries out what the plan asks for (BJO's Phase II). Each task is an incident in the catalog.
+
+mod incident;
+mod mend;
+mod once;
+mod refill;
+mod replace;
+
+use std::sync::Arc;
+
+use snapshot::Incident;
+
+use crate::catalog::Inventory;
+use crate::decide::plan::{Need, Task};
+use crate::decide::rules::grace;
+use crate::error::Result;
+use crate::job::{Job, Observer, Throttle};
+use crate::owner::Owner;
+use crate::volume::rescue;
+use incident::Case;
+
+/// All that the fleet needs, worst first.
+pub(crate) fn needs(owner: &Owner, inventory: &Inventory) -> Vec<Need> {
+    let rescued = rescue::list(owner);
+    let reviews = inventory.reviews(grace(&owner.config));
+    let mut needs: Vec<Need> = reviews
+        .flat_map(|review| review.needs(&inventory.nodes, rescued.contains(&review.volume.id)))
+        .collect();
+    needs.sort_by_key(|need| (need.healthy, need.task));
+    needs
+}
+
+/// Does one task, and gives its incident. `None` if another process has the volume, or if the
+/// task is no longer needed.
+pub(crate) fn perform(
+    owner: &Arc<Owner>,
+    need: &Need,
+    throttle: &Throttle,
+    observer: &dyn Observer,
+) -> Result<Option<Incident>> {
+    let still_needed = |inventory: &Inventory| {
+        needs(owner, inventory).into_iter().find(|found| found.task == need.task)
+    };
+    let Some(case) = Case::open(owner, need.volume, still_needed, observer)? else {
+        return Ok(None);
+    };
+    let job = Job { owner, observer: &case, throttle };
+    let outcome = match need.task {
+        Task::Replace => replace::replace(job, &case),
+        Task::Mend(replica) => mend::mend(job, &case, replica),
+        Task::Refill(replica) => refill::refill(job, &case, replica),
+    };
+    case.close(outcome).map(Some)
+}

@@ -1,0 +1,158 @@
+//! Reads settings as people write them, and says where and why one is wrong.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+use std::time::Duration;
+
+use serde::de::{self, DeserializeOwned};
+use serde::{Deserialize, Deserializer};
+
+use crate::error::{Doing, Error, Result};
+
+/// No config or key file is nearly this long.
+const LONGEST: u64 = 1 << 20;
+
+/// The bytes of a small file.
+pub fn read(path: &Path) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(LONGEST).read_to_end(&mut bytes));
+    read.map(|_| bytes).doing(|| format!("read {}", path.display()))
+}
+
+/// The one of `choices` that `word` was probably meant to be.
+pub fn likely<'a>(word: &str, choices: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let word = word.to_lowercase().replace(['-', ' '], "_");
+    let scored = choices
+        .into_iter()
+        .map(|choice| (strsim::jaro_winkler(&word, &choice.to_lowercase()), choice));
+    scored
+        .filter(|(score, _)| *score > 0.8)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, choice)| choice)
+}
+
+/// Reads a TOML file. An error names the line, and never quotes it, since it may hold a secret.
+pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    let text = wire::text::decode(&read(path)?);
+    toml::from_str(&text).map_err(|error| {
+        let start = error.span().map_or(0, |span| span.start);
+        let line = text.bytes().take(start).filter(|&byte| byte == b'\n').count() + 1;
+        let quoted: Vec<&str> = error.message().split('`').skip(1).step_by(2).collect();
+        let (message, hint) = match quoted.split_first() {
+            Some((key, known)) if error.message().starts_with("unknown ") => {
+                let guess = likely(key, known.iter().copied()).map(|guess| format!("did you mean {guess:?}?"));
+                let what = if error.message().starts_with("unknown field") { "key" } else { "value" };
+                (format!("unknown {what} {key:?}"), guess.unwrap_or_else(|| format!("use one of: {}", known.join(", "))))
+            }
+            _ => {
+                let hint = "a line is `key = value`; text, durations and sizes go in straight quotes, as in period = \"24h\"";
+                (error.message().trim().to_owned(), hint.to_owned())
+            }
+        };
+        Error::failed(format!("{}, line {line}: {message}", path.display())).hint(hint)
+    })
+}
+
+/// Reads "24h", "1h 30m", "1.5 days" and the like.
+pub fn duration(text: &str) -> std::result::Result<Duration, String> {
+    let text = text.trim();
+    // To humantime a capital M is a month, which nobody who writes "30M" means.
+    match humantime::parse_duration(&text.to_lowercase()) {
+        Ok(span) if span < Duration::from_millis(1) => {
+            Err("a duration must be more than zero".into())
+        }
+        Ok(span) if span > Duration::from_secs(3660 * 86_400) => {
+            Err("a duration must be under ten years".into())
+        }
+        Ok(span) => Ok(span),
+        Err(_) if text.parse::<f64>().is_ok() => {
+            Err(format!("{text} needs a unit, as in \"{text}s\" or \"{text}h\""))
+        }
+        Err(_) => Err(format!(
+            "{text:?} is no duration; write one as \"90s\", \"30m\", \"24h\" or \"7d\""
+        )),
+    }
+}
+
+/// Reads "500 MB", "1.5GiB" and plain bytes.
+pub fn size(text: &str) -> std::result::Result<u64, String> {
+    match text.trim().parse::<bytesize::ByteSize>().map(|size| size.as_u64()) {
+        Ok(bytes) if bytes < 1 << 62 => Ok(bytes),
+        _ => Err(format!("{text:?} is no size; write one as \"500MB\" or \"1.5GiB\"")),
+    }
+}
+
+/// Reads bytes a second: "10MB/s", "10 MiB", or in bits "80Mbit/s" and "80Mbps".
+pub fn rate(text: &str) -> std::result::Result<u64, String> {
+    let lower = text.trim().to_lowercase();
+    let amount = lower.strip_suffix("/s").unwrap_or(&lower);
+    let bits =
+        amount.strip_suffix("bit").or(amount.strip_suffix("bps").filter(|_| !text.contains('B')));
+    match bits.map_or_else(
+        || size(amount.strip_suffix("ps").unwrap_or(amount)),
+        |bits| size(bits).map(|bits| bits / 8),
+    ) {
+        Ok(bytes) if bytes >= 10_000 => Ok(bytes),
+        Ok(_) => {
+            Err("a bandwidth limit must be at least 10 kB/s; leave it out for no limit".into())
+        }
+        Err(_) => Err(format!("{text:?} is no bandwidth; write one as \"10MB/s\" or \"80Mbit/s\"")),
+    }
+}
+
+/// Deserializes a string or a number through `parse`.
+pub fn parsed<'de, D: Deserializer<'de>, T, U: From<T>, E: Display>(
+    from: D,
+    parse: impl FnOnce(&str) -> std::result::Result<T, E>,
+) -> std::result::Result<U, D::Error> {
+    let text = match toml::Value::deserialize(from)? {
+        toml::Value::String(text) => text,
+        other => other.to_string(),
+    };
+    parse(&text).map(U::from).map_err(de::Error::custom)
+}
+
+/// Defines a function for `#[serde(deserialize_with)]` that fills a `$type` or an option of one.
+#[macro_export]
+macro_rules! setting {
+    ($name:ident, $type:ty, $parse:expr) => {
+        fn $name<'de, D: serde::Deserializer<'de>, U: From<$type>>(
+            from: D,
+        ) -> ::std::result::Result<U, D::Error> {
+            $crate::settings::parsed::<D, $type, U, _>(from, $parse)
+        }
+    };
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_sizes_and_rates_read_as_written() {
+        for (text, seconds) in [
+            ("24h", 86_400),
+            ("1h 30m", 5400),
+            ("1.5 days", 129_600),
+            (" 30M ", 1800),
+            ("2 Hours", 7200),
+        ] {
+            assert_eq!(duration(text), Ok(Duration::from_secs(seconds)), "{text}");
+        }
+        for (text, bytes) in [
+            ("1.5GiB", 3 << 29),
+            ("500 mb", 500_000_000),
+            ("4096", 4096),
+            ("2T", 2_000_000_000_000),
+        ] {
+            assert_eq!(size(text), Ok(bytes), "{text}");
+        }
+        for text in ["10MB/s", "10 MB", "80Mbit/s", "80 Mbps", "10MBps"] {
+            assert_eq!(rate(text), Ok(10_000_000), "{text}");
+        }
+        assert!(["24", "0s", "-1h", "soon", "99999y"].iter().all(|text| duration(text).is_err()));
+        assert!(["1,5GB", "-3MB", "lots", "1e99"].iter().all(|text| size(text).is_err()));
+    }
+}

@@ -1,0 +1,148 @@
+//! Files as media for coding.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use por::Medium;
+
+use crate::error::{Doing, Error, Kind, Result};
+use crate::owner::Owner;
+
+/// Bytes that are copied or hashed at a time.
+pub(crate) const CHUNK: usize = 1 << 20;
+
+/// Fills as much of `buffer` as the file has, and says how much that was.
+pub(crate) fn read_up_to(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+    let mut done = 0;
+    while done < buffer.len() {
+        match file.read_at(&mut buffer[done..], offset + done as u64) {
+            Ok(0) => break,
+            Ok(count) => done += count,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(done)
+}
+
+/// Gives `length` bytes of a medium, from `offset`, to `take` in pieces.
+pub(crate) fn copy(
+    from: &dyn Medium,
+    offset: u64,
+    length: u64,
+    mut take: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let mut buffer = vec![0; length.min(CHUNK as u64) as usize];
+    for done in (0..length).step_by(CHUNK) {
+        let piece = &mut buffer[..(length - done).min(CHUNK as u64) as usize];
+        from.read_at(offset + done, piece)?;
+        take(piece)?;
+    }
+    Ok(())
+}
+
+pub(crate) fn changed(path: &Path) -> Error {
+    Error::new(Kind::Source, format!("{} changed while it was being read", path.display()))
+        .hint("store it when nothing writes to it, or from a snapshot of the file system")
+}
+
+pub(crate) fn unreadable(path: &Path, error: &io::Error) -> Error {
+    Error { kind: Kind::Source, ..Error::io(format!("read {}", path.display()), error) }
+}
+
+/// `length` bytes of a file from `start`. Beyond them it reads as zeros.
+#[derive(Clone, Copy)]
+pub(crate) struct Window<'a> {
+    pub(crate) file: &'a File,
+    pub(crate) path: &'a Path,
+    pub(crate) start: u64,
+    pub(crate) length: u64,
+}
+
+impl Window<'_> {
+    /// Reads, and says whether the file was long enough.
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<bool> {
+        let inside = self.length.saturating_sub(offset).min(buffer.len() as u64) as usize;
+        let got = read_up_to(self.file, self.start + offset, &mut buffer[..inside])?;
+        buffer[got..].fill(0);
+        Ok(got == inside)
+    }
+}
+
+impl Medium for Window<'_> {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        Ok(self.read(offset, buffer).map(drop).doing(|| format!("read {}", self.path.display()))?)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        Ok(self
+            .file
+            .write_all_at(bytes, self.start + offset)
+            .doing(|| format!("write {}", self.path.display()))?)
+    }
+}
+
+/// A user's file, which must keep its length and is never written.
+pub(crate) struct Original<'a>(pub(crate) Window<'a>);
+
+impl Medium for Original<'_> {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let whole = self.0.read(offset, buffer).map_err(|error| unreadable(self.0.path, &error))?;
+        if whole { Ok(()) } else { Err(changed(self.0.path).into()) }
+    }
+
+    fn write_at(&self, _: u64, _: &[u8]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+}
+
+/// A temporary file. It has no name, so nothing is left of it however the process ends.
+pub(crate) struct Spool {
+    file: File,
+    folder: Box<Path>,
+}
+
+fn spool_error(folder: &Path, error: &io::Error) -> Error {
+    Error::io(format!("use the spool in {}", folder.display()), error)
+        .hint("free some space there, or set `spool` in holdfast.toml to a folder that has room")
+}
+
+impl Spool {
+    pub(crate) fn new(owner: &Owner) -> Result<Spool> {
+        Spool::within(owner.config.spool.as_deref().unwrap_or(owner.home.dir()))
+    }
+
+    pub(crate) fn within(folder: &Path) -> Result<Spool> {
+        let file = tempfile::tempfile_in(folder).map_err(|error| spool_error(folder, &error))?;
+        Ok(Spool { file, folder: folder.into() })
+    }
+
+    /// Another, in the same folder.
+    pub(crate) fn sibling(&self) -> Result<Spool> {
+        Spool::within(&self.folder)
+    }
+
+    /// The first `length` bytes.
+    pub(crate) fn window(&self, length: u64) -> Window<'_> {
+        Window { file: &self.file, path: &self.folder, start: 0, length }
+    }
+}
+
+impl Medium for Spool {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        Ok(self
+            .window(u64::MAX)
+            .read(offset, buffer)
+            .map(drop)
+            .map_err(|error| spool_error(&self.folder, &error))?)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        Ok(self
+            .file
+            .write_all_at(bytes, offset)
+            .map_err(|error| spool_error(&self.folder, &error))?)
+    }
+}

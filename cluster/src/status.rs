@@ -1,0 +1,241 @@
+//! Turns the catalog into a snapshot.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+
+use snapshot::{self as view, ArchiveState, Outcome, Snapshot, State, Time};
+use wire::{Id, PeerId};
+
+use crate::catalog::{Inventory, Tx};
+use crate::decide::evidence::Hindrance;
+use crate::decide::plan::{Held, Review};
+use crate::decide::rules::{Rules, grace};
+use crate::error::Result;
+use crate::model::{Node, Version};
+use crate::owner::Owner;
+
+const INCIDENTS: u32 = 200;
+const CONSOLE_EVENTS: u32 = 500;
+
+impl Owner {
+    /// What the catalog knows now.
+    pub fn snapshot(&self) -> Result<Snapshot> {
+        self.catalog.read(|tx| self.assemble(tx))
+    }
+
+    /// The same with the latest events, and with the history of ε for the nodes that `wanted`
+    /// gives a number of rounds for.
+    pub fn snapshot_with_history(&self, wanted: &dyn Fn(&str) -> u32) -> Result<Snapshot> {
+        self.catalog.read(|tx| {
+            let mut snapshot =
+                Snapshot { events: tx.events(0, CONSOLE_EVENTS)?, ..self.assemble(tx)? };
+            for node in snapshot.nodes.iter_mut().filter(|node| wanted(&node.name) > 0) {
+                node.history = node
+                    .id
+                    .parse()
+                    .map_or(Ok(Vec::new()), |id| tx.history(id, wanted(&node.name)))?;
+            }
+            Ok(snapshot)
+        })
+    }
+
+    fn assemble(&self, tx: &mut Tx) -> Result<Snapshot> {
+        let (inventory, workers) = (tx.inventory()?, tx.living_workers(&self.catalog.presence)?);
+        let mut incidents = tx.incidents(Time(i64::MAX), INCIDENTS)?;
+        let mut in_repair = HashSet::new();
+        for (incident, volume, worker) in
+            incidents.iter_mut().filter(|(incident, ..)| incident.outcome == Outcome::Running)
+        {
+            if !workers.iter().any(|living| Some(living.id) == *worker) {
+                (incident.outcome, incident.summary) =
+                    (Outcome::Unresolved, "the process that was working on it ended".into());
+            } else if incident.task != "refill" {
+                in_repair.insert(*volume);
+            }
+        }
+        let reviews: Vec<Review> = inventory.reviews(grace(&self.config)).collect();
+        let mut by_node: HashMap<PeerId, Vec<view::Replica>> = HashMap::new();
+        for review in &reviews {
+            let rules = Rules::of(&self.config, review.volume.scheme, review.volume.geometry);
+            for held in &review.held {
+                by_node.entry(held.node.id).or_default().push(replica(
+                    review,
+                    held,
+                    &rules,
+                    in_repair.contains(&review.volume.id),
+                ));
+            }
+        }
+        let nodes: Vec<view::Node> = inventory
+            .nodes
+            .iter()
+            .map(|known| node(known, by_node.get(&known.id).map_or(&[], Vec::as_slice)))
+            .collect();
+        let mut replicas: Vec<view::Replica> = by_node.into_values().flatten().collect();
+        replicas.sort_unstable_by(|a, b| {
+            (&a.archive, a.volume, &a.node, &a.id).cmp(&(&b.archive, b.volume, &b.node, &b.id))
+        });
+        let auditors =
+            workers.into_iter().filter(|worker| worker.auditor).map(|worker| view::Auditor {
+                nodes: nodes.len(),
+                incidents: incidents
+                    .iter()
+                    .filter(|(.., holder)| *holder == Some(worker.id))
+                    .count(),
+                name: worker.name,
+                seen: worker.seen,
+            });
+        Ok(Snapshot {
+            time: inventory.now.wall,
+            auditors: auditors.collect(),
+            archives: archives(&inventory, &reviews, &tx.all_versions()?),
+            providers: providers(&nodes, &reviews),
+            incidents: incidents.into_iter().map(|(incident, ..)| incident).collect(),
+            events: Vec::new(),
+            nodes,
+            replicas,
+        })
+    }
+}
+
+fn replica(review: &Review, held: &Held, rules: &Rules, in_repair: bool) -> view::Replica {
+    let (volume, evidence) = (review.volume, held.evidence);
+    let hindrance = evidence.hindrance.map(|hindrance| match hindrance {
+        Hindrance::Unreachable => "the node could not be reached",
+        Hindrance::Unavailable => "the node says that its storage is unavailable",
+        Hindrance::Late => "the node has not answered a challenge",
+        Hindrance::NoAnswers => "it needs new precomputed answers",
+    });
+    view::Replica {
+        archive: volume.archive.clone(),
+        volume: volume.number,
+        node: held.node.name.clone(),
+        scheme: volume.scheme.to_string(),
+        state: match review.state(held) {
+            State::Failed | State::Suspect if in_repair => State::Repairing,
+            state => state,
+        },
+        challenges: evidence.total.challenges,
+        failures: evidence.total.failures,
+        epsilon: evidence.epsilon(rules.limit),
+        round: view::Round {
+            score: evidence.score,
+            certifies_at: rules.wald.lower,
+            condemns_at: rules.wald.upper,
+        },
+        id: held.replica.id.to_string(),
+        share: None,
+        damaged: evidence.damaged,
+        stored_bytes: volume.shape().stored_bytes(),
+        certified: evidence.certificate.map(|certificate| certificate.at),
+        answers_left: volume.scheme.is_precomputed().then(|| evidence.answers_left()),
+        note: evidence.note.clone().or(hindrance.map(str::to_owned)),
+    }
+}
+
+fn node(known: &Node, replicas: &[view::Replica]) -> view::Node {
+    let nearness = |replica: &view::Replica| {
+        replica
+            .epsilon
+            .map(|epsilon| (epsilon.estimate / epsilon.limit, epsilon.upper / epsilon.limit))
+    };
+    let worst = replicas
+        .iter()
+        .max_by(|a, b| nearness(a).partial_cmp(&nearness(b)).unwrap_or(std::cmp::Ordering::Equal));
+    let mut node = view::Node {
+        name: known.name.clone(),
+        state: replicas.iter().map(|replica| replica.state).max().unwrap_or(if known.reachable() {
+            State::Unproven
+        } else {
+            State::Unreachable
+        }),
+        challenges: replicas.iter().map(|replica| replica.challenges).sum(),
+        failures: replicas.iter().map(|replica| replica.failures).sum(),
+        epsilon: worst.and_then(|replica| replica.epsilon),
+        round: worst.map(|replica| replica.round),
+        provider: known.provider().to_owned(),
+        id: known.id.to_string(),
+        address: known.address.to_string(),
+        draining: known.draining,
+        surveyed: !known.unsurveyed,
+        replicas: replicas.len(),
+        stored_bytes: replicas.iter().map(|replica| replica.stored_bytes).sum(),
+        free_bytes: known.contact.free_bytes,
+        last_contact: known.contact.last,
+        latency_ms: known.contact.latency_ms,
+        trouble: known.contact.trouble.clone(),
+        history: Vec::new(),
+    };
+    // A condemned node does not turn innocent because its replicas were moved away.
+    if let Some(condemnation) = &known.condemned
+        && (replicas.is_empty() || node.state == State::Repairing)
+    {
+        node.state = State::Failed;
+        if replicas.is_empty() {
+            (node.challenges, node.failures, node.epsilon) = (
+                condemnation.counts.challenges,
+                condemnation.counts.failures,
+                condemnation.epsilon,
+            );
+        }
+    }
+    node
+}
+
+fn archives(inventory: &Inventory, reviews: &[Review], versions: &[Version]) -> Vec<view::Archive> {
+    let mut grouped: BTreeMap<&str, (Vec<&Version>, Vec<&Review>)> = BTreeMap::new();
+    versions
+        .iter()
+        .for_each(|version| grouped.entry(&version.archive).or_default().0.push(version));
+    reviews
+        .iter()
+        .for_each(|review| grouped.entry(&review.volume.archive).or_default().1.push(review));
+    let archive = |(name, (versions, reviews)): (&str, (Vec<&Version>, Vec<&Review>))| {
+        let needed: HashSet<Id> =
+            versions.iter().flat_map(|version| version.volumes.iter().copied()).collect();
+        let (used, strays): (Vec<&Review>, Vec<&Review>) =
+            reviews.iter().partition(|review| needed.contains(&review.volume.id));
+        let unseen =
+            (used.len() < needed.len() || versions.is_empty()).then_some(ArchiveState::AtRisk);
+        let states =
+            used.iter().map(|review| review.standing(inventory.lost.contains(&review.volume.id)));
+        let newest = reviews.iter().map(|review| review.volume).max_by_key(|volume| volume.number);
+        view::Archive {
+            name: name.to_owned(),
+            bytes: versions.last().map_or(0, |version| version.bytes),
+            state: states.chain(unseen).max().unwrap_or_default(),
+            scheme: newest.map(|volume| volume.scheme.to_string()).unwrap_or_default(),
+            kind: newest.map(|volume| volume.kind()).unwrap_or_default(),
+            versions: versions.len(),
+            volumes: reviews.len(),
+            stray_volumes: strays.len(),
+        }
+    };
+    grouped.into_iter().map(archive).collect()
+}
+
+fn providers(nodes: &[view::Node], reviews: &[Review]) -> Vec<view::Provider> {
+    let mut costs: HashMap<&str, (BTreeSet<&str>, BTreeSet<&str>)> = HashMap::new();
+    for review in reviews {
+        for provider in review.held.iter().map(|held| held.node.provider()) {
+            let (lose, degrade) = costs.entry(provider).or_default();
+            if review.survives_without(provider) { degrade } else { lose }
+                .insert(&review.volume.archive);
+        }
+    }
+    let mut providers: BTreeMap<&str, view::Provider> = BTreeMap::new();
+    for node in nodes {
+        let provider = providers.entry(&node.provider).or_insert_with(|| {
+            let (lose, degrade) = costs.remove(&*node.provider).unwrap_or_default();
+            let would_degrade = degrade.difference(&lose).map(|&name| name.to_owned()).collect();
+            view::Provider {
+                name: node.provider.clone(),
+                would_lose: lose.into_iter().map(str::to_owned).collect(),
+                would_degrade,
+                ..Default::default()
+            }
+        });
+        (provider.nodes, provider.stored_bytes) =
+            (provider.nodes + 1, provider.stored_bytes + node.stored_bytes);
+    }
+    providers.into_values().collect()
+}

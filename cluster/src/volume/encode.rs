@@ -1,0 +1,139 @@
+//! Reads a volume twice, by rows for its parity and in order for its replicas.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::sync_channel;
+
+use por::{BLOCK, Digest, Medium, OuterCode};
+
+use crate::error::{Error, Kind, Result};
+use crate::job::Job;
+use crate::spool::{CHUNK, Spool};
+
+/// Chunks that a sink may lag behind the reader.
+const QUEUE: usize = 4;
+
+/// Where the plain blocks of a volume go, data and then parity, in the order in which they are
+/// stored. That order tells nothing about the stripes.
+pub(crate) trait Sink: Send {
+    /// False once it has failed and wants no more.
+    fn take(&mut self, first: u64, blocks: &[u8]) -> bool;
+}
+
+/// A volume's bytes, and its parity once that is made.
+pub(crate) struct Coded<'a> {
+    code: OuterCode,
+    data: &'a dyn Medium,
+    parity: Spool,
+    /// Of the read that the parity was made from.
+    checksum: Option<u128>,
+}
+
+/// Lets one side of the encoding end the other.
+struct Abortable<'a> {
+    medium: &'a dyn Medium,
+    aborted: &'a AtomicBool,
+}
+
+impl Medium for Abortable<'_> {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        if self.aborted.load(Relaxed) {
+            Err(io::ErrorKind::Other.into())
+        } else {
+            self.medium.read_at(offset, buffer)
+        }
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.medium.write_at(offset, bytes)
+    }
+}
+
+impl<'a> Coded<'a> {
+    pub(crate) fn new(job: Job, code: OuterCode, data: &'a dyn Medium) -> Result<Coded<'a>> {
+        Ok(Coded { code, data, parity: Spool::new(job.owner)?, checksum: None })
+    }
+
+    /// Gives every block to every sink, each on a thread of its own, and returns the volume's
+    /// hash; `None` if all the sinks failed. The parity is made while the data flows. It fails if
+    /// the two reads differ, and the sinks must then be thrown away.
+    pub(crate) fn stream(
+        &mut self,
+        job: Job,
+        step: &'static str,
+        sinks: Vec<&mut dyn Sink>,
+    ) -> Result<Option<Digest>> {
+        let Coded { code, data, parity, checksum: known } = &*self;
+        let (geometry, aborted) = (code.geometry(), AtomicBool::new(false));
+        let step = job.step(step, geometry.blocks() * BLOCK as u64);
+        let outcome = std::thread::scope(|scope| {
+            let by_rows = scope.spawn(|| match known {
+                Some(checksum) => Ok(*checksum),
+                None => Ok::<_, Error>(
+                    code.encode(&Abortable { medium: *data, aborted: &aborted }, parity)?,
+                ),
+            });
+            let mut queues = Vec::new();
+            for sink in sinks {
+                let (queue, chunks) = sync_channel::<(u64, Arc<Vec<u8>>)>(QUEUE);
+                scope.spawn(move || chunks.iter().all(|(first, blocks)| sink.take(first, &blocks)));
+                queues.push(queue);
+            }
+            let mut send =
+                |from: &dyn Medium, base: u64, blocks: u64, see: &mut dyn FnMut(u64, &[u8])| {
+                    for first in (0..blocks).step_by(CHUNK / BLOCK) {
+                        let mut chunk = vec![0; CHUNK.min((blocks - first) as usize * BLOCK)];
+                        from.read_at(first * BLOCK as u64, &mut chunk)?;
+                        let chunk = Arc::new(chunk);
+                        queues.retain(|queue| queue.send((base + first, chunk.clone())).is_ok());
+                        see(first, &chunk);
+                        step.advance(chunk.len())?;
+                        if queues.is_empty() {
+                            return Ok(false);
+                        }
+                    }
+                    Ok::<_, Error>(true)
+                };
+            let (mut hasher, checksum, mut in_order) = (code.hasher(), code.checksum(), 0);
+            let sent = send(*data, 0, geometry.data_blocks(), &mut |first, chunk| {
+                hasher.update(
+                    &chunk[..chunk.len().min((geometry.bytes - first * BLOCK as u64) as usize)],
+                );
+                in_order ^= checksum.of(first, chunk);
+            });
+            aborted.store(!matches!(sent, Ok(true)), Relaxed);
+            let by_rows = by_rows.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            if !sent? {
+                return Ok(None);
+            }
+            if by_rows? != in_order {
+                return Err(Error::new(Kind::Source, "the source changed while it was being read")
+                    .hint(
+                        "store it when nothing writes to it, or from a snapshot of the file system",
+                    ));
+            }
+            let sent =
+                send(parity, geometry.data_blocks(), geometry.parity_blocks(), &mut |_, _| {})?;
+            Ok(sent.then(|| (Digest::from(&hasher), in_order)))
+        })?;
+        self.checksum = outcome.map(|(_, checksum)| checksum).or(self.checksum);
+        Ok(outcome.map(|(hash, _)| hash))
+    }
+
+    /// Streams a volume whose hash is known. A source that no longer has it is a bug or bad
+    /// memory, and must not become a replica.
+    pub(crate) fn stream_known(
+        &mut self,
+        job: Job,
+        step: &'static str,
+        hash: Digest,
+        sink: &mut dyn Sink,
+    ) -> Result<()> {
+        match self.stream(job, step, vec![sink])? {
+            Some(found) if found != hash => Err(Error::failed("the volume changed in the spool")
+                .hint("check this machine's disk and memory")),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,241 @@
+//! What Holdfast knows about a fleet at one moment. The same value feeds the console, `status`,
+//! its JSON and the metrics, so the names here are part of what scripts rely on.
+
+mod state;
+mod time;
+
+use serde::{Deserialize, Serialize};
+
+pub use state::{ArchiveState, Level, Outcome, Standing, State};
+pub use time::Time;
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Snapshot {
+    pub time: Time,
+    /// Those that are running now.
+    pub auditors: Vec<Auditor>,
+    pub nodes: Vec<Node>,
+    pub replicas: Vec<Replica>,
+    pub archives: Vec<Archive>,
+    pub providers: Vec<Provider>,
+    /// Newest first.
+    pub incidents: Vec<Incident>,
+    /// Oldest first. Only the console asks for them.
+    #[serde(skip)]
+    pub events: Vec<Event>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Auditor {
+    pub name: String,
+    pub seen: Time,
+    /// How many nodes it audits, and how many incidents it works on.
+    pub nodes: usize,
+    pub incidents: usize,
+}
+
+/// The share of challenges that fail, with its 95% confidence sequence.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Epsilon {
+    pub estimate: f64,
+    pub lower: f64,
+    pub upper: f64,
+    /// The largest ε at which extraction is guaranteed.
+    pub limit: f64,
+}
+
+/// The sequential test in progress.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct Round {
+    pub score: f64,
+    pub certifies_at: f64,
+    pub condemns_at: f64,
+}
+
+/// How a round ended.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Point {
+    pub time: Time,
+    pub epsilon: Epsilon,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Node {
+    pub name: String,
+    pub state: State,
+    pub challenges: u64,
+    pub failures: u64,
+    /// Of the replica that is nearest to, or furthest past, its limit.
+    pub epsilon: Option<Epsilon>,
+    /// Of that same replica.
+    pub round: Option<Round>,
+    pub provider: String,
+    pub id: String,
+    pub address: String,
+    pub draining: bool,
+    /// Whether the catalog has seen the node's own list of replicas.
+    pub surveyed: bool,
+    pub replicas: usize,
+    pub stored_bytes: u64,
+    pub free_bytes: Option<u64>,
+    pub last_contact: Option<Time>,
+    pub latency_ms: Option<f64>,
+    /// Why it cannot be audited.
+    pub trouble: Option<String>,
+    /// Oldest first. Only the console asks for it.
+    #[serde(skip)]
+    pub history: Vec<Point>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Replica {
+    pub archive: String,
+    pub volume: u32,
+    pub node: String,
+    pub scheme: String,
+    pub state: State,
+    pub challenges: u64,
+    pub failures: u64,
+    pub epsilon: Option<Epsilon>,
+    pub round: Round,
+    pub id: String,
+    /// Which share of a spread volume this is.
+    pub share: Option<u8>,
+    /// A challenge failed, and it is not mended yet.
+    pub damaged: bool,
+    pub stored_bytes: u64,
+    pub certified: Option<Time>,
+    /// Precomputed answers that are not spent, under a scheme that has them.
+    pub answers_left: Option<u32>,
+    /// What last failed, or what keeps the audit from going on.
+    pub note: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Archive {
+    pub name: String,
+    /// Of the newest version.
+    pub bytes: u64,
+    pub state: ArchiveState,
+    pub scheme: String,
+    /// How it is kept: "2 copies", "spread 4/6" or "adopted".
+    pub kind: String,
+    pub versions: usize,
+    pub volumes: usize,
+    /// Volumes that were found on nodes, and belong to no known version.
+    pub stray_volumes: usize,
+}
+
+/// What the loss of one provider would cost.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Provider {
+    pub name: String,
+    pub nodes: usize,
+    pub stored_bytes: u64,
+    /// Archives that could not be rebuilt without it.
+    pub would_lose: Vec<String>,
+    /// Archives that would have to be repaired.
+    pub would_degrade: Vec<String>,
+}
+
+/// One piece of background work on a volume.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Incident {
+    pub id: String,
+    pub archive: String,
+    pub volume: u32,
+    /// The node whose replica set it off.
+    pub node: Option<String>,
+    /// "replace", "mend" or "refill".
+    pub task: String,
+    pub cause: String,
+    pub outcome: Outcome,
+    /// How it ended, in a sentence.
+    pub summary: String,
+    pub started: Time,
+    pub ended: Option<Time>,
+    pub progress: Progress,
+    pub step_started: Time,
+    /// The hardest step of the ladder that was needed.
+    pub method: Option<String>,
+    pub acknowledged: bool,
+}
+
+/// How far a piece of work is.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Progress {
+    /// Such as "download", "decode", "extract", "upload" or "certify".
+    pub step: String,
+    /// In bytes, of this step or pass.
+    pub done: u64,
+    pub total: u64,
+    /// The rest are counted by an extraction.
+    pub pass: u32,
+    pub votes: u64,
+    pub corrections: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+pub struct Event {
+    pub id: i64,
+    pub time: Time,
+    pub level: Level,
+    /// A fixed word for scripts, such as "condemned".
+    pub kind: String,
+    pub node: Option<String>,
+    pub archive: Option<String>,
+    pub message: String,
+}
+
+/// Something that an operator asks of the auditor.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Order {
+    AuditNode(String),
+    AuditArchive(String),
+    /// Try every repair that this archive needs, now.
+    RepairArchive(String),
+    /// Get the data out of this node's replicas, by extraction if need be, and place it anew.
+    RescueNode(String),
+    Drain(String),
+    /// Takes back the mark of a node that failed.
+    AcknowledgeNode(String),
+    AcknowledgeIncident(String),
+}
+
+impl Snapshot {
+    /// The worst that is known.
+    pub fn standing(&self) -> Standing {
+        let archive =
+            |state: ArchiveState| self.archives.iter().any(|archive| archive.state == state);
+        let proven = self.archives.iter().all(|archive| archive.state == ArchiveState::Safe)
+            && self.replicas.iter().all(|replica| replica.state == State::Healthy)
+            && self.nodes.iter().all(|node| node.surveyed);
+        if archive(ArchiveState::Lost) || self.replicas.iter().any(|replica| replica.damaged) {
+            Standing::Damaged
+        } else if proven {
+            Standing::Proven
+        } else {
+            Standing::Incomplete
+        }
+    }
+
+    /// Leaves out all that does not concern one archive.
+    pub fn narrow_to(&mut self, archive: &str) {
+        self.archives.retain(|kept| kept.name == archive);
+        self.replicas.retain(|kept| kept.archive == archive);
+        self.incidents.retain(|kept| kept.archive == archive);
+        self.nodes.retain(|node| self.replicas.iter().any(|replica| replica.node == node.name));
+    }
+}
+
+impl Round {
+    /// How far the round is towards either boundary, from 0 to 1.
+    pub fn progress(&self) -> f64 {
+        let share =
+            self.score / if self.score < 0.0 { self.certifies_at } else { self.condemns_at };
+        if share.is_finite() { share.clamp(0.0, 1.0) } else { 0.0 }
+    }
+}

@@ -1,0 +1,122 @@
+use std::path::PathBuf;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use cluster::{Doing, Error, Result};
+use serde_json::json;
+use tui::Ending;
+
+use super::events::{Tail, describe};
+use crate::context::Context;
+use crate::demo::{Fleet, Narrator};
+use crate::feed::{CatalogFeed, has_terminal};
+use crate::output::{self, Exit, size};
+
+/// Run six nodes on loopback, break three, and watch the data survive
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  holdfast demo ~/video.mp4 --headless")]
+pub struct Args {
+    /// The file to store [default: this program]
+    path: Option<PathBuf>,
+    /// Print the events in place of the console
+    #[arg(long)]
+    headless: bool,
+}
+
+struct Printer<'a> {
+    tail: Mutex<Tail<'a>>,
+    json: bool,
+}
+
+impl Printer<'_> {
+    fn print(&self, text: &str) {
+        if self.json { output::remark("demo", text) } else { output::line(text) }
+    }
+}
+
+impl Narrator for Printer<'_> {
+    fn say(&self, text: &str) {
+        self.go_on();
+        self.print(&format!("== {text}"));
+    }
+
+    fn go_on(&self) -> bool {
+        let news = self.tail.lock().ok().and_then(|mut tail| tail.news().ok());
+        news.iter().flatten().for_each(|event| self.print(&describe(event)));
+        true
+    }
+}
+
+#[derive(Default)]
+struct Captions {
+    text: Mutex<Option<String>>,
+    closed: AtomicBool,
+}
+
+impl Narrator for Captions {
+    fn say(&self, text: &str) {
+        self.text.lock().into_iter().for_each(|mut caption| *caption = Some(text.to_owned()));
+    }
+
+    fn go_on(&self) -> bool {
+        !self.closed.load(Relaxed)
+    }
+
+    fn is_watched(&self) -> bool {
+        true
+    }
+}
+
+/// Plays the story behind the console. An operator who quits early skips the rest of it.
+fn with_console(fleet: &Fleet) -> Result<()> {
+    let captions = Captions::default();
+    std::thread::scope(|scope| {
+        let story = scope.spawn(|| fleet.play(&captions));
+        let caption = || captions.text.lock().ok().and_then(|text| text.clone());
+        let ending = CatalogFeed {
+            owner: &fleet.owner,
+            finished: &|| story.is_finished(),
+            caption: &caption,
+        }
+        .show();
+        captions.closed.store(true, Relaxed);
+        if !matches!(ending, Ok(Ending::Quit | Ending::Finished)) {
+            fleet.owner.stop();
+        }
+        let played = story.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        if ending? == Ending::Interrupted { Err(Error::interrupted()) } else { played }
+    })
+}
+
+pub fn run(args: Args, context: &Context) -> Result<Exit> {
+    let path =
+        args.path.map_or_else(|| std::env::current_exe().doing(|| "find this program"), Ok)?;
+    let console = !args.headless && !context.json() && has_terminal();
+    let fleet = Fleet::start(context, path)?;
+    if console {
+        with_console(&fleet)?;
+    }
+    let printer = Printer { tail: Mutex::new(Tail::from_now(&fleet.owner)?), json: context.json() };
+    if !console {
+        fleet.play(&printer)?;
+    }
+    printer.say("Restoring every archive, and comparing it with the original.");
+    let restored = fleet.restore()?;
+    let line = |(name, bytes, same): &(&str, u64, bool)| {
+        format!(
+            "{name}: {}, {}",
+            size(*bytes),
+            if *same { "all bytes match" } else { "THE BYTES DIFFER" }
+        )
+    };
+    let archives = Vec::from_iter(
+        restored
+            .iter()
+            .map(|(name, bytes, same)| json!({ "name": name, "bytes": bytes, "identical": same })),
+    );
+    context
+        .report(&json!({ "archives": archives, "events": fleet.owner.events(0, 1000)? }), || {
+            restored.iter().map(line).collect()
+        });
+    Ok(if restored.iter().all(|(.., same)| *same) { Exit::Done } else { Exit::Damage })
+}

@@ -1,0 +1,61 @@
+use std::path::PathBuf;
+
+use cluster::{Destination, Error, Get, Result};
+use serde_json::json;
+
+use crate::context::Context;
+use crate::output::{Exit, size};
+use crate::progress::Bar;
+
+/// Restore an archive: by download, by decoding, or by extraction if it must
+#[derive(clap::Args)]
+#[command(disable_version_flag = true)]
+#[command(
+    after_help = "Examples:\n  holdfast get photos ./photos\n  holdfast get photos cat.jpg --path 2026/cat.jpg --version 3\n  holdfast get shop - | psql shop"
+)]
+pub struct Args {
+    name: String,
+    /// The file or folder to make; - is standard output
+    out: PathBuf,
+    /// Use this node alone
+    #[arg(long, value_name = "NODE")]
+    from: Option<String>,
+    /// The version to restore [default: the newest]
+    #[arg(long, value_name = "N")]
+    version: Option<u32>,
+    /// Restore only this path of a folder
+    #[arg(long)]
+    path: Option<PathBuf>,
+    /// Replace files that are in the way; others are left as they are
+    #[arg(long, visible_alias = "force")]
+    overwrite: bool,
+}
+
+pub fn run(args: Args, context: &Context) -> Result<Exit> {
+    let Args { name, out, from, version, path, overwrite } = args;
+    let piped = out.as_os_str() == "-";
+    if piped && context.json() {
+        return Err(Error::usage("the data and the JSON cannot both go to standard output")
+            .hint("name a file, or leave out --json"));
+    }
+    let (owner, get, mut stdout) =
+        (context.owner()?, Get { name, version, path, from, overwrite }, std::io::stdout());
+    let got = owner.get(
+        &get,
+        if piped { Destination::Stream(&mut stdout) } else { Destination::Path(&out) },
+        &Bar::default(),
+    )?;
+    if !piped {
+        let report = json!({ "method": got.method, "bytes": got.bytes, "version": got.version, "traffic": owner.traffic() });
+        let text = format!(
+            "restored {:?} version {} to {}: {}, by {}",
+            get.name,
+            got.version,
+            out.display(),
+            size(got.bytes),
+            got.method.word()
+        );
+        context.report(&report, || vec![text]);
+    }
+    Ok(Exit::Done)
+}

@@ -1,0 +1,23 @@
+use cluster::{Owner, Result};
+use serde_json::json;
+
+use crate::context::Context;
+use crate::output::{self, Exit};
+
+/// Make the key, the config and the catalog
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  holdfast init --home /srv/holdfast")]
+pub struct Args {}
+
+pub fn run(_: Args, context: &Context) -> Result<Exit> {
+    let (owner, key) = (context.open(Owner::init, |_| {})?.id(), context.home()?.key_path());
+    context.report(&json!({ "owner": owner, "key": key.to_string_lossy() }), || {
+        vec![format!("owner: {owner}"), format!("Next, on each node: holdfast serve --init --dir DIR --listen 0.0.0.0:7440 --allow {owner}")]
+    });
+    let advice = format!(
+        "keep a copy of your key, {}, away from this machine. Without it nothing can be restored, by anyone.",
+        key.display()
+    );
+    output::remark("important", &advice);
+    Ok(Exit::Done)
+}

@@ -1,0 +1,82 @@
+use cluster::{Result, VersionInfo};
+use serde_json::{Value, json};
+
+use crate::context::Context;
+use crate::output::{Exit, size};
+use crate::progress::Bar;
+use crate::table::table;
+
+/// List archives and their versions, or the files in one
+#[derive(clap::Args)]
+#[command(
+    disable_version_flag = true,
+    after_help = "Examples:\n  holdfast ls\n  holdfast ls photos --files --version 3"
+)]
+pub struct Args {
+    name: Option<String>,
+    /// List the paths in a folder
+    #[arg(long, requires = "name")]
+    files: bool,
+    /// With --files: the version to list [default: the newest]
+    #[arg(long, value_name = "N", requires = "files")]
+    version: Option<u32>,
+}
+
+pub fn run(args: Args, context: &Context) -> Result<Exit> {
+    let owner = context.owner()?;
+    if let Some(name) = args.name.as_ref().filter(|_| args.files) {
+        let files = owner.files(name, args.version, &Bar::default())?;
+        let listed: Vec<Value> =
+            files.iter().map(|(path, bytes)| json!({ "path": path, "bytes": bytes })).collect();
+        context.report(&json!({ "files": listed }), || {
+            table(["SIZE", "PATH"], files.into_iter().map(|(path, bytes)| [size(bytes), path]))
+        });
+        return Ok(Exit::Done);
+    }
+    let (mut snapshot, versions) = (owner.snapshot()?, owner.versions()?);
+    if let Some(name) = &args.name {
+        owner.require_archive(name)?;
+        snapshot.narrow_to(name);
+    }
+    let (mut listed, mut rows) = (Vec::new(), Vec::new());
+    for archive in &snapshot.archives {
+        let first = versions.partition_point(|version| version.archive < archive.name);
+        let own: Vec<&VersionInfo> = versions[first..]
+            .iter()
+            .take_while(|version| version.archive == archive.name)
+            .collect();
+        let row = |version: String, created: String, content: &str, bytes: u64| {
+            [
+                archive.name.clone(),
+                version,
+                created,
+                content.into(),
+                size(bytes),
+                archive.scheme.clone(),
+                archive.kind.clone(),
+                archive.state.to_string(),
+            ]
+        };
+        rows.extend(own.iter().map(|version| {
+            row(
+                version.version.to_string(),
+                version.created.to_string(),
+                version.content,
+                version.bytes,
+            )
+        }));
+        rows.extend((archive.stray_volumes > 0).then(|| {
+            row("-".into(), "-".into(), &format!("{} stray volumes", archive.stray_volumes), 0)
+        }));
+        let mut entry = json!(archive);
+        entry["versions"] = json!(own);
+        listed.push(entry);
+    }
+    context.report(&json!({ "archives": listed }), || {
+        table(
+            ["ARCHIVE", "VERSION", "STORED", "CONTENT", "SIZE", "SCHEME", "KEPT AS", "STATE"],
+            rows,
+        )
+    });
+    Ok(Exit::Done)
+}

@@ -1,0 +1,66 @@
+use cluster::{Owner, Result, settings};
+use serde::Serialize;
+use snapshot::{Incident, Snapshot, Standing};
+use wire::Traffic;
+
+use super::status;
+use crate::context::Context;
+use crate::output::Exit;
+use crate::progress::Bar;
+
+/// Mend what audits have found, place missing copies, and sweep leftovers
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  holdfast repair --bandwidth 20MB/s")]
+pub struct Args {
+    /// Only this archive
+    name: Option<String>,
+    /// Move data no faster than this, such as 10MB/s
+    #[arg(long, value_name = "RATE", env = "HOLDFAST_REPAIR_BANDWIDTH", value_parser = settings::rate)]
+    bandwidth: Option<u64>,
+}
+
+#[derive(Serialize)]
+struct Report {
+    #[serde(flatten)]
+    snapshot: Snapshot,
+    /// The incidents of this run.
+    repairs: Vec<Incident>,
+    traffic: Traffic,
+}
+
+pub fn describe(incidents: &[Incident]) -> Vec<String> {
+    incidents
+        .iter()
+        .map(|incident| {
+            format!("{:?} volume {}: {}", incident.archive, incident.volume, incident.summary)
+        })
+        .collect()
+}
+
+pub fn run(args: Args, context: &Context) -> Result<Exit> {
+    let owner = context.open(Owner::open, |config| {
+        config.repair_bandwidth = args.bandwidth.or(config.repair_bandwidth)
+    })?;
+    let name = args.name.as_deref();
+    let repairs = owner.repair(name, &Bar::default())?;
+    let report =
+        Report { snapshot: status::snapshot(&owner, name)?, repairs, traffic: owner.traffic() };
+    let unreachable = report
+        .snapshot
+        .nodes
+        .iter()
+        .any(|node| node.trouble.is_some() && (node.replicas > 0 || !node.surveyed));
+    let (exit, conclusion) = match report.snapshot.standing() {
+        Standing::Damaged => (Exit::Damage, "Some damage is not mended; see `holdfast status`."),
+        _ if owner.is_short(name)? => (
+            Exit::Incomplete,
+            "Some copies are missing, and no node can take them; add one with `holdfast node add`.",
+        ),
+        _ if unreachable => {
+            (Exit::Incomplete, "Some nodes could not be reached; see `holdfast status`.")
+        }
+        _ => (Exit::Done, "Nothing is left to repair."),
+    };
+    context.report(&report, || [describe(&report.repairs), vec![conclusion.into()]].concat());
+    Ok(exit)
+}

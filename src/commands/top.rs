@@ -1,0 +1,23 @@
+use cluster::{Error, Result};
+use tui::Ending;
+
+use crate::context::Context;
+use crate::feed::{CatalogFeed, has_terminal};
+use crate::output::Exit;
+
+/// Watch the fleet in a console; ? shows its keys
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  holdfast top")]
+pub struct Args {}
+
+pub fn run(_: Args, context: &Context) -> Result<Exit> {
+    let owner = context.owner()?;
+    if !has_terminal() || context.json() {
+        return Err(Error::usage("the console needs a terminal")
+            .hint("for scripts there is `holdfast status --json`"));
+    }
+    Ok(match (CatalogFeed { owner: &owner, finished: &|| false, caption: &|| None }).show()? {
+        Ending::Quit => Exit::Done,
+        Ending::Interrupted | Ending::Finished => Exit::Interrupted,
+    })
+}

@@ -1,0 +1,143 @@
+//! What every command starts from: the runtime, the home, and the signals that end it.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use cluster::{Config, Doing, Error, Home, Kind, Owner, Result};
+use serde::Serialize;
+use tokio::runtime::{Handle, Runtime};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::logging::Global;
+use crate::output::{self, Exit};
+
+/// How long work gets to wind down after a signal. Stopping at any point is safe.
+const WIND_DOWN: Duration = Duration::from_secs(5);
+
+/// The signal that has come, and the owner that it stops.
+#[derive(Default)]
+struct Shutdown {
+    /// The exit code of a service that the signal ends.
+    signal: OnceLock<Exit>,
+    owner: OnceLock<Arc<Owner>>,
+}
+
+pub struct Context {
+    global: Global,
+    runtime: Runtime,
+    shutdown: Arc<Shutdown>,
+}
+
+impl Context {
+    pub fn new(global: Global) -> Result<Context> {
+        choose_kernels()?;
+        raise_file_limit();
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .enable_all()
+            .build()
+            .doing(|| "start threads")?;
+        let shutdown = Arc::<Shutdown>::default();
+        let _inside = runtime.enter();
+        let listen = |kind: SignalKind| signal(kind).doing(|| "listen for signals");
+        let (mut interrupt, mut terminate, shared) =
+            (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?, shutdown.clone());
+        // A file that outgrows its limit is then an error like a full disk, and no sudden death.
+        let _ = listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
+        runtime.spawn(async move {
+            let exit = tokio::select! { _ = interrupt.recv() => Exit::Interrupted, _ = terminate.recv() => Exit::Done };
+            shared.signal.get_or_init(|| exit);
+            shared.owner.get().inspect(|owner| owner.stop());
+            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, _ = tokio::time::sleep(WIND_DOWN) => {} }
+            std::process::exit(Exit::Interrupted as i32);
+        });
+        Ok(Context { global, runtime, shutdown })
+    }
+
+    pub fn json(&self) -> bool {
+        self.global.json
+    }
+
+    pub fn runtime(&self) -> &Handle {
+        self.runtime.handle()
+    }
+
+    pub fn home(&self) -> Result<Home> {
+        self.global.home.clone().map_or_else(Home::by_default, |dir| Ok(Home::new(dir)))
+    }
+
+    /// Ties an owner to this process, so that a signal stops it.
+    pub fn adopt(&self, owner: Arc<Owner>) -> Arc<Owner> {
+        self.shutdown.owner.get_or_init(|| owner.clone());
+        self.signal().inspect(|_| owner.stop());
+        owner
+    }
+
+    /// Opens the home in some way, with its config as `adjust` leaves it.
+    pub fn open(
+        &self,
+        how: fn(Home, Config, Handle) -> Result<Arc<Owner>>,
+        adjust: impl FnOnce(&mut Config),
+    ) -> Result<Arc<Owner>> {
+        let home = self.home()?;
+        let mut config = home.config()?;
+        adjust(&mut config);
+        how(home, config, self.runtime().clone()).map(|owner| self.adopt(owner))
+    }
+
+    pub fn owner(&self) -> Result<Arc<Owner>> {
+        self.open(Owner::open, |_| {})
+    }
+
+    /// Once a signal has come: the exit code for a service that ends on it.
+    pub fn signal(&self) -> Option<Exit> {
+        self.shutdown.signal.get().copied()
+    }
+
+    /// Calls `step` five times a second until a signal comes.
+    pub fn until_signal(&self, mut step: impl FnMut() -> Result<()>) -> Result<Exit> {
+        loop {
+            step()?;
+            if let Some(exit) = self.signal() {
+                return Ok(exit);
+            }
+            std::thread::sleep(Duration::from_millis(200));
+        }
+    }
+
+    /// Prints `value` as JSON, or else the lines of `text`.
+    pub fn report(&self, value: &impl Serialize, text: impl FnOnce() -> Vec<String>) {
+        if self.json() { output::document(value) } else { output::lines(text()) }
+    }
+
+    /// Takes leave of the catalog and the nodes. Whatever failed after a signal was interrupted.
+    pub fn finish(self, outcome: Result<Exit>) -> Result<Exit> {
+        if let Some(owner) = self.shutdown.owner.get() {
+            owner.leave();
+        }
+        let signalled = self.signal().is_some();
+        // A thread may be stuck on a hung disk, and must not keep the process alive.
+        self.runtime.shutdown_background();
+        outcome.map_err(|error| {
+            if signalled { Error::new(Kind::Interrupted, "interrupted") } else { error }
+        })
+    }
+}
+
+fn choose_kernels() -> Result<()> {
+    let Some(name) = std::env::var("HOLDFAST_KERNEL").ok().filter(|name| !name.is_empty()) else {
+        return Ok(());
+    };
+    match por::Isa::ALL.into_iter().find(|isa| isa.name() == name) {
+        Some(isa) if isa.force() => Ok(()),
+        Some(_) => Err(Error::failed(format!("this processor cannot run the {name} kernels"))
+            .hint("unset HOLDFAST_KERNEL")),
+        None => Err(Error::usage(format!("HOLDFAST_KERNEL is {name:?}"))
+            .hint("set it to gfni, avx2 or portable, or unset it")),
+    }
+}
+
+fn raise_file_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+}

@@ -1,0 +1,67 @@
+//! A progress bar on standard error, if that is a terminal.
+
+use std::sync::Mutex;
+
+use cluster::Observer;
+use indicatif::{ProgressBar, ProgressStyle};
+use snapshot::Progress;
+
+use crate::output;
+
+pub struct Bar {
+    bar: ProgressBar,
+    /// The step and pass on show.
+    showing: Mutex<(String, u32, u64)>,
+}
+
+impl Default for Bar {
+    fn default() -> Bar {
+        Bar { bar: ProgressBar::no_length(), showing: Mutex::default() }
+    }
+}
+
+fn style(progress: &Progress) -> ProgressStyle {
+    let template = match (progress.total, &*progress.step) {
+        (_, "audit") => "{prefix:>10} [{bar:30}] {pos}/{len} replicas",
+        (0, "read") => "{prefix:>10} {bytes}",
+        (0, _) => "{prefix:>10} …",
+        _ => "{prefix:>10} [{bar:24}] {bytes}/{total_bytes}, {eta} left {wide_msg}",
+    };
+    ProgressStyle::with_template(template)
+        .unwrap_or_else(|_| ProgressStyle::default_bar())
+        .progress_chars("=> ")
+}
+
+impl Observer for Bar {
+    fn progress(&self, progress: &Progress) {
+        let Some(mut showing) = self.showing.lock().ok().filter(|_| !self.bar.is_hidden()) else {
+            return;
+        };
+        let now = (progress.step.clone(), progress.pass, progress.total);
+        if *showing != now {
+            *showing = now;
+            self.bar.set_style(style(progress));
+            self.bar.reset();
+            self.bar.set_length(progress.total);
+            self.bar.set_message("");
+            self.bar.set_prefix(progress.step.clone());
+        }
+        if progress.pass > 0 {
+            self.bar.set_message(format!(
+                "pass {}, {} votes, {} corrections",
+                progress.pass, progress.votes, progress.corrections
+            ));
+        }
+        self.bar.set_position(progress.done);
+    }
+
+    fn warn(&self, message: &str) {
+        self.bar.suspend(|| output::remark("warning", message));
+    }
+}
+
+impl Drop for Bar {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+    }
+}
