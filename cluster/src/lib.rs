@@ -8,6 +8,8 @@ mod catalog;
 mod config;
 mod decide;
 mod error;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod home;
 mod job;
 mod keys;

@@ -141,6 +141,7 @@ impl Owner {
             self.catalog.presence.release(worker.id);
         }
         self.fleet.close();
+        self.catalog.close();
         // The farewells leave on the runtime's threads; a node that misses one only waits a while.
         std::thread::sleep(std::time::Duration::from_millis(1));
     }

@@ -180,6 +180,13 @@ fn import(tx: &mut Tx, replica: &Replica, manifest: &Manifest, sealed: Vec<u8>) 
     if tx.is_being_placed(replica.volume)? {
         return Ok(Found::InProgress);
     }
+    // A store that was moved to another node is believed once the old one no longer serves it.
+    if let Some((holder, evidence)) = tx.locate(replica.id)?
+        && holder.node.id != replica.node
+        && (!holder.node.reachable() || evidence.damaged)
+    {
+        tx.forget_replica(replica.id)?;
+    }
     tx.add_volume(&manifest.volume)?;
     if !tx.add_replica(replica, sealed)? {
         return Ok(if tx.is_deleted(replica.id)? { Found::Deleted } else { Found::Known });

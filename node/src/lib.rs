@@ -5,6 +5,8 @@ mod disk;
 mod drill;
 mod error;
 mod folder;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod requests;
 mod server;
 mod stats;

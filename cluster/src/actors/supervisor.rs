@@ -28,7 +28,7 @@ pub(super) struct Supervisor {
     looking: bool,
     /// The last error in looking, which is logged once.
     complaint: Option<String>,
-    pub(super) verifiers: HashMap<PeerId, Addr<Verifier>>,
+    verifiers: HashMap<PeerId, Addr<Verifier>>,
     coordinators: HashMap<Id, Addr<Coordinator>>,
     needs: Vec<Need>,
     /// For each task that was left unresolved: how often, and when it may be tried again.
@@ -192,5 +192,71 @@ impl Handler<Finished> for Supervisor {
             );
         }
         self.start_repairs(context);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::decide::placement::tests::node;
+    use crate::{Config, Home};
+
+    struct Crash;
+
+    impl Message for Crash {
+        type Result = ();
+    }
+
+    impl Handler<Crash> for Verifier {
+        type Result = ();
+
+        fn handle(&mut self, _: Crash, _: &mut Context<Verifier>) {
+            panic!("on purpose");
+        }
+    }
+
+    struct Verifiers;
+
+    impl Message for Verifiers {
+        type Result = Vec<Addr<Verifier>>;
+    }
+
+    impl Handler<Verifiers> for Supervisor {
+        type Result = Vec<Addr<Verifier>>;
+
+        fn handle(&mut self, _: Verifiers, _: &mut Context<Supervisor>) -> Self::Result {
+            self.verifiers.values().filter(|verifier| verifier.connected()).cloned().collect()
+        }
+    }
+
+    #[test]
+    fn a_verifier_that_panics_is_started_again_and_reported() {
+        let (home, runtime) =
+            (tempfile::tempdir().unwrap(), tokio::runtime::Runtime::new().unwrap());
+        let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+        let node =
+            crate::model::Node { address: silent.local_addr().unwrap().into(), ..node(1, "p") };
+        let owner =
+            Owner::init(Home::new(home.path()), Config::default(), runtime.handle().clone())
+                .unwrap();
+        owner.catalog.write(|tx| tx.save_node(&node)).unwrap();
+        let supervisor =
+            Supervisor::new(owner.clone(), Watch::begin(&owner).unwrap(), oneshot::channel().0);
+        let crash_and_wait = async {
+            let supervisor = supervisor.start();
+            let living = async || loop {
+                match supervisor.send(Verifiers).await.unwrap().pop() {
+                    Some(verifier) => return verifier,
+                    None => tokio::task::yield_now().await,
+                }
+            };
+            let first = living().await;
+            first.send(Crash).await.unwrap_err();
+            assert!(living().await != first);
+        };
+        System::new().block_on(async {
+            tokio::time::timeout(Duration::from_secs(60), crash_and_wait).await.unwrap()
+        });
+        assert!(owner.events(0, 10).unwrap().iter().any(|event| event.kind == "restarted"));
     }
 }

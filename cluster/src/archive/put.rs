@@ -121,6 +121,7 @@ impl Owner {
 
 fn store_path(writer: &mut Writer, path: &Path) -> Result<Vec<String>> {
     let kind = path.metadata().map_err(|error| unreadable(path, &error))?;
+    writer.find_reusable()?;
     if kind.is_dir() {
         return pack::store_folder(writer, path, &kind);
     }

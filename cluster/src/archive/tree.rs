@@ -38,6 +38,11 @@ pub(super) fn dress_link(path: &Path, attributes: &Attributes) {
     let _ = rustix::fs::utimensat(CWD, path, &times(attributes), AtFlags::SYMLINK_NOFOLLOW);
 }
 
+/// Lets us write in a folder that is about to get its own mode anyway.
+fn open_up(folder: &Path, existing: &fs::Metadata) {
+    let _ = fs::set_permissions(folder, Permissions::from_mode(existing.mode() | 0o700));
+}
+
 /// A private folder on the destination's disk, in which a tree is put together. Its name follows
 /// from the destination's, so the next attempt clears what a killed one left.
 pub(super) struct Stage {
@@ -60,6 +65,9 @@ impl Stage {
         let empty = inside && fs::read_dir(destination).is_ok_and(|mut entries| entries.all(ours));
         if existing.is_some() && !empty && !overwrite {
             return Err(exists_already(destination));
+        }
+        if let Some(existing) = existing.filter(|_| inside) {
+            open_up(destination, &existing);
         }
         let tag = blake3::hash(destination.file_name().unwrap_or_default().as_bytes()).to_hex();
         let folder = if inside { destination } else { parent(destination) }
@@ -109,7 +117,7 @@ impl Stage {
         let is_folder = from.symlink_metadata().doing(writing)?.is_dir();
         match to.symlink_metadata() {
             Ok(existing) if existing.is_dir() && is_folder => {
-                let _ = fs::set_permissions(to, Permissions::from_mode(existing.mode() | 0o700));
+                open_up(to, &existing);
                 let names = fs::read_dir(from).and_then(|entries| {
                     entries.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()
                 });

@@ -8,15 +8,16 @@ use std::fs::{File, Metadata};
 use std::path::Path;
 
 use por::{Digest, Geometry, Medium, Memory, Scheme};
-use snapshot::{Level, Time};
+use snapshot::{Level, State, Time};
 use wire::{Id, PeerId};
 
 use super::index::Stamp;
+use crate::audit::audit_all;
 use crate::catalog::Entry;
 use crate::decide::placement;
 use crate::error::{Error, Kind, Result};
 use crate::job::Job;
-use crate::model::{Content, Node, Version, Volume};
+use crate::model::{Content, Located, Node, Version, Volume};
 use crate::remote::is_away;
 use crate::spool::{self, Original, Window, changed, unreadable};
 use crate::survey;
@@ -45,7 +46,7 @@ pub(super) struct Writer<'a> {
     failed: Vec<(PeerId, Error)>,
     begun: Vec<Id>,
     pub(super) holders: BTreeSet<String>,
-    /// The fewest replicas that any new volume got.
+    /// The fewest replicas that any volume of the version has.
     pub(super) fewest: u8,
     pub(super) new_bytes: u64,
 }
@@ -61,26 +62,6 @@ impl<'a> Writer<'a> {
         job.owner.catalog.read(|tx| {
             let (previous, volumes) = (tx.versions(archive)?.pop(), tx.volumes_of(archive)?);
             let next_number = volumes.iter().map(|volume| volume.number + 1).max().unwrap_or(0);
-            let mut reusable = HashMap::new();
-            for volume in volumes
-                .into_iter()
-                .filter(|volume| (volume.scheme, volume.copies) == (layout.scheme, layout.copies))
-            {
-                // A new version must not lean on what may be gone, or lies where it was not wanted.
-                let replicas = tx.replicas_of(volume.id)?;
-                let mut sound = replicas.iter().filter(|(located, evidence)| {
-                    !evidence.damaged
-                        && !evidence.is_failed()
-                        && evidence.hindrance.is_none()
-                        && located.node.reachable()
-                });
-                let mut holders = replicas.iter().map(|(located, _)| located.node.id);
-                if sound.next().is_some()
-                    && holders.all(|holder| nodes.iter().any(|node| node.id == holder))
-                {
-                    reusable.insert(volume.id, volume);
-                }
-            }
             let version = Version {
                 id: Id::random(),
                 archive: archive.to_owned(),
@@ -92,7 +73,7 @@ impl<'a> Writer<'a> {
                 volumes: Vec::new(),
             };
             let (stored, fewest) = (tx.stored_bytes()?, layout.copies);
-            let (failed, begun, holders, new_bytes) = Default::default();
+            let (reusable, failed, begun, holders, new_bytes) = Default::default();
             Ok(Writer {
                 job,
                 layout,
@@ -110,6 +91,35 @@ impl<'a> Writer<'a> {
                 new_bytes,
             })
         })
+    }
+
+    /// Finds the volumes of the version before that can serve again. Each must pass a round
+    /// now: while the source is at hand, a new version must not lean on what may be gone.
+    pub(super) fn find_reusable(&mut self) -> Result<()> {
+        let (owner, Layout { scheme, copies }) = (self.job.owner, self.layout);
+        let fitting = || {
+            owner.catalog.read(|tx| {
+                let volumes = self.previous.iter().flat_map(|previous| &previous.volumes);
+                let mut all =
+                    volumes.map(|&volume| tx.replicas_of(volume)).collect::<Result<Vec<_>>>()?;
+                all.retain(|replicas| {
+                    replicas.iter().all(|(Located { volume, node, .. }, _)| {
+                        (volume.scheme, volume.copies) == (scheme, copies)
+                            && self.nodes.iter().any(|wanted| wanted.id == node.id)
+                    })
+                });
+                Ok(all.concat())
+            })
+        };
+        let replicas = Vec::from_iter(
+            fitting()?.iter().map(|(located, _)| (located.node.id, located.replica.id)),
+        );
+        owner.wait(audit_all(owner, &replicas, &|| {}))?;
+        let healthy = fitting()?.into_iter().filter(|(located, evidence)| {
+            evidence.state(Time::now(), located.node.reachable()) == State::Healthy
+        });
+        self.reusable = healthy.map(|(located, _)| (located.volume.id, located.volume)).collect();
+        Ok(())
     }
 
     /// Stores a volume. The `last` one carries the version, which must be complete but for it.
@@ -171,7 +181,6 @@ impl<'a> Writer<'a> {
             });
         }
         (self.next_number, self.new_bytes) = (self.next_number + 1, self.new_bytes + bytes);
-        self.fewest = self.fewest.min(holders.len() as u8);
         Ok(())
     }
 
@@ -289,6 +298,12 @@ impl<'a> Writer<'a> {
                             .hint("run this again")
                     };
                     tx.volume(volume)?.ok_or_else(removed)?;
+                    let sound = tx
+                        .replicas_of(volume)?
+                        .iter()
+                        .filter(|(_, evidence)| !evidence.is_failed())
+                        .count();
+                    self.fewest = self.fewest.min(sound as u8);
                 }
                 let number = tx.add_version(version)?.unwrap_or(version.number);
                 let size = bytesize::ByteSize(version.bytes);

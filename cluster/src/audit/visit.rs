@@ -121,7 +121,7 @@ async fn put_to_node(owner: &Owner, drawn: &Drawn) -> Heard {
         let latency = started.elapsed();
         match &reply {
             Err(error) if judge(error).1.is_some() => {
-                drop(unanswered.fetch_add(if is_away(error) { WINDOW } else { 1 }, Relaxed))
+                unanswered.fetch_add(if is_away(error) { WINDOW } else { 1 }, Relaxed);
             }
             _ => unanswered.store(0, Relaxed),
         }

@@ -73,6 +73,11 @@ impl Catalog {
         outcome.and_then(|value| ended.map(|_| value))
     }
 
+    /// The last process to close the catalog folds its log into it, which leaves one file.
+    pub(crate) fn close(&self) {
+        self.idle.lock().clear();
+    }
+
     /// Runs `work` on one consistent view.
     pub(crate) fn read<T>(&self, work: impl FnOnce(&mut Tx) -> Result<T>) -> Result<T> {
         self.transaction(false, work)

@@ -130,7 +130,7 @@ impl Tx<'_> {
             .ok_or_else(|| damaged("precomputed answers are missing"))
     }
 
-    pub(super) fn forget_replica(&mut self, id: Id) -> Result<()> {
+    pub(crate) fn forget_replica(&mut self, id: Id) -> Result<()> {
         self.run("DELETE FROM answers WHERE replica = ?1", with![id])?;
         self.run("DELETE FROM manifests WHERE replica = ?1", with![id])?;
         self.run("DELETE FROM replicas WHERE id = ?1", with![id])

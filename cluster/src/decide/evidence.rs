@@ -42,6 +42,9 @@ pub(crate) struct Open {
     misses: u8,
     /// It passed, and waits for those before it.
     passed: bool,
+    /// When it was drawn; `None` once it is stale. A node may have worked out the answer to an
+    /// old challenge and dropped the data since, so a stale one can fail but proves nothing.
+    fresh: Option<Time>,
 }
 
 /// The precomputed answers of a replica.
@@ -154,6 +157,7 @@ impl Evidence {
     /// Failures and unanswered challenges stay: a node gains nothing by a restart.
     pub(crate) fn restart_round(&mut self) {
         self.open.retain(|open| !open.passed);
+        self.open.iter_mut().for_each(|open| open.fresh = None);
         self.score = self.score.max(0.0);
         if self.round.failures == 0 {
             (self.round, self.began) = (Counts::default(), None);
@@ -180,6 +184,9 @@ impl Evidence {
             self.new_epoch();
         }
         self.began.get_or_insert(now.wall);
+        for open in &mut self.open {
+            open.fresh.take_if(|drawn| now.wall.since(*drawn) > rules.period / 2);
+        }
         let needed = rules.wald.passes_to_certify(self.score) as usize;
         let unanswered = self.open.iter().filter(|open| !open.passed).count();
         let count = match unanswered {
@@ -196,6 +203,7 @@ impl Evidence {
                 expected,
                 misses: 0,
                 passed: false,
+                fresh: Some(now.wall),
             });
             self.drawn += 1;
         }
@@ -231,22 +239,22 @@ impl Evidence {
             };
             if let Some(why) = failure {
                 self.open.remove(at);
-                self.count(false, rules);
+                self.count(false, rules.wald.step(false));
                 self.report_damage(why);
                 findings.push(Finding::Failure(why));
                 if rules.wald.decide(self.score) == Some(Decision::Condemn) {
                     findings.push(self.end_round(Decision::Condemn));
                 }
             }
-            while self.open.pop_front_if(|open| open.passed).is_some() {
-                self.count(true, rules);
+            while let Some(open) = self.open.pop_front_if(|open| open.passed) {
+                self.count(true, if open.fresh.is_some() { rules.wald.step(true) } else { 0.0 });
             }
         }
         findings
     }
 
-    fn count(&mut self, passed: bool, rules: &Rules) {
-        self.score += rules.wald.step(passed);
+    fn count(&mut self, passed: bool, step: f64) {
+        self.score += step;
         [&mut self.round, &mut self.epoch, &mut self.total]
             .into_iter()
             .for_each(|counts| counts.add(passed));
@@ -418,6 +426,18 @@ mod tests {
         assert_eq!(evidence.state(NOW.wall.plus(49 * HOUR), true), State::Unproven);
         assert_eq!(evidence.state(NOW.wall.minus(HOUR), true), State::Unproven);
         assert!(!evidence.is_overdue(Now { wall: NOW.wall.plus(999 * HOUR), ..NOW }, 72 * HOUR));
+    }
+
+    #[test]
+    fn answers_that_were_saved_up_earn_no_certificate() {
+        let mut evidence = Evidence::new(NOW);
+        visit(&mut evidence, usize::MAX, |_| Outcome::Excused);
+        evidence.restart_round();
+        visit(&mut evidence, usize::MAX, |_| Outcome::Passed);
+        assert_eq!(
+            (evidence.total.challenges, evidence.score, evidence.certificate),
+            (21, 0.0, None)
+        );
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use futures_util::stream::{self, StreamExt};
 use por::{BLOCK, Medium, Salvage, Seed};
 use serde::Serialize;
 use snapshot::{Level, Time};
@@ -16,6 +17,9 @@ use crate::job::Job;
 use crate::model::{Located, Volume};
 use crate::remote::is_away;
 use crate::spool::Spool;
+
+/// A node within its limit does not dodge this many challenges in a row.
+const PROBES: usize = 48;
 
 /// The rungs of the ladder, cheapest first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -46,6 +50,8 @@ struct Source {
     /// Its data came in full, and did not have the volume's hash.
     mismatched: bool,
     trouble: Option<wire::Error>,
+    /// Whether an extraction that ran to its end succeeded.
+    extracted: Option<bool>,
 }
 
 impl Source {
@@ -54,9 +60,10 @@ impl Source {
         let outage = |error: &wire::Error| {
             matches!(error.reason(), Some(Reason::Unavailable | Reason::Busy))
         };
-        self.trouble.as_ref().is_some_and(|error| {
-            is_away(error) || outage(error) || matches!(error, wire::Error::Late)
-        })
+        self.extracted.is_none()
+            && self.trouble.as_ref().is_some_and(|error| {
+                is_away(error) || outage(error) || matches!(error, wire::Error::Late)
+            })
     }
 
     fn is_gone(&self) -> bool {
@@ -66,6 +73,9 @@ impl Source {
     fn damage(&self) -> Option<String> {
         match self.bad_blocks {
             _ if self.is_gone() => Some("the node says that it is missing".into()),
+            0 if self.extracted == Some(false) => {
+                Some("it yields the data neither to a download nor to an extraction".into())
+            }
             0 => self.mismatched.then(|| "its data does not match the volume's hash".into()),
             count => Some(format!("{count} of the blocks that were read are damaged")),
         }
@@ -122,6 +132,7 @@ impl<'a> Retrieval<'a> {
                 patches: 0,
                 mismatched: false,
                 trouble: None,
+                extracted: None,
             }
         };
         let sources: Vec<Source> =
@@ -165,10 +176,7 @@ impl<'a> Retrieval<'a> {
             }
         }
         for index in 0..self.sources.len() {
-            if !self.sources[index].is_away()
-                && !self.sources[index].is_gone()
-                && self.extract(index)?
-            {
+            if self.takes_challenges(index) && self.extract(index)? {
                 return Ok(Some(Method::Extract));
             }
         }
@@ -230,6 +238,23 @@ impl<'a> Retrieval<'a> {
         Ok(false)
     }
 
+    /// Whatever a node said when it was asked for blocks, it is extracted from if it takes
+    /// challenges: otherwise it could pass every audit and never give anything back.
+    fn takes_challenges(&self, index: usize) -> bool {
+        let Source { located, replica, trouble, .. } = &self.sources[index];
+        let remote = self.job.owner.fleet.remote(&located.node);
+        let probe =
+            |_| remote.challenge(located.target(), replica.challenge(&Seed(wire::random())), false);
+        let taken = |reply: std::result::Result<Vec<u8>, wire::Error>| {
+            reply.err().is_none_or(|error| error.reason() == Some(Reason::Refused))
+        };
+        let any_taken = stream::iter(0..PROBES)
+            .map(probe)
+            .buffer_unordered(PROBES)
+            .any(|reply| std::future::ready(taken(reply)));
+        trouble.as_ref().is_none_or(|error| !is_away(error) && self.job.owner.wait(any_taken))
+    }
+
     fn extract(&mut self, index: usize) -> Result<bool> {
         let source = &mut self.sources[index];
         let oracle = NodeOracle::new(self.job, &source.located);
@@ -239,10 +264,10 @@ impl<'a> Retrieval<'a> {
             &self.scratch.sibling()?,
             Seed(wire::random()),
         );
-        Ok(oracle.blame(outcome)?.unwrap_or_else(|error| {
-            source.trouble = Some(error);
-            false
-        }))
+        let outcome = oracle.blame(outcome)?;
+        source.extracted = outcome.as_ref().ok().copied();
+        source.trouble = outcome.err().or(source.trouble.take());
+        Ok(source.extracted == Some(true))
     }
 
     fn report(&self, whole: bool, lost: bool) {

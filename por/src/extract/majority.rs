@@ -20,17 +20,21 @@ use crate::workers;
 const MAX_PASSES: u64 = 96;
 /// Bytes of answers that are asked for at once.
 const IN_FLIGHT: usize = 56 << 20;
-/// A node within the limit can spoil about seven sets in ten, so this many in a row do not
-/// happen to one.
-const HOPELESS_SETS: u64 = 48;
-/// This many sets in a row that only confirm earlier votes mean that the blocks themselves are
-/// damaged, and more asking will not help.
-const SETTLED_SETS: u64 = 12;
+/// A pass ends early if its first so many sets bring nothing new.
+const PROBE: u32 = 3;
+/// Extraction is given up when fruitless passes in a row add up to this. All sets of a pass
+/// share a seed that the node sees, so only whole passes are independent tries. A node within
+/// the limit can make seven in ten undecodable, which counts 1, or repeat a lie in one of three,
+/// which counts 3. Neither adds up to this once in a million times.
+const PATIENCE: u32 = 40;
 
+/// What the sets of one pass have brought.
 #[derive(Default)]
-struct Streaks {
-    undecodable: u64,
-    confirming: u64,
+struct Harvest {
+    undecodable: u32,
+    /// They only confirmed earlier votes, as they do when the blocks themselves are damaged.
+    confirming: u32,
+    useful: u32,
 }
 
 struct Vote<'a> {
@@ -38,17 +42,17 @@ struct Vote<'a> {
     product: Product,
     prints: Fingerprinter,
     /// Also the lock on the ballots.
-    streaks: Mutex<Streaks>,
+    harvest: Mutex<Harvest>,
 }
 
 pub(crate) fn extract(job: &Extraction, code: u8, product: Product) -> io::Result<bool> {
     let prints = Fingerprinter::new(&job.seed.child(0));
-    let vote = Vote { job, product, prints, streaks: Mutex::default() };
+    let vote = Vote { job, product, prints, harvest: Mutex::default() };
     let (blocks, size) = (job.shape.blocks(), product.dimension() as u64);
     let (sets, threads) = (blocks.div_ceil(size), IN_FLIGHT / (product.length() * BLOCK));
-    let hopeless = || vote.streaks.lock().undecodable >= HOPELESS_SETS;
-    for pass in 1..=MAX_PASSES {
-        let mut stream = Stream::new(&job.seed.child(pass));
+    let (mut passes, mut fruitless) = (0, 0);
+    for number in 1.. {
+        let mut stream = Stream::new(&job.seed.child(number));
         let (seed, offset) = (stream.seed(), stream.below(blocks));
         job.begin_pass(blocks);
         workers::run(
@@ -58,13 +62,17 @@ pub(crate) fn extract(job: &Extraction, code: u8, product: Product) -> io::Resul
             |(), set| {
                 vote.on(Basis::Set { code, seed, start: ((offset + set * size) % blocks) as u32 })?;
                 job.count(|tally| tally.done = blocks.min(tally.done + size));
-                Ok(!hopeless())
+                let harvest = vote.harvest.lock();
+                Ok(harvest.useful > 0 || harvest.undecodable + harvest.confirming < PROBE)
             },
         )?;
-        if job.salvage.decode()? {
+        let Harvest { undecodable, confirming, useful } = std::mem::take(&mut *vote.harvest.lock());
+        if (useful > 0 || u64::from(undecodable + confirming) == sets) && job.salvage.decode()? {
             return Ok(true);
         }
-        if hopeless() || vote.streaks.lock().confirming >= SETTLED_SETS.max(sets) {
+        passes += u64::from(useful > 0);
+        fruitless = if useful > 0 { 0 } else { fruitless + if undecodable > 0 { 1 } else { 3 } };
+        if passes == MAX_PASSES || fruitless >= PATIENCE {
             break;
         }
     }
@@ -92,7 +100,7 @@ impl Vote<'_> {
         };
         let cast = basis.blocks(job.shape).into_iter().zip(values);
         let votes: Vec<(u64, u32, Vec<u8>)> = cast
-            .filter(|(block, _)| !job.salvage.verified(*block))
+            .filter(|(block, _)| job.salvage.trust(*block) < Trust::Decoded)
             .filter_map(|(block, value)| {
                 let mut value = value?;
                 let print = u128::from_le_bytes(self.prints.of(&value)) as u32;
@@ -100,13 +108,15 @@ impl Vote<'_> {
                 Some((block, print, value))
             })
             .collect();
-        let mut streaks = self.streaks.lock();
-        let mut confirming = corrections.is_some();
+        let (mut harvest, mut confirming) = (self.harvest.lock(), true);
         for (block, print, value) in &votes {
             confirming &= self.cast(*block, *print, value, weight)?;
         }
-        streaks.confirming = if confirming { streaks.confirming + 1 } else { 0 };
-        streaks.undecodable = if corrections.is_none() { streaks.undecodable + 1 } else { 0 };
+        match corrections {
+            None => harvest.undecodable += 1,
+            Some(_) if confirming => harvest.confirming += 1,
+            Some(_) => harvest.useful += 1,
+        }
         job.count(|tally| {
             tally.votes += votes.len() as u64;
             tally.corrections += corrections.unwrap_or(0) as u64;

@@ -23,11 +23,20 @@ pub(crate) enum Trust {
     Plurality,
     /// Nothing speaks against it, and nothing proves it.
     Unchecked,
+    /// It follows from verified blocks. Which blocks do tells their stripes, so what is asked of
+    /// nodes must go on as if it were still unknown.
+    Decoded,
     Verified,
 }
 
-const TRUSTS: [Trust; 5] =
-    [Trust::Absent, Trust::Doubtful, Trust::Plurality, Trust::Unchecked, Trust::Verified];
+const TRUSTS: [Trust; 6] = [
+    Trust::Absent,
+    Trust::Doubtful,
+    Trust::Plurality,
+    Trust::Unchecked,
+    Trust::Decoded,
+    Trust::Verified,
+];
 
 /// A volume being put together again, in plain bytes. Memory holds one byte for each block.
 pub struct Salvage<'a> {
@@ -63,12 +72,13 @@ impl<'a> Salvage<'a> {
         self.trust[block as usize].store(trust as u8, Release);
     }
 
-    /// Whether the bytes held for `block` are proven right.
+    /// Whether a node has given `block`, and it has passed its check.
     pub fn verified(&self, block: u64) -> bool {
         self.trust(block) == Trust::Verified
     }
 
-    /// The runs within `blocks` that are not proven yet.
+    /// The runs within `blocks` that are not verified. They depend on what nodes gave, and
+    /// never on what could be decoded.
     pub fn lacking(&self, blocks: Range<u64>) -> impl Iterator<Item = Range<u64>> {
         let mut next = blocks.start;
         std::iter::from_fn(move || {
@@ -119,7 +129,7 @@ impl<'a> Salvage<'a> {
         for (slot, (block, &offered)) in blocks.chunks(BLOCK).zip(trusts).enumerate() {
             let index = first + slot as u64;
             let before = self.trust(index);
-            if offered == Trust::Absent || before == Trust::Verified {
+            if offered == Trust::Absent || before >= Trust::Decoded && offered <= before {
                 continue;
             }
             let disputed = offered == Trust::Unchecked && before != Trust::Absent && {
@@ -183,7 +193,7 @@ impl<'a> Salvage<'a> {
         self.is_whole()
     }
 
-    /// For each of `stripes`, its symbols that are not verified. Parity that a shorter code
+    /// For each of `stripes`, its symbols that are not certain. Parity that a shorter code
     /// leaves out counts as absent.
     fn unproven(&self, stripes: &Range<u64>, runs: &[Run]) -> Vec<Vec<Symbol>> {
         let punctured = (batch::position(self.geometry().rows())..LENGTH).map(|position| Symbol {
@@ -195,7 +205,7 @@ impl<'a> Salvage<'a> {
         for run in runs {
             for (stripe, block) in (run.stripe..).zip(run.blocks.clone()) {
                 let (position, trust) = (batch::position(run.row), self.trust(block));
-                if trust != Trust::Verified {
+                if trust < Trust::Decoded {
                     let symbol = Symbol { position, block: Some(block), trust };
                     open[(stripe - stripes.start) as usize].push(symbol);
                 }
@@ -233,7 +243,7 @@ impl<'a> Salvage<'a> {
             }
             self.set_trust(
                 block,
-                if certain { Trust::Verified } else { trust.max(Trust::Doubtful) },
+                if certain { Trust::Decoded } else { trust.max(Trust::Doubtful) },
             );
         }
         Ok(())

@@ -107,3 +107,20 @@ fn damage_is_located_with_few_challenges() {
     assert!(node.asked.load(std::sync::atomic::Ordering::Relaxed) <= 2 + 20 * 5);
     assert_eq!(bench.replica.locate(&node, &Seed([1; 32]), 3).unwrap(), None);
 }
+
+#[test]
+fn bjo_beats_a_node_that_spoils_whole_passes() {
+    let (bench, seeds) = (Bench::new(Scheme::BJO, 14 << 20, 8), std::sync::Mutex::new(Vec::new()));
+    // The first five seeds that it sees, as a node that picks six in ten now and then does.
+    let spoiler = |challenge: &Challenge, answer: Answer| {
+        let (Basis::Set { seed, .. }, mut seeds) = (&challenge.basis, seeds.lock().unwrap()) else {
+            unreachable!()
+        };
+        if seeds.len() < 5 && !seeds.contains(seed) {
+            seeds.push(*seed);
+        }
+        let in_square = challenge.nonce / 64 < 24 && challenge.nonce % 64 < 24;
+        lie(f64::from(in_square && seeds.contains(seed)))(challenge, answer)
+    };
+    assert!(bench.extracts(spoiler).is_some());
+}

@@ -3,5 +3,6 @@
 mod bench;
 mod bounds;
 mod extraction;
+mod format;
 mod outer;
 mod statistics;

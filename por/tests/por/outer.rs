@@ -77,3 +77,17 @@ fn the_checksum_tells_two_reads_apart() {
     assert_ne!(by_rows, checksum.of(0, &flipped));
     assert_ne!(by_rows, checksum.of(0, &swapped));
 }
+
+#[test]
+fn what_is_asked_for_next_does_not_show_which_stripes_were_decoded() {
+    let mut bench = Bench::new(Scheme::SW, SIZE, 7);
+    bench.rot_share(0.12);
+    bench.salvage(|salvage| {
+        bench.download(salvage);
+        let lacking = || Vec::from_iter(salvage.lacking(0..bench.units.len() as u64));
+        let before = lacking();
+        assert!(!salvage.decode().unwrap() && salvage.corrected() > 0);
+        assert_eq!(lacking(), before);
+        false
+    });
+}

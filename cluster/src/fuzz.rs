@@ -1,0 +1,16 @@
+//! The way in for the fuzz targets.
+
+use crate::archive::index;
+use crate::manifest::Manifest;
+
+pub fn stored_forms(bytes: &[u8]) {
+    let key = por::Key::new([1; 32]);
+    assert!(Manifest::open(&key, &[b"HFM1", bytes].concat()).is_none());
+    if let Ok(manifest) = serde_json::from_slice::<Manifest>(bytes) {
+        assert_eq!(Manifest::open(&key, &manifest.seal(&key)), Some(manifest));
+    }
+    for entry in index::decode(&[b"HFI1", bytes].concat()).unwrap_or_default() {
+        let mut names = index::as_path(&entry.path).components();
+        assert!(names.all(|name| matches!(name, std::path::Component::Normal(_))));
+    }
+}

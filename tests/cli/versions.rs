@@ -1,0 +1,41 @@
+//! `put` under a name that exists.
+
+use crate::harness::*;
+
+#[test]
+fn a_new_version_uploads_only_what_changed_and_rm_frees_what_none_needs() {
+    let fleet = Fleet::new(1);
+    fleet.configure("pack_size = '1MiB'");
+    [("kept", 2 * MIB), ("dropped", 3 * MIB), ("small", 500_000), ("edited", 1000)]
+        .iter()
+        .for_each(|(name, bytes)| noise(&fleet.path("tree").join(name), *bytes));
+    fleet.ok("put tree --name tree --on a");
+    fleet
+        .sh("cp -a tree first; rm tree/dropped; touch tree/kept tree/small; echo new > tree/added");
+    // The same length and the same time, with other bytes.
+    flip(&fleet.path("tree/edited"), 5);
+    fleet.sh("touch -r first/edited tree/edited");
+    let second = fleet.json("put tree --name tree --on a");
+    assert_eq!(second["version"], 2);
+    assert!((1004..2000).contains(&second["new_bytes"].as_u64().unwrap()), "{second}");
+    assert_eq!(list(&fleet.json("ls")["archives"][0]["versions"]).len(), 2);
+    fleet.sh("$HOLDFAST get tree old --version 1; diff -r old first");
+    let before = bytes_below(&fleet.path("a"));
+    fleet.ok("rm tree --version 1");
+    assert!((3 * MIB..4 * MIB).contains(&(before - bytes_below(&fleet.path("a")))));
+    fleet.restores("tree", "");
+    fleet.ok("rm tree");
+    assert_eq!(fleet.replicas("a").len(), 0);
+}
+
+#[test]
+fn an_unchanged_file_is_not_sent_again_unless_its_replicas_are_in_doubt() {
+    let fleet = Fleet::new(1);
+    fleet.store("file", MIB, "--on a");
+    assert_eq!(fleet.json("put file --name file --on a")["new_bytes"], 0);
+    fleet.ok("rm file --keep 1");
+    fleet.restores("file", "");
+    fleet.sh("rm a/replicas/*/*/data");
+    assert_eq!(fleet.json("put file --name file --on a")["new_bytes"], MIB);
+    fleet.restores("file", "");
+}
