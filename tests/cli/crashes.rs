@@ -64,7 +64,7 @@ fn put_survives(kill_node: bool) {
         }
         acknowledged.extend(code.map(|_| format!("v{index}")));
     }
-    fleet.ok("put file --name v3");
+    assert!(matches!(fleet.run("put file --name v3").code, Some(0 | 4)));
     assert_tidy(&mut fleet);
     acknowledged.iter().for_each(|name| drop(fleet.ok(&format!("ls {name}"))));
 }

@@ -4,6 +4,7 @@
 
 mod auditor;
 mod audits;
+mod console;
 mod crashes;
 mod disks;
 mod extraction;
