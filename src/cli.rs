@@ -1,6 +1,8 @@
 //! The list of commands.
 
-use clap::{Parser, Subcommand};
+use std::path::PathBuf;
+
+use clap::{CommandFactory, Parser, Subcommand};
 use cluster::Result;
 
 use crate::commands::*;
@@ -33,12 +35,20 @@ macro_rules! commands {
         #[derive(Subcommand)]
         pub enum Command {
             $($name($module::Args),)*
+            /// Print the completions for a shell
+            #[command(after_help = "Example:\n  holdfast completions bash > ~/.local/share/bash-completion/completions/holdfast")]
+            Completions { shell: clap_complete::Shell },
+            /// Write a man page for each command into a folder
+            #[command(after_help = "Example:\n  holdfast man ~/.local/share/man/man1")]
+            Man { dir: PathBuf },
         }
 
         impl Command {
             pub fn run(self, context: &Context) -> Result<Exit> {
                 match self {
                     $(Command::$name(args) => $module::run(args, context),)*
+                    Command::Completions { shell } => manuals::completions(Cli::command(), shell, context),
+                    Command::Man { dir } => manuals::man(Cli::command(), &dir, context),
                 }
             }
         }
@@ -61,5 +71,6 @@ commands! {
     Status => status,
     Events => events,
     Top => top,
+    Report => report,
     Recover => recover,
 }

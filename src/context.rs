@@ -32,6 +32,7 @@ impl Context {
     pub fn new(global: Global) -> Result<Context> {
         choose_kernels()?;
         raise_file_limit();
+        wire::share_crypto();
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .enable_all()
             .build()

@@ -76,9 +76,8 @@ impl Fleet {
         )?);
         let mut nodes = Vec::new();
         for (name, provider) in NODES {
-            let started = runtime.block_on(async {
-                Node::start(Options::local(folder.path().join(name), owner.id()))
-            });
+            let started =
+                runtime.block_on(Node::start(Options::local(folder.path().join(name), owner.id())));
             let node = started.map_err(|error| Error::failed(error.message).hint(error.hint))?;
             owner.add_node(name, &node.ticket(), Some(provider))?.map_or(Ok(()), Err)?;
             nodes.push(node);

@@ -6,9 +6,11 @@ mod context;
 mod demo;
 mod feed;
 mod logging;
+mod node_config;
 mod output;
 mod progress;
 mod table;
+mod watchman;
 
 use std::process::ExitCode;
 

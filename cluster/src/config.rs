@@ -1,11 +1,12 @@
 //! The owner's settings: `holdfast.toml`.
 
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use por::{Geometry, Scheme, Wald};
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 
 use crate::setting;
 use crate::settings;
@@ -13,7 +14,8 @@ use crate::settings;
 /// The file that `init` writes. It states every default.
 pub(crate) const EXAMPLE: &str = include_str!("../../configs/holdfast.toml");
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+/// It has no `Debug`, since its URLs may hold secrets.
+#[derive(Clone, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     #[serde(deserialize_with = "duration")]
@@ -42,6 +44,61 @@ pub struct Config {
     pub put_bandwidth: Option<u64>,
     #[serde(deserialize_with = "rate")]
     pub repair_bandwidth: Option<u64>,
+    #[serde(deserialize_with = "listen")]
+    pub metrics: Option<SocketAddr>,
+    pub alerts: AlertConfig,
+}
+
+/// Whom to tell of trouble.
+#[derive(Clone, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AlertConfig {
+    #[serde(deserialize_with = "urls")]
+    pub webhook: Vec<String>,
+    #[serde(deserialize_with = "urls")]
+    pub slack: Vec<String>,
+    /// A program and its arguments.
+    #[serde(deserialize_with = "command")]
+    pub command: Vec<String>,
+    #[serde(deserialize_with = "urls")]
+    pub heartbeat: Vec<String>,
+    #[serde(deserialize_with = "duration")]
+    pub heartbeat_every: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub after: Duration,
+}
+
+impl Default for AlertConfig {
+    fn default() -> AlertConfig {
+        let (webhook, slack, command, heartbeat) = Default::default();
+        AlertConfig {
+            webhook,
+            slack,
+            command,
+            heartbeat,
+            heartbeat_every: Duration::from_secs(60),
+            after: Duration::from_secs(300),
+        }
+    }
+}
+
+fn urls<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
+    let urls = settings::one_or_many(from, |url| vec![url])?;
+    let is_url = |url: &String| {
+        url.split_once("://").is_some_and(|(scheme, rest)| {
+            matches!(scheme, "http" | "https") && !rest.is_empty() && !rest.contains(' ')
+        })
+    };
+    // A URL may hold a token, so the message does not quote it.
+    if urls.iter().all(is_url) {
+        Ok(urls)
+    } else {
+        Err(de::Error::custom("a URL begins with http:// or https://, and has no spaces"))
+    }
+}
+
+fn command<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
+    settings::one_or_many(from, |line| vec!["sh".into(), "-c".into(), line])
 }
 
 impl Default for Config {
@@ -61,6 +118,8 @@ impl Default for Config {
             repairs: 2,
             put_bandwidth: None,
             repair_bandwidth: None,
+            metrics: None,
+            alerts: AlertConfig::default(),
         }
     }
 }
@@ -76,6 +135,7 @@ fn within<T: std::str::FromStr + PartialOrd + std::fmt::Debug>(
 }
 
 setting!(duration, Duration, settings::duration);
+setting!(listen, SocketAddr, settings::listen);
 setting!(rate, u64, settings::rate);
 setting!(risk, f64, |text| within(text, 1e-30..=0.1));
 setting!(small_count, u8, |text| within(text, 1..=32));
@@ -90,18 +150,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_example_states_the_defaults() {
-        assert_eq!(toml::from_str::<Config>(EXAMPLE).unwrap(), Config::default());
-        let is_default = |line: &&str| line.contains(" = ") && !line.starts_with("# ");
-        let stated: Vec<&str> = EXAMPLE
-            .lines()
-            .take_while(|line| !line.contains("Off unless set"))
-            .filter(is_default)
-            .collect();
-        assert!(stated.len() >= 10);
-        assert_eq!(
-            toml::from_str::<Config>(&stated.join("\n").replace('#', "")).unwrap(),
-            Config::default()
-        );
+    fn the_example_states_the_defaults_and_every_line_of_it_loads() {
+        let uncommented = |text: &str| text.replace("\n#", "\n").replace("\n ", "\n# ");
+        let (defaults, _) = EXAMPLE.split_once("# ---- Off unless set").unwrap();
+        assert_eq!(uncommented(defaults).matches(" = ").count(), 11);
+        for text in [EXAMPLE, &uncommented(defaults)] {
+            assert!(toml::from_str::<Config>(text).unwrap() == Config::default());
+        }
+        let all: Config = toml::from_str(&uncommented(EXAMPLE)).unwrap();
+        assert_eq!((all.put_bandwidth, all.alerts.webhook.len()), (Some(10_000_000), 1));
+        let AlertConfig { after, heartbeat_every, .. } = AlertConfig::default();
+        assert_eq!((all.alerts.after, all.alerts.heartbeat_every), (after, heartbeat_every));
     }
 }

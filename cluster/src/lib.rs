@@ -19,6 +19,7 @@ mod model;
 mod owner;
 mod remote;
 mod repair;
+mod report;
 pub mod settings;
 mod spool;
 mod staging;
@@ -28,7 +29,7 @@ mod volume;
 
 pub use actors::Auditor;
 pub use archive::{Destination, Get, Got, Put, Removal, Removed, Source, Stored, VersionInfo};
-pub use config::Config;
+pub use config::{AlertConfig, Config};
 pub use error::{Doing, Error, Kind, Result};
 pub use home::Home;
 pub use job::{Observer, Silent};

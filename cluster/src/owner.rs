@@ -5,8 +5,11 @@ use std::fs::File;
 use std::future::Future;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use snapshot::{Event, Time};
 use tokio::runtime::Handle;
 use wire::{Dialer, Id, PeerId, Traffic};
@@ -26,6 +29,8 @@ pub struct Owner {
     pub(crate) fleet: Fleet,
     pub(crate) runtime: Handle,
     stopping: AtomicBool,
+    /// When an auditor in this process last wrote its heartbeat.
+    pub(crate) beaten: Mutex<Option<Instant>>,
     /// This process in the catalog, once it has claimed anything, and the lock that shows it alive.
     worker: Mutex<Option<(Worker, Option<File>)>>,
     /// The replicas that are being challenged just now.
@@ -57,8 +62,19 @@ impl Owner {
             Dialer::new(&keys.identity(), runtime.clone(), config.deadline),
             config.deadline,
         );
-        let (stopping, worker, turns) = Default::default();
-        Ok(Arc::new(Owner { home, config, keys, catalog, fleet, runtime, stopping, worker, turns }))
+        let (stopping, beaten, worker, turns) = Default::default();
+        Ok(Arc::new(Owner {
+            home,
+            config,
+            keys,
+            catalog,
+            fleet,
+            runtime,
+            stopping,
+            beaten,
+            worker,
+            turns,
+        }))
     }
 
     pub fn id(&self) -> PeerId {
@@ -79,10 +95,42 @@ impl Owner {
         self.catalog.read(|tx| tx.events(last, most))
     }
 
+    /// A number that changes whenever the state of the fleet does, other than by the passing of time.
+    pub fn generation(&self) -> Result<i64> {
+        self.catalog.read(|tx| tx.generation())
+    }
+
+    /// Takes sole charge of a `duty`, and gives what was last kept for it. `None` if another
+    /// process has it.
+    pub fn take_duty<T: DeserializeOwned + Default>(&self, duty: &str) -> Result<Option<T>> {
+        let worker = self.worker()?.id;
+        self.catalog.write(|tx| {
+            tx.claim(duty, worker)?.then(|| Ok(tx.note(duty)?.unwrap_or_default())).transpose()
+        })
+    }
+
+    /// Keeps the state of a duty for whoever has it next. False if another process has it now.
+    pub fn keep_duty(&self, duty: &str, state: &impl Serialize) -> Result<bool> {
+        let worker = self.worker()?.id;
+        self.catalog.write(|tx| {
+            if tx.claim(duty, worker)? {
+                tx.set_note(duty, state).map(|()| true)
+            } else {
+                Ok(false)
+            }
+        })
+    }
+
     /// Makes all work in progress end soon, as interrupted.
     pub fn stop(&self) {
         self.stopping.store(true, Relaxed);
         self.fleet.close();
+    }
+
+    /// Whether an auditor in this process is at work, and can write to the catalog.
+    pub fn is_auditing(&self) -> bool {
+        !self.is_stopping()
+            && self.beaten.lock().is_some_and(|beaten| beaten.elapsed() < Duration::from_secs(30))
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -143,7 +191,7 @@ impl Owner {
         self.fleet.close();
         self.catalog.close();
         // The farewells leave on the runtime's threads; a node that misses one only waits a while.
-        std::thread::sleep(std::time::Duration::from_millis(1));
+        std::thread::sleep(Duration::from_millis(1));
     }
 
     /// Waits until nothing else in this process is challenging `replica`.

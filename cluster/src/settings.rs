@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::fs::File;
 use std::io::Read;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::Path;
 use std::time::Duration;
 
@@ -43,8 +44,10 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T> {
         let (message, hint) = match quoted.split_first() {
             Some((key, known)) if error.message().starts_with("unknown ") => {
                 let guess = likely(key, known.iter().copied()).map(|guess| format!("did you mean {guess:?}?"));
+                let in_section = text.lines().take(line - 1).any(|line| line.trim_start().starts_with('['));
+                let moved = if in_section { "; a key of no section must come before the first [section]" } else { "" };
                 let what = if error.message().starts_with("unknown field") { "key" } else { "value" };
-                (format!("unknown {what} {key:?}"), guess.unwrap_or_else(|| format!("use one of: {}", known.join(", "))))
+                (format!("unknown {what} {key:?}"), guess.unwrap_or_else(|| format!("use one of: {}{moved}", known.join(", "))))
             }
             _ => {
                 let hint = "a line is `key = value`; text, durations and sizes go in straight quotes, as in period = \"24h\"";
@@ -100,6 +103,31 @@ pub fn rate(text: &str) -> std::result::Result<u64, String> {
         }
         Err(_) => Err(format!("{text:?} is no bandwidth; write one as \"10MB/s\" or \"80Mbit/s\"")),
     }
+}
+
+/// Reads an address to listen on.
+pub fn listen(text: &str) -> std::result::Result<SocketAddr, String> {
+    let resolved = text.trim().to_socket_addrs().ok().and_then(|mut all| all.next());
+    resolved.ok_or_else(|| {
+        format!(
+            "{text:?} is no address to listen on; write one as \"127.0.0.1:7440\" or \"[::]:7440\""
+        )
+    })
+}
+
+/// Deserializes a list of strings, or one string, which `one` turns into a list.
+pub fn one_or_many<'de, D: Deserializer<'de>>(
+    from: D,
+    one: impl FnOnce(String) -> Vec<String>,
+) -> std::result::Result<Vec<String>, D::Error> {
+    let text = |value: &toml::Value| value.as_str().map(|text| text.trim().to_owned());
+    let value = toml::Value::deserialize(from)?;
+    let all = value
+        .as_array()
+        .map_or_else(|| text(&value).map(one), |list| list.iter().map(text).collect());
+    all.ok_or_else(|| {
+        de::Error::custom("this takes text in quotes, or a list of such in square brackets")
+    })
 }
 
 /// Deserializes a string or a number through `parse`.

@@ -71,8 +71,8 @@ pub struct Node {
 type Owners = HashMap<PeerId, Arc<Allowance>>;
 
 impl Node {
-    /// Must be called within a tokio runtime, on which the node then runs.
-    pub fn start(options: Options) -> Result<Node, Error> {
+    /// The node runs on the tokio runtime that this is awaited on.
+    pub async fn start(options: Options) -> Result<Node, Error> {
         let (key, lock) = folder::open(&options.dir, options.init)?;
         let identity = Identity::new(&key);
         let files = Files::open(&options.dir, identity.id()).map_err(|error| {

@@ -1,6 +1,7 @@
 //! What Holdfast knows about a fleet at one moment. The same value feeds the console, `status`,
 //! its JSON and the metrics, so the names here are part of what scripts rely on.
 
+pub mod report;
 mod state;
 mod time;
 

@@ -1,3 +1,4 @@
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use cluster::{Auditor, Error, Owner, Result, settings};
@@ -6,6 +7,7 @@ use super::events::Tail;
 use crate::context::Context;
 use crate::logging;
 use crate::output::{self, Exit};
+use crate::watchman::Watchman;
 
 /// Run the auditor: audit and repair until stopped
 #[derive(clap::Args)]
@@ -20,6 +22,9 @@ pub struct Args {
     /// Repair no faster than this, such as 10MB/s
     #[arg(long, value_name = "RATE", env = "HOLDFAST_REPAIR_BANDWIDTH", value_parser = settings::rate)]
     bandwidth: Option<u64>,
+    /// Serve /metrics and /health on this TCP address
+    #[arg(long, value_name = "ADDR", env = "HOLDFAST_METRICS", value_parser = settings::listen)]
+    metrics: Option<SocketAddr>,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
@@ -27,9 +32,12 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         config.period = args.period.unwrap_or(config.period);
         config.grace = args.grace.unwrap_or(config.grace);
         config.repair_bandwidth = args.bandwidth.or(config.repair_bandwidth);
+        config.metrics = args.metrics.or(config.metrics);
     })?;
     let (mut tail, auditor) = (Tail::from_now(&owner)?, Auditor::start(owner.clone())?);
+    let mut watchman = Watchman::start(owner.clone(), context.runtime())?;
     let exit = context.until_signal(|| {
+        watchman.step();
         // The auditor logs its own trouble with the catalog.
         tail.news().unwrap_or_default().iter().for_each(logging::event);
         if auditor.is_running() || owner.is_stopping() {

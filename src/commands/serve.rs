@@ -1,57 +1,66 @@
-use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use cluster::{Error, Result, settings};
+use cluster::{Doing, Error, Result, settings};
+use monitor::http::{self, Pages};
+use monitor::metrics::Page;
 use node::{Fault, Node, Options};
 use serde_json::json;
-use wire::{Address, PeerId, Ticket};
+use tokio::runtime::Handle;
+use wire::{Address, Ticket};
 
 use crate::context::Context;
+use crate::node_config::NodeConfig;
 use crate::output::Exit;
 
 /// Run a node, which holds replicas and answers challenges
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  holdfast serve --init --dir /srv/node --listen 0.0.0.0:7440 --allow OWNER_ID"
+    after_help = "Examples:\n  holdfast serve --init --dir /srv/node --listen 0.0.0.0:7440 --allow OWNER_ID\n  holdfast serve --config /etc/holdfast/node.toml"
 )]
 pub struct Args {
-    /// The folder with the node's key and its replicas
-    #[arg(long)]
-    dir: PathBuf,
-    /// The UDP address to listen on; port 0 picks a port
-    #[arg(long, value_name = "ADDR", value_parser = socket_address)]
-    listen: SocketAddr,
-    /// The owners to serve, as `holdfast id` prints them
-    #[arg(long, value_name = "ID", required = true, num_args = 1.., value_delimiter = ',')]
-    allow: Vec<PeerId>,
+    /// Read settings from this file; flags and the environment beat it
+    #[arg(long, env = "HOLDFAST_NODE_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
     /// Make a new node if the folder holds none
     #[arg(long)]
     init: bool,
-    /// The address to put in the ticket, if owners reach this node at another than it listens on
-    #[arg(long, value_name = "HOST:PORT")]
-    advertise: Option<Address>,
-    /// The most to store, such as 500GB
-    #[arg(long, value_name = "SIZE", value_parser = settings::size)]
-    quota: Option<u64>,
-    /// Refuse to delete, so that a stolen owner's key cannot destroy what is here
-    #[arg(long)]
-    append_only: bool,
-    /// Call the disk unavailable when it takes this long [default: 10s]
-    #[arg(long, value_name = "DURATION", value_parser = settings::duration)]
-    disk_timeout: Option<Duration>,
+    #[command(flatten)]
+    settings: NodeConfig,
     /// Misbehave, as a drill: lie=0.2, forge=0.3, refuse=0.9, stall, no-download or delay=300ms
     #[arg(long, value_name = "FAULT")]
     fault: Vec<Fault>,
 }
 
-pub fn socket_address(text: &str) -> std::result::Result<SocketAddr, String> {
-    let resolved = text.trim().to_socket_addrs().ok().and_then(|mut all| all.next());
-    resolved.ok_or_else(|| {
-        format!(
-            "{text:?} is no address to listen on; write one as \"0.0.0.0:7440\" or \"[::]:7440\""
-        )
-    })
+struct NodePages(Arc<Node>, Handle);
+
+impl Pages for NodePages {
+    fn metrics(&self) -> std::result::Result<String, String> {
+        let (mut page, stats, free) =
+            (Page::default(), self.0.stats(), self.1.block_on(self.0.free_bytes()));
+        page.gauge("store_available", "1 if the node's storage answers", f64::from(free.is_ok()));
+        free.iter().flatten().for_each(|&free| {
+            page.gauge("store_free_bytes", "Room left on the disk or in the quota", free as f64)
+        });
+        for (name, help, counter) in [
+            ("served_challenges", "Challenges answered", &stats.challenges),
+            ("served_denials", "Requests denied", &stats.denials),
+            ("refused_strangers", "Connections from unlisted keys", &stats.strangers),
+            ("received_bytes", "Bytes of uploads", &stats.bytes_received),
+            ("sent_bytes", "Bytes of blocks and answers", &stats.bytes_sent),
+        ] {
+            page.counter(name, help, counter.load(Relaxed));
+        }
+        Ok(page.text())
+    }
+
+    fn health(&self) -> std::result::Result<(), String> {
+        self.1
+            .block_on(self.0.free_bytes())
+            .map(drop)
+            .map_err(|denial| format!("the node {denial}"))
+    }
 }
 
 /// Where owners are told to find the node.
@@ -73,19 +82,43 @@ fn ticket(node: &Node, advertise: Option<Address>) -> Ticket {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let Args { dir, listen, allow, init, advertise, quota, append_only, disk_timeout, fault } =
-        args;
-    let disk_timeout = disk_timeout.unwrap_or(Options::DISK_TIMEOUT);
-    let options =
-        Options { dir, listen, allow, init, quota, append_only, disk_timeout, faults: fault };
-    let node = context
-        .runtime()
-        .block_on(async { Node::start(options) })
-        .map_err(|error| Error::failed(error.message).hint(error.hint))?;
-    let ticket = ticket(&node, advertise).to_string();
+    let config = args
+        .settings
+        .over(args.config.as_deref().map(settings::load).transpose()?.unwrap_or_default());
+    let missing = |key: &str| {
+        Error::usage(format!("a node needs --{key}"))
+            .hint(format!("give it, or set `{key}` in the file that --config names"))
+    };
+    let options = Options {
+        dir: config.dir.ok_or_else(|| missing("dir"))?,
+        listen: config.listen.ok_or_else(|| missing("listen"))?,
+        allow: Some(config.allow)
+            .filter(|owners| !owners.is_empty())
+            .ok_or_else(|| missing("allow"))?,
+        init: args.init,
+        quota: config.quota,
+        append_only: config.append_only.unwrap_or(false),
+        disk_timeout: config.disk_timeout.unwrap_or(Options::DISK_TIMEOUT),
+        faults: args.fault,
+    };
+    let runtime = context.runtime();
+    let node = Arc::new(
+        runtime
+            .block_on(Node::start(options))
+            .map_err(|error| Error::failed(error.message).hint(error.hint))?,
+    );
+    if let Some(address) = config.metrics {
+        let bound = runtime
+            .block_on(http::serve(address, Arc::new(NodePages(node.clone(), runtime.clone()))));
+        let bound = bound
+            .doing(|| format!("serve metrics on {address}"))
+            .map_err(|error| error.hint("choose another address"))?;
+        tracing::info!("serving metrics at http://{bound}/metrics");
+    }
+    let ticket = ticket(&node, config.advertise).to_string();
     context.report(&json!({ "ticket": ticket }), || vec![format!("ticket: {ticket}")]);
     tracing::info!(address = %node.address(), "listening on UDP");
     let exit = context.until_signal(|| Ok(()));
-    context.runtime().block_on(node.stop());
+    runtime.block_on(node.stop());
     exit
 }

@@ -22,3 +22,4 @@ pub use identity::{Identity, PeerId};
 pub use message::{Denial, Reason, Reply, Request, Target};
 pub use quic::{Farewell, listen, peer};
 pub use ticket::{Address, Ticket};
+pub use tls::share_crypto;

@@ -26,6 +26,12 @@ fn provider() -> CryptoProvider {
     ring::default_provider()
 }
 
+/// Makes every other user of rustls in this process, such as an HTTP client, use ring too.
+pub fn share_crypto() {
+    // This fails only if it has been done already.
+    let _ = provider().install_default();
+}
+
 pub(crate) fn peer_id(presented: &[u8]) -> Option<PeerId> {
     presented.strip_prefix(PUBLIC_PREFIX)?.try_into().ok().map(PeerId)
 }

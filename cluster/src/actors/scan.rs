@@ -62,6 +62,7 @@ impl Watch {
             ))?;
             tx.counter("orders")
         })?;
+        *owner.beaten.lock() = Some(now);
         Ok(Watch {
             worker,
             generation: -1,
@@ -91,6 +92,7 @@ impl Watch {
                 })?;
                 tx.reap(&owner.catalog.presence)
             })?;
+            *owner.beaten.lock() = Some(started);
         }
         if started < self.rest.0 {
             return Ok(None);

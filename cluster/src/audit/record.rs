@@ -125,6 +125,7 @@ fn record_verdict(
         epsilon,
         bound: rules.wald.bad_rate,
         lambda: rules.wald.lower.exp(),
+        run: None,
     };
     tx.add_round(node.id, replica.id, &record)?;
     if !news {

@@ -1,6 +1,7 @@
 //! What has happened: events, incidents and the ends of rounds.
 
 use por::Counts;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use snapshot::{Epsilon, Event, Incident, Level, Outcome, Point, Time};
 use wire::{Id, PeerId};
@@ -46,7 +47,8 @@ impl Entry {
     }
 }
 
-/// One round of one replica. It names things in words, since it outlives them.
+/// One round of one replica, or a run of old ones with the same verdict. It names things in
+/// words, since it outlives them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct RoundRecord {
     pub(crate) time: Time,
@@ -61,6 +63,9 @@ pub(crate) struct RoundRecord {
     /// A certificate says that ε is below this, and is wrong with a chance of at most `lambda`.
     pub(crate) bound: f64,
     pub(crate) lambda: f64,
+    /// For a run: when its first round ended, and how many it has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) run: Option<(Time, u64)>,
 }
 
 fn event(row: &Row) -> Result<Event> {
@@ -153,6 +158,31 @@ impl Tx<'_> {
         self.run(
             "INSERT INTO rounds VALUES (?1, ?2, ?3, 0, ?4)",
             with![node, round.time, replica, json(round)],
+        )
+    }
+
+    /// Every node that has rounds, also one that was removed.
+    pub(crate) fn nodes_with_rounds(&mut self) -> Result<Vec<String>> {
+        self.all("SELECT DISTINCT node FROM rounds", &[], |row| Ok(row.text(0)?.to_owned()))
+    }
+
+    /// The rounds on a node that ended at or after `since`, oldest first.
+    pub(crate) fn rounds(&mut self, node: &str, since: Time) -> Result<Vec<RoundRecord>> {
+        self.records(
+            "SELECT record FROM rounds WHERE node = ?1 AND time >= ?2 ORDER BY time",
+            with![node, since],
+        )
+    }
+
+    /// A record that some other part of the program keeps here.
+    pub(crate) fn note<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>> {
+        self.record("SELECT record FROM notes WHERE key = ?1", with![key])
+    }
+
+    pub(crate) fn set_note(&mut self, key: &str, record: &impl Serialize) -> Result<()> {
+        self.run(
+            "INSERT INTO notes VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET record = ?2",
+            with![key, json(record)],
         )
     }
 

@@ -1,0 +1,9 @@
+//! One alert when trouble starts, and one when it clears.
+
+mod book;
+mod sink;
+mod troubles;
+
+pub use book::{Alert, Book};
+pub use sink::{Courier, Sink};
+pub use troubles::{Troubles, troubles};
