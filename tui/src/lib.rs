@@ -1,58 +1,84 @@
 //! The console. It draws a snapshot, and knows no actor and no socket.
 
-mod draw;
+mod app;
+mod feed;
+mod keys;
+mod list;
+mod model;
+mod orders;
+mod pump;
+mod render;
+mod terminal;
+#[cfg(test)]
+mod tests;
+mod text;
+mod theme;
+mod verdict;
 
 use std::io;
-use std::time::Duration;
+use std::sync::mpsc::{Receiver, channel};
+use std::time::{Duration, Instant};
 
-use crossterm::event::{self, Event, KeyCode, KeyModifiers};
-use snapshot::{Order, Snapshot};
+use crossterm::event::Event;
+use snapshot::Time;
 
-/// Where the console gets what it shows, and leaves what the operator asks for. Calls may block.
-pub trait Feed: Sync {
-    /// `history` says how many past rounds are wanted for the node of each name.
-    fn snapshot(&self, history: &dyn Fn(&str) -> u32) -> Result<Snapshot, String>;
-    fn order(&self, order: &Order) -> Result<(), String>;
-    /// True when the console should close by itself.
-    fn is_finished(&self) -> bool;
+use app::App;
+pub use feed::{Ending, Feed};
+use keys::Effect;
+use pump::{Message, Pump};
+use terminal::Terminal;
 
-    /// A line of narration.
-    fn caption(&self) -> Option<String> {
-        None
-    }
-}
-
-/// Why the console closed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
-    Quit,
-    /// Ctrl-C.
-    Interrupted,
-    Finished,
-}
+/// The longest that a signal, a hang-up or a new caption goes unnoticed.
+const TICK: Duration = Duration::from_millis(100);
 
 /// Takes over the terminal until the operator quits or the feed is finished.
 pub fn run(feed: &dyn Feed) -> io::Result<Ending> {
-    let mut terminal = ratatui::try_init()?;
-    let mut show = || {
-        while !feed.is_finished() {
-            let snapshot = feed.snapshot(&|_| 0).map_err(io::Error::other)?;
-            terminal.draw(|frame| draw::draw(frame, &snapshot, feed.caption()))?;
-            if event::poll(Duration::from_millis(200))?
-                && let Event::Key(key) = event::read()?
-            {
-                match key.code {
-                    KeyCode::Char('q') => return Ok(Ending::Quit),
-                    KeyCode::Char('c') if key.modifiers == KeyModifiers::CONTROL => {
-                        return Ok(Ending::Interrupted);
+    // The terminal is given back before the scope waits for a feed that may be blocked.
+    std::thread::scope(|scope| {
+        let (sender, inbox) = channel();
+        let pump = Pump::start(scope, feed, sender.clone());
+        let mut terminal = Terminal::open(move |event| {
+            let _ = sender.send(Message::Input(event));
+        })?;
+        match show(feed, &mut terminal, &pump, &inbox) {
+            Err(_) if terminal::has_hung_up() => Ok(Ending::Interrupted),
+            ending => ending,
+        }
+    })
+}
+
+fn show(
+    feed: &dyn Feed,
+    terminal: &mut Terminal,
+    pump: &Pump,
+    inbox: &Receiver<Message>,
+) -> io::Result<Ending> {
+    let plain = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
+    let mut app = App { plain, ..App::default() };
+    let mut asked = (Instant::now(), Time::now());
+    while !feed.is_finished() {
+        // One clock stands still while the machine sleeps, and the other can be set back.
+        app.tick(Time::now(), asked.0.elapsed().max(Time::now().since(asked.1)));
+        app.caption = feed.caption();
+        terminal.draw(|frame| pump.want(render::draw(frame, &app)))?;
+        for message in inbox.recv_timeout(TICK).into_iter().chain(inbox.try_iter()) {
+            match message {
+                Message::Fetched(model, at) => {
+                    asked = at;
+                    app.show(*model);
+                }
+                Message::Failed(error) => app.failure = Some(error),
+                Message::Answered(notice) => app.notify(notice),
+                Message::Input(event) => {
+                    let Event::Key(key) = event? else { continue };
+                    match keys::press(&mut app, key) {
+                        Some(Effect::End(ending)) => return Ok(ending),
+                        Some(Effect::Send(request)) => pump.send(request),
+                        None => {}
                     }
-                    _ => {}
                 }
             }
         }
-        Ok(Ending::Finished)
-    };
-    let ending = show();
-    ratatui::restore();
-    ending
+    }
+    Ok(Ending::Finished)
 }

@@ -1,0 +1,98 @@
+//! A snapshot with its indices. All work over every replica is done here, once and off the
+//! thread that draws.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
+
+use snapshot::{Auditor, Node, Snapshot, State};
+
+use crate::verdict::{self, Verdict};
+
+/// An auditor reports at least every 5 seconds.
+const SILENCE: Duration = Duration::from_secs(30);
+
+/// What one node holds of one archive.
+#[derive(Default)]
+pub struct Holding {
+    pub worst: Option<State>,
+    pub replicas: usize,
+    pub shares: BTreeSet<u8>,
+}
+
+#[derive(Default)]
+pub struct Model {
+    pub snapshot: Snapshot,
+    /// What the archives' states say, however old they are and whoever watches them.
+    pub verdict: Verdict,
+    by_node: HashMap<String, Vec<usize>>,
+    by_archive: HashMap<String, Vec<usize>>,
+    holdings: HashMap<String, HashMap<String, Holding>>,
+    holders: HashMap<String, Vec<String>>,
+}
+
+/// A node that has not been surveyed may hold anything.
+pub fn is_empty(node: &Node) -> bool {
+    node.replicas == 0 && node.state == State::Unproven && node.surveyed
+}
+
+impl Model {
+    pub fn new(snapshot: Snapshot) -> Model {
+        let mut model = Model { verdict: verdict::of(&snapshot), ..Model::default() };
+        let mut worst_first = Vec::from_iter(snapshot.replicas.iter().enumerate());
+        worst_first.sort_by_key(|(_, replica)| Reverse(replica.state));
+        for (index, replica) in worst_first {
+            model.by_node.entry(replica.node.clone()).or_default().push(index);
+            model.by_archive.entry(replica.archive.clone()).or_default().push(index);
+            let holders = model.holdings.entry(replica.archive.clone()).or_default();
+            let holding = holders.entry(replica.node.clone()).or_default();
+            if holding.replicas == 0 {
+                model
+                    .holders
+                    .entry(replica.archive.clone())
+                    .or_default()
+                    .push(replica.node.clone());
+            }
+            holding.worst = holding.worst.max(Some(replica.state));
+            holding.replicas += 1;
+            holding.shares.extend(replica.share);
+        }
+        Model { snapshot, ..model }
+    }
+
+    /// Indices of replicas, worst first.
+    pub fn on_node(&self, name: &str) -> &[usize] {
+        self.by_node.get(name).map_or(&[], Vec::as_slice)
+    }
+
+    /// Indices of replicas, worst first.
+    pub fn of_archive(&self, name: &str) -> &[usize] {
+        self.by_archive.get(name).map_or(&[], Vec::as_slice)
+    }
+
+    /// The nodes that hold some of an archive, each with its worst state, worst first.
+    pub fn holders(&self, archive: &str) -> impl Iterator<Item = (&String, State)> {
+        let nodes = self.holders.get(archive).into_iter().flatten();
+        nodes.filter_map(move |node| Some((node, self.holding(archive, node)?.worst?)))
+    }
+
+    pub fn holding(&self, archive: &str, node: &str) -> Option<&Holding> {
+        self.holdings.get(archive)?.get(node)
+    }
+
+    /// For how long an auditor has not reported, if that is too long.
+    pub fn silence(&self, auditor: &Auditor) -> Option<Duration> {
+        Some(self.snapshot.time.since(auditor.seen)).filter(|&silence| silence > SILENCE)
+    }
+
+    /// Why some or all audits are not being done.
+    pub fn neglect(&self) -> Option<String> {
+        let auditors = &self.snapshot.auditors;
+        match auditors.iter().filter_map(|one| Some((self.silence(one)?, &one.name))).max() {
+            Some((silence, name)) => {
+                Some(format!("auditor {name} has been silent for {}", crate::text::span(silence)))
+            }
+            None => auditors.is_empty().then(|| "no auditor is running".into()),
+        }
+    }
+}
