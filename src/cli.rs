@@ -62,6 +62,7 @@ commands! {
     Serve => serve,
     Node => node,
     Put => put,
+    Adopt => adopt,
     Get => get,
     Ls => ls,
     Rm => rm,
@@ -73,4 +74,7 @@ commands! {
     Top => top,
     Report => report,
     Recover => recover,
+    Grant => grant,
+    Plan => plan,
+    MoveCatalog => move_catalog,
 }

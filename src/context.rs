@@ -1,6 +1,6 @@
 //! What every command starts from: the runtime, the home, and the signals that end it.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use cluster::{Config, Doing, Error, Home, Kind, Owner, Result};
@@ -19,7 +19,13 @@ const WIND_DOWN: Duration = Duration::from_secs(5);
 struct Shutdown {
     /// The exit code of a service that the signal ends.
     signal: OnceLock<Exit>,
-    owner: OnceLock<Arc<Owner>>,
+    owner: Mutex<Option<Arc<Owner>>>,
+}
+
+impl Shutdown {
+    fn owner(&self) -> MutexGuard<'_, Option<Arc<Owner>>> {
+        self.owner.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 pub struct Context {
@@ -47,7 +53,7 @@ impl Context {
         runtime.spawn(async move {
             let exit = tokio::select! { _ = interrupt.recv() => Exit::Interrupted, _ = terminate.recv() => Exit::Done };
             shared.signal.get_or_init(|| exit);
-            shared.owner.get().inspect(|owner| owner.stop());
+            shared.owner().iter().for_each(|owner| owner.stop());
             tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, _ = tokio::time::sleep(WIND_DOWN) => {} }
             std::process::exit(Exit::Interrupted as i32);
         });
@@ -67,8 +73,8 @@ impl Context {
     }
 
     /// Ties an owner to this process, so that a signal stops it.
-    pub fn adopt(&self, owner: Arc<Owner>) -> Arc<Owner> {
-        self.shutdown.owner.get_or_init(|| owner.clone());
+    pub fn tie(&self, owner: Arc<Owner>) -> Arc<Owner> {
+        *self.shutdown.owner() = Some(owner.clone());
         self.signal().inspect(|_| owner.stop());
         owner
     }
@@ -81,8 +87,10 @@ impl Context {
     ) -> Result<Arc<Owner>> {
         let home = self.home()?;
         let mut config = home.config()?;
+        config.catalog =
+            std::env::var("HOLDFAST_CATALOG").ok().filter(|url| !url.is_empty()).or(config.catalog);
         adjust(&mut config);
-        how(home, config, self.runtime().clone()).map(|owner| self.adopt(owner))
+        how(home, config, self.runtime().clone()).map(|owner| self.tie(owner))
     }
 
     pub fn owner(&self) -> Result<Arc<Owner>> {
@@ -92,6 +100,18 @@ impl Context {
     /// Once a signal has come: the exit code for a service that ends on it.
     pub fn signal(&self) -> Option<Exit> {
         self.shutdown.signal.get().copied()
+    }
+
+    /// Has a closed terminal end the work in good order. It is not the default, since `nohup` must work.
+    pub fn stop_on_hang_up(&self) {
+        let (_inside, shared) = (self.runtime.enter(), self.shutdown.clone());
+        if let Ok(mut hang_up) = signal(SignalKind::hangup()) {
+            self.runtime.spawn(async move {
+                hang_up.recv().await;
+                shared.signal.get_or_init(|| Exit::Interrupted);
+                shared.owner().iter().for_each(|owner| owner.stop());
+            });
+        }
     }
 
     /// Calls `step` five times a second until a signal comes.
@@ -112,7 +132,8 @@ impl Context {
 
     /// Takes leave of the catalog and the nodes. Whatever failed after a signal was interrupted.
     pub fn finish(self, outcome: Result<Exit>) -> Result<Exit> {
-        if let Some(owner) = self.shutdown.owner.get() {
+        let owner = self.shutdown.owner().take();
+        if let Some(owner) = owner {
             owner.leave();
         }
         let signalled = self.signal().is_some();

@@ -69,7 +69,7 @@ impl Fleet {
             ..Config::default()
         };
         let runtime = context.runtime().clone();
-        let owner = context.adopt(Owner::init(
+        let owner = context.tie(Owner::init(
             Home::new(folder.path().join("home")),
             config,
             runtime.clone(),

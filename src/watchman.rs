@@ -9,24 +9,23 @@ use monitor::http::{self, Pages};
 use monitor::metrics::Page;
 use snapshot::Time;
 use tokio::runtime::Handle;
+use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 const DUTY: &str = "alerts";
 /// The longest pause before a delivery is tried again.
 const LONGEST_RETRY: Duration = Duration::from_secs(300);
 
-struct AuditorPages(Arc<Owner>);
+struct AuditorPages(watch::Receiver<Arc<Owner>>);
 
 impl Pages for AuditorPages {
     fn metrics(&self) -> std::result::Result<String, String> {
-        self.0
-            .snapshot()
-            .map(|snapshot| Page::from(&snapshot).text())
-            .map_err(|error| error.message)
+        let owner = self.0.borrow().clone();
+        owner.snapshot().map(|snapshot| Page::from(&snapshot).text()).map_err(|error| error.message)
     }
 
     fn health(&self) -> std::result::Result<(), String> {
-        if self.0.is_auditing() {
+        if self.0.borrow().is_auditing() {
             Ok(())
         } else {
             Err("the auditor cannot write to its catalog".into())
@@ -44,6 +43,7 @@ struct Outlet {
 
 pub struct Watchman {
     owner: Arc<Owner>,
+    shown: watch::Sender<Arc<Owner>>,
     runtime: Handle,
     courier: Option<Courier>,
     outlets: Vec<Outlet>,
@@ -58,9 +58,10 @@ pub struct Watchman {
 
 impl Watchman {
     pub fn start(owner: Arc<Owner>, runtime: &Handle) -> Result<Watchman> {
+        let shown = watch::Sender::new(owner.clone());
         if let Some(address) = owner.config().metrics {
             let bound =
-                runtime.block_on(http::serve(address, Arc::new(AuditorPages(owner.clone()))));
+                runtime.block_on(http::serve(address, Arc::new(AuditorPages(shown.subscribe()))));
             let bound = bound
                 .doing(|| format!("serve metrics on {address}"))
                 .map_err(|error| error.hint("choose another address"))?;
@@ -87,6 +88,7 @@ impl Watchman {
         let courier = (!outlets.is_empty() || !alerts.heartbeat.is_empty()).then(Courier::default);
         Ok(Watchman {
             owner,
+            shown,
             runtime: runtime.clone(),
             courier,
             outlets,
@@ -96,6 +98,12 @@ impl Watchman {
             rest: (now, now),
             next_beat: now,
         })
+    }
+
+    /// Goes on for a new `owner`, which has none of the old one's duties.
+    pub fn serve(&mut self, owner: Arc<Owner>) {
+        self.shown.send_replace(owner.clone());
+        (self.owner, self.book) = (owner, None);
     }
 
     /// Does whatever is due. It never waits for a receiver.

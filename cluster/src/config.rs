@@ -38,6 +38,10 @@ pub struct Config {
     #[serde(deserialize_with = "volume_size")]
     pub pack_size: u64,
     pub spool: Option<PathBuf>,
+    /// The URL of a PostgreSQL database.
+    pub catalog: Option<String>,
+    #[serde(deserialize_with = "lease")]
+    pub lease: Duration,
     #[serde(deserialize_with = "small_count")]
     pub repairs: u8,
     #[serde(deserialize_with = "rate")]
@@ -115,6 +119,8 @@ impl Default for Config {
             volume_size: Geometry::MAX_BYTES,
             pack_size: 1 << 30,
             spool: None,
+            catalog: None,
+            lease: Duration::from_secs(30),
             repairs: 2,
             put_bandwidth: None,
             repair_bandwidth: None,
@@ -135,6 +141,10 @@ fn within<T: std::str::FromStr + PartialOrd + std::fmt::Debug>(
 }
 
 setting!(duration, Duration, settings::duration);
+setting!(lease, Duration, |text| match settings::duration(text)? {
+    lease if lease < Duration::from_secs(1) => Err("a lease must last a second or more".into()),
+    lease => Ok::<_, String>(lease),
+});
 setting!(listen, SocketAddr, settings::listen);
 setting!(rate, u64, settings::rate);
 setting!(risk, f64, |text| within(text, 1e-30..=0.1));
@@ -153,7 +163,7 @@ mod tests {
     fn the_example_states_the_defaults_and_every_line_of_it_loads() {
         let uncommented = |text: &str| text.replace("\n#", "\n").replace("\n ", "\n# ");
         let (defaults, _) = EXAMPLE.split_once("# ---- Off unless set").unwrap();
-        assert_eq!(uncommented(defaults).matches(" = ").count(), 11);
+        assert_eq!(uncommented(defaults).matches(" = ").count(), 12);
         for text in [EXAMPLE, &uncommented(defaults)] {
             assert!(toml::from_str::<Config>(text).unwrap() == Config::default());
         }

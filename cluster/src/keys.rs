@@ -1,40 +1,80 @@
 //! The keys that derive from the master key.
 
+use std::collections::HashMap;
+
 use por::{Geometry, Key, OuterCode, Scheme, Seed};
 use wire::{Id, Identity};
 
-use crate::model::Located;
+use crate::model::{Located, Volume};
 
-pub(crate) struct Keys(Key);
+pub(crate) struct Keys {
+    master: Key,
+    /// For a third party: the public keys of the replicas that it may audit.
+    pub(crate) granted: HashMap<Id, Vec<u8>>,
+}
 
 impl Keys {
     pub(crate) fn new(master: Key) -> Keys {
-        Keys(master)
+        Keys { master, granted: HashMap::new() }
     }
 
     pub(crate) fn identity(&self) -> Identity {
-        Identity::new(&self.0)
+        Identity::new(&self.master)
     }
 
-    pub(crate) fn outer_code(&self, volume: Id, geometry: Geometry) -> OuterCode {
-        OuterCode::new(&self.0.derive("volume", &volume.0), geometry)
+    /// The code of a volume, or of one `share` of it.
+    pub(crate) fn outer_code(
+        &self,
+        volume: Id,
+        share: Option<u8>,
+        geometry: Geometry,
+    ) -> OuterCode {
+        let key = self.master.derive("volume", &volume.0);
+        OuterCode::new(
+            &share.map_or(key.clone(), |number| key.derive("share", &[number])),
+            geometry,
+        )
     }
 
-    pub(crate) fn replica(&self, id: Id, scheme: Scheme, geometry: Geometry) -> por::Replica {
-        por::Replica::new(scheme, &self.0.derive("replica", &id.0), geometry)
+    /// The code of a volume's own bytes, whether or not it is spread.
+    pub(crate) fn whole_code(&self, volume: &Volume) -> OuterCode {
+        self.outer_code(volume.id, None, volume.whole())
     }
 
-    pub(crate) fn of(&self, located: &Located) -> por::Replica {
-        self.replica(located.replica.id, located.volume.scheme, located.volume.geometry)
+    pub(crate) fn code_of(&self, located: &Located) -> OuterCode {
+        self.outer_code(located.volume.id, located.replica.share_number(), located.volume.geometry)
+    }
+
+    /// `secret` is what the catalog keeps under a scheme whose keys do not all derive from ours.
+    pub(crate) fn replica(
+        &self,
+        id: Id,
+        scheme: Scheme,
+        geometry: Geometry,
+        secret: Vec<u8>,
+    ) -> por::Replica {
+        let public = self
+            .granted
+            .get(&id)
+            .and_then(|key| por::Replica::from_public_key(scheme, geometry, key));
+        public.unwrap_or_else(|| {
+            por::Replica::new(scheme, &self.master.derive("replica", &id.0), geometry, secret)
+        })
+    }
+
+    pub(crate) fn of(&self, located: &Located, secret: Vec<u8>) -> por::Replica {
+        let Volume { scheme, geometry, adopted, .. } = &located.volume;
+        let replica = self.replica(located.replica.id, *scheme, *geometry, secret);
+        replica.in_the_clear(if adopted.is_some() { geometry.data_blocks() } else { 0 })
     }
 
     pub(crate) fn manifest(&self, replica: Id) -> Key {
-        self.0.derive("manifest", &replica.0)
+        self.master.derive("manifest", &replica.0)
     }
 
     /// The seed of a batch of challenges. The catalog holds only `batch`, so reading the catalog
     /// tells nothing about challenges to come.
     pub(crate) fn challenges(&self, batch: Id) -> Seed {
-        Seed(*self.0.derive("challenges", &batch.0).expose())
+        Seed(*self.master.derive("challenges", &batch.0).expose())
     }
 }

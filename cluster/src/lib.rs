@@ -10,6 +10,7 @@ mod decide;
 mod error;
 #[cfg(fuzzing)]
 pub mod fuzz;
+mod grant;
 mod home;
 mod job;
 mod keys;
@@ -28,9 +29,13 @@ mod survey;
 mod volume;
 
 pub use actors::Auditor;
-pub use archive::{Destination, Get, Got, Put, Removal, Removed, Source, Stored, VersionInfo};
+pub use archive::{
+    Adopt, At, DamagedFile, Destination, Get, Got, Put, Removal, Removed, Source, Stored,
+    VersionInfo,
+};
 pub use config::{AlertConfig, Config};
 pub use error::{Doing, Error, Kind, Result};
+pub use grant::Grant;
 pub use home::Home;
 pub use job::{Observer, Silent};
 pub use manage::Recovered;

@@ -7,7 +7,7 @@ use por::Key;
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Version, Volume};
+use crate::model::{Share, Version, Volume};
 
 const MAGIC: &[u8; 4] = b"HFM1";
 /// The JSON is padded to a multiple of this, so that its length gives no name away.
@@ -21,6 +21,8 @@ pub(crate) struct Manifest {
     /// What the owner called the node.
     pub(crate) node: String,
     pub(crate) provider: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) share: Option<Share>,
 }
 
 fn cipher(key: &Key) -> LessSafeKey {
@@ -69,8 +71,8 @@ mod tests {
         fn opens_only_unchanged_and_under_its_own_key(archive in "\\PC{1,50}", bytes: u64, at: prop::sample::Index) {
             let key = Key::new([1; 32]);
             let (hash, geometry) = (Digest::from(&key.hasher()), Geometry::new(bytes));
-            let volume = Volume { id: wire::Id([2; 16]), archive, number: 3, geometry, hash, scheme: Scheme::BJO, copies: 2 };
-            let manifest = Manifest { volume, version: None, node: "a".into(), provider: None };
+            let volume = Volume { id: wire::Id([2; 16]), archive, number: 3, geometry, hash, scheme: Scheme::BJO, copies: 2, spread: None, adopted: None };
+            let manifest = Manifest { volume, version: None, node: "a".into(), provider: None, share: None };
             let mut sealed = manifest.seal(&key);
             prop_assert_eq!(sealed.len(), 4 + 12 + PADDING + 16);
             prop_assert_eq!(Manifest::open(&key, &sealed), Some(manifest));

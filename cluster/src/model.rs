@@ -1,7 +1,7 @@
 //! The records that the catalog and the manifests hold. They are stored as JSON; a new field
 //! needs a default, so that older records still open.
 
-use por::{Digest, Geometry, Scheme, Shape};
+use por::{Digest, Geometry, Scheme, Shape, Spreading};
 use serde::{Deserialize, Serialize};
 use snapshot::{Epsilon, Time};
 use wire::{Id, PeerId, Target};
@@ -98,11 +98,38 @@ pub(crate) struct Volume {
     pub(crate) archive: String,
     /// Counts up through all the archive's versions.
     pub(crate) number: u32,
+    /// Of each replica, which for a spread volume is one share.
     pub(crate) geometry: Geometry,
     pub(crate) hash: Digest,
     pub(crate) scheme: Scheme,
     /// Replicas that are wanted.
     pub(crate) copies: u8,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) spread: Option<Spreading>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) adopted: Option<Adoption>,
+}
+
+/// Where the files of an adopted volume are.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Adoption {
+    /// The owner's own folder.
+    pub(crate) source: String,
+    pub(crate) mirrors: Vec<Site>,
+}
+
+/// A folder below one of a node's exports.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Site {
+    pub(crate) node: PeerId,
+    pub(crate) export: String,
+    pub(crate) folder: String,
+}
+
+impl Adoption {
+    pub(crate) fn site(&self, node: PeerId) -> Option<&Site> {
+        self.mirrors.iter().find(|site| site.node == node)
+    }
 }
 
 impl Volume {
@@ -110,9 +137,30 @@ impl Volume {
         self.scheme.shape(self.geometry)
     }
 
+    /// Of the volume's own bytes, coded as one piece.
+    pub(crate) fn whole(&self) -> Geometry {
+        self.spread.map_or(self.geometry, |spread| Geometry::new(spread.bytes))
+    }
+
+    /// The replicas that it takes to rebuild it.
+    pub(crate) fn needed(&self) -> usize {
+        self.spread.map_or(1, |spread| spread.needed.into())
+    }
+
+    /// What one replica adds to its node.
+    pub(crate) fn stored_bytes(&self) -> u64 {
+        let there_already = if self.adopted.is_some() { self.geometry.data_blocks() } else { 0 };
+        self.shape().stored_bytes() - there_already * por::BLOCK as u64
+    }
+
     /// How it is kept, in words.
     pub(crate) fn kind(&self) -> String {
-        format!("{} {}", self.copies, if self.copies == 1 { "copy" } else { "copies" })
+        match (self.spread, self.copies) {
+            _ if self.adopted.is_some() => "adopted".into(),
+            (Some(spread), all) => format!("spread {}/{all}", spread.needed),
+            (None, 1) => "1 copy".into(),
+            (None, copies) => format!("{copies} copies"),
+        }
     }
 
     /// How events name it.
@@ -129,6 +177,21 @@ pub(crate) struct Replica {
     /// The replica that may be deleted once this one is certified.
     #[serde(default)]
     pub(crate) replaces: Option<Id>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) share: Option<Share>,
+}
+
+/// Which share of a spread volume a replica holds.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Share {
+    pub(crate) number: u8,
+    pub(crate) hash: Digest,
+}
+
+impl Replica {
+    pub(crate) fn share_number(&self) -> Option<u8> {
+        self.share.map(|share| share.number)
+    }
 }
 
 /// A replica with all that it takes to talk about it.
@@ -142,6 +205,11 @@ pub(crate) struct Located {
 impl Located {
     pub(crate) fn target(&self) -> Target {
         Target { replica: self.replica.id, shape: self.volume.shape() }
+    }
+
+    /// Of the bytes that it holds.
+    pub(crate) fn hash(&self) -> Digest {
+        self.replica.share.map_or(self.volume.hash, |share| share.hash)
     }
 
     pub(crate) fn title(&self) -> String {
@@ -183,4 +251,7 @@ pub(crate) struct Version {
     pub(crate) bytes: u64,
     pub(crate) content: Content,
     pub(crate) volumes: Vec<Id>,
+    /// It was made by `adopt`, and the next one takes its place.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) adopted: bool,
 }

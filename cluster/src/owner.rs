@@ -1,7 +1,7 @@
 //! One process acting for the owner.
 
-use std::collections::HashMap;
-use std::fs::File;
+use std::collections::{HashMap, VecDeque};
+
 use std::future::Future;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -12,27 +12,38 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use snapshot::{Event, Time};
 use tokio::runtime::Handle;
+use tokio::sync::oneshot::error::TryRecvError;
 use wire::{Dialer, Id, PeerId, Traffic};
 
-use crate::catalog::{Catalog, Tx, Worker};
+use crate::catalog::{Catalog, Lock, Tx, Worker, lease_lost};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::home::Home;
 use crate::keys::Keys;
-use crate::remote::Fleet;
+use crate::model::Located;
+use crate::remote::{Fleet, Passes};
+
+/// Writes that share one transaction at most.
+const BATCH: usize = 128;
+
+/// A write that waits for its transaction. It gives what must be told whether that was committed.
+type Queued =
+    Box<dyn FnOnce(&Owner, Result<&mut Tx>) -> (Result<()>, Box<dyn FnOnce(Result<()>)>) + Send>;
 
 pub struct Owner {
     pub(crate) home: Home,
     pub(crate) config: Config,
     pub(crate) keys: Keys,
-    pub(crate) catalog: Catalog,
+    pub(crate) catalog: Arc<Catalog>,
+    queued: Mutex<VecDeque<Queued>>,
+    committing: tokio::sync::Mutex<()>,
     pub(crate) fleet: Fleet,
     pub(crate) runtime: Handle,
     stopping: AtomicBool,
     /// When an auditor in this process last wrote its heartbeat.
     pub(crate) beaten: Mutex<Option<Instant>>,
     /// This process in the catalog, once it has claimed anything, and the lock that shows it alive.
-    worker: Mutex<Option<(Worker, Option<File>)>>,
+    worker: Mutex<Option<(Worker, Option<Lock>)>>,
     /// The replicas that are being challenged just now.
     turns: Mutex<HashMap<Id, Weak<tokio::sync::Mutex<()>>>>,
 }
@@ -57,17 +68,32 @@ impl Owner {
 
     fn load(home: Home, config: Config, runtime: Handle, create: bool) -> Result<Arc<Owner>> {
         let keys = Keys::new(home.key()?);
-        let catalog = Catalog::open(&home, create)?;
+        Owner::assemble(home, config, keys, Passes::new(), runtime, create)
+    }
+
+    pub(crate) fn assemble(
+        home: Home,
+        config: Config,
+        keys: Keys,
+        passes: Passes,
+        runtime: Handle,
+        create: bool,
+    ) -> Result<Arc<Owner>> {
+        let identity = keys.identity();
+        let catalog = Arc::new(Catalog::open(&home, &config, identity.id(), &runtime, create)?);
         let fleet = Fleet::new(
-            Dialer::new(&keys.identity(), runtime.clone(), config.deadline),
+            Dialer::new(&identity, runtime.clone(), config.deadline),
             config.deadline,
+            passes,
         );
-        let (stopping, beaten, worker, turns) = Default::default();
+        let (stopping, beaten, worker, turns, queued, committing) = Default::default();
         Ok(Arc::new(Owner {
             home,
             config,
             keys,
             catalog,
+            queued,
+            committing,
             fleet,
             runtime,
             stopping,
@@ -75,6 +101,12 @@ impl Owner {
             worker,
             turns,
         }))
+    }
+
+    /// Moves the catalog from the home to the PostgreSQL database at `url`. Gives the number of rows.
+    pub fn move_catalog(&self, url: &str) -> Result<u64> {
+        let config = Config { catalog: Some(url.to_owned()), ..self.config.clone() };
+        self.catalog.move_to(&Catalog::open(&self.home, &config, self.id(), &self.runtime, true)?)
     }
 
     pub fn id(&self) -> PeerId {
@@ -134,11 +166,25 @@ impl Owner {
     }
 
     pub fn is_stopping(&self) -> bool {
-        self.stopping.load(Relaxed)
+        self.stopping.load(Relaxed) || self.has_lost_its_lease()
+    }
+
+    /// Such an owner can never write again, so nothing that it had begun can do harm. Open a new one.
+    pub fn has_lost_its_lease(&self) -> bool {
+        self.catalog.is_fenced()
     }
 
     pub(crate) fn go_on(&self) -> Result<()> {
-        if self.is_stopping() { Err(Error::interrupted()) } else { Ok(()) }
+        match self.stopping.load(Relaxed) {
+            true => Err(Error::interrupted()),
+            false if self.has_lost_its_lease() => Err(lease_lost()),
+            false => Ok(()),
+        }
+    }
+
+    /// The scheme of a replica, under its keys.
+    pub(crate) fn handle(&self, located: &Located) -> Result<por::Replica> {
+        Ok(self.keys.of(located, self.catalog.read(|tx| tx.secret(located))?))
     }
 
     /// Waits for network work. Never call this on a runtime's or an actor's thread.
@@ -156,6 +202,44 @@ impl Owner {
             .spawn_blocking(move || work(&owner))
             .await
             .unwrap_or_else(|error| Err(Error::bug(error)))
+    }
+
+    /// Writes to the catalog along with whatever else is waiting, so that one sync serves many.
+    pub(crate) async fn write_soon<T: Send + 'static>(
+        self: &Arc<Owner>,
+        work: impl FnOnce(&Owner, &mut Tx) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (tell, mut told) = tokio::sync::oneshot::channel();
+        self.queued.lock().push_back(Box::new(move |owner, tx| {
+            let outcome = tx.and_then(|tx| tx.attempt(|tx| work(owner, tx)));
+            let usable = outcome.as_ref().map(drop).map_err(Error::clone);
+            (usable, Box::new(move |committed| drop(tell.send(committed.and(outcome).flatten()))))
+        }));
+        let _turn = self.committing.lock().await;
+        loop {
+            match told.try_recv() {
+                Err(TryRecvError::Empty) => self.apart(|owner| Ok(owner.commit_queued())).await?,
+                outcome => return outcome.map_err(Error::bug)?,
+            };
+        }
+    }
+
+    /// Gives the number of writes that it has dealt with.
+    fn commit_queued(&self) -> usize {
+        let mut batch =
+            Vec::from_iter(std::iter::from_fn(|| self.queued.lock().pop_front()).take(BATCH))
+                .into_iter();
+        let (count, mut waiting) = (batch.len(), Vec::new());
+        let committed = self.catalog.write(|tx| {
+            batch.try_for_each(|work| {
+                let (usable, tell) = work(self, Ok(tx));
+                waiting.push(tell);
+                usable
+            })
+        });
+        waiting.extend(batch.filter_map(|work| Some(work(self, Err(committed.clone().err()?)).1)));
+        waiting.into_iter().for_each(|tell| tell(committed.clone()));
+        count
     }
 
     /// Records something that is only worth knowing, so that a catalog that cannot be written
@@ -176,8 +260,26 @@ impl Owner {
         let name = format!("{host}:{}", std::process::id());
         let worker = Worker { id: Id::random(), auditor: false, name, seen: Time::now() };
         let lock = self.catalog.presence.lock(&worker.id.to_string())?;
-        self.catalog
-            .write(|tx| tx.reap(&self.catalog.presence).and_then(|()| tx.enlist(&worker)))?;
+        self.catalog.write(|tx| {
+            tx.reap(&self.catalog.presence)
+                .and_then(|()| tx.enlist(&worker, &self.catalog.presence))
+        })?;
+        if let Some(lease) = self.catalog.presence.lease() {
+            self.catalog.depend_on(worker.id);
+            let (catalog, id) = (Arc::downgrade(&self.catalog), worker.id);
+            let keep = move || {
+                // A renewal that fails is tried again, until the fence says that it is too late.
+                while catalog
+                    .upgrade()
+                    .filter(|catalog| !catalog.is_fenced())
+                    .map(|catalog| catalog.write(|tx| tx.renew(id, lease)))
+                    .is_some()
+                {
+                    std::thread::sleep(lease / 4);
+                }
+            };
+            std::thread::Builder::new().name("lease".into()).spawn(keep).map_err(Error::failed)?;
+        }
         Ok(held.insert((worker, lock)).0.clone())
     }
 

@@ -9,7 +9,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use por::{Answer, Challenge};
 use wire::{
-    Channel, Client, Dialer, Error, Id, PeerId, Reply, Request, Target, Ticket, Traffic, limits,
+    Channel, Client, Dialer, Error, GuestRequest, Id, Mirror, Pass, PeerId, Reply, Request, Target,
+    Ticket, Traffic, limits,
 };
 
 use crate::model::Node;
@@ -30,7 +31,11 @@ pub(crate) fn is_away(error: &Error) -> bool {
 pub(crate) struct Remote {
     client: Client,
     deadline: Duration,
+    passes: Arc<Passes>,
 }
+
+/// What a third party shows for each replica.
+pub(crate) type Passes = HashMap<Id, Pass>;
 
 /// Consecutive blocks as they came from a node.
 pub(crate) struct Parcel {
@@ -105,11 +110,11 @@ impl Remote {
     ) -> Result<Answer> {
         let (deadline, cap) =
             (self.deadline * if bulk { BULK } else { 1 }, challenge.answer_bytes(target.shape));
-        done(
-            self.client
-                .call(&Request::Challenge { target, challenge }, Bytes::new(), deadline, cap)
-                .await?,
-        )
+        let request = match self.passes.get(&target.replica).cloned() {
+            Some(pass) => Request::AsGuest { pass, request: GuestRequest::Challenge(challenge) },
+            None => Request::Challenge { target, challenge },
+        };
+        done(self.client.call(&request, Bytes::new(), deadline, cap).await?)
     }
 
     pub(crate) async fn manifest(&self, replica: Id, copy: u8) -> Result<Vec<u8>> {
@@ -120,7 +125,11 @@ impl Remote {
     pub(crate) async fn prove_manifest(&self, replica: Id, sealed: &[u8]) -> Result<usize> {
         let nonce = wire::random();
         let expected = blake3::keyed_hash(&nonce, sealed);
-        match self.ask(Request::ProveManifest { replica, nonce }, 0).await? {
+        let request = match self.passes.get(&replica).cloned() {
+            Some(pass) => Request::AsGuest { pass, request: GuestRequest::ProveManifest { nonce } },
+            None => Request::ProveManifest { replica, nonce },
+        };
+        match self.ask(request, 0).await? {
             (Reply::Digests(digests), _) => {
                 Ok(digests.iter().filter(|digest| expected == **digest).count())
             }
@@ -139,6 +148,16 @@ impl Remote {
         units: Vec<u8>,
     ) -> Result<()> {
         self.change(Request::Patch { target, blocks }, units).await
+    }
+
+    /// The paths of an adopted replica that the node says are absent or have another length.
+    pub(crate) async fn inspect(&self, replica: Id) -> Result<Vec<wire::Member>> {
+        let body = done(self.ask(Request::Inspect { replica }, limits::BODY).await?)?;
+        Ok(Mirror::from_bytes(&body).ok_or(UNEXPECTED)?.members)
+    }
+
+    pub(crate) async fn write_back(&self, replica: Id, offset: u64, bytes: Vec<u8>) -> Result<()> {
+        self.change(Request::WriteBack { replica, offset }, bytes).await
     }
 
     pub(crate) async fn delete(&self, replica: Id) -> Result<()> {
@@ -167,9 +186,17 @@ impl Remote {
         })
     }
 
-    pub(crate) async fn upload(&self, target: Target) -> Result<Uploading> {
+    /// With a `mirror`, the data is on the node already.
+    pub(crate) async fn upload(
+        &self,
+        target: Target,
+        mirror: Option<&Mirror>,
+    ) -> Result<Uploading> {
+        let (request, body) = mirror.map_or((Request::Upload(target), Vec::new()), |mirror| {
+            (Request::Adopt(target), mirror.to_bytes())
+        });
         let (mut channel, reply, body) =
-            self.client.open(&Request::Upload(target), Bytes::new(), self.deadline, 0).await?;
+            self.client.open(&request, body.into(), self.deadline, 0).await?;
         channel.deadline *= BULK;
         done((reply, body)).map(|_| Uploading(channel))
     }
@@ -225,12 +252,18 @@ impl Uploading {
 pub(crate) struct Fleet {
     dialer: Arc<Dialer>,
     deadline: Duration,
+    passes: Arc<Passes>,
     remotes: Mutex<HashMap<(PeerId, String), Arc<Remote>>>,
 }
 
 impl Fleet {
-    pub(crate) fn new(dialer: Dialer, deadline: Duration) -> Fleet {
-        Fleet { dialer: Arc::new(dialer), deadline, remotes: Mutex::default() }
+    pub(crate) fn new(dialer: Dialer, deadline: Duration, passes: Passes) -> Fleet {
+        Fleet {
+            dialer: Arc::new(dialer),
+            deadline,
+            passes: Arc::new(passes),
+            remotes: Mutex::default(),
+        }
     }
 
     pub(crate) fn remote(&self, node: &Node) -> Arc<Remote> {
@@ -239,7 +272,7 @@ impl Fleet {
                 self.dialer.clone(),
                 Ticket { node: node.id, address: node.address.clone() },
             );
-            Arc::new(Remote { client, deadline: self.deadline })
+            Arc::new(Remote { client, deadline: self.deadline, passes: self.passes.clone() })
         };
         self.remotes.lock().entry((node.id, node.address.to_string())).or_insert_with(make).clone()
     }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use snapshot::report::{Proof, Report};
 use snapshot::{Point, Time};
 
-use crate::catalog::RoundRecord;
+use crate::catalog::{RoundRecord, Run};
 use crate::error::Result;
 use crate::owner::Owner;
 
@@ -22,13 +22,14 @@ struct Sums {
 
 impl Sums {
     fn add(&mut self, round: RoundRecord, stretch: i64) {
-        let (proof, (first, rounds)) = (&mut self.proof, round.run.unwrap_or((round.time, 1)));
+        let (proof, Run { first, rounds, longest_gap_seconds: within }) =
+            (&mut self.proof, round.run());
         let last = self.replicas.entry((round.node, round.volume)).or_default();
         (proof.challenges, proof.failures) =
             (proof.challenges + round.counts.challenges, proof.failures + round.counts.failures);
         if round.certified {
             let gap = last.replace(round.time).map_or(0, |before| first.since(before).as_secs());
-            let within = round.time.since(first).as_secs() / (rounds - 1).max(1);
+
             proof.longest_gap_seconds = proof.longest_gap_seconds.max(gap).max(within);
             proof.confidence = (1.0 - round.lambda).min(if proof.rounds_certified == 0 {
                 1.0
@@ -59,7 +60,7 @@ impl Owner {
         let mut incidents = self.catalog.read(|tx| {
             for node in tx.nodes_with_rounds()? {
                 let mut rounds = tx.rounds(&node, since)?;
-                rounds.retain(|round| round.run.map_or(round.time, |(first, _)| first) <= until);
+                rounds.retain(|round| round.run().first <= until);
                 let stretch = rounds
                     .first()
                     .map_or(1, |first| (until.0.min(snapshot.time.0) - first.time.0) / POINTS)

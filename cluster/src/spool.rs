@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
@@ -43,8 +44,27 @@ pub(crate) fn copy(
     Ok(())
 }
 
+/// Feeds a `range` of a medium to a fresh `hasher`, and each piece with its place in the range to `also`.
+pub(crate) fn hash(
+    mut hasher: blake3::Hasher,
+    from: &dyn Medium,
+    range: Range<u64>,
+    mut also: impl FnMut(u64, &[u8]) -> Result<()>,
+) -> Result<blake3::Hasher> {
+    copy(from, range.start, range.end - range.start, |piece| {
+        also(hasher.count(), piece)?;
+        hasher.update(piece);
+        Ok(())
+    })?;
+    Ok(hasher)
+}
+
 pub(crate) fn changed(path: &Path) -> Error {
-    Error::new(Kind::Source, format!("{} changed while it was being read", path.display()))
+    Error { message: format!("{} changed while it was being read", path.display()), ..torn() }
+}
+
+pub(crate) fn torn() -> Error {
+    Error::new(Kind::Source, "the source changed while it was being read")
         .hint("store it when nothing writes to it, or from a snapshot of the file system")
 }
 

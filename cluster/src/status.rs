@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use snapshot::{self as view, ArchiveState, Outcome, Snapshot, State, Time};
 use wire::{Id, PeerId};
 
-use crate::catalog::{Inventory, Tx};
+use crate::catalog::{Inventory, Tx, Worker};
 use crate::decide::evidence::Hindrance;
 use crate::decide::plan::{Held, Review};
 use crate::decide::rules::{Rules, grace};
@@ -19,7 +19,7 @@ const CONSOLE_EVENTS: u32 = 500;
 impl Owner {
     /// What the catalog knows now.
     pub fn snapshot(&self) -> Result<Snapshot> {
-        self.catalog.read(|tx| self.assemble(tx))
+        self.catalog.read(|tx| self.picture(tx))
     }
 
     /// The same with the latest events, and with the history of ε for the nodes that `wanted`
@@ -27,7 +27,7 @@ impl Owner {
     pub fn snapshot_with_history(&self, wanted: &dyn Fn(&str) -> u32) -> Result<Snapshot> {
         self.catalog.read(|tx| {
             let mut snapshot =
-                Snapshot { events: tx.events(0, CONSOLE_EVENTS)?, ..self.assemble(tx)? };
+                Snapshot { events: tx.events(0, CONSOLE_EVENTS)?, ..self.picture(tx)? };
             for node in snapshot.nodes.iter_mut().filter(|node| wanted(&node.name) > 0) {
                 node.history = node
                     .id
@@ -38,7 +38,7 @@ impl Owner {
         })
     }
 
-    fn assemble(&self, tx: &mut Tx) -> Result<Snapshot> {
+    fn picture(&self, tx: &mut Tx) -> Result<Snapshot> {
         let (inventory, workers) = (tx.inventory()?, tx.living_workers(&self.catalog.presence)?);
         let mut incidents = tx.incidents(Time(i64::MAX), INCIDENTS)?;
         let mut in_repair = HashSet::new();
@@ -74,19 +74,29 @@ impl Owner {
         replicas.sort_unstable_by(|a, b| {
             (&a.archive, a.volume, &a.node, &a.id).cmp(&(&b.archive, b.volume, &b.node, &b.id))
         });
-        let auditors =
-            workers.into_iter().filter(|worker| worker.auditor).map(|worker| view::Auditor {
-                nodes: nodes.len(),
+        let auditor = |worker: Worker| {
+            Ok(view::Auditor {
+                nodes: if self.catalog.is_shared() {
+                    tx.nodes_held(worker.id)?.len()
+                } else {
+                    nodes.len()
+                },
                 incidents: incidents
                     .iter()
                     .filter(|(.., holder)| *holder == Some(worker.id))
                     .count(),
                 name: worker.name,
                 seen: worker.seen,
-            });
+            })
+        };
+        let auditors = workers
+            .into_iter()
+            .filter(|worker| worker.auditor)
+            .map(auditor)
+            .collect::<Result<_>>()?;
         Ok(Snapshot {
             time: inventory.now.wall,
-            auditors: auditors.collect(),
+            auditors,
             archives: archives(&inventory, &reviews, &tx.all_versions()?),
             providers: providers(&nodes, &reviews),
             incidents: incidents.into_iter().map(|(incident, ..)| incident).collect(),
@@ -103,7 +113,11 @@ fn replica(review: &Review, held: &Held, rules: &Rules, in_repair: bool) -> view
         Hindrance::Unreachable => "the node could not be reached",
         Hindrance::Unavailable => "the node says that its storage is unavailable",
         Hindrance::Late => "the node has not answered a challenge",
-        Hindrance::NoAnswers => "it needs new precomputed answers",
+        Hindrance::NoAnswers if volume.scheme.is_refillable() => "it needs new precomputed answers",
+        Hindrance::NoAnswers => {
+            "nothing is left to audit it with; `holdfast repair` places it anew"
+        }
+        Hindrance::OutOfStep => "the mirror is out of step with its source",
     });
     view::Replica {
         archive: volume.archive.clone(),
@@ -123,9 +137,9 @@ fn replica(review: &Review, held: &Held, rules: &Rules, in_repair: bool) -> view
             condemns_at: rules.wald.upper,
         },
         id: held.replica.id.to_string(),
-        share: None,
+        share: held.replica.share_number(),
         damaged: evidence.damaged,
-        stored_bytes: volume.shape().stored_bytes(),
+        stored_bytes: volume.stored_bytes(),
         certified: evidence.certificate.map(|certificate| certificate.at),
         answers_left: volume.scheme.is_precomputed().then(|| evidence.answers_left()),
         note: evidence.note.clone().or(hindrance.map(str::to_owned)),
@@ -198,7 +212,10 @@ fn archives(inventory: &Inventory, reviews: &[Review], versions: &[Version]) -> 
             (used.len() < needed.len() || versions.is_empty()).then_some(ArchiveState::AtRisk);
         let states =
             used.iter().map(|review| review.standing(inventory.lost.contains(&review.volume.id)));
-        let newest = reviews.iter().map(|review| review.volume).max_by_key(|volume| volume.number);
+        let newest = reviews
+            .iter()
+            .map(|review| review.volume)
+            .max_by_key(|volume| (volume.adopted.is_some(), volume.number));
         view::Archive {
             name: name.to_owned(),
             bytes: versions.last().map_or(0, |version| version.bytes),

@@ -44,11 +44,11 @@ pub(crate) async fn greet(owner: &Arc<Owner>, node: &Node) -> Result<Option<wire
     let (latency, trouble) =
         (started.elapsed().as_secs_f64() * 1000.0, greeting.as_ref().err().cloned());
     owner.go_on()?;
-    let record = move |tx: &mut Tx| {
+    let record = move |_: &Owner, tx: &mut Tx| {
         tx.record_contact(id, greeting.as_ref().map(|_| Some(latency)))?;
         greeting.map_or(Ok(()), |free| tx.update_node(id, |node| node.contact.free_bytes = free))
     };
-    owner.apart(|owner| owner.catalog.write(record)).await.map(|()| trouble)
+    owner.write_soon(record).await.map(|()| trouble)
 }
 
 pub(crate) async fn survey(owner: &Arc<Owner>, node: &Node) -> Result<Survey> {
@@ -94,8 +94,13 @@ async fn compare(
                 Ok(None) => break,
                 Err(error) => return Ok(Err(error)),
             };
-            let replica =
-                Replica { id: replica, volume: manifest.volume.id, node: id, replaces: None };
+            let replica = Replica {
+                id: replica,
+                volume: manifest.volume.id,
+                node: id,
+                replaces: None,
+                share: manifest.share,
+            };
             let found = owner
                 .apart(move |owner| {
                     owner.catalog.write(|tx| import(tx, &replica, &manifest, sealed))
@@ -188,7 +193,7 @@ fn import(tx: &mut Tx, replica: &Replica, manifest: &Manifest, sealed: Vec<u8>) 
         tx.forget_replica(replica.id)?;
     }
     tx.add_volume(&manifest.volume)?;
-    if !tx.add_replica(replica, sealed)? {
+    if !tx.add_replica(replica, sealed, &[])? {
         return Ok(if tx.is_deleted(replica.id)? { Found::Deleted } else { Found::Known });
     }
     tx.set_lost(replica.volume, false)?;

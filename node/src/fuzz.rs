@@ -14,7 +14,8 @@ pub fn read(shape: Shape, parts: &[(&str, Vec<u8>)]) -> (Vec<u8>, Vec<bool>) {
     let folder = root.path().join(format!("replicas/{owner}/{replica}"));
     std::fs::create_dir_all(&folder).unwrap();
     parts.iter().for_each(|(name, bytes)| std::fs::write(folder.join(name), bytes).unwrap());
-    let store = Store::new(Arc::new(Files::open(root.path(), owner).unwrap()), None, false);
+    let store =
+        Store::new(Arc::new(Files::open(root.path(), owner).unwrap()), None, false, Vec::new());
     let mut parcel = vec![0; shape.stored_bytes() as usize];
     let (blocks, tags) = parcel.split_at_mut(shape.blocks() as usize * BLOCK);
     let gaps = store

@@ -7,6 +7,7 @@ mod error;
 mod folder;
 #[cfg(fuzzing)]
 pub mod fuzz;
+mod guests;
 mod requests;
 mod server;
 mod stats;
@@ -17,3 +18,4 @@ pub use drill::Fault;
 pub use error::Error;
 pub use server::{Node, Options};
 pub use stats::Stats;
+pub use store::Export;

@@ -1,4 +1,4 @@
-//! Serves the requests of one owner's connection.
+//! Serves the requests of one connection.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -7,17 +7,22 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use quinn::{Connection, RecvStream, SendStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use wire::{Channel, Denial, Error, PeerId, Reason, Reply, Request, limits};
+use wire::{
+    Channel, Denial, Error, Farewell, GuestRequest, PeerId, Reason, Reply, Request, limits,
+};
 
 use crate::challenges::{Challenges, NODE_MEMORY};
 use crate::disk::Disk;
 use crate::drill::Drill;
+use crate::guests::Guests;
 use crate::stats::Stats;
 use crate::store::Store;
 use crate::transfer::Transfer;
 
 /// For a request to arrive, and for a short reply to leave.
 const REQUEST_DEADLINE: Duration = Duration::from_secs(30);
+/// A guest that asks nothing for this long gives up its place.
+const GUEST_IDLE: Duration = Duration::from_secs(10);
 /// For one parcel. An owner with a tight bandwidth limit pauses between them.
 const PARCEL_DEADLINE: Duration = Duration::from_secs(300);
 /// Connections that may have wide windows at once, which bounds what QUIC buffers.
@@ -30,15 +35,34 @@ pub(crate) struct Shared {
     pub(crate) disk: Disk,
     pub(crate) drill: RwLock<Arc<Drill>>,
     pub(crate) stats: Stats,
+    pub(crate) guests: Guests,
     memory: Arc<Semaphore>,
     wide: Arc<Semaphore>,
 }
 
 impl Shared {
-    pub(crate) fn new(disk: Disk, drill: Drill) -> Shared {
+    pub(crate) fn turn_away(&self, caller: PeerId, connection: &Connection) {
+        if connection.close_reason().is_none() {
+            // Ever fewer are logged, so that strangers cannot fill the log.
+            let count = self.stats.strangers.fetch_add(1, Relaxed) + 1;
+            if count < 16 || count.is_power_of_two() {
+                tracing::warn!(key = %caller, from = %connection.remote_address(), count, "refused a key that is not on the list");
+            }
+            Farewell::NotAllowed.close(connection);
+        }
+    }
+
+    pub(crate) fn new(disk: Disk, drill: Drill, guests: Guests) -> Shared {
         let (memory, wide) =
             (Arc::new(Semaphore::new(NODE_MEMORY)), Arc::new(Semaphore::new(WIDE_CONNECTIONS)));
-        Shared { disk, drill: RwLock::new(Arc::new(drill)), stats: Stats::default(), memory, wide }
+        Shared {
+            disk,
+            drill: RwLock::new(Arc::new(drill)),
+            stats: Stats::default(),
+            guests,
+            memory,
+            wide,
+        }
     }
 }
 
@@ -60,7 +84,9 @@ impl Default for Allowance {
 pub(crate) struct Session {
     shared: Arc<Shared>,
     allowance: Arc<Allowance>,
-    owner: PeerId,
+    caller: PeerId,
+    /// Whether the caller is an owner on the list.
+    listed: bool,
     connection: Connection,
     challenges: Challenges,
     requests: AtomicU64,
@@ -68,20 +94,34 @@ pub(crate) struct Session {
 }
 
 impl Session {
+    /// A caller without an `allowance` is not on the list, and is served only as a guest.
     pub(crate) async fn run(
         shared: Arc<Shared>,
-        allowance: Arc<Allowance>,
-        owner: PeerId,
+        allowance: Option<Arc<Allowance>>,
+        caller: PeerId,
         connection: Connection,
     ) {
+        let (listed, allowance) = (allowance.is_some(), allowance.unwrap_or_default());
         let challenges = Challenges::new(shared.memory.clone());
         let (requests, wide) = Default::default();
-        let session =
-            Arc::new(Session { shared, allowance, owner, connection, challenges, requests, wide });
-        while let Ok(streams) = session.connection.accept_bi().await {
+        let session = Arc::new(Session {
+            shared,
+            allowance,
+            caller,
+            listed,
+            connection,
+            challenges,
+            requests,
+            wide,
+        });
+        let patience = if listed { Duration::MAX } else { GUEST_IDLE };
+        while let Ok(Ok(streams)) =
+            tokio::time::timeout(patience, session.connection.accept_bi()).await
+        {
             // Past the allowance, further requests wait in the owner's own buffers.
             let permit = session.allowance.requests.clone().acquire_owned().await;
             match session.requests.fetch_add(1, Relaxed) {
+                _ if !listed => {}
                 32 => session.connection.set_max_concurrent_bi_streams(limits::STREAMS.into()),
                 BUSY_REQUESTS => session.widen(),
                 _ => {}
@@ -109,15 +149,46 @@ impl Session {
             _ => return channel.drain(),
         };
         self.shared.stats.denials.fetch_add(1, Relaxed);
-        tracing::debug!(owner = %self.owner, "told an owner that this node {denial}");
+        tracing::debug!(caller = %self.caller, "told a caller that this node {denial}");
         // If this fails, nobody is left to tell.
         let _ = channel.send(&Reply::Denied(denial), Vec::new()).await;
         channel.drain();
     }
 
+    /// The owner in whose namespace a request is served, and what is asked there.
+    async fn authorize(&self, request: Request, body: usize) -> Result<(PeerId, Request), Error> {
+        match request {
+            Request::AsGuest { pass, request }
+                if body == 0 && self.shared.guests.accepts(&pass, self.caller) =>
+            {
+                self.shared.guests.turn(&pass, &request).await.map_err(Error::Denied)?;
+                let target = pass.terms.target;
+                Ok((
+                    pass.terms.owner,
+                    match request {
+                        GuestRequest::Challenge(challenge) => {
+                            Request::Challenge { target, challenge }
+                        }
+                        GuestRequest::ProveManifest { nonce } => {
+                            Request::ProveManifest { replica: target.replica, nonce }
+                        }
+                    },
+                ))
+            }
+            request if self.listed && !matches!(request, Request::AsGuest { .. }) => {
+                Ok((self.caller, request))
+            }
+            _ => {
+                self.shared.turn_away(self.caller, &self.connection);
+                Err(Error::NotAllowed)
+            }
+        }
+    }
+
     async fn dispatch(&self, channel: &mut Channel) -> Result<(), Error> {
         let (request, length) = channel.head(limits::REQUEST_HEAD).await?;
-        let (Shared { disk, stats, .. }, owner) = (&*self.shared, self.owner);
+        let (Shared { disk, stats, .. }, (owner, request)) =
+            (&*self.shared, self.authorize(request, length).await?);
         let drill = self.shared.drill.read().clone();
         if let Request::Challenge { target, challenge } = &request {
             let answer = self
@@ -136,7 +207,10 @@ impl Session {
         let heavy = length > 0
             || matches!(
                 request,
-                Request::Upload(_) | Request::Read { .. } | Request::Manifest { .. }
+                Request::Upload(_)
+                    | Request::Read { .. }
+                    | Request::Manifest { .. }
+                    | Request::Inspect { .. }
             );
         let _transfer =
             heavy.then(|| self.allowance.transfers.try_acquire()).transpose().map_err(|_| {
@@ -150,7 +224,8 @@ impl Session {
             Request::Read { target, ranges, patches } => {
                 self.transfer(channel).read(target, ranges, patches).await
             }
-            Request::Upload(target) => self.transfer(channel).upload(target).await,
+            Request::Upload(target) => self.transfer(channel).upload(target, None).await,
+            Request::Adopt(target) => self.transfer(channel).upload(target, Some(body)).await,
             request => {
                 let writes = length > 0 || matches!(request, Request::Delete { .. });
                 let patience = if writes { limits::COMMIT } else { disk.patience };
@@ -166,7 +241,7 @@ impl Session {
     fn transfer<'a>(&'a self, channel: &'a mut Channel) -> Transfer<'a> {
         self.widen();
         channel.deadline = PARCEL_DEADLINE;
-        Transfer { disk: &self.shared.disk, stats: &self.shared.stats, owner: self.owner, channel }
+        Transfer { disk: &self.shared.disk, stats: &self.shared.stats, owner: self.caller, channel }
     }
 }
 
@@ -193,6 +268,10 @@ fn simple(
         }
         Request::Patch { target, blocks } => {
             store.patch(owner, target, &blocks, body).map(|()| Reply::Done)?
+        }
+        Request::Inspect { replica } => return Ok((Reply::Done, store.inspect(owner, replica)?)),
+        Request::WriteBack { replica, offset } => {
+            store.write_back(owner, replica, offset, body).map(|()| Reply::Done)?
         }
         Request::Delete { replica } => {
             store.delete(owner, replica)?;

@@ -5,7 +5,6 @@ use std::fs::File;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use por::Key;
@@ -17,9 +16,10 @@ use crate::disk::Disk;
 use crate::drill::{Drill, Fault};
 use crate::error::Error;
 use crate::folder;
+use crate::guests::Guests;
 use crate::requests::{Allowance, Session, Shared};
 use crate::stats::Stats;
-use crate::store::{Files, Store};
+use crate::store::{Export, Store};
 
 /// Handshakes in progress. Past half of them, a caller must first prove its address.
 const HANDSHAKES: usize = 128;
@@ -38,9 +38,17 @@ pub struct Options {
     /// How long the disk may take before it is called unavailable.
     pub disk_timeout: Duration,
     pub faults: Vec<Fault>,
+    /// Requests a second from all third parties together; zero lets none in.
+    pub guest_rate: u32,
+    /// `s3://BUCKET/PREFIX`, if the replicas are not to be in `dir`.
+    pub store: Option<String>,
+    /// Whether the cloud's metadata address may be asked for the store's keys.
+    pub instance_credentials: bool,
+    pub exports: Vec<Export>,
 }
 
 impl Options {
+    pub const GUEST_RATE: u32 = 100;
     pub const DISK_TIMEOUT: Duration = Duration::from_secs(10);
 
     /// A new or existing node in `dir`, on a free loopback port, for one owner.
@@ -54,6 +62,10 @@ impl Options {
             append_only: false,
             disk_timeout: Options::DISK_TIMEOUT,
             faults: Vec::new(),
+            guest_rate: Options::GUEST_RATE,
+            store: None,
+            instance_credentials: false,
+            exports: Vec::new(),
         }
     }
 }
@@ -75,16 +87,24 @@ impl Node {
     pub async fn start(options: Options) -> Result<Node, Error> {
         let (key, lock) = folder::open(&options.dir, options.init)?;
         let identity = Identity::new(&key);
-        let files = Files::open(&options.dir, identity.id()).map_err(|error| {
-            Error::new(
-                format!("cannot use {}: {error}", options.dir.display()),
-                "check the folder and its disk",
-            )
-        })?;
-        let store = Store::new(Arc::new(files), options.quota, options.append_only);
+        options.exports.iter().try_for_each(|export| folder::check_export(&options.dir, export))?;
+        let (dir, url, instance, id) =
+            (options.dir, options.store, options.instance_credentials, identity.id());
+        let backend = tokio::task::spawn_blocking(move || {
+            folder::backend(&dir, url.as_deref(), instance, id)
+        })
+        .await;
+        let backend = backend.map_err(|panic| {
+            Error::new(panic.to_string(), "this is a bug in holdfast; please report it")
+        })??;
+        let disk = Disk::new(
+            Store::new(backend, options.quota, options.append_only, options.exports),
+            options.disk_timeout,
+        );
         let shared = Arc::new(Shared::new(
-            Disk::new(store, options.disk_timeout),
+            disk,
             Drill::new(&key, options.faults),
+            Guests::new(&options.allow, options.guest_rate),
         ));
         let bound = wire::listen(&identity, options.listen)
             .and_then(|endpoint| Ok((endpoint.local_addr()?, endpoint)));
@@ -161,16 +181,17 @@ async fn admit(
     let Some(caller) = wire::peer(&connection) else {
         return Farewell::NotAllowed.close(&connection);
     };
-    let Some(allowance) = owners.get(&caller) else {
-        // Ever fewer are logged, so that strangers cannot fill the log.
-        let count = shared.stats.strangers.fetch_add(1, Relaxed) + 1;
-        if count < 16 || count.is_power_of_two() {
-            tracing::warn!(key = %caller, from = %connection.remote_address(), count, "refused a key that is not on the list");
+    let allowance = owners.get(&caller);
+    match (
+        allowance
+            .map_or(&shared.guests.connections, |allowance| &allowance.connections)
+            .try_acquire(),
+        allowance,
+    ) {
+        (Ok(_place), _) => {
+            Session::run(shared.clone(), allowance.cloned(), caller, connection).await
         }
-        return Farewell::NotAllowed.close(&connection);
-    };
-    let Ok(_place) = allowance.connections.try_acquire() else {
-        return Farewell::TooManyConnections.close(&connection);
-    };
-    Session::run(shared, allowance.clone(), caller, connection).await;
+        (Err(_), Some(_)) => Farewell::TooManyConnections.close(&connection),
+        (Err(_), None) => shared.turn_away(caller, &connection),
+    }
 }

@@ -30,9 +30,9 @@ impl Drop for Unfinished {
 }
 
 impl Transfer<'_> {
-    pub(crate) async fn upload(self, target: Target) -> Result<(), Error> {
+    pub(crate) async fn upload(self, target: Target, mirror: Option<Vec<u8>>) -> Result<(), Error> {
         let Transfer { disk, stats, owner, channel } = self;
-        let begun = disk.run(move |store| store.upload(owner, target)).await;
+        let begun = disk.run(move |store| store.upload(owner, target, mirror.as_deref())).await;
         let mut upload = Unfinished(Some(begun.map_err(Error::Denied)?));
         channel.send(&Reply::Done, Vec::new()).await?;
         loop {

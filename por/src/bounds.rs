@@ -8,7 +8,7 @@ use crate::outer::{DATA_ROWS, Geometry};
 pub const LOSS: f64 = 1e-9;
 
 /// The largest `x` in `low..high` at which `holds`, given that it holds up to a point only.
-fn largest(mut low: f64, mut high: f64, holds: impl Fn(f64) -> bool) -> f64 {
+pub(crate) fn largest(mut low: f64, mut high: f64, holds: impl Fn(f64) -> bool) -> f64 {
     for _ in 0..60 {
         let middle = (low + high) / 2.0;
         *(if holds(middle) { &mut low } else { &mut high }) = middle;
@@ -33,9 +33,26 @@ pub fn tolerated_damage(geometry: Geometry, located: bool) -> f64 {
     largest(0.0, 0.5, |share| geometry.stripes() as f64 * lost(share) <= LOSS)
 }
 
-/// The chance that `weight` random blocks include one of a damaged `share`.
-pub fn hit_rate(share: f64, weight: f64) -> f64 {
-    -(weight * (-share).ln_1p()).exp_m1()
+/// The chance that `weight` random blocks include none of a damaged `share`.
+pub fn miss_rate(share: f64, weight: usize) -> f64 {
+    (1.0 - share).powi(weight as i32)
+}
+
+/// Half the relative distance of a response code, below which PSU's nearest-neighbour extractor
+/// cannot fail (Theorems 2.1, 2.4, 2.6, 2.9 and 3.6). `miss` is the chance that a challenge names
+/// none of the blocks in which two codewords differ, and `shown` the chance that a difference in
+/// those that it names shows in the verdict.
+pub fn psu_limit(miss: f64, shown: f64) -> f64 {
+    shown * (1.0 - miss) / 2.0
+}
+
+/// The limit for unchecked answers on `weight` blocks. In PSU's theorem the outer code counts as
+/// one whose distance is twice the errors that it corrects. The shipped extractor votes, and
+/// believes a value that has ¾ of the votes, so a node gets away with no more than that.
+pub(crate) fn voted_limit(geometry: Geometry, weight: usize, shown: f64) -> f64 {
+    let errors = tolerated_damage(geometry, false);
+    psu_limit(miss_rate(2.0 * errors, weight), shown)
+        .min(0.75 * shown * (1.0 - miss_rate(errors, weight)))
 }
 
 /// An inner code as BJO's Theorem 2 sees it.
@@ -66,6 +83,6 @@ pub fn theorem2(inner: InnerParameters, parity: u8, stripes: u64) -> Theorem2 {
     let ceiling = distance / (4.0 * length) - uncovered / 4.0;
     let block_error_rate = largest(0.0, ceiling, |rate| ln_failure(rate) <= 1e-6f64.ln());
     let half_distance = f64::from(inner.distance) / (2.0 * f64::from(inner.length));
-    let spoiled_sets = 0.75 * hit_rate(block_error_rate, f64::from(inner.dimension));
+    let spoiled_sets = 0.75 * (1.0 - miss_rate(block_error_rate, inner.dimension as usize));
     Theorem2 { block_error_rate, epsilon_limit: spoiled_sets * half_distance }
 }

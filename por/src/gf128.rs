@@ -10,6 +10,10 @@ pub(crate) fn elements(bytes: &[u8]) -> impl Iterator<Item = u128> {
     bytes.as_chunks().0.iter().map(|sector| u128::from_le_bytes(*sector))
 }
 
+pub(crate) fn bytes(elements: &[u128]) -> Vec<u8> {
+    elements.iter().flat_map(|element| element.to_le_bytes()).collect()
+}
+
 pub(crate) fn mul(a: u128, b: u128) -> u128 {
     kernel::inner_product(&a.to_le_bytes(), &b.to_le_bytes())
 }
@@ -34,7 +38,7 @@ pub(crate) fn invert_matrix(matrix: &[Vec<u128>]) -> Option<Vec<Vec<u128>>> {
     let at = |row: &[u8], column: usize| elements(&row[column * SECTOR..]).next().unwrap_or(0);
     let mut rows: Vec<Vec<u8>> = Vec::with_capacity(size);
     for (index, row) in matrix.iter().enumerate() {
-        let mut bytes: Vec<u8> = row.iter().flat_map(|element| element.to_le_bytes()).collect();
+        let mut bytes = bytes(row);
         bytes.resize(width, 0);
         bytes[(size + index) * SECTOR] = 1;
         rows.push(bytes);

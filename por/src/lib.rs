@@ -4,14 +4,18 @@
 //! The papers are cited as BJO (Bowers, Juels, Oprea), SW (Shacham, Waters), PSU (Paterson,
 //! Stinson, Upadhyay) and SS (Sarkar, Safavi-Naini).
 
+mod bls;
 pub mod bounds;
 mod challenge;
 mod check;
+mod combine;
+pub mod costs;
 mod extract;
 mod feistel;
 mod fingerprint;
 mod gf128;
 mod gf256;
+pub mod hypothesis;
 mod inner;
 mod interval;
 mod kernel;
@@ -26,7 +30,10 @@ mod replica;
 mod rs;
 mod scheme;
 mod sealing;
+mod sentinels;
 mod shape;
+mod spread;
+pub mod stripe;
 mod wald;
 mod workers;
 
@@ -40,7 +47,8 @@ pub use medium::{Medium, Memory};
 pub use outer::{BLOCK, Checksum, Geometry, OuterCode, Salvage};
 pub use prover::{Prepared, Refusal, Stored, forge, respond};
 pub use random::{Seed, Stream};
-pub use replica::Replica;
+pub use replica::{Feeding, Replica};
 pub use scheme::Scheme;
 pub use shape::Shape;
+pub use spread::{Share, Spreading};
 pub use wald::{Decision, Wald};

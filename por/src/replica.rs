@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use subtle::ConstantTimeEq;
 
-use crate::challenge::Challenge;
-use crate::check::{Check, Expected, Precomputer};
+use crate::challenge::{Basis, Challenge};
+use crate::check::{Check, Expected, Precomputer, PublicKey};
 use crate::extract::{Extraction, Oracle};
 use crate::inner::Inner;
 use crate::keys::Key;
@@ -16,54 +16,144 @@ use crate::outer::{BLOCK, Geometry, Salvage, Trust};
 use crate::random::{Seed, Stream};
 use crate::scheme::Scheme;
 use crate::sealing::Cipher;
+use crate::sentinels::Sentinels;
 use crate::shape::Shape;
+
+/// Blocks in the parcels that [`Replica::feed`] has to cut itself.
+const PARCEL: usize = 256;
 
 /// A scheme under the keys of one replica.
 ///
-/// A *parcel* is how consecutive blocks travel and are stored: all their encrypted bytes, then
-/// all their tags.
+/// A *parcel* is how consecutive stored blocks travel: all their encrypted bytes, then all their
+/// tags. Stored blocks are the volume's coded blocks, with any sentinels among them.
 pub struct Replica {
     shape: Shape,
     cipher: Cipher,
+    sentinels: Sentinels,
     inner: Box<dyn Inner>,
     check: Box<dyn Check>,
 }
 
+/// How far [`Replica::feed`] has come.
+#[derive(Default)]
+pub struct Feeding {
+    sealed: u64,
+    pending: Vec<u8>,
+}
+
 impl Replica {
-    /// `key` must never be used for another replica, or for another upload of this one.
-    pub fn new(scheme: Scheme, key: &Key, geometry: Geometry) -> Replica {
+    /// `key` must never be used for another replica, or for another upload of this one. `secret`
+    /// is what [`Scheme::secret_bytes`] asks for; without it the blocks can be read, and no more.
+    pub fn new(scheme: Scheme, key: &Key, geometry: Geometry, secret: Vec<u8>) -> Replica {
         let shape = scheme.shape(geometry);
+        let sentinels = if scheme.has_sentinels() {
+            Sentinels::new(key, shape.blocks())
+        } else {
+            Sentinels::default()
+        };
         Replica {
             shape,
             cipher: Cipher::new(key),
+            sentinels,
             inner: scheme.inner(),
-            check: scheme.check(key, shape),
+            check: scheme.check(key, shape, secret),
         }
+    }
+
+    /// Under a public scheme: what lets anyone audit this replica.
+    pub fn public_key(&self) -> Option<Vec<u8>> {
+        self.check.public_key()
+    }
+
+    /// A handle that can only challenge and verify. `None` if the key is not valid.
+    pub fn from_public_key(
+        scheme: Scheme,
+        geometry: Geometry,
+        public_key: &[u8],
+    ) -> Option<Replica> {
+        let check = Box::new(
+            PublicKey::from_bytes(public_key, scheme.shape(geometry))
+                .filter(|_| scheme.is_public())?,
+        );
+        Some(Replica { check, ..Replica::new(scheme, &Key::new([0; 32]), geometry, Vec::new()) })
+    }
+
+    /// Leaves the first `blocks` unencrypted: they are someone's own files, which lie where they are.
+    pub fn in_the_clear(self, blocks: u64) -> Replica {
+        Replica { cipher: self.cipher.skipping(blocks), ..self }
     }
 
     pub fn shape(&self) -> Shape {
         self.shape
     }
 
-    /// Makes the parcel of whole plain `blocks`, numbered from `first`.
+    /// Makes the parcel of whole plain `blocks` that are stored from `first`.
     pub fn seal(&self, first: u64, blocks: &[u8]) -> Vec<u8> {
         let mut parcel = Vec::with_capacity(blocks.len() / BLOCK * self.shape.unit());
         parcel.extend_from_slice(blocks);
         self.cipher.apply(first, &mut parcel);
-        let mut tags = Vec::new();
-        self.check.tag(first, &parcel, &mut tags);
-        parcel.extend(tags);
+        parcel.extend(self.check.tag(first, &parcel).unwrap_or_default());
         parcel
     }
 
-    /// For each block of a parcel, whether its tag is right. Without tags, none is.
-    pub fn authentic(&self, first: u64, parcel: &[u8]) -> Vec<bool> {
-        let count = parcel.len() / self.shape.unit();
-        let (blocks, theirs) = parcel.split_at(count * BLOCK);
-        let (mut ours, size) = (Vec::new(), usize::from(self.shape.tag_bytes));
-        self.check.tag(first, blocks, &mut ours);
-        let same = |at: usize| ours[at * size..][..size].ct_eq(&theirs[at * size..][..size]).into();
-        (0..count).map(|at| size > 0 && same(at)).collect()
+    /// Takes the next coded blocks of the volume, and gives `emit` each parcel that is ready,
+    /// with its first block, until that returns false. Parcels with sentinels are all of one
+    /// length, which would otherwise count the sentinels in them.
+    pub fn feed(
+        &self,
+        feeding: &mut Feeding,
+        blocks: &[u8],
+        mut emit: impl FnMut(u64, Vec<u8>) -> bool,
+    ) -> bool {
+        let Feeding { sealed, pending } = feeding;
+        let mut seal = |sealed: &mut u64, blocks: &[u8]| {
+            let first = std::mem::replace(sealed, *sealed + (blocks.len() / BLOCK) as u64);
+            emit(first, self.seal(first, blocks))
+        };
+        if self.sentinels.order.is_empty() {
+            return seal(sealed, blocks);
+        }
+        let mut blocks = blocks.chunks(BLOCK);
+        loop {
+            let next = *sealed + (pending.len() / BLOCK) as u64;
+            let Some(block) =
+                (if self.sentinels.is_at(next) { Some(&[0; BLOCK][..]) } else { blocks.next() })
+            else {
+                return true;
+            };
+            pending.extend_from_slice(block);
+            if (pending.len() == PARCEL * BLOCK || next + 1 == self.shape.blocks())
+                && !seal(sealed, &std::mem::take(pending))
+            {
+                return false;
+            }
+        }
+    }
+
+    /// The stored blocks to read for those of the `coded` ones that `salvage` lacks. Sentinels
+    /// are read along, or leaving them out would show them.
+    pub fn wanted<'a>(
+        &self,
+        salvage: &'a Salvage,
+        coded: Range<u64>,
+    ) -> Box<dyn Iterator<Item = Range<u64>> + 'a> {
+        if self.sentinels.order.is_empty() {
+            return Box::new(salvage.lacking(coded));
+        }
+        let edge = |coded: u64| if coded == 0 { 0 } else { self.sentinels.stored(coded) };
+        Box::new(std::iter::once(edge(coded.start)..edge(coded.end)))
+    }
+
+    /// For each block of a parcel, whether its tag is right. `None` if that cannot be told.
+    pub fn authentic(&self, first: u64, parcel: &[u8]) -> Option<Vec<bool>> {
+        let (blocks, theirs) = parcel.split_at(parcel.len() / self.shape.unit() * BLOCK);
+        let (ours, size) = (self.check.tag(first, blocks)?, usize::from(self.shape.tag_bytes));
+        Some(
+            ours.chunks(size)
+                .zip(theirs.chunks(size))
+                .map(|(ours, theirs)| ours.ct_eq(theirs).into())
+                .collect(),
+        )
     }
 
     /// Decrypts a parcel in place and gives its blocks to `salvage`, but for those that the node
@@ -75,22 +165,59 @@ impl Replica {
         missing: &[bool],
         salvage: &Salvage,
     ) -> io::Result<u64> {
-        let trust = |(at, authentic): (usize, bool)| match missing.get(at) {
-            Some(true) => Trust::Absent,
-            _ if authentic => Trust::Verified,
-            _ if self.shape.tag_bytes > 0 => Trust::Doubtful,
-            _ => Trust::Unchecked,
-        };
-        let trusts: Vec<Trust> =
-            self.authentic(first, parcel).into_iter().enumerate().map(trust).collect();
-        let blocks = &mut parcel[..trusts.len() * BLOCK];
-        self.cipher.apply(first, blocks);
-        salvage.offer(first, blocks, &trusts)?;
+        self.open_as(first, self.authentic(first, parcel), parcel, missing, salvage)
+    }
+
+    /// The same without looking at tags, for when the volume's hash is the quicker check.
+    pub fn open_unchecked(
+        &self,
+        first: u64,
+        parcel: &mut [u8],
+        missing: &[bool],
+        salvage: &Salvage,
+    ) -> io::Result<u64> {
+        self.open_as(first, None, parcel, missing, salvage)
+    }
+
+    fn open_as(
+        &self,
+        first: u64,
+        authentic: Option<Vec<bool>>,
+        parcel: &mut [u8],
+        missing: &[bool],
+        salvage: &Salvage,
+    ) -> io::Result<u64> {
+        let (count, mut trusts) = (parcel.len() / self.shape.unit(), Vec::new());
+        self.cipher.apply(first, &mut parcel[..count * BLOCK]);
+        for at in (0..count).filter(|&at| !self.sentinels.is_at(first + at as u64)) {
+            if trusts.len() < at {
+                parcel.copy_within(at * BLOCK..(at + 1) * BLOCK, trusts.len() * BLOCK);
+            }
+            trusts.push(match authentic.as_ref().map(|authentic| authentic[at]) {
+                _ if missing.get(at) == Some(&true) => Trust::Absent,
+                Some(true) => Trust::Verified,
+                Some(false) => Trust::Doubtful,
+                None => Trust::Unchecked,
+            });
+        }
+        salvage.offer(
+            self.sentinels.coded_before(first),
+            &parcel[..trusts.len() * BLOCK],
+            &trusts,
+        )?;
         Ok(trusts.iter().filter(|&&trust| trust <= Trust::Doubtful).count() as u64)
     }
 
-    /// The audit challenge that a secret, single-use `seed` stands for.
-    pub fn challenge(&self, seed: &Seed) -> Challenge {
+    /// The audit challenge with this `index` in the batch of a secret `seed`. Each is used once.
+    pub fn challenge(&self, seed: &Seed, index: u32) -> Challenge {
+        match self.sentinels.order.get(index as usize) {
+            Some(&sentinel) => Challenge { basis: Basis::Blocks(vec![sentinel as u32]), nonce: 0 },
+            None => self.inner.challenge(self.shape, &mut Stream::new(&seed.child(index.into()))),
+        }
+    }
+
+    /// A random challenge that spends nothing, and whose answer may be impossible to check.
+    pub fn probe(&self, seed: &Seed) -> Challenge {
         self.inner.challenge(self.shape, &mut Stream::new(seed))
     }
 
@@ -101,14 +228,14 @@ impl Replica {
         answer: &[u8],
         expected: Option<&Expected>,
     ) -> bool {
-        self.check.verify(challenge, answer, expected)
+        answer.len() == challenge.answer_bytes(self.shape)
+            && self.check.verify(challenge, answer, expected)
     }
 
-    /// Starts computing the answers to the challenges of the first `count` children of `seed`.
+    /// Starts computing the answers to the first `count` challenges of the batch of `seed`.
     /// `None` under a scheme that needs none.
     pub fn precompute(&self, seed: &Seed, count: u32) -> Option<Precomputer> {
-        let mut challenges = (0..count).map(|index| self.challenge(&seed.child(u64::from(index))));
-        self.check.precompute(self.shape, &mut challenges)
+        self.check.precompute(self.shape, &mut (0..count).map(|index| self.challenge(seed, index)))
     }
 
     /// Under a tagged scheme: short ranges that hold all the damage, unless there are more than
@@ -131,11 +258,12 @@ impl Replica {
         scratch: &dyn Medium,
         seed: Seed,
     ) -> io::Result<bool> {
-        let Replica { shape, cipher, check, .. } = self;
+        let Replica { shape, cipher, sentinels, check, .. } = self;
         let (shape, check, tally) = (*shape, &**check, Default::default());
         self.inner.extract(&Extraction {
             shape,
             cipher,
+            sentinels,
             check,
             oracle,
             salvage,

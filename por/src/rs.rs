@@ -233,6 +233,34 @@ mod tests {
         }
     }
 
+    /// PSU's nearest-neighbour extractor is the oracle, on a code small enough to search.
+    #[test]
+    fn decodes_to_the_nearest_codeword_whenever_one_is_within_half_the_distance() {
+        let (code, mut stream) = (Code::of(2), Stream::new(&Seed([3; 32])));
+        let encode =
+            |message: [u8; 2]| {
+                Vec::from_iter((0..34).map(|x| {
+                    code.terms(x).iter().fold(0, |sum, &(at, by)| sum ^ mul(by, message[at]))
+                }))
+            };
+        let all = Vec::from_iter((0..=u16::MAX).map(|message| encode(message.to_le_bytes())));
+        for errors in 0..=24 {
+            // Part of the way towards another codeword, where decoding is hardest.
+            let (mut word, other) = (encode(stream.array()), encode(stream.array()));
+            stream
+                .distinct(errors, 34)
+                .into_iter()
+                .for_each(|at| word[at as usize] = other[at as usize]);
+            let distance =
+                |codeword: &&Vec<u8>| codeword.iter().zip(&word).filter(|(a, b)| a != b).count();
+            let nearest =
+                all.iter().min_by_key(distance).filter(|nearest| distance(nearest) <= 16).cloned();
+            let corrections = code.residue(&Vec::from_iter(word.chunks(1))).correct(&[]);
+            corrections.iter().flatten().for_each(|(at, error)| word[*at] ^= error[0]);
+            assert_eq!(corrections.map(|_| word), nearest);
+        }
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 

@@ -5,12 +5,21 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::check::{Check, Precomputed, Tags};
-use crate::inner::{Combination, Inner, Symbol};
+use crate::bounds::{miss_rate, tolerated_damage};
+use crate::challenge::FEW;
+use crate::check::{Blind, Check, Precomputed, Signer, Tags};
+use crate::combine::{BINARY_TAG_BYTES, PRIME_TAG_BYTES};
+use crate::inner::{Blocks, Combination, Fountain, Inner, Linear, Symbol};
 use crate::keys::Key;
 use crate::outer::Geometry;
 use crate::product::Product;
+use crate::sentinels;
 use crate::shape::Shape;
+
+/// Terms that precomputing may hold in memory, at 8 bytes each.
+const TERMS: f64 = 6e6;
+/// A budget of precomputed answers lasts at least this many rounds.
+const ROUNDS: u32 = 8;
 
 /// How a replica is challenged and how its answers are checked. It is stored by its name.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -19,25 +28,59 @@ pub struct Scheme(&'static Recipe);
 
 struct Recipe {
     name: &'static str,
-    inner: InnerKind,
-    check: CheckKind,
-}
-
-#[derive(Clone, Copy)]
-enum InnerKind {
-    Combination(usize),
-    Symbol(u8),
+    inner: fn() -> Box<dyn Inner>,
+    check: Kind,
+    largest_volume: u64,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum CheckKind {
+enum Kind {
     Tags,
+    RandomTags,
+    PublicTags,
     Precomputed,
+    Sentinels,
 }
 
-static RECIPES: [Recipe; 2] = [
-    Recipe { name: "sw", inner: InnerKind::Combination(32), check: CheckKind::Tags },
-    Recipe { name: "bjo", inner: InnerKind::Symbol(2), check: CheckKind::Precomputed },
+const fn recipe(name: &'static str, inner: fn() -> Box<dyn Inner>, check: Kind) -> Recipe {
+    Recipe { name, inner, check, largest_volume: Geometry::MAX_BYTES }
+}
+
+fn table(code: u8) -> Box<dyn Inner> {
+    Box::new(Symbol {
+        code,
+        product: Product::from_table(code).expect("recipes name codes of Table 1"),
+    })
+}
+
+static RECIPES: [Recipe; 14] = [
+    recipe("sw", || Box::new(Combination { unconditional: false }), Kind::Tags),
+    recipe("bjo", || table(2), Kind::Precomputed),
+    recipe("bjo-1", || table(1), Kind::Precomputed),
+    recipe("bjo-3", || table(3), Kind::Precomputed),
+    recipe("bjo-4", || table(4), Kind::Precomputed),
+    recipe("bjo-5", || table(5), Kind::Precomputed),
+    recipe("sw-public", || Box::new(Combination { unconditional: false }), Kind::PublicTags),
+    // Peeling holds the graph of its equations in memory.
+    Recipe { largest_volume: 2 << 30, ..recipe("fountain", || Box::new(Fountain), Kind::Tags) },
+    recipe("sentinel", || Box::new(Blocks(1)), Kind::Sentinels),
+    recipe("basic", || Box::new(Blocks(1)), Kind::Precomputed),
+    recipe("multiblock", || Box::new(Blocks(FEW)), Kind::Precomputed),
+    recipe("linear", || Box::new(Linear { dense: false }), Kind::Precomputed),
+    // Every answer reads the whole replica, so extraction grows with the square of its size.
+    Recipe {
+        largest_volume: 4 << 20,
+        ..recipe("linear-1", || Box::new(Linear { dense: true }), Kind::Precomputed)
+    },
+    // The pads are read from the catalog for every visit.
+    Recipe {
+        largest_volume: 2 << 30,
+        ..recipe(
+            "sw-unconditional",
+            || Box::new(Combination { unconditional: true }),
+            Kind::RandomTags,
+        )
+    },
 ];
 
 impl Scheme {
@@ -52,43 +95,122 @@ impl Scheme {
         self.0.name
     }
 
-    /// The largest ε at which extraction is guaranteed.
+    /// `bjo` with the inner code that has this number in BJO's Table 1. `None` under other schemes.
+    pub fn with_inner(self, code: u8) -> Option<Scheme> {
+        self.inner()
+            .table_code()
+            .and_then(|_| Scheme::all().find(|scheme| scheme.inner().table_code() == Some(code)))
+    }
+
+    /// Whether the owner must keep more than a key.
+    pub fn keeps_secrets(self) -> bool {
+        self.0.check == Kind::RandomTags
+    }
+
+    /// The most bytes that one volume may have.
+    pub fn largest_volume(self) -> u64 {
+        self.0.largest_volume
+    }
+
+    /// The ε of a node that has lost this share of its blocks.
+    pub fn failure_rate(self, geometry: Geometry, damage: f64) -> f64 {
+        self.inner()
+            .weights(self.shape(geometry))
+            .into_iter()
+            .map(|(share, weight)| share * (1.0 - miss_rate(damage, weight)))
+            .sum()
+    }
+
+    /// The share of blocks that may be damaged.
+    pub fn tolerated_damage(self, geometry: Geometry) -> f64 {
+        tolerated_damage(geometry, self.is_tagged())
+    }
+
+    /// The largest ε at which extraction is guaranteed. Whatever a paper claims, it never exceeds
+    /// the ε of a node that has lost just the tolerated damage.
     pub fn limit(self, geometry: Geometry) -> f64 {
-        self.inner().limit(geometry)
+        self.inner()
+            .limit(geometry)
+            .min(self.failure_rate(geometry, self.tolerated_damage(geometry)))
+    }
+
+    /// The blocks that a node reads for a challenge, on average.
+    pub fn mean_weight(self, geometry: Geometry) -> f64 {
+        let weights = self.inner().weights(self.shape(geometry));
+        weights.iter().map(|&(share, weight)| share * weight as f64).sum::<f64>()
+            / weights.iter().map(|(share, _)| share).sum::<f64>()
     }
 
     /// Whether each block can be checked by itself, so that damage can be located.
     pub fn is_tagged(self) -> bool {
-        self.0.check == CheckKind::Tags
+        !self.is_precomputed()
+    }
+
+    /// Whether anyone can check answers. Its tags are slow to make and to check.
+    pub fn is_public(self) -> bool {
+        self.0.check == Kind::PublicTags
     }
 
     /// Whether audits spend answers that were computed in advance.
     pub fn is_precomputed(self) -> bool {
-        self.0.check == CheckKind::Precomputed
+        matches!(self.0.check, Kind::Precomputed | Kind::Sentinels)
+    }
+
+    /// Whether more answers can be computed for the same replica. Spent sentinels mean a new one.
+    pub fn is_refillable(self) -> bool {
+        self.0.check == Kind::Precomputed
+    }
+
+    /// The answers to precompute, if `wanted` are asked for and a round takes `round`.
+    pub fn budget(self, geometry: Geometry, wanted: u32, round: u32) -> u32 {
+        match self.0.check {
+            Kind::Sentinels => sentinels::COUNT,
+            Kind::Precomputed => wanted
+                .min((TERMS / self.mean_weight(geometry)) as u32)
+                .max(ROUNDS.saturating_mul(round))
+                .min((1 << 24) - 1),
+            _ => 0,
+        }
+    }
+
+    /// The truly random bytes that the owner must keep for each replica.
+    pub fn secret_bytes(self, geometry: Geometry) -> usize {
+        if self.keeps_secrets() { Tags::secret_bytes(self.shape(geometry)) } else { 0 }
     }
 
     pub fn shape(self, geometry: Geometry) -> Shape {
-        Shape {
-            data_blocks: geometry.data_blocks() as u32,
-            parity_blocks: geometry.parity_blocks() as u32,
-            tag_bytes: if self.is_tagged() { Tags::BYTES } else { 0 },
+        let (data_blocks, parity_blocks) =
+            (geometry.data_blocks() as u32, geometry.parity_blocks() as u32);
+        match self.0.check {
+            Kind::Tags | Kind::RandomTags => {
+                Shape { data_blocks, parity_blocks, tag_bytes: BINARY_TAG_BYTES }
+            }
+            Kind::PublicTags => Shape { data_blocks, parity_blocks, tag_bytes: PRIME_TAG_BYTES },
+            Kind::Precomputed => Shape { data_blocks, parity_blocks, tag_bytes: 0 },
+            Kind::Sentinels => Shape {
+                data_blocks: data_blocks + parity_blocks + sentinels::COUNT,
+                parity_blocks: 0,
+                tag_bytes: 0,
+            },
         }
+    }
+
+    pub(crate) fn has_sentinels(self) -> bool {
+        self.0.check == Kind::Sentinels
     }
 
     pub(crate) fn inner(self) -> Box<dyn Inner> {
-        match self.0.inner {
-            InnerKind::Combination(weight) => Box::new(Combination { weight }),
-            InnerKind::Symbol(code) => {
-                let product = Product::from_table(code).expect("recipes name codes of Table 1");
-                Box::new(Symbol { code, product })
-            }
-        }
+        (self.0.inner)()
     }
 
-    pub(crate) fn check(self, key: &Key, shape: Shape) -> Box<dyn Check> {
+    pub(crate) fn check(self, key: &Key, shape: Shape, secret: Vec<u8>) -> Box<dyn Check> {
         match self.0.check {
-            CheckKind::Tags => Box::new(Tags::new(key, shape)),
-            CheckKind::Precomputed => Box::new(Precomputed::new(key)),
+            Kind::Tags => Box::new(Tags::derived(key, shape)),
+            Kind::RandomTags => {
+                Tags::random(secret, shape).map_or(Box::new(Blind), |tags| Box::new(tags))
+            }
+            Kind::PublicTags => Box::new(Signer::new(key, shape)),
+            Kind::Precomputed | Kind::Sentinels => Box::new(Precomputed::new(key)),
         }
     }
 }

@@ -8,17 +8,26 @@ use crate::outer::BLOCK;
 
 /// A block's key stream depends on the replica's key and the block's number alone. That is safe
 /// because a replica id is drawn for one upload, and its blocks never change.
-pub(crate) struct Cipher(Key);
+pub(crate) struct Cipher {
+    key: Key,
+    /// The first block that is encrypted.
+    from: u64,
+}
 
 impl Cipher {
     pub(crate) fn new(replica_key: &Key) -> Cipher {
-        Cipher(replica_key.derive("block cipher", &[]))
+        Cipher { key: replica_key.derive("block cipher", &[]), from: 0 }
+    }
+
+    pub(crate) fn skipping(self, blocks: u64) -> Cipher {
+        Cipher { from: blocks, ..self }
     }
 
     /// Encrypts or decrypts whole `blocks`, numbered from `first`.
     pub(crate) fn apply(&self, first: u64, blocks: &mut [u8]) {
-        let counter = u128::from(first) * (BLOCK / 16) as u128;
-        let (key, counter) = (Array::from(*self.0.expose()), Array::from(counter.to_be_bytes()));
-        ctr::Ctr64BE::<Aes256>::new(&key, &counter).apply_keystream(blocks);
+        let clear = (self.from.saturating_sub(first) as usize * BLOCK).min(blocks.len());
+        let counter = u128::from(first.max(self.from)) * (BLOCK / 16) as u128;
+        let (key, counter) = (Array::from(*self.key.expose()), Array::from(counter.to_be_bytes()));
+        ctr::Ctr64BE::<Aes256>::new(&key, &counter).apply_keystream(&mut blocks[clear..]);
     }
 }

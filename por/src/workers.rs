@@ -3,9 +3,15 @@
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-/// Threads for work that only computes. Each holds up to 16 MiB of blocks, hence the cap.
+/// Finding this out reads files, so it is done once.
+pub(crate) fn all_cores() -> usize {
+    static CORES: std::sync::OnceLock<usize> = std::sync::OnceLock::new();
+    *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
+}
+
+/// Threads for coding stripes. Each holds a batch of them, hence the cap.
 pub(crate) fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from).min(8)
+    all_cores().min(8)
 }
 
 /// Runs `job` for each number below `jobs`, giving each thread a state from `start`. Ends early

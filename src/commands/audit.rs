@@ -1,11 +1,13 @@
-use cluster::Result;
+use std::path::PathBuf;
+
+use cluster::{Doing, Error, Grant, Result};
 use serde::Serialize;
 use snapshot::Snapshot;
-use wire::Traffic;
+use wire::{PeerId, Traffic};
 
 use super::status;
 use crate::context::Context;
-use crate::output::{Exit, size};
+use crate::output::{Exit, remark, size};
 use crate::progress::Bar;
 
 /// Run one round for each replica, now; it repairs nothing
@@ -14,6 +16,12 @@ use crate::progress::Bar;
 pub struct Args {
     /// Only this archive
     name: Option<String>,
+    /// Audit someone else's archive, with the file that their `holdfast grant` wrote
+    #[arg(long, value_name = "FILE")]
+    grant: Option<PathBuf>,
+    /// Refuse a grant that this owner did not sign
+    #[arg(long, value_name = "ID", requires = "grant")]
+    owner: Option<PeerId>,
 }
 
 #[derive(Serialize)]
@@ -24,7 +32,31 @@ struct Report {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let owner = context.owner()?;
+    let scratch = args
+        .grant
+        .as_ref()
+        .map(|_| tempfile::tempdir().doing(|| "make a temporary folder"))
+        .transpose()?;
+    let owner = match args.grant.as_ref().zip(scratch.as_ref()) {
+        Some((path, scratch)) => {
+            let (grant, home) = (Grant::read(path)?, context.home()?);
+            if args.owner.is_some_and(|owner| owner != grant.owner) {
+                return Err(Error::failed(format!(
+                    "the grant is signed by another owner, {}",
+                    grant.owner
+                ))
+                .hint("ask the owner for their own"));
+            }
+            remark("note", &format!("the grant is signed by {}", grant.owner));
+            context.tie(grant.open(
+                &home,
+                scratch.path(),
+                home.config()?,
+                context.runtime().clone(),
+            )?)
+        }
+        None => context.owner()?,
+    };
     owner.audit(args.name.as_deref(), &Bar::default())?;
     let report = Report {
         snapshot: status::snapshot(&owner, args.name.as_deref())?,

@@ -23,18 +23,18 @@ pub struct Args {
     headless: bool,
 }
 
-struct Printer<'a> {
-    tail: Mutex<Tail<'a>>,
+struct Printer {
+    tail: Mutex<Tail>,
     json: bool,
 }
 
-impl Printer<'_> {
+impl Printer {
     fn print(&self, text: &str) {
         if self.json { output::remark("demo", text) } else { output::line(text) }
     }
 }
 
-impl Narrator for Printer<'_> {
+impl Narrator for Printer {
     fn say(&self, text: &str) {
         self.go_on();
         self.print(&format!("== {text}"));
@@ -92,11 +92,15 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let path =
         args.path.map_or_else(|| std::env::current_exe().doing(|| "find this program"), Ok)?;
     let console = !args.headless && !context.json() && has_terminal();
+    if has_terminal() {
+        context.stop_on_hang_up();
+    }
     let fleet = Fleet::start(context, path)?;
     if console {
         with_console(&fleet)?;
     }
-    let printer = Printer { tail: Mutex::new(Tail::from_now(&fleet.owner)?), json: context.json() };
+    let printer =
+        Printer { tail: Mutex::new(Tail::from_now(fleet.owner.clone())?), json: context.json() };
     if !console {
         fleet.play(&printer)?;
     }

@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use cluster::{Error, Owner, Result};
 use serde_json::json;
 use snapshot::Event;
@@ -21,14 +23,14 @@ pub struct Args {
 }
 
 /// Follows the event log.
-pub struct Tail<'a> {
-    owner: &'a Owner,
+pub struct Tail {
+    pub owner: Arc<Owner>,
     last: i64,
 }
 
-impl<'a> Tail<'a> {
-    pub fn from_now(owner: &'a Owner) -> Result<Tail<'a>> {
-        Ok(Tail { owner, last: owner.events(0, 1)?.last().map_or(0, |event| event.id) })
+impl Tail {
+    pub fn from_now(owner: Arc<Owner>) -> Result<Tail> {
+        Ok(Tail { last: owner.events(0, 1)?.last().map_or(0, |event| event.id), owner })
     }
 
     fn newest(&mut self, most: u32) -> Result<Vec<Event>> {
@@ -53,7 +55,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             .hint("ask again with --after and the last id"));
     }
     let owner = context.owner()?;
-    let mut tail = Tail { owner: &owner, last: args.after };
+    let mut tail = Tail { owner, last: args.after };
     let events = tail.newest(args.limit)?;
     context.report(&json!({ "events": events }), || events.iter().map(describe).collect());
     match args.follow {

@@ -1,14 +1,18 @@
 //! A file for each command.
 
+pub mod adopt;
 pub mod audit;
 pub mod demo;
 pub mod events;
 pub mod get;
+pub mod grant;
 pub mod id;
 pub mod init;
 pub mod ls;
 pub mod manuals;
+pub mod move_catalog;
 pub mod node;
+pub mod plan;
 pub mod put;
 pub mod recover;
 pub mod repair;

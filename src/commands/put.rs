@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use cluster::{Owner, Put, Result, Source, Stored, settings};
+use cluster::{Error, Owner, Put, Result, Source, Stored, settings};
 use por::Scheme;
 
 use crate::context::Context;
@@ -21,15 +21,50 @@ pub struct Args {
     /// How many replicas to keep, each on a node of its own [default: 2]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
     copies: Option<u8>,
+    /// Code each volume into N shares on N nodes, of which any K restore it
+    #[arg(long, value_name = "K/N", conflicts_with = "copies", value_parser = spread)]
+    spread: Option<(u8, u8)>,
     /// The nodes to use; each gets a copy unless --copies says otherwise
     #[arg(long, value_name = "NODE,…", value_delimiter = ',')]
     on: Vec<String>,
     /// How the replicas are audited [default: sw]
     #[arg(long, env = "HOLDFAST_SCHEME")]
     scheme: Option<Scheme>,
+    #[command(flatten)]
+    code: Code,
     /// Send no faster than this, such as 10MB/s
     #[arg(long, value_name = "RATE", env = "HOLDFAST_PUT_BANDWIDTH", value_parser = settings::rate)]
     bandwidth: Option<u64>,
+}
+
+/// The choices within a scheme.
+#[derive(clap::Args)]
+pub struct Code {
+    /// Under bjo: the inner code, from Table 1 of its paper [default: 2]
+    #[arg(long, value_name = "1..5", value_parser = clap::value_parser!(u8).range(1..=5))]
+    inner: Option<u8>,
+    /// Parity blocks in a stripe of 223; fewer take less room and need longer rounds
+    #[arg(long, value_name = "16..32", default_value_t = 32, value_parser = clap::value_parser!(u8).range(16..=32))]
+    pub parity: u8,
+}
+
+impl Code {
+    pub fn apply(&self, scheme: Scheme) -> Result<Scheme> {
+        let refused = || {
+            Error::usage(format!("{scheme} has no choice of inner code"))
+                .hint("--inner goes with bjo")
+        };
+        self.inner.map_or(Ok(scheme), |inner| scheme.with_inner(inner).ok_or_else(refused))
+    }
+}
+
+fn spread(text: &str) -> std::result::Result<(u8, u8), String> {
+    let numbers = text
+        .split_once('/')
+        .and_then(|(needed, all)| Some((needed.trim().parse().ok()?, all.trim().parse().ok()?)));
+    numbers
+        .filter(|&(needed, all)| (1..=all).contains(&needed) && all <= 64)
+        .ok_or("write it as 4/6: at least 1 needed, of at most 64".into())
 }
 
 fn describe(stored: &Stored) -> String {
@@ -46,7 +81,16 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.open(Owner::open, |config| {
         config.put_bandwidth = args.bandwidth.or(config.put_bandwidth)
     })?;
-    let put = Put { name: args.name, copies: args.copies, on: args.on, scheme: args.scheme };
+    let (scheme, (needed, all)) =
+        (args.code.apply(args.scheme.unwrap_or(owner.config().scheme))?, args.spread.unzip());
+    let put = Put {
+        name: args.name,
+        copies: all.or(args.copies),
+        on: args.on,
+        scheme: Some(scheme),
+        parity: Some(args.code.parity),
+        needed,
+    };
     let mut input = std::io::stdin().lock();
     let source = if args.path.as_os_str() == "-" {
         Source::Stream(&mut input)
@@ -55,6 +99,17 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     };
     let stored = owner.put(source, &put, &Bar::default())?;
     context.report(&stored, || vec![describe(&stored)]);
+    if scheme.keeps_secrets() {
+        output::remark(
+            "important",
+            "this scheme's pads are in the catalog alone. `recover` brings back the data, and `repair` must then upload it again.",
+        );
+    }
+    Ok(conclude(&stored))
+}
+
+/// Warns of what was left undone.
+pub fn conclude(stored: &Stored) -> Exit {
     let short = stored.copies < stored.copies_wanted;
     if short {
         output::remark(
@@ -77,5 +132,5 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             &format!("{} skipped", count(stored.skipped.len(), "path was", "paths were")),
         );
     }
-    Ok(Exit::done_if(!short && stored.skipped.is_empty()))
+    Exit::done_if(!short && stored.skipped.is_empty())
 }

@@ -28,25 +28,46 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let owner = context.open(Owner::open, |config| {
-        config.period = args.period.unwrap_or(config.period);
-        config.grace = args.grace.unwrap_or(config.grace);
-        config.repair_bandwidth = args.bandwidth.or(config.repair_bandwidth);
-        config.metrics = args.metrics.or(config.metrics);
-    })?;
-    let (mut tail, auditor) = (Tail::from_now(&owner)?, Auditor::start(owner.clone())?);
+    let open = || {
+        context.open(Owner::open, |config| {
+            config.period = args.period.unwrap_or(config.period);
+            config.grace = args.grace.unwrap_or(config.grace);
+            config.repair_bandwidth = args.bandwidth.or(config.repair_bandwidth);
+            config.metrics = args.metrics.or(config.metrics);
+        })
+    };
+    let mut owner = open()?;
+    let (mut tail, mut auditor) =
+        (Tail::from_now(owner.clone())?, Some(Auditor::start(owner.clone())?));
     let mut watchman = Watchman::start(owner.clone(), context.runtime())?;
     let exit = context.until_signal(|| {
+        if owner.has_lost_its_lease() {
+            if let Some(fenced) = auditor.take() {
+                tracing::warn!(
+                    "this auditor's lease ran out; it drops its work, and joins the others anew"
+                );
+                fenced.stop()?;
+            }
+            // Until the catalog takes it back, the missing heartbeat tells of the trouble.
+            if let Ok((new, started)) =
+                open().and_then(|new| Ok((new.clone(), Auditor::start(new)?)))
+            {
+                std::mem::replace(&mut owner, new).leave();
+                (auditor, tail.owner) = (Some(started), owner.clone());
+                watchman.serve(owner.clone());
+            }
+            return Ok(());
+        }
         watchman.step();
         // The auditor logs its own trouble with the catalog.
         tail.news().unwrap_or_default().iter().for_each(logging::event);
-        if auditor.is_running() || owner.is_stopping() {
+        if auditor.as_ref().is_some_and(Auditor::is_running) || owner.is_stopping() {
             Ok(())
         } else {
             Err(Error::failed("the auditor has ended"))
         }
     });
-    auditor.stop()?;
+    auditor.map(Auditor::stop).transpose()?;
     tracing::info!("the auditor has stopped");
     if context.json() {
         output::document(&owner.snapshot()?);

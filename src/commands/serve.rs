@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use cluster::{Doing, Error, Result, settings};
 use monitor::http::{self, Pages};
 use monitor::metrics::Page;
-use node::{Fault, Node, Options};
+use node::{Export, Fault, Node, Options};
 use serde_json::json;
 use tokio::runtime::Handle;
 use wire::{Address, Ticket};
@@ -100,6 +100,15 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         append_only: config.append_only.unwrap_or(false),
         disk_timeout: config.disk_timeout.unwrap_or(Options::DISK_TIMEOUT),
         faults: args.fault,
+        guest_rate: config.guest_rate.unwrap_or(Options::GUEST_RATE),
+        store: config.store,
+        instance_credentials: config.instance_credentials.unwrap_or(false),
+        exports: config
+            .export_writable
+            .into_iter()
+            .map(|export| Export { writable: true, ..export })
+            .chain(config.export)
+            .collect(),
     };
     let runtime = context.runtime();
     let node = Arc::new(

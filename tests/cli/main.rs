@@ -2,6 +2,7 @@
 //!
 //! Tests marked `ignore` need root, a server or much time; `.ci/run` runs them.
 
+mod adoption;
 mod auditor;
 mod audits;
 mod console;
@@ -11,13 +12,19 @@ mod extraction;
 mod fixtures;
 mod fleet;
 mod folders;
+mod grants;
 mod harness;
 mod hostile;
 mod manual;
 mod monitoring;
 mod network;
+mod planning;
+mod postgres;
 mod recovery;
 mod restore;
+mod schemes;
 mod settings;
+mod spreading;
+mod stores;
 mod usage;
 mod versions;

@@ -62,9 +62,13 @@ fn the_example_config_runs_a_node() {
         include_str!("../../configs/node.toml").replace("\n#", "\n").replace("\n ", "\n# ");
     fs::write(
         fleet.path("node.toml"),
-        example.replace("allow = []", &format!("allow = [' {} ']", fleet.owner)),
+        example
+            .replace("\nstore =", "\n#")
+            .replace("=/srv/", "=")
+            .replace("allow = []", &format!("allow = [' {} ']", fleet.owner)),
     )
     .unwrap();
+    fleet.sh("mkdir mirror restic");
     let mut command =
         fleet.command("serve --config node.toml --init --dir a --metrics 127.0.0.1:0");
     let mut node = Process::spawn(

@@ -221,7 +221,7 @@ impl Client {
             let exchange = async {
                 let mut channel = Channel::new(connection.open_bi().await.map_err(lost)?, deadline);
                 let sent = channel.send(request, body.clone()).await;
-                if !matches!(request, Request::Upload(_)) {
+                if !matches!(request, Request::Upload(_) | Request::Adopt(_)) {
                     channel.finish();
                 }
                 // A node that stopped listening has usually said why.

@@ -40,6 +40,9 @@ impl Error {
             (Error::NotAllowed, _) => {
                 "start the node with `--allow` and the id that `holdfast id` prints"
             }
+            (_, Some(Reason::ReadOnly)) => {
+                "copy those files to the mirror again, or start the node with `--export-writable`"
+            }
             (_, Some(Reason::Full)) => {
                 "free space or raise `--quota` on the node, or add another node"
             }

@@ -6,10 +6,14 @@ use std::str::FromStr;
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-/// Bytes from the operating system's generator.
+/// Fills `bytes` from the operating system's generator.
+pub fn fill_random(bytes: &mut [u8]) {
+    getrandom::fill(bytes).expect("nothing is safe to do without the system's randomness");
+}
+
 pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).expect("nothing is safe to do without the system's randomness");
+    fill_random(&mut bytes);
     bytes
 }
 
@@ -57,4 +61,11 @@ impl<'de> Deserialize<'de> for Id {
             false => Deserialize::deserialize(from).map(Id),
         }
     }
+}
+
+/// A replica, and how to find its blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Target {
+    pub replica: Id,
+    pub shape: por::Shape,
 }

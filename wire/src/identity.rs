@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use por::Key;
-use ring::signature::{Ed25519KeyPair, KeyPair};
+use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use serde::{Deserialize, Serialize};
 
 use crate::text;
@@ -23,14 +23,33 @@ pub struct Identity {
     id: PeerId,
 }
 
+fn pair(secret: &Key) -> Ed25519KeyPair {
+    Ed25519KeyPair::from_seed_unchecked(secret.expose()).expect("any 32 bytes are a seed")
+}
+
+/// Nothing that TLS signs begins like this.
+fn statement(purpose: &str, message: &[u8]) -> Vec<u8> {
+    [format!("holdfast v1 {purpose}\0").as_bytes(), message].concat()
+}
+
+impl PeerId {
+    pub fn signed(&self, purpose: &str, message: &[u8], signature: &[u8]) -> bool {
+        UnparsedPublicKey::new(&ED25519, &self.0)
+            .verify(&statement(purpose, message), signature)
+            .is_ok()
+    }
+}
+
 impl Identity {
+    pub fn sign(&self, purpose: &str, message: &[u8]) -> Vec<u8> {
+        pair(&self.secret).sign(&statement(purpose, message)).as_ref().to_vec()
+    }
+
     /// The identity that belongs to an owner's or a node's `key`.
     pub fn new(key: &Key) -> Identity {
         let secret = key.derive("network identity", &[]);
-        let pair =
-            Ed25519KeyPair::from_seed_unchecked(secret.expose()).expect("any 32 bytes are a seed");
         let mut id = [0; 32];
-        id.copy_from_slice(pair.public_key().as_ref());
+        id.copy_from_slice(pair(&secret).public_key().as_ref());
         Identity { secret, id: PeerId(id) }
     }
 

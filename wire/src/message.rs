@@ -4,18 +4,12 @@
 
 use std::fmt;
 
-use por::{Challenge, Shape};
+use por::Challenge;
 use serde::{Deserialize, Serialize};
 
-use crate::id::Id;
+use crate::id::{Id, Target};
+use crate::pass::Pass;
 use crate::text;
-
-/// A replica, and how to find its blocks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Target {
-    pub replica: Id,
-    pub shape: Shape,
-}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Request {
@@ -65,6 +59,29 @@ pub enum Request {
     Delete {
         replica: Id,
     },
+    /// From a third party. It is answered as the owner's own request would be.
+    AsGuest {
+        pass: Pass,
+        request: GuestRequest,
+    },
+    /// As `Upload`, for a replica whose data is on the node already. The body is its `Mirror`,
+    /// and the parcels of its data blocks have only their tags.
+    Adopt(Target),
+    /// Answered by `Done`, whose body is a `Mirror` of the members whose files are not as they should be.
+    Inspect {
+        replica: Id,
+    },
+    /// The body is bytes of an adopted volume, to be put back into the mirror's files.
+    WriteBack {
+        replica: Id,
+        offset: u64,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum GuestRequest {
+    Challenge(Challenge),
+    ProveManifest { nonce: [u8; 32] },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -100,6 +117,8 @@ pub enum Reason {
     AppendOnly,
     /// The request is malformed, or past a limit.
     Invalid,
+    /// The export may not be written.
+    ReadOnly,
 }
 
 /// A node's "no".
@@ -131,6 +150,7 @@ impl fmt::Display for Denial {
             Reason::Busy => "is busy",
             Reason::Full => "is full",
             Reason::AppendOnly => "is append-only",
+            Reason::ReadOnly => "exports the mirror read-only",
             Reason::Invalid => "rejected the request",
         })?;
         match text::printable(&String::from_iter(self.detail.chars().take(200))) {

@@ -22,7 +22,7 @@ const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70
 /// rustls discourages ring for its lack of post-quantum key exchange. All that crosses the wire
 /// is under the owner's AES-256 keys already, and ring builds in a fraction of the time.
 #[allow(deprecated)]
-fn provider() -> CryptoProvider {
+pub fn provider() -> CryptoProvider {
     ring::default_provider()
 }
 

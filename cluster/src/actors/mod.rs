@@ -8,12 +8,12 @@ mod scan;
 mod supervisor;
 mod verifier;
 
-use std::fs::File;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use actix::{Actor, System};
 
+use crate::catalog::Lock;
 use crate::error::{Error, Result};
 use crate::owner::Owner;
 use supervisor::Supervisor;
@@ -22,7 +22,7 @@ use supervisor::Supervisor;
 pub struct Auditor {
     thread: JoinHandle<()>,
     owner: Arc<Owner>,
-    _alone: Option<File>,
+    _alone: Lock,
 }
 
 impl Auditor {
@@ -46,7 +46,7 @@ impl Auditor {
         };
         let thread =
             std::thread::Builder::new().name("auditor".into()).spawn(run).map_err(Error::failed)?;
-        Ok(Auditor { thread, owner, _alone: Some(alone) })
+        Ok(Auditor { thread, owner, _alone: alone })
     }
 
     pub fn is_running(&self) -> bool {

@@ -1,9 +1,10 @@
 //! The supervisor's look at the catalog. It is cheap unless something has changed.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use snapshot::{Level, Order, Time};
+use snapshot::{Level, Order};
 use wire::{Id, PeerId};
 
 use crate::catalog::{Entry, Tx, Worker};
@@ -31,6 +32,8 @@ pub(super) struct Assignment {
 pub(super) struct Scan {
     pub(super) assignments: Vec<Assignment>,
     pub(super) needs: Vec<Need>,
+    /// The nodes, of all auditors, that could take a replica.
+    pub(super) answering: BTreeSet<PeerId>,
     /// An operator wants repairs tried now, however lately they failed.
     pub(super) impatient: bool,
     pub(super) abandoned: bool,
@@ -43,7 +46,9 @@ pub(super) struct Watch {
     generation: i64,
     last_order: i64,
     cut_off: bool,
-    beaten: Instant,
+    beaten: Option<Instant>,
+    /// This auditor's nodes, where it shares them with others.
+    held: Option<Arc<HashSet<PeerId>>>,
     /// No scan comes before the first, and one comes by the second.
     rest: (Instant, Instant),
 }
@@ -52,7 +57,7 @@ impl Watch {
     pub(super) fn begin(owner: &Owner) -> Result<Watch> {
         let (worker, now) = (Worker { auditor: true, ..owner.worker()? }, Instant::now());
         let last_order = owner.catalog.write(|tx| {
-            tx.enlist(&worker)?;
+            tx.enlist(&worker, &owner.catalog.presence)?;
             tx.watch(Duration::ZERO)?;
             let period = humantime::format_duration(owner.config.period);
             tx.log(Entry::new(
@@ -68,7 +73,8 @@ impl Watch {
             generation: -1,
             last_order,
             cut_off: false,
-            beaten: now,
+            beaten: None,
+            held: None,
             rest: (now, now),
         })
     }
@@ -80,18 +86,31 @@ impl Watch {
 
     pub(super) fn look(&mut self, owner: &Owner) -> Result<Option<Scan>> {
         let (started, period) = (Instant::now(), owner.config.period);
-        let beat = (period / 4).min(Duration::from_secs(5));
-        if started - self.beaten >= beat {
-            (self.beaten, self.worker.seen) = (started, Time::now());
-            owner.catalog.write(|tx| {
-                tx.enlist(&self.worker)?;
-                tx.watch(if self.cut_off {
-                    Duration::ZERO
-                } else {
-                    2 * beat + Duration::from_secs(1)
-                })?;
-                tx.reap(&owner.catalog.presence)
+        let presence = &owner.catalog.presence;
+        let beat = (period / 4)
+            .min(Duration::from_secs(5))
+            .min(presence.lease().map_or(Duration::MAX, |lease| lease / 4));
+        if self.beaten.is_none_or(|beaten| started - beaten >= beat) {
+            let allowed = if self.cut_off || self.beaten.is_none() {
+                Duration::ZERO
+            } else {
+                2 * beat + Duration::from_secs(1)
+            };
+            self.beaten = Some(started);
+            let held = owner.catalog.write(|tx| {
+                tx.enlist(&self.worker, presence)?;
+                tx.watch(allowed)?;
+                tx.reap(presence)?;
+                tx.thin(tx.clock())?;
+                owner
+                    .catalog
+                    .is_shared()
+                    .then(|| tx.share_nodes(self.worker.id, presence).map(Arc::new))
+                    .transpose()
             })?;
+            if held != self.held {
+                (self.held, self.generation, self.rest.0) = (held, -1, started);
+            }
             *owner.beaten.lock() = Some(started);
         }
         if started < self.rest.0 {
@@ -119,8 +138,12 @@ impl Watch {
         let assign = |node: &Node| {
             (node.id, Assignment { node: node.clone(), replicas: Vec::new(), ordered: Vec::new() })
         };
-        let mut assignments: HashMap<PeerId, Assignment> =
-            inventory.nodes.iter().map(assign).collect();
+        let mut assignments: HashMap<PeerId, Assignment> = inventory
+            .nodes
+            .iter()
+            .filter(|node| self.held.as_ref().is_none_or(|held| held.contains(&node.id)))
+            .map(assign)
+            .collect();
         let mut chances = por::Stream::new(&por::Seed(wire::random()));
         for review in inventory.reviews(grace(&owner.config)) {
             let rules = Rules::of(&owner.config, review.volume.scheme, review.volume.geometry);
@@ -144,6 +167,12 @@ impl Watch {
         Ok(Scan {
             assignments: assignments.into_values().collect(),
             needs: repair::needs(owner, &inventory),
+            answering: inventory
+                .nodes
+                .iter()
+                .filter(|node| node.reachable() && !node.draining)
+                .map(|node| node.id)
+                .collect(),
             impatient,
             abandoned,
         })

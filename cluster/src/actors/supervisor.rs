@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 
 use actix::prelude::*;
 use snapshot::Level;
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 use wire::{Id, PeerId};
 
 use super::coordinator::{Coordinator, Finished};
 use super::scan::{Scan, Watch};
-use super::verifier::{Assign, Verifier};
+use super::verifier::{Assign, CROWD, Verifier};
 use crate::catalog::Entry;
 use crate::decide::plan::{Need, Task};
 use crate::decide::schedule;
@@ -37,6 +37,7 @@ pub(super) struct Supervisor {
     answering: BTreeSet<PeerId>,
     next_sweep: Option<Instant>,
     throttle: Arc<Throttle>,
+    crowd: Arc<Semaphore>,
     _alive: oneshot::Sender<()>,
 }
 
@@ -58,6 +59,7 @@ impl Supervisor {
             answering,
             next_sweep,
             throttle,
+            crowd: Arc::new(Semaphore::new(CROWD)),
             _alive: alive,
         }
     }
@@ -107,17 +109,15 @@ impl Supervisor {
         }
         self.complaint = complaint.map(|error| error.message.clone());
         let Ok(Some(scan)) = scan else { return };
-        let usable = scan
-            .assignments
-            .iter()
-            .filter(|assigned| assigned.node.reachable() && !assigned.node.draining);
-        let answering: BTreeSet<PeerId> = usable.map(|assigned| assigned.node.id).collect();
-        if scan.impatient || !answering.is_subset(&self.answering) {
+        if scan.impatient || !scan.answering.is_subset(&self.answering) {
             self.setbacks.values_mut().for_each(|(_, retry)| *retry = Instant::now());
         }
         let mut before = std::mem::take(&mut self.verifiers);
         for assignment in scan.assignments {
-            let start = || Verifier::new(self.owner.clone(), assignment.node.clone()).start();
+            let start = || {
+                Verifier::new(self.owner.clone(), self.crowd.clone(), assignment.node.clone())
+                    .start()
+            };
             let verifier = before.remove(&assignment.node.id).unwrap_or_else(start);
             self.verifiers.insert(assignment.node.id, verifier.clone());
             // Scans are few and paced, so the mailbox needs no bound of its own.
@@ -125,7 +125,7 @@ impl Supervisor {
         }
         before.into_values().for_each(|verifier| verifier.do_send(Assign(None)));
         self.setbacks.retain(|(volume, _), _| scan.needs.iter().any(|need| need.volume == *volume));
-        (self.answering, self.needs) = (answering, scan.needs);
+        (self.answering, self.needs) = (scan.answering, scan.needs);
         if scan.abandoned && self.next_sweep.take_if(|due| *due <= Instant::now()).is_some() {
             let owner = self.owner.clone();
             let sweep = async move { owner.apart(survey::sweep_abandoned).await };

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::prelude::*;
+use tokio::sync::Semaphore;
 use wire::Id;
 
 use super::scan::{Assignment, chance};
@@ -21,6 +22,12 @@ use crate::survey::{self, Survey};
 const VISITS: usize = 4;
 /// A connection is closed when nothing is due for this long.
 const LINGER: Duration = Duration::from_secs(10);
+
+/// Visits and greetings that may be young at once, over all nodes. More would only queue in the
+/// network's buffers, and overflow them.
+pub(super) const CROWD: usize = 96;
+/// Work that has taken this long is waiting for its node, and makes room for other work.
+const YOUTH: Duration = Duration::from_millis(750);
 
 /// The node's replicas as they are now; `None` when the node is no longer this auditor's.
 pub(super) struct Assign(pub(super) Option<Assignment>);
@@ -39,6 +46,7 @@ struct Slot {
 
 pub(super) struct Verifier {
     owner: Arc<Owner>,
+    crowd: Arc<Semaphore>,
     node: Node,
     slots: HashMap<Id, Slot>,
     visits: usize,
@@ -51,10 +59,11 @@ pub(super) struct Verifier {
 }
 
 impl Verifier {
-    pub(super) fn new(owner: Arc<Owner>, node: Node) -> Verifier {
+    pub(super) fn new(owner: Arc<Owner>, crowd: Arc<Semaphore>, node: Node) -> Verifier {
         let now = Instant::now();
         Verifier {
             owner,
+            crowd,
             node,
             slots: HashMap::new(),
             visits: 0,
@@ -72,6 +81,15 @@ impl Verifier {
         work: impl Future<Output = Result<T>> + Send + 'static,
         after: impl FnOnce(&mut Verifier, Option<T>) + 'static,
     ) {
+        let crowd = self.crowd.clone();
+        let work = async move {
+            let (place, mut work) = (crowd.acquire().await, std::pin::pin!(work));
+            if let Ok(outcome) = tokio::time::timeout(YOUTH, &mut work).await {
+                return outcome;
+            }
+            drop(place);
+            work.await
+        };
         context.spawn(self.owner.runtime.spawn(work).into_actor(self).map(
             |outcome, this, context| {
                 let outcome = outcome.unwrap_or_else(|panic| Err(Error::bug(panic)));
@@ -197,6 +215,7 @@ impl Handler<Assign> for Verifier {
 
     fn handle(&mut self, Assign(assignment): Assign, context: &mut Context<Verifier>) {
         let Some(Assignment { node, replicas, ordered }) = assignment else {
+            self.owner.fleet.remote(&self.node).hang_up();
             return context.stop();
         };
         let now = Instant::now();

@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use por::Medium;
+use serde::Serialize;
 use wire::PeerId;
 
-use super::index::{self, Entry, Extent, Item};
+use super::index::{self, Entry, Extent, Item, Members};
 use super::tree::{Stage, dress};
 use super::unpack::{Fetch, select, unpack};
 use crate::error::{Doing, Error, Kind, Result};
@@ -17,7 +18,7 @@ use crate::model::{Content, Version, Volume};
 use crate::owner::Owner;
 use crate::spool::{self, Spool, Window};
 use crate::staging::{Staged, exists_already, parent};
-use crate::volume::{Method, retrieve};
+use crate::volume::{Method, mirror, retrieve};
 
 pub enum Destination<'a> {
     Path(&'a Path),
@@ -43,6 +44,14 @@ pub struct Got {
     pub method: Method,
     pub bytes: u64,
     pub version: u32,
+    /// Of an adopted folder: each file that a mirror has wrong.
+    pub damaged: Vec<DamagedFile>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct DamagedFile {
+    pub node: String,
+    pub path: String,
 }
 
 struct Reader<'a> {
@@ -53,6 +62,9 @@ struct Reader<'a> {
     on: Option<PeerId>,
     scratch: Spool,
     method: Method,
+    /// The whole index, if the folder is adopted.
+    entries: Vec<Entry>,
+    damaged: Vec<DamagedFile>,
 }
 
 impl Reader<'_> {
@@ -64,6 +76,33 @@ impl Reader<'_> {
             )
             .hint("bring the missing nodes back, and run `holdfast audit`")
         })
+    }
+
+    /// Names the files that mirrors have wrong, now that the `right` bytes are known.
+    fn name_damage(&mut self, slot: u32, right: &dyn Medium) -> Result<()> {
+        let Some(id) = self
+            .volume(slot)
+            .ok()
+            .filter(|volume| volume.adopted.is_some())
+            .map(|volume| volume.id)
+        else {
+            return Ok(());
+        };
+        for (located, evidence) in self.job.owner.catalog.read(|tx| tx.replicas_of(id))? {
+            if evidence.damaged && located.node.reachable() {
+                let members = Members::of(&self.entries, slot).list;
+                for at in mirror::examine(self.job, &located, &members, right)?
+                    .unwrap_or_default()
+                    .files
+                    .into_keys()
+                {
+                    let (node, path) = (located.node.name.clone(), mirror::name(&members[at]));
+                    self.job.observer.warn(&format!("damaged on {node:?}: {path}"));
+                    self.damaged.push(DamagedFile { node, path });
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Writes extents, end to end, to a stream.
@@ -85,7 +124,7 @@ impl Reader<'_> {
         overwrite: bool,
     ) -> Result<()> {
         let whole = |volume: u32| {
-            Ok(Extent { volume, offset: 0, length: self.volume(volume)?.geometry.bytes })
+            Ok(Extent { volume, offset: 0, length: self.volume(volume)?.whole().bytes })
         };
         let mut extents = (0..self.volumes.len() as u32)
             .map(whole)
@@ -129,6 +168,9 @@ impl Reader<'_> {
         let head = self.volume(self.volumes.len().saturating_sub(1) as u32)?;
         let (entries, method) = index::fetch(self.job, head, self.on, &self.scratch)?;
         self.method = method;
+        if self.volumes.iter().flatten().any(|volume| volume.adopted.is_some()) {
+            self.entries = entries.clone();
+        }
         let wanted = get.path.as_deref().unwrap_or(Path::new(""));
         let entries = select(entries, wanted.as_os_str().as_bytes());
         let Some(root) = entries.first() else {
@@ -169,7 +211,7 @@ impl Fetch for Reader<'_> {
     }
 
     fn length(&self, volume: u32) -> Option<u64> {
-        self.volume(volume).ok().map(|volume| volume.geometry.bytes)
+        self.volume(volume).ok().map(|volume| volume.whole().bytes)
     }
 
     fn fetch(&mut self, volume: u32, into: &dyn Medium) -> Result<()> {
@@ -180,7 +222,7 @@ impl Fetch for Reader<'_> {
             into,
             &self.scratch,
         )?);
-        Ok(())
+        self.name_damage(volume, into)
     }
 }
 
@@ -210,8 +252,16 @@ impl Owner {
         let (scratch, throttle) =
             (beside.map_or_else(|| Spool::new(self), Ok)?, Throttle::new(None));
         let job = Job { owner: self, observer, throttle: &throttle };
-        let mut reader =
-            Reader { job, volumes, archive: &get.name, on, scratch, method: Method::Download };
+        let mut reader = Reader {
+            job,
+            volumes,
+            archive: &get.name,
+            on,
+            scratch,
+            method: Method::Download,
+            entries: Vec::new(),
+            damaged: Vec::new(),
+        };
         let bytes = match version.content {
             Content::Folder { .. } => reader.restore_folder(get, destination)?,
             _ if get.path.is_some() => {
@@ -222,7 +272,7 @@ impl Owner {
                 reader.restore_file(&version, destination, get.overwrite).map(|()| version.bytes)?
             }
         };
-        Ok(Got { method: reader.method, bytes, version: version.number })
+        Ok(Got { method: reader.method, bytes, version: version.number, damaged: reader.damaged })
     }
 
     /// The paths in a version of a folder, each with its bytes. A folder's path ends in `/`.

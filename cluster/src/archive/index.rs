@@ -10,6 +10,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
+use wire::Member;
 
 use crate::error::{Error, Result};
 use crate::job::Job;
@@ -122,7 +123,7 @@ pub(crate) fn fetch(
 ) -> Result<(Vec<Entry>, Method)> {
     let (data, mut bytes) = (scratch.sibling()?, Vec::new());
     let method = retrieve(job, volume, on, &data, scratch)?;
-    spool::copy(&data, 0, volume.geometry.bytes, |piece| {
+    spool::copy(&data, 0, volume.whole().bytes, |piece| {
         bytes.extend_from_slice(piece);
         Ok(())
     })?;
@@ -131,6 +132,60 @@ pub(crate) fn fetch(
             .hint("a later version of holdfast may have written it")
     };
     Ok((decode(&bytes).ok_or_else(unreadable)?, method))
+}
+
+/// The files that an adopted volume is made of, in order.
+pub(crate) struct Members {
+    pub(crate) list: Vec<Member>,
+    /// Of each that is a whole file.
+    pub(crate) hashes: Vec<Option<[u8; 32]>>,
+}
+
+impl Members {
+    /// Of the volume in this `slot` of a version's list.
+    pub(crate) fn of(entries: &[Entry], slot: u32) -> Members {
+        let mut found = Vec::new();
+        for entry in entries {
+            let Item::File { extents, hash, .. } = &entry.item else { continue };
+            extents.iter().fold(0, |offset, extent| {
+                let member = || Member {
+                    path: entry.path.clone(),
+                    offset,
+                    length: extent.length,
+                    file_length: entry.length(),
+                    mode: entry.attributes.mode,
+                };
+                found.extend((extent.volume == slot).then(|| (extent.offset, (member(), *hash))));
+                offset + extent.length
+            });
+        }
+        found.sort_by_key(|(offset, _)| *offset);
+        let (list, hashes) = found.into_iter().map(|(_, member)| member).unzip();
+        Members { list, hashes }
+    }
+}
+
+/// Reads the members of an adopted volume from the newest index that has it.
+pub(crate) fn members(job: Job, volume: &Volume) -> Result<Members> {
+    let found = job.owner.catalog.read(|tx| {
+        for version in tx.versions(&volume.archive)?.iter().rev() {
+            if let (Some(slot), Some(&head)) =
+                (version.volumes.iter().position(|&id| id == volume.id), version.volumes.last())
+            {
+                return Ok(tx.volume(head)?.map(|head| (head, slot as u32)));
+            }
+        }
+        Ok(None)
+    })?;
+    let unknown = || {
+        Error::failed(format!("the list of the files in {} is lost", volume.title()))
+            .hint("run `holdfast adopt` again")
+    };
+    let (head, slot) = found.ok_or_else(unknown)?;
+    let members = Members::of(&fetch(job, &head, None, &Spool::new(job.owner)?)?.0, slot);
+    let complete =
+        members.list.iter().map(|member| member.length).sum::<u64>() == volume.geometry.bytes;
+    complete.then_some(members).ok_or_else(unknown)
 }
 
 #[cfg(test)]

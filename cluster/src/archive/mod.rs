@@ -1,7 +1,9 @@
 //! Archives: turns files, folders and streams into volumes, and back.
 
+mod adopt;
 mod get;
 pub(crate) mod index;
+mod layout;
 mod pack;
 mod put;
 mod tree;
@@ -9,6 +11,7 @@ mod unpack;
 mod versions;
 mod writer;
 
-pub use get::{Destination, Get, Got};
+pub use adopt::{Adopt, At};
+pub use get::{DamagedFile, Destination, Get, Got};
 pub use put::{Put, Source, Stored};
 pub use versions::{Removal, Removed, VersionInfo};

@@ -3,15 +3,17 @@
 use std::collections::HashMap;
 use std::fs::{self, File, Metadata};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use globset::GlobSet;
 use por::{Medium, Memory};
 use rustix::fs::{Mode, OFlags};
 use snapshot::Time;
-use wire::Id;
+use wire::{Id, Member};
 
 use super::index::{self, Entry, Extent, Item, Stamp, as_path};
-use super::writer::Writer;
+use super::writer::{Input, Writer};
 use crate::error::{Error, Kind, Result};
 use crate::model::Content;
 use crate::spool::{self, Original, Spool, Window, changed, unreadable};
@@ -21,11 +23,16 @@ const TRIES: u32 = 3;
 /// Seconds within which a further change might leave a file's times as they are.
 const TIME_GRAIN: i64 = 2;
 
+/// The most files in an adopted volume, and the most bytes of their names, which one request lists.
+const MEMBERS: (usize, usize) = (4000, 800_000);
+
 /// The volume that small files are being packed into.
 struct Pack {
     id: Id,
     spool: Spool,
     length: u64,
+    /// Its files and the bytes of their names, if it is adopted.
+    members: (Vec<Member>, usize),
 }
 
 struct Packer<'w, 'a> {
@@ -35,6 +42,7 @@ struct Packer<'w, 'a> {
     /// Where each volume stands in the version's list.
     slots: HashMap<Id, u32>,
     pack: Option<Pack>,
+    pack_size: u64,
     bytes: u64,
 }
 
@@ -43,14 +51,22 @@ pub(super) fn store_folder(
     writer: &mut Writer,
     root: &Path,
     metadata: &Metadata,
+    excluded: &GlobSet,
 ) -> Result<Vec<String>> {
-    let old = previous_files(writer)?;
-    let mut packer = Packer { writer, old, slots: HashMap::new(), pack: None, bytes: 0 };
+    let (old, pack_size) =
+        (previous_files(writer)?, writer.layout.pack_size(&writer.job.owner.config));
+    if writer.layout.adoption.is_some() {
+        retire_touched(writer, root, &old, excluded);
+    }
+    let mut packer = Packer { writer, old, slots: HashMap::new(), pack: None, pack_size, bytes: 0 };
     let mut entries =
         vec![Entry { path: Vec::new(), attributes: metadata.into(), item: Item::Folder }];
     let (mut pending, mut skipped) = (children(root, &[])?, Vec::new());
     while let Some(path) = pending.pop() {
         packer.writer.job.owner.go_on()?;
+        if excluded.is_match(as_path(&path)) {
+            continue;
+        }
         match packer.visit(root, &path, &mut pending) {
             Ok((metadata, item)) => {
                 entries.push(Entry { path, attributes: (&metadata).into(), item })
@@ -75,7 +91,7 @@ pub(super) fn store_folder(
     let index = index::encode(&entries);
     drop(entries);
     let length = index.len() as u64;
-    writer.store(Id::random(), &Memory::new(index), length, true, &|| Ok(())).map(|()| skipped)
+    writer.store(Id::random(), Input::new(&Memory::new(index), length), true).map(|()| skipped)
 }
 
 fn previous_files(writer: &Writer) -> Result<HashMap<Vec<u8>, Item>> {
@@ -100,6 +116,55 @@ fn previous_files(writer: &Writer) -> Result<HashMap<Vec<u8>, Item>> {
             Ok(HashMap::new())
         }
         Err(error) => Err(error),
+    }
+}
+
+/// A mirror loses what its source does, so an adopted volume serves again only if all its files stay.
+fn retire_touched(
+    writer: &mut Writer,
+    root: &Path,
+    old: &HashMap<Vec<u8>, Item>,
+    excluded: &GlobSet,
+) {
+    let mut kept: HashMap<u32, u64> = HashMap::new();
+    for (name, item) in old {
+        let (Item::File { extents, hash, stamp }, path) = (item, root.join(as_path(name))) else {
+            continue;
+        };
+        let length = extents.iter().map(|extent| extent.length).sum();
+        // The pieces of a large file are compared one by one as it is stored.
+        let has_its_hash = |hash: [u8; 32]| {
+            File::open(&path).is_ok_and(|file| {
+                hash_of(
+                    &Original(Window { file: &file, path: &path, start: 0, length }),
+                    length,
+                    |_, _| Ok(()),
+                )
+                .ok()
+                    == Some(hash)
+            })
+        };
+        let same = |now: Metadata| {
+            now.is_file()
+                && now.len() == length
+                && (*stamp == Some((&now).into()) || hash.is_none_or(has_its_hash))
+        };
+        if !as_path(name).ancestors().any(|path| excluded.is_match(path))
+            && path.symlink_metadata().is_ok_and(same)
+        {
+            extents
+                .iter()
+                .for_each(|extent| *kept.entry(extent.volume).or_default() += extent.length);
+        }
+    }
+    for (slot, id) in (0..).zip(writer.previous.iter().flat_map(|previous| &previous.volumes)) {
+        if writer
+            .reusable
+            .get(id)
+            .is_some_and(|volume| kept.get(&slot) != Some(&volume.geometry.bytes))
+        {
+            writer.reusable.remove(id);
+        }
     }
 }
 
@@ -138,12 +203,11 @@ impl Packer<'_, '_> {
             Ok((metadata, Item::Link(target.into_os_string().into_vec())))
         } else if metadata.is_file() {
             let old = self.old.remove(path);
-            let mut outcome = self.file(&full, &metadata, old.as_ref());
-            let tries =
-                if metadata.len() < self.writer.job.owner.config.pack_size { TRIES } else { 1 };
+            let mut outcome = self.file(&full, path, &metadata, old.as_ref());
+            let tries = if metadata.len() < self.pack_size { TRIES } else { 1 };
             for _ in 1..tries {
                 if outcome.as_ref().is_err_and(|error| error.kind == Kind::Source) {
-                    outcome = self.file(&full, &metadata, old.as_ref());
+                    outcome = self.file(&full, path, &metadata, old.as_ref());
                 }
             }
             outcome.inspect(|(metadata, _)| self.bytes += metadata.len())
@@ -183,6 +247,7 @@ impl Packer<'_, '_> {
     fn file(
         &mut self,
         path: &Path,
+        name: &[u8],
         listed: &Metadata,
         old: Option<&Item>,
     ) -> Result<(Metadata, Item)> {
@@ -214,13 +279,13 @@ impl Packer<'_, '_> {
         let stamp = Some(Stamp::from(&before))
             .filter(|stamp| stamp.changed.0 + TIME_GRAIN < Time::now().0 / 1000);
         let length = before.len();
-        if length >= self.writer.job.owner.config.pack_size {
+        if length >= self.pack_size {
             let pieces = self.writer.store_file(
                 &file,
                 path,
                 &before,
                 &old.map(|old| old.1).unwrap_or_default(),
-                false,
+                Some(name),
             )?;
             let extents = pieces
                 .into_iter()
@@ -232,23 +297,33 @@ impl Packer<'_, '_> {
         let unchanged = || {
             if Stamp::from(&stat()?) == Stamp::from(&before) { Ok(()) } else { Err(changed(path)) }
         };
-        let hash = hash_of(&source, length, |_| Ok(()))?;
+        let hash = hash_of(&source, length, |_, _| Ok(()))?;
         let extents = match old.filter(|old| old.2 == Some(hash)) {
             Some((extents, volumes, ..)) => {
                 unchanged().map(|()| self.carry_over(extents, volumes))?
             }
             None if length == 0 => Vec::new(),
             None => {
+                let adopting = self.writer.layout.adoption.is_some();
                 let pack = self.room_for(length)?;
-                let mut end = pack.length;
-                let again = hash_of(&source, length, |piece| {
-                    end += piece.len() as u64;
-                    Ok(pack.spool.write_at(end - piece.len() as u64, piece)?)
+                let again = hash_of(&source, length, |at, piece| {
+                    Ok(pack.spool.write_at(pack.length + at, piece)?)
                 })?;
                 // Times can miss a write, through a memory map for one. Two equal reads cannot.
                 unchanged()
                     .and_then(|()| if again == hash { Ok(()) } else { Err(changed(path)) })?;
-                let (id, offset) = (pack.id, std::mem::replace(&mut pack.length, end));
+                let (id, offset) = (pack.id, pack.length);
+                pack.length += length;
+                if adopting {
+                    pack.members.0.push(Member {
+                        path: name.to_vec(),
+                        offset: 0,
+                        length,
+                        file_length: length,
+                        mode: before.mode(),
+                    });
+                    pack.members.1 += name.len();
+                }
                 self.writer.job.step("read", 0).advance((self.bytes + length) as usize)?;
                 vec![Extent { volume: self.slot(id), offset, length }]
             }
@@ -258,19 +333,28 @@ impl Packer<'_, '_> {
 
     fn room_for(&mut self, length: u64) -> Result<&mut Pack> {
         let owner = self.writer.job.owner;
-        if self.pack.as_ref().is_some_and(|pack| pack.length + length > owner.config.pack_size) {
+        let is_full = |pack: &Pack| {
+            pack.length + length > self.pack_size
+                || pack.members.0.len() >= MEMBERS.0
+                || pack.members.1 >= MEMBERS.1
+        };
+        if self.pack.as_ref().is_some_and(is_full) {
             self.flush()?;
         }
         match &mut self.pack {
             Some(pack) => Ok(pack),
-            empty => {
-                Ok(empty.insert(Pack { id: Id::random(), spool: Spool::new(owner)?, length: 0 }))
-            }
+            empty => Ok(empty.insert(Pack {
+                id: Id::random(),
+                spool: Spool::new(owner)?,
+                length: 0,
+                members: Default::default(),
+            })),
         }
     }
 
     fn flush(&mut self) -> Result<()> {
-        let Some(Pack { id, spool, length }) = self.pack.take().filter(|pack| pack.length > 0)
+        let Some(Pack { id, spool, length, members }) =
+            self.pack.take().filter(|pack| pack.length > 0)
         else {
             return Ok(());
         };
@@ -278,19 +362,20 @@ impl Packer<'_, '_> {
         let fatal = |error: Error| {
             if error.kind == Kind::Source { Error { kind: Kind::Failed, ..error } } else { error }
         };
-        self.writer.store(id, &spool.window(length), length, false, &|| Ok(())).map_err(fatal)
+        self.writer
+            .store(
+                id,
+                Input { members: &members.0, ..Input::new(&spool.window(length), length) },
+                false,
+            )
+            .map_err(fatal)
     }
 }
 
 fn hash_of(
     source: &dyn Medium,
     length: u64,
-    mut also: impl FnMut(&[u8]) -> Result<()>,
+    also: impl FnMut(u64, &[u8]) -> Result<()>,
 ) -> Result<[u8; 32]> {
-    let mut hasher = blake3::Hasher::new();
-    spool::copy(source, 0, length, |piece| {
-        hasher.update(piece);
-        also(piece)
-    })?;
-    Ok(hasher.finalize().into())
+    Ok(spool::hash(blake3::Hasher::new(), source, 0..length, also)?.finalize().into())
 }

@@ -5,12 +5,14 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 use std::sync::Arc;
 
-use por::{Medium, Scheme};
+use globset::GlobSet;
+use por::{Geometry, Medium, Scheme};
 use serde::Serialize;
 use wire::Id;
 
+use super::layout::Layout;
 use super::pack;
-use super::writer::{Layout, Writer};
+use super::writer::{Input, Writer};
 use crate::error::{Doing, Error, Result};
 use crate::job::{Job, Observer, Throttle};
 use crate::model::{Content, Node, check_name};
@@ -31,6 +33,10 @@ pub struct Put {
     /// The nodes to choose from; all, if empty. By default each of them gets a copy.
     pub on: Vec<String>,
     pub scheme: Option<Scheme>,
+    /// Parity blocks in a stripe, from 16 to 32.
+    pub parity: Option<u8>,
+    /// Makes each of the `copies` a share, of which so many restore a volume.
+    pub needed: Option<u8>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -58,7 +64,6 @@ impl Owner {
         put: &Put,
         observer: &dyn Observer,
     ) -> Result<Stored> {
-        check_name("archive", &put.name)?;
         let nodes = self.candidates(&put.on)?;
         let copies = put.copies.unwrap_or(if put.on.is_empty() {
             self.config.copies
@@ -72,36 +77,53 @@ impl Owner {
             ))
             .hint("a node holds at most one copy, and at least one copy is needed"));
         }
-        let layout = Layout { scheme: put.scheme.unwrap_or(self.config.scheme), copies };
+        let (scheme, parity) =
+            (put.scheme.unwrap_or(self.config.scheme), put.parity.unwrap_or(Geometry::FULL_PARITY));
+        if put.needed.is_some_and(|needed| needed == 0 || needed > copies)
+            || !Geometry::PARITIES.contains(&parity)
+        {
+            return Err(Error::usage("no volume can be coded in that way")
+                .hint("see `holdfast put --help`"));
+        }
+        let layout = Layout { scheme, parity, copies, needed: put.needed, adoption: None };
+        self.write_version(&put.name, layout, nodes, observer, |writer| match source {
+            Source::Stream(stream) => store_stream(writer, stream).map(|()| Vec::new()),
+            Source::Path(path) => store_path(writer, path),
+        })
+    }
+
+    /// Adds the version that `fill` writes. That gives the paths that it had to skip.
+    pub(super) fn write_version(
+        self: &Arc<Owner>,
+        name: &str,
+        layout: Layout,
+        nodes: Vec<Node>,
+        observer: &dyn Observer,
+        fill: impl FnOnce(&mut Writer) -> Result<Vec<String>>,
+    ) -> Result<Stored> {
+        check_name("archive", name)?;
         self.worker()?;
         survey::sweep_abandoned(self)?;
         let throttle = Throttle::new(self.config.put_bandwidth);
-        let mut writer = Writer::new(
-            Job { owner: self, observer, throttle: &throttle },
-            &put.name,
-            layout,
-            nodes,
-        )?;
+        let mut writer =
+            Writer::new(Job { owner: self, observer, throttle: &throttle }, name, layout, nodes)?;
         let mut skipped = Vec::new();
-        let outcome = match source {
-            Source::Stream(stream) => store_stream(&mut writer, stream),
-            Source::Path(path) => store_path(&mut writer, path).map(|left_out| skipped = left_out),
-        };
+        let outcome = fill(&mut writer).map(|left_out| skipped = left_out);
         writer.finish(outcome)?;
         Ok(Stored {
-            name: put.name.clone(),
+            name: name.to_owned(),
             version: writer.version.number,
             bytes: writer.version.bytes,
             new_bytes: writer.new_bytes,
-            scheme: layout.scheme,
+            scheme: writer.layout.scheme,
             nodes: writer.holders.into_iter().collect(),
             copies: writer.fewest,
-            copies_wanted: copies,
+            copies_wanted: writer.layout.copies,
             skipped,
         })
     }
 
-    fn candidates(&self, named: &[String]) -> Result<Vec<Node>> {
+    pub(super) fn candidates(&self, named: &[String]) -> Result<Vec<Node>> {
         let mut nodes = self.catalog.read(|tx| match named {
             [] => tx.nodes(),
             _ => named.iter().map(|name| tx.node_named(name.trim())).collect(),
@@ -123,7 +145,7 @@ fn store_path(writer: &mut Writer, path: &Path) -> Result<Vec<String>> {
     let kind = path.metadata().map_err(|error| unreadable(path, &error))?;
     writer.find_reusable()?;
     if kind.is_dir() {
-        return pack::store_folder(writer, path, &kind);
+        return pack::store_folder(writer, path, &kind, &GlobSet::empty());
     }
     if !kind.is_file() {
         return Err(Error::failed(format!("{} is neither a file nor a folder", path.display()))
@@ -143,7 +165,7 @@ fn store_path(writer: &mut Writer, path: &Path) -> Result<Vec<String>> {
         .filter(|_| metadata.len() > 0)
         .map(|previous| previous.volumes.clone())
         .unwrap_or_default();
-    let pieces = writer.store_file(&file, path, &metadata, &old, true)?;
+    let pieces = writer.store_file(&file, path, &metadata, &old, None)?;
     writer.seal(pieces.into_iter().map(|(id, _)| id).collect()).map(|()| Vec::new())
 }
 
@@ -154,7 +176,8 @@ fn store_stream(writer: &mut Writer, stream: &mut dyn Read) -> Result<()> {
         let (spool, step, mut length) = (Spool::new(owner)?, writer.job.step("read", 0), 0);
         let ended = loop {
             let arrived = stream.fill_buf().doing(reading)?;
-            let taken = arrived.len().min((owner.config.pack_size - length) as usize);
+            let taken =
+                arrived.len().min((writer.layout.pack_size(&owner.config) - length) as usize);
             if taken == 0 {
                 break arrived.is_empty();
             }
@@ -167,7 +190,7 @@ fn store_stream(writer: &mut Writer, stream: &mut dyn Read) -> Result<()> {
         owner.go_on()?;
         let id = Id::random();
         writer.version.bytes += length;
-        writer.store(id, &spool.window(length), length, ended && volumes.is_empty(), &|| Ok(()))?;
+        writer.store(id, Input::new(&spool.window(length), length), ended && volumes.is_empty())?;
         volumes.push(id);
         if ended {
             return writer.seal(volumes);

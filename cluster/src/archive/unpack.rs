@@ -73,38 +73,58 @@ pub(super) fn unpack(
             matches!(pieces[..], [(_, _, extent)] if Some(extent.length) == from.length(volume));
         let packed = if own { None } else { Some(from.scratch().sibling()?) };
         let mut outcome = packed.as_ref().map_or(Ok(()), |packed| from.fetch(volume, packed));
+        let is_loss = |outcome: &Result<()>| {
+            outcome
+                .as_ref()
+                .is_err_and(|error| matches!(error.kind, Kind::Damage | Kind::Incomplete))
+        };
         for &(index, start, Extent { offset, length, .. }) in &pieces {
             let (entry, first) = (&entries[index], written[index] == 0);
-            if outcome.is_ok() && !lost.contains(&index) {
+            // What came of a volume that is beyond mending may still hold whole files.
+            let spared = match (&packed, &entry.item) {
+                (Some(packed), Item::File { hash: Some(hash), .. }) if is_loss(&outcome) => {
+                    spool::hash(blake3::Hasher::new(), packed, offset..offset + length, |_, _| {
+                        Ok(())
+                    })?
+                    .finalize()
+                        == *hash
+                }
+                _ => false,
+            };
+            if (outcome.is_ok() || spared) && !lost.contains(&index) {
                 let opened = OpenOptions::new()
                     .read(true)
                     .write(true)
                     .create_new(first)
                     .open(below(&root, entry));
                 let (file, mut end) = (opened.doing(|| writing(entry))?, start);
-                outcome = match &packed {
-                    None => from.fetch(
-                        volume,
-                        &Window { file: &file, path: &below(out, entry), start, length },
-                    ),
+                match &packed {
+                    None => {
+                        outcome = from.fetch(
+                            volume,
+                            &Window { file: &file, path: &below(out, entry), start, length },
+                        )
+                    }
                     Some(packed) => spool::copy(packed, offset, length, |bytes| {
                         end += bytes.len() as u64;
                         file.write_all_at(bytes, end - bytes.len() as u64).doing(|| writing(entry))
-                    }),
-                };
+                    })?,
+                }
                 written[index] += 1;
                 if matches!(&entry.item, Item::File { extents, .. } if extents.len() == written[index])
                 {
                     dress(&file, &entry.attributes).doing(|| writing(entry))?;
                 }
             }
-        }
-        match outcome {
-            Err(error) if matches!(error.kind, Kind::Damage | Kind::Incomplete) => {
-                lost.extend(pieces.iter().map(|piece| piece.0));
-                cause = cause.filter(|first: &Error| first.kind == Kind::Damage).or(Some(error));
+            if is_loss(&outcome) && !spared {
+                lost.insert(index);
+                cause = cause
+                    .filter(|first: &Error| first.kind == Kind::Damage)
+                    .or(outcome.clone().err());
             }
-            outcome => outcome?,
+        }
+        if !is_loss(&outcome) {
+            outcome?;
         }
     }
     if let Some(error) = cause.clone().filter(|_| lost.contains(&0)) {

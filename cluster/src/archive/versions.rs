@@ -122,8 +122,7 @@ impl Owner {
             Ok((doomed.iter().map(|version| version.number).collect(), replicas))
         })?;
         rescue::tidy(self)?;
-        let freed_bytes =
-            replicas.iter().map(|located| located.volume.shape().stored_bytes()).sum();
+        let freed_bytes = replicas.iter().map(|located| located.volume.stored_bytes()).sum();
         Ok(Removed { versions, freed_bytes, pending: survey::delete_from_nodes(self, &replicas) })
     }
 }

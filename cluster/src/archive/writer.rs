@@ -3,36 +3,48 @@
 //! Until the version is entered, its volumes are marked unfinished. They do not count, and if
 //! this process dies they are swept.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fs::{File, Metadata};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use por::{Digest, Geometry, Medium, Memory, Scheme};
+use por::{Digest, Medium, Memory};
 use snapshot::{Level, State, Time};
-use wire::{Id, PeerId};
+use wire::{Id, Member, PeerId};
 
 use super::index::Stamp;
+use super::layout::Layout;
 use crate::audit::audit_all;
 use crate::catalog::Entry;
 use crate::decide::placement;
 use crate::error::{Error, Kind, Result};
 use crate::job::Job;
-use crate::model::{Content, Located, Node, Version, Volume};
+use crate::model::{Content, Node, Share, Version, Volume};
 use crate::remote::is_away;
-use crate::spool::{self, Original, Window, changed, unreadable};
+use crate::spool::{self, Original, Spool, Window, changed, torn, unreadable};
 use crate::survey;
-use crate::volume::{Coded, Sink, Upload};
+use crate::volume::{Coded, Sink, Upload, make_share};
 
-/// How the new volumes are kept.
-#[derive(Clone, Copy)]
-pub(super) struct Layout {
-    pub(super) scheme: Scheme,
-    pub(super) copies: u8,
+/// A volume's bytes, on their way in.
+pub(super) struct Input<'a> {
+    pub(super) data: &'a dyn Medium,
+    pub(super) bytes: u64,
+    /// The files that it is made of, if the nodes have those already.
+    pub(super) members: &'a [Member],
+    /// Asked after the last read whether the source is still what it was.
+    pub(super) confirm: &'a dyn Fn() -> Result<()>,
+}
+
+impl<'a> Input<'a> {
+    /// Bytes that nobody else can change.
+    pub(super) fn new(data: &'a dyn Medium, bytes: u64) -> Input<'a> {
+        Input { data, bytes, members: &[], confirm: &|| Ok(()) }
+    }
 }
 
 pub(super) struct Writer<'a> {
     pub(super) job: Job<'a>,
-    layout: Layout,
+    pub(super) layout: Layout,
     worker: Id,
     /// The version so far.
     pub(super) version: Version,
@@ -61,6 +73,12 @@ impl<'a> Writer<'a> {
         let worker = job.owner.worker()?.id;
         job.owner.catalog.read(|tx| {
             let (previous, volumes) = (tx.versions(archive)?.pop(), tx.volumes_of(archive)?);
+            let adopted = layout.adoption.is_some();
+            if previous.as_ref().is_some_and(|previous| previous.adopted != adopted) {
+                let made_by = if adopted { "put" } else { "adopt" };
+                return Err(Error::failed(format!("{archive:?} was made by `holdfast {made_by}`"))
+                    .hint("choose another name"));
+            }
             let next_number = volumes.iter().map(|volume| volume.number + 1).max().unwrap_or(0);
             let version = Version {
                 id: Id::random(),
@@ -71,6 +89,7 @@ impl<'a> Writer<'a> {
                 bytes: 0,
                 content: Content::Stream,
                 volumes: Vec::new(),
+                adopted,
             };
             let (stored, fewest) = (tx.stored_bytes()?, layout.copies);
             let (reusable, failed, begun, holders, new_bytes) = Default::default();
@@ -95,84 +114,104 @@ impl<'a> Writer<'a> {
 
     /// Finds the volumes of the version before that can serve again. Each must pass a round
     /// now: while the source is at hand, a new version must not lean on what may be gone.
+    /// Adopted volumes need none, since new parity would not bring back a file.
     pub(super) fn find_reusable(&mut self) -> Result<()> {
-        let (owner, Layout { scheme, copies }) = (self.job.owner, self.layout);
+        let (owner, adopting) = (self.job.owner, self.layout.adoption.is_some());
         let fitting = || {
             owner.catalog.read(|tx| {
                 let volumes = self.previous.iter().flat_map(|previous| &previous.volumes);
                 let mut all =
                     volumes.map(|&volume| tx.replicas_of(volume)).collect::<Result<Vec<_>>>()?;
                 all.retain(|replicas| {
-                    replicas.iter().all(|(Located { volume, node, .. }, _)| {
-                        (volume.scheme, volume.copies) == (scheme, copies)
-                            && self.nodes.iter().any(|wanted| wanted.id == node.id)
-                    })
+                    let wanted = |node: PeerId| self.nodes.iter().any(|wanted| wanted.id == node);
+                    !replicas.is_empty()
+                        && replicas.iter().all(|(located, _)| {
+                            self.layout.fits(&located.volume) && wanted(located.node.id)
+                        })
                 });
-                Ok(all.concat())
+                Ok(all)
             })
         };
-        let replicas = Vec::from_iter(
-            fitting()?.iter().map(|(located, _)| (located.node.id, located.replica.id)),
-        );
-        owner.wait(audit_all(owner, &replicas, &|| {}))?;
-        let healthy = fitting()?.into_iter().filter(|(located, evidence)| {
-            evidence.state(Time::now(), located.node.reachable()) == State::Healthy
+        if !adopting {
+            let replicas = Vec::from_iter(
+                fitting()?
+                    .iter()
+                    .flatten()
+                    .map(|(located, _)| (located.node.id, located.replica.id)),
+            );
+            owner.wait(audit_all(owner, &replicas, &|| {}))?;
+        }
+        let serving = fitting()?.into_iter().filter_map(|replicas| {
+            let good = replicas.iter().filter(|(located, evidence)| match adopting {
+                true => !evidence.written_off,
+                false => evidence.state(Time::now(), located.node.reachable()) == State::Healthy,
+            });
+            let (good, volume) = (
+                HashSet::<_>::from_iter(good.map(|(located, _)| {
+                    (located.replica.share_number(), adopting.then_some(located.node.id))
+                })),
+                &replicas[0].0.volume,
+            );
+            (good.len() >= if adopting { volume.copies.into() } else { volume.needed() })
+                .then(|| (volume.id, volume.clone()))
         });
-        self.reusable = healthy.map(|(located, _)| (located.volume.id, located.volume)).collect();
+        self.reusable = serving.collect();
         Ok(())
     }
 
     /// Stores a volume. The `last` one carries the version, which must be complete but for it.
-    /// `confirm` is asked, after the last read, whether the source is still what it was.
-    pub(super) fn store(
-        &mut self,
-        id: Id,
-        data: &dyn Medium,
-        bytes: u64,
-        last: bool,
-        confirm: &dyn Fn() -> Result<()>,
-    ) -> Result<()> {
-        let (job, Layout { scheme, copies }, geometry) =
-            (self.job, self.layout, Geometry::new(bytes));
-        let mut coded = Coded::new(job, job.owner.keys.outer_code(id, geometry), data)?;
+    pub(super) fn store(&mut self, id: Id, input: Input, last: bool) -> Result<()> {
+        let (job, Layout { scheme, copies, .. }, bytes) =
+            (self.job, self.layout.clone(), input.bytes);
+        if bytes > scheme.largest_volume() {
+            return Err(Error::failed(format!(
+                "the list of files is too long for a volume under {scheme}"
+            ))
+            .hint("choose another --scheme"));
+        }
+        let (geometry, spread) = (self.layout.geometry(bytes), self.layout.spread(bytes));
+        let adopted = self.layout.adoption.clone().filter(|_| !input.members.is_empty());
+        // Its hash is known only once it has been read.
+        let (archive, number, hash) =
+            (self.version.archive.clone(), self.next_number, Digest::from(&blake3::Hasher::new()));
+        let mut volume =
+            Volume { id, archive, number, geometry, hash, scheme, copies, spread, adopted };
         self.version.volumes.extend(last.then_some(id));
         self.begun.push(id);
         let mut holders: Vec<PeerId> = Vec::new();
-        loop {
-            let mut uploads = self.open_uploads(id, geometry, &holders)?;
-            if uploads.is_empty() {
-                break;
+        if let Some(spread) = spread {
+            // All shares must come of the same bytes, so they are made from a copy.
+            let copy = Spool::new(job.owner)?;
+            volume.hash =
+                self.hash_as(&volume, input.data, |at, piece| Ok(copy.write_at(at, piece)?))?;
+            (input.confirm)()?;
+            if self.hash_as(&volume, input.data, |_, _| Ok(()))? != volume.hash {
+                return Err(torn());
             }
-            let hash = coded.stream(
-                job,
-                "upload",
-                uploads.iter_mut().map(|upload| upload as &mut dyn Sink).collect(),
-            )?;
-            confirm()?;
-            for upload in uploads {
-                let node = upload.node.clone();
-                let Some(hash) = hash else {
-                    self.give_up_on(&node, upload.failure().unwrap_or(&wire::Error::Late))?;
-                    continue;
-                };
-                let (archive, number) = (self.version.archive.clone(), self.next_number);
-                let volume = Volume { id, archive, number, geometry, hash, scheme, copies };
-                match upload.commit(&volume, last.then_some(&self.version)) {
-                    Ok(placed) => {
-                        job.owner
-                            .catalog
-                            .write(|tx| tx.add_volume(&volume).and_then(|()| placed.record(tx)))?;
-                        *self.stored.entry(node.id).or_default() += volume.shape().stored_bytes();
-                        holders.push(node.id);
-                        self.holders.insert(node.name);
-                    }
-                    Err(error) => self.give_up_on(&node, &error)?,
+            for number in 0..copies {
+                if holders.len() == usize::from(number) {
+                    let share = make_share(job, spread, number, &copy)?;
+                    self.place(
+                        &mut volume,
+                        Some(number),
+                        &Input::new(&share, geometry.bytes),
+                        last,
+                        &mut holders,
+                    )?;
                 }
             }
+        } else {
+            self.place(&mut volume, None, &input, last, &mut holders)?;
         }
-        if holders.is_empty() {
-            let no_node =
-                || Error::failed("no node can take it").hint("add one with `holdfast node add`");
+        if holders.len() < volume.needed() {
+            let no_node = || {
+                Error::failed(if spread.is_some() {
+                    "too few nodes can take its shares"
+                } else {
+                    "no node can take it"
+                })
+                .hint("add one with `holdfast node add`")
+            };
             let cause = self.failed.last().map_or_else(no_node, |(_, error)| error.clone());
             return Err(Error {
                 kind: Kind::Failed,
@@ -184,32 +223,95 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    /// Begins the next few of the replicas that the volume lacks.
+    /// Places all the copies of a volume, or one `share` of it, on nodes that are not `holders` yet.
+    fn place(
+        &mut self,
+        volume: &mut Volume,
+        share: Option<u8>,
+        input: &Input,
+        last: bool,
+        holders: &mut Vec<PeerId>,
+    ) -> Result<()> {
+        let (job, wanted) = (self.job, share.map_or(volume.copies, |number| number + 1));
+        let mut coded = Coded::new(
+            job,
+            job.owner.keys.outer_code(volume.id, share, volume.geometry),
+            input.data,
+        )?;
+        loop {
+            let mut uploads = self.open_uploads(
+                volume,
+                input.members,
+                usize::from(wanted) - holders.len(),
+                holders,
+            )?;
+            if uploads.is_empty() {
+                return Ok(());
+            }
+            let hash = coded.stream(
+                job,
+                "upload",
+                None,
+                uploads.iter_mut().map(|upload| upload as &mut dyn Sink).collect(),
+            )?;
+            (input.confirm)()?;
+            for upload in uploads {
+                let node = upload.node.clone();
+                let Some(hash) = hash else {
+                    self.give_up_on(&node, upload.failure().unwrap_or(&wire::Error::Late))?;
+                    continue;
+                };
+                volume.hash = if share.is_some() { volume.hash } else { hash };
+                match upload.commit(
+                    volume,
+                    share.map(|number| Share { number, hash }),
+                    last.then_some(&self.version),
+                ) {
+                    Ok(placed) => {
+                        job.owner
+                            .catalog
+                            .write(|tx| tx.add_volume(volume).and_then(|()| placed.record(tx)))?;
+                        *self.stored.entry(node.id).or_default() += volume.stored_bytes();
+                        holders.push(node.id);
+                        self.holders.insert(node.name);
+                    }
+                    Err(error) => self.give_up_on(&node, &error)?,
+                }
+            }
+        }
+    }
+
+    /// Begins the next few of the replicas that the volume is `lacking`.
     fn open_uploads(
         &mut self,
-        volume: Id,
-        geometry: Geometry,
+        volume: &Volume,
+        members: &[Member],
+        lacking: usize,
         holders: &[PeerId],
     ) -> Result<Vec<Upload<'a>>> {
-        let Layout { scheme, copies } = self.layout;
         // Each upload holds a window of 32 MiB, and as much again while it precomputes.
-        let wanted =
-            (usize::from(copies) - holders.len()).min(if scheme.is_precomputed() { 2 } else { 3 });
+        let wanted = lacking.min(if volume.scheme.is_precomputed() { 2 } else { 3 });
         let (mut uploads, mut holders) = (Vec::new(), holders.to_vec());
         while uploads.len() < wanted {
             let failed: Vec<PeerId> = self.failed.iter().map(|(node, _)| *node).collect();
-            let bytes = scheme.shape(geometry).stored_bytes();
-            let Some(node) =
-                placement::choose(&self.nodes, &holders, &failed, &self.stored, bytes).cloned()
-            else {
+            let Some(node) = placement::choose(
+                &self.nodes,
+                &holders,
+                &failed,
+                &self.stored,
+                volume.stored_bytes(),
+            )
+            .cloned() else {
                 break;
             };
-            match Upload::open(self.job, &node, scheme, geometry) {
+            let mirror =
+                volume.adopted.as_ref().and_then(|adoption| adoption.mirror(node.id, members));
+            match Upload::open(self.job, &node, volume.scheme, volume.geometry, mirror.as_ref()) {
                 Ok(upload) => {
                     self.job
                         .owner
                         .catalog
-                        .write(|tx| tx.begin_upload(volume, node.id, self.worker))?;
+                        .write(|tx| tx.begin_upload(volume.id, node.id, self.worker))?;
                     holders.push(node.id);
                     uploads.push(upload);
                 }
@@ -231,33 +333,46 @@ impl<'a> Writer<'a> {
     }
 
     /// Stores a file straight from where it lies, and gives its volumes with their lengths. A
-    /// piece that equals the `old` volume in its place is not sent again. If `alone`, the file is
-    /// the whole version, and its one new volume can carry that.
+    /// piece that equals the `old` volume in its place is not sent again. Unless it has a `name` within
+    /// a folder, the file is the whole version, and its one new volume can carry that.
     pub(super) fn store_file(
         &mut self,
         file: &File,
         path: &Path,
         before: &Metadata,
         old: &[Id],
-        alone: bool,
+        name: Option<&[u8]>,
     ) -> Result<Vec<(Id, u64)>> {
         let confirm = || match file.metadata().map_err(|error| unreadable(path, &error))? {
             now if Stamp::from(&now) == Stamp::from(before) => Ok(()),
             _ => Err(changed(path)),
         };
-        let (size, mut pieces) = (self.job.owner.config.volume_size, Vec::new());
+        let (size, mut pieces) = (self.layout.volume_size(&self.job.owner.config), Vec::new());
         for (index, start) in (0..before.len().max(1)).step_by(size as usize).enumerate() {
             let length = size.min(before.len() - start);
             let data = Original(Window { file, path, start, length });
             let id = match old.get(index).and_then(|old| self.reusable.get(old)) {
                 Some(old)
-                    if old.geometry.bytes == length && self.hash_as(old, &data)? == old.hash =>
+                    if old.whole().bytes == length
+                        && self.hash_as(old, &data, |_, _| Ok(()))? == old.hash =>
                 {
                     old.id
                 }
                 _ => {
                     let id = Id::random();
-                    self.store(id, &data, length, alone && length == before.len(), &confirm)?;
+                    let member = |name: &[u8]| Member {
+                        path: name.to_vec(),
+                        offset: start,
+                        length,
+                        file_length: before.len(),
+                        mode: before.mode(),
+                    };
+                    let members = Vec::from_iter(name.map(member));
+                    self.store(
+                        id,
+                        Input { data: &data, bytes: length, members: &members, confirm: &confirm },
+                        name.is_none() && length == before.len(),
+                    )?;
                     id
                 }
             };
@@ -266,14 +381,18 @@ impl<'a> Writer<'a> {
         confirm().map(|()| pieces)
     }
 
-    fn hash_as(&self, volume: &Volume, data: &dyn Medium) -> Result<Digest> {
-        let mut hasher = self.job.owner.keys.outer_code(volume.id, volume.geometry).hasher();
-        let step = self.job.step("compare", volume.geometry.bytes);
-        spool::copy(data, 0, volume.geometry.bytes, |piece| {
-            hasher.update(piece);
-            step.advance(piece.len())
-        })?;
-        Ok(Digest::from(&hasher))
+    fn hash_as(
+        &self,
+        volume: &Volume,
+        data: &dyn Medium,
+        also: impl Fn(u64, &[u8]) -> Result<()>,
+    ) -> Result<Digest> {
+        let (hasher, bytes) =
+            (self.job.owner.keys.whole_code(volume).hasher(), volume.whole().bytes);
+        let step = self.job.step("compare", bytes);
+        Ok(Digest::from(&spool::hash(hasher, data, 0..bytes, |at, piece| {
+            also(at, piece).and_then(|()| step.advance(piece.len()))
+        })?))
     }
 
     /// Ends a file or a stream of these volumes. Unless its only volume has carried the version,
@@ -282,7 +401,7 @@ impl<'a> Writer<'a> {
     pub(super) fn seal(&mut self, volumes: Vec<Id>) -> Result<()> {
         if self.version.volumes.is_empty() {
             self.version.volumes = volumes;
-            self.store(Id::random(), &Memory::default(), 0, true, &|| Ok(()))?;
+            self.store(Id::random(), Input::new(&Memory::default(), 0), true)?;
         }
         Ok(())
     }
@@ -301,7 +420,9 @@ impl<'a> Writer<'a> {
                     let sound = tx
                         .replicas_of(volume)?
                         .iter()
-                        .filter(|(_, evidence)| !evidence.is_failed())
+                        .filter(|(located, evidence)| {
+                            located.volume.adopted.is_some() || !evidence.is_failed()
+                        })
                         .count();
                     self.fewest = self.fewest.min(sound as u8);
                 }

@@ -21,6 +21,10 @@ pub(super) struct Heard {
     pub(super) hindrance: Option<(Hindrance, Option<wire::Error>)>,
     /// Of the quickest answer, if there was any.
     pub(super) latency: Option<Duration>,
+    /// How a mirror is out of step.
+    pub(super) remark: Option<String>,
+    /// The files that a mirror has lost.
+    pub(super) loss: Option<String>,
 }
 
 impl Heard {
@@ -56,6 +60,17 @@ pub(super) fn record(
         evidence.has_unanswered() || evidence.awaits_manifest(rules) || heard.outcomes.is_empty();
     evidence.hindrance =
         heard.hindrance.as_ref().map(|(hindrance, _)| *hindrance).filter(|_| stuck);
+    if let Some(loss) = &heard.loss {
+        evidence.report_damage(loss);
+        if before.note != evidence.note {
+            tx.log(
+                Entry::new(Level::Warning, "damage", format!("{}: {loss}", located.title()))
+                    .about(&located),
+            )?;
+        }
+    } else if !evidence.damaged {
+        evidence.note = heard.remark.clone();
+    }
     tx.save_evidence(id, &evidence)?;
     match &heard.hindrance {
         Some((Hindrance::Unreachable, Some(error))) => {

@@ -7,6 +7,7 @@ use std::time::Instant;
 use futures_util::stream::{self, StreamExt};
 use wire::{Id, Reason};
 
+use super::inspect::{Inspection, inspect};
 use super::record::{Heard, record};
 use crate::catalog::Tx;
 use crate::decide::evidence::{Budget, Evidence, Hindrance, Open, Outcome};
@@ -47,6 +48,7 @@ struct Drawn {
     rules: Rules,
     challenges: Vec<Open>,
     manifest: Vec<u8>,
+    secret: Vec<u8>,
 }
 
 /// Challenges are spent here, durably, before any of them is sent.
@@ -59,7 +61,9 @@ fn draw(owner: &Owner, tx: &mut Tx, id: Id, pace: Pace) -> Result<Option<Drawn>>
     }
     let hurried = pace != Pace::Scheduled || schedule::next(&evidence, now, &rules, 0, 0.0).hurried;
     let mut failure = Ok(());
+    let keyless = evidence.keyless;
     let source = |budget: &mut Option<Budget>, count: usize| match budget {
+        _ if keyless => Vec::new(),
         _ if !volume.scheme.is_precomputed() => std::iter::repeat_n(Id::random(), count)
             .zip(0..)
             .map(|(batch, index)| (batch, index, None))
@@ -81,7 +85,14 @@ fn draw(owner: &Owner, tx: &mut Tx, id: Id, pace: Pace) -> Result<Option<Drawn>>
     let challenges = evidence.draw(if hurried { usize::MAX } else { 1 }, now, &rules, source);
     failure?;
     tx.save_evidence(id, &evidence)?;
-    Ok(Some(Drawn { manifest: tx.manifest(id)?, located, evidence, rules, challenges }))
+    Ok(Some(Drawn {
+        manifest: tx.manifest(id)?,
+        secret: tx.secret(&located)?,
+        located,
+        evidence,
+        rules,
+        challenges,
+    }))
 }
 
 /// Sorts what is not an answer. Only what the node chose to say about the data counts against it.
@@ -98,15 +109,32 @@ fn judge(error: &wire::Error) -> (Outcome, Option<Hindrance>) {
     }
 }
 
-async fn put_to_node(owner: &Owner, drawn: &Drawn) -> Heard {
+async fn put_to_node(owner: &Arc<Owner>, drawn: &Drawn) -> Heard {
     let Drawn { located, rules, challenges, .. } = drawn;
-    let (remote, replica, mut heard) =
-        (owner.fleet.remote(&located.node), owner.keys.of(located), Heard::default());
+    let (remote, replica, mut heard) = (
+        owner.fleet.remote(&located.node),
+        owner.keys.of(located, drawn.secret.clone()),
+        Heard::default(),
+    );
     if challenges.is_empty() && !drawn.evidence.awaits_manifest(rules) {
         return Heard { hindrance: Some((Hindrance::NoAnswers, None)), ..heard };
     }
     if let Err(error) = remote.connect().await {
         return Heard { hindrance: Some((Hindrance::Unreachable, Some(error))), ..heard };
+    }
+    // Without its list of files, the challenges will tell what has become of a mirror.
+    let inspection = inspect(owner, located, &drawn.evidence).await;
+    let excused = inspection.is_some() && drawn.evidence.is_catching_up(&located.volume);
+    match inspection {
+        Some(Inspection::OutOfStep(note)) => {
+            return Heard {
+                hindrance: Some((Hindrance::OutOfStep, None)),
+                remark: Some(note),
+                ..heard
+            };
+        }
+        Some(Inspection::Lost(note)) => heard.loss = Some(note),
+        Some(Inspection::Complete) | None => {}
     }
     // After a window's worth of silence the rest stay open, unsent.
     let unanswered = AtomicUsize::new(0);
@@ -114,8 +142,7 @@ async fn put_to_node(owner: &Owner, drawn: &Drawn) -> Heard {
         if unanswered.load(Relaxed) >= WINDOW {
             return None;
         }
-        let challenge =
-            replica.challenge(&owner.keys.challenges(open.batch).child(u64::from(open.index)));
+        let challenge = replica.challenge(&owner.keys.challenges(open.batch), open.index);
         let started = Instant::now();
         let reply = remote.challenge(located.target(), challenge.clone(), false).await;
         let latency = started.elapsed();
@@ -136,6 +163,11 @@ async fn put_to_node(owner: &Owner, drawn: &Drawn) -> Heard {
         let Some((serial, latency, reply)) = reply else { continue };
         let outcome = match reply {
             Ok(true) => Outcome::Passed,
+            Ok(false) if excused => {
+                heard.hindrance.get_or_insert((Hindrance::OutOfStep, None));
+                heard.remark = Some("the mirror's files differ from those that were adopted: it has not caught up, or the source has changed".into());
+                Outcome::Excused
+            }
             Ok(false) => Outcome::Failed("the answer was wrong"),
             Err(error) => heard.hinder(judge(&error), error),
         };
@@ -162,15 +194,13 @@ async fn put_to_node(owner: &Owner, drawn: &Drawn) -> Heard {
 pub(crate) async fn visit(owner: Arc<Owner>, id: Id, pace: Pace) -> Result<Option<Visit>> {
     let _turn = owner.turn(id).await;
     owner.go_on()?;
-    let drawn =
-        owner.apart(move |owner| owner.catalog.write(|tx| draw(owner, tx, id, pace))).await?;
+    let drawn = owner.write_soon(move |owner, tx| draw(owner, tx, id, pace)).await?;
     let Some(drawn) = drawn else { return Ok(None) };
     let heard = put_to_node(&owner, &drawn).await;
     // Connections that we closed ourselves say nothing about the node.
     owner.go_on()?;
     let (rules, rounds_before, answered) =
         (drawn.rules, drawn.evidence.rounds, heard.latency.is_some());
-    let recorded =
-        owner.apart(move |owner| owner.catalog.write(|tx| record(tx, id, &rules, &heard))).await?;
+    let recorded = owner.write_soon(move |_, tx| record(tx, id, &rules, &heard)).await?;
     Ok(recorded.map(|(evidence, now)| Visit { evidence, now, rules, rounds_before, answered }))
 }

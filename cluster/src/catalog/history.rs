@@ -63,9 +63,24 @@ pub(crate) struct RoundRecord {
     /// A certificate says that ε is below this, and is wrong with a chance of at most `lambda`.
     pub(crate) bound: f64,
     pub(crate) lambda: f64,
-    /// For a run: when its first round ended, and how many it has.
+
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) run: Option<(Time, u64)>,
+    pub(crate) run: Option<Run>,
+}
+
+/// Rounds that were merged.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Run {
+    /// When the first ended.
+    pub(crate) first: Time,
+    pub(crate) rounds: u64,
+    pub(crate) longest_gap_seconds: u64,
+}
+
+impl RoundRecord {
+    pub(crate) fn run(&self) -> Run {
+        self.run.unwrap_or(Run { first: self.time, rounds: 1, longest_gap_seconds: 0 })
+    }
 }
 
 fn event(row: &Row) -> Result<Event> {
@@ -77,7 +92,7 @@ impl Tx<'_> {
     pub(crate) fn log(&mut self, entry: Entry) -> Result<()> {
         let id = self.bump("events")?;
         self.run("DELETE FROM events WHERE id <= ?1", with![id - EVENTS])?;
-        self.run("INSERT INTO events VALUES (?1, ?2, ?3)", with![id, Time::now(), json(&entry)])
+        self.run("INSERT INTO events VALUES (?1, ?2, ?3)", with![id, self.clock(), json(&entry)])
     }
 
     /// The newest `most` of the events after `last`, oldest first.

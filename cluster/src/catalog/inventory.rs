@@ -76,7 +76,7 @@ impl Tx<'_> {
             self.all(query, &[], |row| Ok((row.text(0)?.parse().ok(), row.record::<Volume>(1)?)))?
         {
             node.into_iter()
-                .for_each(|node| *stored.entry(node).or_default() += volume.shape().stored_bytes());
+                .for_each(|node| *stored.entry(node).or_default() += volume.stored_bytes());
         }
         Ok(stored)
     }

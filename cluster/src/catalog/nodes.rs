@@ -11,7 +11,10 @@ use crate::settings::likely;
 
 impl Tx<'_> {
     pub(crate) fn nodes(&mut self) -> Result<Vec<Node>> {
-        self.records("SELECT record FROM nodes ORDER BY name", &[])
+        let mut nodes: Vec<Node> = self.records("SELECT record FROM nodes", &[])?;
+        // Databases differ in how they order text.
+        nodes.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        Ok(nodes)
     }
 
     pub(crate) fn node(&mut self, id: PeerId) -> Result<Option<Node>> {
@@ -85,6 +88,7 @@ impl Tx<'_> {
             .into_iter()
             .try_for_each(|replica| self.forget_replica(replica))?;
         self.run("DELETE FROM unfinished WHERE node = ?1", with![id])?;
+        self.run("DELETE FROM claims WHERE subject = ?1", with![id])?;
         self.run("DELETE FROM nodes WHERE id = ?1", with![id])?;
         self.touch()
     }

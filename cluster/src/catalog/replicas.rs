@@ -24,7 +24,7 @@ const LOCATED: &str = "SELECT replicas.record, volumes.record, nodes.record, evi
 impl Tx<'_> {
     pub(crate) fn now(&mut self) -> Result<Now> {
         Ok(Now {
-            wall: Time::now(),
+            wall: self.clock(),
             watched: Duration::from_millis(self.counter("watched")?.max(0) as u64),
         })
     }
@@ -68,15 +68,24 @@ impl Tx<'_> {
     }
 
     /// Adds a replica, unless it is known, or was deleted with its volume in the meantime.
-    pub(crate) fn add_replica(&mut self, replica: &Replica, manifest: Vec<u8>) -> Result<bool> {
-        if self.volume(replica.volume)?.is_none() {
+    pub(crate) fn add_replica(
+        &mut self,
+        replica: &Replica,
+        manifest: Vec<u8>,
+        secret: &[u8],
+    ) -> Result<bool> {
+        let Some(volume) = self.volume(replica.volume)? else {
             return self.mark_deleted(replica.id).map(|()| false);
-        }
+        };
         let known = self.any("SELECT 1 FROM replicas WHERE id = ?1", with![replica.id])?;
         if known || self.is_deleted(replica.id)? || self.node(replica.node)?.is_none() {
             return Ok(false);
         }
-        let evidence = Evidence::new(self.now()?);
+        let mut evidence = Evidence::new(self.now()?);
+        evidence.keyless = secret.len() != volume.scheme.secret_bytes(volume.geometry);
+        if !secret.is_empty() {
+            self.run("INSERT INTO answers VALUES (?1, ?2)", with![replica.id, secret.to_vec()])?;
+        }
         let values =
             with![replica.id, replica.volume, replica.node, json(replica), json(&evidence)];
         self.run("INSERT INTO replicas VALUES (?1, ?2, ?3, ?4, ?5)", values)?;
@@ -90,6 +99,17 @@ impl Tx<'_> {
                 Ok(row.blob(0)?.to_vec())
             })?;
         Ok(sealed.unwrap_or_default())
+    }
+
+    /// The random pads of a replica that has them; they lie where others have their answers.
+    pub(crate) fn secret(&mut self, located: &Located) -> Result<Vec<u8>> {
+        if !located.volume.scheme.keeps_secrets() {
+            return Ok(Vec::new());
+        }
+        let query = "SELECT prints FROM answers WHERE replica = ?1";
+        Ok(self
+            .first(query, with![located.replica.id], |row| Ok(row.blob(0)?.to_vec()))?
+            .unwrap_or_default())
     }
 
     pub(crate) fn save_evidence(&mut self, replica: Id, evidence: &Evidence) -> Result<()> {

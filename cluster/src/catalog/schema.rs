@@ -1,5 +1,7 @@
 //! The tables, and the steps by which an older catalog gets them.
 
+use wire::PeerId;
+
 use super::sql::{Tx, with};
 use crate::error::{Error, Result};
 
@@ -52,7 +54,51 @@ impl Tx<'_> {
         Ok(version == MIGRATIONS.len() as i64)
     }
 
-    pub(super) fn migrate(&mut self) -> Result<()> {
+    /// With another key every answer would look wrong, and every replica be condemned.
+    pub(super) fn belongs_to(&mut self, owner: PeerId) -> Result<()> {
+        match self.note::<PeerId>("owner")? {
+            Some(other) if other != owner => {
+                Err(Error::failed(format!("the catalog belongs to another owner, {other}"))
+                    .hint("copy that owner's key into this home, or use another catalog"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Copies every table but those about running processes into a catalog with nothing in it.
+    pub(super) fn copy_to(&mut self, other: &mut Tx) -> Result<u64> {
+        if other.any("SELECT 1 FROM nodes UNION SELECT 1 FROM volumes UNION SELECT 1 FROM deleted UNION SELECT 1 FROM workers", &[])? {
+return Err(Error::failed("that database holds a catalog already").hint("use it as it is, or name an empty one"));
+}
+        let tables = MIGRATIONS
+            .concat()
+            .into_iter()
+            .filter_map(|statement| statement.strip_prefix("CREATE TABLE ")?.split(' ').next());
+        let mut count = 0;
+        for table in
+            tables.chain(["counters"]).filter(|table| !["workers", "claims"].contains(table))
+        {
+            other.run(&format!("DELETE FROM {table}"), &[])?;
+            let mut last = 0;
+            // A few rows at a time, since some hold megabytes.
+            while let rows @ [.., final_row] = &self.0.run(
+                &format!("SELECT rowid, * FROM {table} WHERE rowid > ?1 ORDER BY rowid LIMIT 16"),
+                with![last],
+            )?[..]
+            {
+                let places =
+                    Vec::from_iter((1..final_row.0.len()).map(|place| format!("?{place}")))
+                        .join(", ");
+                rows.iter().try_for_each(|row| {
+                    other.run(&format!("INSERT INTO {table} VALUES ({places})"), &row.0[1..])
+                })?;
+                (last, count) = (final_row.int(0)?, count + rows.len() as u64);
+            }
+        }
+        Ok(count)
+    }
+
+    pub(super) fn migrate(&mut self, owner: PeerId) -> Result<()> {
         self.run(FIRST_TABLE, &[])?;
         if !self.is_current()? {
             let done = self.counter("schema")?.max(0) as usize;
@@ -61,6 +107,9 @@ impl Tx<'_> {
                 .into_iter()
                 .try_for_each(|statement| self.run(statement, &[]))?;
             self.set_counter("schema", MIGRATIONS.len() as i64)?;
+            if done == 0 {
+                self.set_note("owner", &owner)?;
+            }
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use snapshot::Time;
 use wire::{Id, PeerId};
 
 use crate::error::{Error, Result};
@@ -20,8 +21,9 @@ pub(crate) struct Row(pub(crate) Vec<Value>);
 pub(crate) trait Connection: Send {
     /// Runs a statement, and gives the rows that it returns.
     fn run(&mut self, statement: &str, parameters: &[Value]) -> Result<Vec<Row>>;
-    /// Begins a transaction. Those that `write` exclude one another.
-    fn begin(&mut self, write: bool) -> Result<()>;
+    /// Begins a transaction. Those that `write` exclude one another. A database that has a clock
+    /// of its own gives the time.
+    fn begin(&mut self, write: bool) -> Result<Option<Time>>;
 }
 
 pub(super) fn damaged(what: impl std::fmt::Display) -> Error {
@@ -82,7 +84,7 @@ values! {
     &String => |text: &String| Value::Text(text.clone()),
     Id => |id: Id| Value::Text(id.to_string()),
     PeerId => |id: PeerId| Value::Text(id.to_string()),
-    snapshot::Time => |time: snapshot::Time| Value::Int(time.0),
+    Time => |time: Time| Value::Int(time.0),
 }
 
 /// The parameters of a statement.
@@ -93,9 +95,27 @@ macro_rules! with {
 pub(super) use with;
 
 /// A transaction. Each file of the catalog adds the methods for its own tables.
-pub(crate) struct Tx<'a>(pub(super) &'a mut dyn Connection);
+pub(crate) struct Tx<'a>(pub(super) &'a mut dyn Connection, pub(super) Option<Time>);
 
 impl Tx<'_> {
+    /// The time that all who share the catalog agree on.
+    pub(crate) fn clock(&self) -> Time {
+        self.1.unwrap_or_else(Time::now)
+    }
+
+    /// Runs a part of the transaction that may fail by itself. The outer error ends the whole.
+    pub(crate) fn attempt<T>(
+        &mut self,
+        work: impl FnOnce(&mut Tx) -> Result<T>,
+    ) -> Result<Result<T>> {
+        self.run("SAVEPOINT part", &[])?;
+        let outcome = work(self);
+        if let Err(error) = &outcome {
+            self.run("ROLLBACK TO part", &[]).map_err(|_| error.clone())?;
+        }
+        self.run("RELEASE part", &[]).map(|()| outcome)
+    }
+
     pub(super) fn run(&mut self, statement: &str, parameters: &[Value]) -> Result<()> {
         self.0.run(statement, parameters).map(drop)
     }

@@ -112,7 +112,7 @@ impl Connection for Sqlite {
         self.rows(statement, parameters).map_err(|error| explain(&self.path, error))
     }
 
-    fn begin(&mut self, write: bool) -> Result<()> {
-        self.run(if write { "BEGIN IMMEDIATE" } else { "BEGIN" }, &[]).map(drop)
+    fn begin(&mut self, write: bool) -> Result<Option<snapshot::Time>> {
+        self.run(if write { "BEGIN IMMEDIATE" } else { "BEGIN" }, &[]).map(|_| None)
     }
 }

@@ -1,12 +1,13 @@
 //! The processes that are at work on the catalog, and what each has claimed.
 
+use std::collections::HashSet;
 use std::fs::{self, File, TryLockError};
-use std::path::PathBuf;
+use std::time::Duration;
 
 use snapshot::{Order, Time};
-use wire::Id;
+use wire::{Id, PeerId};
 
-use super::sql::{Tx, json, with};
+use super::sql::{Tx, damaged, json, with};
 use crate::error::{Doing, Error, Result};
 use crate::home::Home;
 
@@ -18,27 +19,28 @@ pub(crate) struct Worker {
     pub(crate) seen: Time,
 }
 
-/// Tells the living from the dead. A worker holds a lock on a file of its own, which the system
-/// releases however the process ends, so no clock has a say.
-pub(crate) struct Presence {
-    home: Home,
+/// Tells the living from the dead.
+pub(crate) enum Presence {
+    /// A worker holds a lock on a file of its own, which the system releases however the process
+    /// ends, so no clock has a say.
+    Locks(Home),
+    /// A worker renews a lease of this length, on the database's clock.
+    Leases(Duration),
+}
+
+/// Shows that a process is alive for as long as it is kept.
+pub(crate) struct Lock {
+    _file: Option<File>,
 }
 
 impl Presence {
-    pub(super) fn new(home: Home) -> Presence {
-        Presence { home }
-    }
-
-    fn path(&self, name: &str) -> PathBuf {
-        self.home.dir().join("locks").join(name)
-    }
-
-    /// The lock called `name`, unless another process has it.
-    pub(crate) fn lock(&self, name: &str) -> Result<Option<File>> {
-        let path = self.home.folder("locks")?.join(name);
+    /// The lock called `name`, unless another process has it. Among leases nobody has.
+    pub(crate) fn lock(&self, name: &str) -> Result<Option<Lock>> {
+        let Presence::Locks(home) = self else { return Ok(Some(Lock { _file: None })) };
+        let path = home.folder("locks")?.join(name);
         let file = File::create(&path).doing(|| format!("make {}", path.display()))?;
         match file.try_lock() {
-            Ok(()) => Ok(Some(file)),
+            Ok(()) => Ok(Some(Lock { _file: Some(file) })),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => {
                 Err(Error::io(format!("lock {}", path.display()), &error))
@@ -47,11 +49,18 @@ impl Presence {
     }
 
     pub(crate) fn release(&self, worker: Id) {
-        let _ = fs::remove_file(self.path(&worker.to_string()));
+        if let Presence::Locks(home) = self {
+            let _ = fs::remove_file(home.dir().join(format!("locks/{worker}")));
+        }
     }
 
-    fn is_alive(&self, worker: &Worker) -> bool {
-        match File::open(self.path(&worker.id.to_string())) {
+    pub(crate) fn lease(&self) -> Option<Duration> {
+        if let Presence::Leases(lease) = self { Some(*lease) } else { None }
+    }
+
+    fn is_alive(&self, worker: Id, has_lease: bool) -> bool {
+        let Presence::Locks(home) = self else { return has_lease };
+        match File::open(home.dir().join(format!("locks/{worker}"))) {
             Ok(file) => file.try_lock_shared().is_err(),
             Err(error) => error.kind() != std::io::ErrorKind::NotFound,
         }
@@ -59,24 +68,85 @@ impl Presence {
 }
 
 impl Tx<'_> {
-    fn workers(&mut self) -> Result<Vec<Worker>> {
-        self.all("SELECT id, auditor, name, seen FROM workers ORDER BY name, id", &[], |row| {
-            Ok(Worker {
-                id: row.id(0)?,
-                auditor: row.int(1)? != 0,
-                name: row.text(2)?.to_owned(),
-                seen: Time(row.int(3)?),
-            })
-        })
+    /// Each with whether it is alive.
+    fn workers(&mut self, presence: &Presence) -> Result<Vec<(Worker, bool)>> {
+        let now = self.clock();
+        self.all(
+            "SELECT id, auditor, name, seen, expires FROM workers ORDER BY name, id",
+            &[],
+            |row| {
+                let worker = Worker {
+                    id: row.id(0)?,
+                    auditor: row.int(1)? != 0,
+                    name: row.text(2)?.to_owned(),
+                    seen: Time(row.int(3)?),
+                };
+                let alive = presence.is_alive(worker.id, row.int(4)? > now.0);
+                Ok((worker, alive))
+            },
+        )
     }
 
     pub(crate) fn living_workers(&mut self, presence: &Presence) -> Result<Vec<Worker>> {
-        Ok(self.workers()?.into_iter().filter(|worker| presence.is_alive(worker)).collect())
+        Ok(self
+            .workers(presence)?
+            .into_iter()
+            .filter_map(|(worker, alive)| alive.then_some(worker))
+            .collect())
     }
 
-    pub(crate) fn enlist(&mut self, worker: &Worker) -> Result<()> {
+    /// Enters a worker, or notes that it was seen.
+    pub(crate) fn enlist(&mut self, worker: &Worker, presence: &Presence) -> Result<()> {
         let upsert = "INSERT INTO workers VALUES (?1, ?2, ?3, ?4, 0) ON CONFLICT (id) DO UPDATE SET auditor = ?2, seen = ?4";
-        self.run(upsert, with![worker.id, i64::from(worker.auditor), &worker.name, worker.seen])
+        self.run(upsert, with![worker.id, i64::from(worker.auditor), &worker.name, self.clock()])?;
+        presence.lease().map_or(Ok(()), |lease| self.renew(worker.id, lease))
+    }
+
+    pub(crate) fn renew(&mut self, worker: Id, lease: Duration) -> Result<()> {
+        self.run(
+            "UPDATE workers SET expires = ?2 WHERE id = ?1",
+            with![worker, self.clock().plus(lease)],
+        )
+    }
+
+    pub(super) fn has_lease(&mut self, worker: Id) -> Result<bool> {
+        self.any(
+            "SELECT 1 FROM workers WHERE id = ?1 AND expires > ?2",
+            with![worker, self.clock()],
+        )
+    }
+
+    /// The nodes that an auditor holds.
+    pub(crate) fn nodes_held(&mut self, worker: Id) -> Result<Vec<PeerId>> {
+        let query =
+            "SELECT id FROM nodes JOIN claims ON subject = id WHERE worker = ?1 ORDER BY id";
+        self.all(query, with![worker], |row| row.text(0)?.parse().map_err(damaged))
+    }
+
+    /// Gives an auditor its even share of the nodes: it lets go of those that it has too many, and
+    /// takes free ones if it has too few.
+    pub(crate) fn share_nodes(
+        &mut self,
+        worker: Id,
+        presence: &Presence,
+    ) -> Result<HashSet<PeerId>> {
+        let auditors = Vec::from_iter(
+            self.living_workers(presence)?.into_iter().filter(|worker| worker.auditor),
+        );
+        let rank = auditors.iter().position(|auditor| auditor.id == worker).unwrap_or_default();
+        let all = self
+            .first("SELECT count(*) FROM nodes", &[], |row| row.int(0))?
+            .unwrap_or_default() as usize;
+        let (due, mut held) =
+            (all.saturating_sub(rank).div_ceil(auditors.len().max(1)), self.nodes_held(worker)?);
+        for node in held.split_off(due.min(held.len())) {
+            self.release(&node.to_string(), worker)?;
+        }
+        let take = "INSERT INTO claims SELECT id, ?1 FROM nodes WHERE id NOT IN (SELECT subject FROM claims) ORDER BY id LIMIT ?2 RETURNING subject";
+        held.extend(self.all(take, with![worker, (due - held.len()) as i64], |row| {
+            row.text(0)?.parse::<PeerId>().map_err(damaged)
+        })?);
+        Ok(held.into_iter().collect())
     }
 
     /// Lets go of all that a worker held.
@@ -88,7 +158,7 @@ impl Tx<'_> {
 
     /// Dismisses the workers that have died.
     pub(crate) fn reap(&mut self, presence: &Presence) -> Result<()> {
-        for dead in self.workers()?.into_iter().filter(|worker| !presence.is_alive(worker)) {
+        for (dead, _) in self.workers(presence)?.into_iter().filter(|(_, alive)| !alive) {
             self.dismiss(dead.id)?;
             presence.release(dead.id);
             self.touch()?;

@@ -3,12 +3,13 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use por::{Counts, Decision, Expected};
+use por::{Counts, Decision, Expected, Scheme};
 use serde::{Deserialize, Serialize};
 use snapshot::{Epsilon, State, Time};
 use wire::Id;
 
 use super::rules::{Now, Rules};
+use crate::model::Volume;
 
 /// Missed deadlines, while later challenges are answered, that make a failure.
 const MISSES: u8 = 3;
@@ -69,6 +70,8 @@ pub(crate) enum Hindrance {
     Unavailable,
     Late,
     NoAnswers,
+    /// An adopted mirror is not in step with what was adopted.
+    OutOfStep,
 }
 
 /// Something that an operator should hear of.
@@ -93,6 +96,11 @@ pub(crate) struct Evidence {
     pub(crate) damaged: bool,
     /// It is to be replaced, whatever its rounds say.
     pub(crate) written_off: bool,
+    /// The secret that checks its answers was lost with a catalog.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) keyless: bool,
+    /// It has been certified, and its source has not been seen to change since.
+    pub(crate) in_step: bool,
     pub(crate) hindrance: Option<Hindrance>,
     pub(crate) note: Option<String>,
     /// The watched time of its last certificate, or of its making.
@@ -122,6 +130,17 @@ impl Evidence {
 
     pub(crate) fn is_failed(&self) -> bool {
         self.condemned || self.written_off
+    }
+
+    /// Whether it is a mirror that is not known ever to have had its files.
+    pub(crate) fn is_catching_up(&self, volume: &Volume) -> bool {
+        volume.adopted.is_some() && !self.in_step
+    }
+
+    /// Whether it will soon be past auditing, with no way to make more answers.
+    pub(crate) fn is_spent(&self, scheme: Scheme) -> bool {
+        self.keyless
+            || scheme.is_precomputed() && !scheme.is_refillable() && self.is_low_on_answers()
     }
 
     pub(crate) fn is_overdue(&self, now: Now, grace: Duration) -> bool {
@@ -288,7 +307,7 @@ impl Evidence {
         if manifests > 0 {
             self.certificate =
                 Some(Certificate { at: now.wall, lapses: now.wall.plus(2 * rules.period) });
-            self.proven = now.watched;
+            (self.proven, self.in_step) = (now.watched, true);
         }
         loss.map(Finding::Failure).into_iter().chain([verdict]).collect()
     }

@@ -1,6 +1,6 @@
 //! Which node gets a new replica.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use wire::PeerId;
 
@@ -18,9 +18,8 @@ pub(crate) fn choose<'a>(
 ) -> Option<&'a Node> {
     let providers: Vec<&str> =
         nodes.iter().filter(|node| holders.contains(&node.id)).map(Node::provider).collect();
-    let open = |node: &&Node| {
-        !node.draining && !holders.contains(&node.id) && !excluded.contains(&node.id)
-    };
+    let closed: HashSet<&PeerId> = holders.iter().chain(excluded).collect();
+    let open = |node: &&Node| !node.draining && !closed.contains(&node.id);
     nodes.iter().filter(open).min_by_key(|node| {
         let used = stored.get(&node.id).copied().unwrap_or(0);
         let free = node.contact.free_bytes.unwrap_or(u64::MAX / 2);

@@ -31,7 +31,7 @@ pub(crate) enum Task {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Need {
-    /// Healthy replicas; the volume with fewest goes first.
+    /// Healthy replicas that must fail before it is at risk; the volume with fewest goes first.
     pub(crate) healthy: usize,
     pub(crate) task: Task,
     pub(crate) volume: Id,
@@ -64,31 +64,57 @@ impl<'a> Review<'a> {
         self.state(held) == State::Healthy
     }
 
+    /// How many of the replicas that are `counted` add to the volume's safety.
+    fn count(&self, counted: impl Fn(&Held) -> bool) -> usize {
+        distinct(self.held.iter().copied().filter(counted)).len()
+    }
+
     pub(crate) fn healthy(&self) -> usize {
-        self.held.iter().filter(|held| self.is_healthy(held)).count()
+        self.count(|held| self.is_healthy(held))
+    }
+
+    /// Whether it cannot be rebuilt from healthy replicas.
+    pub(crate) fn is_at_risk(&self) -> bool {
+        self.healthy() < self.volume.needed()
     }
 
     /// `lost` says that every way of getting the volume back has been tried in vain.
     pub(crate) fn standing(&self, lost: bool) -> ArchiveState {
-        match distinct_nodes(&Vec::from_iter(
-            self.held.iter().filter(|held| self.is_healthy(held)).copied(),
-        )) {
+        match self.healthy() {
             _ if lost => ArchiveState::Lost,
-            0 => ArchiveState::AtRisk,
+            healthy if healthy < self.volume.needed() => ArchiveState::AtRisk,
             healthy if healthy < usize::from(self.volume.copies) => ArchiveState::Degraded,
             _ => ArchiveState::Safe,
         }
     }
 
-    /// Whether replicas that have not failed would be left without this provider.
+    /// Whether enough replicas that have not failed would be left without this provider.
     pub(crate) fn survives_without(&self, provider: &str) -> bool {
-        self.held.iter().any(|held| held.node.provider() != provider && !held.evidence.is_failed())
+        self.count(|held| held.node.provider() != provider && !held.evidence.is_failed())
+            >= self.volume.needed()
+    }
+
+    /// Whether a replica is of no further use where it is. A mirror is someone else's copy, so it
+    /// is mended for as long as that can be done, however badly it fails.
+    fn is_finished(&self, held: &Held) -> bool {
+        let failed = if self.volume.adopted.is_some() {
+            held.evidence.written_off
+        } else {
+            held.evidence.is_failed()
+        };
+        failed || held.evidence.is_spent(self.volume.scheme)
     }
 
     /// Why a replica has to go, if it has to.
     fn fault(&self, held: &Held) -> Option<&'static str> {
-        if held.evidence.is_failed() {
-            Some("has failed")
+        if self.is_finished(held) {
+            Some(if held.evidence.is_failed() {
+                "has failed"
+            } else {
+                "has run out of ways to be audited"
+            })
+        } else if self.volume.adopted.is_some() {
+            None
         } else if held.node.draining {
             Some("is being drained")
         } else {
@@ -96,6 +122,13 @@ impl<'a> Review<'a> {
                 .is_overdue(self.now, self.grace)
                 .then_some("has proved nothing for too long")
         }
+    }
+
+    /// The number for a new share: the lowest that no replica has.
+    pub(crate) fn fresh_share(&self) -> Option<u8> {
+        let is_free =
+            |number: &u8| self.held.iter().all(|held| held.replica.share_number() != Some(*number));
+        self.volume.spread.and_then(|_| (0..=u8::MAX).find(is_free))
     }
 
     /// The replicas that are to stay.
@@ -115,16 +148,20 @@ impl<'a> Review<'a> {
             .collect()
     }
 
-    /// Replicas that are still to be placed. Two on one node count as one.
+    /// Replicas that are still to be placed.
     pub(crate) fn missing(&self) -> usize {
-        usize::from(self.volume.copies).saturating_sub(distinct_nodes(&self.sound()))
+        usize::from(self.volume.copies)
+            .saturating_sub(self.count(|held| self.fault(held).is_none()))
     }
 
-    /// Nodes that cannot take a new replica. A node whose replica has failed can, as a last
+    /// Whether a node can take a new replica. One whose replica is finished can, as a last
     /// resort, since a fresh one there must still earn its certificate.
-    fn occupied(&self, last_resort: bool) -> Vec<PeerId> {
-        let blocks = |held: &&Held| !(last_resort && held.evidence.is_failed());
-        self.held.iter().filter(blocks).map(|held| held.node.id).collect()
+    fn is_open(&self, node: &Node, last_resort: bool) -> bool {
+        let blocks =
+            |held: &Held| held.node.id == node.id && !(last_resort && self.is_finished(held));
+        let has_the_files =
+            self.volume.adopted.as_ref().is_none_or(|adoption| adoption.site(node.id).is_some());
+        node.reachable() && !node.draining && has_the_files && !self.held.iter().any(blocks)
     }
 
     /// Where the next new replica should go if one is missing, and the one that it replaces.
@@ -136,20 +173,21 @@ impl<'a> Review<'a> {
         stored: &HashMap<PeerId, u64>,
     ) -> Option<(&'n Node, Option<Id>)> {
         let holders: Vec<PeerId> = self.sound().iter().map(|held| held.node.id).collect();
-        let away = || nodes.iter().filter(|node| !node.reachable()).map(|node| node.id);
-        let choose = |last_resort: bool| {
-            let excluded = Vec::from_iter(
-                away().chain(self.occupied(last_resort)).chain(tried.iter().copied()),
-            );
-            placement::choose(
-                nodes,
-                &holders,
-                &excluded,
-                stored,
-                self.volume.shape().stored_bytes(),
-            )
+        let choose = |open: &dyn Fn(&Node) -> bool| {
+            let closed = nodes.iter().filter(|node| !open(node)).map(|node| node.id);
+            let excluded = Vec::from_iter(closed.chain(tried.iter().copied()));
+            placement::choose(nodes, &holders, &excluded, stored, self.volume.stored_bytes())
         };
-        let node = (self.missing() > 0).then(|| choose(false).or_else(|| choose(true)))??;
+        // A replica that is merely spent is renewed where it is.
+        let blameless = |node: &Node| {
+            self.held.iter().any(|held| held.node.id == node.id && !held.evidence.is_failed())
+        };
+        let choice = || {
+            choose(&|node| blameless(node) && self.is_open(node, true))
+                .or_else(|| choose(&|node| self.is_open(node, false)))
+                .or_else(|| choose(&|node| self.is_open(node, true)))
+        };
+        let node = (self.missing() > 0).then(choice)??;
         let old = self.unreplaced().into_iter().min_by_key(|held| held.node.id != node.id);
         Some((node, old.map(|held| held.replica.id)))
     }
@@ -157,17 +195,11 @@ impl<'a> Review<'a> {
     /// The replicas that can be deleted now: each has a certified replacement, or the volume has
     /// all its wanted replicas, healthy, without it.
     pub(crate) fn retirable(&self) -> Vec<Held<'a>> {
-        let mut kept: Vec<Held> = Vec::new();
         let mut proven: Vec<Held> =
             self.sound().into_iter().filter(|held| self.is_healthy(held)).collect();
         proven.sort_by_key(|held| (held.node.condemned.is_some(), held.replica.replaces.is_none()));
-        for held in &proven {
-            if kept.len() < usize::from(self.volume.copies)
-                && kept.iter().all(|other| other.node.id != held.node.id)
-            {
-                kept.push(*held);
-            }
-        }
+        let mut kept = distinct(proven);
+        kept.truncate(self.volume.copies.into());
         let complete = kept.len() == usize::from(self.volume.copies);
         let spare = |held: &&Held| {
             let id = held.replica.id;
@@ -181,7 +213,7 @@ impl<'a> Review<'a> {
     /// The most urgent thing to do first. `rescued` says that a local copy exists.
     pub(crate) fn needs(&self, nodes: &[Node], rescued: bool) -> Vec<Need> {
         let need = |task: Task, held: Option<&Held>, cause: &str| Need {
-            healthy: self.healthy(),
+            healthy: (self.healthy() + 1).saturating_sub(self.volume.needed()),
             task,
             volume: self.volume.id,
             node: held.map(|held| held.node.name.clone()),
@@ -191,13 +223,8 @@ impl<'a> Review<'a> {
         let faulty = self.held.iter().find_map(|held| Some((held, self.fault(held)?)));
         let failed = self.held.iter().any(|held| held.evidence.is_failed());
         let source = rescued || self.held.iter().any(|held| held.node.reachable());
-        let target = || {
-            let occupied = self.occupied(true);
-            nodes
-                .iter()
-                .any(|node| node.reachable() && !node.draining && !occupied.contains(&node.id))
-        };
-        let endangered = || self.healthy() == 0 && faulty.is_some() && !rescued;
+        let target = || nodes.iter().any(|node| self.is_open(node, true));
+        let endangered = || self.is_at_risk() && faulty.is_some() && !rescued;
         let place = self.missing() > 0
             && source
             && (failed || !is_cut_off(nodes))
@@ -218,8 +245,7 @@ impl<'a> Review<'a> {
                 None => need(Task::Replace, None, "it has more copies than wanted"),
             });
         }
-        for held in
-            self.held.iter().filter(|held| held.node.reachable() && !held.evidence.is_failed())
+        for held in self.held.iter().filter(|held| held.node.reachable() && !self.is_finished(held))
         {
             let (evidence, id) = (held.evidence, held.replica.id);
             // A round that has seen a failure is about to end, and may settle the matter.
@@ -230,7 +256,7 @@ impl<'a> Review<'a> {
                     Some(held),
                     evidence.note.as_deref().unwrap_or("it is damaged"),
                 ));
-            } else if self.volume.scheme.is_precomputed() && evidence.is_low_on_answers() {
+            } else if self.volume.scheme.is_refillable() && evidence.is_low_on_answers() {
                 needs.push(need(
                     Task::Refill(id),
                     Some(held),
@@ -242,9 +268,17 @@ impl<'a> Review<'a> {
     }
 }
 
-fn distinct_nodes(held: &[Held]) -> usize {
-    let mut nodes: Vec<PeerId> = held.iter().map(|held| held.node.id).collect();
-    nodes.sort_unstable();
-    nodes.dedup();
-    nodes.len()
+/// Leaves out each replica whose node, or whose share, an earlier one has.
+fn distinct<'a>(all: impl IntoIterator<Item = Held<'a>>) -> Vec<Held<'a>> {
+    let mut kept: Vec<Held> = Vec::new();
+    for held in all {
+        let same = |other: &Held| {
+            other.node.id == held.node.id
+                || held.replica.share.is_some() && other.replica.share == held.replica.share
+        };
+        if !kept.iter().any(same) {
+            kept.push(held);
+        }
+    }
+    kept
 }

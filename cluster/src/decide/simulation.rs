@@ -82,6 +82,8 @@ impl World {
                 hash,
                 scheme: Scheme::SW,
                 copies: 2 + number,
+                spread: None,
+                adopted: None,
             }
         };
         let mut world = World {
@@ -157,6 +159,7 @@ impl World {
             volume: self.volumes[volume].id,
             node: self.nodes[machine].id,
             replaces,
+            share: None,
         };
         let evidence = Evidence::new(self.now());
         self.copies.push(Copy {

@@ -3,31 +3,19 @@
 use std::ops::Range;
 
 use por::{BLOCK, Medium, Salvage, Seed, bounds};
+use wire::Id;
 use wire::limits::PARCEL_BLOCKS;
-use wire::{Id, Reason};
 
+use super::adopted;
 use super::incident::Case;
 use super::refill::{DIFFERS, reread, write_off};
+use super::setback::{Attempt, Setback};
 use crate::audit;
-use crate::error::{Error, Result};
+use crate::error::{Error, Kind, Result};
 use crate::job::Job;
 use crate::model::Located;
 use crate::spool::Spool;
-use crate::volume::{Download, Method, NodeOracle, Retrieval, parcels};
-
-/// Why a replica is not mended: for good, or for now.
-enum Setback {
-    Hopeless(String),
-    Passing(Error),
-}
-
-impl From<Error> for Setback {
-    fn from(error: Error) -> Setback {
-        Setback::Passing(error)
-    }
-}
-
-type Attempt<T> = std::result::Result<T, Setback>;
+use crate::volume::{Download, Method, NodeOracle, parcels, retrieve_like};
 
 struct Mending<'a> {
     job: Job<'a>,
@@ -41,7 +29,7 @@ pub(super) fn mend(job: Job, case: &Case, id: Id) -> Result<String> {
     let Some((located, _)) = owner.catalog.read(|tx| tx.locate(id))? else {
         return Ok("it was removed meanwhile".into());
     };
-    let mending = Mending { job, case, located: &located, replica: owner.keys.of(&located) };
+    let mending = Mending { job, case, located: &located, replica: owner.handle(&located)? };
     let done = match mending.run() {
         Ok(done) => done,
         Err(Setback::Hopeless(why)) => return write_off(job, &located, &why),
@@ -59,16 +47,14 @@ pub(super) fn mend(job: Job, case: &Case, id: Id) -> Result<String> {
 
 impl Mending<'_> {
     fn setback(&self, error: wire::Error) -> Setback {
-        match error.reason() {
-            None | Some(Reason::Unavailable | Reason::Busy) => {
-                Error::node(&self.located.node.name, &error).into()
-            }
-            Some(_) => Setback::Hopeless(format!("the node {error}")),
-        }
+        Setback::at(self.located, error)
     }
 
     fn run(&self) -> Attempt<String> {
         let manifests = self.restore_manifests()?;
+        if let Some(adoption) = &self.case.volume.adopted {
+            return adopted::mend(self.job, self.case, self.located, adoption);
+        }
         let blocks = if self.case.volume.scheme.is_tagged() {
             self.patch_damage()?
         } else {
@@ -135,8 +121,8 @@ impl Mending<'_> {
         let read = Download { job: self.job, from: self.located, patches: u32::MAX }.run(
             parcels(ranges),
             |parcel| {
-                let checked =
-                    (parcel.first..).zip(self.replica.authentic(parcel.first, &parcel.bytes));
+                let checked = (parcel.first..)
+                    .zip(self.replica.authentic(parcel.first, &parcel.bytes).unwrap_or_default());
                 failing.extend(checked.filter(|(_, authentic)| !authentic).map(|(block, _)| block));
                 Ok(())
             },
@@ -147,12 +133,9 @@ impl Mending<'_> {
     /// Takes the right blocks from other replicas, or else decodes the whole volume.
     fn patch(&self, damaged: &[u64]) -> Attempt<()> {
         let (job, owner, volume) = (self.job, self.job.owner, &self.case.volume);
-        let (code, data, parity) = (
-            owner.keys.outer_code(volume.id, volume.geometry),
-            Spool::new(owner)?,
-            Spool::new(owner)?,
-        );
-        let salvage = Salvage::new(&code, volume.hash, &data, &parity);
+        let (code, data, parity) =
+            (owner.keys.code_of(self.located), Spool::new(owner)?, Spool::new(owner)?);
+        let salvage = Salvage::new(&code, self.located.hash(), &data, &parity);
         let lacking = || {
             Vec::from_iter(
                 damaged
@@ -163,9 +146,12 @@ impl Mending<'_> {
         };
         job.step("download", 0);
         for (other, _) in owner.catalog.read(|tx| tx.replicas_of(volume.id))? {
-            if other.replica.id != self.located.replica.id && other.node.reachable() {
+            if other.replica.id != self.located.replica.id
+                && other.replica.share == self.located.replica.share
+                && other.node.reachable()
+            {
                 let (replica, download) =
-                    (owner.keys.of(&other), Download { job, from: &other, patches: u32::MAX });
+                    (owner.handle(&other)?, Download { job, from: &other, patches: u32::MAX });
                 // What one replica cannot give is asked of the next.
                 let _ = download.run(lacking().into_iter(), |mut parcel| {
                     Ok(replica
@@ -177,7 +163,12 @@ impl Mending<'_> {
         if lacking().is_empty() {
             self.case.retrieved(Method::Download);
         } else {
-            self.case.retrieved(Retrieval::new(job, volume, None, &salvage, &data)?.climb()?);
+            match retrieve_like(job, self.located, &salvage, &data) {
+                Err(error) if error.kind == Kind::Damage && volume.spread.is_some() => {
+                    return Err(Setback::Hopeless("its share cannot be decoded".into()));
+                }
+                outcome => self.case.retrieved(outcome?),
+            }
             code.encode(&data as &dyn Medium, &parity).map_err(Error::from)?;
         }
         let (remote, step) = (

@@ -1,10 +1,12 @@
 //! Carries out what the plan asks for (BJO's Phase II). Each task is an incident in the catalog.
 
+mod adopted;
 mod incident;
 mod mend;
 mod once;
 mod refill;
 mod replace;
+mod setback;
 
 use std::sync::Arc;
 

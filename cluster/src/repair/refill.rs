@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use por::{BLOCK, Salvage};
+use por::{BLOCK, Feeding, Salvage};
 use snapshot::Level;
 use wire::{Id, Reason};
 
@@ -15,21 +15,25 @@ use crate::error::{Error, Result};
 use crate::job::Job;
 use crate::model::Located;
 use crate::spool::Spool;
-use crate::volume::{Coded, Download, Method, Precomputing, Retrieval, Sink, parcels};
+use crate::volume::{Coded, Download, Method, Precomputing, Sink, parcels, retrieve_like};
 
 /// Makes the replica again, only to hash it and to compute answers.
 struct Remaking<'a> {
     replica: &'a por::Replica,
+    feeding: Feeding,
     hasher: blake3::Hasher,
     precomputing: Option<Precomputing>,
 }
 
 impl Sink for Remaking<'_> {
-    fn take(&mut self, first: u64, blocks: &[u8]) -> bool {
-        let parcel = self.replica.seal(first, blocks);
-        self.hasher.update(&parcel);
-        self.precomputing.iter_mut().for_each(|precomputing| precomputing.absorb(first, &parcel));
-        true
+    fn take(&mut self, blocks: &[u8]) -> bool {
+        self.replica.feed(&mut self.feeding, blocks, |first, parcel| {
+            self.hasher.update(&parcel);
+            self.precomputing
+                .iter_mut()
+                .for_each(|precomputing| precomputing.absorb(first, &parcel));
+            true
+        })
     }
 }
 
@@ -53,10 +57,9 @@ pub(super) fn write_off(job: Job, located: &Located, why: &str) -> Result<String
 /// node would not be read, so that the new answers alone can judge it.
 pub(super) fn reread(job: Job, case: &Case, located: &Located) -> Result<Option<bool>> {
     let (owner, volume) = (job.owner, &case.volume);
-    let (replica, code) =
-        (owner.keys.of(located), owner.keys.outer_code(volume.id, volume.geometry));
+    let (replica, code) = (owner.handle(located)?, owner.keys.code_of(located));
     let (data, parity) = (Spool::new(owner)?, Spool::new(owner)?);
-    let salvage = Salvage::new(&code, volume.hash, &data, &parity);
+    let salvage = Salvage::new(&code, located.hash(), &data, &parity);
     let (mut theirs, blocks) = (blake3::Hasher::new(), replica.shape().blocks());
     let step = job.step("download", blocks * BLOCK as u64);
     let read = Download { job, from: located, patches: u32::MAX }.run(
@@ -78,14 +81,28 @@ pub(super) fn reread(job: Job, case: &Case, located: &Located) -> Result<Option<
         if compared {
             return Ok(Some(false));
         }
-        case.retrieved(Retrieval::new(job, volume, None, &salvage, &data)?.climb()?);
+        case.retrieved(retrieve_like(job, located, &salvage, &data)?);
     } else {
         case.retrieved(Method::Download);
     }
-    let precomputing = Precomputing::start(owner, &replica, volume.scheme, volume.geometry);
-    let mut ours = Remaking { replica: &replica, hasher: blake3::Hasher::new(), precomputing };
-    let code = owner.keys.outer_code(volume.id, volume.geometry);
-    Coded::new(job, code, &data)?.stream_known(job, "precompute", volume.hash, &mut ours)?;
+    // Sentinels that are spent stay spent.
+    let precomputing = volume
+        .scheme
+        .is_refillable()
+        .then(|| Precomputing::start(owner, &replica, volume.scheme, volume.geometry))
+        .flatten();
+    let mut ours = Remaking {
+        replica: &replica,
+        feeding: Feeding::default(),
+        hasher: blake3::Hasher::new(),
+        precomputing,
+    };
+    Coded::new(job, owner.keys.code_of(located), &data)?.stream(
+        job,
+        "precompute",
+        Some(located.hash()),
+        vec![&mut ours],
+    )?;
     let same = compared.then(|| ours.hasher.finalize() == theirs.finalize());
     if let Some(answers) =
         ours.precomputing.map(Precomputing::finish).filter(|_| same != Some(false))

@@ -1,8 +1,9 @@
 //! Gives a volume its wanted replicas again, and deletes the ones that they replace.
 
 use snapshot::State;
-use wire::{Id, PeerId};
+use wire::{Id, Member, PeerId};
 
+use super::adopted;
 use super::incident::Case;
 use crate::audit;
 use crate::catalog::Inventory;
@@ -10,11 +11,11 @@ use crate::decide::plan::{Held, Review};
 use crate::decide::rules::grace;
 use crate::error::{Error, Result};
 use crate::job::Job;
-use crate::model::{Located, Node, Volume};
+use crate::model::{Located, Node, Share, Volume};
 use crate::remote::is_away;
 use crate::spool::Spool;
 use crate::survey;
-use crate::volume::{Coded, Upload, rescue, retrieve};
+use crate::volume::{Coded, Upload, make_share, rescue, retrieve};
 
 struct Replacement<'a> {
     job: Job<'a>,
@@ -28,16 +29,22 @@ struct Replacement<'a> {
 pub(super) fn replace(job: Job, case: &Case) -> Result<String> {
     let (owner, volume) = (job.owner, &case.volume);
     let mut work = Replacement { job, volume, tried: Vec::new(), story: Vec::new() };
-    let endangered = work.review(|review, _| review.healthy() == 0 && review.missing() > 0)?
-        && !work.is_rescued();
+    let endangered =
+        work.review(|review, _| review.is_at_risk() && review.missing() > 0)? && !work.is_rescued();
     if endangered || work.target()?.is_some() {
-        let data = Spool::new(owner)?;
-        case.retrieved(retrieve(job, volume, None, &data, &data)?);
-        let mut coded = Coded::new(job, owner.keys.outer_code(volume.id, volume.geometry), &data)?;
+        let (data, members) = match &volume.adopted {
+            Some(adoption) => adopted::obtain(job, case, adoption)
+                .map(|obtained| (obtained.data, obtained.members.list))?,
+            None => {
+                let data = Spool::new(owner)?;
+                case.retrieved(retrieve(job, volume, None, &data, &data)?);
+                (data, Vec::new())
+            }
+        };
         while let Some((node, replaces)) = work.target()? {
-            work.place(&mut coded, &node, replaces)?;
+            work.place(&data, &members, &node, replaces)?;
         }
-        work.rescue_if_endangered(&mut coded)?;
+        work.rescue_if_endangered(&data)?;
     }
     let unproven = work.review(|review, _| {
         Vec::from_iter(
@@ -103,14 +110,42 @@ impl Replacement<'_> {
         })
     }
 
-    fn place(&mut self, coded: &mut Coded, node: &Node, replaces: Option<Id>) -> Result<()> {
+    fn place(
+        &mut self,
+        data: &Spool,
+        members: &[Member],
+        node: &Node,
+        replaces: Option<Id>,
+    ) -> Result<()> {
         let (job, owner, volume) = (self.job, self.job.owner, self.volume);
         self.tried.push(node.id);
         let version = owner.catalog.read(|tx| tx.version_headed_by(volume.id))?;
-        let placed = match Upload::open(job, node, volume.scheme, volume.geometry) {
+        let number = self.review(|review, _| review.fresh_share())?;
+        let share = volume
+            .spread
+            .zip(number)
+            .map(|(spread, number)| make_share(job, spread, number, data))
+            .transpose()?;
+        let mirror = volume.adopted.as_ref().and_then(|adoption| adoption.mirror(node.id, members));
+        let placed = match Upload::open(job, node, volume.scheme, volume.geometry, mirror.as_ref())
+        {
             Ok(mut upload) => {
-                coded.stream_known(job, "upload", volume.hash, &mut upload)?;
-                upload.commit(volume, version.as_ref())
+                let mut coded = Coded::new(
+                    job,
+                    owner.keys.outer_code(volume.id, number, volume.geometry),
+                    share.as_ref().unwrap_or(data),
+                )?;
+                let hash = coded.stream(
+                    job,
+                    "upload",
+                    number.is_none().then_some(volume.hash),
+                    vec![&mut upload],
+                )?;
+                upload.commit(
+                    volume,
+                    number.zip(hash).map(|(number, hash)| Share { number, hash }),
+                    version.as_ref(),
+                )
             }
             Err(error) => Err(error),
         };
@@ -141,7 +176,7 @@ impl Replacement<'_> {
             .is_some_and(|evidence| evidence.is_failed())
         {
             // The failed newcomer is withdrawn, but not before the data is safe without it.
-            self.rescue_if_endangered(coded)?;
+            self.rescue_if_endangered(data)?;
             owner.catalog.write(|tx| tx.delete_replica(placed.replica.id))?;
             survey::delete_from_nodes(owner, &located);
             self.story.push(format!("a new replica on {:?} failed its first round", node.name));
@@ -151,9 +186,9 @@ impl Replacement<'_> {
         Ok(())
     }
 
-    fn rescue_if_endangered(&mut self, coded: &mut Coded) -> Result<()> {
-        if self.review(|review, _| review.healthy() == 0)? && !self.is_rescued() {
-            let path = rescue::save(self.job, self.volume, coded)?;
+    fn rescue_if_endangered(&mut self, data: &Spool) -> Result<()> {
+        if self.review(|review, _| review.is_at_risk())? && !self.is_rescued() {
+            let path = rescue::save(self.job, self.volume, data)?;
             self.story.push(format!("kept an encrypted copy in {}", path.display()));
         }
         Ok(())

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::sync_channel;
 
-use por::{BLOCK, Digest, Medium, OuterCode};
+use por::{BLOCK, Digest, Medium, OuterCode, Spreading};
 
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Result};
 use crate::job::Job;
-use crate::spool::{CHUNK, Spool};
+use crate::spool::{CHUNK, Spool, torn};
 
 /// Chunks that a sink may lag behind the reader.
 const QUEUE: usize = 4;
@@ -18,7 +18,7 @@ const QUEUE: usize = 4;
 /// stored. That order tells nothing about the stripes.
 pub(crate) trait Sink: Send {
     /// False once it has failed and wants no more.
-    fn take(&mut self, first: u64, blocks: &[u8]) -> bool;
+    fn take(&mut self, blocks: &[u8]) -> bool;
 }
 
 /// A volume's bytes, and its parity once that is made.
@@ -57,18 +57,20 @@ impl<'a> Coded<'a> {
 
     /// Gives every block to every sink, each on a thread of its own, and returns the volume's
     /// hash; `None` if all the sinks failed. The parity is made while the data flows. It fails if
-    /// the two reads differ, and the sinks must then be thrown away.
+    /// the two reads differ, and the sinks must then be thrown away. So it does if the hash is not the
+    /// `known` one, which is a bug or bad memory, and must not become a replica.
     pub(crate) fn stream(
         &mut self,
         job: Job,
         step: &'static str,
+        known: Option<Digest>,
         sinks: Vec<&mut dyn Sink>,
     ) -> Result<Option<Digest>> {
-        let Coded { code, data, parity, checksum: known } = &*self;
+        let Coded { code, data, parity, checksum: earlier } = &*self;
         let (geometry, aborted) = (code.geometry(), AtomicBool::new(false));
         let step = job.step(step, geometry.blocks() * BLOCK as u64);
         let outcome = std::thread::scope(|scope| {
-            let by_rows = scope.spawn(|| match known {
+            let by_rows = scope.spawn(|| match earlier {
                 Some(checksum) => Ok(*checksum),
                 None => Ok::<_, Error>(
                     code.encode(&Abortable { medium: *data, aborted: &aborted }, parity)?,
@@ -76,27 +78,26 @@ impl<'a> Coded<'a> {
             });
             let mut queues = Vec::new();
             for sink in sinks {
-                let (queue, chunks) = sync_channel::<(u64, Arc<Vec<u8>>)>(QUEUE);
-                scope.spawn(move || chunks.iter().all(|(first, blocks)| sink.take(first, &blocks)));
+                let (queue, chunks) = sync_channel::<Arc<Vec<u8>>>(QUEUE);
+                scope.spawn(move || chunks.iter().all(|blocks| sink.take(&blocks)));
                 queues.push(queue);
             }
-            let mut send =
-                |from: &dyn Medium, base: u64, blocks: u64, see: &mut dyn FnMut(u64, &[u8])| {
-                    for first in (0..blocks).step_by(CHUNK / BLOCK) {
-                        let mut chunk = vec![0; CHUNK.min((blocks - first) as usize * BLOCK)];
-                        from.read_at(first * BLOCK as u64, &mut chunk)?;
-                        let chunk = Arc::new(chunk);
-                        queues.retain(|queue| queue.send((base + first, chunk.clone())).is_ok());
-                        see(first, &chunk);
-                        step.advance(chunk.len())?;
-                        if queues.is_empty() {
-                            return Ok(false);
-                        }
+            let mut send = |from: &dyn Medium, blocks: u64, see: &mut dyn FnMut(u64, &[u8])| {
+                for first in (0..blocks).step_by(CHUNK / BLOCK) {
+                    let mut chunk = vec![0; CHUNK.min((blocks - first) as usize * BLOCK)];
+                    from.read_at(first * BLOCK as u64, &mut chunk)?;
+                    let chunk = Arc::new(chunk);
+                    queues.retain(|queue| queue.send(chunk.clone()).is_ok());
+                    see(first, &chunk);
+                    step.advance(chunk.len())?;
+                    if queues.is_empty() {
+                        return Ok(false);
                     }
-                    Ok::<_, Error>(true)
-                };
+                }
+                Ok::<_, Error>(true)
+            };
             let (mut hasher, checksum, mut in_order) = (code.hasher(), code.checksum(), 0);
-            let sent = send(*data, 0, geometry.data_blocks(), &mut |first, chunk| {
+            let sent = send(*data, geometry.data_blocks(), &mut |first, chunk| {
                 hasher.update(
                     &chunk[..chunk.len().min((geometry.bytes - first * BLOCK as u64) as usize)],
                 );
@@ -108,32 +109,31 @@ impl<'a> Coded<'a> {
                 return Ok(None);
             }
             if by_rows? != in_order {
-                return Err(Error::new(Kind::Source, "the source changed while it was being read")
-                    .hint(
-                        "store it when nothing writes to it, or from a snapshot of the file system",
-                    ));
+                return Err(torn());
             }
-            let sent =
-                send(parity, geometry.data_blocks(), geometry.parity_blocks(), &mut |_, _| {})?;
+            let sent = send(parity, geometry.parity_blocks(), &mut |_, _| {})?;
             Ok(sent.then(|| (Digest::from(&hasher), in_order)))
         })?;
         self.checksum = outcome.map(|(_, checksum)| checksum).or(self.checksum);
-        Ok(outcome.map(|(hash, _)| hash))
-    }
-
-    /// Streams a volume whose hash is known. A source that no longer has it is a bug or bad
-    /// memory, and must not become a replica.
-    pub(crate) fn stream_known(
-        &mut self,
-        job: Job,
-        step: &'static str,
-        hash: Digest,
-        sink: &mut dyn Sink,
-    ) -> Result<()> {
-        match self.stream(job, step, vec![sink])? {
-            Some(found) if found != hash => Err(Error::failed("the volume changed in the spool")
-                .hint("check this machine's disk and memory")),
-            _ => Ok(()),
+        match outcome.map(|(hash, _)| hash) {
+            Some(found) if known.is_some_and(|known| known != found) => {
+                Err(Error::failed("the volume changed in the spool")
+                    .hint("check this machine's disk and memory"))
+            }
+            hash => Ok(hash),
         }
     }
+}
+
+/// The share with this `number` of the volume in `data`.
+pub(crate) fn make_share(
+    job: Job,
+    spread: Spreading,
+    number: u8,
+    data: &dyn Medium,
+) -> Result<Spool> {
+    let share = Spool::new(job.owner)?;
+    job.step("spread", 0);
+    spread.encode(data, &[(number, &share)])?;
+    Ok(share)
 }

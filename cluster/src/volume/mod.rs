@@ -2,14 +2,16 @@
 
 mod download;
 mod encode;
+mod ladder;
+pub(crate) mod mirror;
 mod oracle;
 pub(crate) mod rescue;
 mod retrieve;
 mod upload;
 
 pub(crate) use download::{Download, parcels};
-pub(crate) use encode::{Coded, Sink};
+pub(crate) use encode::{Coded, Sink, make_share};
+pub(crate) use ladder::{retrieve, retrieve_like};
 pub(crate) use oracle::NodeOracle;
 pub use retrieve::Method;
-pub(crate) use retrieve::{Retrieval, retrieve};
 pub(crate) use upload::{Precomputing, Upload};

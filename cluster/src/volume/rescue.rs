@@ -7,7 +7,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::PathBuf;
 
-use por::{BLOCK, Salvage, Scheme};
+use por::{BLOCK, Feeding, Medium, Salvage, Scheme};
 use wire::Id;
 
 use super::download::parcels;
@@ -49,26 +49,35 @@ pub(crate) fn tidy(owner: &Owner) -> Result<()> {
 
 struct Saving<'a> {
     replica: por::Replica,
+    feeding: Feeding,
     file: &'a File,
     outcome: std::io::Result<()>,
 }
 
 impl Sink for Saving<'_> {
-    fn take(&mut self, first: u64, blocks: &[u8]) -> bool {
-        self.outcome = self.file.write_all(&self.replica.seal(first, blocks));
-        self.outcome.is_ok()
+    fn take(&mut self, blocks: &[u8]) -> bool {
+        self.replica.feed(&mut self.feeding, blocks, |_, parcel| {
+            self.outcome = self.file.write_all(&parcel);
+            self.outcome.is_ok()
+        })
     }
 }
 
-pub(crate) fn save(job: Job, volume: &Volume, coded: &mut Coded) -> Result<PathBuf> {
+pub(crate) fn save(job: Job, volume: &Volume, data: &dyn Medium) -> Result<PathBuf> {
     let (owner, id) = (job.owner, Id::random());
     owner.home.folder("rescue")?;
     let path = path(owner, volume.id);
     let (staged, writing) = (Staged::beside(&path)?, || format!("write {}", path.display()));
     staged.file().write_all(&[MAGIC, &id.0[..]].concat()).doing(writing)?;
-    let replica = owner.keys.replica(id, Scheme::SW, volume.geometry);
-    let mut saving = Saving { replica, file: staged.file(), outcome: Ok(()) };
-    coded.stream_known(job, "rescue", volume.hash, &mut saving)?;
+    let replica = owner.keys.replica(id, Scheme::SW, volume.whole(), Vec::new());
+    let mut saving =
+        Saving { replica, feeding: Feeding::default(), file: staged.file(), outcome: Ok(()) };
+    Coded::new(job, owner.keys.whole_code(volume), data)?.stream(
+        job,
+        "rescue",
+        Some(volume.hash),
+        vec![&mut saving],
+    )?;
     saving.outcome.doing(writing)?;
     staged.publish(true).map(|()| path)
 }
@@ -82,7 +91,7 @@ pub(crate) fn load(job: Job, volume: &Volume, salvage: &Salvage) -> Result<bool>
         .and_then(|_| header.strip_prefix(MAGIC)?.try_into().ok());
     let Some(id) = id.map(Id) else { return Ok(false) };
     let (geometry, replica) =
-        (volume.geometry, job.owner.keys.replica(id, Scheme::SW, volume.geometry));
+        (volume.whole(), job.owner.keys.replica(id, Scheme::SW, volume.whole(), Vec::new()));
     let (unit, step) =
         (replica.shape().unit(), job.step("download", geometry.blocks() * BLOCK as u64));
     for range in parcels([0..geometry.data_blocks(), geometry.data_blocks()..geometry.blocks()]) {

@@ -1,20 +1,21 @@
-//! The ladder: gets a volume back in the cheapest way that works (BJO 3.3.2).
+//! The rungs of the ladder (BJO 3.3.2), for the replicas that hold the same bytes: all those of a
+//! volume, or those of one share.
 
 use std::ops::Range;
 
 use futures_util::stream::{self, StreamExt};
-use por::{BLOCK, Medium, Salvage, Seed};
+use por::{BLOCK, Salvage, Seed};
 use serde::Serialize;
-use snapshot::{Level, Time};
-use wire::{PeerId, Reason};
+use snapshot::Level;
+use wire::Reason;
 
 use super::download::{Download, parcels};
 use super::oracle::NodeOracle;
-use super::rescue;
+
 use crate::catalog::Entry;
-use crate::error::{Error, Kind, Result};
+use crate::error::Result;
 use crate::job::Job;
-use crate::model::{Located, Volume};
+use crate::model::Located;
 use crate::remote::is_away;
 use crate::spool::Spool;
 
@@ -82,105 +83,89 @@ impl Source {
     }
 }
 
-/// Gets `volume` into `data`, from any replica or only from those `on` one node. Other room that
-/// is needed is taken beside `scratch`.
-pub(crate) fn retrieve(
-    job: Job,
-    volume: &Volume,
-    on: Option<PeerId>,
-    data: &dyn Medium,
-    scratch: &Spool,
-) -> Result<Method> {
-    let (code, parity) =
-        (job.owner.keys.outer_code(volume.id, volume.geometry), scratch.sibling()?);
-    let salvage = Salvage::new(&code, volume.hash, data, &parity);
-    Retrieval::new(job, volume, on, &salvage, scratch)?.climb()
-}
-
-pub(crate) struct Retrieval<'a> {
+pub(super) struct Retrieval<'a> {
     job: Job<'a>,
-    volume: &'a Volume,
-    salvage: &'a Salvage<'a>,
+    pub(super) salvage: &'a Salvage<'a>,
     scratch: &'a Spool,
     /// The most promising first.
     sources: Vec<Source>,
-    /// No source was left out.
-    complete: bool,
+    /// Once the hash has matched: how.
+    pub(super) method: Option<Method>,
 }
 
 impl<'a> Retrieval<'a> {
-    pub(crate) fn new(
+    /// Other room that is needed is taken beside `scratch`.
+    pub(super) fn new(
         job: Job<'a>,
-        volume: &'a Volume,
-        on: Option<PeerId>,
+        replicas: &[Located],
         salvage: &'a Salvage<'a>,
         scratch: &'a Spool,
     ) -> Result<Retrieval<'a>> {
-        let mut replicas = job.owner.catalog.read(|tx| tx.replicas_of(volume.id))?;
-        let count = replicas.len();
-        replicas.retain(|(located, _)| on.is_none_or(|node| node == located.node.id));
-        replicas.sort_by_key(|(located, evidence)| {
-            (!located.node.reachable(), evidence.state(Time::now(), true))
-        });
-        let source = |located: Located| {
-            let replica = job.owner.keys.of(&located);
-            Source {
+        let source = |located: &Located| {
+            let (delivered, bad_blocks, patches, mismatched, trouble, extracted) =
+                Default::default();
+            let (located, replica) = (located.clone(), job.owner.handle(located)?);
+            Ok(Source {
                 located,
                 replica,
-                delivered: 0,
-                bad_blocks: 0,
-                patches: 0,
-                mismatched: false,
-                trouble: None,
-                extracted: None,
-            }
+                delivered,
+                bad_blocks,
+                patches,
+                mismatched,
+                trouble,
+                extracted,
+            })
         };
-        let sources: Vec<Source> =
-            replicas.into_iter().map(|(located, _)| source(located)).collect();
-        Ok(Retrieval { job, volume, salvage, scratch, complete: sources.len() == count, sources })
+        Ok(Retrieval {
+            job,
+            salvage,
+            scratch,
+            sources: replicas.iter().map(source).collect::<Result<_>>()?,
+            method: None,
+        })
     }
 
-    /// Tries every way until the volume's hash matches, and records the damage that it met.
-    pub(crate) fn climb(mut self) -> Result<Method> {
-        let method = self.try_everything()?;
-        let is_lost = method.is_none()
-            && self.complete
-            && !self.sources.is_empty()
-            && !self.sources.iter().any(Source::is_away);
-        self.report(method.is_some(), is_lost);
-        method.ok_or_else(|| self.failure())
-    }
-
-    fn try_everything(&mut self) -> Result<Option<Method>> {
-        let (salvage, geometry) = (self.salvage, self.volume.geometry);
+    /// Downloads and decodes, until the hash matches.
+    pub(super) fn read(&mut self) -> Result<()> {
+        let (salvage, geometry) = (self.salvage, self.salvage.geometry());
         let (data, parity) = (0..geometry.data_blocks(), geometry.data_blocks()..geometry.blocks());
         let mut method = Method::Download;
-        if self.complete && rescue::load(self.job, self.volume, salvage)? && self.decode()? {
-            return Ok(Some(if salvage.corrected() > 0 { Method::Decode } else { method }));
-        }
-        // Only tags can tell a good patch from a bad one, so without them none is read.
-        let newest = if self.volume.scheme.is_tagged() { u32::MAX } else { 0 };
         for index in 0..self.sources.len() {
-            let read_in_full = self.download(index, data.clone(), newest)?;
-            if salvage.is_whole()? {
-                return Ok(Some(method));
+            let scheme = self.sources[index].located.volume.scheme;
+            // Only tags can tell a good patch from a bad one, so without them none is read.
+            let newest = if scheme.is_tagged() { u32::MAX } else { 0 };
+            // Public tags are so slow to check that the hash is asked first.
+            let hasty = scheme.is_public()
+                && index == 0
+                && self.download(index, data.clone(), newest, false)?
+                && salvage.is_whole()?;
+            let read_in_full = hasty || self.download(index, data.clone(), newest, true)?;
+            if hasty || salvage.is_whole()? {
+                self.method = Some(method);
+                break;
             }
             self.sources[index].mismatched = read_in_full && newest == 0;
             if self.sources[index].delivered == 0 {
                 continue;
             }
             method = Method::Decode;
-            self.download(index, parity.clone(), newest)?;
+            self.download(index, parity.clone(), newest, true)?;
             if self.decode()? || self.dig_beneath_patches(index)? {
-                return Ok(Some(method));
+                self.method = Some(method);
+                break;
             }
         }
+        Ok(())
+    }
+
+    /// Extracts from each node that takes challenges, until the hash matches.
+    pub(super) fn extract(&mut self) -> Result<()> {
         for index in 0..self.sources.len() {
-            if self.takes_challenges(index) && self.extract(index)? {
-                return Ok(Some(Method::Extract));
+            if self.method.is_none() && self.takes_challenges(index) && self.extract_from(index)? {
+                self.method = Some(Method::Extract);
             }
         }
-        Ok(None)
+        Ok(())
     }
 
     fn decode(&self) -> Result<bool> {
@@ -189,7 +174,13 @@ impl<'a> Retrieval<'a> {
     }
 
     /// Reads those of `blocks` that are not proven yet. False if the node did not give them all.
-    fn download(&mut self, index: usize, blocks: Range<u64>, patches: u32) -> Result<bool> {
+    fn download(
+        &mut self,
+        index: usize,
+        blocks: Range<u64>,
+        patches: u32,
+        checked: bool,
+    ) -> Result<bool> {
         let (
             salvage,
             Source { located, replica, delivered, bad_blocks, patches: seen, trouble, .. },
@@ -197,14 +188,28 @@ impl<'a> Retrieval<'a> {
         if trouble.is_some() {
             return Ok(false);
         }
-        let lacking: u64 = salvage.lacking(blocks.clone()).map(|run| run.end - run.start).sum();
+        let lacking: u64 =
+            replica.wanted(salvage, blocks.clone()).map(|run| run.end - run.start).sum();
         let step = self.job.step("download", lacking * BLOCK as u64);
         *seen = if patches == u32::MAX { *seen } else { 0 };
         let outcome = Download { job: self.job, from: located, patches }.run(
-            parcels(salvage.lacking(blocks)),
+            parcels(replica.wanted(salvage, blocks)),
             |mut parcel| {
-                *bad_blocks +=
-                    replica.open(parcel.first, &mut parcel.bytes, &parcel.missing, salvage)?;
+                if located.volume.adopted.is_some() {
+                    // A block of a lost file may hold the end of another, and its tag tells the rest.
+                    parcel.missing.fill(false);
+                }
+                if checked {
+                    *bad_blocks +=
+                        replica.open(parcel.first, &mut parcel.bytes, &parcel.missing, salvage)?;
+                } else {
+                    replica.open_unchecked(
+                        parcel.first,
+                        &mut parcel.bytes,
+                        &parcel.missing,
+                        salvage,
+                    )?;
+                }
                 (*delivered, *seen) =
                     (*delivered + parcel.missing.len() as u64, parcel.patches.max(*seen));
                 step.advance(parcel.missing.len() * BLOCK)
@@ -218,12 +223,12 @@ impl<'a> Retrieval<'a> {
     /// and then one layer after another.
     fn dig_beneath_patches(&mut self, index: usize) -> Result<bool> {
         let (all, mut top) = (
-            0..self.volume.geometry.blocks(),
+            0..self.salvage.geometry().blocks(),
             self.sources[index].patches.min(wire::limits::PATCHES),
         );
         let bad_blocks = self.sources[index].bad_blocks;
         let mut depth = 0;
-        while top > 0 && self.download(index, all.clone(), depth)? {
+        while top > 0 && self.download(index, all.clone(), depth, true)? {
             self.sources[index].bad_blocks = bad_blocks;
             if self.decode()? {
                 return Ok(true);
@@ -244,7 +249,7 @@ impl<'a> Retrieval<'a> {
         let Source { located, replica, trouble, .. } = &self.sources[index];
         let remote = self.job.owner.fleet.remote(&located.node);
         let probe =
-            |_| remote.challenge(located.target(), replica.challenge(&Seed(wire::random())), false);
+            |_| remote.challenge(located.target(), replica.probe(&Seed(wire::random())), false);
         let taken = |reply: std::result::Result<Vec<u8>, wire::Error>| {
             reply.err().is_none_or(|error| error.reason() == Some(Reason::Refused))
         };
@@ -255,7 +260,7 @@ impl<'a> Retrieval<'a> {
         trouble.as_ref().is_none_or(|error| !is_away(error) && self.job.owner.wait(any_taken))
     }
 
-    fn extract(&mut self, index: usize) -> Result<bool> {
+    fn extract_from(&mut self, index: usize) -> Result<bool> {
         let source = &mut self.sources[index];
         let oracle = NodeOracle::new(self.job, &source.located);
         let outcome = source.replica.extract(
@@ -270,13 +275,20 @@ impl<'a> Retrieval<'a> {
         Ok(source.extracted == Some(true))
     }
 
-    fn report(&self, whole: bool, lost: bool) {
-        let (owner, volume) = (self.job.owner, self.volume);
+    /// Records the damage and the outages that were met.
+    pub(super) fn report(&self) {
+        let owner = self.job.owner;
         for source in &self.sources {
             let located = &source.located;
             if let Some(damage) = source.damage() {
                 self.job.observer.warn(&format!("{}: {damage}", located.title()));
                 owner.note(|tx| {
+                    if tx
+                        .locate(located.replica.id)?
+                        .is_some_and(|(_, evidence)| evidence.is_catching_up(&located.volume))
+                    {
+                        return Ok(());
+                    }
                     tx.update_evidence(located.replica.id, |evidence| {
                         evidence.report_damage(&damage)
                     })?;
@@ -294,7 +306,7 @@ impl<'a> Retrieval<'a> {
                 self.job.observer.warn(&format!(
                     "node {:?} {error} when asked for {}",
                     located.node.name,
-                    volume.title()
+                    located.volume.title()
                 ));
                 owner.note(|tx| {
                     if is_away(error) {
@@ -305,33 +317,17 @@ impl<'a> Retrieval<'a> {
                 });
             }
         }
-        if whole || lost {
-            owner.note(|tx| {
-                if tx.set_lost(volume.id, lost)? && lost {
-                    let message = format!(
-                        "{} is lost: every way of getting it back has failed",
-                        volume.title()
-                    );
-                    tx.log(Entry::new(Level::Critical, "lost", message).archive(&volume.archive))?;
-                }
-                Ok(())
-            });
-        }
     }
 
-    fn failure(&self) -> Error {
-        let title = self.volume.title();
-        let away = self.sources.iter().find(|source| source.is_away());
-        match away.and_then(|source| Some((&source.located.node.name, source.trouble.as_ref()?))) {
-            Some((node, error)) => {
-                let only_away = self.sources.iter().all(|source| source.is_away() && source.damage().is_none());
-                let kind = if only_away { Kind::Incomplete } else { Kind::Damage };
-                Error::new(kind, format!("cannot get {title}: node {node:?} {error}")).hint(error.hint())
-            }
-            None if self.sources.is_empty() => Error::new(Kind::Incomplete, format!("no replica of {title} is known there"))
-                .hint("`holdfast status` shows where replicas are; `holdfast node add` finds those on a node that comes back"),
-            None => Error::new(Kind::Damage, format!("cannot get {title}: it is damaged beyond what its code can mend"))
-                .hint(if self.complete { "restore it from another source, and `put` it again" } else { "leave out --from, so that the other replicas are used too" }),
-        }
+    /// A node that could not be tried in full, and may yet hold the data, with the reason.
+    pub(super) fn away(&self) -> Option<(&str, &wire::Error)> {
+        let source = self.sources.iter().find(|source| source.is_away())?;
+        Some((&source.located.node.name, source.trouble.as_ref()?))
+    }
+
+    /// Whether some replica was found wanting, and not merely away.
+    pub(super) fn met_damage(&self) -> bool {
+        self.method.is_none()
+            && self.sources.iter().any(|source| !source.is_away() || source.damage().is_some())
     }
 }

@@ -1,7 +1,7 @@
 //! Sends a volume to one node, as a new replica.
 
-use por::{BLOCK, Geometry, Precomputer, Scheme};
-use wire::{Id, Target};
+use por::{BLOCK, Feeding, Geometry, Precomputer, Scheme};
+use wire::{Id, Mirror, Target};
 
 use super::encode::Sink;
 use crate::catalog::{Answers, Tx};
@@ -9,12 +9,9 @@ use crate::decide::rules::Rules;
 use crate::error::Result;
 use crate::job::Job;
 use crate::manifest::Manifest;
-use crate::model::{Node, Replica, Version, Volume};
+use crate::model::{Node, Replica, Share, Version, Volume};
 use crate::owner::Owner;
 use crate::remote::Uploading;
-
-/// A budget of precomputed answers lasts at least this many rounds.
-const ROUNDS: u32 = 8;
 
 /// Computes a fresh budget of answers from a replica's parcels as they go by.
 pub(crate) struct Precomputing {
@@ -31,7 +28,7 @@ impl Precomputing {
         geometry: Geometry,
     ) -> Option<Precomputing> {
         let round = Rules::of(&owner.config, scheme, geometry).wald.passes_to_certify(0.0);
-        let (batch, count) = (Id::random(), owner.config.answers.max(ROUNDS * round));
+        let (batch, count) = (Id::random(), scheme.budget(geometry, owner.config.answers, round));
         Some(Precomputing {
             batch,
             precomputer: replica.precompute(&owner.keys.challenges(batch), count)?,
@@ -54,6 +51,10 @@ pub(crate) struct Upload<'a> {
     pub(crate) node: Node,
     id: Id,
     replica: por::Replica,
+    secret: Vec<u8>,
+    feeding: Feeding,
+    /// Blocks that the node has already, of which only the tags are sent.
+    adopted: u64,
     precomputing: Option<Precomputing>,
     line: std::result::Result<Uploading, wire::Error>,
 }
@@ -62,6 +63,7 @@ pub(crate) struct Upload<'a> {
 pub(crate) struct Placed {
     pub(crate) replica: Replica,
     manifest: Vec<u8>,
+    secret: Vec<u8>,
     answers: Option<Answers>,
 }
 
@@ -71,14 +73,30 @@ impl<'a> Upload<'a> {
         node: &Node,
         scheme: Scheme,
         geometry: Geometry,
+        mirror: Option<&Mirror>,
     ) -> std::result::Result<Upload<'a>, wire::Error> {
         let (owner, id) = (job.owner, Id::random());
-        let replica = owner.keys.replica(id, scheme, geometry);
+        let mut secret = vec![0; scheme.secret_bytes(geometry)];
+        wire::fill_random(&mut secret);
+        let adopted = mirror.map_or(0, |_| geometry.data_blocks());
+        let replica =
+            owner.keys.replica(id, scheme, geometry, secret.clone()).in_the_clear(adopted);
         let line = owner.wait(
-            owner.fleet.remote(node).upload(Target { replica: id, shape: replica.shape() }),
+            owner.fleet.remote(node).upload(Target { replica: id, shape: replica.shape() }, mirror),
         )?;
-        let precomputing = Precomputing::start(owner, &replica, scheme, geometry);
-        Ok(Upload { job, node: node.clone(), id, replica, precomputing, line: Ok(line) })
+        let (precomputing, feeding) =
+            (Precomputing::start(owner, &replica, scheme, geometry), Feeding::default());
+        Ok(Upload {
+            job,
+            node: node.clone(),
+            id,
+            replica,
+            secret,
+            feeding,
+            adopted,
+            precomputing,
+            line: Ok(line),
+        })
     }
 
     /// Why the upload has failed, if it has.
@@ -89,42 +107,49 @@ impl<'a> Upload<'a> {
     pub(crate) fn commit(
         self,
         volume: &Volume,
+        share: Option<Share>,
         version: Option<&Version>,
     ) -> std::result::Result<Placed, wire::Error> {
-        let Upload { job, node, id, precomputing, line, .. } = self;
+        let Upload { job, node, id, secret, precomputing, line, .. } = self;
         let manifest = Manifest {
             volume: volume.clone(),
             version: version.cloned(),
             node: node.name,
             provider: node.provider,
+            share,
         };
         let manifest = manifest.seal(&job.owner.keys.manifest(id));
         job.owner.wait(line?.commit(manifest.clone()))?;
-        let replica = Replica { id, volume: volume.id, node: node.id, replaces: None };
-        Ok(Placed { replica, manifest, answers: precomputing.map(Precomputing::finish) })
+        let replica = Replica { id, volume: volume.id, node: node.id, replaces: None, share };
+        Ok(Placed { replica, manifest, secret, answers: precomputing.map(Precomputing::finish) })
     }
 }
 
 impl Sink for Upload<'_> {
-    fn take(&mut self, first: u64, blocks: &[u8]) -> bool {
-        let Ok(line) = &mut self.line else { return false };
-        let parcel = self.replica.seal(first, blocks);
-        if let Some(precomputing) = &mut self.precomputing {
+    fn take(&mut self, blocks: &[u8]) -> bool {
+        let Upload { job, replica, feeding, adopted, precomputing, line, .. } = self;
+        replica.feed(feeding, blocks, |first, mut parcel| {
+            let Ok(open) = line else { return false };
+            let untagged = parcel.len() / replica.shape().unit() * BLOCK;
             precomputing
-                .absorb(first, &parcel[..parcel.len() / self.replica.shape().unit() * BLOCK]);
-        }
-        let paced = self.job.pace(parcel.len()).map_err(|_| wire::Error::Late);
-        if let Err(error) = paced.and_then(|()| self.job.owner.wait(line.send(parcel))) {
-            self.line = Err(error);
-        }
-        self.line.is_ok()
+                .iter_mut()
+                .for_each(|precomputing| precomputing.absorb(first, &parcel[..untagged]));
+            if first < *adopted {
+                parcel = parcel.split_off(untagged);
+            }
+            let paced = job.pace(parcel.len()).map_err(|_| wire::Error::Late);
+            if let Err(error) = paced.and_then(|()| job.owner.wait(open.send(parcel))) {
+                *line = Err(error);
+            }
+            line.is_ok()
+        })
     }
 }
 
 impl Placed {
     /// Enters the replica in the catalog. False if its volume was deleted meanwhile.
     pub(crate) fn record(&self, tx: &mut Tx) -> Result<bool> {
-        let added = tx.add_replica(&self.replica, self.manifest.clone())?;
+        let added = tx.add_replica(&self.replica, self.manifest.clone(), &self.secret)?;
         tx.record_contact(self.replica.node, Ok(None))?;
         self.answers.iter().try_for_each(|answers| tx.set_answers(self.replica.id, answers))?;
         Ok(added)

@@ -14,6 +14,10 @@ pub(crate) struct Place {
 pub(crate) trait Backend: Send + Sync {
     /// Succeeds only while this node's own storage is there.
     fn check(&self) -> io::Result<()>;
+    /// How many reads are worth making side by side.
+    fn lanes(&self) -> usize {
+        1
+    }
     fn free_bytes(&self) -> io::Result<Option<u64>>;
     /// Bytes in all finished replicas.
     fn used_bytes(&self) -> io::Result<u64>;
@@ -39,24 +43,33 @@ pub(crate) trait Draft: Send {
     fn commit(self: Box<Self>) -> io::Result<()>;
 }
 
+pub(super) const MARKER_START: &str = "holdfast store 1 ";
+
+/// Says which version of the layout a store has, and whose it is.
+pub(super) fn marker(node: PeerId) -> String {
+    format!("{MARKER_START}{node}\n")
+}
+
+pub(super) fn is_damage(error: &io::Error) -> bool {
+    use rustix::io::Errno;
+    matches!(
+        error.kind(),
+        ErrorKind::NotFound
+            | ErrorKind::UnexpectedEof
+            | ErrorKind::IsADirectory
+            | ErrorKind::NotADirectory
+    ) || matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::BADMSG | Errno::ILSEQ))
+}
+
 /// Tells loss from an outage. Data is missing only if the error is one that damage gives and the
 /// storage still answers as this node's own; anything else proves nothing about the data.
 pub(crate) fn blame(backend: &dyn Backend, error: &io::Error) -> Denial {
-    use rustix::io::Errno;
-    let damage =
-        matches!(
-            error.kind(),
-            ErrorKind::NotFound
-                | ErrorKind::UnexpectedEof
-                | ErrorKind::IsADirectory
-                | ErrorKind::NotADirectory
-        ) || matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::BADMSG | Errno::ILSEQ));
     match (backend.check(), error.kind()) {
         (Err(absent), _) => Denial::new(Reason::Unavailable, absent),
         (_, ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge) => {
             Denial::new(Reason::Full, error)
         }
-        _ if damage => Denial::new(Reason::Missing, error),
+        _ if is_damage(error) => Denial::new(Reason::Missing, error),
         _ => Denial::new(Reason::Unavailable, error),
     }
 }

@@ -9,11 +9,10 @@ use std::path::{Path, PathBuf};
 use tempfile::{NamedTempFile, TempDir};
 use wire::{Id, PeerId};
 
-use super::backend::{Backend, Draft, Object, Place};
+use super::backend::{Backend, Draft, MARKER_START, Object, Place, marker};
 
-/// Says which version of the layout this is, and whose. Its absence means that the disk is away.
+/// The absence of this file means that the disk is away.
 const MARKER: &str = "store";
-const MARKER_START: &str = "holdfast store 1 ";
 
 pub(crate) struct Files {
     root: PathBuf,
@@ -67,8 +66,7 @@ fn size_below(path: &Path) -> io::Result<u64> {
 impl Files {
     /// Opens the store below `root`, and sweeps what an earlier run left unfinished.
     pub(crate) fn open(root: &Path, node: PeerId) -> io::Result<Files> {
-        let files =
-            Files { root: std::path::absolute(root)?, marker: format!("{MARKER_START}{node}\n") };
+        let files = Files { root: std::path::absolute(root)?, marker: marker(node) };
         let (path, found) = (root.join(MARKER), fs::read(root.join(MARKER)).unwrap_or_default());
         if found.starts_with(b"holdfast store ") && !found.starts_with(MARKER_START.as_bytes()) {
             return Err(io::Error::other("its store was written by a later version of Holdfast"));

@@ -4,6 +4,8 @@
 //! a disk that was swapped, is seen at the next one.
 
 mod backend;
+mod bucket;
+mod export;
 mod files;
 mod patch;
 mod replica;
@@ -14,36 +16,56 @@ use std::io;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use wire::{Denial, Id, PeerId, Reason, Target, limits};
+use wire::{Denial, Id, Mirror, PeerId, Reason, Target, limits};
 
 pub(crate) use backend::Backend;
 use backend::Place;
+pub(crate) use bucket::Bucket;
+pub use export::Export;
+use export::{Members, Mirrored};
 pub(crate) use files::{Files, write_new};
 use patch::Overlay;
 pub(crate) use replica::Replica;
 pub(crate) use upload::Upload;
-use upload::{Quota, manifest_name};
+use upload::{MIRROR, Quota, manifest_name};
 
-/// Patched replicas whose index is kept in memory.
-const OVERLAYS: usize = 16;
+/// Replicas whose patches or members are kept in memory.
+const REMEMBERED: usize = 16;
+
+fn remember<T>(cache: &Mutex<HashMap<Place, Arc<T>>>, place: Place, value: T) -> Arc<T> {
+    let mut cache = cache.lock();
+    if cache.len() >= REMEMBERED {
+        cache.clear();
+    }
+    cache.entry(place).insert_entry(Arc::new(value)).get().clone()
+}
 
 pub(crate) struct Store {
     backend: Arc<dyn Backend>,
     quota: Arc<Quota>,
     append_only: bool,
     overlays: Mutex<HashMap<Place, Arc<Overlay>>>,
+    exports: Vec<Export>,
+    members: Mutex<HashMap<Place, Arc<Members>>>,
     /// Held while a new patch or manifest is given its number.
     appending: Mutex<()>,
 }
 
 impl Store {
-    pub(crate) fn new(backend: Arc<dyn Backend>, quota: Option<u64>, append_only: bool) -> Store {
+    pub(crate) fn new(
+        backend: Arc<dyn Backend>,
+        quota: Option<u64>,
+        append_only: bool,
+        exports: Vec<Export>,
+    ) -> Store {
         let quota = Arc::new(Quota::new(backend.clone(), quota));
         Store {
             backend,
             quota,
             append_only,
             overlays: Mutex::default(),
+            exports,
+            members: Mutex::default(),
             appending: Mutex::default(),
         }
     }
@@ -83,26 +105,74 @@ impl Store {
         patches: u32,
     ) -> Result<Replica, Denial> {
         let place = Place { owner, replica: target.replica };
-        let mut numbers = patch::numbers(&self.parts(place)?);
+        let parts = self.parts(place)?;
+        let mirrored =
+            parts.iter().any(|part| part == MIRROR).then(|| self.mirrored(place)).transpose()?;
+        let mut numbers = patch::numbers(&parts);
         numbers.retain(|&number| number < patches);
         let known =
             self.overlays.lock().get(&place).filter(|known| known.numbers() == numbers).cloned();
         let overlay = match known {
             None if !numbers.is_empty() => {
-                let overlay = Arc::new(Overlay::load(&*self.backend, place, numbers)?);
-                let mut overlays = self.overlays.lock();
-                if overlays.len() >= OVERLAYS {
-                    overlays.clear();
-                }
-                overlays.insert(place, overlay.clone());
-                overlay
+                remember(&self.overlays, place, Overlay::load(&*self.backend, place, numbers)?)
             }
             known => known.unwrap_or_default(),
         };
-        Ok(Replica::new(self.backend.clone(), place, target.shape, overlay))
+        Ok(Replica::new(self.backend.clone(), place, target.shape, overlay, mirrored))
     }
 
-    pub(crate) fn upload(&self, owner: PeerId, target: Target) -> Result<Upload, Denial> {
+    fn mirrored(&self, place: Place) -> Result<Mirrored, Denial> {
+        let load = || {
+            let mirror = Mirror::from_bytes(&self.small_part(place, MIRROR)?);
+            Ok(remember(
+                &self.members,
+                place,
+                mirror.ok_or(Denial::new(Reason::Missing, "its list of files is damaged"))?.into(),
+            ))
+        };
+        let known = self.members.lock().get(&place).cloned();
+        Mirrored::open(&self.exports, known.map_or_else(load, Ok::<_, Denial>)?)
+    }
+
+    pub(crate) fn inspect(&self, owner: PeerId, replica: Id) -> Result<Vec<u8>, Denial> {
+        Ok(self.mirrored(Place { owner, replica })?.inspect()?.to_bytes())
+    }
+
+    pub(crate) fn write_back(
+        &self,
+        owner: PeerId,
+        replica: Id,
+        offset: u64,
+        bytes: &[u8],
+    ) -> Result<(), Denial> {
+        if self.append_only {
+            Err(Reason::AppendOnly.into())
+        } else {
+            self.mirrored(Place { owner, replica })?.write(offset, bytes)
+        }
+    }
+
+    /// With a `mirror`, the replica's data is in exported files.
+    pub(crate) fn upload(
+        &self,
+        owner: PeerId,
+        target: Target,
+        mirror: Option<&[u8]>,
+    ) -> Result<Upload, Denial> {
+        if let Some(mirror) = mirror {
+            let export = Mirror::from_bytes(mirror)
+                .ok_or(Denial::new(Reason::Invalid, "the list of files is not valid"))?
+                .export;
+            let unknown = || {
+                Denial::new(
+                    Reason::Invalid,
+                    format!(
+                        "it exports nothing as {export:?}; start it with --export {export}=DIR"
+                    ),
+                )
+            };
+            self.exports.iter().find(|known| known.name == export).ok_or_else(unknown)?;
+        }
         if target.shape.blocks() > limits::REPLICA_BLOCKS {
             return Err(Denial::new(Reason::Invalid, "the replica is larger than a volume can be"));
         }
@@ -113,17 +183,30 @@ impl Store {
             }
             Err(denial) if denial.reason != Reason::Missing => Err(denial),
             Err(_) => {
-                let room = self.quota.reserve(target.shape.stored_bytes())?;
-                Upload::begin(self.backend.clone(), place, target.shape, room)
+                let elsewhere =
+                    mirror.map_or(0, |_| u64::from(target.shape.data_blocks) * por::BLOCK as u64);
+                let room = self.quota.reserve(
+                    target.shape.stored_bytes() - elsewhere + mirror.map_or(0, <[u8]>::len) as u64,
+                )?;
+                Upload::begin(self.backend.clone(), place, target.shape, mirror, room)
             }
         }
     }
 
     pub(crate) fn manifest(&self, owner: PeerId, replica: Id, copy: u8) -> Result<Vec<u8>, Denial> {
+        self.small_part(Place { owner, replica }, &manifest_name(copy))
+    }
+
+    fn small_part(&self, place: Place, part: &str) -> Result<Vec<u8>, Denial> {
         let read = || {
-            let object = self.backend.open(Place { owner, replica }, &manifest_name(copy))?;
-            let mut bytes = vec![0; limits::BODY];
-            let length = object.read_at(0, &mut bytes)?;
+            let object = self.backend.open(place, part)?;
+            // Nearly all are tiny, and clearing room for the largest would cost more than the read.
+            let mut bytes = vec![0; 8 << 10];
+            let mut length = object.read_at(0, &mut bytes)?;
+            if length == bytes.len() {
+                bytes.resize(limits::BODY, 0);
+                length = object.read_at(0, &mut bytes)?;
+            }
             bytes.truncate(length);
             Ok(bytes)
         };
@@ -200,6 +283,7 @@ impl Store {
         }
         let removed = self.backend.remove(Place { owner, replica });
         self.quota.forget();
+        self.members.lock().remove(&Place { owner, replica });
         match removed {
             Err(error) if error.kind() == io::ErrorKind::NotFound => self.backend.check(),
             outcome => outcome,

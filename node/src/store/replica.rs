@@ -7,6 +7,7 @@ use por::{BLOCK, Refusal, Shape, Stored};
 use wire::{Denial, Reason};
 
 use super::backend::{Backend, Object, Place, blame};
+use super::export::Mirrored;
 use super::patch::{self, Overlay};
 use super::upload::{DATA, PARITY, TAGS};
 
@@ -17,6 +18,8 @@ pub(crate) struct Replica {
     place: Place,
     shape: Shape,
     overlay: Arc<Overlay>,
+    /// Where the data is, if the replica is adopted.
+    mirrored: Option<Mirrored>,
     /// In the order of `PARTS`, each opened when first needed.
     objects: [OnceLock<Result<Box<dyn Object>, Denial>>; 3],
 }
@@ -35,8 +38,9 @@ impl Replica {
         place: Place,
         shape: Shape,
         overlay: Arc<Overlay>,
+        mirrored: Option<Mirrored>,
     ) -> Replica {
-        Replica { backend, place, shape, overlay, objects: Default::default() }
+        Replica { backend, place, shape, overlay, mirrored, objects: Default::default() }
     }
 
     /// `None` if `outcome` shows loss, and a denial if it shows an outage.
@@ -98,7 +102,17 @@ impl Replica {
         let data_blocks = u64::from(self.shape.data_blocks);
         let in_data = data_blocks.saturating_sub(first).min(count) as u16;
         let (data, parity) = blocks.split_at_mut(usize::from(in_data) * BLOCK);
-        let mut gaps = Gaps { blocks: self.read_items(0, first, BLOCK, data)?, ..Gaps::default() };
+        let mut gaps = Gaps::default();
+        match &self.mirrored {
+            Some(mirrored) => {
+                let short = mirrored.read(first * BLOCK as u64, data)?.into_iter();
+                gaps.blocks.extend(short.flat_map(|bytes| {
+                    (bytes.start / BLOCK) as u16..bytes.end.div_ceil(BLOCK) as u16
+                }));
+                gaps.blocks.dedup();
+            }
+            None => gaps.blocks = self.read_items(0, first, BLOCK, data)?,
+        }
         let lost_parity = self.read_items(1, first.saturating_sub(data_blocks), BLOCK, parity)?;
         gaps.blocks.extend(lost_parity.into_iter().map(|at| at + in_data));
         gaps.tags = self.read_items(2, first, tag_bytes, tags)?;
@@ -121,6 +135,10 @@ impl Replica {
 impl Stored for Replica {
     fn shape(&self) -> Shape {
         self.shape
+    }
+
+    fn lanes(&self) -> usize {
+        self.backend.lanes()
     }
 
     fn read(&self, first: u64, blocks: &mut [u8], tags: &mut [u8]) -> Result<(), Refusal> {

@@ -1,18 +1,22 @@
-//! Checks: how the owner knows that an answer is right.
+//! Checks: how the owner, or anyone, knows that an answer is right.
 
 mod precomputed;
+mod public;
 mod tags;
 
 pub(crate) use precomputed::Precomputed;
 pub use precomputed::{Expected, Precomputer};
+pub(crate) use public::{PublicKey, Signer};
 pub(crate) use tags::Tags;
 
 use crate::challenge::Challenge;
 use crate::shape::Shape;
 
 pub(crate) trait Check: Send + Sync {
-    /// Appends the tags of whole `blocks`, numbered from `first`.
-    fn tag(&self, _first: u64, _blocks: &[u8], _tags: &mut Vec<u8>) {}
+    /// The tags of whole `blocks`, numbered from `first`. `None` if this check cannot make any.
+    fn tag(&self, _first: u64, _blocks: &[u8]) -> Option<Vec<u8>> {
+        None
+    }
 
     /// `expected` is what was precomputed for this challenge, if anything.
     fn verify(&self, challenge: &Challenge, answer: &[u8], expected: Option<&Expected>) -> bool;
@@ -24,5 +28,19 @@ pub(crate) trait Check: Send + Sync {
         _challenges: &mut dyn Iterator<Item = Challenge>,
     ) -> Option<Precomputer> {
         None
+    }
+
+    /// What lets anyone verify answers, if this check has such a thing.
+    fn public_key(&self) -> Option<Vec<u8>> {
+        None
+    }
+}
+
+/// Stands in for a check whose secret is lost. Nothing passes it.
+pub(crate) struct Blind;
+
+impl Check for Blind {
+    fn verify(&self, _: &Challenge, _: &[u8], _: Option<&Expected>) -> bool {
+        false
     }
 }

@@ -2,6 +2,7 @@
 
 mod ballots;
 pub(crate) mod majority;
+pub(crate) mod peel;
 pub(crate) mod solve;
 
 use std::io;
@@ -11,9 +12,10 @@ use parking_lot::Mutex;
 use crate::challenge::{Answer, Challenge};
 use crate::check::Check;
 use crate::medium::Medium;
-use crate::outer::Salvage;
+use crate::outer::{Salvage, Trust};
 use crate::random::Seed;
 use crate::sealing::Cipher;
+use crate::sentinels::Sentinels;
 use crate::shape::Shape;
 
 /// The node, as an extractor sees it. It is asked from several threads at once.
@@ -44,6 +46,7 @@ pub struct Tally {
 pub(crate) struct Extraction<'a> {
     pub(crate) shape: Shape,
     pub(crate) cipher: &'a Cipher,
+    pub(crate) sentinels: &'a Sentinels,
     pub(crate) check: &'a dyn Check,
     pub(crate) oracle: &'a dyn Oracle,
     pub(crate) salvage: &'a Salvage<'a>,
@@ -64,11 +67,25 @@ impl Extraction<'_> {
         self.count(|tally| *tally = Tally { pass: tally.pass + 1, done: 0, total, ..*tally });
     }
 
-    /// Asks, and treats an answer that is not `length` bytes as withheld.
-    fn ask(&self, challenges: &[Challenge], length: usize) -> io::Result<Vec<Option<Answer>>> {
+    /// A verified block, as the node should hold it.
+    fn read_sealed(&self, block: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.salvage.read(block, bytes).map(|()| self.cipher.apply(block, bytes))
+    }
+
+    /// Takes in a block that follows from verified answers.
+    fn accept(&self, block: u64, sealed: &mut [u8]) -> io::Result<()> {
+        self.cipher.apply(block, sealed);
+        // Written before it is trusted, since another thread may then read it.
+        self.salvage.write(block, sealed).map(|()| self.salvage.set_trust(block, Trust::Verified))
+    }
+
+    /// Asks, and treats an answer of the wrong length as withheld.
+    fn ask(&self, challenges: &[Challenge]) -> io::Result<Vec<Option<Answer>>> {
         let mut answers = self.oracle.ask(challenges)?;
         answers.resize(challenges.len(), None);
-        answers.iter_mut().for_each(|answer| drop(answer.take_if(|bytes| bytes.len() != length)));
+        for (answer, challenge) in answers.iter_mut().zip(challenges) {
+            answer.take_if(|bytes| bytes.len() != challenge.answer_bytes(self.shape));
+        }
         self.count(|tally| tally.challenges += challenges.len() as u64);
         Ok(answers)
     }

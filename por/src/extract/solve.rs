@@ -11,10 +11,9 @@ use parking_lot::Mutex;
 
 use super::Extraction;
 use crate::challenge::{Basis, Challenge};
+use crate::combine::{self, Equation};
 use crate::feistel::Feistel;
-use crate::gf128;
-use crate::kernel;
-use crate::outer::{BLOCK, Trust};
+use crate::outer::BLOCK;
 use crate::random::Stream;
 use crate::workers;
 
@@ -32,7 +31,7 @@ struct Set {
     /// The unknown blocks come first.
     blocks: Vec<u32>,
     unknown: usize,
-    equations: Vec<(Vec<u128>, Vec<u8>)>,
+    equations: Vec<Equation>,
     /// Challenges since the last good answer.
     dry: usize,
 }
@@ -155,7 +154,7 @@ impl Solver<'_> {
             nonce: u128::from_le_bytes(stream.array()),
         };
         let challenges: Vec<Challenge> = wave.iter().map(challenge).collect();
-        let answers = self.job.ask(&challenges, self.job.shape.unit())?;
+        let answers = self.job.ask(&challenges)?;
         let (mut good, mut asked, mut wrong) = (0.0, 0.0, 0);
         for ((&index, challenge), answer) in wave.iter().zip(&challenges).zip(answers) {
             let (set, given) = (&mut sets[index], answer.is_some());
@@ -175,30 +174,20 @@ impl Solver<'_> {
         Ok(())
     }
 
-    fn solve(&self, mut set: Set) -> io::Result<bool> {
-        let Extraction { salvage, cipher, .. } = self.job;
-        let (own, fillers) = set.blocks.split_at(set.unknown);
+    fn solve(&self, set: Set) -> io::Result<bool> {
+        let (job, (own, fillers)) = (self.job, set.blocks.split_at(set.unknown));
         let mut known = vec![0; fillers.len() * BLOCK];
-        for (&block, bytes) in fillers.iter().zip(known.chunks_mut(BLOCK)) {
-            salvage.read(u64::from(block), bytes)?;
-            cipher.apply(u64::from(block), bytes);
-        }
-        let known: Vec<&[u8]> = known.chunks(BLOCK).collect();
-        for (coefficients, answer) in &mut set.equations {
-            kernel::add_wide(&mut answer[..BLOCK], &coefficients.split_off(own.len()), &known);
-        }
-        let (matrix, sums): (Vec<_>, Vec<_>) = set.equations.into_iter().unzip();
-        let Some(inverse) = gf128::invert_matrix(&matrix) else { return Ok(false) };
-        let sums: Vec<&[u8]> = sums.iter().map(Vec::as_slice).collect();
-        for (&block, factors) in own.iter().zip(inverse) {
-            let mut bytes = [0; BLOCK];
-            kernel::add_wide(&mut bytes, &factors, &sums);
-            cipher.apply(u64::from(block), &mut bytes);
-            // Written before it is trusted, since another thread may then take it as a filler.
-            salvage.write(u64::from(block), &bytes)?;
-            salvage.set_trust(u64::from(block), Trust::Verified);
-        }
-        self.job.count(|tally| tally.votes += own.len() as u64);
+        fillers
+            .iter()
+            .zip(known.chunks_mut(BLOCK))
+            .try_for_each(|(&block, bytes)| job.read_sealed(block.into(), bytes))?;
+        let solved = combine::field(job.shape)
+            .and_then(|field| field.solve(set.equations, &Vec::from_iter(known.chunks(BLOCK))));
+        let Some(solved) = solved else { return Ok(false) };
+        own.iter()
+            .zip(solved)
+            .try_for_each(|(&block, mut bytes)| job.accept(block.into(), &mut bytes))?;
+        job.count(|tally| tally.votes += own.len() as u64);
         Ok(true)
     }
 }

@@ -28,6 +28,8 @@ pub struct Geometry {
 impl Geometry {
     pub const MAX_BYTES: u64 = 64 << 30;
     pub const FULL_PARITY: u8 = 32;
+    /// With less, next to no damage is tolerated and a round takes thousands of challenges.
+    pub const PARITIES: std::ops::RangeInclusive<u8> = 16..=Geometry::FULL_PARITY;
 
     /// A volume under the full (255, 223) code.
     pub fn new(bytes: u64) -> Geometry {

@@ -77,6 +77,11 @@ impl<'a> Salvage<'a> {
         self.trust(block) == Trust::Verified
     }
 
+    /// Whether the bytes held for `block` are right, by its check or by decoding from checked ones.
+    pub fn is_certain(&self, block: u64) -> bool {
+        self.trust(block) >= Trust::Decoded
+    }
+
     /// The runs within `blocks` that are not verified. They depend on what nodes gave, and
     /// never on what could be decoded.
     pub fn lacking(&self, blocks: Range<u64>) -> impl Iterator<Item = Range<u64>> {

@@ -1,6 +1,7 @@
 //! A volume and a node, both in memory.
 
 use std::io;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use holdfast_por::*;
@@ -13,12 +14,18 @@ pub struct Bench {
     /// What the node holds: each block with its tag.
     pub units: Vec<Vec<u8>>,
     pub stream: Stream,
+    sets: Mutex<Vec<(Basis, Prepared)>>,
 }
 
 impl Bench {
     pub fn new(scheme: Scheme, bytes: usize, seed: u8) -> Bench {
+        Bench::coded(scheme, Geometry::new(bytes as u64), seed)
+    }
+
+    pub fn coded(scheme: Scheme, geometry: Geometry, seed: u8) -> Bench {
+        let bytes = geometry.bytes as usize;
         let mut stream = Stream::new(&Seed([seed; 32]));
-        let (data, geometry) = (stream.bytes(bytes), Geometry::new(bytes as u64));
+        let data = stream.bytes(bytes);
         let code = OuterCode::new(&Key::new(stream.array()), geometry);
         let hash = Digest::from(&*code.hasher().update(&data));
         let parity = Memory::default();
@@ -26,10 +33,49 @@ impl Bench {
         let mut plain = data.clone();
         plain.resize(bytes.next_multiple_of(BLOCK), 0);
         plain.extend(parity.to_vec());
-        let replica = Replica::new(scheme, &Key::new(stream.array()), geometry);
-        let units =
-            (0..).zip(plain.chunks(BLOCK)).map(|(at, block)| replica.seal(at, block)).collect();
-        Bench { data, code, hash, replica, units, stream }
+        let replica = Replica::new(
+            scheme,
+            &Key::new(stream.array()),
+            geometry,
+            stream.bytes(scheme.secret_bytes(geometry)),
+        );
+        let (mut units, mut feeding, size) =
+            (Vec::new(), Feeding::default(), usize::from(replica.shape().tag_bytes));
+        for chunk in plain.chunks(200 * BLOCK) {
+            replica.feed(&mut feeding, chunk, |_, parcel| {
+                let (blocks, tags) = parcel.split_at(parcel.len() / (BLOCK + size) * BLOCK);
+                units.extend(
+                    blocks
+                        .chunks(BLOCK)
+                        .enumerate()
+                        .map(|(at, block)| [block, &tags[at * size..][..size]].concat()),
+                );
+                true
+            });
+        }
+        assert_eq!(units.len() as u64, replica.shape().blocks());
+        Bench { data, code, hash, replica, units, stream, sets: Mutex::default() }
+    }
+
+    /// What to expect for the first `count` challenges of a batch.
+    pub fn expected(&self, batch: &Seed, count: u32) -> Vec<Option<Expected>> {
+        let Some(mut precomputer) = self.replica.precompute(batch, count) else {
+            return vec![None; count as usize];
+        };
+        (0..).zip(&self.units).for_each(|(at, unit)| precomputer.absorb(at, unit));
+        precomputer.finish().into_iter().map(Some).collect()
+    }
+
+    /// The answer, from the last few sets if it can be.
+    pub fn prepared(&self, challenge: &Challenge) -> Answer {
+        let mut sets = self.sets.lock().unwrap();
+        let at =
+            sets.iter().position(|(basis, _)| *basis == challenge.basis).unwrap_or_else(|| {
+                sets.truncate(3);
+                sets.insert(0, (challenge.basis.clone(), Prepared::load(challenge, self).unwrap()));
+                0
+            });
+        sets[at].1.respond(challenge).unwrap()
     }
 
     pub fn rot(&mut self, blocks: impl IntoIterator<Item = u64>) {

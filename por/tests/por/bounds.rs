@@ -1,6 +1,7 @@
 //! Reference values computed from the papers' formulas with SciPy and 50-digit mpmath.
 
 use holdfast_por::bounds::{InnerParameters, theorem2, tolerated_damage};
+use holdfast_por::hypothesis::{Sample, longest_code};
 use holdfast_por::{Geometry, Scheme, Wald};
 
 pub fn assert_close(got: f64, expected: f64) {
@@ -63,6 +64,58 @@ fn round_lengths() {
         assert_eq!(
             (wald.passes_to_certify(0.0), wald.failures_to_condemn(0.0)),
             (passes, failures)
+        );
+    }
+}
+
+#[test]
+fn tests_of_fixed_length() {
+    for (challenges, passed, threshold, p_value, lower_95) in [
+        (100, 100, 0.8, 2.0370359763344954e-10, 0.9704869503929601),
+        (100, 95, 0.8, 1.8680066300324318e-05, 0.8977466223567255),
+        (100, 90, 0.8, 0.005696380955793522, 0.8362823767241852),
+        (100, 87, 0.8, 0.04691223716078595, 0.8012802069575176),
+        (100, 86, 0.8, 0.08044372113805086, 0.7898260746868395),
+        (100, 80, 0.8, 0.5594615848733987, 0.7227997503290864),
+        (200, 180, 0.8, 0.00010592977409257961, 0.8580107484090549),
+        (200, 175, 0.8, 0.0036287544373231964, 0.8298072741246233),
+        (200, 170, 0.8, 0.043021556375661255, 0.8020893083170084),
+        (200, 165, 0.8, 0.215066024095938, 0.7747586446316664),
+        (300, 300, 0.99, 0.04904089407128572, 0.9900639180555423),
+        (460, 460, 0.99, 0.009821764459030177, 0.9935086986531791),
+    ] {
+        let sample = Sample { challenges, passed, population: None };
+        assert_close(sample.p_value(threshold), p_value);
+        assert_close(sample.lower_95(), lower_95);
+    }
+    // Without replacement: C(8, 4)/C(10, 4), and that plus 2·C(8, 3)/C(10, 4).
+    let sample = |passed| Sample { challenges: 4, passed, population: Some(10) };
+    assert_close(sample(4).p_value(0.8), 70.0 / 210.0);
+    assert_close(sample(3).p_value(0.8), 182.0 / 210.0);
+    // 5/210 is below 5%, and 15/210 is not.
+    assert_eq!(sample(4).lower_95(), 0.5);
+}
+
+#[test]
+fn the_lengths_of_table_1() {
+    for (weight, distance, success, exact, estimate) in [
+        (10000, 10000, 0.6, 62143493, 62133493),
+        (10000, 10000, 0.8, 195771518, 195761518),
+        (10000, 10000, 0.99, 4949841644, 4949831645),
+        (1000, 1000, 0.6, 622334, 621334),
+        (1000, 1000, 0.8, 1958614, 1957615),
+        (1000, 1000, 0.99, 49499315, 49498316),
+        (100, 100, 0.6, 6313, 6213),
+        (100, 100, 0.8, 19675, 19576),
+        (100, 100, 0.99, 495082, 494983),
+        (50, 10, 0.6, 340, 310),
+        (50, 10, 0.8, 1008, 978),
+        (50, 10, 0.99, 24778, 24749),
+    ] {
+        let got = longest_code(weight, distance, success);
+        assert!(
+            got.0.abs_diff(exact) <= 1 && got.1.abs_diff(estimate) <= 1,
+            "{got:?} is not {exact}, {estimate}"
         );
     }
 }

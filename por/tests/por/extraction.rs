@@ -7,36 +7,8 @@ use crate::bench::{Bench, Node, chosen, lie, seed_of};
 const SIZE: usize = 6 << 20;
 
 #[test]
-fn an_honest_node_passes_and_a_prepared_basis_answers_the_same() {
-    for scheme in Scheme::all() {
-        for bytes in [0, 1, 1 << 20] {
-            let (bench, seed) = (Bench::new(scheme, bytes, 1), Seed([2; 32]));
-            let expected = bench.replica.precompute(&seed, 20).map(|mut precomputer| {
-                (0..)
-                    .zip(&bench.units)
-                    .for_each(|(at, unit)| precomputer.absorb(at, &unit[..BLOCK]));
-                precomputer.finish()
-            });
-            for index in 0..20 {
-                let challenge = bench.replica.challenge(&seed.child(index as u64));
-                let mut answer = respond(&challenge, &bench).unwrap();
-                let expected = expected.as_ref().map(|all| &all[index]);
-                assert!(bench.replica.verify(&challenge, &answer, expected));
-                assert_eq!(
-                    Prepared::load(&challenge, &bench).unwrap().respond(&challenge).unwrap(),
-                    answer
-                );
-                assert!(!bench.replica.verify(&challenge, &answer[1..], expected));
-                answer[index * 200] ^= 1;
-                assert!(!bench.replica.verify(&challenge, &answer, expected));
-            }
-        }
-    }
-}
-
-#[test]
 fn tiny_volumes_are_extracted() {
-    for scheme in Scheme::all() {
+    for scheme in [Scheme::SW, Scheme::BJO] {
         for bytes in [0, 1, 5000] {
             let mut bench = Bench::new(scheme, bytes, 2);
             bench.rot([0]);
@@ -82,7 +54,9 @@ fn bjo_beats_a_node_that_answers_from_other_codewords() {
 
 #[test]
 fn extraction_gives_up_on_what_is_gone() {
-    for scheme in Scheme::all() {
+    for scheme in
+        ["sw", "bjo", "fountain", "basic", "multiblock", "linear"].map(|name| name.parse().unwrap())
+    {
         let mut bench = Bench::new(scheme, 2 << 20, 6);
         assert_eq!(bench.extracts(|_, _| None), None);
         bench.rot_share(0.3);
@@ -123,4 +97,27 @@ fn bjo_beats_a_node_that_spoils_whole_passes() {
         lie(f64::from(in_square && seeds.contains(seed)))(challenge, answer)
     };
     assert!(bench.extracts(spoiler).is_some());
+}
+
+#[test]
+fn a_fountain_has_the_papers_mean_degree_and_needs_few_challenges() {
+    let scheme: Scheme = "fountain".parse().unwrap();
+    let bench = Bench::new(scheme, 64 << 20, 9);
+    let mean = (0..400_000)
+        .map(|index| bench.replica.challenge(&Seed([1; 32]), index).basis.weight())
+        .sum::<usize>() as f64
+        / 400_000.0;
+    assert!(
+        (mean - 7.8).abs() < 0.15 && (scheme.mean_weight(Geometry::new(1)) - 7.8).abs() < 0.01,
+        "{mean}"
+    );
+    assert!((scheme.limit(Geometry::new(1 << 30)) - 0.13).abs() < 0.005);
+    for refused in [0.0, 0.5] {
+        let asked = bench
+            .extracts(|c, answer| (!chosen(&(&c.basis, c.nonce), refused)).then_some(answer))
+            .unwrap();
+        let ratio = asked as f64 * (1.0 - refused) / bench.units.len() as f64;
+        println!("mean degree {mean:.2}; at ε {refused}: {ratio:.2} n/(1 − ε) challenges");
+        assert!(ratio <= 1.15);
+    }
 }

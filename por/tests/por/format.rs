@@ -13,7 +13,7 @@ fn version_1_is_unchanged() {
             hasher.update(unit);
         }
         for index in 0..20 {
-            hasher.update(&respond(&bench.replica.challenge(&Seed([index; 32])), &bench).unwrap());
+            hasher.update(&respond(&bench.replica.probe(&Seed([index; 32])), &bench).unwrap());
         }
         hasher.finalize().to_hex()[..32].to_owned()
     });

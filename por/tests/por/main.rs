@@ -2,7 +2,9 @@
 
 mod bench;
 mod bounds;
+mod conformance;
 mod extraction;
 mod format;
+mod nearest;
 mod outer;
 mod statistics;

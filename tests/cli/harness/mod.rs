@@ -37,6 +37,8 @@ pub struct Fleet {
     /// The name of the home in use.
     pub home: String,
     pub dir: TempDir,
+    /// For every command.
+    pub environment: Vec<(&'static str, String)>,
 }
 
 impl Fleet {
@@ -54,6 +56,7 @@ impl Fleet {
             owner: String::new(),
             home: "home".into(),
             dir: TempDir::new().unwrap(),
+            environment: Vec::new(),
         }
     }
 
@@ -70,6 +73,23 @@ impl Fleet {
         let mut command = Command::new(program);
         command.current_dir(self.dir.path()).env("HOLDFAST_HOME", self.path(&self.home));
         command.env("HOLDFAST_LOG_FORMAT", "json").env("RUST_BACKTRACE", "0");
+        // With this set, the whole suite runs on PostgreSQL, where each home gets a database.
+        if let Ok(server) = std::env::var("HOLDFAST_TEST_POSTGRES") {
+            let (home, name) = (
+                self.path(&self.home),
+                blake3::hash(self.path(&self.home).as_os_str().as_encoded_bytes()).to_hex(),
+            );
+            if fs::File::create_new(home.with_extension("database")).is_ok() {
+                Ran::from(Command::new("psql").args([
+                    &format!("{server}/postgres"),
+                    "-c",
+                    &format!("CREATE DATABASE t{name:.32}"),
+                ]))
+                .exits(0);
+            }
+            command.env("HOLDFAST_CATALOG", format!("{server}/t{name:.32}"));
+        }
+        command.envs(self.environment.iter().cloned());
         command
     }
 
@@ -161,6 +181,15 @@ impl Fleet {
         let mut replicas = self.replicas(node);
         assert_eq!(replicas.len(), 1, "replicas on {node}");
         replicas.remove(0)
+    }
+
+    /// Goes on in a new home that has nothing but the key, and what the nodes tell it.
+    #[track_caller]
+    pub fn recover(&mut self) {
+        let (old, new) = (self.home.clone(), format!("{}-again", self.home));
+        self.sh(&format!("mkdir {new}; cp {old}/key {new}"));
+        self.home = new;
+        self.ok(&format!("recover {}", self.tickets()));
     }
 
     /// Starts the auditor.

@@ -1,0 +1,65 @@
+//! The loops that touch every byte, in cache. `HOLDFAST_KERNEL` chooses the instruction set.
+
+use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use por::{
+    BLOCK, Geometry, Isa, Key, Prepared, Refusal, Replica, Scheme, Seed, Shape, Stored, Stream,
+    respond, stripe,
+};
+
+const BLOCKS: usize = 1024;
+
+/// A parcel that stands for a whole replica.
+struct InMemory(Shape, Vec<u8>);
+
+impl Stored for InMemory {
+    fn shape(&self) -> Shape {
+        self.0
+    }
+
+    fn read(&self, first: u64, blocks: &mut [u8], tags: &mut [u8]) -> Result<(), Refusal> {
+        let (all_blocks, all_tags) = self.1.split_at(BLOCKS * BLOCK);
+        blocks.copy_from_slice(&all_blocks[first as usize * BLOCK..][..blocks.len()]);
+        tags.copy_from_slice(
+            &all_tags[first as usize * usize::from(self.0.tag_bytes)..][..tags.len()],
+        );
+        Ok(())
+    }
+}
+
+fn kernels(criterion: &mut Criterion) {
+    let forced = std::env::var("HOLDFAST_KERNEL").ok();
+    assert!(
+        forced.is_none_or(|name| Isa::ALL.into_iter().any(|isa| isa.name() == name && isa.force())),
+        "no such kernels here"
+    );
+    let (mut group, seed) = (criterion.benchmark_group(Isa::current().name()), Seed([1; 32]));
+    let (data, mut parity) = (Stream::new(&seed).bytes(BLOCKS * BLOCK), vec![0; 32 * BLOCK]);
+    let word = Vec::from_iter(data.chunks(BLOCK).take(256));
+    group.throughput(Throughput::Bytes(223 * BLOCK as u64));
+    group.bench_function("parity", |bencher| {
+        bencher.iter(|| stripe::encode(&word[..224], &mut Vec::from_iter(parity.chunks_mut(BLOCK))))
+    });
+    group.bench_function("erasures", |bencher| {
+        bencher.iter(|| stripe::recover(&word, &[3, 50, 99, 140, 200]))
+    });
+    for scheme in [Scheme::SW, Scheme::BJO] {
+        let replica =
+            Replica::new(scheme, &Key::new([2; 32]), Geometry::new(864 * BLOCK as u64), Vec::new());
+        let (stored, challenge) =
+            (InMemory(replica.shape(), replica.seal(0, &data)), replica.challenge(&seed, 0));
+        group.throughput(Throughput::Bytes(data.len() as u64));
+        group.bench_function(format!("{scheme} seal"), |bencher| {
+            bencher.iter(|| replica.seal(0, &data))
+        });
+        group.throughput(Throughput::Elements(1));
+        group.bench_function(format!("{scheme} response"), |bencher| {
+            bencher.iter(|| respond(&challenge, &stored))
+        });
+        group.bench_function(format!("{scheme} inner code"), |bencher| {
+            bencher.iter(|| Prepared::load(&challenge, &stored))
+        });
+    }
+}
+
+criterion_group!(benches, kernels);
+criterion_main!(benches);

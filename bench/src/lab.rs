@@ -1,0 +1,154 @@
+//! A temporary folder in which commands are run and timed.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use por::{Seed, Stream};
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub const MIB: u64 = 1 << 20;
+pub const GIB: u64 = 1 << 30;
+
+pub struct Lab {
+    dir: TempDir,
+}
+
+/// A command that has ended.
+pub struct Ran {
+    pub seconds: f64,
+    pub mib: u64,
+    /// Its output, if that is JSON.
+    pub report: Value,
+}
+
+/// It is killed when dropped.
+pub struct Daemon(pub Child);
+
+pub fn row(cells: &[&str]) {
+    println!("| {} |", cells.join(" | "));
+}
+
+pub fn timed<T>(work: impl FnOnce() -> T) -> (f64, T) {
+    let started = Instant::now();
+    let value = work();
+    (started.elapsed().as_secs_f64(), value)
+}
+
+impl Lab {
+    /// With an owner's home in it.
+    pub fn new() -> Result<Lab> {
+        let lab = Lab { dir: TempDir::new()? };
+        lab.run("holdfast init").map(|_| lab)
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    /// A line for the shell, which finds the `holdfast` that was built with this program.
+    fn command(&self, line: &str) -> Result<Command> {
+        let (mut command, own) = (Command::new("sh"), std::env::current_exe()?.with_file_name(""));
+        command
+            .args(["-ec", line])
+            .current_dir(self.dir.path())
+            .env("PATH", format!("{}:{}", own.display(), std::env::var("PATH")?));
+        command
+            .envs([
+                ("HOLDFAST_HOME", "home"),
+                ("RESTIC_PASSWORD", "x"),
+                ("RESTIC_REPOSITORY", "repo"),
+                ("RESTIC_CACHE_DIR", "cache"),
+            ])
+            .env_remove("HOLDFAST_CATALOG");
+        Ok(command)
+    }
+
+    pub fn sh(&self, line: &str) -> Result<Vec<u8>> {
+        let output = self.command(line)?.output()?;
+        ensure!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
+        Ok(output.stdout)
+    }
+
+    /// Runs one program, and notes its time and its peak memory.
+    pub fn run(&self, line: &str) -> Result<Ran> {
+        let (seconds, output) =
+            timed(|| self.sh(&format!("exec /usr/bin/time -o peak -f %M {line}")));
+        let report = serde_json::from_slice(&output?).unwrap_or_default();
+        Ok(Ran {
+            seconds,
+            mib: fs::read_to_string(self.path("peak"))?.trim().parse::<u64>()? >> 10,
+            report,
+        })
+    }
+
+    /// The quickest of three runs, each after `before`, with the most memory of any.
+    pub fn best(&self, before: &str, line: &str) -> Result<Ran> {
+        let runs = (0..3)
+            .map(|_| self.sh(&format!("{before}\nsync")).and_then(|_| self.run(line)))
+            .collect::<Result<Vec<_>>>()?;
+        let mib = runs.iter().map(|ran| ran.mib).max().unwrap_or_default();
+        Ok(Ran {
+            mib,
+            ..runs.into_iter().min_by(|a, b| a.seconds.total_cmp(&b.seconds)).context("no run")?
+        })
+    }
+
+    pub fn spawn(&self, line: &str) -> Result<Daemon> {
+        Ok(Daemon(self.command(&format!("exec {line} 2>>log"))?.stdout(Stdio::piped()).spawn()?))
+    }
+
+    /// Starts the one node, with these flags, and tells the owner where it is.
+    pub fn node(&self, flags: &str) -> Result<Daemon> {
+        let mut node = self.spawn(&format!(
+            "holdfast serve --init --dir node --listen 127.0.0.1:0 --allow $(holdfast id) {flags}"
+        ))?;
+        let ticket = BufReader::new(node.0.stdout.take().context("no output")?)
+            .lines()
+            .next()
+            .context("the node did not start")??;
+        self.sh(&format!("holdfast node add node '{ticket}'")).map(|_| node)
+    }
+
+    pub fn noise(&self, name: &str, bytes: u64) -> Result<()> {
+        let (mut file, mut stream) =
+            (File::create(self.path(name))?, Stream::new(&Seed([1; 32]).child(bytes)));
+        (0..bytes)
+            .step_by(MIB as usize)
+            .try_for_each(|done| file.write_all(&stream.bytes(MIB.min(bytes - done) as usize)))?;
+        Ok(file.sync_all()?)
+    }
+}
+
+impl Ran {
+    pub fn traffic(&self) -> u64 {
+        ["sent", "received"].iter().filter_map(|way| self.report["traffic"][way].as_u64()).sum()
+    }
+}
+
+impl Daemon {
+    /// The most memory that it has held, in MiB.
+    pub fn mib(&self) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
+        let peak =
+            status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("it has ended")?;
+        Ok(peak.trim_end_matches("kB").trim().parse::<u64>()? >> 10)
+    }
+
+    /// The seconds that it has been on a core.
+    pub fn cpu(&self) -> Result<f64> {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
+        Ok(stat.split(' ').skip(13).take(2).map(str::parse::<f64>).sum::<Result<f64, _>>()? / 100.0)
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

@@ -1,0 +1,40 @@
+//! Measures the built `holdfast` beside its peers, and prints a table in Markdown. Each figure is
+//! the best of a few runs, and only ratios within one run mean anything.
+
+mod commands;
+mod echo;
+mod kernels;
+mod lab;
+mod scale;
+mod schemes;
+
+use anyhow::{Result, bail};
+
+const USAGE: &str = "usage: bench/run WHAT…
+
+  speed     the next three
+  kernels   parity, erasure decoding and public tags
+  commands  encoding, put, get, audit and extraction; needs restic, par2 and GNU time
+  large     audits and memory at 10 GiB; needs 40 GB for temporary files
+  schemes   what each scheme costs
+  scale     one auditor over 100 nodes, and over 1,000";
+
+fn measure(what: &str) -> Result<()> {
+    match what {
+        "speed" => ["kernels", "commands", "large"].into_iter().try_for_each(measure),
+        "kernels" => kernels::run(),
+        "commands" => commands::run(),
+        "large" => commands::large(),
+        "schemes" => schemes::run(),
+        "scale" => scale::run(),
+        _ => bail!(USAGE),
+    }
+}
+
+fn main() -> Result<()> {
+    let wanted = Vec::from_iter(std::env::args().skip(1));
+    if wanted.is_empty() {
+        bail!(USAGE);
+    }
+    wanted.iter().try_for_each(|what| measure(what))
+}

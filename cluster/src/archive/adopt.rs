@@ -1,0 +1,127 @@
+//! `adopt`: protects a folder that the nodes have a mirror of already.
+
+use std::path::Path;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use globset::{Glob, GlobSet, GlobSetBuilder};
+use por::{Geometry, Scheme};
+
+use super::layout::Layout;
+use super::pack;
+use super::put::Stored;
+use super::versions::Removal;
+use crate::error::{Error, Result};
+use crate::job::Observer;
+use crate::model::{Adoption, Site};
+use crate::owner::Owner;
+use crate::spool::unreadable;
+
+/// `NODE:EXPORT[/SUBPATH]`.
+#[derive(Clone, Debug)]
+pub struct At {
+    node: String,
+    export: String,
+    folder: String,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Adopt {
+    pub name: String,
+    pub at: Vec<At>,
+    /// Patterns of paths to leave out. One without a slash matches a name at any depth.
+    pub exclude: Vec<String>,
+    pub scheme: Option<Scheme>,
+}
+
+impl FromStr for At {
+    type Err = String;
+
+    fn from_str(text: &str) -> std::result::Result<At, String> {
+        let parts = text
+            .trim()
+            .trim_end_matches('/')
+            .split_once(':')
+            .filter(|(_, path)| wire::is_plain(path.as_bytes()));
+        let (node, path) = parts
+            .ok_or("a mirror is NODE:EXPORT or NODE:EXPORT/SUBPATH, as in nas:backups/restic")?;
+        let (export, folder) = path.split_once('/').unwrap_or((path, ""));
+        Ok(At { node: node.into(), export: export.into(), folder: folder.into() })
+    }
+}
+
+fn patterns(written: &[String]) -> Result<GlobSet> {
+    let (mut set, invalid) = (GlobSetBuilder::new(), |error: globset::Error| {
+        Error::usage(error).hint("write a pattern as locks, '*.tmp' or 'data/tmp*'")
+    });
+    for pattern in written.iter().map(|pattern| pattern.trim_end_matches('/')) {
+        let anchored = if pattern.contains('/') {
+            pattern.trim_start_matches('/').to_owned()
+        } else {
+            format!("**/{pattern}")
+        };
+        set.add(Glob::new(&anchored).map_err(invalid)?);
+    }
+    set.build().map_err(invalid)
+}
+
+impl Owner {
+    /// Uploads parity and tags for what is new in `folder`, and retires what is no longer there.
+    pub fn adopt(
+        self: &Arc<Owner>,
+        folder: &Path,
+        adopt: &Adopt,
+        observer: &dyn Observer,
+    ) -> Result<Stored> {
+        let (scheme, excluded) = (adopt.scheme.unwrap_or(Scheme::SW), patterns(&adopt.exclude)?);
+        if !scheme.is_tagged() || scheme.keeps_secrets() {
+            return Err(Error::usage(format!("a mirror cannot be audited under {scheme}"))
+                .hint("choose sw, sw-public or fountain"));
+        }
+        let (root, metadata) = folder
+            .canonicalize()
+            .and_then(|root| Ok((root.clone(), root.metadata()?)))
+            .map_err(|error| unreadable(folder, &error))?;
+        let source = root.to_str().filter(|_| metadata.is_dir()).ok_or_else(|| {
+            Error::usage(format!("{} is not a folder whose path is text", folder.display()))
+                .hint("name the folder that the nodes mirror")
+        })?;
+        if root.read_dir().is_ok_and(|mut entries| entries.next().is_none()) {
+            // The mount point of an absent disk must not retire all that was adopted.
+            return Err(Error::failed(format!("{} is empty", folder.display()))
+                .hint("if its disk is not mounted, mount it"));
+        }
+        let nodes = self.candidates(&Vec::from_iter(adopt.at.iter().map(|at| at.node.clone())))?;
+        if nodes.len() != adopt.at.len() || nodes.len() > usize::from(u8::MAX) {
+            return Err(Error::usage("each mirror must be on a node of its own")
+                .hint("give --at once for each node"));
+        }
+        let sites = nodes.iter().filter_map(|node| {
+            let At { export, folder, .. } =
+                adopt.at.iter().find(|at| at.node.trim() == node.name)?.clone();
+            Some(Site { node: node.id, export, folder })
+        });
+        let adoption = Some(Adoption { source: source.to_owned(), mirrors: sites.collect() });
+        let layout = Layout {
+            scheme,
+            parity: Geometry::FULL_PARITY,
+            copies: nodes.len() as u8,
+            needed: None,
+            adoption,
+        };
+        let stored = self.write_version(&adopt.name, layout, nodes, observer, |writer| {
+            writer.find_reusable()?;
+            pack::store_folder(writer, &root, &metadata, &excluded)
+        })?;
+        // What protects a file that could not be read, or a mirror that could not be reached, must stay.
+        if stored.copies < stored.copies_wanted || !stored.skipped.is_empty() {
+            observer.warn("nothing is retired until a run skips no path and reaches every mirror");
+        } else {
+            self.remove(&adopt.name, Removal::AllBut(1))?
+                .pending
+                .iter()
+                .for_each(|reason| observer.warn(reason));
+        }
+        Ok(stored)
+    }
+}

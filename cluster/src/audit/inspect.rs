@@ -1,0 +1,46 @@
+//! Asks a node whether the files of an adopted replica are there. Challenges would take long to
+//! notice a small one that is not.
+
+use std::sync::Arc;
+
+use crate::decide::evidence::Evidence;
+use crate::model::Located;
+use crate::owner::Owner;
+use crate::volume::mirror::names;
+
+/// A node that lies here gains nothing: only challenges earn a certificate.
+pub(super) enum Inspection {
+    Complete,
+    /// Files are amiss, through no fault of the node.
+    OutOfStep(String),
+    Lost(String),
+}
+
+/// `None` if the replica is no mirror, or the node gave no list.
+pub(super) async fn inspect(
+    owner: &Arc<Owner>,
+    located: &Located,
+    evidence: &Evidence,
+) -> Option<Inspection> {
+    let (adoption, in_step) = (located.volume.adopted.clone()?, evidence.in_step);
+    let amiss = owner.fleet.remote(&located.node).inspect(located.replica.id).await.ok()?;
+    let sort = move |_: &Arc<Owner>| {
+        let (changed, lacking): (Vec<_>, Vec<_>) =
+            amiss.iter().partition(|member| adoption.has_dropped(member));
+        Ok(match (lacking.is_empty(), changed.is_empty()) {
+            (false, _) if in_step => {
+                Inspection::Lost(format!("lost on the node: {}", names(lacking)))
+            }
+            (_, false) => Inspection::OutOfStep(format!(
+                "changed at the source: {}; run `holdfast adopt` again",
+                names(changed)
+            )),
+            (false, _) => Inspection::OutOfStep(format!(
+                "the mirror has not caught up: it lacks {}",
+                names(lacking)
+            )),
+            (true, true) => Inspection::Complete,
+        })
+    };
+    owner.apart(sort).await.ok()
+}

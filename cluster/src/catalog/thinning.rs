@@ -1,0 +1,142 @@
+//! Keeps the history bounded: the older rounds are, the longer the runs that they are merged into.
+
+use snapshot::Time;
+
+use super::history::{RoundRecord, Run};
+use super::sql::{Tx, json, with};
+use crate::error::Result;
+
+const DAY: i64 = 86_400_000;
+/// For each span: the age at which its rows move on to the next, and the length of that one.
+const TIERS: [(i64, i64); 3] = [(14 * DAY, 7 * DAY), (98 * DAY, 91 * DAY), (728 * DAY, 364 * DAY)];
+const KEPT: i64 = 3640 * DAY;
+const INCIDENTS: i64 = 20_000;
+
+impl RoundRecord {
+    /// Takes in the `next` round, or run, of the same replica, if it says the same.
+    fn absorb(&mut self, next: &RoundRecord) -> bool {
+        let same = (self.certified, self.bound, self.lambda, &self.provider)
+            == (next.certified, next.bound, next.lambda, &next.provider);
+        if same {
+            let (ours, theirs) = (self.run(), next.run());
+            let longest_gap_seconds = ours
+                .longest_gap_seconds
+                .max(theirs.longest_gap_seconds)
+                .max(theirs.first.since(self.time).as_secs());
+            (self.time, self.run) = (
+                next.time,
+                Some(Run {
+                    first: ours.first,
+                    rounds: ours.rounds + theirs.rounds,
+                    longest_gap_seconds,
+                }),
+            );
+            self.counts.challenges += next.counts.challenges;
+            self.counts.failures += next.counts.failures;
+            self.epsilon = self
+                .epsilon
+                .into_iter()
+                .chain(next.epsilon)
+                .max_by(|a, b| a.estimate.total_cmp(&b.estimate));
+        }
+        same
+    }
+}
+
+impl Tx<'_> {
+    /// Merges one stretch of one node's rounds. False if none was due.
+    pub(crate) fn thin(&mut self, now: Time) -> Result<bool> {
+        for (span, (age, length)) in (0i64..).zip(TIERS) {
+            let oldest =
+                "SELECT node, time FROM rounds WHERE span = ?1 AND time < ?2 ORDER BY time LIMIT 1";
+            let due = self.first(oldest, with![span, (now.0 - age) / length * length], |row| {
+                Ok((row.text(0)?.to_owned(), row.int(1)?))
+            })?;
+            let Some((node, time)) = due else { continue };
+            let stretch = with![&node, span, time, (time / length + 1) * length];
+            const WITHIN: &str =
+                "FROM rounds WHERE node = ?1 AND span + 0 = ?2 AND time >= ?3 AND time < ?4";
+            let mut rounds = self.all(
+                &format!("SELECT replica, record {WITHIN} ORDER BY replica, time"),
+                stretch,
+                |row| Ok((row.id(0)?, row.record::<RoundRecord>(1)?)),
+            )?;
+            rounds.dedup_by(|next, run| run.0 == next.0 && run.1.absorb(&next.1));
+            self.run(&format!("DELETE {WITHIN}"), stretch)?;
+            for (replica, run) in rounds {
+                self.run(
+                    "INSERT INTO rounds VALUES (?1, ?2, ?3, ?4, ?5)",
+                    with![&node, run.time, replica, span + 1, json(&run)],
+                )?;
+            }
+            self.run(
+                "DELETE FROM rounds WHERE span = ?1 AND time < ?2",
+                with![TIERS.len() as i64, now.0 - KEPT],
+            )?;
+            let newest = "SELECT started FROM incidents ORDER BY started DESC LIMIT 1 OFFSET ?1";
+            self.run(
+                &format!("DELETE FROM incidents WHERE worker = '' AND started <= ({newest})"),
+                with![INCIDENTS],
+            )?;
+            return Ok(true);
+        }
+        Ok(false)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::decide::placement::tests::node;
+    use crate::{Config, Home, Owner};
+
+    #[test]
+    fn twelve_years_of_rounds_take_a_few_dozen_rows_and_keep_their_sums() {
+        let (home, runtime) =
+            (tempfile::tempdir().unwrap(), tokio::runtime::Runtime::new().unwrap());
+        let owner =
+            Owner::init(Home::new(home.path()), Config::default(), runtime.handle().clone())
+                .unwrap();
+        let (node, counts) = (node(1, "p"), por::Counts { challenges: 21, failures: 0 });
+        let live = |days: std::ops::Range<i64>| {
+            owner
+                .catalog
+                .write(|tx| {
+                    for day in days.filter(|day| !(100..105).contains(day)) {
+                        let (time, (archive, provider, scheme, volume, epsilon, run)) =
+                            (Time(day * DAY), Default::default());
+                        let round = RoundRecord {
+                            time,
+                            archive,
+                            volume,
+                            node: "n".into(),
+                            provider,
+                            scheme,
+                            certified: day != 500,
+                            counts,
+                            epsilon,
+                            bound: 0.5,
+                            lambda: 1e-6,
+                            run,
+                        };
+                        tx.add_round(node.id, wire::Id([1; 16]), &round)?;
+                        while tx.thin(time)? {}
+                    }
+                    Ok(tx.rounds(&node.id.to_string(), Time(0))?.len())
+                })
+                .unwrap()
+        };
+        assert!(live(0..1500) < 50);
+        let proof = &owner.report(Time(0), Time(1500 * DAY)).unwrap().proofs[0];
+        assert_eq!(
+            (
+                proof.rounds_certified,
+                proof.rounds_condemned,
+                proof.challenges,
+                proof.longest_gap_seconds
+            ),
+            (1494, 1, 1495 * 21, 6 * 86_400)
+        );
+        assert!(live(1500..4400) < 55);
+    }
+}

@@ -1,0 +1,30 @@
+//! Why a replica is not mended: for good, or for now.
+
+use wire::Reason;
+
+use crate::error::Error;
+use crate::model::Located;
+
+pub(super) enum Setback {
+    Hopeless(String),
+    Passing(Error),
+}
+
+pub(super) type Attempt<T> = Result<T, Setback>;
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Setback {
+        Setback::Passing(error)
+    }
+}
+
+impl Setback {
+    pub(super) fn at(located: &Located, error: wire::Error) -> Setback {
+        match error.reason() {
+            None | Some(Reason::Unavailable | Reason::Busy) => {
+                Error::node(&located.node.name, &error).into()
+            }
+            Some(_) => Setback::Hopeless(format!("the node {error}")),
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! The ladder: gets a volume back in the cheapest way that works.
+
+use por::{Digest, Medium, Salvage, Spreading};
+use snapshot::{Level, Time};
+use wire::PeerId;
+
+use super::rescue;
+use super::retrieve::{Method, Retrieval};
+use crate::catalog::Entry;
+use crate::error::{Error, Kind, Result};
+use crate::job::Job;
+use crate::model::{Located, Volume};
+use crate::spool::{self, Spool};
+
+/// The replicas to try, most promising first.
+struct Ladder<'a> {
+    job: Job<'a>,
+    volume: &'a Volume,
+    replicas: Vec<Located>,
+    /// No replica was left out.
+    complete: bool,
+    scratch: &'a Spool,
+}
+
+/// Gets `volume` into `data`, from any replica or only from those `on` one node. Other room that
+/// is needed is taken beside `scratch`.
+pub(crate) fn retrieve(
+    job: Job,
+    volume: &Volume,
+    on: Option<PeerId>,
+    data: &dyn Medium,
+    scratch: &Spool,
+) -> Result<Method> {
+    let ladder =
+        Ladder::new(job, volume, scratch, |located| on.is_none_or(|node| node == located.node.id))?;
+    let (code, parity) = (job.owner.keys.whole_code(volume), scratch.sibling()?);
+    let salvage = Salvage::new(&code, volume.hash, data, &parity);
+    match (ladder.rescued(&salvage)?, volume.spread) {
+        (Some(method), _) => Ok(method),
+        (None, Some(spread)) => ladder.gather(spread, data),
+        (None, None) => ladder.climb(&salvage),
+    }
+}
+
+/// Completes `salvage` with the bytes that `located` should hold: its volume's, or its share's.
+pub(crate) fn retrieve_like(
+    job: Job,
+    located: &Located,
+    salvage: &Salvage,
+    scratch: &Spool,
+) -> Result<Method> {
+    let ladder = Ladder::new(job, &located.volume, scratch, |other| {
+        other.replica.share == located.replica.share
+    })?;
+    match located.replica.share {
+        Some(_) => Ladder { complete: false, ..ladder }.climb(salvage),
+        None => ladder.rescued(salvage)?.map_or_else(|| ladder.climb(salvage), Ok),
+    }
+}
+
+impl<'a> Ladder<'a> {
+    fn new(
+        job: Job<'a>,
+        volume: &'a Volume,
+        scratch: &'a Spool,
+        wanted: impl Fn(&Located) -> bool,
+    ) -> Result<Ladder<'a>> {
+        let mut all = job.owner.catalog.read(|tx| tx.replicas_of(volume.id))?;
+        // Among shares that are equally good, the first ones are the volume's own bytes.
+        all.sort_by_key(|(located, evidence)| {
+            (
+                !located.node.reachable(),
+                evidence.state(Time::now(), true),
+                located.replica.share_number(),
+            )
+        });
+        let count = all.len();
+        let replicas = Vec::from_iter(all.into_iter().map(|(located, _)| located).filter(wanted));
+        Ok(Ladder { job, volume, complete: replicas.len() == count, replicas, scratch })
+    }
+
+    fn rescued(&self, salvage: &Salvage) -> Result<Option<Method>> {
+        let whole =
+            self.complete && rescue::load(self.job, self.volume, salvage)? && salvage.decode()?;
+        Ok(whole.then(|| if salvage.corrected() > 0 { Method::Decode } else { Method::Download }))
+    }
+
+    fn climb(&self, salvage: &Salvage) -> Result<Method> {
+        let mut retrieval = Retrieval::new(self.job, &self.replicas, salvage, self.scratch)?;
+        retrieval.read()?;
+        retrieval.extract()?;
+        self.conclude(retrieval.method, &[retrieval])
+    }
+
+    /// Reads one share after another, and then extracts from those that are not whole, until their
+    /// proven symbols are enough.
+    fn gather(&self, spread: Spreading, data: &dyn Medium) -> Result<Method> {
+        let mut groups: Vec<Vec<Located>> = Vec::new();
+        for located in self.replicas.iter().cloned() {
+            match groups.iter_mut().find(|group| group[0].replica.share == located.replica.share) {
+                Some(group) => group.push(located),
+                None => groups.push(vec![located]),
+            }
+        }
+        let room = |group: &Vec<Located>| {
+            Ok((
+                self.job.owner.keys.code_of(&group[0]),
+                self.scratch.sibling()?,
+                self.scratch.sibling()?,
+            ))
+        };
+        let rooms = groups.iter().map(room).collect::<Result<Vec<_>>>()?;
+        let salvages =
+            Vec::from_iter(groups.iter().zip(&rooms).map(|(group, (code, data, parity))| {
+                Salvage::new(code, group[0].hash(), data, parity)
+            }));
+        let begun = groups
+            .iter()
+            .zip(&salvages)
+            .map(|(group, salvage)| Retrieval::new(self.job, group, salvage, self.scratch));
+        let mut retrievals = begun.collect::<Result<Vec<_>>>()?;
+        for (extracting, at) in [false, true]
+            .into_iter()
+            .flat_map(|extracting| (0..groups.len()).map(move |at| (extracting, at)))
+        {
+            if extracting {
+                retrievals[at].extract()?
+            } else {
+                retrievals[at].read()?
+            }
+            let shares =
+                groups.iter().zip(&rooms).zip(&retrievals).map(|((group, room), retrieval)| {
+                    let (whole, salvage) = (retrieval.method.is_some(), retrieval.salvage);
+                    let number = group[0].replica.share_number().unwrap_or_default();
+                    por::Share {
+                        number,
+                        data: &room.1,
+                        proven: Box::new(move |block| whole || salvage.is_certain(block)),
+                    }
+                });
+            if spread.decode(&Vec::from_iter(shares), data)? && self.has_its_hash(data)? {
+                let methods =
+                    Vec::from_iter(retrievals.iter().filter_map(|retrieval| retrieval.method));
+                let pooled = (methods.len() < self.volume.needed()).then_some(if extracting {
+                    Method::Extract
+                } else {
+                    Method::Decode
+                });
+                return self.conclude(methods.into_iter().chain(pooled).max(), &retrievals);
+            }
+        }
+        self.conclude(None, &retrievals)
+    }
+
+    fn has_its_hash(&self, data: &dyn Medium) -> Result<bool> {
+        let code = self.job.owner.keys.whole_code(self.volume);
+        Ok(Digest::from(&spool::hash(
+            code.hasher(),
+            data,
+            0..code.geometry().bytes,
+            |_, _| Ok(()),
+        )?) == self.volume.hash)
+    }
+
+    /// Records what was met, and says why if the volume has not come back.
+    fn conclude(&self, method: Option<Method>, retrievals: &[Retrieval]) -> Result<Method> {
+        let (volume, title) = (self.volume, self.volume.title());
+        retrievals.iter().for_each(Retrieval::report);
+        let away = retrievals.iter().find_map(Retrieval::away);
+        let too_few = retrievals.len() < volume.needed()
+            && self.replicas.iter().all(|located| located.replica.share.is_some())
+            && !retrievals.iter().any(Retrieval::met_damage);
+        let unknown = self.replicas.is_empty() || too_few;
+        let lost = method.is_none() && self.complete && !unknown && away.is_none();
+        if lost || method.is_some() && (self.complete || volume.spread.is_none()) {
+            self.job.owner.note(|tx| {
+                // A mirror that lags behind has not lost what it never had.
+                let lagging = tx
+                    .replicas_of(volume.id)?
+                    .iter()
+                    .any(|(_, evidence)| evidence.is_catching_up(volume));
+                if tx.set_lost(volume.id, lost && !lagging)? && lost {
+                    let message =
+                        format!("{title} is lost: every way of getting it back has failed");
+                    tx.log(Entry::new(Level::Critical, "lost", message).archive(&volume.archive))?;
+                }
+                Ok(())
+            });
+        }
+        let elsewhere = "leave out --from, so that the other replicas are used too";
+        method.ok_or_else(|| match away {
+Some((node, error)) => {
+let kind = if retrievals.iter().any(Retrieval::met_damage) { Kind::Damage } else { Kind::Incomplete };
+Error::new(kind, format!("cannot get {title}: node {node:?} {error}")).hint(error.hint())
+}
+None if self.replicas.is_empty() => Error::new(Kind::Incomplete, format!("no replica of {title} is known there"))
+.hint("`holdfast status` shows where replicas are; `holdfast node add` finds those on a node that comes back"),
+None if unknown => Error::new(Kind::Incomplete, format!("{title} needs {} shares, and has {} there", volume.needed(), retrievals.len()))
+.hint(if self.complete { "`holdfast node add` finds the shares on a node that comes back" } else { elsewhere }),
+None => Error::new(Kind::Damage, format!("cannot get {title}: it is damaged beyond what its code can mend"))
+.hint(if self.complete { "restore it from another source, and store it again" } else { elsewhere }),
+})
+    }
+}

@@ -1,0 +1,182 @@
+//! The public tags of SW 3.3, on BLS12-381: σᵢ = α·(H(name ‖ i) + Σ mᵢⱼ·uⱼ).
+
+use std::collections::HashMap;
+
+use parking_lot::Mutex;
+use subtle::ConstantTimeEq;
+
+use super::{Check, Expected};
+use crate::bls::{G1, G2, Scalar};
+use crate::challenge::Challenge;
+use crate::combine::{SECTORS, parse, sectors};
+use crate::keys::Key;
+use crate::outer::BLOCK;
+use crate::random::Stream;
+use crate::shape::Shape;
+use crate::workers;
+
+/// Hashes that are remembered, since an extraction asks about each block many times.
+const REMEMBERED: usize = 8192;
+
+/// SW's name of a file, which ties each tag to one replica and one place in it.
+struct Name {
+    bytes: [u8; 32],
+    shape: Shape,
+    hashes: Mutex<HashMap<u64, G1>>,
+}
+
+impl Name {
+    fn hash(&self, block: u64) -> G1 {
+        G1::hash(&[&self.bytes[..], &block.to_le_bytes()].concat())
+    }
+
+    /// `Σ νᵢ·H(name ‖ i)`.
+    fn combined(&self, challenge: &Challenge) -> G1 {
+        let remembered = |block: u64| {
+            let known = self.hashes.lock().get(&block).copied();
+            let (point, mut hashes) =
+                (known.unwrap_or_else(|| self.hash(block)), self.hashes.lock());
+            if hashes.len() >= REMEMBERED {
+                hashes.clear();
+            }
+            *hashes.entry(block).or_insert(point)
+        };
+        G1::short_sum(
+            &Vec::from_iter(challenge.basis.blocks(self.shape).into_iter().map(remembered)),
+            &challenge.coefficients(),
+        )
+    }
+}
+
+/// The owner's side. Knowing the logarithms of the uⱼ, it needs one hash and two multiplications
+/// for a tag, in place of a product of 133 points.
+pub(crate) struct Signer {
+    name: Name,
+    alpha: Scalar,
+    logarithms: Vec<Scalar>,
+}
+
+impl Signer {
+    pub(crate) fn new(key: &Key, shape: Shape) -> Signer {
+        let mut stream = Stream::new(&key.seed("public tags"));
+        let name = Name { bytes: key.seed("public name").0, shape, hashes: Mutex::default() };
+        let mut scalar = || Scalar::from_wide(&stream.array());
+        Signer { name, alpha: scalar(), logarithms: (0..SECTORS).map(|_| scalar()).collect() }
+    }
+
+    fn sign(&self, hashed: G1, sectors: impl Iterator<Item = Scalar>) -> [u8; G1::BYTES] {
+        let exponent = sectors
+            .zip(&self.logarithms)
+            .fold(Scalar::default(), |sum, (sector, &logarithm)| sum + sector * logarithm);
+        ((hashed + G1::generator() * exponent) * self.alpha).to_bytes()
+    }
+}
+
+impl Check for Signer {
+    fn tag(&self, first: u64, blocks: &[u8]) -> Option<Vec<u8>> {
+        let tags = Mutex::new(vec![[0; G1::BYTES]; blocks.len() / BLOCK]);
+        let tag = |_: &mut (), at: u64| {
+            let tag = self
+                .sign(self.name.hash(first + at), sectors(&blocks[at as usize * BLOCK..][..BLOCK]));
+            tags.lock()[at as usize] = tag;
+            Ok(true)
+        };
+        workers::run(workers::all_cores(), (blocks.len() / BLOCK) as u64, || (), tag).ok()?;
+        Some(tags.into_inner().concat())
+    }
+
+    fn verify(&self, challenge: &Challenge, answer: &[u8], _: Option<&Expected>) -> bool {
+        parse(answer).is_some_and(|(mu, sigma)| {
+            self.sign(self.name.combined(challenge), mu.into_iter()).ct_eq(&sigma.to_bytes()).into()
+        })
+    }
+
+    /// The name, v, and the uⱼ.
+    fn public_key(&self) -> Option<Vec<u8>> {
+        let bases =
+            self.logarithms.iter().flat_map(|&logarithm| (G1::generator() * logarithm).to_bytes());
+        Some(
+            self.name.bytes.into_iter().chain(G2::of(self.alpha).to_bytes()).chain(bases).collect(),
+        )
+    }
+}
+
+/// Anyone's side.
+pub(crate) struct PublicKey {
+    name: Name,
+    key: G2,
+    bases: Vec<G1>,
+}
+
+impl PublicKey {
+    /// `None` unless every point is in its group.
+    pub(crate) fn from_bytes(bytes: &[u8], shape: Shape) -> Option<PublicKey> {
+        let (name, rest) = bytes.split_first_chunk()?;
+        let (key, bases) = rest
+            .split_at_checked(G2::BYTES)
+            .filter(|(_, bases)| bases.len() == SECTORS * G1::BYTES)?;
+        let bases = bases
+            .chunks(G1::BYTES)
+            .map(|base| G1::from_bytes(base).filter(|point| point.in_group()))
+            .collect::<Option<_>>()?;
+        Some(PublicKey {
+            name: Name { bytes: *name, shape, hashes: Mutex::default() },
+            key: G2::from_bytes(key)?,
+            bases,
+        })
+    }
+}
+
+impl Check for PublicKey {
+    fn verify(&self, challenge: &Challenge, answer: &[u8], _: Option<&Expected>) -> bool {
+        parse(answer).is_some_and(|(mu, sigma)| {
+            sigma.in_group()
+                && self.key.signs(self.name.combined(challenge) + G1::sum(&self.bases, &mu), sigma)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::challenge::Basis;
+    use crate::random::Seed;
+
+    #[test]
+    fn a_tag_is_the_papers_product_and_a_point_outside_the_group_fails() {
+        let shape = Shape { data_blocks: 9, parity_blocks: 0, tag_bytes: 48 };
+        let (signer, mut stream) =
+            (Signer::new(&Key::new([1; 32]), shape), Stream::new(&Seed([2; 32])));
+        let (mut bytes, block) = (signer.public_key().unwrap(), stream.bytes(BLOCK));
+        let public = PublicKey::from_bytes(&bytes, shape).unwrap();
+        let slow = (signer.name.hash(7) + G1::sum(&public.bases, &Vec::from_iter(sectors(&block))))
+            * signer.alpha;
+        assert_eq!(signer.tag(7, &block).unwrap(), slow.to_bytes());
+        let stray = std::iter::repeat_with(|| G1::from_bytes(&stream.bytes(48)))
+            .flatten()
+            .find(|point| !point.in_group())
+            .unwrap();
+        // The group's order times a point leaves its part outside the group, which pairings ignore.
+        let torsion = (0..255).rev().fold(G1::default(), |sum, bit| {
+            let set = (-Scalar::from(1)).to_bytes()[bit / 8] >> (bit % 8) & 1 == 1;
+            sum + sum + if set { stray } else { G1::default() }
+        }) + stray;
+        let (challenge, field) = (
+            Challenge { basis: Basis::Listed(vec![7]), nonce: 3 },
+            crate::combine::field(shape).unwrap(),
+        );
+        for (tag, passes) in [(slow, true), (slow + torsion, false)] {
+            let mut answer = field.zero();
+            field.add(&mut answer, &challenge.coefficients(), &[&block], &[&tag.to_bytes()]);
+            assert_eq!(
+                [
+                    public.verify(&challenge, &answer, None),
+                    signer.verify(&challenge, &answer, None)
+                ],
+                [passes; 2]
+            );
+        }
+        bytes[128..176].copy_from_slice(&stray.to_bytes());
+        assert!(PublicKey::from_bytes(&bytes, shape).is_none());
+    }
+}

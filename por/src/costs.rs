@@ -1,0 +1,117 @@
+//! What a scheme will cost, and what it will prove, before anything is stored.
+
+use serde::Serialize;
+
+use crate::challenge::Basis;
+use crate::outer::{BLOCK, Geometry};
+use crate::random::{Seed, Stream};
+use crate::scheme::Scheme;
+use crate::wald::Wald;
+
+/// QUIC's share of a challenge and its answer: headers, acknowledgements and the request's frame.
+const FRAMING: (f64, f64) = (170.0, 0.025);
+/// A handshake, and the proof of the manifest.
+const OPENING: f64 = 5000.0;
+
+#[derive(Clone, Debug)]
+pub struct Question {
+    pub scheme: Scheme,
+    pub bytes: u64,
+    /// Replicas have blocks of 4 KiB. Others serve to follow the papers' examples.
+    pub block: u64,
+    pub parity: u8,
+    /// λ and α.
+    pub risks: (f64, f64),
+    /// The share of blocks whose loss is to be noticed.
+    pub loss: f64,
+}
+
+/// For one copy of the data. Limits and times are those of its largest volume.
+#[derive(Clone, Debug, Serialize)]
+pub struct Costs {
+    pub scheme: Scheme,
+    pub volumes: u64,
+    pub epsilon_limit: f64,
+    pub tolerated_damage: f64,
+    pub challenges_per_round: u64,
+    pub stored_bytes: u64,
+    /// An estimate of the traffic.
+    pub bytes_per_round: u64,
+    /// The ranged requests that a node makes to a bucket, and one listing for each challenge.
+    pub store_requests_per_round: u64,
+    /// What the owner must keep besides the key.
+    pub secret_bytes: u64,
+    /// The ε of a replica with that loss, and the rounds until a challenge first fails, on average.
+    pub epsilon_at_loss: f64,
+    pub rounds_to_detect: f64,
+}
+
+impl Question {
+    /// Of one volume.
+    fn volume(&self, bytes: u64) -> Costs {
+        let (scheme, geometry) = (
+            self.scheme,
+            Geometry { bytes: bytes.div_ceil(self.block) * BLOCK as u64, parity: self.parity },
+        );
+        let (shape, epsilon_limit) = (scheme.shape(geometry), scheme.limit(geometry));
+        let round =
+            f64::from(Wald::new(epsilon_limit, self.risks.0, self.risks.1).passes_to_certify(0.0));
+        let (sample, weight) = (
+            scheme.inner().challenge(shape, &mut Stream::new(&Seed([0; 32]))),
+            scheme.mean_weight(geometry).min(shape.blocks() as f64),
+        );
+        let (answer, resized) = (sample.answer_bytes(shape), |blocks: usize| {
+            blocks as f64 * (self.block as f64 - BLOCK as f64)
+        });
+        let (asking, reads) = match sample.basis {
+            Basis::Set { .. } => (36.0, weight),
+            // Consecutive blocks are read a parcel at a time.
+            Basis::Dense(_) => (weight, (weight / 256.0).ceil() + 1.0),
+            _ => (3.0 * weight, weight),
+        };
+        let traffic =
+            (answer as f64 + resized(answer / BLOCK) + asking) * (1.0 + FRAMING.1) + FRAMING.0;
+        let epsilon_at_loss = scheme.failure_rate(geometry, self.loss);
+        Costs {
+            scheme,
+            volumes: 1,
+            epsilon_limit,
+            tolerated_damage: scheme.tolerated_damage(geometry),
+            challenges_per_round: round as u64,
+            stored_bytes: shape.blocks() * (self.block + u64::from(shape.tag_bytes)),
+            bytes_per_round: (round * traffic + OPENING) as u64,
+            store_requests_per_round: (round
+                * (1.0 + reads * if shape.tag_bytes > 0 { 2.0 } else { 1.0 }))
+                as u64
+                + 3,
+            secret_bytes: scheme.secret_bytes(geometry) as u64,
+            epsilon_at_loss,
+            rounds_to_detect: 1.0 / (epsilon_at_loss * round),
+        }
+    }
+
+    /// `None` if a volume would have more blocks than can be numbered.
+    pub fn costs(&self) -> Option<Costs> {
+        let size = self.bytes.min(self.scheme.largest_volume());
+        if size.div_ceil(self.block) > u64::from(u32::MAX / 2) {
+            return None;
+        }
+        let (full, rest) = (
+            self.bytes.checked_div(size).unwrap_or(1),
+            self.bytes.checked_rem(size).filter(|&rest| rest > 0),
+        );
+        let (largest, last) = (self.volume(size), rest.map(|rest| self.volume(rest)));
+        let sum = |of: fn(&Costs) -> u64| {
+            of(&largest).saturating_mul(full).saturating_add(last.as_ref().map_or(0, of))
+        };
+        Some(Costs {
+            volumes: sum(|costs| costs.volumes),
+            stored_bytes: sum(|costs| costs.stored_bytes),
+            bytes_per_round: sum(|costs| costs.bytes_per_round),
+            store_requests_per_round: sum(|costs| costs.store_requests_per_round),
+            secret_bytes: sum(|costs| costs.secret_bytes),
+            challenges_per_round: sum(|costs| costs.challenges_per_round),
+            ..largest
+        })
+    }
+}

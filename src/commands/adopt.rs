@@ -1,0 +1,69 @@
+use std::path::PathBuf;
+
+use cluster::{Adopt, At, Result};
+use por::Scheme;
+use serde_json::json;
+use snapshot::State;
+
+use super::put::conclude;
+use crate::context::Context;
+use crate::output::{self, Exit, size};
+use crate::progress::Bar;
+
+/// Protect a folder that the nodes have a mirror of already; run it again when the folder changes
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  holdfast adopt /srv/restic --name restic --at nas:backups/restic --exclude locks"
+)]
+pub struct Args {
+    /// Your own copy of the folder
+    path: PathBuf,
+    /// The archive's name
+    #[arg(long)]
+    name: String,
+    /// A mirror, below a folder that its node serves with --export
+    #[arg(long, value_name = "NODE:EXPORT[/SUBPATH]", required = true, num_args = 1..)]
+    at: Vec<At>,
+    /// Leave out what matches; a pattern without a slash matches a name at any depth
+    #[arg(long, value_name = "PATTERN")]
+    exclude: Vec<String>,
+    /// How the mirrors are audited: sw, sw-public or fountain [default: sw]
+    #[arg(long)]
+    scheme: Option<Scheme>,
+}
+
+pub fn run(args: Args, context: &Context) -> Result<Exit> {
+    let (owner, Args { path, name, at, exclude, scheme }) = (context.owner()?, args);
+    let stored =
+        owner.adopt(&path, &Adopt { name: name.clone(), at, exclude, scheme }, &Bar::default())?;
+    let mut report = json!(stored);
+    report["traffic"] = json!(owner.traffic());
+    // A mirror that is proven now can later be told from one that never had its files.
+    owner.audit(Some(&name), &Bar::default())?;
+    context.report(&report, || {
+        vec![format!(
+            "adopted {name:?}: {}, of which {} was coded now, on {}",
+            size(stored.bytes),
+            size(stored.new_bytes),
+            stored.nodes.join(", ")
+        )]
+    });
+    for replica in owner
+        .snapshot()?
+        .replicas
+        .iter()
+        .filter(|replica| replica.archive == name && replica.state != State::Healthy)
+    {
+        output::remark(
+            "warning",
+            &format!(
+                "volume {} on {:?} is {}: {}",
+                replica.volume,
+                replica.node,
+                replica.state,
+                replica.note.as_deref().unwrap_or("see `holdfast status`")
+            ),
+        );
+    }
+    Ok(conclude(&stored))
+}

@@ -1,0 +1,34 @@
+use std::path::PathBuf;
+use std::time::Duration;
+
+use cluster::{Doing, Result, settings};
+use serde_json::json;
+use wire::PeerId;
+
+use crate::context::Context;
+use crate::output::Exit;
+
+/// Write a file with which someone else can audit an archive that is stored under sw-public
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  holdfast grant ledger ledger.grant\n  holdfast audit --grant ledger.grant    # by anyone, anywhere"
+)]
+pub struct Args {
+    name: String,
+    /// The file to write, which is replaced; it holds no secret
+    out: PathBuf,
+    /// Let only the holder of this key use it, as their `holdfast id` prints it
+    #[arg(long, value_name = "ID")]
+    to: Option<PeerId>,
+    /// How long nodes honour it
+    #[arg(long, value_name = "DURATION", default_value = "90d", value_parser = settings::duration)]
+    lasting: Duration,
+}
+
+pub fn run(args: Args, context: &Context) -> Result<Exit> {
+    let (owner, out) = (context.owner()?, args.out.display());
+    std::fs::write(&args.out, owner.grant(&args.name, args.to, args.lasting)? + "\n")
+        .doing(|| format!("write {out}"))?;
+    context.report(&json!({ "grant": out.to_string(), "owner": owner.id() }), || vec![format!("wrote {out}; it covers the replicas that {:?} has now, so grant again after a repair or a put", args.name)]);
+    Ok(Exit::Done)
+}

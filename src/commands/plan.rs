@@ -1,0 +1,197 @@
+use std::time::Duration;
+
+use cluster::{Config, Error, Result, settings};
+use por::Scheme;
+use por::costs::{Costs, Question};
+use por::hypothesis::{Sample, longest_code};
+use serde::Serialize;
+use serde_json::json;
+
+use super::put::Code;
+use crate::context::Context;
+use crate::output::{Exit, size};
+use crate::table::table;
+
+/// Work out what a scheme will cost and what it will prove, before anything is stored
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  holdfast plan compare --size 500GB\n  holdfast plan scheme bjo --size 4GiB --inner 3 --loss 0.5%\n  holdfast plan test --challenges 100 --passed 95 --threshold 0.8"
+)]
+pub struct Args {
+    #[command(subcommand)]
+    query: Query,
+}
+
+#[derive(clap::Subcommand)]
+enum Query {
+    /// Whether so many right answers show that a node passes more than a share of all challenges
+    Test {
+        #[arg(long, value_name = "T", value_parser = clap::value_parser!(u64).range(1..=10_000_000))]
+        challenges: u64,
+        #[arg(long, value_name = "G")]
+        passed: u64,
+        #[arg(long, value_name = "P", value_parser = share)]
+        threshold: f64,
+        /// They were drawn without replacement, from this many possible challenges
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=1 << 40))]
+        population: Option<u64>,
+    },
+    /// The longest code from which a node that passes a share of the challenges can be extracted
+    Length {
+        /// Blocks in a challenge
+        #[arg(long, value_name = "L", value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
+        weight: u64,
+        /// The code's distance
+        #[arg(long, value_name = "D", value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
+        distance: u64,
+        /// The share that the node passes, above a half
+        #[arg(long, value_name = "S", value_parser = share)]
+        success: f64,
+    },
+    /// The limit, the round, the storage, the traffic and the time to notice a loss, for one copy
+    Scheme {
+        scheme: Scheme,
+        #[command(flatten)]
+        data: Data,
+    },
+    /// The same for all schemes
+    Compare {
+        #[command(flatten)]
+        data: Data,
+    },
+}
+
+#[derive(clap::Args)]
+struct Data {
+    #[arg(long, value_parser = settings::size)]
+    size: u64,
+    /// Bytes in a block; replicas always have 4096
+    #[arg(long, value_name = "N", default_value = "4096", value_parser = settings::size)]
+    block: u64,
+    #[command(flatten)]
+    code: Code,
+    /// The share of a volume's blocks whose loss is to be noticed
+    #[arg(long, value_name = "SHARE", default_value = "1%", value_parser = share)]
+    loss: f64,
+    /// The time over which each round is spread [default: the config's]
+    #[arg(long, value_name = "DURATION", value_parser = settings::duration)]
+    period: Option<Duration>,
+}
+
+#[derive(Serialize)]
+struct Plan {
+    #[serde(flatten)]
+    costs: Costs,
+    seconds_to_detect: f64,
+}
+
+fn share(text: &str) -> std::result::Result<f64, String> {
+    let (number, scale) =
+        text.trim().strip_suffix('%').map_or((text, 1.0), |percent| (percent, 100.0));
+    let share = number.trim().parse::<f64>().ok().map(|number| number / scale);
+    share
+        .filter(|&share| share > 0.0 && share <= 1.0)
+        .ok_or("a share is above 0 and at most 1, as in 0.8 or 80%".into())
+}
+
+impl Data {
+    fn plan(&self, scheme: Scheme, config: &Config) -> Result<Plan> {
+        let question = Question {
+            scheme,
+            bytes: self.size,
+            block: self.block,
+            parity: self.code.parity,
+            risks: (config.lambda, config.alpha),
+            loss: self.loss,
+        };
+        let costs = (1..=1 << 30).contains(&self.block).then(|| question.costs()).flatten();
+        let costs = costs.ok_or_else(|| {
+            Error::usage("no volume can be cut into blocks of that size")
+                .hint("choose another --block")
+        })?;
+        Ok(Plan {
+            seconds_to_detect: costs.rounds_to_detect
+                * self.period.unwrap_or(config.period).as_secs_f64(),
+            costs,
+        })
+    }
+
+    fn describe(&self, plans: &[Plan]) -> Vec<String> {
+        let row = |Plan { costs, seconds_to_detect: seconds }: &Plan| {
+            let units = [(86_400.0, "days"), (3600.0, "hours"), (60.0, "minutes")];
+            let (unit, word) = units
+                .into_iter()
+                .find(|(unit, _)| *seconds >= 2.0 * unit)
+                .unwrap_or((1.0, "seconds"));
+            [
+                costs.scheme.to_string(),
+                format!("{:.3}", costs.epsilon_limit),
+                format!("{:.2}%", 100.0 * costs.tolerated_damage),
+                size(costs.stored_bytes),
+                costs.volumes.to_string(),
+                costs.challenges_per_round.to_string(),
+                size(costs.bytes_per_round),
+                costs.store_requests_per_round.to_string(),
+                format!("{:.0} {word}", seconds / unit),
+            ]
+        };
+        let mut lines = table(
+            [
+                "SCHEME",
+                "LIMIT",
+                "TOLERATES",
+                "STORED",
+                "VOLUMES",
+                "CHALLENGES",
+                "TRAFFIC",
+                "REQUESTS",
+                "NOTICED IN",
+            ],
+            plans.iter().map(row),
+        );
+        lines.extend([
+            String::new(),
+            "Challenges, traffic and requests to a bucket are for one round of one copy.".into(),
+            format!(
+                "The time is the mean until a loss of {}% of a volume first fails a challenge.",
+                (self.loss * 1e8).round() / 1e6
+            ),
+        ]);
+        lines
+    }
+}
+
+pub fn run(args: Args, context: &Context) -> Result<Exit> {
+    let config = || context.home().map_or(Ok(Config::default()), |home| home.config());
+    match args.query {
+        Query::Test { challenges, passed, threshold, population } => {
+            if passed > challenges || population.is_some_and(|all| all < challenges) {
+                return Err(Error::usage("those counts cannot be")
+                    .hint("--passed is at most --challenges, which is at most --population"));
+            }
+            let sample = Sample { challenges, passed, population };
+            let (p_value, lower_95) = (sample.p_value(threshold), sample.lower_95());
+            context.report(&json!({ "p_value": p_value, "lower_95": lower_95 }), || vec![format!("A node that passes only {threshold} of all challenges does this well with a chance of {p_value:.3e}."), format!("With 95% confidence it passes more than {lower_95:.4}.")]);
+        }
+        Query::Length { weight, distance, success } => {
+            if success <= 0.5 || success >= 1.0 {
+                return Err(Error::usage("the theorem needs a success above 0.5 and below 1")
+                    .hint("choose another --success"));
+            }
+            let (exact, estimate) = longest_code(weight, distance, success);
+            context.report(&json!({ "exact": exact, "estimate": estimate }), || vec![format!("The code may have up to {exact} blocks; the closed-form estimate is {estimate}.")]);
+        }
+        Query::Scheme { scheme, data } => {
+            let plans = [data.plan(data.code.apply(scheme)?, &config()?)?];
+            context.report(&plans[0], || data.describe(&plans));
+        }
+        Query::Compare { data } => {
+            let config = config()?;
+            let plans = Scheme::all()
+                .map(|scheme| data.plan(scheme, &config))
+                .collect::<Result<Vec<_>>>()?;
+            context.report(&json!({ "schemes": plans }), || data.describe(&plans));
+        }
+    }
+    Ok(Exit::Done)
+}

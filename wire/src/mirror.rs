@@ -1,0 +1,55 @@
+//! Where the data of an adopted replica lies: in files that were on the node already.
+
+use serde::{Deserialize, Serialize};
+
+const MAGIC: &[u8; 4] = b"HFS1";
+
+/// The volume is its members, end to end.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Mirror {
+    pub export: String,
+    /// The mirrored folder's path below the export.
+    pub folder: String,
+    pub members: Vec<Member>,
+}
+
+/// A file, or a piece of a large one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    /// From the mirrored folder.
+    pub path: Vec<u8>,
+    pub offset: u64,
+    pub length: u64,
+    pub file_length: u64,
+    pub mode: u32,
+}
+
+/// Whether a path is names joined by `/`, with no way up or to the root.
+pub fn is_plain(path: &[u8]) -> bool {
+    path.split(|&byte| byte == b'/')
+        .all(|name| !matches!(name, b"" | b"." | b"..") && !name.contains(&0))
+}
+
+impl Mirror {
+    pub fn to_bytes(&self) -> Vec<u8> {
+        postcard::to_extend(self, MAGIC.to_vec()).expect("a mirror always serializes")
+    }
+
+    /// `None` unless every path is plain and every length is one that a volume could have.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Mirror> {
+        let mirror: Mirror = postcard::from_bytes(bytes.strip_prefix(MAGIC)?).ok()?;
+        let sound = |member: &Member| {
+            let fits = member
+                .offset
+                .checked_add(member.length)
+                .is_some_and(|end| end <= member.file_length);
+            is_plain(&member.path)
+                && fits
+                && member.length <= por::Geometry::MAX_BYTES
+                && member.file_length < 1 << 62
+        };
+        ((mirror.folder.is_empty() || is_plain(mirror.folder.as_bytes()))
+            && mirror.members.iter().all(sound))
+        .then_some(mirror)
+    }
+}
