@@ -15,7 +15,7 @@ const TRIPS: u32 = 200_000;
 pub fn rate() -> Result<f64> {
     let (runtime, identity) = (tokio::runtime::Runtime::new()?, Identity::new(&Key::new([1; 32])));
     let _inside = runtime.enter();
-    let server = wire::listen(&identity, ([127, 0, 0, 1], 0).into())?;
+    let server = wire::listen(&identity, ([127, 0, 0, 1], 0).into())?.endpoint;
     let ticket = Ticket { node: identity.id(), address: server.local_addr()?.into() };
     runtime.spawn(async move {
         let connection = server.accept().await.context("no caller")?.await?;

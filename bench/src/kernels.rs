@@ -59,6 +59,20 @@ fn parity() -> Result<()> {
         Ok(())
     })?;
     compare("Parity", ours, theirs);
+    let mut spare = vec![1; STRIPES * 32 * BLOCK];
+    let reading = best(|| {
+        for (data, parity) in data.chunks(DATA * BLOCK).zip(spare.chunks_mut(32 * BLOCK)) {
+            black_box(parity).fill(
+                data.as_chunks()
+                    .0
+                    .iter()
+                    .fold(0, |sum, word| sum ^ u64::from_le_bytes(*word))
+                    .count_ones() as u8,
+            );
+        }
+        Ok(())
+    })?;
+    compare("The limit: only reading and writing that memory", reading, theirs);
 
     // Each stripe loses 32 data blocks of its own.
     let losses = Vec::from_iter((0..STRIPES).map(|_| {

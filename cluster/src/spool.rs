@@ -104,6 +104,31 @@ impl Medium for Window<'_> {
     }
 }
 
+/// A part of a file that is being restored, and will be synced.
+pub(crate) struct Restoring<'a>(pub(crate) Window<'a>);
+
+impl Medium for Restoring<'_> {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.0.read_at(offset, buffer)
+    }
+
+    /// Long writes start for the disk at once, so that the sync has little left to wait for.
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.0.write_at(offset, bytes)?;
+        #[cfg(target_os = "linux")]
+        if bytes.len() >= CHUNK / 2 {
+            // On pages that are still dirty, this advice starts their writing and drops nothing.
+            let _ = rustix::fs::fadvise(
+                self.0.file,
+                self.0.start + offset,
+                std::num::NonZero::new(bytes.len() as u64),
+                rustix::fs::Advice::DontNeed,
+            );
+        }
+        Ok(())
+    }
+}
+
 /// A user's file, which must keep its length and is never written.
 pub(crate) struct Original<'a>(pub(crate) Window<'a>);
 

@@ -6,8 +6,12 @@ use por::{Digest, Geometry, Key, Memory, OuterCode, Replica, Salvage, Scheme};
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some((&[tagged, data, parity, tags], patch)) = bytes.split_first_chunk() else { return };
     let (key, geometry) = (Key::new([1; 32]), Geometry::new(5000));
-    let replica =
-        Replica::new(if tagged % 2 == 0 { Scheme::SW } else { Scheme::BJO }, &key, geometry);
+    let replica = Replica::new(
+        if tagged % 2 == 0 { Scheme::SW } else { Scheme::BJO },
+        &key,
+        geometry,
+        Vec::new(),
+    );
     let part = |length: usize| Vec::from_iter(patch.iter().copied().cycle().take(length));
     let parts = [
         ("data", part(usize::from(data) * 40)),

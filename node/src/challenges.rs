@@ -100,7 +100,7 @@ impl Challenges {
         if let Some(entry) = self.entry(target, challenge) {
             let load = || {
                 let challenge = challenge.clone();
-                disk.run(move |store| {
+                disk.in_turn(move |store| {
                     Prepared::load(&challenge, &store.open(owner, target, u32::MAX)?)
                         .map_err(denial)
                 })
@@ -113,7 +113,7 @@ impl Challenges {
             }
         }
         let challenge = challenge.clone();
-        disk.run(move |store| {
+        disk.in_turn(move |store| {
             por::respond(&challenge, &store.open(owner, target, u32::MAX)?).map_err(denial)
         })
         .await

@@ -10,7 +10,7 @@ use std::time::Duration;
 use por::Key;
 use quinn::{Endpoint, Incoming};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use wire::{Farewell, Identity, PeerId, Ticket, limits};
+use wire::{Farewell, Identity, Listener, PeerId, Ticket, limits};
 
 use crate::disk::Disk;
 use crate::drill::{Drill, Fault};
@@ -107,15 +107,16 @@ impl Node {
             Guests::new(&options.allow, options.guest_rate),
         ));
         let bound = wire::listen(&identity, options.listen)
-            .and_then(|endpoint| Ok((endpoint.local_addr()?, endpoint)));
-        let (address, endpoint) = bound.map_err(|error| {
+            .and_then(|listener| Ok((listener.endpoint.local_addr()?, listener)));
+        let (address, listener) = bound.map_err(|error| {
             Error::new(
                 format!("cannot listen on UDP {}: {error}", options.listen),
                 "choose another address or port with --listen",
             )
         })?;
         let owners = options.allow.iter().map(|&owner| (owner, Arc::default())).collect();
-        tokio::spawn(accept(endpoint.clone(), shared.clone(), Arc::new(owners)));
+        let endpoint = listener.endpoint.clone();
+        tokio::spawn(accept(Arc::new(listener), shared.clone(), Arc::new(owners)));
         Ok(Node { endpoint, address, id: identity.id(), key, shared, _lock: lock })
     }
 
@@ -155,13 +156,13 @@ impl Drop for Node {
     }
 }
 
-async fn accept(endpoint: Endpoint, shared: Arc<Shared>, owners: Arc<Owners>) {
+async fn accept(listener: Arc<Listener>, shared: Arc<Shared>, owners: Arc<Owners>) {
     let handshakes = Arc::new(Semaphore::new(HANDSHAKES));
-    while let Some(incoming) = endpoint.accept().await {
+    while let Some(incoming) = listener.endpoint.accept().await {
         if handshakes.available_permits() < HANDSHAKES / 2 && !incoming.remote_address_validated() {
             let _ = incoming.retry();
         } else if let Ok(permit) = handshakes.clone().try_acquire_owned() {
-            tokio::spawn(admit(incoming, permit, shared.clone(), owners.clone()));
+            tokio::spawn(admit(listener.clone(), incoming, permit, shared.clone(), owners.clone()));
         } else {
             incoming.refuse();
         }
@@ -169,12 +170,15 @@ async fn accept(endpoint: Endpoint, shared: Arc<Shared>, owners: Arc<Owners>) {
 }
 
 async fn admit(
+    listener: Arc<Listener>,
     incoming: Incoming,
     handshake: OwnedSemaphorePermit,
     shared: Arc<Shared>,
     owners: Arc<Owners>,
 ) {
-    let Ok(Ok(connection)) = tokio::time::timeout(2 * limits::CONNECT, incoming).await else {
+    let Ok(Ok(connection)) =
+        tokio::time::timeout(2 * limits::CONNECT, listener.answer(incoming)).await
+    else {
         return;
     };
     drop(handshake);

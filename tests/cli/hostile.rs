@@ -175,7 +175,7 @@ fn a_node_that_takes_challenges_is_extracted_from_whatever_its_excuse() {
         let endpoint = caller.runtime.block_on(async {
             wire::listen(&identity(&fleet, "a/node.key"), address.parse().unwrap())
         });
-        let (endpoint, client) = (endpoint.unwrap(), Arc::new(caller.client));
+        let (endpoint, client) = (endpoint.unwrap().endpoint, Arc::new(caller.client));
         caller.runtime.spawn(async move {
             while let Ok(connection) = endpoint.accept().await.unwrap().await {
                 while let Ok(streams) = connection.accept_bi().await {
@@ -207,7 +207,7 @@ fn impersonate(fleet: &mut Fleet, start: Vec<u8>, filler: Vec<u8>, pause: Durati
     let endpoint = runtime.block_on(async {
         wire::listen(&identity(fleet, "a/node.key"), fleet.nodes["a"].address.parse().unwrap())
     });
-    let (endpoint, script) = (endpoint.unwrap(), Arc::new((start, filler)));
+    let (endpoint, script) = (endpoint.unwrap().endpoint, Arc::new((start, filler)));
     runtime.spawn(async move {
         while let Some(incoming) = endpoint.accept().await {
             let (script, Ok(connection)) = (script.clone(), incoming.await) else { continue };

@@ -76,7 +76,7 @@ impl Dialer {
         let mut config = quinn::ClientConfig::new(Arc::new(
             QuicClientConfig::try_from(tls).map_err(unreachable)?,
         ));
-        let mut transport = quic::transport(limits::WIDE_WINDOW, 0);
+        let mut transport = quic::transport(limits::WIDE_WINDOW, 0, Some(address));
         transport.keep_alive_interval(Some(limits::KEEP_ALIVE));
         config.transport_config(Arc::new(transport));
         let _inside = self.runtime.enter();

@@ -24,6 +24,6 @@ pub use identity::{Identity, PeerId};
 pub use message::{Denial, GuestRequest, Reason, Reply, Request};
 pub use mirror::{Member, Mirror, is_plain};
 pub use pass::{Pass, Terms};
-pub use quic::{Farewell, listen, peer};
+pub use quic::{Farewell, Listener, listen, peer};
 pub use ticket::{Address, Ticket};
 pub use tls::{provider, share_crypto};

@@ -1,11 +1,14 @@
 //! Sockets and QUIC endpoints.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use quinn::crypto::rustls::QuicServerConfig;
-use quinn::{Connection, Endpoint, EndpointConfig, ServerConfig, TransportConfig, VarInt};
+use quinn::{
+    Connection, Endpoint, EndpointConfig, Incoming, MtuDiscoveryConfig, ServerConfig,
+    TransportConfig, VarInt,
+};
 use quinn_proto::HashedConnectionIdGenerator;
 use rustls::pki_types::CertificateDer;
 use socket2::{Domain, Socket, Type};
@@ -36,8 +39,43 @@ impl Farewell {
     }
 }
 
-pub(crate) fn transport(window: u32, streams: u32) -> TransportConfig {
+/// Whether the first link towards `peer` takes large packets.
+#[cfg(target_os = "linux")]
+fn takes_jumbo(peer: SocketAddr) -> bool {
+    use rustix::net::sockopt::{ip_mtu, ipv6_mtu};
+    let mtu = Socket::new(Domain::for_address(peer), Type::DGRAM, None).and_then(|socket| {
+        socket.connect(&peer.into())?;
+        Ok(if peer.is_ipv6() { ipv6_mtu(&socket) } else { ip_mtu(&socket) }?)
+    });
+    mtu.is_ok_and(|mtu| mtu >= u32::from(limits::JUMBO) + 48)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn takes_jumbo(_: SocketAddr) -> bool {
+    false
+}
+
+/// Much of QUIC's cost is for each packet, so large ones are used within a machine, and tried on
+/// a private network that has them. Elsewhere the probes would only add to an audit's traffic.
+fn size_packets(config: &mut TransportConfig, peer: SocketAddr) {
+    let ip = peer.ip().to_canonical();
+    let private = match ip {
+        IpAddr::V4(ip) => ip.is_private(),
+        IpAddr::V6(ip) => ip.is_unique_local(),
+    };
+    if (private || ip.is_loopback()) && takes_jumbo(peer) {
+        let mut search = MtuDiscoveryConfig::default();
+        search.upper_bound(limits::JUMBO).minimum_change(200);
+        config.mtu_discovery_config(Some(search));
+        if ip.is_loopback() {
+            config.initial_mtu(limits::JUMBO);
+        }
+    }
+}
+
+pub(crate) fn transport(window: u32, streams: u32, peer: Option<SocketAddr>) -> TransportConfig {
     let mut config = TransportConfig::default();
+    peer.into_iter().for_each(|peer| size_packets(&mut config, peer));
     config
         .max_concurrent_bidi_streams(streams.into())
         .max_concurrent_uni_streams(0u32.into())
@@ -52,7 +90,7 @@ pub(crate) fn transport(window: u32, streams: u32) -> TransportConfig {
 
 pub(crate) fn endpoint(
     address: SocketAddr,
-    config: EndpointConfig,
+    mut config: EndpointConfig,
     server: Option<ServerConfig>,
 ) -> io::Result<Endpoint> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
@@ -60,18 +98,42 @@ pub(crate) fn endpoint(
     let _ = socket.set_recv_buffer_size(limits::SOCKET_BUFFER);
     let _ = socket.set_send_buffer_size(limits::SOCKET_BUFFER);
     socket.bind(&address.into())?;
+    config.max_udp_payload_size(limits::JUMBO).map_err(io::Error::other)?;
     Endpoint::new(config, server, socket.into(), Arc::new(quinn::TokioRuntime))
 }
 
-/// A node's endpoint. Connections start with narrow windows and few streams; the node widens
+/// How a node takes calls. Connections start with narrow windows and few streams; the node widens
 /// them once it knows who is calling.
-pub fn listen(identity: &Identity, address: SocketAddr) -> io::Result<Endpoint> {
+fn serving(identity: &Identity) -> io::Result<ServerConfig> {
     let tls = tls::server(identity).map_err(io::Error::other)?;
     let mut server = ServerConfig::with_crypto(Arc::new(
         QuicServerConfig::try_from(tls).map_err(io::Error::other)?,
     ));
-    server.transport_config(Arc::new(transport(limits::NARROW_WINDOW, 64)));
+    server.transport_config(Arc::new(transport(limits::NARROW_WINDOW, 64, None)));
     server.max_incoming(1024).incoming_buffer_size(64 << 10).incoming_buffer_size_total(16 << 20);
+    Ok(server)
+}
+
+/// A node's endpoint, and what fits each call that comes to it.
+pub struct Listener {
+    pub endpoint: Endpoint,
+    server: ServerConfig,
+}
+
+impl Listener {
+    pub async fn answer(&self, incoming: Incoming) -> Result<Connection, quinn::ConnectionError> {
+        let mut server = self.server.clone();
+        server.transport_config(Arc::new(transport(
+            limits::NARROW_WINDOW,
+            64,
+            Some(incoming.remote_address()),
+        )));
+        incoming.accept_with(Arc::new(server))?.await
+    }
+}
+
+pub fn listen(identity: &Identity, address: SocketAddr) -> io::Result<Listener> {
+    let server = serving(identity)?;
     // With the same keys after a restart, the node can tell old connections at once that they
     // are gone, and its owners need not wait for a time-out.
     let reset = identity.secret.derive("stateless reset", &[]);
@@ -82,7 +144,7 @@ pub fn listen(identity: &Identity, address: SocketAddr) -> io::Result<Endpoint> 
         reset.expose(),
     )));
     config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(ids)));
-    endpoint(address, config, Some(server))
+    Ok(Listener { endpoint: endpoint(address, config, Some(server.clone()))?, server })
 }
 
 /// The key that the other side of `connection` has proved.

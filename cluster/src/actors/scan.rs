@@ -124,7 +124,7 @@ impl Watch {
             // A large fleet that changes all the time still leaves nine tenths of a core free.
             self.rest = (
                 started + 10 * started.elapsed(),
-                started + (period / 8).min(Duration::from_secs(60)),
+                started + (period / 8).min(Duration::from_secs(600)),
             );
         }
         Ok(scan)

@@ -20,7 +20,8 @@ use crate::job::Throttle;
 use crate::owner::Owner;
 use crate::survey;
 
-const TICK: Duration = Duration::from_millis(200);
+/// How often the catalog is looked at: with a short period, and with a long one.
+const TICKS: (Duration, Duration) = (Duration::from_millis(200), Duration::from_secs(1));
 
 pub(super) struct Supervisor {
     owner: Arc<Owner>,
@@ -171,7 +172,10 @@ impl Actor for Supervisor {
 
     fn started(&mut self, context: &mut Context<Supervisor>) {
         self.tick(context);
-        context.run_interval(TICK, Supervisor::tick);
+        context.run_interval(
+            (self.owner.config.period / 3600).clamp(TICKS.0, TICKS.1),
+            Supervisor::tick,
+        );
     }
 }
 

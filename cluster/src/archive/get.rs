@@ -16,7 +16,7 @@ use crate::error::{Doing, Error, Kind, Result};
 use crate::job::{Job, Observer, Throttle};
 use crate::model::{Content, Version, Volume};
 use crate::owner::Owner;
-use crate::spool::{self, Spool, Window};
+use crate::spool::{self, Restoring, Spool, Window};
 use crate::staging::{Staged, exists_already, parent};
 use crate::volume::{Method, mirror, retrieve};
 
@@ -155,7 +155,7 @@ impl Reader<'_> {
         }
         let (staged, mut start) = (Staged::beside(path)?, 0);
         for Extent { volume, length, .. } in extents {
-            self.fetch(volume, &Window { file: staged.file(), path, start, length })?;
+            self.fetch(volume, &Restoring(Window { file: staged.file(), path, start, length }))?;
             start += length;
         }
         if let Content::File(attributes) = &version.content {

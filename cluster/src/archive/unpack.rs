@@ -10,7 +10,7 @@ use por::Medium;
 use super::index::{Entry, Extent, Item, as_path};
 use super::tree::{Stage, dress, dress_link};
 use crate::error::{Doing, Error, Kind, Result};
-use crate::spool::{self, Spool, Window};
+use crate::spool::{self, Restoring, Spool, Window};
 
 /// Brings the volumes of a version.
 pub(super) trait Fetch {
@@ -102,7 +102,12 @@ pub(super) fn unpack(
                     None => {
                         outcome = from.fetch(
                             volume,
-                            &Window { file: &file, path: &below(out, entry), start, length },
+                            &Restoring(Window {
+                                file: &file,
+                                path: &below(out, entry),
+                                start,
+                                length,
+                            }),
                         )
                     }
                     Some(packed) => spool::copy(packed, offset, length, |bytes| {

@@ -14,7 +14,7 @@ use crate::owner::Owner;
 use crate::survey::NODES_AT_ONCE;
 
 /// Replicas of one node that are audited at once.
-const REPLICAS_AT_ONCE: usize = 4;
+const REPLICAS_AT_ONCE: usize = 8;
 /// Visits in a row without an answer, from a node that has answered, before a round is left open.
 const SILENT_VISITS: u32 = 4;
 

@@ -141,7 +141,12 @@ impl<'a> Ladder<'a> {
             if spread.decode(&Vec::from_iter(shares), data)? && self.has_its_hash(data)? {
                 let methods =
                     Vec::from_iter(retrievals.iter().filter_map(|retrieval| retrieval.method));
-                let pooled = (methods.len() < self.volume.needed()).then_some(if extracting {
+                let in_part = |retrieval: &Retrieval| {
+                    retrieval.method.is_none()
+                        && (0..self.volume.geometry.data_blocks())
+                            .any(|block| retrieval.salvage.is_certain(block))
+                };
+                let pooled = retrievals.iter().any(in_part).then_some(if extracting {
                     Method::Extract
                 } else {
                     Method::Decode

@@ -70,6 +70,10 @@ impl Store {
         }
     }
 
+    pub(crate) fn lanes(&self) -> usize {
+        self.backend.lanes()
+    }
+
     pub(crate) fn append_only(&self) -> bool {
         self.append_only
     }

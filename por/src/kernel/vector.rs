@@ -24,7 +24,7 @@ pub(super) static SKEWS: [[u8; 256]; 5] = {
 };
 
 /// Bytes of each symbol that go through the FFT together.
-pub(super) const SPAN: usize = 512;
+pub(super) const SPAN: usize = 1024;
 
 /// One coset in mid-transform. Rows a power of two apart would share a few sets of the L1
 /// cache, hence the padding.
@@ -125,9 +125,9 @@ macro_rules! kernels {
             let mut sum = Scratch([[0; SPAN + 64]; 32]);
             for start in (0..length).step_by(SPAN) {
                 let span = SPAN.min(length - start);
-                for (index, rows) in data.as_chunks::<32>().0.iter().enumerate() {
+                for first in (0..data.len()).step_by(32) {
                     // SAFETY: every row holds `span` bytes from `start`, in whole vectors.
-                    unsafe { absorb(rows, 32 * index, start, span, &mut coset, &mut sum) }
+                    unsafe { absorb(&data[first..], first, start, span, &mut coset, &mut sum) }
                 }
                 // SAFETY: as above.
                 unsafe { emit(&mut sum, data.len(), start, span, parity) }
@@ -135,14 +135,15 @@ macro_rules! kernels {
             true
         }
 
-        /// Adds the inverse FFT of the coset at point `first` to `sum`; the first replaces it.
+        /// Adds to `sum` the inverse FFT of the coset at point `first`, which `data` begins with.
+        /// The first coset replaces it.
         ///
         /// # Safety
         /// `span` must be whole vectors, at most `SPAN`, and lie within every row from `start`.
         #[target_feature(enable = $features)]
         #[inline]
         unsafe fn absorb(
-            data: &[&[u8]; 32],
+            data: &[&[u8]],
             first: usize,
             start: usize,
             span: usize,
@@ -155,10 +156,14 @@ macro_rules! kernels {
                     let point = first + top;
                     let by = (skews::<4>(0, point), skews::<2>(1, point), skews::<1>(2, point));
                     let from: [*const u8; 8] = from_fn(|i| data[top + i].as_ptr().add(start));
+                    // Memory is the limit, so the next eight rows are fetched meanwhile.
+                    let next: [*const u8; 8] = from_fn(|i| {
+                        data.get(top + 8 + i).map_or(from[i], |row| row.as_ptr().add(start))
+                    });
                     for at in (0..span).step_by(LANES) {
                         let mut rows: [Bytes; 8] = from_fn(|i| load(from[i].add(at)));
-                        for row in from {
-                            _mm_prefetch::<_MM_HINT_T1>(row.wrapping_add(at + SPAN).cast());
+                        for row in next {
+                            _mm_prefetch::<_MM_HINT_T1>(row.wrapping_add(at).cast());
                         }
                         unmix::<8, 1>(&mut rows, &by.0);
                         unmix::<8, 2>(&mut rows, &by.1);

@@ -5,6 +5,8 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
+use parking_lot::Mutex;
+
 use super::batch::{self, LENGTH, MESSAGE};
 use super::code::OuterCode;
 use super::layout::{BLOCK, Geometry, Run};
@@ -46,6 +48,8 @@ pub struct Salvage<'a> {
     parity: &'a dyn Medium,
     trust: Vec<AtomicU8>,
     corrected: AtomicU64,
+    /// Has been fed the start of the data, as far as that came in order and has not changed since.
+    hasher: Mutex<blake3::Hasher>,
 }
 
 impl<'a> Salvage<'a> {
@@ -57,7 +61,15 @@ impl<'a> Salvage<'a> {
         parity: &'a dyn Medium,
     ) -> Salvage<'a> {
         let trust = (0..code.geometry().blocks()).map(|_| AtomicU8::new(0)).collect();
-        Salvage { code, hash, data, parity, trust, corrected: AtomicU64::new(0) }
+        Salvage {
+            code,
+            hash,
+            data,
+            parity,
+            trust,
+            corrected: AtomicU64::new(0),
+            hasher: Mutex::new(code.hasher()),
+        }
     }
 
     pub fn geometry(&self) -> Geometry {
@@ -119,6 +131,13 @@ impl<'a> Salvage<'a> {
         let (own, padded, parity_offset) = self.split(first, blocks.len());
         if own > 0 {
             self.data.write_at(first * BLOCK as u64, &blocks[..own])?;
+            let mut hasher = self.hasher.lock();
+            if first * (BLOCK as u64) < hasher.count() {
+                hasher.reset();
+            }
+            if first * BLOCK as u64 == hasher.count() {
+                hasher.update(&blocks[..own]);
+            }
         }
         if padded < blocks.len() {
             self.parity.write_at(parity_offset, &blocks[padded..])?;
@@ -159,9 +178,9 @@ impl<'a> Salvage<'a> {
         if (0..self.geometry().data_blocks()).any(|block| self.trust(block) == Trust::Absent) {
             return Ok(false);
         }
-        let (mut hasher, length) = (self.code.hasher(), self.geometry().bytes);
+        let (mut hasher, length) = (self.hasher.lock().clone(), self.geometry().bytes);
         let mut buffer = vec![0; length.min(1 << 18) as usize];
-        for offset in (0..length).step_by(1 << 18) {
+        for offset in (hasher.count()..length).step_by(1 << 18) {
             let part = &mut buffer[..(length - offset).min(1 << 18) as usize];
             self.data.read_at(offset, part)?;
             hasher.update(part);
