@@ -290,10 +290,8 @@ impl Owner {
             let _ = self.catalog.write(|tx| tx.dismiss(worker.id).and_then(|()| tx.touch()));
             self.catalog.presence.release(worker.id);
         }
-        self.fleet.close();
+        self.fleet.part();
         self.catalog.close();
-        // The farewells leave on the runtime's threads; a node that misses one only waits a while.
-        std::thread::sleep(Duration::from_millis(1));
     }
 
     /// Waits until nothing else in this process is challenging `replica`.

@@ -281,6 +281,26 @@ impl Fleet {
         self.remotes.lock().values().map(|remote| remote.client.traffic()).sum()
     }
 
+    /// Closes, and waits briefly until the farewells have left on the runtime's threads. A node that
+    /// misses one keeps a place for this owner until the connection times out.
+    pub(crate) fn part(&self) {
+        let connected = Vec::from_iter(
+            self.remotes.lock().values().filter(|remote| remote.client.is_connected()).cloned(),
+        );
+        let sent = Vec::from_iter(connected.iter().map(|remote| remote.client.traffic().sent));
+        self.close();
+        for _ in 0..200 {
+            let gone = connected
+                .iter()
+                .zip(&sent)
+                .all(|(remote, &before)| remote.client.traffic().sent > before);
+            std::thread::sleep(Duration::from_millis(1));
+            if gone {
+                break;
+            }
+        }
+    }
+
     /// Ends every connection, and so every wait for a node.
     pub(crate) fn close(&self) {
         self.dialer.close();

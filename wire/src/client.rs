@@ -180,6 +180,10 @@ impl Client {
         line.earlier = line.connection.take().iter().map(traffic_of).chain([line.earlier]).sum();
     }
 
+    pub fn is_connected(&self) -> bool {
+        self.live().is_some()
+    }
+
     fn live(&self) -> Option<Connection> {
         self.line.lock().connection.clone().filter(|connection| connection.close_reason().is_none())
     }
