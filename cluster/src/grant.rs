@@ -76,7 +76,10 @@ impl Owner {
             volumes.retain(|volume| {
                 versions.iter().any(|version| version.volumes.contains(&volume.id))
             });
-            for volume in &mut volumes {
+            if versions.iter().any(|version| version.adopted) {
+return Err(Error::failed("answers about an adopted folder would reveal its files, which are not encrypted").hint("store it with `holdfast put --scheme sw-public`"));
+}
+for volume in &volumes {
                 for (located, _) in tx.replicas_of(volume.id)? {
                     let private = || {
                         Error::failed(format!(
@@ -103,8 +106,7 @@ impl Owner {
                     nodes.insert(id, Node::new(name, &Ticket { node: id, address }, provider));
                     replicas.push(Granted { replica: located.replica, public_key, manifest, pass });
                 }
-                // Paths are none of a third party's business.
-                volume.adopted = None;
+
             }
             Ok(Terms {
                 expires,

@@ -251,7 +251,10 @@ pub(crate) struct Version {
     pub(crate) bytes: u64,
     pub(crate) content: Content,
     pub(crate) volumes: Vec<Id>,
-    /// It was made by `adopt`, and the next one takes its place.
+    /// It was made by `adopt`.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) adopted: bool,
+    /// Once all its replicas are certified, the versions before it go.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) supersedes: bool,
 }

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use por::{Answer, Challenge};
 use wire::{
-    Channel, Client, Dialer, Error, GuestRequest, Id, Mirror, Pass, PeerId, Reply, Request, Target,
-    Ticket, Traffic, limits,
+    Amiss, Channel, Client, Dialer, Error, GuestRequest, Id, Mirror, Pass, PeerId, Reply, Request,
+    Target, Ticket, Traffic, limits,
 };
 
 use crate::model::Node;
@@ -150,10 +150,9 @@ impl Remote {
         self.change(Request::Patch { target, blocks }, units).await
     }
 
-    /// The paths of an adopted replica that the node says are absent or have another length.
-    pub(crate) async fn inspect(&self, replica: Id) -> Result<Vec<wire::Member>> {
+    pub(crate) async fn inspect(&self, replica: Id) -> Result<Vec<Amiss>> {
         let body = done(self.ask(Request::Inspect { replica }, limits::BODY).await?)?;
-        Ok(Mirror::from_bytes(&body).ok_or(UNEXPECTED)?.members)
+        Amiss::list_from_bytes(&body).ok_or(UNEXPECTED)
     }
 
     pub(crate) async fn write_back(&self, replica: Id, offset: u64, bytes: Vec<u8>) -> Result<()> {

@@ -27,7 +27,7 @@ pub struct Args {
     /// Leave out what matches; a pattern without a slash matches a name at any depth
     #[arg(long, value_name = "PATTERN")]
     exclude: Vec<String>,
-    /// How the mirrors are audited: sw, sw-public or fountain [default: sw]
+    /// How the mirrors are audited: sw or fountain [default: sw]
     #[arg(long)]
     scheme: Option<Scheme>,
 }
@@ -38,8 +38,6 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         owner.adopt(&path, &Adopt { name: name.clone(), at, exclude, scheme }, &Bar::default())?;
     let mut report = json!(stored);
     report["traffic"] = json!(owner.traffic());
-    // A mirror that is proven now can later be told from one that never had its files.
-    owner.audit(Some(&name), &Bar::default())?;
     context.report(&report, || {
         vec![format!(
             "adopted {name:?}: {}, of which {} was coded now, on {}",

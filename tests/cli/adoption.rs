@@ -60,7 +60,10 @@ fn a_writable_mirror_is_mended_from_parity_or_from_the_source() {
     let original = contents(&fleet.path("repo"));
     fleet.sh("mv repo away; rm -f mirror/repo/data/33; echo more >> mirror/repo/config");
     fleet.run("audit").exits(3);
-    fleet.ok("repair").says("put back data/33").says("put back config");
+    fleet.run("repair").exits(3).says("put back data/33").says("config has grown on the mirror");
+    fleet.sh("grep more mirror/repo/config; echo 2 > mirror/repo/config");
+    fleet.ok("repair").says("put back config").says("is kept in");
+    assert_eq!(fleet.sh("cat home/displaced/*/*/config").out, "2\n");
     assert_eq!(contents(&fleet.path("mirror/repo")), original);
 
     fleet.sh("mv away repo; rm -rf mirror/repo/data");
@@ -94,10 +97,12 @@ fn growing_and_pruning_recode_only_what_they_touch_and_raise_no_alarm() {
     assert!(!fleet.path("mirror/repo/data/45").exists());
 
     fleet.ok(ADOPT).says("has not caught up: it lacks data/new");
-    assert_eq!((ids(&fleet).intersection(&before).count(), fleet.replicas("a").len()), (2, 4));
+    assert!(ids(&fleet).is_superset(&before), "parity went before its replacement was certified");
     assert_eq!(fleet.run("audit --json").exits(4).json()["nodes"][0]["failures"], 0);
     fleet.sh("cp -a repo/data/new mirror/repo/data; rm -r repo/locks repo/data/x.tmp");
     fleet.ok("audit");
+    fleet.ok("repair");
+    assert_eq!((ids(&fleet).intersection(&before).count(), fleet.replicas("a").len()), (2, 4));
     fleet.restores("repo", "");
 
     // A file that was rewritten at the same length is not set back, though it fails.
@@ -119,6 +124,7 @@ fn nothing_outside_an_export_is_read_or_written() {
     assert_eq!(contents(&fleet.path("outside")), before);
     fleet.run("adopt repo --name other --at a:mirror/../repo").exits(2);
     fleet.run("adopt repo --name other --at a:etc").exits(1).says("--export etc=DIR");
+    fleet.run("grant repo grant").exits(1).says("would reveal its files");
     fleet.run("put repo --name repo").exits(1).says("made by `holdfast adopt`");
     fleet
         .run(&format!(

@@ -65,6 +65,7 @@ suite! {
 fn spent_sentinels_mean_a_new_replica_on_the_same_node() {
     let fleet = Fleet::new(2);
     fleet.store("file", 5000, "--on b --scheme sentinel");
+    fleet.run("put file --name short --scheme sentinel --parity 16").exits(2).says("too few");
     let before = fleet.replica("b");
     while fleet.json("audit")["replicas"][0]["answers_left"].as_u64() > Some(4096) {}
     fleet.ok("repair").says("placed a new replica on \"b\"");

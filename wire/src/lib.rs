@@ -22,7 +22,7 @@ pub use frame::{Channel, decode, encode};
 pub use id::{Id, Target, fill_random, random};
 pub use identity::{Identity, PeerId};
 pub use message::{Denial, GuestRequest, Reason, Reply, Request};
-pub use mirror::{Member, Mirror, is_plain};
+pub use mirror::{Amiss, Member, Mirror, is_plain};
 pub use pass::{Pass, Terms};
 pub use quic::{Farewell, Listener, listen, peer};
 pub use ticket::{Address, Ticket};

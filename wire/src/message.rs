@@ -67,7 +67,7 @@ pub enum Request {
     /// As `Upload`, for a replica whose data is on the node already. The body is its `Mirror`,
     /// and the parcels of its data blocks have only their tags.
     Adopt(Target),
-    /// Answered by `Done`, whose body is a `Mirror` of the members whose files are not as they should be.
+    /// Answered by `Done`, whose body lists what is `Amiss` with an adopted replica.
     Inspect {
         replica: Id,
     },

@@ -53,3 +53,23 @@ impl Mirror {
         .then_some(mirror)
     }
 }
+
+/// A member whose file is absent, or has another length.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Amiss {
+    pub member: Member,
+    pub found_length: Option<u64>,
+}
+
+impl Amiss {
+    pub fn list_to_bytes(list: &[Amiss]) -> Vec<u8> {
+        postcard::to_extend(list, Vec::new()).expect("a list always serializes")
+    }
+
+    /// `None` unless every path is plain.
+    pub fn list_from_bytes(bytes: &[u8]) -> Option<Vec<Amiss>> {
+        postcard::from_bytes(bytes)
+            .ok()
+            .filter(|list: &Vec<Amiss>| list.iter().all(|amiss| is_plain(&amiss.member.path)))
+    }
+}

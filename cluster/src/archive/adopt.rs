@@ -10,12 +10,13 @@ use por::{Geometry, Scheme};
 use super::layout::Layout;
 use super::pack;
 use super::put::Stored;
-use super::versions::Removal;
+use crate::audit::audit_all;
 use crate::error::{Error, Result};
 use crate::job::Observer;
 use crate::model::{Adoption, Site};
 use crate::owner::Owner;
 use crate::spool::unreadable;
+use crate::survey;
 
 /// `NODE:EXPORT[/SUBPATH]`.
 #[derive(Clone, Debug)]
@@ -66,7 +67,8 @@ fn patterns(written: &[String]) -> Result<GlobSet> {
 }
 
 impl Owner {
-    /// Uploads parity and tags for what is new in `folder`, and retires what is no longer there.
+    /// Uploads parity and tags for what is new in `folder`, and audits the mirrors. What is no
+    /// longer there is retired once they are proven.
     pub fn adopt(
         self: &Arc<Owner>,
         folder: &Path,
@@ -74,9 +76,9 @@ impl Owner {
         observer: &dyn Observer,
     ) -> Result<Stored> {
         let (scheme, excluded) = (adopt.scheme.unwrap_or(Scheme::SW), patterns(&adopt.exclude)?);
-        if !scheme.is_tagged() || scheme.keeps_secrets() {
+        if !scheme.is_tagged() || scheme.keeps_secrets() || scheme.is_public() {
             return Err(Error::usage(format!("a mirror cannot be audited under {scheme}"))
-                .hint("choose sw, sw-public or fountain"));
+                .hint("choose sw or fountain"));
         }
         let (root, metadata) = folder
             .canonicalize()
@@ -113,15 +115,37 @@ impl Owner {
             writer.find_reusable()?;
             pack::store_folder(writer, &root, &metadata, &excluded)
         })?;
-        // What protects a file that could not be read, or a mirror that could not be reached, must stay.
-        if stored.copies < stored.copies_wanted || !stored.skipped.is_empty() {
-            observer.warn("nothing is retired until a run skips no path and reaches every mirror");
-        } else {
-            self.remove(&adopt.name, Removal::AllBut(1))?
-                .pending
-                .iter()
-                .for_each(|reason| observer.warn(reason));
-        }
+        let (current, outdated) = self.catalog.write(|tx| {
+            let (newest, mut current, mut outdated) =
+                (tx.versions(&adopt.name)?.pop(), Vec::new(), Vec::new());
+            for volume in tx.volumes_of(&adopt.name)? {
+                let replicas = tx.replicas_of(volume.id)?.into_iter().map(|(located, _)| located);
+                if newest.as_ref().is_some_and(|newest| newest.volumes.contains(&volume.id)) {
+                    current.extend(replicas.map(|located| (located.node.id, located.replica.id)))
+                } else {
+                    outdated.extend(replicas)
+                }
+            }
+            // The mirrors are about to lose what these cover, through no fault of theirs.
+            outdated.iter().try_for_each(|located| {
+                tx.update_evidence(located.replica.id, |evidence| evidence.in_step = false)
+            })?;
+            Ok((current, outdated))
+        })?;
+        // A mirror that is proven now can later be told from one that never had its files.
+        self.wait(audit_all(self, &current, &|| {}))?;
+        let retired = self.catalog.write(|tx| {
+            tx.retire_superseded(&adopt.name)?;
+            outdated
+                .into_iter()
+                .filter_map(|located| {
+                    tx.is_deleted(located.replica.id)
+                        .map(|deleted| deleted.then_some(located))
+                        .transpose()
+                })
+                .collect::<Result<Vec<_>>>()
+        })?;
+        survey::delete_from_nodes(self, &retired).iter().for_each(|reason| observer.warn(reason));
         Ok(stored)
     }
 }

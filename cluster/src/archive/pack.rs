@@ -88,6 +88,8 @@ pub(super) fn store_folder(
     let files =
         entries.iter().filter(|entry| matches!(entry.item, Item::File { .. })).count() as u64;
     (writer.version.bytes, writer.version.content) = (packer.bytes, Content::Folder { files });
+    // What protects a file that could not be read must stay.
+    writer.version.supersedes = writer.version.adopted && skipped.is_empty();
     let index = index::encode(&entries);
     drop(entries);
     let length = index.len() as u64;
@@ -101,7 +103,7 @@ fn previous_files(writer: &Writer) -> Result<HashMap<Vec<u8>, Item>> {
         .filter(|previous| matches!(previous.content, Content::Folder { .. }));
     let head = previous
         .and_then(|previous| previous.volumes.last())
-        .filter(|_| !writer.reusable.is_empty());
+        .filter(|_| writer.version.adopted || !writer.reusable.is_empty());
     let Some(volume) = head
         .map(|&head| writer.job.owner.catalog.read(|tx| tx.volume(head)))
         .transpose()?
@@ -251,6 +253,8 @@ impl Packer<'_, '_> {
         listed: &Metadata,
         old: Option<&Item>,
     ) -> Result<(Metadata, Item)> {
+        let known =
+            if let Some(Item::File { hash, stamp, .. }) = old { hash.zip(*stamp) } else { None };
         let old = match old {
             Some(Item::File { extents, hash, stamp }) => {
                 self.old_volumes(extents).map(|volumes| (extents, volumes, *hash, *stamp))
@@ -298,6 +302,15 @@ impl Packer<'_, '_> {
             if Stamp::from(&stat()?) == Stamp::from(&before) { Ok(()) } else { Err(changed(path)) }
         };
         let hash = hash_of(&source, length, |_, _| Ok(()))?;
+        if known.is_some_and(|(earlier, stamp)| stamp == Stamp::from(&before) && earlier != hash) {
+            return Err(Error::new(
+                Kind::Source,
+                format!(
+                    "{} has other bytes than before but the same times, so it may have rotted; compare it with the version before",
+                    path.display()
+                ),
+            ));
+        }
         let extents = match old.filter(|old| old.2 == Some(hash)) {
             Some((extents, volumes, ..)) => {
                 unchanged().map(|()| self.carry_over(extents, volumes))?

@@ -15,8 +15,9 @@ use wire::{Id, Member, PeerId};
 use super::index::Stamp;
 use super::layout::Layout;
 use crate::audit::audit_all;
-use crate::catalog::Entry;
+use crate::catalog::{Entry, Tx};
 use crate::decide::placement;
+use crate::decide::rules::Rules;
 use crate::error::{Error, Kind, Result};
 use crate::job::Job;
 use crate::model::{Content, Node, Share, Version, Volume};
@@ -90,6 +91,7 @@ impl<'a> Writer<'a> {
                 content: Content::Stream,
                 volumes: Vec::new(),
                 adopted,
+                supersedes: false,
             };
             let (stored, fewest) = (tx.stored_bytes()?, layout.copies);
             let (reusable, failed, begun, holders, new_bytes) = Default::default();
@@ -170,6 +172,13 @@ impl<'a> Writer<'a> {
             .hint("choose another --scheme"));
         }
         let (geometry, spread) = (self.layout.geometry(bytes), self.layout.spread(bytes));
+        let round = Rules::of(&job.owner.config, scheme, geometry).wald.passes_to_certify(0.0);
+        if scheme.is_precomputed() && scheme.budget(geometry, 0, round) < 3 * round {
+            return Err(Error::usage(format!(
+                "a round would take {round} challenges, and {scheme} has too few for that"
+            ))
+            .hint("use more --parity, or another --scheme"));
+        }
         let adopted = self.layout.adoption.clone().filter(|_| !input.members.is_empty());
         // Its hash is known only once it has been read.
         let (archive, number, hash) =
@@ -436,10 +445,16 @@ impl<'a> Writer<'a> {
                     .map(|()| number)
             })
         });
-        self.begun.retain(|volume| number.is_err() || !version.volumes.contains(volume));
-        if !self.begun.is_empty()
-            && let Ok(replicas) = owner.catalog.write(|tx| tx.delete_volumes(self.begun.clone()))
-        {
+        // A commit whose reply was lost may have entered the version after all, so the catalog decides.
+        let tidy = |tx: &mut Tx| {
+            let needed = HashSet::<Id>::from_iter(
+                tx.versions(&version.archive)?.into_iter().flat_map(|version| version.volumes),
+            );
+            tx.delete_volumes(self.begun.iter().copied().filter(|volume| !needed.contains(volume)))
+        };
+        let spare =
+            self.begun.iter().any(|volume| number.is_err() || !version.volumes.contains(volume));
+        if spare && let Ok(replicas) = owner.catalog.write(tidy) {
             survey::delete_from_nodes(owner, &replicas);
         }
         self.version.number = number?;

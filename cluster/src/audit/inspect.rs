@@ -25,8 +25,10 @@ pub(super) async fn inspect(
     let (adoption, in_step) = (located.volume.adopted.clone()?, evidence.in_step);
     let amiss = owner.fleet.remote(&located.node).inspect(located.replica.id).await.ok()?;
     let sort = move |_: &Arc<Owner>| {
-        let (changed, lacking): (Vec<_>, Vec<_>) =
-            amiss.iter().partition(|member| adoption.has_dropped(member));
+        let (changed, lacking): (Vec<_>, Vec<_>) = amiss
+            .iter()
+            .map(|amiss| &amiss.member)
+            .partition(|member| adoption.has_dropped(member));
         Ok(match (lacking.is_empty(), changed.is_empty()) {
             (false, _) if in_step => {
                 Inspection::Lost(format!("lost on the node: {}", names(lacking)))

@@ -108,6 +108,13 @@ pub(super) fn record(
     findings
         .iter()
         .try_for_each(|finding| record_verdict(tx, &located, &evidence, rules, now, finding))?;
+    if evidence.certificate.is_some()
+        && before.certificate.is_none()
+        && (located.volume.adopted.is_some()
+            || tx.version_headed_by(located.volume.id)?.is_some_and(|version| version.adopted))
+    {
+        tx.retire_superseded(&located.volume.archive)?;
+    }
     let marks = |evidence: &Evidence| {
         (evidence.state(now.wall, true), evidence.round.failures > 0, evidence.is_low_on_answers())
     };

@@ -97,6 +97,36 @@ impl Tx<'_> {
         self.delete_volumes(freed)
     }
 
+    /// Deletes the versions before an adopted one, once every mirror has been certified to hold that.
+    /// Their replicas are left for a sweep.
+    pub(crate) fn retire_superseded(&mut self, archive: &str) -> Result<()> {
+        let mut older = self.versions(archive)?;
+        let Some(newest) = older.pop().filter(|newest| newest.supersedes && !older.is_empty())
+        else {
+            return Ok(());
+        };
+        for &volume in newest
+            .volumes
+            .iter()
+            .filter(|volume| older.iter().any(|version| !version.volumes.contains(volume)))
+        {
+            let replicas = self.replicas_of(volume)?;
+            let proven = replicas
+                .iter()
+                .filter(|(_, evidence)| evidence.in_step && !evidence.damaged)
+                .count();
+            if replicas.first().is_none_or(|(located, _)| proven < located.volume.copies.into()) {
+                return Ok(());
+            }
+        }
+        self.delete_versions(
+            archive,
+            &Vec::from_iter(older.iter().map(|version| version.id)),
+            false,
+        )
+        .map(drop)
+    }
+
     pub(crate) fn volume(&mut self, id: Id) -> Result<Option<Volume>> {
         self.record("SELECT record FROM volumes WHERE id = ?1", with![id])
     }

@@ -2,19 +2,24 @@
 
 use std::collections::BTreeSet;
 use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 
-use por::{Digest, Medium};
-use wire::Reason;
+use por::{BLOCK, Digest, Medium};
+use snapshot::{Level, Time};
+use wire::{Member, Reason};
 
 use super::incident::Case;
 use super::setback::{Attempt, Setback};
 use crate::archive::index::{self, Members};
-use crate::error::{Error, Kind, Result};
+use crate::catalog::Entry;
+use crate::error::{Doing, Error, Kind, Result};
 use crate::job::Job;
 use crate::model::{Adoption, Located};
 use crate::spool::{self, Original, Spool, Window};
+use crate::staging::parent;
 use crate::volume::mirror::{examine, name, names};
-use crate::volume::{Method, retrieve};
+use crate::volume::{Download, Method, parcels, retrieve};
 
 /// The right bytes of an adopted volume.
 pub(super) struct Obtained {
@@ -22,6 +27,8 @@ pub(super) struct Obtained {
     pub(super) members: Members,
     /// The members that the source no longer has as they were.
     changed: BTreeSet<usize>,
+    /// Whether the source was there to say.
+    at_hand: bool,
 }
 
 /// Takes the volume from its source if that still has it, and otherwise from the nodes.
@@ -65,7 +72,7 @@ pub(super) fn obtain(job: Job, case: &Case, adoption: &Adoption) -> Result<Obtai
     if at_hand && changed.is_empty() && is_whole()? {
         case.retrieved(Method::Download);
         job.owner.catalog.write(|tx| tx.set_lost(volume.id, false))?;
-        return Ok(Obtained { data, members, changed });
+        return Ok(Obtained { data, members, changed, at_hand });
     }
     // A piece of a large file has no hash but its volume's.
     changed.extend((at_hand && changed.is_empty()).then_some(0));
@@ -77,10 +84,40 @@ pub(super) fn obtain(job: Job, case: &Case, adoption: &Adoption) -> Result<Obtai
         None => error,
     };
     case.retrieved(retrieve(job, volume, None, &data, &data).map_err(outdated)?);
-    Ok(Obtained { data, members, changed })
+    Ok(Obtained { data, members, changed, at_hand })
 }
 
-/// A file that has changed at the source is left alone: the mirror's may be the newer one.
+/// Keeps in the home what a mirror has in the place of a member, which begins at `start` in its volume.
+fn keep_displaced(job: Job, located: &Located, member: &Member, start: u64) -> Attempt<PathBuf> {
+    let folder = job
+        .owner
+        .home
+        .folder(&format!("displaced/{}", Time::now()))?
+        .join(located.replica.id.to_string());
+    let path = folder.join(index::as_path(&member.path));
+    let writing = || format!("write {}", path.display());
+    let file =
+        std::fs::create_dir_all(parent(&path)).and_then(|()| File::create(&path)).doing(writing)?;
+    let (end, unit) = (start + member.length, BLOCK as u64);
+    let read = Download { job, from: located, patches: u32::MAX }.run(
+        parcels(std::iter::once(start / unit..end.div_ceil(unit))),
+        |parcel| {
+            let first = parcel.first * unit;
+            let (from, to) =
+                (start.max(first), end.min(first + parcel.missing.len() as u64 * unit));
+            file.write_all_at(
+                &parcel.bytes[(from - first) as usize..(to - first) as usize],
+                member.offset + from - start,
+            )
+            .doing(writing)
+        },
+    )?;
+    read.map_err(|error| Error::node(&located.node.name, &error))?;
+    Ok(file.sync_all().doing(writing).map(|()| path.clone())?)
+}
+
+/// The mirror's file may be the newer one. So one that has changed at the source is left alone, and
+/// with no source to ask, one that has grown is left alone and others are kept before they are mended.
 pub(super) fn mend(
     job: Job,
     case: &Case,
@@ -88,11 +125,19 @@ pub(super) fn mend(
     adoption: &Adoption,
 ) -> Attempt<String> {
     let (owner, id) = (job.owner, located.replica.id);
-    let Obtained { data, members, changed } = obtain(job, case, adoption)?;
+    let Obtained { data, members, changed, at_hand } = obtain(job, case, adoption)?;
     let findings = examine(job, located, &members.list, &data)?
         .map_err(|error| Setback::at(located, error))?;
-    let (outdated, damaged): (Vec<usize>, Vec<usize>) =
+    let (outdated, rest): (Vec<usize>, Vec<usize>) =
         findings.files.keys().partition(|at| changed.contains(at));
+    let has_grown = |at: &usize| {
+        !at_hand
+            && findings
+                .lengths
+                .get(at)
+                .is_some_and(|&found| found > Some(members.list[*at].file_length))
+    };
+    let (grown, damaged): (Vec<usize>, Vec<usize>) = rest.into_iter().partition(has_grown);
     let listed = |which: &[usize]| names(which.iter().map(|&at| &members.list[at]));
     for &at in &damaged {
         job.observer.warn(&format!(
@@ -119,6 +164,21 @@ pub(super) fn mend(
         ))
         .hint(advice)
     };
+    // A mirror that cannot be written says so before anything is kept.
+    if !damaged.is_empty() {
+        owner.wait(remote.write_back(id, 0, Vec::new())).map_err(refused)?;
+    }
+    for &at in damaged.iter().filter(|at| !at_hand && findings.lengths.get(at) != Some(&None)) {
+        let start = members.list[..at].iter().map(|member| member.length).sum();
+        let kept = keep_displaced(job, located, &members.list[at], start)?;
+        let message = format!(
+            "with no source to ask, what {:?} had is kept in {}",
+            located.node.name,
+            kept.display()
+        );
+        job.observer.warn(&message);
+        owner.note(|tx| tx.log(Entry::new(Level::Warning, "displaced", message).about(located)));
+    }
     for range in ranges {
         let mut offset = range.start;
         spool::copy(&data, range.start, range.end - range.start, |piece| {
@@ -134,6 +194,15 @@ pub(super) fn mend(
     Ok(match (damaged.is_empty(), outdated.is_empty()) {
         _ if findings.own_parts => {
             return Err(Setback::Hopeless("its parity or its tags are damaged".into()));
+        }
+        _ if !grown.is_empty() => {
+            let doubt = Error::failed(format!(
+                "{} has grown on the mirror, and may be newer than what was adopted",
+                listed(&grown)
+            ));
+            return Err(doubt
+                .hint("adopt again if it is, or remove it there and repair again")
+                .into());
         }
         (true, true) => "found no damaged file".into(),
         (false, true) => format!("put back {}", listed(&damaged)),

@@ -20,6 +20,8 @@ use crate::model::{Adoption, Located};
 pub(crate) struct Findings {
     /// For each damaged member, by its place in the list: the bytes of the volume to put back.
     pub(crate) files: BTreeMap<usize, Vec<Range<u64>>>,
+    /// Of those, the ones that are absent, and the lengths of the ones that have another.
+    pub(crate) lengths: BTreeMap<usize, Option<u64>>,
     /// Parity or tags are damaged, which no file accounts for.
     pub(crate) own_parts: bool,
 }
@@ -128,12 +130,13 @@ pub(crate) fn examine(
             Ok(())
         })?;
     // A file that is gone may have been zeros, and one that has grown differs in no block.
-    for (at, _) in members
-        .iter()
-        .enumerate()
-        .filter(|(_, member)| amiss.iter().any(|wrong| wrong.path == member.path))
+    let amiss =
+        BTreeMap::from_iter(amiss.iter().map(|amiss| (&amiss.member.path, amiss.found_length)));
+    for (at, &found) in
+        members.iter().enumerate().filter_map(|(at, member)| Some((at, amiss.get(&member.path)?)))
     {
         findings.files.insert(at, vec![places[at].clone()]);
+        findings.lengths.insert(at, found);
     }
     Ok(read.map(|()| findings))
 }

@@ -11,7 +11,7 @@ use std::str::FromStr;
 
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
-use wire::{Denial, Member, Mirror, Reason};
+use wire::{Amiss, Denial, Member, Mirror, Reason};
 
 use super::backend::{Object, is_damage};
 
@@ -183,19 +183,14 @@ impl Mirrored {
         Ok(gaps)
     }
 
-    /// The members whose files are absent, with a mode of 0, or have another length, with 1.
-    pub(super) fn inspect(&self) -> Result<Mirror, Denial> {
-        let mut amiss = Mirror::default();
+    pub(super) fn inspect(&self) -> Result<Vec<Amiss>, Denial> {
+        let mut amiss = Vec::new();
         for member in &self.members.mirror.members {
-            let found = self.with_file(member, |file| Ok(file.metadata()?.len()))?;
-            if found != Some(member.file_length) {
-                amiss.members.push(Member {
-                    offset: 0,
-                    length: 0,
-                    mode: u32::from(found.is_some()),
-                    ..member.clone()
-                });
-            }
+            let found_length = self.with_file(member, |file| Ok(file.metadata()?.len()))?;
+            amiss.extend(
+                (found_length != Some(member.file_length))
+                    .then(|| Amiss { member: member.clone(), found_length }),
+            );
         }
         Ok(amiss)
     }

@@ -139,7 +139,7 @@ impl Store {
     }
 
     pub(crate) fn inspect(&self, owner: PeerId, replica: Id) -> Result<Vec<u8>, Denial> {
-        Ok(self.mirrored(Place { owner, replica })?.inspect()?.to_bytes())
+        Ok(wire::Amiss::list_to_bytes(&self.mirrored(Place { owner, replica })?.inspect()?))
     }
 
     pub(crate) fn write_back(

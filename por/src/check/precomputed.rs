@@ -25,7 +25,9 @@ impl Prints {
     /// The share of a block that stands by itself at `place` of an answer. It is not linear, so
     /// that errors in two blocks cannot cancel.
     fn placed(&self, print: u128, place: u8) -> u128 {
-        self.places.all([print ^ u128::from(place)])[0]
+        // A node can add what it likes to a fingerprint, so the place must not be added to that.
+        let hidden = self.places.all([print])[0];
+        self.places.all([hidden ^ u128::from(place)])[0]
     }
 }
 

@@ -3,8 +3,10 @@
 use std::io;
 
 use super::{Inner, some_blocks};
+use crate::bounds::{miss_rate, tolerated_damage};
 use crate::challenge::{Basis, Challenge};
 use crate::extract::{Extraction, peel};
+use crate::outer::Geometry;
 use crate::random::Stream;
 use crate::shape::Shape;
 
@@ -39,6 +41,17 @@ impl Inner for Fountain {
 
     fn weights(&self, _: Shape) -> Vec<(f64, usize)> {
         degrees().collect()
+    }
+
+    /// To keep blocks from being peeled, a node need refuse only the sums that have exactly one of
+    /// them, and those whose single block is one.
+    fn limit(&self, geometry: Geometry) -> f64 {
+        let hidden = tolerated_damage(geometry, true);
+        let refused = |degree: usize| {
+            let others_known = miss_rate(hidden, degree - 1);
+            hidden * (degree as f64 * others_known + 1.0 - others_known)
+        };
+        degrees().map(|(share, degree)| share * refused(degree)).sum()
     }
 
     fn extract(&self, job: &Extraction) -> io::Result<bool> {

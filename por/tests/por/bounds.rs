@@ -119,3 +119,19 @@ fn the_lengths_of_table_1() {
         );
     }
 }
+
+#[test]
+fn the_limits_at_1_gib() {
+    for (scheme, limit) in [
+        ("sw-public", 0.606),
+        ("fountain", 0.105),
+        ("sentinel", 0.006),
+        ("basic", 0.006),
+        ("multiblock", 0.070),
+        ("linear", 0.070),
+        ("sw-unconditional", 0.303),
+    ] {
+        let got = scheme.parse::<Scheme>().unwrap().limit(Geometry::new(1 << 30));
+        assert!((got - limit).abs() < 0.001, "{scheme}: {got}");
+    }
+}

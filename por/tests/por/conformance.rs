@@ -216,3 +216,13 @@ fn the_public_key_gives_the_owners_verdicts() {
     });
     assert!((3..17).contains(&verdicts.filter(|&passed| passed).count()));
 }
+
+#[test]
+fn blocks_that_are_swapped_and_touched_up_to_fit_their_fingerprints_fail() {
+    let bench = Bench::new("multiblock".parse().unwrap(), 300_000, 8);
+    let (challenge, expected) = (bench.replica.challenge(&BATCH, 0), bench.expected(&BATCH, 1)[0]);
+    let mut answer = respond(&challenge, &bench).unwrap();
+    answer[..2 * BLOCK].rotate_left(BLOCK);
+    [BLOCK - 16, 2 * BLOCK - 16].into_iter().for_each(|at| answer[at] ^= 1);
+    assert!(!bench.replica.verify(&challenge, &answer, expected.as_ref()));
+}

@@ -111,7 +111,8 @@ fn a_fountain_has_the_papers_mean_degree_and_needs_few_challenges() {
         (mean - 7.8).abs() < 0.15 && (scheme.mean_weight(Geometry::new(1)) - 7.8).abs() < 0.01,
         "{mean}"
     );
-    assert!((scheme.limit(Geometry::new(1 << 30)) - 0.13).abs() < 0.005);
+    let large = Geometry::new(1 << 30);
+    assert!((scheme.failure_rate(large, scheme.tolerated_damage(large)) - 0.13).abs() < 0.005);
     for refused in [0.0, 0.5] {
         let asked = bench
             .extracts(|c, answer| (!chosen(&(&c.basis, c.nonce), refused)).then_some(answer))
