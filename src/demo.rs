@@ -148,10 +148,16 @@ impl Fleet {
         let rot =
             || rot(&self.folder.path().join("attic/replicas")).doing(|| "damage the demo's files");
         self.act(narrator, "attic", "The disk of attic rots: 2% of its blocks go bad.", rot)?;
-        self.act(narrator, "cellar", "cellar, with the only copy of ledger, refuses downloads and lies in 20% of its answers.", || {
-            self.nodes[2].set_faults(vec![Fault::NoDownload, Fault::Lie(0.2)]);
-            Ok(())
-        })?;
+        self.act(
+            narrator,
+            "cellar",
+            "cellar, with the only copy of ledger, refuses downloads and lies in 20% of its \
+             answers.",
+            || {
+                self.nodes[2].set_faults(vec![Fault::NoDownload, Fault::Lie(0.2)]);
+                Ok(())
+            },
+        )?;
         self.act(
             narrator,
             "berlin",

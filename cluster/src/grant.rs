@@ -77,9 +77,13 @@ impl Owner {
                 versions.iter().any(|version| version.volumes.contains(&volume.id))
             });
             if versions.iter().any(|version| version.adopted) {
-return Err(Error::failed("answers about an adopted folder would reveal its files, which are not encrypted").hint("store it with `holdfast put --scheme sw-public`"));
-}
-for volume in &volumes {
+                return Err(Error::failed(
+                    "answers about an adopted folder would reveal its files, which are not \
+                     encrypted",
+                )
+                .hint("store it with `holdfast put --scheme sw-public`"));
+            }
+            for volume in &volumes {
                 for (located, _) in tx.replicas_of(volume.id)? {
                     let private = || {
                         Error::failed(format!(
@@ -106,7 +110,6 @@ for volume in &volumes {
                     nodes.insert(id, Node::new(name, &Ticket { node: id, address }, provider));
                     replicas.push(Granted { replica: located.replica, public_key, manifest, pass });
                 }
-
             }
             Ok(Terms {
                 expires,

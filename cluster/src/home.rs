@@ -14,8 +14,8 @@ use crate::error::{Doing, Error, Result};
 use crate::settings;
 use crate::staging::Staged;
 
-const KEY_COMMENT: &str =
-    "The Holdfast master key. With it and the nodes' tickets, everything can be restored;
+const KEY_COMMENT: &str = "The Holdfast master key. With it and the nodes' tickets, everything \
+                           can be restored;
 without it, nothing can. Keep a copy away from this machine, and keep it secret.";
 
 #[derive(Clone, Debug)]
@@ -65,7 +65,8 @@ impl Home {
     /// Makes the master key. An existing one is never touched.
     pub(crate) fn create_key(&self) -> Result<()> {
         if self.key_path().symlink_metadata().is_ok() {
-            let hint = "it is never overwritten; to rebuild a lost catalog, run `holdfast recover`; for a new owner, choose another --home";
+            let hint = "it is never overwritten; to rebuild a lost catalog, run `holdfast \
+                        recover`; for a new owner, choose another --home";
             return Err(
                 Error::failed(format!("{} holds a key already", self.0.display())).hint(hint)
             );

@@ -43,14 +43,25 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T> {
         let quoted: Vec<&str> = error.message().split('`').skip(1).step_by(2).collect();
         let (message, hint) = match quoted.split_first() {
             Some((key, known)) if error.message().starts_with("unknown ") => {
-                let guess = likely(key, known.iter().copied()).map(|guess| format!("did you mean {guess:?}?"));
-                let in_section = text.lines().take(line - 1).any(|line| line.trim_start().starts_with('['));
-                let moved = if in_section { "; a key of no section must come before the first [section]" } else { "" };
-                let what = if error.message().starts_with("unknown field") { "key" } else { "value" };
-                (format!("unknown {what} {key:?}"), guess.unwrap_or_else(|| format!("use one of: {}{moved}", known.join(", "))))
+                let guess = likely(key, known.iter().copied())
+                    .map(|guess| format!("did you mean {guess:?}?"));
+                let in_section =
+                    text.lines().take(line - 1).any(|line| line.trim_start().starts_with('['));
+                let moved = if in_section {
+                    "; a key of no section must come before the first [section]"
+                } else {
+                    ""
+                };
+                let what =
+                    if error.message().starts_with("unknown field") { "key" } else { "value" };
+                (
+                    format!("unknown {what} {key:?}"),
+                    guess.unwrap_or_else(|| format!("use one of: {}{moved}", known.join(", "))),
+                )
             }
             _ => {
-                let hint = "a line is `key = value`; text, durations and sizes go in straight quotes, as in period = \"24h\"";
+                let hint = "a line is `key = value`; text, durations and sizes go in straight \
+                            quotes, as in period = \"24h\"";
                 (error.message().trim().to_owned(), hint.to_owned())
             }
         };

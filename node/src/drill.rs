@@ -42,7 +42,9 @@ impl FromStr for Fault {
             "delay" => humantime::parse_duration(value)
                 .map(Fault::Delay)
                 .map_err(|_| "delay takes a duration, as in delay=300ms".into()),
-            _ => Err("the faults are lie=SHARE, forge=SHARE, refuse=SHARE, stall, no-download and delay=TIME".into()),
+            _ => Err("the faults are lie=SHARE, forge=SHARE, refuse=SHARE, stall, no-download \
+                      and delay=TIME"
+                .into()),
         }
     }
 }

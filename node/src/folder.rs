@@ -40,7 +40,8 @@ pub(crate) fn open(dir: &Path, create: bool) -> Result<(Key, File), Error> {
     }
     (&mut file).take(1 << 16).read_to_end(&mut bytes).map_err(failed)?;
     let key = keyfile::read(&bytes).map_err(|error| {
-        let hint = "restore that file; or remove it, start with --init, and give the owners the new ticket";
+        let hint = "restore that file; or remove it, start with --init, and give the owners the \
+                    new ticket";
         Error::new(format!("cannot read {}: {error}", path.display()), hint)
     })?;
     Ok((key, file))

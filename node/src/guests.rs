@@ -44,8 +44,9 @@ impl Guests {
             // Not a refusal, which would count against the replica.
             return Err(Denial::new(Reason::Unavailable, "the grant has expired"));
         }
-        if matches!(request, GuestRequest::Challenge(Challenge { basis, .. }) if !matches!(basis, Basis::Listed(blocks) if blocks.len() <= WEIGHT))
-        {
+        let is_audit =
+            |basis: &Basis| matches!(basis, Basis::Listed(_)) && basis.weight() <= WEIGHT;
+        if matches!(request, GuestRequest::Challenge(Challenge { basis, .. }) if !is_audit(basis)) {
             return Err(Denial::new(
                 Reason::Invalid,
                 "a guest may send only the challenges of an audit",

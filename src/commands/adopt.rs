@@ -12,9 +12,8 @@ use crate::progress::Bar;
 
 /// Protect a folder that the nodes have a mirror of already; run it again when the folder changes
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  holdfast adopt /srv/restic --name restic --at nas:backups/restic --exclude locks"
-)]
+#[command(after_help = "Example:\n  holdfast adopt /srv/restic --name restic --at \
+                        nas:backups/restic --exclude locks")]
 pub struct Args {
     /// Your own copy of the folder
     path: PathBuf,

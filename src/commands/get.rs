@@ -10,9 +10,8 @@ use crate::progress::Bar;
 /// Restore an archive: by download, by decoding, or by extraction if it must
 #[derive(clap::Args)]
 #[command(disable_version_flag = true)]
-#[command(
-    after_help = "Examples:\n  holdfast get photos ./photos\n  holdfast get photos cat.jpg --path 2026/cat.jpg --version 3\n  holdfast get shop - | psql shop"
-)]
+#[command(after_help = "Examples:\n  holdfast get photos ./photos\n  holdfast get photos cat.jpg \
+                        --path 2026/cat.jpg --version 3\n  holdfast get shop - | psql shop")]
 pub struct Args {
     name: String,
     /// The file or folder to make; - is standard output

@@ -10,9 +10,8 @@ use crate::output::Exit;
 
 /// Write a file with which someone else can audit an archive that is stored under sw-public
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  holdfast grant ledger ledger.grant\n  holdfast audit --grant ledger.grant    # by anyone, anywhere"
-)]
+#[command(after_help = "Example:\n  holdfast grant ledger ledger.grant\n  holdfast audit --grant \
+                        ledger.grant    # by anyone, anywhere")]
 pub struct Args {
     name: String,
     /// The file to write, which is replaced; it holds no secret
@@ -29,6 +28,12 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let (owner, out) = (context.owner()?, args.out.display());
     std::fs::write(&args.out, owner.grant(&args.name, args.to, args.lasting)? + "\n")
         .doing(|| format!("write {out}"))?;
-    context.report(&json!({ "grant": out.to_string(), "owner": owner.id() }), || vec![format!("wrote {out}; it covers the replicas that {:?} has now, so grant again after a repair or a put", args.name)]);
+    context.report(&json!({ "grant": out.to_string(), "owner": owner.id() }), || {
+        vec![format!(
+            "wrote {out}; it covers the replicas that {:?} has now, so grant again after a repair \
+             or a put",
+            args.name
+        )]
+    });
     Ok(Exit::Done)
 }

@@ -11,9 +11,8 @@ use crate::table::table;
 
 /// Manage the fleet
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  holdfast node add nas TICKET --provider home\n  holdfast node drain nas && holdfast node rm nas"
-)]
+#[command(after_help = "Examples:\n  holdfast node add nas TICKET --provider home\n  holdfast \
+                        node drain nas && holdfast node rm nas")]
 pub struct Args {
     #[command(subcommand)]
     action: Action,
@@ -112,7 +111,14 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
                         "it still holds {}",
                         count(left, "replica", "replicas")
                     ));
-                    tell(&name, "is draining".into(), Some(trouble.hint("add a node that can take them; `holdfast repair` and `holdfast run` go on with it")))
+                    tell(
+                        &name,
+                        "is draining".into(),
+                        Some(trouble.hint(
+                            "add a node that can take them; `holdfast repair` and `holdfast run` \
+                             go on with it",
+                        )),
+                    )
                 }
             }
         }

@@ -14,9 +14,9 @@ use crate::table::table;
 
 /// Work out what a scheme will cost and what it will prove, before anything is stored
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  holdfast plan compare --size 500GB\n  holdfast plan scheme bjo --size 4GiB --inner 3 --loss 0.5%\n  holdfast plan test --challenges 100 --passed 95 --threshold 0.8"
-)]
+#[command(after_help = "Examples:\n  holdfast plan compare --size 500GB\n  holdfast plan scheme \
+                        bjo --size 4GiB --inner 3 --loss 0.5%\n  holdfast plan test --challenges \
+                        100 --passed 95 --threshold 0.8")]
 pub struct Args {
     #[command(subcommand)]
     query: Query,
@@ -171,7 +171,15 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             }
             let sample = Sample { challenges, passed, population };
             let (p_value, lower_95) = (sample.p_value(threshold), sample.lower_95());
-            context.report(&json!({ "p_value": p_value, "lower_95": lower_95 }), || vec![format!("A node that passes only {threshold} of all challenges does this well with a chance of {p_value:.3e}."), format!("With 95% confidence it passes more than {lower_95:.4}.")]);
+            context.report(&json!({ "p_value": p_value, "lower_95": lower_95 }), || {
+                vec![
+                    format!(
+                        "A node that passes only {threshold} of all challenges does this well \
+                         with a chance of {p_value:.3e}."
+                    ),
+                    format!("With 95% confidence it passes more than {lower_95:.4}."),
+                ]
+            });
         }
         Query::Length { weight, distance, success } => {
             if success <= 0.5 || success >= 1.0 {
@@ -179,7 +187,12 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
                     .hint("choose another --success"));
             }
             let (exact, estimate) = longest_code(weight, distance, success);
-            context.report(&json!({ "exact": exact, "estimate": estimate }), || vec![format!("The code may have up to {exact} blocks; the closed-form estimate is {estimate}.")]);
+            context.report(&json!({ "exact": exact, "estimate": estimate }), || {
+                vec![format!(
+                    "The code may have up to {exact} blocks; the closed-form estimate is \
+                     {estimate}."
+                )]
+            });
         }
         Query::Scheme { scheme, data } => {
             let plans = [data.plan(data.code.apply(scheme)?, &config()?)?];

@@ -9,9 +9,8 @@ use crate::progress::Bar;
 
 /// Store a file, a folder or standard input; an existing name gets a new version
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  holdfast put ~/photos --name photos\n  pg_dump shop | holdfast put - --name shop --copies 3"
-)]
+#[command(after_help = "Examples:\n  holdfast put ~/photos --name photos\n  pg_dump shop | \
+                        holdfast put - --name shop --copies 3")]
 pub struct Args {
     /// What to store; - is standard input
     path: PathBuf,
@@ -102,7 +101,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     if scheme.keeps_secrets() {
         output::remark(
             "important",
-            "this scheme's pads are in the catalog alone. `recover` brings back the data, and `repair` must then upload it again.",
+            "this scheme's pads are in the catalog alone. `recover` brings back the data, and \
+             `repair` must then upload it again.",
         );
     }
     Ok(conclude(&stored))

@@ -7,9 +7,8 @@ use crate::output::{self, Exit, count};
 
 /// Rebuild the catalog from the nodes, in a home that holds only the key
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  mkdir home && cp saved-key home/key && holdfast --home home recover TICKET1 TICKET2"
-)]
+#[command(after_help = "Example:\n  mkdir home && cp saved-key home/key && holdfast --home home \
+                        recover TICKET1 TICKET2")]
 pub struct Args {
     /// The ticket of every node, also of those that are down now
     #[arg(required = true, value_name = "TICKET")]

@@ -16,9 +16,8 @@ use crate::output::Exit;
 
 /// Run a node, which holds replicas and answers challenges
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  holdfast serve --init --dir /srv/node --listen 0.0.0.0:7440 --allow OWNER_ID\n  holdfast serve --config /etc/holdfast/node.toml"
-)]
+#[command(after_help = "Examples:\n  holdfast serve --init --dir /srv/node --listen 0.0.0.0:7440 \
+                        --allow OWNER_ID\n  holdfast serve --config /etc/holdfast/node.toml")]
 pub struct Args {
     /// Read settings from this file; flags and the environment beat it
     #[arg(long, env = "HOLDFAST_NODE_CONFIG", value_name = "FILE")]

@@ -7,9 +7,8 @@ use crate::table::table;
 
 /// Show what the catalog knows; exits 0 only if everything is proven healthy
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  holdfast status --json | jq '.archives[] | select(.state != \"safe\")'"
-)]
+#[command(after_help = "Example:\n  holdfast status --json | jq '.archives[] | select(.state != \
+                        \"safe\")'")]
 pub struct Args {
     /// Only this archive
     name: Option<String>,
@@ -51,14 +50,28 @@ fn conclusion(snapshot: &Snapshot) -> String {
         snapshot.archives.iter().filter(|archive| archive.state == ArchiveState::Lost).count();
     let running = !snapshot.auditors.is_empty();
     match snapshot.standing() {
-        _ if snapshot.nodes.is_empty() && snapshot.archives.is_empty() => "There are no nodes yet; add one with `holdfast node add`.".into(),
-        Standing::Proven if snapshot.archives.is_empty() => "Nothing is stored yet; store something with `holdfast put`.".into(),
-        Standing::Proven => format!("Everything is proven healthy{}.", if running { "" } else { "; no auditor is running" }),
-        Standing::Damaged if lost > 0 => format!("{} lost; `holdfast events` tells what was tried.", count(lost, "archive is", "archives are")),
+        _ if snapshot.nodes.is_empty() && snapshot.archives.is_empty() => {
+            "There are no nodes yet; add one with `holdfast node add`.".into()
+        }
+        Standing::Proven if snapshot.archives.is_empty() => {
+            "Nothing is stored yet; store something with `holdfast put`.".into()
+        }
+        Standing::Proven => format!(
+            "Everything is proven healthy{}.",
+            if running { "" } else { "; no auditor is running" }
+        ),
+        Standing::Damaged if lost > 0 => format!(
+            "{} lost; `holdfast events` tells what was tried.",
+            count(lost, "archive is", "archives are")
+        ),
         Standing::Damaged if running => "There is damage, and the auditor is seeing to it.".into(),
         Standing::Damaged => "There is damage; run `holdfast repair`.".into(),
-        Standing::Incomplete if running => "Not everything is proven yet; the auditor is running.".into(),
-        Standing::Incomplete => "Not everything is proven; `holdfast audit` checks now, and `holdfast repair` places missing copies.".into(),
+        Standing::Incomplete if running => {
+            "Not everything is proven yet; the auditor is running.".into()
+        }
+        Standing::Incomplete => "Not everything is proven; `holdfast audit` checks now, and \
+                                 `holdfast repair` places missing copies."
+            .into(),
     }
 }
 

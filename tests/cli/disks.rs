@@ -133,7 +133,8 @@ fn a_full_spool_or_catalog_is_named_and_restores_go_on() {
 #[ignore = "needs root, to become another user"]
 fn without_root_unreadable_files_are_skipped_and_closed_folders_restore() {
     let fleet = Fleet::new(1);
-    fleet.sh("mkdir -p tree/shut tree/fixed; echo a > tree/fixed/good; echo b > tree/secret; cp $HOLDFAST holdfast
+    fleet.sh("mkdir -p tree/shut tree/fixed; echo a > tree/fixed/good; echo b > tree/secret; cp \
+              $HOLDFAST holdfast
         chown -R 65534 . ; chmod 0 tree/secret tree/shut; chmod 555 tree/fixed tree");
     let as_nobody = |arguments: &str| {
         Ran::from(

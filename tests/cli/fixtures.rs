@@ -77,7 +77,8 @@ fn every_scheme_and_kind_of_version_1_opens() {
         "{read:?}"
     );
     fleet.recover();
-    fleet.sh("find a/replicas b/replicas -name data -size -1000 -delete; rm mirror/sub/file; : > mirror/other");
+    fleet.sh("find a/replicas b/replicas -name data -size -1000 -delete; rm mirror/sub/file; : > \
+              mirror/other");
     names.iter().for_each(|name| drop(fleet.restores(name, "")));
 }
 
@@ -116,7 +117,8 @@ fn a_fixture_can_be_made() {
         data[(sentinel * BLOCK) as usize..][..BLOCK as usize].fill(0);
     }
     std::fs::write(replica.join("data"), data).unwrap();
-    fleet.sh("rm -rf home/locks; tar czf \"${HOLDFAST_FIXTURE:-fixture.tar.gz}\" --owner=0 --group=0 home a b mirror grant");
+    fleet.sh("rm -rf home/locks; tar czf \"${HOLDFAST_FIXTURE:-fixture.tar.gz}\" --owner=0 \
+              --group=0 home a b mirror grant");
 }
 
 #[test]

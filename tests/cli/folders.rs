@@ -26,7 +26,8 @@ fn a_folder_keeps_names_links_modes_and_times() {
         noise(&fleet.path("tree").join(OsStr::from_bytes(name)), index * 15_000)
     });
     noise(&fleet.path("tree/large"), 700_000);
-    fleet.sh("cd tree; mkdir empty; ln -s /etc outside; ln -s nowhere dangling; ln -s . loop; ln large hard
+    fleet.sh("cd tree; mkdir empty; ln -s /etc outside; ln -s nowhere dangling; ln -s . loop; ln \
+              large hard
         chmod 4751 large; chmod 400 ./-rf; chmod 555 a/b; chmod 1777 empty
         touch -d '1969-07-20 20:17:40.123456789' ./-rf empty; touch -h -d 2040-01-01 dangling");
     fleet.ok("put tree --name tree --on a");
@@ -35,7 +36,8 @@ fn a_folder_keeps_names_links_modes_and_times() {
     assert_eq!(attributes(&fleet.path("out")), attributes(&fleet.path("tree")));
     fleet.ok("get tree part --path ./a/b/");
     assert_eq!(attributes(&fleet.path("part")), attributes(&fleet.path("tree/a/b")));
-    fleet.sh("$HOLDFAST get tree one --path a/b/c/d; cmp one tree/a/b/c/d; $HOLDFAST get tree - --path large | cmp - tree/large; chmod -R u+w .");
+    fleet.sh("$HOLDFAST get tree one --path a/b/c/d; cmp one tree/a/b/c/d; $HOLDFAST get tree - \
+              --path large | cmp - tree/large; chmod -R u+w .");
     fleet.run("get tree none --path a/x").exits(1).says("--files");
     fleet.ok("ls tree --files").says("new\\nline");
 }
@@ -47,7 +49,10 @@ fn a_stream_and_a_large_file_are_cut_into_volumes() {
     for (name, bytes, volumes) in [("none", 0, 1), ("exact", 256 << 10, 1), ("long", 600 << 10, 4)]
     {
         noise(&fleet.path(name), bytes);
-        fleet.sh(&format!("cat {name} | $HOLDFAST put - --name {name} --on a; $HOLDFAST get {name} - | cmp - {name}"));
+        fleet.sh(&format!(
+            "cat {name} | $HOLDFAST put - --name {name} --on a; $HOLDFAST get {name} - | cmp - \
+             {name}"
+        ));
         assert_eq!(named(&fleet.status(), "archives", name)["volumes"], volumes);
     }
     fleet.store("file", MIB + 1, "--on a");
@@ -71,10 +76,9 @@ fn special_and_unreadable_files_are_named_and_skipped() {
     let fleet = Fleet::new(1);
     noise(&fleet.path("tree/good"), 100);
     // No one can open a path this long, not even root.
-    fleet.sh(
-        "cd tree; mkfifo pipe; n=$(printf %0200d 0); for i in $(seq 15); do mkdir $n; cd $n; done
-        mkdir -p $n/$n/$n/$n/$n/$n/$n",
-    );
+    fleet.sh("cd tree; mkfifo pipe; n=$(printf %0200d 0); for i in $(seq 15); do mkdir $n; cd \
+              $n; done
+        mkdir -p $n/$n/$n/$n/$n/$n/$n");
     let report = fleet
         .run("put tree --name tree --on a --json")
         .exits(4)
@@ -136,7 +140,8 @@ fn a_file_that_is_being_rewritten_is_never_stored_torn() {
 #[test]
 fn get_overwrites_only_when_told_and_follows_no_link_out() {
     let fleet = Fleet::new(1);
-    fleet.sh("mkdir -p tree/sub outside empty; echo new > tree/sub/file; echo new > tree/top; echo kept > outside/file
+    fleet.sh("mkdir -p tree/sub outside empty; echo new > tree/sub/file; echo new > tree/top; \
+              echo kept > outside/file
         mkdir out; ln -s ../outside out/sub; ln -s ../outside/file out/top; echo mine > out/extra");
     fleet.ok("put tree --name tree --on a");
     let before = contents(&fleet.path("out"));

@@ -58,7 +58,8 @@ fn the_owner_and_the_operator_decide_who_may_challenge() {
     fleet.run(&format!("{AUDIT} --owner {guest}")).exits(1).says("another owner");
     fleet.ok("grant file brief --lasting 1ms");
     fleet.run("audit --grant brief").exits(1).says("expired");
-    fleet.sh("sed 's/1048576/1048575/' grant > changed; head -c 900 grant > cut; (printf '\\357\\273\\277'; sed 's/,\"/,\\r\\n \"/g' grant) > retyped");
+    fleet.sh("sed 's/1048576/1048575/' grant > changed; head -c 900 grant > cut; (printf \
+              '\\357\\273\\277'; sed 's/,\"/,\\r\\n \"/g' grant) > retyped");
     fleet.run("audit --grant changed").exits(1).says("changed after it was signed");
     fleet.run("audit --grant cut").exits(1).says("cut short");
     fleet.ok("audit --grant retyped");

@@ -56,11 +56,15 @@ fn every_command_has_an_example_a_man_page_a_completion_and_a_line_in_the_refere
 fn the_package_runs_the_demo_and_its_units_verify() {
     let fleet = Fleet::without_home();
     noise(&fleet.path("file"), MIB);
-    fleet.sh(&format!("dpkg-deb -x \"$({ROOT}/packaging/build-deb $HOLDFAST)\" root; root/usr/bin/holdfast demo file")).says("all bytes match");
+    fleet
+        .sh(&format!(
+            "dpkg-deb -x \"$({ROOT}/packaging/build-deb $HOLDFAST)\" root; root/usr/bin/holdfast \
+             demo file"
+        ))
+        .says("all bytes match");
     // The units are checked as if the package were installed, in a mount namespace of their own.
-    let verified = fleet.sh(
-        "unshare -m sh -ec 'mount -t overlay overlay -o lowerdir=root/usr/bin:/usr/bin /usr/bin
-        systemd-analyze --man=no verify root/usr/lib/systemd/system/*.service'",
-    );
+    let verified = fleet.sh("unshare -m sh -ec 'mount -t overlay overlay -o \
+                             lowerdir=root/usr/bin:/usr/bin /usr/bin
+        systemd-analyze --man=no verify root/usr/lib/systemd/system/*.service'");
     assert_eq!(verified.err, "");
 }

@@ -79,7 +79,8 @@ fn an_alert_starts_and_clears_once_through_an_outage_of_its_receiver_and_a_resta
     let (fleet, receiver) = (with_hostile_archive(3), Receiver::default());
     let url = receiver.listen();
     fleet.configure(&format!(
-        "[alerts]\nwebhook = '{url}/hook-s3cret'\nslack = ['{url}/slack']\nheartbeat = '{url}/beat'\nheartbeat_every = '200ms'
+        "[alerts]\nwebhook = '{url}/hook-s3cret'\nslack = ['{url}/slack']\nheartbeat = \
+         '{url}/beat'\nheartbeat_every = '200ms'
         command = 'echo \"$HOLDFAST_ALERT_KIND $HOLDFAST_ALERT_STATUS\" >> kinds; cat >> alerts'"
     ));
     let mut auditor = fleet.auditor("");

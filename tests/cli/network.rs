@@ -17,9 +17,11 @@ impl Hosts {
         let hosts = Hosts { owner: owner.clone(), node: node.clone() };
         fleet.sh(&format!(
             "ip netns add {owner}; ip netns add {node}
-            ip -n {owner} link add cable gso_max_segs 1 type veth peer name cable gso_max_segs 1 netns {node}
+            ip -n {owner} link add cable gso_max_segs 1 type veth peer name cable gso_max_segs 1 \
+             netns {node}
             ip -n {owner} address add 192.0.2.1/24 dev cable; ip -n {owner} link set cable up
-            ip -n {node} address add 192.0.2.2/24 dev cable; ip -n {node} address add 192.0.2.3/24 dev cable
+            ip -n {node} address add 192.0.2.2/24 dev cable; ip -n {node} address add 192.0.2.3/24 \
+             dev cable
             ip -n {node} link set cable up; mkdir -p /etc/netns/{owner}"
         ));
         hosts

@@ -134,17 +134,23 @@ fn three_auditors_outlive_a_kill_a_freeze_and_a_restart_of_the_database() {
     fleet.store("only", 8 * MIB, "--on a");
     fleet.store("all", 5000, "--on a,b,c,d,e,f --copies 5 --scheme bjo");
     // The database itself records every change of evidence, and who made it.
-    server.ask("CREATE TABLE trail (step bigserial, replica text, evidence jsonb, time bigint);
-CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-INSERT INTO trail (replica, evidence, time) VALUES (NEW.id, NEW.evidence::jsonb, extract(epoch FROM now()) * 1000); RETURN NEW; END $$;
-CREATE TRIGGER note AFTER UPDATE ON replicas FOR EACH ROW EXECUTE FUNCTION note()");
+    server.ask(
+        "CREATE TABLE trail (step bigserial, replica text, evidence jsonb, time bigint);
+        CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            INSERT INTO trail (replica, evidence, time)
+            VALUES (NEW.id, NEW.evidence::jsonb, extract(epoch \
+         FROM now()) * 1000); RETURN NEW; END $$;
+        CREATE TRIGGER note AFTER UPDATE ON replicas FOR EACH ROW EXECUTE FUNCTION note()",
+    );
     let metrics = free_address();
     let mut auditors = vec![fleet.auditor(""), fleet.auditor(""), fleet.auditor("")];
     fleet.until(&mut auditors[0], |status| holdings(status) == [2, 2, 2] && all_safe(status));
     // The longest that a replica which has been there throughout went unaudited after `since`.
     let audited_again = |auditor: &mut Process, since: i64| {
         let query = format!(
-            "SELECT max(coalesce((SELECT min(time) FROM trail WHERE replica = id AND time > {since} + {LEASE_MS} / 2), 1e15)) FROM replicas WHERE id IN (SELECT replica FROM trail WHERE time < {since})"
+            "SELECT max(coalesce((SELECT min(time) FROM trail WHERE replica = id AND time > \
+             {since} + {LEASE_MS} / 2), 1e15)) FROM replicas WHERE id IN (SELECT replica FROM \
+             trail WHERE time < {since})"
         );
         auditor.until(|| server.ask(&query) != "1000000000000000");
         let gap = server.ask(&query).parse::<i64>().unwrap() - since;
@@ -153,7 +159,8 @@ CREATE TRIGGER note AFTER UPDATE ON replicas FOR EACH ROW EXECUTE FUNCTION note(
     };
 
     fleet.start("a", "--fault no-download --fault lie=0.4 --fault delay=300ms");
-    let extracting = "SELECT name FROM incidents JOIN workers ON worker = workers.id WHERE record LIKE '%\"step\":\"extract\"%' AND record LIKE '%\"only\"%'";
+    let extracting = "SELECT name FROM incidents JOIN workers ON worker = workers.id WHERE record \
+                      LIKE '%\"step\":\"extract\"%' AND record LIKE '%\"only\"%'";
     let mut extractor = String::new();
     auditors[0].until(|| {
         extractor = server.ask(extracting);
@@ -201,16 +208,19 @@ CREATE TRIGGER note AFTER UPDATE ON replicas FOR EACH ROW EXECUTE FUNCTION note(
     none(
         "a challenge was used twice",
         &format!(
-            "SELECT 1 {drawn} GROUP BY open->'batch', open->'index' HAVING count(DISTINCT (replica, open->'serial')) > 1"
+            "SELECT 1 {drawn} GROUP BY open->'batch', open->'index' HAVING count(DISTINCT \
+             (replica, open->'serial')) > 1"
         ),
     );
     none(
         "evidence was counted twice",
-        "SELECT 1 FROM trail WHERE (evidence->'total'->'challenges')::int + jsonb_array_length(evidence->'open') > (evidence->'drawn')::int",
+        "SELECT 1 FROM trail WHERE (evidence->'total'->'challenges')::int + \
+         jsonb_array_length(evidence->'open') > (evidence->'drawn')::int",
     );
     none(
         "a write was lost",
-        "SELECT 1 FROM (SELECT evidence->'drawn' AS now, lag(evidence->'drawn') OVER (PARTITION BY replica ORDER BY step) AS before FROM trail) AS pairs WHERE now < before",
+        "SELECT 1 FROM (SELECT evidence->'drawn' AS now, lag(evidence->'drawn') OVER (PARTITION \
+         BY replica ORDER BY step) AS before FROM trail) AS pairs WHERE now < before",
     );
     let events = fleet.json("events --limit 100000");
     let placed = list(&events["events"]).iter().filter(|event| {
@@ -246,7 +256,8 @@ fn past_its_lease_a_process_writes_nothing() {
     auditor.until(|| list(&fleet.status()["auditors"]).is_empty());
     // No other auditor has taken over, and this one cannot join again, so only the fence holds it back.
     server.ask("ALTER TABLE workers ADD CHECK (false) NOT VALID");
-    let everything = "SELECT evidence FROM replicas UNION ALL SELECT id FROM deleted UNION ALL SELECT record FROM rounds ORDER BY 1";
+    let everything = "SELECT evidence FROM replicas UNION ALL SELECT id FROM deleted UNION ALL \
+                      SELECT record FROM rounds ORDER BY 1";
     let before = server.ask(everything);
     auditor.signal(Signal::CONT);
     auditor.wait_for("lease ran out");

@@ -33,15 +33,17 @@ fn works(flags: &str) {
 }
 
 macro_rules! suite {
-($($name:ident: $flags:literal,)*) => {
-$(#[test]
-fn $name() { works($flags); })*
+    ($($name:ident: $flags:literal,)*) => {
+        $(#[test]
+        fn $name() {
+            works($flags);
+        })*
 
-#[test]
-fn none_is_left_out() {
-assert_eq!([$($flags),*].len(), por::Scheme::all().count());
-}
-};
+        #[test]
+        fn none_is_left_out() {
+            assert_eq!([$($flags),*].len(), por::Scheme::all().count());
+        }
+    };
 }
 
 suite! {

@@ -79,7 +79,12 @@ impl Store {
 
     fn request(&self, options: &str, key: &str) -> String {
         let url = &self.bucket.as_ref().unwrap().0;
-        self.fleet.sh(&format!("curl -fsS --noproxy '*' --aws-sigv4 aws:amz:us-east-1:s3 -u test:s3cret -H 'Content-Type: application/octet-stream' {options} '{url}{key}'")).out
+        self.fleet
+            .sh(&format!(
+                "curl -fsS --noproxy '*' --aws-sigv4 aws:amz:us-east-1:s3 -u test:s3cret -H \
+                 'Content-Type: application/octet-stream' {options} '{url}{key}'"
+            ))
+            .out
     }
 
     /// All parts of replicas, and all uploads that are not finished.
@@ -184,10 +189,22 @@ fn what_a_cut_upload_leaves_is_swept(mut store: Store) {
 }
 
 macro_rules! suite {
-($($test:ident)*) => {
-mod folder { $(#[test] fn $test() { super::$test(super::Store::folder()); })* }
-mod bucket { $(#[test] #[ignore = "needs an S3 server"] fn $test() { super::$test(super::Store::bucket()); })* }
-};
+    ($($test:ident)*) => {
+        mod folder {
+            $(#[test]
+            fn $test() {
+                super::$test(super::Store::folder());
+            })*
+        }
+
+        mod bucket {
+            $(#[test]
+            #[ignore = "needs an S3 server"]
+            fn $test() {
+                super::$test(super::Store::bucket());
+            })*
+        }
+    };
 }
 
 suite! {
@@ -226,7 +243,8 @@ fn a_node_keeps_its_store_and_never_asks_for_keys_unbidden() {
     fleet.kill("a");
     let serve = |dir: &str| {
         format!(
-            "env -i AWS_ENDPOINT_URL=http://127.0.0.1:1 $HOLDFAST serve --init --dir {dir} --listen 127.0.0.1:0 --allow {} --store s3://b/p || true",
+            "env -i AWS_ENDPOINT_URL=http://127.0.0.1:1 $HOLDFAST serve --init --dir {dir} \
+             --listen 127.0.0.1:0 --allow {} --store s3://b/p || true",
             fleet.owner
         )
     };

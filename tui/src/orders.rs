@@ -56,7 +56,8 @@ fn for_node(verb: Verb, node: &snapshot::Node) -> Result<Request, Notice> {
         Verb::Repair => ask(
             Order::RescueNode(name.clone()),
             Some(format!(
-                "Rescue {name}? Its {held} will be written off and placed anew, by extraction if need be. This cannot be taken back."
+                "Rescue {name}? Its {held} will be written off and placed anew, by extraction if \
+                 need be. This cannot be taken back."
             )),
             format!("Ordered the rescue of {name}."),
         ),
@@ -91,7 +92,8 @@ fn for_archive(verb: Verb, name: &str) -> Result<Request, Notice> {
         Verb::Repair => ask(
             Order::RepairArchive(name.into()),
             Some(format!(
-                "Repair {name} now? What it lacks will be downloaded or extracted, and uploaded again."
+                "Repair {name} now? What it lacks will be downloaded or extracted, and uploaded \
+                 again."
             )),
             format!("Ordered the repair of {name}."),
         ),

@@ -32,10 +32,12 @@ impl Error {
     pub fn hint(&self) -> &'static str {
         match (self, self.reason()) {
             (Error::Unreachable(_), _) => {
-                "check that `holdfast serve` runs there, and that no firewall blocks UDP to that port"
+                "check that `holdfast serve` runs there, and that no firewall blocks UDP to that \
+                 port"
             }
             (Error::WrongIdentity(_), _) => {
-                "if the node moved, use `holdfast node set-address`; if it was made anew, add it as a new node"
+                "if the node moved, use `holdfast node set-address`; if it was made anew, add it \
+                 as a new node"
             }
             (Error::NotAllowed, _) => {
                 "start the node with `--allow` and the id that `holdfast id` prints"

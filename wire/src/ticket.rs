@@ -47,10 +47,9 @@ impl FromStr for Address {
         });
         match valid {
             true => Ok(Address(word.to_owned())),
-            false => {
-                Err("an address is HOST:PORT, such as nas.example.net:7440 or [2001:db8::7]:7440"
-                    .into())
-            }
+            false => Err("an address is HOST:PORT, such as nas.example.net:7440 or \
+                          [2001:db8::7]:7440"
+                .into()),
         }
     }
 }

@@ -84,7 +84,8 @@ impl Supervisor {
             if dead > 0 {
                 watch.forget();
                 let message = format!(
-                    "{dead} verifiers ended unexpectedly, and are started again; please report this"
+                    "{dead} verifiers ended unexpectedly, and are started again; please report \
+                     this"
                 );
                 owner.note(|tx| tx.log(Entry::new(Level::Warning, "restarted", message)));
             }

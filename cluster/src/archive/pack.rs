@@ -306,7 +306,8 @@ impl Packer<'_, '_> {
             return Err(Error::new(
                 Kind::Source,
                 format!(
-                    "{} has other bytes than before but the same times, so it may have rotted; compare it with the version before",
+                    "{} has other bytes than before but the same times, so it may have rotted; \
+                     compare it with the version before",
                     path.display()
                 ),
             ));

@@ -165,7 +165,11 @@ async fn put_to_node(owner: &Arc<Owner>, drawn: &Drawn) -> Heard {
             Ok(true) => Outcome::Passed,
             Ok(false) if excused => {
                 heard.hindrance.get_or_insert((Hindrance::OutOfStep, None));
-                heard.remark = Some("the mirror's files differ from those that were adopted: it has not caught up, or the source has changed".into());
+                heard.remark = Some(
+                    "the mirror's files differ from those that were adopted: it has not caught \
+                     up, or the source has changed"
+                        .into(),
+                );
                 Outcome::Excused
             }
             Ok(false) => Outcome::Failed("the answer was wrong"),

@@ -52,7 +52,8 @@ impl Tx<'_> {
                 let least = index.checked_sub(1).map_or(1, |before| versions[before].number + 1);
                 let moved = &mut versions[index];
                 moved.number = moved.number.max(least);
-                let upsert = "INSERT INTO versions VALUES (?1, ?2, ?3, ?4) ON CONFLICT (id) DO UPDATE SET record = ?4";
+                let upsert = "INSERT INTO versions VALUES (?1, ?2, ?3, ?4) ON CONFLICT (id) DO \
+                              UPDATE SET record = ?4";
                 self.run(
                     upsert,
                     with![
@@ -84,7 +85,8 @@ impl Tx<'_> {
         let mut freed: HashSet<Id> =
             gone.iter().flat_map(|version| version.volumes.clone()).collect();
         if strays {
-            let query = "SELECT id FROM volumes WHERE archive = ?1 AND id NOT IN (SELECT volume FROM unfinished)";
+            let query = "SELECT id FROM volumes WHERE archive = ?1 AND id NOT IN (SELECT volume \
+                         FROM unfinished)";
             freed.extend(self.all(query, with![archive], |row| row.id(0))?);
         }
         for needed in kept.iter().flat_map(|version| &version.volumes) {
@@ -187,8 +189,8 @@ impl Tx<'_> {
 
     /// Whether a living process is placing replicas of this volume.
     pub(crate) fn is_being_placed(&mut self, volume: Id) -> Result<bool> {
-        let query =
-            "SELECT 1 FROM unfinished WHERE volume = ?1 AND worker IN (SELECT id FROM workers)
+        let query = "SELECT 1 FROM unfinished WHERE volume = ?1 AND worker IN (SELECT id FROM \
+                     workers)
             UNION SELECT 1 FROM claims WHERE subject = ?1";
         self.any(query, with![volume])
     }

@@ -110,7 +110,8 @@ impl Tx<'_> {
     ) -> Result<()> {
         let worker =
             if incident.outcome == Outcome::Running { worker.to_string() } else { String::new() };
-        let upsert = "INSERT INTO incidents VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (id) DO UPDATE SET worker = ?4, record = ?5";
+        let upsert = "INSERT INTO incidents VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (id) DO \
+                      UPDATE SET worker = ?4, record = ?5";
         self.run(upsert, with![&incident.id, volume, incident.started, &worker, json(incident)])
     }
 
@@ -160,7 +161,8 @@ impl Tx<'_> {
         until: Time,
         most: u32,
     ) -> Result<Vec<(Incident, Id, Option<Id>)>> {
-        let query = "SELECT record, volume, worker FROM incidents WHERE started <= ?1 ORDER BY worker = '', started DESC LIMIT ?2";
+        let query = "SELECT record, volume, worker FROM incidents WHERE started <= ?1 ORDER BY \
+                     worker = '', started DESC LIMIT ?2";
         self.all(query, with![until, most], |row| Ok((row.record(0)?, row.id(1)?, row.id(2).ok())))
     }
 

@@ -61,7 +61,11 @@ pub(crate) struct Catalog {
 }
 
 pub(crate) fn lease_lost() -> Error {
-    Error::failed("this process was out of touch with the catalog for longer than its lease, and others may have taken over its work").hint("run it again; if this recurs, raise `lease` in holdfast.toml")
+    Error::failed(
+        "this process was out of touch with the catalog for longer than its lease, and others may \
+         have taken over its work",
+    )
+    .hint("run it again; if this recurs, raise `lease` in holdfast.toml")
 }
 
 impl Catalog {
@@ -97,7 +101,10 @@ impl Catalog {
             && !create
             && !catalog.read(|tx| tx.any(postgres::HAS_CATALOG, &[]))?
         {
-            return Err(Error::failed(format!("{server} holds no catalog")).hint("bring yours there with `holdfast move-catalog`, or rebuild it with `holdfast recover TICKET…`"));
+            return Err(Error::failed(format!("{server} holds no catalog")).hint(
+                "bring yours there with `holdfast move-catalog`, or rebuild it with `holdfast \
+                 recover TICKET…`",
+            ));
         }
         if !catalog.read(|tx| tx.is_current()).unwrap_or(false) {
             catalog.transaction(true, |tx| tx.migrate(owner))?;

@@ -38,7 +38,8 @@ impl Tx<'_> {
     }
 
     pub(crate) fn save_node(&mut self, node: &Node) -> Result<()> {
-        let upsert = "INSERT INTO nodes VALUES (?1, ?2, ?3) ON CONFLICT (id) DO UPDATE SET name = ?2, record = ?3";
+        let upsert = "INSERT INTO nodes VALUES (?1, ?2, ?3) ON CONFLICT (id) DO UPDATE SET name = \
+                      ?2, record = ?3";
         self.run(upsert, with![node.id, &node.name, json(node)])
     }
 

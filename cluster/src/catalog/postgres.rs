@@ -57,7 +57,10 @@ impl Server {
     pub(super) fn new(url: &str, lease: Duration, runtime: Handle) -> Result<Server> {
         let (url, tls) = tls::from_url(url.trim())?;
         let invalid = || {
-            Error::usage("the catalog's URL cannot be read").hint("write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, with % escapes in the password")
+            Error::usage("the catalog's URL cannot be read").hint(
+                "write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, with % escapes in the \
+                 password",
+            )
         };
         let known = ["postgres://", "postgresql://"].iter().any(|scheme| url.starts_with(scheme));
         let mut config: tokio_postgres::Config =
@@ -151,7 +154,11 @@ impl Connection for Postgres {
         // A spent challenge must stay spent, whatever the server's default for commits.
         let opening = match write {
             true => format!(
-                "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = {}; SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'; SELECT pg_advisory_xact_lock({WRITER})",
+                "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL \
+                 idle_in_transaction_session_timeout = {}; SELECT \
+                 set_config('synchronous_commit', 'on', true) WHERE \
+                 current_setting('synchronous_commit') = 'off'; SELECT \
+                 pg_advisory_xact_lock({WRITER})",
                 (self.server.lease.as_millis() / 3).clamp(1, i32::MAX as u128)
             ),
             false => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY".into(),

@@ -18,7 +18,8 @@ pub(crate) struct Answers {
     pub(crate) expected: Vec<Expected>,
 }
 
-const LOCATED: &str = "SELECT replicas.record, volumes.record, nodes.record, evidence FROM replicas
+const LOCATED: &str = "SELECT replicas.record, volumes.record, nodes.record, evidence FROM \
+                       replicas
     JOIN volumes ON volumes.id = volume JOIN nodes ON nodes.id = node";
 
 impl Tx<'_> {
@@ -142,7 +143,8 @@ impl Tx<'_> {
     /// What to expect for `count` challenges of the budget, starting with `first`.
     pub(crate) fn answers(&mut self, replica: Id, first: u32, count: u32) -> Result<Vec<Expected>> {
         const SIZE: u32 = size_of::<Expected>() as u32;
-        let query = "SELECT substr(prints, CAST(?2 AS INTEGER), CAST(?3 AS INTEGER)) FROM answers WHERE replica = ?1";
+        let query = "SELECT substr(prints, CAST(?2 AS INTEGER), CAST(?3 AS INTEGER)) FROM answers \
+                     WHERE replica = ?1";
         let read = self.first(query, with![replica, first * SIZE + 1, count * SIZE], |row| {
             Ok(row.blob(0)?.as_chunks().0.to_vec())
         })?;

@@ -8,31 +8,38 @@ use crate::error::{Error, Result};
 /// One entry for each version of the schema. An entry never changes once it is released.
 const MIGRATIONS: &[&[&str]] = &[&[
     "CREATE TABLE nodes (id TEXT PRIMARY KEY, name TEXT NOT NULL UNIQUE, record TEXT NOT NULL)",
-    "CREATE TABLE versions (id TEXT PRIMARY KEY, archive TEXT NOT NULL, head TEXT NOT NULL, record TEXT NOT NULL)",
+    "CREATE TABLE versions (id TEXT PRIMARY KEY, archive TEXT NOT NULL, head TEXT NOT NULL, \
+     record TEXT NOT NULL)",
     "CREATE INDEX versions_by_archive ON versions (archive)",
     "CREATE INDEX versions_by_head ON versions (head)",
-    "CREATE TABLE volumes (id TEXT PRIMARY KEY, archive TEXT NOT NULL, lost BIGINT NOT NULL, record TEXT NOT NULL)",
+    "CREATE TABLE volumes (id TEXT PRIMARY KEY, archive TEXT NOT NULL, lost BIGINT NOT NULL, \
+     record TEXT NOT NULL)",
     "CREATE INDEX volumes_by_archive ON volumes (archive)",
-    "CREATE TABLE replicas (id TEXT PRIMARY KEY, volume TEXT NOT NULL, node TEXT NOT NULL, record TEXT NOT NULL,
+    "CREATE TABLE replicas (id TEXT PRIMARY KEY, volume TEXT NOT NULL, node TEXT NOT NULL, record \
+     TEXT NOT NULL,
         evidence TEXT NOT NULL)",
     "CREATE INDEX replicas_by_volume ON replicas (volume)",
     "CREATE INDEX replicas_by_node ON replicas (node)",
     "CREATE TABLE manifests (replica TEXT PRIMARY KEY, sealed BYTEA NOT NULL)",
     "CREATE TABLE answers (replica TEXT PRIMARY KEY, prints BYTEA NOT NULL)",
     // Volumes of a put that has not finished, and the nodes that it has begun to send them to.
-    "CREATE TABLE unfinished (volume TEXT NOT NULL, node TEXT NOT NULL, worker TEXT NOT NULL, PRIMARY KEY (volume, node))",
+    "CREATE TABLE unfinished (volume TEXT NOT NULL, node TEXT NOT NULL, worker TEXT NOT NULL, \
+     PRIMARY KEY (volume, node))",
     // Replicas, volumes and versions that this catalog deleted. Only these are ever swept.
     "CREATE TABLE deleted (id TEXT PRIMARY KEY)",
-    "CREATE TABLE workers (id TEXT PRIMARY KEY, auditor BIGINT NOT NULL, name TEXT NOT NULL, seen BIGINT NOT NULL,
+    "CREATE TABLE workers (id TEXT PRIMARY KEY, auditor BIGINT NOT NULL, name TEXT NOT NULL, seen \
+     BIGINT NOT NULL,
         expires BIGINT NOT NULL)",
     "CREATE TABLE claims (subject TEXT PRIMARY KEY, worker TEXT NOT NULL)",
     "CREATE TABLE orders (id BIGINT PRIMARY KEY, record TEXT NOT NULL)",
     "CREATE TABLE events (id BIGINT PRIMARY KEY, time BIGINT NOT NULL, record TEXT NOT NULL)",
-    "CREATE TABLE incidents (id TEXT PRIMARY KEY, volume TEXT NOT NULL, started BIGINT NOT NULL, worker TEXT NOT NULL,
+    "CREATE TABLE incidents (id TEXT PRIMARY KEY, volume TEXT NOT NULL, started BIGINT NOT NULL, \
+     worker TEXT NOT NULL,
         record TEXT NOT NULL)",
     "CREATE INDEX incidents_by_time ON incidents (started)",
     "CREATE INDEX incidents_by_worker ON incidents (worker)",
-    "CREATE TABLE rounds (node TEXT NOT NULL, time BIGINT NOT NULL, replica TEXT NOT NULL, span BIGINT NOT NULL,
+    "CREATE TABLE rounds (node TEXT NOT NULL, time BIGINT NOT NULL, replica TEXT NOT NULL, span \
+     BIGINT NOT NULL,
         record TEXT NOT NULL)",
     "CREATE INDEX rounds_by_node ON rounds (node, time)",
     "CREATE INDEX rounds_by_span ON rounds (span, time)",
@@ -67,9 +74,14 @@ impl Tx<'_> {
 
     /// Copies every table but those about running processes into a catalog with nothing in it.
     pub(super) fn copy_to(&mut self, other: &mut Tx) -> Result<u64> {
-        if other.any("SELECT 1 FROM nodes UNION SELECT 1 FROM volumes UNION SELECT 1 FROM deleted UNION SELECT 1 FROM workers", &[])? {
-return Err(Error::failed("that database holds a catalog already").hint("use it as it is, or name an empty one"));
-}
+        if other.any(
+            "SELECT 1 FROM nodes UNION SELECT 1 FROM volumes UNION SELECT 1 FROM deleted UNION \
+             SELECT 1 FROM workers",
+            &[],
+        )? {
+            return Err(Error::failed("that database holds a catalog already")
+                .hint("use it as it is, or name an empty one"));
+        }
         let tables = MIGRATIONS
             .concat()
             .into_iter()

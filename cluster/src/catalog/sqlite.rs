@@ -63,7 +63,8 @@ impl Sqlite {
             Ok(connection)
         };
         // A spent challenge must stay spent after a power cut, hence FULL.
-        const DURABLE: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216;";
+        const DURABLE: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA \
+                               journal_size_limit = 16777216;";
         let connection = match attempt(DURABLE) {
             // With no room for the shared index, one process can still read, by keeping its own.
             Err(_) if is_full(path) => {

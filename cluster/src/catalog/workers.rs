@@ -97,7 +97,8 @@ impl Tx<'_> {
 
     /// Enters a worker, or notes that it was seen.
     pub(crate) fn enlist(&mut self, worker: &Worker, presence: &Presence) -> Result<()> {
-        let upsert = "INSERT INTO workers VALUES (?1, ?2, ?3, ?4, 0) ON CONFLICT (id) DO UPDATE SET auditor = ?2, seen = ?4";
+        let upsert = "INSERT INTO workers VALUES (?1, ?2, ?3, ?4, 0) ON CONFLICT (id) DO UPDATE \
+                      SET auditor = ?2, seen = ?4";
         self.run(upsert, with![worker.id, i64::from(worker.auditor), &worker.name, self.clock()])?;
         presence.lease().map_or(Ok(()), |lease| self.renew(worker.id, lease))
     }
@@ -142,7 +143,8 @@ impl Tx<'_> {
         for node in held.split_off(due.min(held.len())) {
             self.release(&node.to_string(), worker)?;
         }
-        let take = "INSERT INTO claims SELECT id, ?1 FROM nodes WHERE id NOT IN (SELECT subject FROM claims) ORDER BY id LIMIT ?2 RETURNING subject";
+        let take = "INSERT INTO claims SELECT id, ?1 FROM nodes WHERE id NOT IN (SELECT subject \
+                    FROM claims) ORDER BY id LIMIT ?2 RETURNING subject";
         held.extend(self.all(take, with![worker, (due - held.len()) as i64], |row| {
             row.text(0)?.parse::<PeerId>().map_err(damaged)
         })?);
@@ -168,8 +170,12 @@ impl Tx<'_> {
 
     /// Takes sole charge of `subject`, unless another worker has it.
     pub(crate) fn claim(&mut self, subject: &str, worker: Id) -> Result<bool> {
-        self.any("INSERT INTO claims VALUES (?1, ?2)
-            ON CONFLICT (subject) DO UPDATE SET worker = ?2 WHERE claims.worker = ?2 RETURNING subject", with![subject, worker])
+        self.any(
+            "INSERT INTO claims VALUES (?1, ?2)
+            ON CONFLICT (subject) DO UPDATE SET worker = ?2 WHERE claims.worker = ?2 RETURNING \
+             subject",
+            with![subject, worker],
+        )
     }
 
     pub(crate) fn release(&mut self, subject: &str, worker: Id) -> Result<()> {

@@ -194,16 +194,43 @@ impl<'a> Ladder<'a> {
         }
         let elsewhere = "leave out --from, so that the other replicas are used too";
         method.ok_or_else(|| match away {
-Some((node, error)) => {
-let kind = if retrievals.iter().any(Retrieval::met_damage) { Kind::Damage } else { Kind::Incomplete };
-Error::new(kind, format!("cannot get {title}: node {node:?} {error}")).hint(error.hint())
-}
-None if self.replicas.is_empty() => Error::new(Kind::Incomplete, format!("no replica of {title} is known there"))
-.hint("`holdfast status` shows where replicas are; `holdfast node add` finds those on a node that comes back"),
-None if unknown => Error::new(Kind::Incomplete, format!("{title} needs {} shares, and has {} there", volume.needed(), retrievals.len()))
-.hint(if self.complete { "`holdfast node add` finds the shares on a node that comes back" } else { elsewhere }),
-None => Error::new(Kind::Damage, format!("cannot get {title}: it is damaged beyond what its code can mend"))
-.hint(if self.complete { "restore it from another source, and store it again" } else { elsewhere }),
-})
+            Some((node, error)) => {
+                let kind = if retrievals.iter().any(Retrieval::met_damage) {
+                    Kind::Damage
+                } else {
+                    Kind::Incomplete
+                };
+                Error::new(kind, format!("cannot get {title}: node {node:?} {error}"))
+                    .hint(error.hint())
+            }
+            None if self.replicas.is_empty() => {
+                Error::new(Kind::Incomplete, format!("no replica of {title} is known there")).hint(
+                    "`holdfast status` shows where replicas are; `holdfast node add` finds those \
+                     on a node that comes back",
+                )
+            }
+            None if unknown => Error::new(
+                Kind::Incomplete,
+                format!(
+                    "{title} needs {} shares, and has {} there",
+                    volume.needed(),
+                    retrievals.len()
+                ),
+            )
+            .hint(if self.complete {
+                "`holdfast node add` finds the shares on a node that comes back"
+            } else {
+                elsewhere
+            }),
+            None => Error::new(
+                Kind::Damage,
+                format!("cannot get {title}: it is damaged beyond what its code can mend"),
+            )
+            .hint(if self.complete {
+                "restore it from another source, and store it again"
+            } else {
+                elsewhere
+            }),
+        })
     }
 }

@@ -10,12 +10,14 @@ use snapshot::report::{Proof, Report};
 use snapshot::{ArchiveState, Incident, Outcome, Time};
 
 const STYLE: &str = include_str!("style.css");
-const METHOD: &str = "Each replica is challenged at secret, random moments to show that it holds randomly chosen blocks. \
-    ε is the share of challenges that it fails. A round of challenges ends in a certificate, which says that ε is below the \
-    stated bound, so that all of the data can be recovered from that replica; or it condemns the replica. The confidence is \
-    the chance, in each round, that a replica past the bound is not certified. A certificate does not say that no block is \
-    damaged. Plots show the estimate of ε as a line, its 95% confidence sequence as a band, and as a dashed line the limit up \
-    to which recovery is guaranteed. Times are in UTC. The figures come from the owner's own catalog.";
+const METHOD: &str = "Each replica is challenged at secret, random moments to show that it holds randomly chosen \
+     blocks. ε is the share of challenges that it fails. A round of challenges ends in a \
+     certificate, which says that ε is below the stated bound, so that all of the data can be \
+     recovered from that replica; or it condemns the replica. The confidence is the chance, in \
+     each round, that a replica past the bound is not certified. A certificate does not say that \
+     no block is damaged. Plots show the estimate of ε as a line, its 95% confidence sequence as \
+     a band, and as a dashed line the limit up to which recovery is guaranteed. Times are in UTC. \
+     The figures come from the owner's own catalog.";
 
 fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
@@ -46,7 +48,8 @@ fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [Stri
     match String::from_iter(rows.into_iter().map(row)) {
         body if body.is_empty() => "<p>None.</p>".into(),
         body => format!(
-            "<div class=\"scroll\"><table><thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></table></div>"
+            "<div class=\"scroll\"><table><thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></\
+             table></div>"
         ),
     }
 }
@@ -170,10 +173,13 @@ pub fn html(report: &Report) -> String {
         (open.to_string(), "of them unresolved"),
     ];
     format!(
-        "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
-        <title>Holdfast audit report</title><style>{STYLE}</style></head><body>\n<h1>Storage audit report</h1>\n\
-        <p>From {} to {} UTC<br><small>Made by Holdfast on {} for owner <code>{}</code></small></p>\n<div class=\"figures\">{}</div>\n\
-        <h2>Providers</h2>{}\n<h2>Archives</h2>{}\n<h2>Incidents</h2>{}\n<h2>How to read this</h2><p>{METHOD}</p>\n</body></html>\n",
+        "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\"><meta name=\"viewport\" \
+         content=\"width=device-width, initial-scale=1\">\n<title>Holdfast audit \
+         report</title><style>{STYLE}</style></head><body>\n<h1>Storage audit \
+         report</h1>\n<p>From {} to {} UTC<br><small>Made by Holdfast on {} for owner \
+         <code>{}</code></small></p>\n<div \
+         class=\"figures\">{}</div>\n<h2>Providers</h2>{}\n<h2>Archives</h2>{}\n<h2>Incidents</\
+         h2>{}\n<h2>How to read this</h2><p>{METHOD}</p>\n</body></html>\n",
         when(report.since),
         when(report.until),
         when(report.generated),

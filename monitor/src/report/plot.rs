@@ -34,11 +34,13 @@ pub(super) fn epsilon(history: &[Point], (start, end): (Time, Time)) -> String {
     };
     let (right, bottom, limit) = (LEFT + WIDTH, TOP + HEIGHT, y(last.epsilon.limit));
     format!(
-        "<svg viewBox=\"0 0 266 78\" width=\"266\" height=\"78\" role=\"img\" aria-label=\"ε, last estimated at {:.3}\">\
-        <path class=\"axis\" d=\"M{LEFT} {TOP}V{bottom}H{right}\"/><polygon class=\"band\" points=\"{band}\"/>\
-        <path class=\"limit\" d=\"M{LEFT} {limit:.1}H{right}\"/><polyline class=\"estimate\" points=\"{}\"/>\
-        <text x=\"25\" y=\"11\" text-anchor=\"end\">{top}</text><text x=\"25\" y=\"{bottom}\" text-anchor=\"end\">0</text>\
-        <text x=\"{LEFT}\" y=\"75\">{}</text><text x=\"{right}\" y=\"75\" text-anchor=\"end\">{}</text></svg>",
+        "<svg viewBox=\"0 0 266 78\" width=\"266\" height=\"78\" role=\"img\" aria-label=\"ε, \
+         last estimated at {:.3}\"><path class=\"axis\" d=\"M{LEFT} \
+         {TOP}V{bottom}H{right}\"/><polygon class=\"band\" points=\"{band}\"/><path \
+         class=\"limit\" d=\"M{LEFT} {limit:.1}H{right}\"/><polyline class=\"estimate\" \
+         points=\"{}\"/><text x=\"25\" y=\"11\" text-anchor=\"end\">{top}</text><text x=\"25\" \
+         y=\"{bottom}\" text-anchor=\"end\">0</text><text x=\"{LEFT}\" y=\"75\">{}</text><text \
+         x=\"{right}\" y=\"75\" text-anchor=\"end\">{}</text></svg>",
         last.epsilon.estimate,
         trace(|e| e.estimate).join(" "),
         label(start),

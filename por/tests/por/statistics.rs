@@ -21,7 +21,8 @@ fn both_error_bounds_hold() {
         let certified = share_of_rounds(wald, wald.bad_rate, Decision::Certify, &mut stream);
         let condemned = share_of_rounds(wald, wald.good_rate, Decision::Condemn, &mut stream);
         println!(
-            "limit {limit}: certified {certified} of λ {lambda}, condemned {condemned} of α {alpha}"
+            "limit {limit}: certified {certified} of λ {lambda}, condemned {condemned} of α \
+             {alpha}"
         );
         assert!(certified > 0.0 && certified <= lambda, "{certified} at {limit}");
         assert!(condemned > 0.0 && condemned <= alpha, "{condemned} at {limit}");

@@ -166,7 +166,8 @@ pub fn troubled() -> Snapshot {
             Level::Warning,
             "challenge-failed",
             "cellar",
-            "ledger on cellar failed a challenge: the answer differs from the one that was precomputed",
+            "ledger on cellar failed a challenge: the answer differs from the one that was \
+             precomputed",
         ),
         (Level::Critical, "condemned", "cellar", "ledger on cellar is condemned"),
     ];
