@@ -23,7 +23,9 @@ const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70
 /// is under the owner's AES-256 keys already, and ring builds in a fraction of the time.
 #[allow(deprecated)]
 pub fn provider() -> CryptoProvider {
-    ring::default_provider()
+    use ring::kx_group::{SECP256R1, SECP384R1, X25519};
+    // The first is the one that is offered, and P-384 would cost ten times as much.
+    CryptoProvider { kx_groups: vec![X25519, SECP256R1, SECP384R1], ..ring::default_provider() }
 }
 
 /// Makes every other user of rustls in this process, such as an HTTP client, use ring too.

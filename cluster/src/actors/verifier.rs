@@ -20,6 +20,8 @@ use crate::survey::{self, Survey};
 
 /// Replicas of one node that are visited at once.
 const VISITS: usize = 4;
+/// A challenge may come early by this part of the period.
+const ALONG: u32 = 200;
 /// A connection is closed when nothing is due for this long.
 const LINGER: Duration = Duration::from_secs(10);
 
@@ -137,7 +139,11 @@ impl Verifier {
                 .filter_map(|(id, slot)| Some((slot.due?, *id, slot)))
                 .min_by_key(|entry| entry.0);
             let Some((due, id, slot)) = earliest else { break };
-            if due > now {
+            // A handshake costs more than a challenge, so what is due soon goes along.
+            let along = self.visits > 0
+                && slot.attempts == 0
+                && due <= now + self.owner.config.period / ALONG;
+            if due > now && !along {
                 wake = wake.into_iter().chain([due]).min();
                 break;
             }
