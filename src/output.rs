@@ -1,9 +1,11 @@
 //! What a command prints, and how it ends. Text from users and nodes is defused here.
 
-use std::io::{self, Write};
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use cluster::{Error, Kind};
+use cluster::{Doing, Error, Kind};
 use serde::Serialize;
 use serde_json::json;
 use snapshot::Standing;
@@ -94,6 +96,25 @@ pub fn fail(error: &Error, json: bool) -> Exit {
         Kind::Incomplete => Exit::Incomplete,
         Kind::Interrupted => Exit::Interrupted,
     }
+}
+
+/// Writes a file, replacing only one that begins as it does, and so is an earlier one of its kind.
+pub fn replace(path: &Path, text: &str) -> cluster::Result<()> {
+    const START: usize = 15;
+    let mut before = Vec::new();
+    if path.is_file() {
+        File::open(path)
+            .and_then(|file| file.take(START as u64).read_to_end(&mut before))
+            .doing(|| format!("read {}", path.display()))?;
+    }
+    if !before.is_empty() && text.as_bytes().get(..START) != Some(&before) {
+        return Err(Error::failed(format!(
+            "{} exists already, and is something else",
+            path.display()
+        ))
+        .hint("choose another name"));
+    }
+    std::fs::write(path, text).doing(|| format!("write {}", path.display()))
 }
 
 pub fn size(bytes: u64) -> String {

@@ -17,7 +17,7 @@ const USAGE: &str = "usage: bench/run WHAT…
   commands  encoding, put, get, audit and extraction; needs restic, par2 and GNU time
   large     audits and memory at 10 GiB; needs 40 GB for temporary files
   schemes   what each scheme costs
-  scale     one auditor over 100 nodes, and over 1,000";
+  scale     one auditor over 100 nodes, and over 1,000; takes 20 minutes";
 
 fn measure(what: &str) -> Result<()> {
     match what {

@@ -13,12 +13,14 @@ use snapshot::{Order, Snapshot, State, Time};
 use tokio::runtime::Runtime;
 
 use crate::echo;
-use crate::lab::{Lab, row, timed};
+use crate::lab::{Daemon, Lab, row, timed};
 
 /// Each archive has 100 volumes, in two copies, on a group of so many nodes.
 const GROUP: usize = 10;
 const VOLUME: u64 = 64 << 10;
-const IDLE: Duration = Duration::from_secs(150);
+/// The first rounds take along what is due in the next seven minutes, so those are waited out.
+const SETTLING: Duration = Duration::from_secs(480);
+const IDLE: Duration = Duration::from_secs(300);
 
 fn name(number: usize) -> String {
     format!("n{number:04}")
@@ -133,6 +135,13 @@ fn trouble(runtime: &Runtime, owner: &Arc<Owner>, nodes: &[Node]) -> Result<Stri
     ))
 }
 
+fn idle(auditor: &Daemon) -> Result<f64> {
+    sleep(SETTLING);
+    let before = auditor.cpu()?;
+    sleep(IDLE);
+    Ok((auditor.cpu()? - before) / IDLE.as_secs_f64())
+}
+
 fn measure(count: usize) -> Result<Vec<(&'static str, String)>> {
     let (lab, runtime) = (Lab::new()?, Runtime::new()?);
     let nodes = populate(&lab, &runtime, count)?;
@@ -149,17 +158,18 @@ fn measure(count: usize) -> Result<Vec<(&'static str, String)>> {
     let status = lab.best("", "holdfast status --json")?;
     let (refresh, _) =
         timed(|| owner.snapshot_with_history(&|node| if node < "n0060" { 30 } else { 0 }));
-    sleep(Duration::from_secs(15));
-    let resting = auditor.cpu()?;
-    sleep(IDLE);
-    let idle = (auditor.cpu()? - resting) / IDLE.as_secs_f64();
+    let idle = if count < 1000 {
+        "-".into()
+    } else {
+        format!("{:.2}% of a core", 100.0 * idle(&auditor)?)
+    };
     Ok(vec![
         ("Replicas", snapshot.replicas.len().to_string()),
         ("From start to the first certificate", format!("{first:.1} s")),
         ("To the last", format!("{last:.1} s")),
         ("Challenges verified and recorded", format!("{:.0}/s", challenges / last)),
         ("The auditor's own time for each", format!("{:.0} µs", working / challenges * 1e6)),
-        ("Idle, at the default period", format!("{:.2}% of a core", 100.0 * idle)),
+        ("Idle, at the default period", idle),
         ("`status --json`", format!("{:.2} s", status.seconds)),
         ("A refresh of the console, behind its drawing", format!("{refresh:.2} s")),
         (

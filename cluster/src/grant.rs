@@ -91,7 +91,10 @@ impl Owner {
                             volume.title(),
                             volume.scheme
                         ))
-                        .hint("store it with `--scheme sw-public`")
+                        .hint(
+                            "put it with `--scheme sw-public`, and remove the versions that \
+                             `holdfast ls` shows under other schemes",
+                        )
                     };
                     let public_key = BASE64.encode(
                         &self.keys.of(&located, Vec::new()).public_key().ok_or_else(private)?,

@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use cluster::{Doing, Error, Grant, Result};
 use serde::Serialize;
-use snapshot::Snapshot;
+use snapshot::{Snapshot, Standing};
 use wire::{PeerId, Traffic};
 
 use super::status;
@@ -66,6 +66,17 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         "The audit took {} of traffic.",
         size(report.traffic.sent + report.traffic.received)
     );
-    context.report(&report, || [status::describe(&report.snapshot), vec![cost]].concat());
+    let mut lines = status::describe(&report.snapshot);
+    if let Some(conclusion) = lines.last_mut().filter(|_| args.grant.is_some()) {
+        *conclusion = match report.snapshot.standing() {
+            Standing::Proven => "Every granted replica is proven healthy.",
+            _ => {
+                "Not everything is proven. Tell the owner; a replica that was moved since needs a \
+                 new grant."
+            }
+        }
+        .into();
+    }
+    context.report(&report, || [lines, vec![cost]].concat());
     Ok(report.snapshot.standing().into())
 }

@@ -1,12 +1,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use cluster::{Doing, Result, settings};
+use cluster::{Result, settings};
 use serde_json::json;
 use wire::PeerId;
 
 use crate::context::Context;
-use crate::output::Exit;
+use crate::output::{self, Exit};
 
 /// Write a file with which someone else can audit an archive that is stored under sw-public
 #[derive(clap::Args)]
@@ -14,7 +14,7 @@ use crate::output::Exit;
                         ledger.grant    # by anyone, anywhere")]
 pub struct Args {
     name: String,
-    /// The file to write, which is replaced; it holds no secret
+    /// The file to write, which holds no secret; only an earlier grant is replaced
     out: PathBuf,
     /// Let only the holder of this key use it, as their `holdfast id` prints it
     #[arg(long, value_name = "ID")]
@@ -26,8 +26,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let (owner, out) = (context.owner()?, args.out.display());
-    std::fs::write(&args.out, owner.grant(&args.name, args.to, args.lasting)? + "\n")
-        .doing(|| format!("write {out}"))?;
+    output::replace(&args.out, &(owner.grant(&args.name, args.to, args.lasting)? + "\n"))?;
     context.report(&json!({ "grant": out.to_string(), "owner": owner.id() }), || {
         vec![format!(
             "wrote {out}; it covers the replicas that {:?} has now, so grant again after a repair \

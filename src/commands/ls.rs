@@ -45,28 +45,23 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             .iter()
             .take_while(|version| version.archive == archive.name)
             .collect();
-        let row = |version: String, created: String, content: &str, bytes: u64| {
+        let (name, state) = (&archive.name, archive.state.to_string());
+        rows.extend(own.iter().map(|own| {
             [
-                archive.name.clone(),
-                version,
-                created,
-                content.into(),
-                size(bytes),
-                archive.scheme.clone(),
-                archive.kind.clone(),
-                archive.state.to_string(),
+                name.clone(),
+                own.version.to_string(),
+                own.created.to_string(),
+                own.content.into(),
+                size(own.bytes),
+                own.scheme.clone(),
+                own.kind.clone(),
+                state.clone(),
             ]
-        };
-        rows.extend(own.iter().map(|version| {
-            row(
-                version.version.to_string(),
-                version.created.to_string(),
-                version.content,
-                version.bytes,
-            )
         }));
+        let strays = format!("{} stray volumes", archive.stray_volumes);
         rows.extend((archive.stray_volumes > 0).then(|| {
-            row("-".into(), "-".into(), &format!("{} stray volumes", archive.stray_volumes), 0)
+            [name, "-", "-", &strays, "-", &archive.scheme, &archive.kind, &state]
+                .map(str::to_owned)
         }));
         let mut entry = json!(archive);
         entry["versions"] = json!(own);

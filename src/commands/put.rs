@@ -98,6 +98,20 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     };
     let stored = owner.put(source, &put, &Bar::default())?;
     context.report(&stored, || vec![describe(&stored)]);
+    let versions = Vec::from_iter(
+        owner.versions()?.into_iter().filter(|version| version.archive == stored.name),
+    );
+    if let [.., old, new] = &versions[..]
+        && (&old.kind, &old.scheme) != (&new.kind, &new.scheme)
+    {
+        output::remark(
+            "warning",
+            &format!(
+                "this version is kept as {} under {}, and the one before as {} under {}",
+                new.kind, new.scheme, old.kind, old.scheme
+            ),
+        );
+    }
     if scheme.keeps_secrets() {
         output::remark(
             "important",
@@ -115,7 +129,7 @@ pub fn conclude(stored: &Stored) -> Exit {
         output::remark(
             "warning",
             &format!(
-                "only {} of {} copies were placed, on {}",
+                "only {} of {} replicas were placed, on {}",
                 stored.copies,
                 stored.copies_wanted,
                 stored.nodes.join(", ")

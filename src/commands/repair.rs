@@ -1,6 +1,6 @@
 use cluster::{Owner, Result, settings};
 use serde::Serialize;
-use snapshot::{Incident, Snapshot, Standing};
+use snapshot::{Incident, Snapshot, Standing, State};
 use wire::Traffic;
 
 use super::status;
@@ -45,20 +45,20 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let repairs = owner.repair(name, &Bar::default())?;
     let report =
         Report { snapshot: status::snapshot(&owner, name)?, repairs, traffic: owner.traffic() };
-    let unreachable = report
-        .snapshot
-        .nodes
-        .iter()
-        .any(|node| node.trouble.is_some() && (node.replicas > 0 || !node.surveyed));
+    let unreachable = report.snapshot.nodes.iter().any(|node| {
+        node.trouble.is_some() && (node.replicas > 0 || !node.surveyed)
+            || node.state == State::Unreachable && node.replicas > 0
+    });
     let (exit, conclusion) = match report.snapshot.standing() {
         Standing::Damaged => (Exit::Damage, "Some damage is not mended; see `holdfast status`."),
         _ if owner.is_short(name)? => (
             Exit::Incomplete,
             "Some copies are missing, and no node can take them; add one with `holdfast node add`.",
         ),
-        _ if unreachable => {
-            (Exit::Incomplete, "Some nodes could not be reached; see `holdfast status`.")
-        }
+        _ if unreachable => (
+            Exit::Incomplete,
+            "Some nodes or their disks could not be reached; see `holdfast status`.",
+        ),
         _ => (Exit::Done, "Nothing is left to repair."),
     };
     context.report(&report, || [describe(&report.repairs), vec![conclusion.into()]].concat());

@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use cluster::{Doing, Error, Result, settings};
+use cluster::{Error, Result, settings};
 use snapshot::Time;
 
 use crate::context::Context;
@@ -17,7 +17,7 @@ pub struct Args {
     /// The same; a date means the end of that day [default: now]
     #[arg(long, value_name = "WHEN", value_parser = |text: &str| moment(text, "23:59:59.999"))]
     until: Option<Time>,
-    /// The file for the page, which is replaced [default: standard output]
+    /// The file for the page; only an earlier page is replaced [default: standard output]
     #[arg(long, short, visible_alias = "output", value_name = "FILE")]
     out: Option<PathBuf>,
 }
@@ -42,7 +42,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let page = || monitor::report::html(&report);
     match &args.out {
         Some(path) => {
-            std::fs::write(path, page()).doing(|| format!("write {}", path.display()))?;
+            output::replace(path, &page())?;
             context.report(&report, || vec![format!("wrote the report to {}", path.display())]);
         }
         None if context.json() => output::document(&report),

@@ -137,6 +137,8 @@ fn nothing_outside_an_export_is_read_or_written() {
     // The mount point of an absent disk is no loss.
     fleet.sh(&format!("{SYNC}; $HOLDFAST repair; mv mirror/repo unmounted"));
     assert_eq!(fleet.run("audit --json").exits(4).json()["nodes"][0]["state"], "unreachable");
+    fleet.run("repair").exits(4);
+    fleet.run("status").says("put any file in it");
     fleet.start("a", "");
     fleet.run("audit").exits(4);
 }

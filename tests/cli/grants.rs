@@ -56,6 +56,9 @@ fn the_owner_and_the_operator_decide_who_may_challenge() {
     fleet.ok(&format!("--home guest audit --grant personal --owner {}", fleet.owner));
     fleet.run("audit --grant personal").exits(1).says("alone");
     fleet.run(&format!("{AUDIT} --owner {guest}")).exits(1).says("another owner");
+    fleet.run("grant file home/key").exits(1).says("something else");
+    fleet.run("report --out file").exits(1).says("something else");
+    fleet.ok("grant file grant");
     fleet.ok("grant file brief --lasting 1ms");
     fleet.run("audit --grant brief").exits(1).says("expired");
     fleet.sh("sed 's/1048576/1048575/' grant > changed; head -c 900 grant > cut; (printf \

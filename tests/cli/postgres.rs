@@ -138,8 +138,8 @@ fn three_auditors_outlive_a_kill_a_freeze_and_a_restart_of_the_database() {
         "CREATE TABLE trail (step bigserial, replica text, evidence jsonb, time bigint);
         CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
             INSERT INTO trail (replica, evidence, time)
-            VALUES (NEW.id, NEW.evidence::jsonb, extract(epoch \
-         FROM now()) * 1000); RETURN NEW; END $$;
+            VALUES (NEW.id, NEW.evidence::jsonb, extract(epoch FROM now()) * 1000); RETURN NEW; \
+         END $$;
         CREATE TRIGGER note AFTER UPDATE ON replicas FOR EACH ROW EXECUTE FUNCTION note()",
     );
     let metrics = free_address();

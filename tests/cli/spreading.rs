@@ -47,6 +47,7 @@ fn every_pair_of_nodes_can_be_lost_while_a_third_yields_only_to_extraction() {
     }
     ["a", "b"].iter().for_each(|node| fleet.kill(node));
     fleet.restores("file", "");
+    assert_eq!(named(&fleet.run("audit --json").json(), "providers", "c")["would_lose"][0], "file");
     fleet.kill("c");
     fleet.run("get file out").exits(4);
     assert!(!fleet.path("out").exists());
@@ -114,6 +115,8 @@ fn shares_go_to_different_providers_and_status_tells_what_each_is_worth() {
         ),
         (&"tree".into(), &"tree".into())
     );
+    fleet.ok("put tree --name tree").says("the one before as spread 2/3 under bjo");
+    fleet.ok("ls").says("spread 2/3").says("2 copies");
     fleet.run("put tree --name wide --spread 3/6").exits(4).says("only 4 of 6");
     fleet.run("put tree --name wider --spread 5/6").exits(1).says("too few nodes");
     fleet.run("put tree --name wrong --spread 7/6").exits(2);

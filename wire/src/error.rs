@@ -43,7 +43,8 @@ impl Error {
                 "start the node with `--allow` and the id that `holdfast id` prints"
             }
             (_, Some(Reason::ReadOnly)) => {
-                "copy those files to the mirror again, or start the node with `--export-writable`"
+                "copy those files to the mirror, or start the node with `--export-writable`; then \
+                 repair again"
             }
             (_, Some(Reason::Full)) => {
                 "free space or raise `--quota` on the node, or add another node"

@@ -6,7 +6,7 @@ use serde::Serialize;
 use snapshot::{Level, Time};
 use wire::Id;
 
-use crate::catalog::Entry;
+use crate::catalog::{Entry, Tx};
 use crate::error::{Error, Kind, Result};
 use crate::model::{Content, Version};
 use crate::owner::Owner;
@@ -23,6 +23,9 @@ pub struct VersionInfo {
     /// "file", "stream" or "folder".
     pub content: &'static str,
     pub files: u64,
+    pub scheme: String,
+    /// As in "2 copies".
+    pub kind: String,
 }
 
 /// What to remove from an archive.
@@ -52,16 +55,31 @@ fn no_such_version(name: &str, number: u32) -> Error {
 impl Owner {
     /// By archive, oldest first.
     pub fn versions(&self) -> Result<Vec<VersionInfo>> {
-        let describe = |version: Version| {
+        let describe = |tx: &mut Tx, version: Version| {
+            let first = version.volumes.first().map(|&id| tx.volume(id)).transpose()?.flatten();
+            let (scheme, kind) =
+                first.map(|volume| (volume.scheme.to_string(), volume.kind())).unwrap_or_default();
+            let kind = if version.adopted { "adopted".into() } else { kind };
             let (content, files) = match version.content {
                 Content::File(_) => ("file", 1),
                 Content::Stream => ("stream", 1),
                 Content::Folder { files } => ("folder", files),
             };
             let Version { archive, number, created, bytes, .. } = version;
-            VersionInfo { archive, version: number, created, bytes, content, files }
+            Ok(VersionInfo {
+                archive,
+                version: number,
+                created,
+                bytes,
+                content,
+                files,
+                scheme,
+                kind,
+            })
         };
-        Ok(self.catalog.read(|tx| tx.all_versions())?.into_iter().map(describe).collect())
+        self.catalog.read(|tx| {
+            tx.all_versions()?.into_iter().map(|version| describe(tx, version)).collect()
+        })
     }
 
     /// Fails, with a guess at what was meant, unless there is such an archive.

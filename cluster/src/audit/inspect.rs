@@ -34,7 +34,8 @@ pub(super) async fn inspect(
                 Inspection::Lost(format!("lost on the node: {}", names(lacking)))
             }
             (_, false) => Inspection::OutOfStep(format!(
-                "changed at the source: {}; run `holdfast adopt` again",
+                "changed at the source: {}; `holdfast adopt` retires them once all mirrors are up \
+                 to date",
                 names(changed)
             )),
             (false, _) => Inspection::OutOfStep(format!(

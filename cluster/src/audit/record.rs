@@ -69,7 +69,12 @@ pub(super) fn record(
             )?;
         }
     } else if !evidence.damaged {
-        evidence.note = heard.remark.clone();
+        let excuse =
+            heard.hindrance.as_ref().filter(|_| evidence.hindrance == Some(Hindrance::Unavailable));
+        evidence.note = heard
+            .remark
+            .clone()
+            .or(excuse.and_then(|(_, error)| Some(format!("the node {}", error.as_ref()?))));
     }
     tx.save_evidence(id, &evidence)?;
     match &heard.hindrance {

@@ -88,10 +88,13 @@ impl<'a> Review<'a> {
         }
     }
 
-    /// Whether enough replicas that have not failed would be left without this provider.
+    /// Whether enough replicas that answer and have not failed would be left without this provider.
     pub(crate) fn survives_without(&self, provider: &str) -> bool {
-        self.count(|held| held.node.provider() != provider && !held.evidence.is_failed())
-            >= self.volume.needed()
+        self.count(|held| {
+            held.node.provider() != provider
+                && held.node.reachable()
+                && !matches!(self.state(held), State::Failed | State::Unreachable)
+        }) >= self.volume.needed()
     }
 
     /// Whether a replica is of no further use where it is. A mirror is someone else's copy, so it

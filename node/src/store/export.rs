@@ -102,7 +102,9 @@ impl Mirrored {
             .ok_or_else(|| unavailable("it is not exported"))?;
         // The mount point of a disk that is away looks just so.
         if fs::read_dir(&export.dir).map_err(unavailable)?.next().is_none() {
-            return Err(unavailable("it is empty"));
+            return Err(unavailable(
+                "it is empty, as if its disk were away; if that is there, put any file in it",
+            ));
         }
         Ok(Mirrored {
             members,
