@@ -1,5 +1,6 @@
 //! Changes to the fleet, and orders for the auditor.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -96,7 +97,7 @@ impl Owner {
     }
 
     /// Forgets a node, and gives the number of replicas that go with it. Unless `force`d, it
-    /// refuses to forget the last sound replica of anything.
+    /// refuses to forget a replica without which a volume could not be rebuilt.
     pub fn remove_node(&self, name: &str, force: bool) -> Result<usize> {
         self.catalog.write(|tx| {
             let node = tx.node_named(name)?;
@@ -104,11 +105,15 @@ impl Owner {
             for &replica in replicas.iter().filter(|_| !force) {
                 let Some((located, _)) = tx.locate(replica)? else { continue };
                 let siblings = tx.replicas_of(located.volume.id)?;
-                if !siblings.iter().any(|(other, evidence)| {
+                let good = siblings.iter().filter(|(other, evidence)| {
                     other.node.id != node.id && !evidence.damaged && other.node.reachable()
-                }) {
+                });
+                if BTreeSet::from_iter(good.map(|(other, _)| other.replica.share_number())).len()
+                    < located.volume.needed()
+                {
                     return Err(Error::failed(format!(
-                        "node {name:?} may hold the last good replica of {}",
+                        "node {name:?} may hold the last good replica, or a share that is needed, \
+                         of {}",
                         located.volume.title()
                     ))
                     .hint(format!(

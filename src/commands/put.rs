@@ -63,7 +63,7 @@ fn spread(text: &str) -> std::result::Result<(u8, u8), String> {
         .and_then(|(needed, all)| Some((needed.trim().parse().ok()?, all.trim().parse().ok()?)));
     numbers
         .filter(|&(needed, all)| (1..=all).contains(&needed) && all <= 64)
-        .ok_or("write it as 4/6: at least 1 needed, of at most 64".into())
+        .ok_or("write it as K/N, such as 4/6, with K from 1 to N, and N at most 64".into())
 }
 
 fn describe(stored: &Stored) -> String {

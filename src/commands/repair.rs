@@ -53,7 +53,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         Standing::Damaged => (Exit::Damage, "Some damage is not mended; see `holdfast status`."),
         _ if owner.is_short(name)? => (
             Exit::Incomplete,
-            "Some copies are missing, and no node can take them; add one with `holdfast node add`.",
+            "Some copies are missing, and no node can take them; add one with `holdfast node \
+             add`, or for an adopted folder adopt another mirror.",
         ),
         _ if unreachable => (
             Exit::Incomplete,

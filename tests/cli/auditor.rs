@@ -84,7 +84,7 @@ fn one_auditor_at_a_time_and_it_sees_new_work_at_once() {
     fleet.run("run").exits(1).says("already running");
     noise(&fleet.path("file"), MIB);
     assert_eq!(
-        fleet.run("put file --name file --json").exits(4).says("only 1 of 2 copies").json()["nodes"]
+        fleet.run("put file --name file --json").exits(4).says("only 1 of 2 replicas").json()["nodes"]
             [0],
         "a"
     );

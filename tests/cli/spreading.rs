@@ -78,7 +78,8 @@ fn a_lost_share_is_made_anew_and_a_rotten_one_is_patched() {
         (shares(&status), &status["archives"][0]["kind"]),
         (vec![0, 1, 2, 3, 4, 5], &"spread 4/6".into())
     );
-    damage(&fleet.replica("a"), [7, 900]);
+    let first = list(&status["replicas"]).iter().find(|replica| replica["share"] == 0).unwrap();
+    damage(&fleet.replica(first["node"].as_str().unwrap()), [7, 900]);
     fleet.restores("file", "");
     fleet.ok("repair").says("patched 2 blocks");
     zero(&fleet.replica("b").join("data"));
@@ -88,7 +89,9 @@ fn a_lost_share_is_made_anew_and_a_rotten_one_is_patched() {
     assert_eq!((shares(&status).len(), &status["replicas"][5]["share"]), (6, &6.into()));
     drop(auditor);
     fleet.recover();
-    ["c", "d"].iter().for_each(|node| zero(&fleet.replica(node).join("data")));
+    fleet.ok("node rm c");
+    fleet.ok("node rm d");
+    fleet.run("node rm e").exits(1).says("a share that is needed");
     fleet.restores("file", "");
 }
 

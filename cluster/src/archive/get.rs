@@ -194,7 +194,7 @@ impl Reader<'_> {
                         self.job.observer.warn(&format!("not restored: {}", path.display()))
                     });
                     let message = format!(
-                        "{} files could not be restored, and the rest were: {error}",
+                        "{} files could not be restored, and any others were: {error}",
                         lost.len()
                     );
                     return Err(Error { message, ..error });
