@@ -59,6 +59,13 @@ pub(crate) fn hash(
     Ok(hasher)
 }
 
+/// Waits for a write that is under way. It set the file's times when it began, so they would not
+/// show it. Seeking for data takes the lock that it holds.
+pub(crate) fn await_writers(file: &File) {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::fs::seek(file, rustix::fs::SeekFrom::Data(0));
+}
+
 pub(crate) fn changed(path: &Path) -> Error {
     Error { message: format!("{} changed while it was being read", path.display()), ..torn() }
 }

@@ -320,6 +320,7 @@ impl Packer<'_, '_> {
             None => {
                 let adopting = self.writer.layout.adoption.is_some();
                 let pack = self.room_for(length)?;
+                spool::await_writers(&file);
                 let again = hash_of(&source, length, |at, piece| {
                     Ok(pack.spool.write_at(pack.length + at, piece)?)
                 })?;

@@ -356,6 +356,7 @@ impl<'a> Writer<'a> {
             now if Stamp::from(&now) == Stamp::from(before) => Ok(()),
             _ => Err(changed(path)),
         };
+        spool::await_writers(file);
         let (size, mut pieces) = (self.layout.volume_size(&self.job.owner.config), Vec::new());
         for (index, start) in (0..before.len().max(1)).step_by(size as usize).enumerate() {
             let length = size.min(before.len() - start);
