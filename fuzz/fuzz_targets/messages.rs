@@ -1,8 +1,12 @@
-//! Any bytes as a request and as a reply. A challenge among them is answered.
+//! Any bytes as a request, as a reply, and as their bodies. A challenge among them is answered.
 #![no_main]
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path};
+
 use por::{Prepared, Refusal, Shape, Stored};
-use wire::{Reply, Request};
+use wire::{Amiss, Mirror, Reply, Request};
 
 struct Numbered(Shape);
 
@@ -20,9 +24,21 @@ impl Stored for Numbered {
     }
 }
 
+fn stays_below(path: &[u8]) -> bool {
+    let mut names = Path::new(OsStr::from_bytes(path)).components();
+    names.all(|name| matches!(name, Component::Normal(_)))
+}
+
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(Reply::Denied(denial)) = wire::decode(bytes) {
         assert!(!denial.to_string().contains(char::is_control));
+    }
+    if let Some(mirror) = Mirror::from_bytes(&[b"HFS1", bytes].concat()) {
+        assert!(mirror.members.iter().all(|member| stays_below(&member.path)));
+        assert_eq!(Mirror::from_bytes(&mirror.to_bytes()), Some(mirror));
+    }
+    for amiss in Amiss::list_from_bytes(bytes).unwrap_or_default() {
+        assert!(stays_below(&amiss.member.path));
     }
     let Ok(request) = wire::decode::<Request>(bytes) else { return };
     assert_eq!(wire::decode(&wire::encode(&request, 0)[8..]).ok(), Some(request.clone()));

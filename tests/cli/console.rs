@@ -86,3 +86,53 @@ fn keys_give_orders_and_a_signal_gives_the_terminal_back() {
     assert_eq!(tmux.modes(), "0 1");
     assert_eq!(read("before"), read("after"));
 }
+
+#[test]
+#[ignore = "needs tmux"]
+fn the_console_ends_when_its_terminal_does() {
+    let fleet = Fleet::new(1);
+    fleet.sh("mkfifo ended");
+    let script = r#"trap '' HUP; "$HOLDFAST" top; echo $? >ended"#;
+    let tmux = Tmux(&fleet);
+    tmux.run(&["new-session", "-d", "-x", "80", "-y", "24", "sh", "-c", script]).exits(0);
+    tmux.wait_for("no auditor is running");
+    drop(tmux);
+    assert_eq!(fleet.sh("timeout 60 cat ended").out, "130\n");
+}
+
+struct Crashing;
+
+impl tui::Feed for Crashing {
+    fn snapshot(&self, _: &dyn Fn(&str) -> u32) -> Result<snapshot::Snapshot, String> {
+        Ok(snapshot::Snapshot::default())
+    }
+
+    fn order(&self, _: &snapshot::Order) -> Result<(), String> {
+        Ok(())
+    }
+
+    fn is_finished(&self) -> bool {
+        assert!(!fs::exists("crash").unwrap(), "a planned crash");
+        false
+    }
+}
+
+/// The program has no way to panic on request, so this test runs itself in the terminal.
+#[test]
+#[ignore = "needs tmux"]
+fn a_panic_gives_the_terminal_back_and_can_be_read() {
+    if std::env::var_os("INSIDE").is_some() {
+        tui::run(&Crashing).unwrap();
+    }
+    let (fleet, tests) = (Fleet::without_home(), std::env::current_exe().unwrap());
+    let script = r#"stty -g >before; INSIDE=1 "$0" --ignored --nocapture console::a_panic
+        code=$?; stty -g >after; echo "ended with $code"; read line"#;
+    let (tmux, tests) = (Tmux(&fleet), tests.to_str().unwrap());
+    tmux.run(&["new-session", "-d", "-x", "80", "-y", "40", "sh", "-c", script, tests]).exits(0);
+    tmux.wait_for("There are no nodes yet");
+    assert_eq!(tmux.modes(), "1 0");
+    fleet.sh("touch crash");
+    assert!(tmux.wait_for("ended with 101").contains("a planned crash"));
+    assert_eq!(tmux.modes(), "0 1");
+    fleet.sh("cmp before after");
+}

@@ -1,5 +1,7 @@
 //! `put` under a name that exists.
 
+use std::io::Write;
+
 use crate::harness::*;
 
 #[test]
@@ -38,4 +40,34 @@ fn an_unchanged_file_is_not_sent_again_unless_its_replicas_are_in_doubt() {
     fleet.sh("rm a/replicas/*/*/data");
     assert_eq!(fleet.json("put file --name file --on a")["new_bytes"], MIB);
     fleet.restores("file", "");
+}
+
+#[test]
+#[ignore = "needs python3 and faketime"]
+fn a_source_that_has_rotted_does_not_pass_for_a_new_version() {
+    let (fleet, memory) = (Fleet::new(1), tempfile::tempdir_in("/dev/shm").unwrap());
+    let tree = memory.path().display();
+    noise(&memory.path().join("file"), MIB);
+    // Through a mapping of a file in memory, only the first write changes the times.
+    let script = "import mmap, sys
+file = open(sys.argv[1], 'r+b'); mapped = mmap.mmap(file.fileno(), 0)
+mapped[0] = 1; print('mapped', flush=True); input(); mapped[0] = 2";
+    let mut rot = Process::spawn(
+        fleet.program("python3").args(["-c", script]).arg(memory.path().join("file")),
+    );
+    rot.wait_for("mapped");
+    // The times of a file that has just changed are not relied on.
+    let put = format!(
+        "NO_FAKE_STAT=1 faketime -m --exclude-monotonic -f +1h $HOLDFAST put {tree} --name tree \
+         --on a"
+    );
+    fleet.sh(&put);
+    writeln!(rot.child.stdin.as_ref().unwrap()).unwrap();
+    assert_eq!(rot.finish(), Some(0));
+
+    fleet.sh(&format!("{put}; $HOLDFAST get tree kept --path file"));
+    assert_eq!(std::fs::read(fleet.path("kept")).unwrap()[0], 1);
+    let largest = fleet.replicas("a").into_iter().max_by_key(|replica| blocks(replica));
+    std::fs::remove_dir_all(largest.unwrap()).unwrap();
+    fleet.sh(&format!("{put} || [ $? = 4 ]")).says("may have rotted");
 }
