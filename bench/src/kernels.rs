@@ -32,11 +32,18 @@ fn compare(work: &str, ours: f64, theirs: f64) {
     ]);
 }
 
+/// Room that begins on a cache line, as the encoder's own does. Both coders get such room.
+fn aligned(bytes: usize) -> &'static mut [u8] {
+    let room = vec![1; bytes + 64].leak();
+    let lead = room.as_ptr().align_offset(64);
+    &mut room[lead..][..bytes]
+}
+
 fn parity() -> Result<()> {
     let (mut stream, zero) = (Stream::new(&Seed([1; 32])), [0; BLOCK]);
-    let data = stream.bytes(STRIPES * DATA * BLOCK);
-    let (mut our_parity, mut their_parity) =
-        (vec![1; STRIPES * 32 * BLOCK], vec![1; STRIPES * 32 * BLOCK]);
+    let data = aligned(STRIPES * DATA * BLOCK);
+    stream.fill(data);
+    let [our_parity, their_parity, spare] = [STRIPES * 32 * BLOCK; 3].map(aligned);
     let ours = best(|| {
         for (data, parity) in data.chunks(DATA * BLOCK).zip(our_parity.chunks_mut(32 * BLOCK)) {
             stripe::encode(
@@ -59,20 +66,16 @@ fn parity() -> Result<()> {
         Ok(())
     })?;
     compare("Parity", ours, theirs);
-    let mut spare = vec![1; STRIPES * 32 * BLOCK];
+
     let reading = best(|| {
         for (data, parity) in data.chunks(DATA * BLOCK).zip(spare.chunks_mut(32 * BLOCK)) {
-            black_box(parity).fill(
-                data.as_chunks()
-                    .0
-                    .iter()
-                    .fold(0, |sum, word| sum ^ u64::from_le_bytes(*word))
-                    .count_ones() as u8,
-            );
+            // It takes one byte to fetch a cache line.
+            black_box(data.iter().step_by(64).fold(0, |sum, byte| sum ^ byte));
+            black_box(parity).fill(0);
         }
         Ok(())
     })?;
-    compare("The limit: only reading and writing that memory", reading, theirs);
+    compare("Only touching that memory", reading, theirs);
 
     // Each stripe loses 32 data blocks of its own.
     let losses = Vec::from_iter((0..STRIPES).map(|_| {

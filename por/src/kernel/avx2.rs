@@ -1,6 +1,8 @@
 //! Primitives for AVX2 and PCLMULQDQ.
 
-use std::arch::x86_64::{__m256i as Bytes, _mm256_xor_si256 as xor, *};
+use std::arch::x86_64::{
+    __m256i as Bytes, _mm256_setzero_si256 as zero, _mm256_xor_si256 as xor, *,
+};
 
 use crate::gf256::mul;
 

@@ -1,6 +1,8 @@
 //! Primitives for GFNI and VPCLMULQDQ on AVX-512.
 
-use std::arch::x86_64::{__m512i as Bytes, _mm512_xor_si512 as xor, *};
+use std::arch::x86_64::{
+    __m512i as Bytes, _mm512_setzero_si512 as zero, _mm512_xor_si512 as xor, *,
+};
 
 use crate::gf256::mul;
 use wide::{load, store};

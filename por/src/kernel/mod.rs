@@ -14,6 +14,7 @@ mod vector;
 use std::sync::OnceLock;
 
 /// The vector kernels take only lengths that are a multiple of this.
+#[cfg(target_arch = "x86_64")]
 const STEP: usize = 64;
 
 /// Symbols in one coset of the additive FFT, and so the number of parity symbols it makes.

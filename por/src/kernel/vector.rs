@@ -23,24 +23,31 @@ pub(super) static SKEWS: [[u8; 256]; 5] = {
     table
 };
 
-/// Bytes of each symbol that go through the FFT together.
-pub(super) const SPAN: usize = 1024;
+/// Bytes of each symbol that are read at a stretch. Memory is fastest a page at a time.
+pub(super) const SPAN: usize = 4096;
+/// How far ahead of the transform each symbol is fetched.
+pub(super) const LEAD: usize = 256;
 
-/// One coset in mid-transform. Rows a power of two apart would share a few sets of the L1
-/// cache, hence the padding.
-#[repr(align(64))]
-pub(super) struct Scratch(pub(super) [[u8; SPAN + 64]; 32]);
+/// A loop whose body is too long for the compiler to unroll, though only then do its rows stay in
+/// registers.
+macro_rules! unrolled {
+    ($index:ident in [$($value:literal),*] $body:block) => {$({
+        let $index: usize = $value;
+        $body
+    })*};
+}
+pub(super) use unrolled;
 
 /// Defines the kernels in a module that provides:
 ///
-/// - for GF(2^8): `Bytes`, `LANES`, `load`, `store`, `xor`, `factor` and `scale`;
+/// - for GF(2^8): `Bytes`, `LANES`, `zero`, `load`, `store`, `xor`, `factor` and `scale`;
 /// - for GF(2^128): a module `wide` with `Sectors`, `LANES`, `zero`, `load`, `store`, `xor`,
 ///   `splat`, `clmul`, `up` and `down`.
 ///
 /// Each kernel checks its slices' lengths first; that is what its raw accesses rest on.
 macro_rules! kernels {
     ($features:literal) => {
-        use super::vector::{SKEWS, SPAN, Scratch};
+        use super::vector::{LEAD, SKEWS, SPAN, unrolled};
         use std::array::from_fn;
 
         #[target_feature(enable = $features)]
@@ -84,6 +91,10 @@ macro_rules! kernels {
             }
         }
 
+        /// One vector of each of the 32 symbols of a coset, in four groups that fit the registers.
+        /// Layers 0 to 2 stay within a group, and layers 3 and 4 go across them.
+        type Column = [[Bytes; 8]; 4];
+
         /// One layer of the inverse FFT on `N` rows, pairing those `GAP` apart.
         #[target_feature(enable = $features)]
         #[inline]
@@ -106,131 +117,115 @@ macro_rules! kernels {
             }
         }
 
+        /// The factors of each layer, for the coset at point `first`.
         #[target_feature(enable = $features)]
         #[inline]
-        fn skews<const N: usize>(layer: usize, first: usize) -> [Factor; N] {
-            from_fn(|i| factor(SKEWS[layer][first + (i << (layer + 1))]))
+        fn skews(first: usize) -> [[Factor; 16]; 5] {
+            let mut skews = [[factor(0); 16]; 5];
+            for (layer, skews) in skews.iter_mut().enumerate() {
+                for (i, skew) in skews[..16 >> layer].iter_mut().enumerate() {
+                    *skew = factor(SKEWS[layer][first + (i << (layer + 1))]);
+                }
+            }
+            skews
         }
 
         /// The inverse FFTs of all the cosets of a codeword sum to zero, so the parity is the FFT
-        /// of the sum over the data's. Layers 0 to 2 run on eight neighbouring rows in
-        /// registers, and layers 3 and 4 on four rows that lie eight apart.
+        /// of the sum over the data's.
         #[target_feature(enable = $features)]
         pub(super) fn extend(data: &[&[u8]], parity: &mut [&mut [u8]]) -> bool {
             let length = parity[0].len();
             assert!(length.is_multiple_of(LANES) && data.len() <= 224 && parity.len() == 32);
             assert!(data.iter().all(|row| row.len() == length));
             assert!(parity.iter().all(|row| row.len() == length));
-            let mut coset = Scratch([[0; SPAN + 64]; 32]);
-            let mut sum = Scratch([[0; SPAN + 64]; 32]);
+            let mut sums = vec![[[zero(); 8]; 4]; SPAN.min(length) / LANES];
             for start in (0..length).step_by(SPAN) {
-                let span = SPAN.min(length - start);
+                let sums = &mut sums[..SPAN.min(length - start) / LANES];
+                let to: [*mut u8; 32] = from_fn(|i| parity[i][start..].as_mut_ptr());
                 for first in (0..data.len()).step_by(32) {
-                    // SAFETY: every row holds `span` bytes from `start`, in whole vectors.
-                    unsafe { absorb(&data[first..], first, start, span, &mut coset, &mut sum) }
+                    let (mut from, mut next) = ([std::ptr::null(); 32], [std::ptr::null(); 32]);
+                    for i in 0..32 {
+                        from[i] = data[first + i][start..].as_ptr();
+                        next[i] = data.get(first + 32 + i).map_or(to[i].cast_const(), |row| row[start..].as_ptr());
+                    }
+                    // SAFETY: from `start`, every row holds a vector for each of the sums.
+                    unsafe { absorb(first, from, next, sums) }
                 }
                 // SAFETY: as above.
-                unsafe { emit(&mut sum, data.len(), start, span, parity) }
+                unsafe { emit(data.len(), sums, to) }
             }
             true
         }
 
-        /// Adds to `sum` the inverse FFT of the coset at point `first`, which `data` begins with.
-        /// The first coset replaces it.
+        /// Adds to `sums` the inverse FFT of the coset at point `first`. The first coset replaces
+        /// them. The rows that come `next` are only fetched.
         ///
         /// # Safety
-        /// `span` must be whole vectors, at most `SPAN`, and lie within every row from `start`.
+        /// Each of `from` must be valid for as many vectors as there are sums.
         #[target_feature(enable = $features)]
         #[inline]
         unsafe fn absorb(
-            data: &[&[u8]],
             first: usize,
-            start: usize,
-            span: usize,
-            coset: &mut Scratch,
-            sum: &mut Scratch,
+            from: [*const u8; 32],
+            next: [*const u8; 32],
+            sums: &mut [Column],
         ) {
-            // SAFETY: the caller's promise; a prefetch may name any address.
-            unsafe {
-                for top in (0..32).step_by(8) {
-                    let point = first + top;
-                    let by = (skews::<4>(0, point), skews::<2>(1, point), skews::<1>(2, point));
-                    let from: [*const u8; 8] = from_fn(|i| data[top + i].as_ptr().add(start));
-                    // Memory is the limit, so the next eight rows are fetched meanwhile.
-                    let next: [*const u8; 8] = from_fn(|i| {
-                        data.get(top + 8 + i).map_or(from[i], |row| row.as_ptr().add(start))
-                    });
-                    for at in (0..span).step_by(LANES) {
-                        let mut rows: [Bytes; 8] = from_fn(|i| load(from[i].add(at)));
-                        for row in next {
-                            _mm_prefetch::<_MM_HINT_T1>(row.wrapping_add(at).cast());
-                        }
-                        unmix::<8, 1>(&mut rows, &by.0);
-                        unmix::<8, 2>(&mut rows, &by.1);
-                        unmix::<8, 4>(&mut rows, &by.2);
-                        for (i, row) in rows.into_iter().enumerate() {
-                            store(coset.0[top + i].as_mut_ptr().add(at), row);
-                        }
+            let (by, span) = (skews(first), sums.len() * LANES);
+            for (at, sum) in (0..).step_by(LANES).zip(sums) {
+                let (ahead, lead) = (at + LEAD).checked_sub(span).map_or((&from, at + LEAD), |over| (&next, over));
+                let mut column = [[zero(); 8]; 4];
+                unrolled!(group in [0, 1, 2, 3] {
+                    let rows = &mut column[group];
+                    for i in 0..8 {
+                        let (from, ahead) = (from[8 * group + i], ahead[8 * group + i]);
+                        _mm_prefetch::<_MM_HINT_T1>(ahead.wrapping_add(lead).cast());
+                        // SAFETY: the caller's promise.
+                        rows[i] = unsafe { load(from.add(at)) };
                     }
-                }
-                let by = (skews::<2>(3, first), skews::<1>(4, first));
-                for top in 0..8 {
-                    for at in (0..span).step_by(LANES) {
-                        let mut rows: [Bytes; 4] =
-                            from_fn(|i| load(coset.0[top + 8 * i].as_ptr().add(at)));
-                        unmix::<4, 1>(&mut rows, &by.0);
-                        unmix::<4, 2>(&mut rows, &by.1);
-                        for (i, row) in rows.into_iter().enumerate() {
-                            let to = sum.0[top + 8 * i].as_mut_ptr().add(at);
-                            store(to, if first == 0 { row } else { xor(row, load(to)) });
-                        }
+                    unmix::<8, 1>(rows, &by[0][4 * group..]);
+                    unmix::<8, 2>(rows, &by[1][2 * group..]);
+                    unmix::<8, 4>(rows, &by[2][group..]);
+                });
+
+
+                unrolled!(i in [0, 1, 2, 3, 4, 5, 6, 7] {
+                    let mut rows = [column[0][i], column[1][i], column[2][i], column[3][i]];
+                    unmix::<4, 1>(&mut rows, &by[3]);
+                    unmix::<4, 2>(&mut rows, &by[4]);
+                    for (sum, row) in sum.iter_mut().zip(rows) {
+                        sum[i] = if first == 0 { row } else { xor(sum[i], row) };
                     }
-                }
+                });
             }
         }
 
-        /// Writes the FFT of `sum` on the coset at point `first`.
+        /// Writes the FFT of `sums` on the coset at point `first`.
         ///
         /// # Safety
-        /// As for `absorb`.
+        /// Each of `to` must be valid for as many vectors as there are sums.
         #[target_feature(enable = $features)]
         #[inline]
-        unsafe fn emit(
-            sum: &mut Scratch,
-            first: usize,
-            start: usize,
-            span: usize,
-            parity: &mut [&mut [u8]],
-        ) {
-            // SAFETY: the caller's promise.
-            unsafe {
-                let by = (skews::<2>(3, first), skews::<1>(4, first));
-                for top in 0..8 {
-                    for at in (0..span).step_by(LANES) {
-                        let mut rows: [Bytes; 4] =
-                            from_fn(|i| load(sum.0[top + 8 * i].as_ptr().add(at)));
-                        mix::<4, 2>(&mut rows, &by.1);
-                        mix::<4, 1>(&mut rows, &by.0);
-                        for (i, row) in rows.into_iter().enumerate() {
-                            store(sum.0[top + 8 * i].as_mut_ptr().add(at), row);
-                        }
+        unsafe fn emit(first: usize, sums: &[Column], to: [*mut u8; 32]) {
+            let by = skews(first);
+            for (at, sum) in (0..).step_by(LANES).zip(sums) {
+                let mut column = [[zero(); 8]; 4];
+                unrolled!(i in [0, 1, 2, 3, 4, 5, 6, 7] {
+                    let mut rows = [sum[0][i], sum[1][i], sum[2][i], sum[3][i]];
+                    mix::<4, 2>(&mut rows, &by[4]);
+                    mix::<4, 1>(&mut rows, &by[3]);
+                    [column[0][i], column[1][i], column[2][i], column[3][i]] = rows;
+                });
+                unrolled!(group in [0, 1, 2, 3] {
+                    let rows = &mut column[group];
+                    mix::<8, 4>(rows, &by[2][group..]);
+                    mix::<8, 2>(rows, &by[1][2 * group..]);
+                    mix::<8, 1>(rows, &by[0][4 * group..]);
+                    for (to, row) in to[8 * group..].iter().zip(*rows) {
+                        _mm_prefetch::<_MM_HINT_T1>(to.wrapping_add(at + LEAD).cast());
+                        // SAFETY: the caller's promise.
+                        unsafe { store(to.add(at), row) }
                     }
-                }
-                for top in (0..32).step_by(8) {
-                    let point = first + top;
-                    let by = (skews::<4>(0, point), skews::<2>(1, point), skews::<1>(2, point));
-                    let to: [*mut u8; 8] = from_fn(|i| parity[top + i].as_mut_ptr().add(start));
-                    for at in (0..span).step_by(LANES) {
-                        let mut rows: [Bytes; 8] =
-                            from_fn(|i| load(sum.0[top + i].as_ptr().add(at)));
-                        mix::<8, 4>(&mut rows, &by.2);
-                        mix::<8, 2>(&mut rows, &by.1);
-                        mix::<8, 1>(&mut rows, &by.0);
-                        for (to, row) in to.into_iter().zip(rows) {
-                            store(to.add(at), row);
-                        }
-                    }
-                }
+                });
             }
         }
 
