@@ -122,17 +122,28 @@ impl Medium for Restoring<'_> {
     /// Long writes start for the disk at once, so that the sync has little left to wait for.
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.0.write_at(offset, bytes)?;
-        #[cfg(target_os = "linux")]
         if bytes.len() >= CHUNK / 2 {
-            // On pages that are still dirty, this advice starts their writing and drops nothing.
-            let _ = rustix::fs::fadvise(
-                self.0.file,
-                self.0.start + offset,
-                std::num::NonZero::new(bytes.len() as u64),
-                rustix::fs::Advice::DontNeed,
-            );
+            self.let_go(offset..offset + bytes.len() as u64);
         }
         Ok(())
+    }
+
+    /// The same few pages then serve the whole restore, and push nothing else out of the cache.
+    fn settle(&self, bytes: Range<u64>) {
+        /// By then the disk has taken them.
+        const LAG: u64 = 32 << 20;
+        self.let_go(bytes.start.saturating_sub(LAG)..bytes.end.saturating_sub(LAG));
+    }
+}
+
+impl Restoring<'_> {
+    /// Starts writing the pages that are dirty, and drops those that are not.
+    fn let_go(&self, bytes: Range<u64>) {
+        #[cfg(target_os = "linux")]
+        if let length @ Some(_) = std::num::NonZero::new(bytes.end - bytes.start) {
+            let (start, advice) = (self.0.start + bytes.start, rustix::fs::Advice::DontNeed);
+            let _ = rustix::fs::fadvise(self.0.file, start, length, advice);
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Where bytes live while they are coded. The caller brings the files.
 
 use std::io;
+use std::ops::Range;
 
 use parking_lot::RwLock;
 
@@ -9,6 +10,9 @@ pub trait Medium: Sync {
     /// Fills `buffer`; whatever was never written reads as zeros.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// Says that these bytes are right, and will hardly be read again.
+    fn settle(&self, _bytes: Range<u64>) {}
 }
 
 /// A medium in memory.

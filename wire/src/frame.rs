@@ -6,7 +6,7 @@ use std::future::Future;
 use std::time::Duration;
 
 use bytes::Bytes;
-use quinn::{ConnectionError, ReadError, ReadExactError, RecvStream, SendStream, WriteError};
+use quinn::{ConnectionError, ReadError, RecvStream, SendStream, WriteError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -57,11 +57,16 @@ async fn within<T>(
     tokio::time::timeout(deadline, work).await.unwrap_or(Err(Error::Late))
 }
 
-async fn read(stream: &mut RecvStream, buffer: &mut [u8]) -> Result<(), Error> {
-    stream.read_exact(buffer).await.map_err(|error| match error {
-        ReadExactError::ReadError(ReadError::ConnectionLost(error)) => lost(error),
-        _ => Error::Garbled("a message was cut short"),
-    })
+async fn read(stream: &mut RecvStream, length: usize) -> Result<Vec<u8>, Error> {
+    let mut bytes = Vec::with_capacity(length);
+    while bytes.len() < length {
+        match stream.read_chunk(length - bytes.len(), true).await {
+            Ok(Some(chunk)) => bytes.extend_from_slice(&chunk.bytes),
+            Err(ReadError::ConnectionLost(error)) => return Err(lost(error)),
+            _ => return Err(Error::Garbled("a message was cut short")),
+        }
+    }
+    Ok(bytes)
 }
 
 impl Channel {
@@ -94,15 +99,13 @@ impl Channel {
     /// Reads a head of at most `cap` bytes, and the length of its body.
     pub async fn head<T: DeserializeOwned>(&mut self, cap: usize) -> Result<(T, usize), Error> {
         let work = async {
-            let mut lengths = [[0; 4]; 2];
-            read(&mut self.receive, lengths.as_flattened_mut()).await?;
-            let [head, body] = lengths.map(|length| u32::from_le_bytes(length) as usize);
+            let lengths = read(&mut self.receive, 8).await?;
+            let [head, body] =
+                [0, 1].map(|at| u32::from_le_bytes(lengths.as_chunks().0[at]) as usize);
             if head > cap {
                 return Err(Error::Garbled("a message was too long"));
             }
-            let mut bytes = vec![0; head];
-            read(&mut self.receive, &mut bytes).await?;
-            Ok((decode(&bytes)?, body))
+            Ok((decode(&read(&mut self.receive, head).await?)?, body))
         };
         within(self.deadline, work).await
     }
@@ -112,9 +115,7 @@ impl Channel {
         if length > cap {
             return Err(Error::Garbled("a message was too long"));
         }
-        let mut body = vec![0; length];
-        within(self.deadline, read(&mut self.receive, &mut body)).await?;
-        Ok(body)
+        within(self.deadline, read(&mut self.receive, length)).await
     }
 
     /// Waits until the peer gives up on the stream.

@@ -51,6 +51,8 @@ pub(super) struct Watch {
     held: Option<Arc<HashSet<PeerId>>>,
     /// No scan comes before the first, and one comes by the second.
     rest: (Instant, Instant),
+    /// Looks in a row that found a change.
+    changes: u32,
 }
 
 impl Watch {
@@ -76,6 +78,7 @@ impl Watch {
             beaten: None,
             held: None,
             rest: (now, now),
+            changes: 0,
         })
     }
 
@@ -120,10 +123,12 @@ impl Watch {
             generation if generation == self.generation && started < self.rest.1 => Ok(None),
             generation => self.scan(owner, tx).inspect(|_| self.generation = generation).map(Some),
         })?;
+        self.changes = if scan.is_some() { self.changes.saturating_add(1) } else { 0 };
         if scan.is_some() {
-            // A large fleet that changes all the time still leaves nine tenths of a core free.
+            // A scan reads the whole fleet. One that never stops changing is scanned ever less
+            // often, down to a fortieth of the time.
             self.rest = (
-                started + 10 * started.elapsed(),
+                started + (10 * self.changes.min(4)) * started.elapsed(),
                 started + (period / 8).min(Duration::from_secs(600)),
             );
         }

@@ -22,6 +22,10 @@ impl Owner {
     pub fn audit(self: &Arc<Owner>, archive: Option<&str>, observer: &dyn Observer) -> Result<()> {
         let mut nodes =
             self.catalog.write(|tx| tx.watch(self.config.period).and_then(|()| tx.nodes()))?;
+        // Audits that a timer runs must not outgrow the catalog either.
+        while self.catalog.write(|tx| tx.thin(tx.clock()))? {
+            self.go_on()?;
+        }
         nodes.retain(|node| node.unsurveyed);
         survey::survey_all(self, &nodes)?;
         archive.map(|name| self.require_archive(name)).transpose()?;

@@ -18,8 +18,8 @@ use crate::random::Stream;
 use crate::workers;
 
 /// Threads, and unknown blocks for each at a time: up to 16 MiB of answers are in flight.
-const THREADS: usize = 4;
-const GROUP: u64 = 1024;
+const THREADS: usize = 8;
+const GROUP: u64 = 512;
 /// A pass ends early when its first so many sets give nothing.
 const BARREN_SETS: u64 = 2048;
 /// Fruitless passes with one unknown block to a set before the sets are made lighter.
@@ -40,10 +40,14 @@ struct Solver<'a> {
     job: &'a Extraction<'a>,
     /// Good answers and challenges on sets that had already given a good one.
     yields: Mutex<(f64, f64)>,
+    /// The sets of this pass that are done with, and those of them that were solved.
+    tried: AtomicU64,
+    solved: AtomicU64,
 }
 
 pub(crate) fn extract(job: &Extraction, full_weight: usize) -> io::Result<bool> {
-    let solver = Solver { job, yields: Mutex::new((1.0, 1.0)) };
+    let (tried, solved) = Default::default();
+    let solver = Solver { job, yields: Mutex::new((1.0, 1.0)), tried, solved };
     let (mut unknown, mut weight, mut barren) = (full_weight, full_weight, 0);
     for pass in 0.. {
         let before = solver.lacking();
@@ -82,7 +86,8 @@ impl Solver<'_> {
         let order = Feistel::new(&seed.child(0), blocks);
         // So many places of the shuffled order hold about one group of unknown blocks.
         let stride = (GROUP * blocks / lacking.max(1)).min(1 << 18);
-        let (tried, solved) = (AtomicU64::new(0), AtomicU64::new(0));
+        let Solver { tried, solved, .. } = self;
+        [tried, solved].iter().for_each(|count| count.store(0, Relaxed));
         job.begin_pass(lacking);
         workers::run(
             THREADS,
@@ -120,6 +125,8 @@ impl Solver<'_> {
 
     /// Asks about all `sets` in waves until each is solved or given up. Returns how many were solved.
     fn work(&self, mut sets: Vec<Set>, barren: u32, stream: &mut Stream) -> io::Result<u64> {
+        // Where nearly all sets are solved, a probe saves little and costs a round trip.
+        let mut probing = 8 * self.solved.load(Relaxed) <= 7 * self.tried.load(Relaxed);
         let mut solved = 0;
         while !sets.is_empty() {
             let (good, asked) = *self.yields.lock();
@@ -132,13 +139,14 @@ impl Solver<'_> {
             let mut wave = Vec::new();
             for (index, set) in sets.iter().enumerate() {
                 let mut count = cost((set.unknown - set.equations.len()) as f64);
-                if set.equations.is_empty() {
+                if probing && set.equations.is_empty() {
                     count = count.max(set.dry).min(patience(set));
                 }
                 wave.extend(std::iter::repeat_n(index, count));
             }
             wave.truncate(2 * GROUP as usize);
             self.ask(&mut sets, &wave, stream)?;
+            probing = true;
             for set in sets.extract_if(.., |set| set.equations.len() == set.unknown) {
                 solved += u64::from(self.solve(set)?);
             }

@@ -48,6 +48,8 @@ pub struct Salvage<'a> {
     parity: &'a dyn Medium,
     trust: Vec<AtomicU8>,
     corrected: AtomicU64,
+    /// The blocks at the start that came in order, with not one of them damaged.
+    flawless: AtomicU64,
     /// Has been fed the start of the data, as far as that came in order and has not changed since.
     hasher: Mutex<blake3::Hasher>,
 }
@@ -68,6 +70,7 @@ impl<'a> Salvage<'a> {
             parity,
             trust,
             corrected: AtomicU64::new(0),
+            flawless: AtomicU64::new(0),
             hasher: Mutex::new(code.hasher()),
         }
     }
@@ -169,6 +172,13 @@ impl<'a> Salvage<'a> {
                 self.write(first + slot as u64, &blocks[slot * BLOCK..][..run.len() * BLOCK])?;
             }
             slot += run.len();
+        }
+        // Decoding reads all the data again, so nothing is settled once there is damage.
+        let end = first + trusts.len() as u64;
+        if trusts.iter().all(|&trust| trust == Trust::Verified)
+            && self.flawless.compare_exchange(first, end, Relaxed, Relaxed).is_ok()
+        {
+            self.data.settle(first * BLOCK as u64..end * BLOCK as u64);
         }
         Ok(())
     }
