@@ -149,7 +149,7 @@ fn choose_kernels() -> Result<()> {
     let Some(name) = std::env::var("HOLDFAST_KERNEL").ok().filter(|name| !name.is_empty()) else {
         return Ok(());
     };
-    match por::Isa::ALL.into_iter().find(|isa| isa.name() == name) {
+    match por::Isa::named(&name) {
         Some(isa) if isa.force() => Ok(()),
         Some(_) => Err(Error::failed(format!("this processor cannot run the {name} kernels"))
             .hint("unset HOLDFAST_KERNEL")),

@@ -15,7 +15,6 @@ mod watchman;
 use std::process::ExitCode;
 
 use clap::Parser;
-
 use cli::Cli;
 use context::Context;
 

@@ -29,7 +29,7 @@ impl Stored for InMemory {
 fn kernels(criterion: &mut Criterion) {
     let forced = std::env::var("HOLDFAST_KERNEL").ok();
     assert!(
-        forced.is_none_or(|name| Isa::ALL.into_iter().any(|isa| isa.name() == name && isa.force())),
+        forced.is_none_or(|name| Isa::named(&name).is_some_and(Isa::force)),
         "no such kernels here"
     );
     let (mut group, seed) = (criterion.benchmark_group(Isa::current().name()), Seed([1; 32]));

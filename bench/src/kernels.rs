@@ -156,10 +156,7 @@ fn public_tags() -> Result<()> {
 /// A process has one set of kernels, so each set gets a process.
 pub fn run() -> Result<()> {
     if let Ok(name) = std::env::var("HOLDFAST_KERNEL") {
-        ensure!(
-            Isa::ALL.into_iter().any(|isa| isa.name() == name && isa.force()),
-            "no {name} kernels here"
-        );
+        ensure!(Isa::named(&name).is_some_and(Isa::force), "no {name} kernels here");
         return parity();
     }
     for isa in [Isa::Gfni, Isa::Avx2].into_iter().filter(|isa| isa.supported()) {

@@ -20,24 +20,18 @@ mod model;
 mod owner;
 mod remote;
 mod repair;
-mod report;
 pub mod settings;
 mod spool;
 mod staging;
-mod status;
 mod survey;
+mod view;
 mod volume;
 
 pub use actors::Auditor;
-pub use archive::{
-    Adopt, At, DamagedFile, Destination, Get, Got, Put, Removal, Removed, Source, Stored,
-    VersionInfo,
-};
-pub use config::{AlertConfig, Config};
+pub use archive::{Adopt, At, Destination, Get, Put, Removal, Source, Stored, VersionInfo};
+pub use config::Config;
 pub use error::{Doing, Error, Kind, Result};
 pub use grant::Grant;
 pub use home::Home;
 pub use job::{Observer, Silent};
-pub use manage::Recovered;
 pub use owner::Owner;
-pub use volume::Method;

@@ -59,10 +59,11 @@ impl Manifest {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use por::{Digest, Geometry, Scheme};
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
+
+    use super::*;
 
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(4), ..Default::default() })]

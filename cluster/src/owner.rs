@@ -1,7 +1,6 @@
 //! One process acting for the owner.
 
 use std::collections::{HashMap, VecDeque};
-
 use std::future::Future;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};

@@ -30,7 +30,7 @@ fn stays_below(path: &[u8]) -> bool {
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    if let Ok(Reply::Denied(denial)) = wire::decode(bytes) {
+    if let Some(Reply::Denied(denial)) = wire::decode(bytes) {
         assert!(!denial.to_string().contains(char::is_control));
     }
     if let Some(mirror) = Mirror::from_bytes(&[b"HFS1", bytes].concat()) {
@@ -40,8 +40,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for amiss in Amiss::list_from_bytes(bytes).unwrap_or_default() {
         assert!(stays_below(&amiss.member.path));
     }
-    let Ok(request) = wire::decode::<Request>(bytes) else { return };
-    assert_eq!(wire::decode(&wire::encode(&request, 0)[8..]).ok(), Some(request.clone()));
+    let Some(request) = wire::decode::<Request>(bytes) else { return };
+    assert_eq!(wire::decode(&wire::encode(&request, 0)[8..]), Some(request.clone()));
     if let Request::Challenge { target, challenge } = request {
         let stored = Numbered(target.shape);
         let answer = por::respond(&challenge, &stored);

@@ -17,5 +17,4 @@ mod transfer;
 pub use drill::Fault;
 pub use error::Error;
 pub use server::{Node, Options};
-pub use stats::Stats;
 pub use store::Export;

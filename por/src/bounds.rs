@@ -5,7 +5,7 @@ use statrs::function::beta::beta_reg;
 use crate::outer::{DATA_ROWS, Geometry};
 
 /// The chance of losing a volume that "tolerated" allows.
-pub const LOSS: f64 = 1e-9;
+const LOSS: f64 = 1e-9;
 
 /// The largest `x` in `low..high` at which `holds`, given that it holds up to a point only.
 pub(crate) fn largest(mut low: f64, mut high: f64, holds: impl Fn(f64) -> bool) -> f64 {
@@ -17,7 +17,7 @@ pub(crate) fn largest(mut low: f64, mut high: f64, holds: impl Fn(f64) -> bool) 
 }
 
 /// `P[Binomial(trials, rate) ≥ least]`.
-pub fn binomial_tail(trials: u64, rate: f64, least: u64) -> f64 {
+pub(crate) fn binomial_tail(trials: u64, rate: f64, least: u64) -> f64 {
     match least {
         0 => 1.0,
         _ if least > trials => 0.0,
@@ -34,7 +34,7 @@ pub fn tolerated_damage(geometry: Geometry, located: bool) -> f64 {
 }
 
 /// The chance that `weight` random blocks include none of a damaged `share`.
-pub fn miss_rate(share: f64, weight: usize) -> f64 {
+pub(crate) fn miss_rate(share: f64, weight: usize) -> f64 {
     (1.0 - share).powi(weight as i32)
 }
 

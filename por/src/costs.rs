@@ -6,7 +6,7 @@ use crate::challenge::Basis;
 use crate::outer::{BLOCK, Geometry};
 use crate::random::{Seed, Stream};
 use crate::scheme::Scheme;
-use crate::wald::Wald;
+use crate::statistics::wald::Wald;
 
 /// QUIC's share of a challenge and its answer: headers, acknowledgements and the request's frame.
 const FRAMING: (f64, f64) = (170.0, 0.025);

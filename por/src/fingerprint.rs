@@ -5,7 +5,7 @@
 //! 2^124 moduli. A combination of blocks has that combination of their fingerprints as its own,
 //! so answers can be precomputed, and inner codes decoded, on 16 bytes in place of 4,096.
 
-use crate::gf256::mul;
+use crate::algebra::gf256::mul;
 use crate::random::{Seed, Stream};
 
 /// Bytes in a fingerprint.
@@ -73,7 +73,7 @@ impl Fingerprinter {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::kernel;
+    use crate::algebra::kernel;
 
     #[test]
     fn keeps_combinations_and_sees_every_byte() {

@@ -4,7 +4,7 @@
 //! The papers are cited as BJO (Bowers, Juels, Oprea), SW (Shacham, Waters), PSU (Paterson,
 //! Stinson, Upadhyay) and SS (Sarkar, Safavi-Naini).
 
-mod bls;
+mod algebra;
 pub mod bounds;
 mod challenge;
 mod check;
@@ -13,12 +13,7 @@ pub mod costs;
 mod extract;
 mod feistel;
 mod fingerprint;
-mod gf128;
-mod gf256;
-pub mod hypothesis;
 mod inner;
-mod interval;
-mod kernel;
 mod keys;
 mod locate;
 mod medium;
@@ -27,21 +22,19 @@ mod product;
 mod prover;
 mod random;
 mod replica;
-mod rs;
 mod scheme;
 mod sealing;
 mod sentinels;
 mod shape;
 mod spread;
+mod statistics;
 pub mod stripe;
-mod wald;
 mod workers;
 
+pub use algebra::kernel::Isa;
 pub use challenge::{Answer, Basis, Challenge};
 pub use check::{Expected, Precomputer};
 pub use extract::{Oracle, Tally};
-pub use interval::{Counts, Interval};
-pub use kernel::Isa;
 pub use keys::{Digest, Key};
 pub use medium::{Medium, Memory};
 pub use outer::{BLOCK, Checksum, Geometry, OuterCode, Salvage};
@@ -51,4 +44,6 @@ pub use replica::{Feeding, Replica};
 pub use scheme::Scheme;
 pub use shape::Shape;
 pub use spread::{Share, Spreading};
-pub use wald::{Decision, Wald};
+pub use statistics::hypothesis;
+pub use statistics::interval::{Counts, Interval};
+pub use statistics::wald::{Decision, Wald};

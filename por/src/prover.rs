@@ -1,9 +1,9 @@
 //! Computes answers. This is all the mathematics that a node needs, and it takes no secret.
 
+use crate::algebra::gf256::mul;
+use crate::algebra::kernel;
 use crate::challenge::{Answer, Basis, Challenge};
 use crate::combine;
-use crate::gf256::mul;
-use crate::kernel;
 use crate::outer::BLOCK;
 use crate::random::{Seed, Stream};
 use crate::shape::Shape;

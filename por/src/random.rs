@@ -4,7 +4,7 @@ use aes::Aes256;
 use aes::cipher::{Array, BlockCipherEncrypt, KeyInit};
 use serde::{Deserialize, Serialize};
 
-use crate::gf128;
+use crate::algebra::gf128;
 
 /// 32 bytes that stand for a sequence of choices.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]

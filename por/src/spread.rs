@@ -12,7 +12,6 @@ use raptorq::{
     EncodingPacket, ObjectTransmissionInformation, PayloadId, SourceBlockDecoder,
     SourceBlockEncoder, SourceBlockEncodingPlan,
 };
-
 use serde::{Deserialize, Serialize};
 
 use crate::medium::Medium;

@@ -6,7 +6,6 @@ mod state;
 mod time;
 
 use serde::{Deserialize, Serialize};
-
 pub use state::{ArchiveState, Level, Outcome, Standing, State};
 pub use time::Time;
 

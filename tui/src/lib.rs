@@ -19,13 +19,12 @@ use std::io;
 use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
 
-use crossterm::event::Event;
-use snapshot::Time;
-
 use app::App;
+use crossterm::event::Event;
 pub use feed::{Ending, Feed};
 use keys::Effect;
 use pump::{Message, Pump};
+use snapshot::Time;
 use terminal::Terminal;
 
 /// The longest that a signal, a hang-up or a new caption goes unnoticed.

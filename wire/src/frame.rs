@@ -1,4 +1,4 @@
-//! Frames on a stream: two lengths, a head in postcard, and a raw body.
+//! Frames on a stream.
 //!
 //! A dropped QUIC stream ends cleanly, so only the lengths tell a cut frame from a whole one.
 
@@ -10,23 +10,10 @@ use quinn::{ConnectionError, ReadError, RecvStream, SendStream, WriteError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::codec::{decode, encode};
 use crate::error::Error;
 use crate::quic::Farewell;
 use crate::text;
-
-/// A frame up to its body.
-pub fn encode(head: &impl Serialize, body_length: usize) -> Vec<u8> {
-    let mut frame = postcard::to_extend(head, vec![0; 8]).expect("messages always serialize");
-    let head_length = frame.len() as u32 - 8;
-    frame[..4].copy_from_slice(&head_length.to_le_bytes());
-    frame[4..8].copy_from_slice(&(body_length as u32).to_le_bytes());
-    frame
-}
-
-/// A frame's head. Bytes that follow it are left for later versions to use.
-pub fn decode<T: DeserializeOwned>(head: &[u8]) -> Result<T, Error> {
-    postcard::from_bytes(head).map_err(|_| Error::Garbled("a message could not be read"))
-}
 
 pub(crate) fn lost(error: ConnectionError) -> Error {
     match error {
@@ -105,7 +92,8 @@ impl Channel {
             if head > cap {
                 return Err(Error::Garbled("a message was too long"));
             }
-            Ok((decode(&read(&mut self.receive, head).await?)?, body))
+            let head = decode(&read(&mut self.receive, head).await?);
+            Ok((head.ok_or(Error::Garbled("a message could not be read"))?, body))
         };
         within(self.deadline, work).await
     }

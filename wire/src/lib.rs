@@ -2,6 +2,7 @@
 //! the QUIC set-up.
 
 mod client;
+mod codec;
 mod error;
 mod frame;
 mod id;
@@ -17,8 +18,9 @@ mod ticket;
 mod tls;
 
 pub use client::{Client, Dialer, Traffic};
+pub use codec::{decode, encode};
 pub use error::Error;
-pub use frame::{Channel, decode, encode};
+pub use frame::Channel;
 pub use id::{Id, Target, fill_random, random};
 pub use identity::{Identity, PeerId};
 pub use message::{Denial, GuestRequest, Reason, Reply, Request};

@@ -19,8 +19,9 @@ const ALPN: &[u8] = b"holdfast/1";
 const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 
-/// rustls discourages ring for its lack of post-quantum key exchange. All that crosses the wire
-/// is under the owner's AES-256 keys already, and ring builds in a fraction of the time.
+/// rustls discourages ring for its lack of post-quantum key exchange. All but the files of an
+/// adopted mirror cross the wire under the owner's AES-256 keys already, and ring builds in a
+/// fraction of the time.
 #[allow(deprecated)]
 pub fn provider() -> CryptoProvider {
     use ring::kx_group::{SECP256R1, SECP384R1, X25519};

@@ -12,11 +12,11 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use actix::{Actor, System};
+use supervisor::Supervisor;
 
 use crate::catalog::Lock;
 use crate::error::{Error, Result};
 use crate::owner::Owner;
-use supervisor::Supervisor;
 
 /// A running auditor. It audits and repairs until its owner is stopped.
 pub struct Auditor {

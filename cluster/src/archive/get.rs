@@ -68,14 +68,14 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    fn volume(&self, number: u32) -> Result<&Volume> {
-        self.volumes.get(number as usize).and_then(Option::as_ref).ok_or_else(|| {
-            Error::new(
-                Kind::Incomplete,
-                format!("a volume of {:?} is on no node that has answered", self.archive),
-            )
+    fn unseen(&self) -> Error {
+        let message = format!("a volume of {:?} is on no node that has answered", self.archive);
+        Error::new(Kind::Incomplete, message)
             .hint("bring the missing nodes back, and run `holdfast audit`")
-        })
+    }
+
+    fn volume(&self, number: u32) -> Result<&Volume> {
+        self.volumes.get(number as usize).and_then(Option::as_ref).ok_or_else(|| self.unseen())
     }
 
     /// Names the files that mirrors have wrong, now that the `right` bytes are known.
@@ -123,15 +123,12 @@ impl Reader<'_> {
         destination: Destination,
         overwrite: bool,
     ) -> Result<()> {
-        let whole = |volume: u32| {
-            Ok(Extent { volume, offset: 0, length: self.volume(volume)?.whole().bytes })
+        let whole = |(volume, known): (u32, &Option<Volume>)| {
+            Some(Extent { volume, offset: 0, length: known.as_ref()?.whole().bytes })
         };
-        let mut extents = (0..self.volumes.len() as u32)
-            .map(whole)
-            .filter(|extent| extent.is_ok())
-            .collect::<Result<Vec<_>>>()?;
+        let mut extents = Vec::from_iter((0..).zip(&self.volumes).filter_map(whole));
         if extents.iter().map(|extent| extent.length).sum::<u64>() != version.bytes {
-            self.volume(u32::MAX)?;
+            return Err(self.unseen());
         }
         extents.retain(|extent| extent.length > 0);
         let path = match destination {

@@ -190,10 +190,12 @@ pub(crate) fn members(job: Job, volume: &Volume) -> Result<Members> {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use std::path::Component;
+
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
-    use std::path::Component;
+
+    use super::*;
 
     fn index(paths: &[(&[u8], Item)]) -> Vec<Entry> {
         let entry = |(path, item): (&[u8], Item)| Entry {

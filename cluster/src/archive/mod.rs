@@ -12,6 +12,6 @@ mod versions;
 mod writer;
 
 pub use adopt::{Adopt, At};
-pub use get::{DamagedFile, Destination, Get, Got};
+pub use get::{Destination, Get};
 pub use put::{Put, Source, Stored};
-pub use versions::{Removal, Removed, VersionInfo};
+pub use versions::{Removal, VersionInfo};

@@ -19,18 +19,17 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-use snapshot::Time;
-use tokio::runtime::Handle;
-use wire::{Id, PeerId};
-
 pub(crate) use history::{Entry, RoundRecord, Run};
 pub(crate) use inventory::Inventory;
+use parking_lot::Mutex;
 use postgres::Server;
 pub(crate) use replicas::Answers;
+use snapshot::Time;
 use sql::Connection;
 pub(crate) use sql::Tx;
 use sqlite::Sqlite;
+use tokio::runtime::Handle;
+use wire::{Id, PeerId};
 pub(crate) use workers::{Lock, Presence, Worker};
 
 use crate::config::Config;

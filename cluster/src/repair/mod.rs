@@ -10,6 +10,7 @@ mod setback;
 
 use std::sync::Arc;
 
+use incident::Case;
 use snapshot::Incident;
 
 use crate::catalog::Inventory;
@@ -19,7 +20,6 @@ use crate::error::Result;
 use crate::job::{Job, Observer, Throttle};
 use crate::owner::Owner;
 use crate::volume::rescue;
-use incident::Case;
 
 /// All that the fleet needs, worst first.
 pub(crate) fn needs(owner: &Owner, inventory: &Inventory) -> Vec<Need> {

@@ -13,5 +13,5 @@ pub(crate) use download::{Download, parcels};
 pub(crate) use encode::{Coded, Sink, make_share};
 pub(crate) use ladder::{retrieve, retrieve_like};
 pub(crate) use oracle::NodeOracle;
-pub use retrieve::Method;
+pub(crate) use retrieve::Method;
 pub(crate) use upload::{Precomputing, Upload};

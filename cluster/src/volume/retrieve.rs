@@ -11,7 +11,6 @@ use wire::Reason;
 
 use super::download::{Download, parcels};
 use super::oracle::NodeOracle;
-
 use crate::catalog::Entry;
 use crate::error::Result;
 use crate::job::Job;

@@ -113,9 +113,10 @@ impl Book {
 
 #[cfg(test)]
 mod tests {
+    use snapshot::{Node, Snapshot};
+
     use super::*;
     use crate::alerts::troubles;
-    use snapshot::{Node, Snapshot};
 
     /// The statuses that are sent for a node that is away in the minutes marked `x`.
     fn alerts(minutes: &str) -> Vec<(usize, String)> {

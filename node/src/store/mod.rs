@@ -15,19 +15,18 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-use wire::{Denial, Id, Mirror, PeerId, Reason, Target, limits};
-
 pub(crate) use backend::Backend;
 use backend::Place;
 pub(crate) use bucket::Bucket;
 pub use export::Export;
 use export::{Members, Mirrored};
 pub(crate) use files::{Files, write_new};
+use parking_lot::Mutex;
 use patch::Overlay;
 pub(crate) use replica::Replica;
 pub(crate) use upload::Upload;
 use upload::{MIRROR, Quota, manifest_name};
+use wire::{Denial, Id, Mirror, PeerId, Reason, Target, limits};
 
 /// Replicas whose patches or members are kept in memory.
 const REMEMBERED: usize = 16;

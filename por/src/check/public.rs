@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use subtle::ConstantTimeEq;
 
 use super::{Check, Expected};
-use crate::bls::{G1, G2, Scalar};
+use crate::algebra::bls::{G1, G2, Scalar};
 use crate::challenge::Challenge;
 use crate::combine::{SECTORS, parse, sectors};
 use crate::keys::Key;

@@ -4,9 +4,9 @@ use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
 use super::{Check, Expected};
+use crate::algebra::gf128::{self, SECTOR};
+use crate::algebra::kernel;
 use crate::challenge::{Basis, Challenge};
-use crate::gf128::{self, SECTOR};
-use crate::kernel;
 use crate::keys::Key;
 use crate::outer::BLOCK;
 use crate::random::{Prf, Stream};

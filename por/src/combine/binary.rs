@@ -1,8 +1,8 @@
 //! Combinations over GF(2^128). An answer is a block and a tag.
 
 use super::{Equation, Field};
-use crate::gf128::{self, SECTOR};
-use crate::kernel;
+use crate::algebra::gf128::{self, SECTOR};
+use crate::algebra::kernel;
 use crate::outer::BLOCK;
 
 pub(crate) const TAG_BYTES: u8 = SECTOR as u8;

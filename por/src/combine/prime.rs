@@ -1,7 +1,7 @@
 //! Combinations over the scalar field of BLS12-381. An answer is 133 scalars and a point of G1.
 
 use super::{Equation, Field};
-use crate::bls::{G1, Scalar};
+use crate::algebra::bls::{G1, Scalar};
 use crate::outer::BLOCK;
 
 pub(crate) const TAG_BYTES: u8 = G1::BYTES as u8;

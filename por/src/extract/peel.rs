@@ -7,8 +7,8 @@ use std::collections::HashMap;
 use std::io;
 
 use super::Extraction;
+use crate::algebra::kernel;
 use crate::challenge::Challenge;
-use crate::kernel;
 use crate::outer::{BLOCK, Trust};
 use crate::random::Stream;
 

@@ -7,16 +7,16 @@
 use std::io;
 
 use super::{Inner, some_blocks};
+use crate::algebra::gf256::{div, mul};
+use crate::algebra::kernel;
+use crate::algebra::rs::{CHECKS, Code, interpolation};
 use crate::bounds::{psu_limit, voted_limit};
 use crate::challenge::{Answer, Basis, Challenge, FEW};
 use crate::extract::Extraction;
 use crate::extract::majority::{self, Reading, Set, SetCode};
 use crate::fingerprint::Fingerprinter;
-use crate::gf256::{div, mul};
-use crate::kernel;
 use crate::outer::{BLOCK, Geometry};
 use crate::random::Stream;
-use crate::rs::{CHECKS, Code, interpolation};
 use crate::shape::Shape;
 
 /// The chance that a combination over GF(2^8) does not hide a difference.

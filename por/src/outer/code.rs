@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use super::batch::{Batch, MESSAGE, STRIPES};
 use super::checksum::Checksum;
 use super::layout::{BLOCK, DATA_ROWS, Geometry, Placement, Run};
+use crate::algebra::rs::Code;
 use crate::keys::Key;
 use crate::medium::Medium;
-use crate::rs::Code;
 use crate::workers;
 
 /// The outer code of one volume. It works on plain bytes, so good blocks from any of the

@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 use super::batch::{self, LENGTH, MESSAGE};
 use super::code::OuterCode;
 use super::layout::{BLOCK, Geometry, Run};
-use crate::kernel;
+use crate::algebra::kernel;
+use crate::algebra::rs::{CHECKS, Code, Corrections};
 use crate::keys::Digest;
 use crate::medium::Medium;
-use crate::rs::{CHECKS, Code, Corrections};
 
 /// How far the bytes held for a block can be believed, least first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -4,9 +4,9 @@
 //! then only interpolated from the answers that proved right.
 
 use super::Product;
+use crate::algebra::kernel;
+use crate::algebra::rs::{CHECKS, Code, interpolation};
 use crate::fingerprint::{Fingerprinter, PRINT, Print};
-use crate::kernel;
-use crate::rs::{CHECKS, Code, interpolation};
 
 /// Sweeps over rows and columns before iterating is given up.
 const SWEEPS: usize = 24;
@@ -170,11 +170,12 @@ impl Product {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-    use crate::gf256::mul;
-    use crate::{Seed, Stream};
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::algebra::gf256::mul;
+    use crate::{Seed, Stream};
 
     /// Encodes a random message, lets `spoil` at the answers, and says whether it came back.
     fn survives(

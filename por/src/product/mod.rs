@@ -2,9 +2,9 @@
 
 mod decode;
 
+use crate::algebra::gf256::{mul, vanishing};
+use crate::algebra::rs::{CHECKS, Code};
 use crate::bounds::InnerParameters;
-use crate::gf256::{mul, vanishing};
-use crate::rs::{CHECKS, Code};
 
 /// A codeword is a grid, stored row by row, with the message in its top left corner. Every row
 /// is a word of `across`, and every column one of `down`.

@@ -61,8 +61,9 @@ fn theorem_2_for_4_gib_in_blocks_of_32_bytes() {
 fn round_lengths() {
     for (limit, passes, failures) in [(0.61, 21, 4), (0.5, 21, 4), (0.25, 49, 4), (0.085, 159, 4)] {
         let wald = Wald::new(limit, 1e-6, 1e-6);
+        let condemns = |count: &u32| wald.decide(f64::from(*count) * wald.step(false)).is_some();
         assert_eq!(
-            (wald.passes_to_certify(0.0), wald.failures_to_condemn(0.0)),
+            (wald.passes_to_certify(0.0), (1..).find(condemns).unwrap()),
             (passes, failures)
         );
     }

@@ -15,13 +15,13 @@ mod pane;
 mod replicas;
 mod table;
 
+use pane::Pane;
 use ratatui::Frame;
 use ratatui::style::{Color, Modifier};
 
 use crate::app::App;
 use crate::list::Tab;
 use crate::pump::Wanted;
-use pane::Pane;
 
 /// Draws, and says which history it could show.
 pub fn draw(frame: &mut Frame, app: &App) -> Wanted {

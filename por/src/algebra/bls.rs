@@ -154,7 +154,7 @@ impl G1 {
     }
 
     pub(crate) fn short_sum(points: &[G1], scalars: &[u128]) -> G1 {
-        G1::multi(points, &crate::gf128::bytes(scalars), 128)
+        G1::multi(points, &crate::algebra::gf128::bytes(scalars), 128)
     }
 }
 

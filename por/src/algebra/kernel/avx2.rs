@@ -4,7 +4,7 @@ use std::arch::x86_64::{
     __m256i as Bytes, _mm256_setzero_si256 as zero, _mm256_xor_si256 as xor, *,
 };
 
-use crate::gf256::mul;
+use crate::algebra::gf256::mul;
 
 super::vector::kernels!("avx2,pclmulqdq");
 

@@ -1,6 +1,6 @@
 //! The vector kernels, written once over the primitives that `avx2` and `gfni` define.
 
-use crate::gf256::{div, mul};
+use crate::algebra::gf256::{div, mul};
 
 /// `SKEWS[layer][point]` is the subspace polynomial of `{0, …, 2^layer − 1}` at `point`, scaled
 /// to be one at `2^layer`: the twiddle factor of Lin, Chung and Han's additive FFT.

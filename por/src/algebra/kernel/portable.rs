@@ -1,6 +1,6 @@
 //! The kernels in plain Rust.
 
-use crate::gf256::PRODUCTS;
+use crate::algebra::gf256::PRODUCTS;
 
 pub(super) fn add(out: &mut [u8], factors: &[u8], inputs: &[&[u8]]) {
     for (&factor, input) in factors.iter().zip(inputs) {

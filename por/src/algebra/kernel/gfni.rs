@@ -4,8 +4,9 @@ use std::arch::x86_64::{
     __m512i as Bytes, _mm512_setzero_si512 as zero, _mm512_xor_si512 as xor, *,
 };
 
-use crate::gf256::mul;
 use wide::{load, store};
+
+use crate::algebra::gf256::mul;
 
 super::vector::kernels!("avx512f,avx512bw,gfni,vpclmulqdq");
 

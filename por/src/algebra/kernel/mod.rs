@@ -45,6 +45,10 @@ impl Isa {
         }
     }
 
+    pub fn named(name: &str) -> Option<Isa> {
+        Isa::ALL.into_iter().find(|isa| isa.name() == name)
+    }
+
     /// Whether this processor can run these kernels.
     pub fn supported(self) -> bool {
         #[cfg(target_arch = "x86_64")]
@@ -119,9 +123,10 @@ pub(crate) fn xor(out: &mut [u8], input: &[u8]) {
 
 #[cfg(all(test, target_arch = "x86_64"))]
 mod tests {
+    use reed_solomon_erasure::galois_8::ReedSolomon;
+
     use super::*;
     use crate::{Seed, Stream};
-    use reed_solomon_erasure::galois_8::ReedSolomon;
 
     macro_rules! agrees {
         ($isa:ident) => {

@@ -47,9 +47,4 @@ impl Wald {
     pub fn passes_to_certify(&self, score: f64) -> u32 {
         ((self.lower - score) / self.step(true)).ceil().max(0.0) as u32
     }
-
-    /// Straight failures that take `score` to a condemnation.
-    pub fn failures_to_condemn(&self, score: f64) -> u32 {
-        ((self.upper - score) / self.step(false)).ceil().max(0.0) as u32
-    }
 }

@@ -8,8 +8,8 @@ use std::sync::OnceLock;
 
 use reed_solomon_erasure::galois_8::ReedSolomon;
 
-use crate::gf256::{div, mul, vanishing};
-use crate::kernel::{self, COSET};
+use crate::algebra::gf256::{div, mul, vanishing};
+use crate::algebra::kernel::{self, COSET, Isa};
 
 /// Parity symbols in every code here.
 pub(crate) const CHECKS: usize = COSET;
@@ -60,7 +60,7 @@ impl Code {
         if kernel::extend(message, parity) {
             return;
         }
-        if crate::kernel::Isa::current() == crate::kernel::Isa::Portable {
+        if Isa::current() == Isa::Portable {
             let plain = self.plain.get_or_init(|| ReedSolomon::new(self.k, CHECKS).ok());
             if plain.as_ref().is_some_and(|plain| plain.encode_sep(message, parity).is_ok()) {
                 return;
@@ -209,10 +209,11 @@ impl Residue<'_> {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-    use crate::{Seed, Stream};
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::{Seed, Stream};
 
     fn codeword(code: &Code, width: usize, stream: &mut Stream) -> Vec<Vec<u8>> {
         let mut word: Vec<_> = (0..code.n()).map(|_| stream.bytes(width)).collect();

@@ -1,6 +1,6 @@
 //! GF(2^128) modulo x^128 + x^7 + x^2 + x + 1. An element is 16 bytes, lowest power first.
 
-use crate::kernel;
+use crate::algebra::kernel;
 
 /// Bytes in an element.
 pub(crate) const SECTOR: usize = 16;
