@@ -15,7 +15,7 @@ groups:
         expr: holdfast_archives{state="at-risk"} > 0
         for: 10m
         labels: {severity: critical}
-        annotations: {summary: "{{ $value }} archives have no healthy replica."}
+        annotations: {summary: "{{ $value }} archives cannot be rebuilt from healthy replicas."}
       - alert: HoldfastArchivesDegraded
         expr: holdfast_archives{state="degraded"} > 0
         for: 6h

@@ -18,8 +18,18 @@ use clap::Parser;
 use cli::Cli;
 use context::Context;
 
+/// A script that asked for JSON gets some even if its arguments cannot be read.
+fn refuse(error: &clap::Error) -> ! {
+    if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
+        let text = error.to_string();
+        let cause = text.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default();
+        output::document(&serde_json::json!({ "error": cause, "hint": "see --help" }));
+    }
+    error.exit()
+}
+
 fn main() -> ExitCode {
-    let Cli { global, command } = Cli::parse();
+    let Cli { global, command } = Cli::try_parse().unwrap_or_else(|error| refuse(&error));
     logging::start(&global);
     let json = global.json;
     let outcome = Context::new(global).and_then(|context| {

@@ -6,6 +6,7 @@ use serde_json::json;
 use snapshot::State;
 
 use super::put::conclude;
+use super::status;
 use crate::context::Context;
 use crate::output::{self, Exit, size};
 use crate::progress::Bar;
@@ -45,12 +46,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             stored.nodes.join(", ")
         )]
     });
-    for replica in owner
-        .snapshot()?
-        .replicas
-        .iter()
-        .filter(|replica| replica.archive == name && replica.state != State::Healthy)
-    {
+    let snapshot = status::snapshot(&owner, Some(&name))?;
+    let doubted =
+        Vec::from_iter(snapshot.replicas.iter().filter(|replica| replica.state != State::Healthy));
+    for replica in &doubted {
         output::remark(
             "warning",
             &format!(
@@ -62,5 +61,5 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             ),
         );
     }
-    Ok(conclude(&stored))
+    Ok(Exit::done_if(conclude(&stored) == Exit::Done && doubted.is_empty()))
 }

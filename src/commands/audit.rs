@@ -67,15 +67,19 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         size(report.traffic.sent + report.traffic.received)
     );
     let mut lines = status::describe(&report.snapshot);
-    if let Some(conclusion) = lines.last_mut().filter(|_| args.grant.is_some()) {
-        *conclusion = match report.snapshot.standing() {
-            Standing::Proven => "Every granted replica is proven healthy.",
-            _ => {
-                "Not everything is proven. Tell the owner; a replica that was moved since needs a \
-                 new grant."
-            }
+    let conclusion = match (&args.grant, report.snapshot.standing()) {
+        (Some(_), Standing::Proven) => Some("Every granted replica is proven healthy."),
+        (Some(_), _) => Some(
+            "Not everything is proven. Tell the owner; a replica that was moved since needs a new \
+             grant.",
+        ),
+        (None, Standing::Incomplete) => {
+            Some("Not everything could be proven; `holdfast repair` places missing copies.")
         }
-        .into();
+        (None, _) => None,
+    };
+    if let Some((last, conclusion)) = lines.last_mut().zip(conclusion) {
+        *last = conclusion.into();
     }
     context.report(&report, || [lines, vec![cost]].concat());
     Ok(report.snapshot.standing().into())

@@ -52,7 +52,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             got.version,
             out.display(),
             size(got.bytes),
-            got.method.word()
+            got.method.noun()
         );
         context.report(&report, || vec![text]);
     }

@@ -89,7 +89,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             held => tell(
                 &name,
                 format!(
-                    "is removed, with {}; `holdfast repair` makes new ones",
+                    "is removed, with {}; `holdfast repair` makes new ones from those that are \
+                     left",
                     count(held, "replica", "replicas")
                 ),
                 None,
@@ -124,6 +125,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         }
         Action::Ls => {
             let nodes = owner.snapshot()?.nodes;
+            let ticket = |node: &snapshot::Node| format!("{}@{}", node.id, node.address);
             let row = |node: &snapshot::Node| {
                 let state =
                     format!("{}{}", node.state, if node.draining { ", draining" } else { "" });
@@ -135,10 +137,14 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
                     node.replicas.to_string(),
                     size(node.stored_bytes),
                     free,
-                    format!("{}@{}", node.id, node.address),
+                    ticket(node),
                 ]
             };
-            context.report(&json!({ "nodes": nodes }), || {
+            let mut listed = json!(nodes);
+            for (at, node) in nodes.iter().enumerate() {
+                listed[at]["ticket"] = ticket(node).into();
+            }
+            context.report(&json!({ "nodes": listed }), || {
                 table(
                     ["NODE", "PROVIDER", "STATE", "REPLICAS", "STORED", "FREE", "TICKET"],
                     nodes.iter().map(row),

@@ -112,6 +112,16 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             ),
         );
     }
+    let providers = if stored.copies > 1 { owner.snapshot()?.providers } else { Vec::new() };
+    if let Some(provider) = providers.iter().find(|one| one.would_lose.contains(&stored.name)) {
+        output::remark(
+            "warning",
+            &format!(
+                "{:?} would not survive the loss of provider {:?}",
+                stored.name, provider.name
+            ),
+        );
+    }
     if scheme.keeps_secrets() {
         output::remark(
             "important",

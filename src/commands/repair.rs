@@ -49,6 +49,12 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         node.trouble.is_some() && (node.replicas > 0 || !node.surveyed)
             || node.state == State::Unreachable && node.replicas > 0
     });
+    // One that merely awaits its first round has no note.
+    let held_up = report
+        .snapshot
+        .replicas
+        .iter()
+        .any(|replica| replica.state == State::Unproven && replica.note.is_some());
     let (exit, conclusion) = match report.snapshot.standing() {
         Standing::Damaged => (Exit::Damage, "Some damage is not mended; see `holdfast status`."),
         _ if owner.is_short(name)? => (
@@ -59,6 +65,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         _ if unreachable => (
             Exit::Incomplete,
             "Some nodes or their disks could not be reached; see `holdfast status`.",
+        ),
+        _ if held_up => (
+            Exit::Incomplete,
+            "Some replicas cannot be proven, and no repair would help; see `holdfast status`.",
         ),
         _ => (Exit::Done, "Nothing is left to repair."),
     };

@@ -113,6 +113,14 @@ pub fn describe(snapshot: &Snapshot) -> Vec<String> {
         .nodes
         .iter()
         .filter_map(|node| Some(format!("node {:?} {}", node.name, node.trouble.as_ref()?)));
+    let emptied =
+        snapshot.nodes.iter().filter(|node| node.state == State::Failed && node.replicas == 0);
+    let emptied = emptied.map(|node| {
+        format!(
+            "node {:?} failed, and holds nothing now; `holdfast node ack` trusts it again",
+            node.name
+        )
+    });
     let running = snapshot.incidents.iter().filter(|incident| incident.outcome == Outcome::Running);
     let running = running.map(|incident| {
         format!(
@@ -128,7 +136,7 @@ pub fn describe(snapshot: &Snapshot) -> Vec<String> {
         table(["ARCHIVE", "STATE", "SIZE", "SCHEME", "KEPT AS"], archives),
         table(["WITHOUT PROVIDER", "YOU WOULD LOSE", "AND HAVE TO REPAIR"], providers),
         table(["REPLICA", "NODE", "STATE", "NOTE"], troubled),
-        unreachable.chain(running).collect(),
+        unreachable.chain(emptied).chain(running).collect(),
         vec![conclusion(snapshot)],
     ];
     Vec::from_iter(sections.into_iter().filter(|section| !section.is_empty())).join(&String::new())

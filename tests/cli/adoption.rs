@@ -96,7 +96,7 @@ fn growing_and_pruning_recode_only_what_they_touch_and_raise_no_alarm() {
     fleet.run("repair");
     assert!(!fleet.path("mirror/repo/data/45").exists());
 
-    fleet.ok(ADOPT).says("has not caught up: it lacks data/new");
+    fleet.run(ADOPT).exits(4).says("has not caught up: it lacks data/new");
     assert!(ids(&fleet).is_superset(&before), "parity went before its replacement was certified");
     assert_eq!(fleet.run("audit --json").exits(4).json()["nodes"][0]["failures"], 0);
     fleet.sh("cp -a repo/data/new mirror/repo/data; rm -r repo/locks repo/data/x.tmp");
@@ -150,4 +150,15 @@ fn the_restic_recipe_works_as_written() {
         .says("lost on the node: data/")
         .says("put back data/")
         .says("no errors were found");
+}
+
+#[test]
+fn a_mirror_that_is_not_there_is_no_success() {
+    let mut fleet = Fleet::new(0);
+    fleet.sh("mkdir repo mirror; echo bytes > repo/file; cp -a repo mirror/");
+    fleet.add("a", "--export mirror=mirror");
+    fleet.run("adopt repo --name repo --at a:mirror/typo").exits(4).says("has not caught up");
+    fleet.run("repair").exits(4).says("cannot be proven");
+    fleet.ok("adopt repo --name repo --at a:mirror/repo");
+    assert!(all_safe(&fleet.json("repair")));
 }

@@ -7,9 +7,12 @@ fn extracts(scheme: &str, faults: &str, rotten: f64) -> f64 {
     let mut fleet = Fleet::new(1);
     fleet.store("file", 16 * MIB, &format!("--on a --scheme {scheme}"));
     rot(&fleet.replica("a"), rotten);
+    let honest = rotten == 0.0 && (faults.is_empty() || faults.contains("delay"));
     fleet.start("a", &format!("--fault no-download {faults}"));
     let report = fleet.restores("file", "");
     assert_eq!(report["method"], "extract");
+    // What an extraction met counts against the replica, and nothing else does.
+    assert_eq!(fleet.status()["replicas"][0]["damaged"], !honest);
     let cost = traffic(&report) as f64 / bytes_below(&fleet.replica("a")) as f64;
     println!("{scheme} {faults} with {rotten} rot: {cost:.2} times the replica");
     cost
@@ -33,6 +36,11 @@ fn bjo_through_forged_codewords() {
 #[test]
 fn bjo_through_lies_on_rot() {
     extracts("bjo", "--fault lie=0.1", 0.002);
+}
+
+#[test]
+fn bjo_through_rot_alone() {
+    extracts("bjo", "", 0.002);
 }
 
 #[test]

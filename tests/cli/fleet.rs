@@ -124,3 +124,18 @@ fn a_quota_refuses_uploads_and_nothing_else() {
     fleet.ok("rm one");
     fleet.ok("put one --name two --on a");
 }
+
+#[test]
+fn copies_at_one_provider_are_warned_of() {
+    let mut fleet = Fleet::new(1);
+    for name in ["b", "c"] {
+        fleet.start(name, "");
+        fleet.ok(&format!("node add {name} {} --provider cloud", fleet.nodes[name].ticket));
+    }
+    assert_eq!(fleet.json("node ls")["nodes"][1]["ticket"], fleet.nodes["b"].ticket);
+    noise(&fleet.path("file"), 10);
+    assert_eq!(fleet.ok("put file --name apart").err, "");
+    fleet
+        .ok("put file --name together --on b,c")
+        .says("not survive the loss of provider \"cloud\"");
+}

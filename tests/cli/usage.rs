@@ -42,6 +42,12 @@ fn mistakes_name_their_cause_and_the_next_step() {
         assert!(!fleet.run(arguments).exits(code).says(words).err.contains('\x1b'));
     }
     assert!(fleet.run("rm nothing --json").exits(1).json()["error"].is_string());
+    assert!(
+        fleet.run("rm x --keep 0 --json").exits(2).json()["error"]
+            .as_str()
+            .unwrap()
+            .contains("--keep")
+    );
 }
 
 #[test]

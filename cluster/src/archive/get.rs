@@ -190,10 +190,8 @@ impl Reader<'_> {
                     lost.iter().for_each(|path| {
                         self.job.observer.warn(&format!("not restored: {}", path.display()))
                     });
-                    let message = format!(
-                        "{} files could not be restored, and any others were: {error}",
-                        lost.len()
-                    );
+                    let message =
+                        format!("all was restored but {} of the files: {error}", lost.len());
                     return Err(Error { message, ..error });
                 }
             }

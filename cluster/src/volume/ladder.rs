@@ -227,7 +227,8 @@ impl<'a> Ladder<'a> {
                 format!("cannot get {title}: it is damaged beyond what its code can mend"),
             )
             .hint(if self.complete {
-                "restore it from another source, and store it again"
+                "try an older --version, or another source; delete no replica, since a node that \
+                 returns may hold the missing blocks"
             } else {
                 elsewhere
             }),

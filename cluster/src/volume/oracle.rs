@@ -1,6 +1,7 @@
 //! Lets an extractor put its challenges to a node.
 
 use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use futures_util::stream::{self, StreamExt};
 use parking_lot::Mutex;
@@ -22,11 +23,24 @@ pub(crate) struct NodeOracle<'a> {
     job: Job<'a>,
     located: &'a Located,
     gone: Mutex<Option<wire::Error>>,
+    refused: AtomicU64,
+    wrong: AtomicU64,
 }
 
 impl<'a> NodeOracle<'a> {
     pub(crate) fn new(job: Job<'a>, located: &'a Located) -> NodeOracle<'a> {
-        NodeOracle { job, located, gone: Mutex::default() }
+        NodeOracle {
+            job,
+            located,
+            gone: Mutex::default(),
+            refused: AtomicU64::new(0),
+            wrong: AtomicU64::new(0),
+        }
+    }
+
+    /// The challenges that an audit would have counted as failures.
+    pub(crate) fn failures(&self) -> u64 {
+        self.refused.load(Relaxed) + self.wrong.load(Relaxed)
     }
 
     /// Splits the outcome of work that used this oracle: the outer error is ours, the inner the node's.
@@ -71,7 +85,11 @@ impl Oracle for NodeOracle<'_> {
                             open.push(index);
                             trouble = Some(error);
                         }
-                        reply => (heard, answers[index]) = (true, reply.ok()),
+                        reply => {
+                            let denied = matches!(reply, Err(wire::Error::Denied(_)));
+                            self.refused.fetch_add(denied.into(), Relaxed);
+                            (heard, answers[index]) = (true, reply.ok());
+                        }
                     }
                 }
             });
@@ -95,6 +113,7 @@ impl Oracle for NodeOracle<'_> {
 
     fn progress(&self, tally: Tally) {
         let Tally { pass, done, total, votes, corrections, .. } = tally;
+        self.wrong.fetch_max(corrections, Relaxed);
         let (done, total) = (done * BLOCK as u64, total * BLOCK as u64);
         self.job.observer.progress(&Progress {
             step: "extract".into(),

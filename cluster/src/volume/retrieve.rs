@@ -38,6 +38,11 @@ impl Method {
     pub fn word(self) -> &'static str {
         ["download", "decode", "extract"][self as usize]
     }
+
+    /// Completes "by …".
+    pub fn noun(self) -> &'static str {
+        ["download", "decoding", "extraction"][self as usize]
+    }
 }
 
 /// One replica, and what has been learned about it.
@@ -52,6 +57,8 @@ struct Source {
     trouble: Option<wire::Error>,
     /// Whether an extraction that ran to its end succeeded.
     extracted: Option<bool>,
+    /// The challenges of an extraction that it failed.
+    failures: u64,
 }
 
 impl Source {
@@ -75,6 +82,9 @@ impl Source {
             _ if self.is_gone() => Some("the node says that it is missing".into()),
             0 if self.extracted == Some(false) => {
                 Some("it yields the data neither to a download nor to an extraction".into())
+            }
+            0 if self.failures > 0 => {
+                Some(format!("it failed {} challenges of an extraction", self.failures))
             }
             0 => self.mismatched.then(|| "its data does not match the volume's hash".into()),
             count => Some(format!("{count} of the blocks that were read are damaged")),
@@ -113,6 +123,7 @@ impl<'a> Retrieval<'a> {
                 mismatched,
                 trouble,
                 extracted,
+                failures: 0,
             })
         };
         Ok(Retrieval {
@@ -268,6 +279,7 @@ impl<'a> Retrieval<'a> {
             &self.scratch.sibling()?,
             Seed(wire::random()),
         );
+        source.failures = oracle.failures();
         let outcome = oracle.blame(outcome)?;
         source.extracted = outcome.as_ref().ok().copied();
         source.trouble = outcome.err().or(source.trouble.take());
@@ -303,9 +315,9 @@ impl<'a> Retrieval<'a> {
             }
             if let Some(error) = source.trouble.as_ref().filter(|_| !source.is_gone()) {
                 self.job.observer.warn(&format!(
-                    "node {:?} {error} when asked for {}",
-                    located.node.name,
-                    located.volume.title()
+                    "asked for {}, node {:?} {error}",
+                    located.volume.title(),
+                    located.node.name
                 ));
                 owner.note(|tx| {
                     if is_away(error) {

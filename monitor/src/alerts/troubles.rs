@@ -89,7 +89,7 @@ pub fn troubles(snapshot: &Snapshot, events: &[Event]) -> Troubles {
     }
     // One dead node touches many archives, which is still one piece of news.
     for (state, kind, words) in [
-        (ArchiveState::AtRisk, "archives-at-risk", "no healthy replica is left of"),
+        (ArchiveState::AtRisk, "archives-at-risk", "too few healthy replicas are left to rebuild"),
         (ArchiveState::Degraded, "archives-degraded", "some replicas are not healthy, of"),
     ] {
         let archives = Vec::from_iter(in_state(state).map(String::as_str));

@@ -47,6 +47,11 @@ impl Ballot {
         self.seats[0].0 == print && self.seats[0].1 > 0
     }
 
+    /// Whether another value leads, so that it or this one is wrong.
+    pub(super) fn is_against(&self, print: u32) -> bool {
+        self.seats[0].1 > 0 && self.seats[0].0 != print
+    }
+
     /// BJO accepts a value with ½ + δ = ¾ of the votes. One with a mere lead is kept too, but
     /// the outer decoder erases it before any that has the majority.
     pub(super) fn trust(&self) -> Trust {

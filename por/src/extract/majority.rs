@@ -100,10 +100,12 @@ pub(crate) fn extract(job: &Extraction, code: &dyn SetCode) -> io::Result<bool> 
         prints: Fingerprinter::new(&job.seed.child(0)),
         harvest: Mutex::default(),
     };
-    let (mut passes, mut fruitless) = (0, 0);
+    let (mut passes, mut fruitless, before) = (0, 0, job.salvage.overruled());
     for number in 1.. {
         let Harvest { undecodable, confirming, useful } = vote.pass(job.seed.child(number))?;
         if (useful > 0 || undecodable + confirming >= job.shape.blocks()) && job.salvage.decode()? {
+            // Answers that agree with one another can still be wrong, as only the outer code shows.
+            job.count(|tally| tally.corrections += job.salvage.overruled() - before);
             return Ok(true);
         }
         passes += u64::from(useful > 0);
@@ -207,6 +209,9 @@ impl Vote<'_> {
         let mut ballot = before;
         let leads = ballot.cast(print, weight);
         self.job.scratch.write_at(offset, &ballot.to_bytes())?;
+        if before.is_against(print) {
+            self.job.tally.lock().corrections += 1;
+        }
         if leads {
             self.job.salvage.write(block, value)?;
         }

@@ -38,7 +38,7 @@ pub struct Tally {
     pub challenges: u64,
     /// Values put forward for blocks.
     pub votes: u64,
-    /// Answers that were found wrong, and were corrected or thrown away.
+    /// Answers and blocks that were found wrong, and were corrected, outvoted or thrown away.
     pub corrections: u64,
 }
 

@@ -48,6 +48,7 @@ pub struct Salvage<'a> {
     parity: &'a dyn Medium,
     trust: Vec<AtomicU8>,
     corrected: AtomicU64,
+    overruled: AtomicU64,
     /// The blocks at the start that came in order, with not one of them damaged.
     flawless: AtomicU64,
     /// Has been fed the start of the data, as far as that came in order and has not changed since.
@@ -70,6 +71,7 @@ impl<'a> Salvage<'a> {
             parity,
             trust,
             corrected: AtomicU64::new(0),
+            overruled: AtomicU64::new(0),
             flawless: AtomicU64::new(0),
             hasher: Mutex::new(code.hasher()),
         }
@@ -111,6 +113,11 @@ impl<'a> Salvage<'a> {
     /// Data blocks that decoding has changed or filled.
     pub fn corrected(&self) -> u64 {
         self.corrected.load(Relaxed)
+    }
+
+    /// Blocks that were held, and that decoding has found wrong.
+    pub(crate) fn overruled(&self) -> u64 {
+        self.overruled.load(Relaxed)
     }
 
     /// Cuts `length` bytes of blocks from `first` into: bytes of the volume, padding of its last
@@ -273,6 +280,7 @@ impl<'a> Salvage<'a> {
             if trust == Trust::Absent || bytes.iter().any(|&byte| byte != 0) {
                 kernel::xor(&mut bytes, word[position]);
                 self.write(block, &bytes)?;
+                self.overruled.fetch_add(u64::from(trust != Trust::Absent), Relaxed);
                 self.corrected.fetch_add(u64::from(position < MESSAGE), Relaxed);
             }
             self.set_trust(
