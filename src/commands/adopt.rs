@@ -61,5 +61,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             ),
         );
     }
-    Ok(Exit::done_if(conclude(&stored) == Exit::Done && doubted.is_empty()))
+    let complete = conclude(&stored) == Exit::Done && doubted.is_empty();
+    let damaged = doubted.iter().any(|replica| replica.damaged);
+    Ok(if damaged { Exit::Damage } else { Exit::done_if(complete) })
 }

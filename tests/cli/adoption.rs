@@ -161,4 +161,6 @@ fn a_mirror_that_is_not_there_is_no_success() {
     fleet.run("repair").exits(4).says("cannot be proven");
     fleet.ok("adopt repo --name repo --at a:mirror/repo");
     assert!(all_safe(&fleet.json("repair")));
+    fleet.sh("echo other > mirror/repo/file");
+    fleet.run("adopt repo --name repo --at a:mirror/repo").exits(3);
 }

@@ -16,6 +16,9 @@ use crate::model::Node;
 use crate::owner::Owner;
 use crate::repair;
 
+/// A scan that was merely held up must not put off the next for long.
+const LONGEST_REST: Duration = Duration::from_secs(30);
+
 /// A secret number in `[0, 1)`.
 pub(super) fn chance() -> f64 {
     por::Stream::new(&por::Seed(wire::random())).unit()
@@ -128,7 +131,7 @@ impl Watch {
             // A scan reads the whole fleet. One that never stops changing is scanned ever less
             // often, down to a fortieth of the time.
             self.rest = (
-                started + (10 * self.changes.min(4)) * started.elapsed(),
+                started + (10 * self.changes.min(4) * started.elapsed()).min(LONGEST_REST),
                 started + (period / 8).min(Duration::from_secs(600)),
             );
         }
