@@ -117,3 +117,12 @@ impl Connection for Sqlite {
         self.run(if write { "BEGIN IMMEDIATE" } else { "BEGIN" }, &[]).map(|_| None)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    /// Before 3.51.3, a write that meets a reset of the log could corrupt the database.
+    #[test]
+    fn the_bundled_sqlite_has_no_log_reset_bug() {
+        assert!(rusqlite::version_number() >= 3_051_003, "{}", rusqlite::version());
+    }
+}
