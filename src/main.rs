@@ -12,29 +12,52 @@ mod progress;
 mod table;
 mod watchman;
 
+use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::Parser;
 use cli::Cli;
 use context::Context;
+use output::Exit;
 
-/// A script that asked for JSON gets some even if its arguments cannot be read.
-fn refuse(error: &clap::Error) -> ! {
-    if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
+/// Prints the help, or why the arguments cannot be read. A script that asked for JSON gets some.
+fn refuse(error: &clap::Error) -> Exit {
+    if !error.use_stderr() {
+        return match error.print() {
+            Err(failure) if failure.kind() != ErrorKind::BrokenPipe => {
+                output::fail(&output::unwritten(&failure), false)
+            }
+            _ => Exit::Done,
+        };
+    }
+
+    if std::env::args_os().any(|argument| argument == "--json") {
         let text = error.to_string();
         let cause = text.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default();
         output::document(&serde_json::json!({ "error": cause, "hint": "see --help" }));
     }
-    error.exit()
+    let _ = error.print();
+    Exit::Usage
+}
+
+fn run(Cli { global, command }: Cli) -> cluster::Result<Exit> {
+    logging::start(&global);
+    let context = Context::new(global)?;
+
+    let outcome = command.run(&context);
+    let exit = context.finish(outcome)?;
+
+    output::written()?;
+    Ok(exit)
 }
 
 fn main() -> ExitCode {
-    let Cli { global, command } = Cli::try_parse().unwrap_or_else(|error| refuse(&error));
-    logging::start(&global);
-    let json = global.json;
-    let outcome = Context::new(global).and_then(|context| {
-        let outcome = command.run(&context);
-        context.finish(outcome)
-    });
-    ExitCode::from(outcome.unwrap_or_else(|error| output::fail(&error, json)) as u8)
+    let exit = match Cli::try_parse() {
+        Ok(cli) => {
+            let json = cli.global.json;
+            run(cli).unwrap_or_else(|error| output::fail(&error, json))
+        }
+        Err(error) => refuse(&error),
+    };
+    ExitCode::from(exit as u8)
 }

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use cluster::{Doing, Error, Kind};
@@ -39,6 +40,7 @@ impl From<Standing> for Exit {
 }
 
 static DOCUMENT_PRINTED: AtomicBool = AtomicBool::new(false);
+static WRITE_FAILURE: OnceLock<Error> = OnceLock::new();
 static LOG_MUTED: AtomicBool = AtomicBool::new(false);
 
 /// Keeps the log off a screen that the console is drawing on.
@@ -50,13 +52,35 @@ pub fn log_writer() -> Box<dyn Write> {
     if LOG_MUTED.load(Relaxed) { Box::new(io::sink()) } else { Box::new(io::stderr()) }
 }
 
-/// Prints lines on standard output. A reader that has gone away is no error.
-pub fn lines(lines: impl IntoIterator<Item = impl AsRef<str>>) {
+/// Writes to standard output, and remembers a failure for [`written`]. A reader that has gone
+/// away is no failure.
+fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) {
     let mut out = io::BufWriter::new(io::stdout().lock());
-    let _ = lines
-        .into_iter()
-        .try_for_each(|line| writeln!(out, "{}", printable(line.as_ref())))
-        .and_then(|()| out.flush());
+    let printed = write(&mut out);
+    let flushed = out.flush();
+
+    if let Err(error) = printed.and(flushed)
+        && error.kind() != io::ErrorKind::BrokenPipe
+    {
+        WRITE_FAILURE.get_or_init(|| unwritten(&error));
+    }
+}
+
+pub fn unwritten(error: &io::Error) -> Error {
+    Error::io("write to standard output", error)
+        .hint("the command's own work is done, and only what it printed is lost; make room there")
+}
+
+/// Fails if anything that was printed so far could not be written.
+pub fn written() -> cluster::Result<()> {
+    WRITE_FAILURE.get().cloned().map_or(Ok(()), Err)
+}
+
+/// Prints lines on standard output.
+pub fn lines(lines: impl IntoIterator<Item = impl AsRef<str>>) {
+    print(|out| {
+        lines.into_iter().try_for_each(|line| writeln!(out, "{}", printable(line.as_ref())))
+    });
 }
 
 pub fn line(text: impl AsRef<str>) {
@@ -66,11 +90,10 @@ pub fn line(text: impl AsRef<str>) {
 /// Prints the one JSON document.
 pub fn document(value: &impl Serialize) {
     if !DOCUMENT_PRINTED.swap(true, Relaxed) {
-        let mut out = io::BufWriter::new(io::stdout().lock());
-        let _ = serde_json::to_writer(&mut out, value)
-            .map_err(io::Error::from)
-            .and_then(|()| writeln!(out))
-            .and_then(|()| out.flush());
+        print(|out| {
+            serde_json::to_writer(&mut *out, value)?;
+            writeln!(out)
+        });
     }
 }
 
@@ -114,7 +137,16 @@ pub fn replace(path: &Path, text: &str) -> cluster::Result<()> {
         ))
         .hint("choose another name"));
     }
-    std::fs::write(path, text).doing(|| format!("write {}", path.display()))
+
+    let writing = || format!("write {}", path.display());
+    let mut file = File::create(path).doing(writing)?;
+    file.write_all(text.as_bytes()).doing(writing)?;
+
+    // A network disk may say only now that it is full.
+    if file.metadata().doing(writing)?.is_file() {
+        file.sync_all().doing(writing)?;
+    }
+    Ok(())
 }
 
 pub fn size(bytes: u64) -> String {

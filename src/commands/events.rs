@@ -59,8 +59,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let events = tail.newest(args.limit)?;
     context.report(&json!({ "events": events }), || events.iter().map(describe).collect());
     match args.follow {
-        true => context
-            .until_signal(|| tail.news().map(|news| output::lines(news.iter().map(describe)))),
+        true => context.until_signal(|| {
+            output::lines(tail.news()?.iter().map(describe));
+            output::written()
+        }),
         false => Ok(Exit::Done),
     }
 }

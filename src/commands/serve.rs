@@ -125,6 +125,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     }
     let ticket = ticket(&node, config.advertise).to_string();
     context.report(&json!({ "ticket": ticket }), || vec![format!("ticket: {ticket}")]);
+    // A full log disk must not keep a node from serving; the exit code tells of it at the end.
+    if let Err(error) = crate::output::written() {
+        tracing::error!("{error}; the ticket is {ticket}");
+    }
     tracing::info!(address = %node.address(), "listening on UDP");
     let exit = context.until_signal(|| Ok(()));
     runtime.block_on(node.stop());

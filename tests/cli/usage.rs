@@ -80,3 +80,27 @@ fn a_damaged_catalog_says_how_to_rebuild_it() {
     fleet.sh("rm home/catalog.db*");
     fleet.run("status").exits(1).says("holdfast recover");
 }
+
+#[test]
+fn output_that_cannot_be_written_is_an_error_and_a_reader_that_left_is_not() {
+    let fleet = Fleet::new(1);
+    fleet.store("file", 10, "--on a");
+
+    for arguments in [
+        "id",
+        "ls --json",
+        "audit",
+        "events --follow",
+        "report",
+        "get file -",
+        "completions bash",
+        "--help",
+    ] {
+        let full = std::fs::File::create("/dev/full").unwrap();
+        Ran::from(fleet.command(arguments).stdout(full)).exits(1).says("No space left");
+    }
+
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    Ran::from(fleet.command("ls").stdout(writer)).exits(0);
+}
