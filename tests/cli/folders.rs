@@ -172,3 +172,30 @@ fn a_lost_volume_costs_only_its_own_files() {
     fleet.run("get tree out").exits(3).says("not restored: out/large");
     assert_eq!(fleet.sh("cmp out/small tree/small; ls -A out").out, "small\n");
 }
+
+#[test]
+fn get_replaces_no_special_file_and_no_link_that_names_the_destination() {
+    let fleet = Fleet::new(1);
+    noise(&fleet.path("tree/file"), 1000);
+    noise(&fleet.path("tree/another"), 10);
+    fleet.ok("put tree --name tree --on a");
+    fleet.ok("put tree/file --name file --on a");
+    fleet.sh(
+        "mkdir disk busy; mkfifo pipe busy/file; echo old > plain; echo old > busy/another
+        ln -s pipe to-pipe; ln -s disk to-disk; ln -s plain to-plain; ln -s unmounted/x to-nothing",
+    );
+
+    for what in ["file", "tree", "tree --path file"] {
+        fleet.run(&format!("get {what} pipe --overwrite")).exits(1).says("never replaced");
+        fleet.run(&format!("get {what} to-pipe --overwrite")).exits(1).says("never replaced");
+        fleet.run(&format!("get {what} to-nothing --overwrite")).exits(1).says("leads nowhere");
+    }
+    fleet.run("get tree busy --overwrite").exits(1).says("busy/file is a device");
+    fleet.run("get file to-plain").exits(1).says("exists already");
+    fleet.ok("get file to-plain --overwrite");
+    fleet.ok("get tree to-disk --overwrite");
+
+    fleet.sh("[ -p pipe ] && [ -p busy/file ] && grep old busy/another
+        for link in to-pipe to-disk to-plain to-nothing; do [ -L $link ]; done
+        cmp plain tree/file; diff -r disk tree");
+}

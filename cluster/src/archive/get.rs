@@ -9,6 +9,7 @@ use por::Medium;
 use serde::Serialize;
 use wire::PeerId;
 
+use super::destination::resolve;
 use super::index::{self, Entry, Extent, Item, Members};
 use super::tree::{Stage, dress};
 use super::unpack::{Fetch, select, unpack};
@@ -133,13 +134,10 @@ impl Reader<'_> {
         extents.retain(|extent| extent.length > 0);
         let path = match destination {
             Destination::Stream(out) => return self.pour(&extents, out),
-            Destination::Path(path) => path,
+            Destination::Path(path) => &resolve(path)?,
         };
         match path.symlink_metadata() {
-            Ok(existing)
-                if !existing.is_file() && !existing.is_symlink()
-                    || path.as_os_str().as_bytes().ends_with(b"/") =>
-            {
+            Ok(existing) if !existing.is_file() || path.as_os_str().as_bytes().ends_with(b"/") => {
                 return Err(Error::failed(format!(
                     "{} is not a file, and {:?} is one",
                     path.display(),
@@ -185,6 +183,11 @@ impl Reader<'_> {
                     .hint("choose one with --path, or name a folder to restore to"));
             }
             (Destination::Path(out), item) => {
+                // A link that is restored takes the place of a link, and not of its target.
+                let out = &match item {
+                    Item::Link(_) => out.to_owned(),
+                    _ => resolve(out)?,
+                };
                 let stage = Stage::new(out, *item == Item::Folder, get.overwrite)?;
                 if let (lost, Some(error)) = unpack(&entries, out, stage, self)? {
                     lost.iter().for_each(|path| {

@@ -1,6 +1,7 @@
 //! Archives: turns files, folders and streams into volumes, and back.
 
 mod adopt;
+mod destination;
 mod get;
 pub(crate) mod index;
 mod layout;

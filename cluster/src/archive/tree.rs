@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
 
+use super::destination::refuse_special;
 use crate::error::{Doing, Error, Result};
 use crate::model::Attributes;
 use crate::staging::{exists_already, parent};
@@ -98,6 +99,7 @@ impl Stage {
     /// Makes the tree durable, and then moves it to its destination.
     pub(super) fn publish(self) -> Result<()> {
         self.sync()?;
+        check_replaceable(&self.root(), &self.destination)?;
         self.merge(&self.root(), &self.destination)?;
         self.sync()
     }
@@ -133,6 +135,21 @@ impl Stage {
         }
         fs::rename(from, to).doing(writing)
     }
+}
+
+/// Fails, before anything is moved, if the tree at `from` would replace a special file at `to`.
+fn check_replaceable(from: &Path, to: &Path) -> Result<()> {
+    let Ok(existing) = to.symlink_metadata() else { return Ok(()) };
+    refuse_special(to, &existing)?;
+
+    let reading = || format!("read {}", from.display());
+    if existing.is_dir() && from.symlink_metadata().doing(reading)?.is_dir() {
+        for entry in fs::read_dir(from).doing(reading)? {
+            let name = entry.doing(reading)?.file_name();
+            check_replaceable(&from.join(&name), &to.join(&name))?;
+        }
+    }
+    Ok(())
 }
 
 impl Drop for Stage {

@@ -1,0 +1,39 @@
+//! What a restore may replace. Only files, folders and the links inside a tree ever are.
+
+use std::fs::Metadata;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use crate::error::{Doing, Error, Result};
+
+/// Fails if `existing` is a device, a pipe or a socket.
+pub(super) fn refuse_special(path: &Path, existing: &Metadata) -> Result<()> {
+    if existing.is_file() || existing.is_dir() || existing.is_symlink() {
+        return Ok(());
+    }
+    let message =
+        format!("{} is a device, a pipe or a socket, and is never replaced", path.display());
+    Err(Error::failed(message).hint("to write into it, use `holdfast get NAME - > PATH`"))
+}
+
+/// Where a restore to `named` goes. A link that the user names stands for what it leads to.
+pub(super) fn resolve(named: &Path) -> Result<PathBuf> {
+    // With a slash at its end, the name of a link would not be seen as one.
+    let bare = PathBuf::from_iter(named.components());
+    let target = match named.metadata() {
+        Ok(target) => target,
+        Err(error) if bare.is_symlink() => return Err(dangling(named, error.kind())),
+        Err(_) => return Ok(named.to_owned()),
+    };
+    refuse_special(named, &target)?;
+
+    if bare.is_symlink() {
+        return named.canonicalize().doing(|| format!("follow {}", named.display()));
+    }
+    Ok(named.to_owned())
+}
+
+fn dangling(link: &Path, cause: ErrorKind) -> Error {
+    Error::failed(format!("{} is a link that leads nowhere: {cause}", link.display()))
+        .hint("if its disk is not mounted, mount it; otherwise remove the link")
+}
