@@ -1,8 +1,10 @@
 //! SW's extractor, for answers that can be checked: gather equations and solve them.
 //!
-//! A set of `k` unknown blocks takes `k` good answers. One bad block spoils every answer on its
-//! set, so later passes mix fewer unknown blocks with ones that are known already. Sets keep the
-//! weight of an audit until the last passes, which name single blocks.
+//! A set of `k` unknown blocks takes `k` good answers. *Aimed* passes come first, since they are
+//! quick: one bad block spoils every answer on its set, so they mix ever fewer unknown blocks with
+//! known ones, and at last name single blocks. A node can tell such sets from an audit's and refuse
+//! them at no cost. So *blind* passes follow, whose sets are drawn by the audit's own function, and
+//! to which the limit therefore applies.
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -26,14 +28,39 @@ const BARREN_SETS: u64 = 2048;
 const BARREN_PASSES: u32 = 6;
 /// The most challenges that are spent on a set without a good answer.
 const MAX_PATIENCE: usize = 256;
+/// Sets in a blind pass, and how many of them must bring new blocks for another pass to follow.
+/// Once a node hides a tenth more than the tolerated damage, staying within the limit means giving
+/// away 1 set in 50, and a pass then falls short less than once in ten million times.
+const BLIND_SETS: u64 = 1024;
+const BLIND_YIELD: u64 = 2;
+/// Blind sets that a thread works on at a time.
+const BLIND_GROUP: u64 = 32;
 
 struct Set {
-    /// The unknown blocks come first.
+    /// In the order in which the node is told them.
     blocks: Vec<u32>,
+    /// Places in `blocks`: first those of the unknown blocks, then the rest.
+    places: Vec<usize>,
     unknown: usize,
     equations: Vec<Equation>,
     /// Challenges since the last good answer.
     dry: usize,
+}
+
+impl Set {
+    fn new(blocks: Vec<u32>, is_known: impl Fn(u64) -> bool) -> Set {
+        let (known, mut places): (Vec<usize>, Vec<usize>) =
+            (0..blocks.len()).partition(|&place| is_known(blocks[place].into()));
+        let unknown = places.len();
+        places.extend(known);
+
+        Set { blocks, places, unknown, equations: Vec::new(), dry: 0 }
+    }
+
+    /// One value for each block of the set, with those of the unknown blocks first.
+    fn arrange<T: Copy>(&self, values: &[T]) -> Vec<T> {
+        self.places.iter().map(|&place| values[place]).collect()
+    }
 }
 
 struct Solver<'a> {
@@ -45,30 +72,95 @@ struct Solver<'a> {
     solved: AtomicU64,
 }
 
-pub(crate) fn extract(job: &Extraction, full_weight: usize) -> io::Result<bool> {
-    let (tried, solved) = Default::default();
-    let solver = Solver { job, yields: Mutex::new((1.0, 1.0)), tried, solved };
-    let (mut unknown, mut weight, mut barren) = (full_weight, full_weight, 0);
-    for pass in 0.. {
-        let before = solver.lacking();
-        if job.salvage.is_determined()? {
-            break;
-        }
-        solver.pass(pass, before, unknown, weight, barren)?;
-        let gained = before - solver.lacking();
-        barren = if gained == 0 { barren + 1 } else { 0 };
-        if 2 * gained < before && unknown > 1 {
-            unknown = unknown.div_ceil(4);
-        } else if barren >= BARREN_PASSES && weight > 1 {
-            (weight, barren) = (1, BARREN_PASSES - 2);
-        } else if barren >= BARREN_PASSES {
-            break;
-        }
-    }
+/// `draw` gives the blocks of an audit's challenge, of which there are `weight`.
+pub(crate) fn extract(
+    job: &Extraction,
+    weight: usize,
+    draw: impl Fn(&mut Stream) -> Vec<u32> + Sync,
+) -> io::Result<bool> {
+    // A node may meet aimed sets with silence or a feigned outage. A real one ends the blind passes.
+    let _ = Solver::new(job).aim(weight);
+    Solver::new(job).go_blind(&draw)?;
+
     job.salvage.decode()
 }
 
-impl Solver<'_> {
+impl<'a> Solver<'a> {
+    fn new(job: &'a Extraction<'a>) -> Solver<'a> {
+        Solver {
+            job,
+            yields: Mutex::new((1.0, 1.0)),
+            tried: AtomicU64::new(0),
+            solved: AtomicU64::new(0),
+        }
+    }
+
+    fn aim(&self, full_weight: usize) -> io::Result<()> {
+        let mut unknown = full_weight;
+        let mut weight = full_weight;
+        let mut barren = 0;
+
+        for pass in 0.. {
+            let before = self.lacking();
+            if self.job.salvage.is_determined()? {
+                break;
+            }
+            self.pass(pass, before, unknown, weight, barren)?;
+
+            let gained = before - self.lacking();
+            barren = if gained == 0 { barren + 1 } else { 0 };
+            if 2 * gained < before && unknown > 1 {
+                unknown = unknown.div_ceil(4);
+            } else if barren >= BARREN_PASSES && weight > 1 {
+                weight = 1;
+                barren = BARREN_PASSES - 2;
+            } else if barren >= BARREN_PASSES {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn go_blind(&self, draw: &(impl Fn(&mut Stream) -> Vec<u32> + Sync)) -> io::Result<()> {
+        let job = self.job;
+        let seeds = job.seed.child(u64::MAX);
+
+        for pass in 0.. {
+            if job.salvage.is_determined()? {
+                break;
+            }
+            self.solved.store(0, Relaxed);
+            job.begin_pass(self.lacking());
+
+            let work_on_group = |(): &mut (), group: u64| {
+                let mut stream = Stream::new(&seeds.child(pass).child(group));
+                let drawn = (0..BLIND_GROUP).map(|_| draw(&mut stream));
+                let sets = drawn.map(|blocks| Set::new(blocks, |at| job.salvage.verified(at)));
+                let solved = self.work_blindly(sets.collect(), &mut stream)?;
+                self.solved.fetch_add(solved, Relaxed);
+
+                // A small volume is complete long before the pass is.
+                Ok(job.salvage.lacking(0..job.shape.blocks()).next().is_some())
+            };
+            workers::run(THREADS, BLIND_SETS / BLIND_GROUP, || (), work_on_group)?;
+
+            if self.solved.load(Relaxed) < BLIND_YIELD {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Asks about every set once, whatever is known of its blocks, and goes on with those that the
+    /// node answered. Returns how many of them brought new blocks.
+    fn work_blindly(&self, mut sets: Vec<Set>, stream: &mut Stream) -> io::Result<u64> {
+        let once_each = Vec::from_iter(0..sets.len());
+        self.ask(&mut sets, &once_each, stream)?;
+
+        sets.retain(|set| !set.equations.is_empty());
+        self.work(sets, 0, stream)
+    }
+
     fn lacking(&self) -> u64 {
         self.job.salvage.lacking(0..self.job.shape.blocks()).map(|run| run.end - run.start).sum()
     }
@@ -120,7 +212,7 @@ impl Solver<'_> {
                 blocks.push(block as u32);
             }
         }
-        Set { blocks, unknown: own.len(), equations: Vec::new(), dry: 0 }
+        Set::new(blocks, |block| !own.contains(&block))
     }
 
     /// Asks about all `sets` in waves until each is solved or given up. Returns how many were solved.
@@ -173,7 +265,7 @@ impl Solver<'_> {
             }
             set.dry = if answer.is_some() { 0 } else { set.dry + 1 };
             if let Some(answer) = answer.filter(|_| set.equations.len() < set.unknown) {
-                set.equations.push((challenge.coefficients(), answer));
+                set.equations.push((set.arrange(&challenge.coefficients()), answer));
             }
         }
         let mut yields = self.yields.lock();
@@ -183,7 +275,10 @@ impl Solver<'_> {
     }
 
     fn solve(&self, set: Set) -> io::Result<bool> {
-        let (job, (own, fillers)) = (self.job, set.blocks.split_at(set.unknown));
+        let job = self.job;
+        let blocks = set.arrange(&set.blocks);
+        let (own, fillers) = blocks.split_at(set.unknown);
+
         let mut known = vec![0; fillers.len() * BLOCK];
         fillers
             .iter()
@@ -192,9 +287,13 @@ impl Solver<'_> {
         let solved = combine::field(job.shape)
             .and_then(|field| field.solve(set.equations, &Vec::from_iter(known.chunks(BLOCK))));
         let Some(solved) = solved else { return Ok(false) };
-        own.iter()
-            .zip(solved)
-            .try_for_each(|(&block, mut bytes)| job.accept(block.into(), &mut bytes))?;
+
+        for (&block, mut bytes) in own.iter().zip(solved) {
+            // Blind sets overlap, so another thread may have it, and be reading it.
+            if !job.salvage.verified(block.into()) {
+                job.accept(block.into(), &mut bytes)?;
+            }
+        }
         job.count(|tally| tally.votes += own.len() as u64);
         Ok(true)
     }

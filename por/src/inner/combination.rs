@@ -40,6 +40,6 @@ impl Inner for Combination {
     }
 
     fn extract(&self, job: &Extraction) -> io::Result<bool> {
-        solve::extract(job, WEIGHT)
+        solve::extract(job, WEIGHT, |stream| some_blocks(WEIGHT, job.shape, stream))
     }
 }

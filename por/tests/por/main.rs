@@ -2,6 +2,7 @@
 
 mod bench;
 mod bounds;
+mod choosers;
 mod conformance;
 mod extraction;
 mod format;
