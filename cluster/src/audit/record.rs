@@ -53,7 +53,7 @@ pub(super) fn record(
     let (now, before) = (tx.now()?, evidence.clone());
     let mut findings = evidence.settle(&heard.outcomes, rules);
     findings.extend(
-        heard.manifests.map(|copies| evidence.close_round(copies, now, rules)).unwrap_or_default(),
+        heard.manifests.map(|copies| evidence.close_round(copies, rules)).unwrap_or_default(),
     );
     // What was late may have become a failure just now, and then nothing is in the way any more.
     let stuck =
@@ -141,7 +141,7 @@ fn record_verdict(
     let (Located { replica, volume, node }, certified) = (located, decision == Decision::Certify);
     let epsilon = evidence.epsilon(rules.limit);
     let record = RoundRecord {
-        time: now.wall,
+        time: evidence.certificate.map_or(now.wall, |certificate| certificate.at),
         archive: volume.archive.clone(),
         volume: volume.number,
         node: node.name.clone(),

@@ -58,8 +58,9 @@ pub(crate) struct Budget {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Certificate {
+    /// The start of its round. A node can put off a round's end, and drop the data meanwhile.
     pub(crate) at: Time,
-    lapses: Time,
+    pub(crate) lapses: Time,
 }
 
 /// Why an audit cannot go on, gravest first.
@@ -103,10 +104,14 @@ pub(crate) struct Evidence {
     pub(crate) in_step: bool,
     pub(crate) hindrance: Option<Hindrance>,
     pub(crate) note: Option<String>,
-    /// The watched time of its last certificate, or of its making.
+    /// The watched time at which the round of its last certificate began, or that of its making.
     pub(crate) proven: Duration,
     pub(crate) score: f64,
     pub(crate) began: Option<Time>,
+    /// The same moment in watched time.
+    began_watched: Duration,
+    /// When a challenge was last drawn.
+    last_drawn: Option<Time>,
     pub(crate) round: Counts,
     pub(crate) rounds: u64,
     pub(crate) total: Counts,
@@ -199,13 +204,24 @@ impl Evidence {
             self.restart_round();
             self.began = None;
         }
-        if self.began.is_none() && self.epoch_rounds >= EPOCH_ROUNDS {
-            self.new_epoch();
+
+        // Passes that wait for the proof of the manifest go stale, as those in `open` do.
+        let is_stale = |drawn: Time| now.wall.since(drawn) > rules.period / 2;
+        if self.awaits_manifest(rules) && self.last_drawn.is_none_or(is_stale) {
+            self.restart_round();
         }
-        self.began.get_or_insert(now.wall);
         for open in &mut self.open {
-            open.fresh.take_if(|drawn| now.wall.since(*drawn) > rules.period / 2);
+            open.fresh.take_if(|drawn| is_stale(*drawn));
         }
+
+        if self.began.is_none() {
+            if self.epoch_rounds >= EPOCH_ROUNDS {
+                self.new_epoch();
+            }
+            self.began = Some(now.wall);
+            self.began_watched = now.watched;
+        }
+
         let needed = rules.wald.passes_to_certify(self.score) as usize;
         let unanswered = self.open.iter().filter(|open| !open.passed).count();
         let count = match unanswered {
@@ -225,6 +241,7 @@ impl Evidence {
                 fresh: Some(now.wall),
             });
             self.drawn += 1;
+            self.last_drawn = Some(now.wall);
         }
         self.open.iter().filter(|open| !open.passed).cloned().collect()
     }
@@ -290,24 +307,21 @@ impl Evidence {
 
     /// Ends a round whose challenges have passed, given how many copies of the manifest the node
     /// proved. Without one the replica could not be found again from the key alone.
-    pub(crate) fn close_round(
-        &mut self,
-        manifests: usize,
-        now: Now,
-        rules: &Rules,
-    ) -> Vec<Finding> {
-        if !self.awaits_manifest(rules) {
+    pub(crate) fn close_round(&mut self, manifests: usize, rules: &Rules) -> Vec<Finding> {
+        let Some(began) = self.began.filter(|_| self.awaits_manifest(rules)) else {
             return Vec::new();
-        }
+        };
+
         let loss =
             ["its manifest is gone", "a copy of its manifest is gone"].get(manifests).copied();
         loss.inspect(|why| self.report_damage(why));
         let verdict =
             self.end_round(if manifests == 0 { Decision::Condemn } else { Decision::Certify });
         if manifests > 0 {
-            self.certificate =
-                Some(Certificate { at: now.wall, lapses: now.wall.plus(2 * rules.period) });
-            (self.proven, self.in_step) = (now.watched, true);
+            let lapses = began.plus(2 * rules.period);
+            self.certificate = Some(Certificate { at: began, lapses });
+            self.proven = self.proven.max(self.began_watched);
+            self.in_step = true;
         }
         loss.map(Finding::Failure).into_iter().chain([verdict]).collect()
     }
@@ -374,7 +388,7 @@ mod tests {
         let findings = evidence.settle(&outcomes, &rules());
         assert_eq!(evidence.clone().settle(&outcomes[..1], &rules()), [], "counted twice");
         *evidence = serde_json::from_str(&serde_json::to_string(evidence).unwrap()).unwrap();
-        [findings, evidence.close_round(2, NOW, &rules())].concat()
+        [findings, evidence.close_round(2, &rules())].concat()
     }
 
     fn certified() -> Evidence {
@@ -432,8 +446,8 @@ mod tests {
     #[test]
     fn a_round_without_the_manifest_condemns() {
         for (copies, state) in [(0, State::Failed), (1, State::Suspect), (2, State::Healthy)] {
-            let mut evidence = Evidence { score: -14.0, ..certified() };
-            evidence.close_round(copies, NOW, &rules());
+            let mut evidence = Evidence { score: -14.0, began: Some(NOW.wall), ..certified() };
+            evidence.close_round(copies, &rules());
             assert_eq!(evidence.state(NOW.wall, true), state);
         }
     }
@@ -445,6 +459,41 @@ mod tests {
         assert_eq!(evidence.state(NOW.wall.plus(49 * HOUR), true), State::Unproven);
         assert_eq!(evidence.state(NOW.wall.minus(HOUR), true), State::Unproven);
         assert!(!evidence.is_overdue(Now { wall: NOW.wall.plus(999 * HOUR), ..NOW }, 72 * HOUR));
+    }
+
+    fn after(hours: u32) -> Now {
+        Now { wall: NOW.wall.plus(hours * HOUR), watched: hours * HOUR }
+    }
+
+    /// Passes up to `most` challenges at `now`, and gives how many there were.
+    fn pass(evidence: &mut Evidence, most: usize, now: Now) -> usize {
+        let sent =
+            evidence.draw(most, now, &rules(), |_, count| vec![(Id([0; 16]), 0, None); count]);
+        let outcomes = Vec::from_iter(sent.iter().map(|open| (open.serial, Outcome::Passed)));
+        evidence.settle(&outcomes, &rules());
+        sent.len()
+    }
+
+    #[test]
+    fn a_round_that_ends_late_moves_neither_the_date_nor_the_lapse_nor_the_grace() {
+        let mut evidence = Evidence::new(NOW);
+        pass(&mut evidence, 20, after(1));
+        pass(&mut evidence, 1, after(40));
+        evidence.close_round(2, &rules());
+
+        assert_eq!(evidence.certificate.unwrap().at, after(1).wall);
+        assert_eq!(evidence.state(after(49).wall, true), State::Healthy);
+        assert_eq!(evidence.state(after(50).wall, true), State::Unproven);
+        assert!(evidence.is_overdue(after(74), 72 * HOUR));
+    }
+
+    #[test]
+    fn passes_go_stale_while_the_proof_of_the_manifest_is_held_back() {
+        let mut evidence = Evidence::new(NOW);
+        assert_eq!(pass(&mut evidence, usize::MAX, NOW), 21);
+        assert_eq!(pass(&mut evidence, usize::MAX, after(12)), 0);
+        assert_eq!(pass(&mut evidence, 1, after(13)), 1);
+        assert_eq!(evidence.close_round(2, &rules()), []);
     }
 
     #[test]

@@ -8,6 +8,9 @@ use super::rules::{Now, Rules};
 /// The longest pause before a hindered audit is tried again.
 const LONGEST_RETRY: Duration = Duration::from_secs(300);
 
+/// A round ends at least this part of a period before the last certificate lapses.
+const MARGIN: u32 = 8;
+
 /// The next visit to a replica.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Next {
@@ -33,7 +36,11 @@ pub(crate) fn next(
     // After one failure the rest follow at once (PSU 5.3), as they do when nothing is proven.
     let unproven = !evidence.is_certified(now.wall) && !evidence.condemned;
     let elapsed = evidence.began.map_or(Duration::ZERO, |began| now.wall.since(began));
-    let left = rules.period.saturating_sub(elapsed);
+    let mut left = rules.period.saturating_sub(elapsed);
+    // A certificate is a period old when its round ends, so the next must not take a whole one.
+    if let Some(certificate) = evidence.certificate {
+        left = left.min(certificate.lapses.since(now.wall).saturating_sub(rules.period / MARGIN));
+    }
     let hurried = unproven || evidence.round.failures > 0 || left.is_zero();
     if evidence.hindrance.is_some() {
         return Next { after: retry(rules.period, attempts), hurried };
@@ -55,4 +62,39 @@ pub(crate) fn next(
 /// whole volume, so the pauses grow to a period.
 pub(crate) fn repair_retry(period: Duration, attempts: u32) -> Duration {
     (retry(period, 3) * (1 << attempts.min(12))).min(period).max(Duration::from_millis(500))
+}
+
+#[cfg(test)]
+mod tests {
+    use por::{Seed, Stream};
+    use snapshot::{State, Time};
+    use wire::Id;
+
+    use super::*;
+    use crate::config::Config;
+    use crate::decide::evidence::Outcome;
+
+    #[test]
+    fn the_certificate_of_an_honest_node_never_lapses() {
+        let rules = Rules::new(&Config::default(), 0.61);
+        let mut chance = Stream::new(&Seed([1; 32]));
+        let mut now = Now { wall: Time(1 << 40), watched: Duration::ZERO };
+        let mut evidence = Evidence::new(now);
+
+        while evidence.rounds < 1000 {
+            let visit = next(&evidence, now, &rules, 0, chance.unit());
+            now.wall = now.wall.plus(visit.after);
+            assert!(evidence.rounds == 0 || evidence.state(now.wall, true) == State::Healthy);
+
+            let most = if visit.hurried { usize::MAX } else { 1 };
+            let source = |_: &mut _, count| vec![(Id([0; 16]), 0, None); count];
+            let sent = evidence.draw(most, now, &rules, source);
+            let passed = Vec::from_iter(sent.iter().map(|open| (open.serial, Outcome::Passed)));
+            evidence.settle(&passed, &rules);
+            evidence.close_round(2, &rules);
+        }
+
+        let days = now.wall.since(Time(1 << 40)).as_secs() / 86_400;
+        assert!((900..=1000).contains(&days), "a thousand rounds took {days} days");
+    }
 }

@@ -241,7 +241,7 @@ impl World {
         let (machine, was_condemned) = (self.copies[index].machine, evidence.condemned);
         let (on, cheats) = (self.is_on(machine), self.cheats(machine));
         evidence.settle(&outcomes, &rules);
-        let certified = on && !evidence.close_round(2, now, &rules).is_empty();
+        let certified = on && !evidence.close_round(2, &rules).is_empty();
         evidence.hindrance = if on {
             evidence.has_unanswered().then_some(Hindrance::Late)
         } else {
