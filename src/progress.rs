@@ -58,6 +58,10 @@ impl Observer for Bar {
     fn warn(&self, message: &str) {
         self.bar.suspend(|| output::remark("warning", message));
     }
+
+    fn note(&self, message: &str) {
+        self.bar.suspend(|| output::remark("note", message));
+    }
 }
 
 impl Drop for Bar {

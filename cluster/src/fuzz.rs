@@ -9,7 +9,7 @@ pub fn stored_forms(bytes: &[u8]) {
     if let Ok(manifest) = serde_json::from_slice::<Manifest>(bytes) {
         assert_eq!(Manifest::open(&key, &manifest.seal(&key)), Some(manifest));
     }
-    for entry in index::decode(&[b"HFI1", bytes].concat()).unwrap_or_default() {
+    for entry in index::decode(&[b"HFI1", bytes].concat()).unwrap_or_default().entries {
         let mut names = index::as_path(&entry.path).components();
         assert!(names.all(|name| matches!(name, std::path::Component::Normal(_))));
     }

@@ -20,7 +20,7 @@ use crate::config::Config;
 use crate::error::{Doing, Error, Result};
 use crate::home::Home;
 use crate::keys::Keys;
-use crate::model::{Content, Node, Replica, Version, Volume};
+use crate::model::{Content, Coverage, Node, Replica, Version, Volume};
 use crate::owner::Owner;
 
 const FORMAT: u32 = 1;
@@ -60,17 +60,18 @@ pub struct Grant {
     terms: Terms,
 }
 
+/// A grant tells nothing about the files.
+fn without_names(version: Version) -> Version {
+    Version { content: Content::Stream, coverage: Coverage::default(), ..version }
+}
+
 impl Owner {
     /// A grant for the replicas that `archive` has now. Only `guest` can use it, or else anyone who has it.
     pub fn grant(&self, archive: &str, guest: Option<PeerId>, lasting: Duration) -> Result<String> {
         let (identity, expires) = (self.keys.identity(), Time::now().plus(lasting));
         let terms = self.catalog.read(|tx| {
             tx.require_archive(archive)?;
-            let versions = Vec::from_iter(
-                tx.versions(archive)?
-                    .into_iter()
-                    .map(|version| Version { content: Content::Stream, ..version }),
-            );
+            let versions = Vec::from_iter(tx.versions(archive)?.into_iter().map(without_names));
             let (mut volumes, mut nodes, mut replicas) =
                 (tx.volumes_of(archive)?, BTreeMap::new(), Vec::new());
             volumes.retain(|volume| {

@@ -45,6 +45,10 @@ impl Home {
         self.0.join("key")
     }
 
+    pub(crate) fn catalog_path(&self) -> PathBuf {
+        self.0.join("catalog.db")
+    }
+
     fn config_path(&self) -> PathBuf {
         self.0.join("holdfast.toml")
     }

@@ -15,6 +15,8 @@ pub trait Observer: Sync {
     fn progress(&self, _progress: &Progress) {}
     /// Something went wrong, and the work goes on.
     fn warn(&self, _message: &str) {}
+    /// Something is worth knowing, and no fault.
+    fn note(&self, _message: &str) {}
 }
 
 /// Nobody.

@@ -257,4 +257,87 @@ pub(crate) struct Version {
     /// Once all its replicas are certified, the versions before it go.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) supersedes: bool,
+    #[serde(default, skip_serializing_if = "Coverage::is_plain")]
+    pub(crate) coverage: Coverage,
+}
+
+/// What a version lacks, and what later ones need in order to tell what they lack.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Coverage {
+    pub(crate) shrink: Shrink,
+    /// How many paths were skipped. The index lists them all.
+    pub(crate) skipped: u64,
+    /// The first few of them, for showing.
+    pub(crate) first_skipped: Vec<String>,
+    pub(crate) mounts: Vec<Mount>,
+    /// The patterns that left paths out of an adoption.
+    pub(crate) excluded: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Shrink {
+    #[default]
+    Unremarked,
+    /// It had next to nothing of the version before, and the user had not said that it would.
+    Collapsed,
+    /// The user has accepted its size, whatever that is.
+    Allowed,
+}
+
+/// A folder that was the root of another file system, and had something in it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Mount {
+    pub(crate) path: Vec<u8>,
+    /// Of the files below it.
+    pub(crate) bytes: u64,
+}
+
+impl Coverage {
+    fn is_plain(&self) -> bool {
+        *self == Coverage::default()
+    }
+}
+
+impl Version {
+    pub(crate) fn files(&self) -> u64 {
+        match self.content {
+            Content::Folder { files } => files,
+            Content::File(_) | Content::Stream => 1,
+        }
+    }
+
+    pub(crate) fn is_folder(&self) -> bool {
+        matches!(self.content, Content::Folder { .. })
+    }
+
+    pub(crate) fn is_collapsed(&self) -> bool {
+        self.coverage.shrink == Shrink::Collapsed
+    }
+
+    /// What it lacks, as the rest of a sentence about it.
+    pub(crate) fn lack(&self) -> Option<String> {
+        const SHOWN: usize = 5;
+        let Coverage { skipped, first_skipped, .. } = &self.coverage;
+        let named = &first_skipped[..first_skipped.len().min(SHOWN)];
+        let paths = match skipped.saturating_sub(named.len() as u64) {
+            0 => named.join(", "),
+            more => format!("{} and {more} more paths", named.join(", ")),
+        };
+
+        let collapse = "has collapsed: it has no files, or under a tenth of the bytes before";
+        match (self.is_collapsed(), *skipped > 0) {
+            (false, false) => None,
+            (true, false) => Some(collapse.into()),
+            (false, true) => Some(format!("lacks what had to be skipped: {paths}")),
+            (true, true) => Some(format!("{collapse}, and skipped {paths}")),
+        }
+    }
+
+    /// Whether it has lost all the files, or nine tenths of the bytes, of an `earlier` one.
+    pub(crate) fn has_shrunk_from(&self, earlier: &Version) -> bool {
+        let emptied = self.files() == 0 && earlier.files() > 0;
+        emptied || self.bytes.saturating_mul(10) < earlier.bytes
+    }
 }

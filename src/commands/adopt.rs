@@ -30,12 +30,17 @@ pub struct Args {
     /// How the mirrors are audited: sw or fountain [default: sw]
     #[arg(long)]
     scheme: Option<Scheme>,
+    /// Accept a version with no files, under a tenth of the bytes before, or an empty mount point
+    #[arg(long)]
+    allow_shrink: bool,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let (owner, Args { path, name, at, exclude, scheme }) = (context.owner()?, args);
-    let stored =
-        owner.adopt(&path, &Adopt { name: name.clone(), at, exclude, scheme }, &Bar::default())?;
+    let owner = context.owner()?;
+    let Args { path, name, at, exclude, scheme, allow_shrink } = args;
+    let adopt = Adopt { name: name.clone(), at, exclude, scheme, allow_shrink };
+    let stored = owner.adopt(&path, &adopt, &Bar::default())?;
+
     let mut report = json!(stored);
     report["traffic"] = json!(owner.traffic());
     context.report(&report, || {

@@ -45,7 +45,15 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         &Bar::default(),
     )?;
     if !piped {
-        let report = json!({ "method": got.method, "bytes": got.bytes, "version": got.version, "damaged_files": got.damaged, "traffic": owner.traffic() });
+        let report = json!({
+            "method": got.method,
+            "bytes": got.bytes,
+            "version": got.version,
+            "damaged_files": got.damaged,
+            "skipped": got.skipped,
+            "collapsed": got.collapsed,
+            "traffic": owner.traffic(),
+        });
         let text = format!(
             "restored {:?} version {} to {}: {}, by {}",
             get.name,

@@ -1,5 +1,5 @@
 use cluster::{Result, VersionInfo};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::context::Context;
 use crate::output::{Exit, size};
@@ -25,11 +25,11 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.owner()?;
     if let Some(name) = args.name.as_ref().filter(|_| args.files) {
-        let files = owner.files(name, args.version, &Bar::default())?;
-        let listed: Vec<Value> =
-            files.iter().map(|(path, bytes)| json!({ "path": path, "bytes": bytes })).collect();
-        context.report(&json!({ "files": listed }), || {
-            table(["SIZE", "PATH"], files.into_iter().map(|(path, bytes)| [size(bytes), path]))
+        let listing = owner.files(name, args.version, &Bar::default())?;
+        context.report(&listing, || {
+            let files = listing.files.iter().map(|file| [size(file.bytes), file.path.clone()]);
+            let skipped = listing.skipped.iter().map(|skip| ["skipped".into(), skip.path.clone()]);
+            table(["SIZE", "PATH"], files.chain(skipped))
         });
         return Ok(Exit::Done);
     }
@@ -39,6 +39,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         snapshot.narrow_to(name);
     }
     let (mut listed, mut rows) = (Vec::new(), Vec::new());
+    let mut lacks = Vec::new();
     for archive in &snapshot.archives {
         let first = versions.partition_point(|version| version.archive < archive.name);
         let own: Vec<&VersionInfo> = versions[first..]
@@ -58,6 +59,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
                 state.clone(),
             ]
         }));
+        lacks.extend(own.iter().filter_map(|own| {
+            Some(format!("{name:?} version {} {}", own.version, own.lack.as_ref()?))
+        }));
         let strays = format!("{} stray volumes", archive.stray_volumes);
         rows.extend((archive.stray_volumes > 0).then(|| {
             [name, "-", "-", &strays, "-", &archive.scheme, &archive.kind, &state]
@@ -68,10 +72,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         listed.push(entry);
     }
     context.report(&json!({ "archives": listed }), || {
-        table(
-            ["ARCHIVE", "VERSION", "STORED", "CONTENT", "SIZE", "SCHEME", "KEPT AS", "STATE"],
-            rows,
-        )
+        let heads =
+            ["ARCHIVE", "VERSION", "STORED", "CONTENT", "SIZE", "SCHEME", "KEPT AS", "STATE"];
+        [table(heads, rows), lacks].concat()
     });
     Ok(Exit::Done)
 }

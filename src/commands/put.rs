@@ -1,3 +1,4 @@
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use cluster::{Error, Owner, Put, Result, Source, Stored, settings};
@@ -9,11 +10,18 @@ use crate::progress::Bar;
 
 /// Store a file, a folder or standard input; an existing name gets a new version
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  holdfast put ~/photos --name photos\n  pg_dump shop | \
-                        holdfast put - --name shop --copies 3")]
+#[command(after_help = "Examples:\n  holdfast put ~/photos --name photos\n  holdfast put --name \
+                        shop --copies 3 --exec pg_dump shop")]
 pub struct Args {
     /// What to store; - is standard input
-    path: PathBuf,
+    #[arg(required_unless_present = "exec", conflicts_with = "exec")]
+    path: Option<PathBuf>,
+    /// Store this command's output, and nothing if it fails; all that follows belongs to it
+    #[arg(long, value_name = "COMMAND", num_args = 1.., allow_hyphen_values = true)]
+    exec: Vec<OsString>,
+    /// Accept a version with no files, under a tenth of the bytes before, or an empty mount point
+    #[arg(long)]
+    allow_shrink: bool,
     /// The archive's name
     #[arg(long)]
     name: String,
@@ -89,12 +97,14 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         scheme: Some(scheme),
         parity: Some(args.code.parity),
         needed,
+        allow_shrink: args.allow_shrink,
     };
     let mut input = std::io::stdin().lock();
-    let source = if args.path.as_os_str() == "-" {
-        Source::Stream(&mut input)
-    } else {
-        Source::Path(&args.path)
+    let source = match (&args.path, &args.exec[..]) {
+        (Some(path), _) if path.as_os_str() == "-" => Source::Stream(&mut input),
+        (Some(path), _) => Source::Path(path),
+        (None, [dashes, command @ ..]) if dashes == "--" => Source::Command(command),
+        (None, command) => Source::Command(command),
     };
     let stored = owner.put(source, &put, &Bar::default())?;
     context.report(&stored, || vec![describe(&stored)]);
@@ -156,5 +166,18 @@ pub fn conclude(stored: &Stored) -> Exit {
             &format!("{} skipped", count(stored.skipped.len(), "path was", "paths were")),
         );
     }
-    Exit::done_if(!short && stored.skipped.is_empty())
+    if stored.collapsed {
+        let warning = format!(
+            "version {} has no files, or under a tenth of the bytes before, so it is marked as \
+             collapsed and pushes no older one out",
+            stored.version
+        );
+        output::remark("warning", &warning);
+        output::remark(
+            "hint",
+            "check that its source was mounted, or its producer ran; if it is right, run this \
+             again with --allow-shrink",
+        );
+    }
+    Exit::done_if(!short && stored.skipped.is_empty() && !stored.collapsed)
 }

@@ -24,6 +24,7 @@ mod recovery;
 mod restore;
 mod schemes;
 mod settings;
+mod sources;
 mod spreading;
 mod stores;
 mod usage;

@@ -8,12 +8,12 @@ use globset::{Glob, GlobSet, GlobSetBuilder};
 use por::{Geometry, Scheme};
 
 use super::layout::Layout;
-use super::pack;
 use super::put::Stored;
+use super::walk;
 use crate::audit::audit_all;
 use crate::error::{Error, Result};
 use crate::job::Observer;
-use crate::model::{Adoption, Site};
+use crate::model::{Adoption, Coverage, Shrink, Site};
 use crate::owner::Owner;
 use crate::spool::unreadable;
 use crate::survey;
@@ -33,6 +33,8 @@ pub struct Adopt {
     /// Patterns of paths to leave out. One without a slash matches a name at any depth.
     pub exclude: Vec<String>,
     pub scheme: Option<Scheme>,
+    /// Accept a version that has collapsed, or whose mount points are empty.
+    pub allow_shrink: bool,
 }
 
 impl FromStr for At {
@@ -88,10 +90,11 @@ impl Owner {
             Error::usage(format!("{} is not a folder whose path is text", folder.display()))
                 .hint("name the folder that the nodes mirror")
         })?;
-        if root.read_dir().is_ok_and(|mut entries| entries.next().is_none()) {
+        if !adopt.allow_shrink && root.read_dir().is_ok_and(|mut entries| entries.next().is_none())
+        {
             // The mount point of an absent disk must not retire all that was adopted.
             return Err(Error::failed(format!("{} is empty", folder.display()))
-                .hint("if its disk is not mounted, mount it"));
+                .hint("if its disk is not mounted, mount it; otherwise add --allow-shrink"));
         }
         let nodes = self.candidates(&Vec::from_iter(adopt.at.iter().map(|at| at.node.clone())))?;
         if nodes.len() != adopt.at.len() || nodes.len() > usize::from(u8::MAX) {
@@ -111,10 +114,17 @@ impl Owner {
             needed: None,
             adoption,
         };
-        let stored = self.write_version(&adopt.name, layout, nodes, observer, |writer| {
-            writer.find_reusable()?;
-            pack::store_folder(writer, &root, &metadata, &excluded)
-        })?;
+        let coverage = Coverage {
+            shrink: if adopt.allow_shrink { Shrink::Allowed } else { Shrink::Unremarked },
+            excluded: adopt.exclude.clone(),
+            ..Coverage::default()
+        };
+        let stored =
+            self.write_version(&adopt.name, layout, coverage, nodes, observer, |writer| {
+                writer.own_files.refuse(folder, &metadata)?;
+                writer.find_reusable()?;
+                walk::store_folder(writer, &root, &metadata, &excluded)
+            })?;
         let (current, outdated) = self.catalog.write(|tx| {
             let (newest, mut current, mut outdated) =
                 (tx.versions(&adopt.name)?.pop(), Vec::new(), Vec::new());

@@ -10,9 +10,9 @@ use serde::Serialize;
 use wire::PeerId;
 
 use super::destination::resolve;
-use super::index::{self, Entry, Extent, Item, Members};
+use super::index::{self, Entry, Extent, Index, Item, Members, Skip, is_within};
 use super::tree::{Stage, dress};
-use super::unpack::{Fetch, select, unpack};
+use super::unpack::{Fetch, plain_path, select, unpack};
 use crate::error::{Doing, Error, Kind, Result};
 use crate::job::{Job, Observer, Throttle};
 use crate::model::{Content, Version, Volume};
@@ -47,6 +47,29 @@ pub struct Got {
     pub version: u32,
     /// Of an adopted folder: each file that a mirror has wrong.
     pub damaged: Vec<DamagedFile>,
+    /// The paths that were asked for, and that the version had to skip.
+    pub skipped: Vec<String>,
+    pub collapsed: bool,
+}
+
+/// What a version of a folder has and lacks.
+#[derive(Clone, Debug, Serialize)]
+pub struct Listing {
+    pub files: Vec<ListedFile>,
+    pub skipped: Vec<SkippedPath>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct ListedFile {
+    /// That of a folder ends in `/`.
+    pub path: String,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct SkippedPath {
+    pub path: String,
+    pub why: String,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -66,6 +89,7 @@ struct Reader<'a> {
     /// The whole index, if the folder is adopted.
     entries: Vec<Entry>,
     damaged: Vec<DamagedFile>,
+    skipped: Vec<String>,
 }
 
 impl Reader<'_> {
@@ -161,21 +185,31 @@ impl Reader<'_> {
 
     fn restore_folder(&mut self, get: &Get, destination: Destination) -> Result<u64> {
         let head = self.volume(self.volumes.len().saturating_sub(1) as u32)?;
-        let (entries, method) = index::fetch(self.job, head, self.on, &self.scratch)?;
+        let (Index { entries, skipped }, method) =
+            index::fetch(self.job, head, self.on, &self.scratch)?;
         self.method = method;
         if self.volumes.iter().flatten().any(|volume| volume.adopted.is_some()) {
             self.entries = entries.clone();
         }
         let wanted = get.path.as_deref().unwrap_or(Path::new(""));
-        let entries = select(entries, wanted.as_os_str().as_bytes());
+        let plain = plain_path(wanted.as_os_str().as_bytes());
+        let entries = select(entries, &plain);
+        let concerns =
+            |skip: &&Skip| is_within(&skip.path, &plain) || is_within(&plain, &skip.path);
+        let skipped = Vec::from_iter(skipped.iter().filter(concerns));
         let Some(root) = entries.first() else {
-            return Err(Error::failed(format!(
-                "there is no {} in {:?}",
-                wanted.display(),
-                get.name
-            ))
-            .hint(format!("`holdfast ls {} --files` lists the paths", get.name)));
+            return Err(no_such_path(&get.name, wanted, skipped.first().copied()));
         };
+
+        for skip in skipped {
+            let path = String::from_utf8_lossy(&skip.path).into_owned();
+            let why = &skip.why;
+            self.job.observer.warn(&format!(
+                "this version lacks {path}, which an older one may have; it was skipped: {why}"
+            ));
+            self.skipped.push(path);
+        }
+
         match (destination, &root.item) {
             (Destination::Stream(out), Item::File { extents, .. }) => self.pour(extents, out)?,
             (Destination::Stream(_), _) => {
@@ -200,6 +234,19 @@ impl Reader<'_> {
             }
         }
         Ok(entries.iter().map(Entry::length).sum())
+    }
+}
+
+fn no_such_path(archive: &str, path: &Path, skip: Option<&Skip>) -> Error {
+    let absent = format!("there is no {} in {archive:?}", path.display());
+    match skip {
+        Some(skip) => {
+            Error::failed(format!("{absent}, since this version skipped it: {}", skip.why))
+                .hint(format!("try an older --version; `holdfast ls {archive}` lists them"))
+        }
+        None => {
+            Error::failed(absent).hint(format!("`holdfast ls {archive} --files` lists the paths"))
+        }
     }
 }
 
@@ -259,7 +306,16 @@ impl Owner {
             method: Method::Download,
             entries: Vec::new(),
             damaged: Vec::new(),
+            skipped: Vec::new(),
         };
+        if version.is_collapsed() {
+            observer.warn(&format!(
+                "version {} has collapsed: it has no files, or under a tenth of the bytes before; \
+                 an older --version may be the one that you want",
+                version.number
+            ));
+        }
+
         let bytes = match version.content {
             Content::Folder { .. } => reader.restore_folder(get, destination)?,
             _ if get.path.is_some() => {
@@ -270,29 +326,42 @@ impl Owner {
                 reader.restore_file(&version, destination, get.overwrite).map(|()| version.bytes)?
             }
         };
-        Ok(Got { method: reader.method, bytes, version: version.number, damaged: reader.damaged })
+        Ok(Got {
+            method: reader.method,
+            bytes,
+            version: version.number,
+            damaged: reader.damaged,
+            skipped: reader.skipped,
+            collapsed: version.is_collapsed(),
+        })
     }
 
-    /// The paths in a version of a folder, each with its bytes. A folder's path ends in `/`.
+    /// The paths in a version of a folder.
     pub fn files(
         self: &Arc<Owner>,
         name: &str,
         version: Option<u32>,
         observer: &dyn Observer,
-    ) -> Result<Vec<(String, u64)>> {
+    ) -> Result<Listing> {
         let version = self.version(name, version)?;
-        let head =
-            version.volumes.last().filter(|_| matches!(version.content, Content::Folder { .. }));
-        let head = head.map(|&head| self.catalog.read(|tx| tx.volume(head))).transpose()?.flatten();
-        let head = head.ok_or_else(|| {
-            Error::usage(format!("{name:?} is not a folder")).hint("leave out --files")
-        })?;
+        if !version.is_folder() {
+            return Err(Error::usage(format!("{name:?} is not a folder")).hint("leave out --files"));
+        }
         let job = Job { owner: self, observer, throttle: &Throttle::new(None) };
-        let (entries, _) = index::fetch(job, &head, None, &Spool::new(self)?)?;
-        let line = |entry: &Entry| {
+        let Index { entries, skipped } = index::of(job, &version)?;
+
+        let file = |entry: &Entry| {
             let slash = if entry.item == Item::Folder { "/" } else { "" };
-            (format!("{}{slash}", String::from_utf8_lossy(&entry.path)), entry.length())
+            let path = format!("{}{slash}", String::from_utf8_lossy(&entry.path));
+            ListedFile { path, bytes: entry.length() }
         };
-        Ok(entries.iter().skip(1).map(line).collect())
+        let skip = |skip: Skip| SkippedPath {
+            path: String::from_utf8_lossy(&skip.path).into_owned(),
+            why: skip.why,
+        };
+        Ok(Listing {
+            files: entries.iter().skip(1).map(file).collect(),
+            skipped: skipped.into_iter().map(skip).collect(),
+        })
     }
 }

@@ -1,6 +1,7 @@
 //! The index of a folder: what is in it, and where each file's bytes lie.
 //!
-//! It is stored as a volume of its own: `HFI1`, then the entries in postcard.
+//! It is stored as a volume of its own: `HFI1`, then the entries in postcard. If paths were
+//! skipped, `HFK1` and their list follow, where a reader that knows no such list never looks.
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
@@ -12,13 +13,37 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use wire::Member;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Kind, Result};
 use crate::job::Job;
-use crate::model::{Attributes, Volume};
+use crate::model::{Attributes, Version, Volume};
 use crate::spool::{self, Spool};
 use crate::volume::{Method, retrieve};
 
 const MAGIC: &[u8; 4] = b"HFI1";
+const SKIPPED_MAGIC: &[u8; 4] = b"HFK1";
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Index {
+    pub(crate) entries: Vec<Entry>,
+    pub(crate) skipped: Vec<Skip>,
+}
+
+/// A path that should be in the version and is not, with all below it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Skip {
+    pub(crate) path: Vec<u8>,
+    /// In words, with the path.
+    pub(crate) why: String,
+    /// The file as it was last stored, so that rot is noticed on every later night too.
+    pub(crate) last_stored: Option<Fingerprint>,
+}
+
+/// A file that has this stamp must have this hash.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Fingerprint {
+    pub(crate) stamp: Stamp,
+    pub(crate) hash: [u8; 32],
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Entry {
@@ -91,14 +116,31 @@ pub(crate) fn as_path(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
 }
 
-pub(crate) fn encode(entries: &[Entry]) -> Vec<u8> {
-    postcard::to_extend(entries, MAGIC.to_vec()).expect("entries always serialize")
+/// Whether `path` is `folder`, or lies below it.
+pub(crate) fn is_within(path: &[u8], folder: &[u8]) -> bool {
+    folder.is_empty() || matches!(path.strip_prefix(folder), Some([] | [b'/', ..]))
+}
+
+pub(crate) fn encode(index: &Index) -> Vec<u8> {
+    let mut bytes =
+        postcard::to_extend(&index.entries, MAGIC.to_vec()).expect("entries always serialize");
+    if index.skipped.is_empty() {
+        return bytes;
+    }
+    bytes.extend(SKIPPED_MAGIC);
+    postcard::to_extend(&index.skipped, bytes).expect("skipped paths always serialize")
 }
 
 /// Reads an index, and makes sure that it cannot lead out of the folder: every name is plain and
 /// comes once, and every entry follows the folder that holds it.
-pub(crate) fn decode(bytes: &[u8]) -> Option<Vec<Entry>> {
-    let entries: Vec<Entry> = postcard::from_bytes(bytes.strip_prefix(MAGIC)?).ok()?;
+pub(crate) fn decode(bytes: &[u8]) -> Option<Index> {
+    let (entries, trailer) =
+        postcard::take_from_bytes::<Vec<Entry>>(bytes.strip_prefix(MAGIC)?).ok()?;
+    let skipped = match trailer.strip_prefix(SKIPPED_MAGIC) {
+        Some(list) => postcard::from_bytes(list).ok()?,
+        None => Vec::new(),
+    };
+
     let (root, rest) = entries.split_first()?;
     let (mut folders, mut seen) = (HashSet::from([&b""[..]]), HashSet::new());
     let safe = rest.iter().all(|entry| {
@@ -111,7 +153,8 @@ pub(crate) fn decode(bytes: &[u8]) -> Option<Vec<Entry>> {
             && seen.insert(&entry.path)
             && (entry.item != Item::Folder || folders.insert(&entry.path))
     });
-    (safe && root.path.is_empty() && root.item == Item::Folder).then_some(entries)
+    (safe && root.path.is_empty() && root.item == Item::Folder)
+        .then_some(Index { entries, skipped })
 }
 
 /// Fetches and reads the index that `volume` holds.
@@ -120,7 +163,7 @@ pub(crate) fn fetch(
     volume: &Volume,
     on: Option<wire::PeerId>,
     scratch: &Spool,
-) -> Result<(Vec<Entry>, Method)> {
+) -> Result<(Index, Method)> {
     let (data, mut bytes) = (scratch.sibling()?, Vec::new());
     let method = retrieve(job, volume, on, &data, scratch)?;
     spool::copy(&data, 0, volume.whole().bytes, |piece| {
@@ -132,6 +175,18 @@ pub(crate) fn fetch(
             .hint("a later version of holdfast may have written it")
     };
     Ok((decode(&bytes).ok_or_else(unreadable)?, method))
+}
+
+/// The index of a version that is a folder.
+pub(crate) fn of(job: Job, version: &Version) -> Result<Index> {
+    let head = version.volumes.last().copied().unwrap_or(version.id);
+    let head = job.owner.catalog.read(|tx| tx.volume(head))?.ok_or_else(|| {
+        let message = format!("the index of {:?} is on no node that has answered", version.archive);
+        Error::new(Kind::Incomplete, message)
+            .hint("bring the missing nodes back, and run `holdfast audit`")
+    })?;
+    let (index, _) = fetch(job, &head, None, &Spool::new(job.owner)?)?;
+    Ok(index)
 }
 
 /// The files that an adopted volume is made of, in order.
@@ -182,7 +237,7 @@ pub(crate) fn members(job: Job, volume: &Volume) -> Result<Members> {
             .hint("run `holdfast adopt` again")
     };
     let (head, slot) = found.ok_or_else(unknown)?;
-    let members = Members::of(&fetch(job, &head, None, &Spool::new(job.owner)?)?.0, slot);
+    let members = Members::of(&fetch(job, &head, None, &Spool::new(job.owner)?)?.0.entries, slot);
     let complete =
         members.list.iter().map(|member| member.length).sum::<u64>() == volume.geometry.bytes;
     complete.then_some(members).ok_or_else(unknown)
@@ -197,13 +252,23 @@ mod tests {
 
     use super::*;
 
-    fn index(paths: &[(&[u8], Item)]) -> Vec<Entry> {
+    fn index(paths: &[(&[u8], Item)]) -> Index {
         let entry = |(path, item): (&[u8], Item)| Entry {
             path: path.to_vec(),
             attributes: Attributes::default(),
             item,
         };
-        [(&b""[..], Item::Folder)].into_iter().chain(paths.iter().cloned()).map(entry).collect()
+        let all = [(&b""[..], Item::Folder)].into_iter().chain(paths.iter().cloned());
+        Index { entries: all.map(entry).collect(), skipped: Vec::new() }
+    }
+
+    #[test]
+    fn skipped_paths_come_back_and_hide_from_a_reader_of_entries_alone() {
+        let skip = Skip { path: b"db".into(), why: "busy".into(), last_stored: None };
+        let index = Index { skipped: vec![skip], ..index(&[(b"a", Item::Folder)]) };
+        let bytes = encode(&index);
+        assert_eq!(postcard::from_bytes(&bytes[4..]).as_ref(), Ok(&index.entries));
+        assert_eq!(decode(&bytes), Some(index));
     }
 
     #[test]
@@ -228,7 +293,7 @@ mod tests {
         #[test]
         fn whatever_is_accepted_has_plain_names(paths in prop::collection::vec("[a./]{0,4}", 0..4)) {
             let entries = index(&Vec::from_iter(paths.iter().map(|path| (path.as_bytes(), Item::Folder))));
-            for entry in decode(&encode(&entries)).unwrap_or_default() {
+            for entry in decode(&encode(&entries)).unwrap_or_default().entries {
                 prop_assert!(as_path(&entry.path).components().all(|part| matches!(part, Component::Normal(_))));
             }
         }

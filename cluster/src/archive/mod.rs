@@ -5,11 +5,15 @@ mod destination;
 mod get;
 pub(crate) mod index;
 mod layout;
+mod mounts;
+mod own_files;
 mod pack;
+mod producer;
 mod put;
 mod tree;
 mod unpack;
 mod versions;
+mod walk;
 mod writer;
 
 pub use adopt::{Adopt, At};

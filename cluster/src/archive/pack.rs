@@ -1,21 +1,19 @@
-//! Walks a folder and packs its files into volumes.
+//! Packs the files of a folder into volumes.
 
 use std::collections::HashMap;
-use std::fs::{self, File, Metadata};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use globset::GlobSet;
-use por::{Medium, Memory};
+use por::Medium;
 use rustix::fs::{Mode, OFlags};
 use snapshot::Time;
 use wire::{Id, Member};
 
-use super::index::{self, Entry, Extent, Item, Stamp, as_path};
+use super::index::{self, Extent, Fingerprint, Index, Item, Stamp, as_path};
 use super::writer::{Input, Writer};
 use crate::error::{Error, Kind, Result};
-use crate::model::Content;
 use crate::spool::{self, Original, Spool, Window, changed, unreadable};
 
 /// Tries at a small file that keeps changing.
@@ -35,89 +33,30 @@ struct Pack {
     members: (Vec<Member>, usize),
 }
 
-struct Packer<'w, 'a> {
-    writer: &'w mut Writer<'a>,
+pub(super) struct Packer<'w, 'a> {
+    pub(super) writer: &'w mut Writer<'a>,
     /// The files of the version before, by path.
     old: HashMap<Vec<u8>, Item>,
+    /// Those that it had to skip, as they were last stored.
+    skipped_before: HashMap<Vec<u8>, Fingerprint>,
     /// Where each volume stands in the version's list.
     slots: HashMap<Id, u32>,
     pack: Option<Pack>,
     pack_size: u64,
-    bytes: u64,
+    pub(super) bytes: u64,
 }
 
-/// Stores the folder at `root` as the writer's version. Gives what had to be skipped, and why.
-pub(super) fn store_folder(
-    writer: &mut Writer,
-    root: &Path,
-    metadata: &Metadata,
-    excluded: &GlobSet,
-) -> Result<Vec<String>> {
-    let (old, pack_size) =
-        (previous_files(writer)?, writer.layout.pack_size(&writer.job.owner.config));
-    if writer.layout.adoption.is_some() {
-        retire_touched(writer, root, &old, excluded);
-    }
-    let mut packer = Packer { writer, old, slots: HashMap::new(), pack: None, pack_size, bytes: 0 };
-    let mut entries =
-        vec![Entry { path: Vec::new(), attributes: metadata.into(), item: Item::Folder }];
-    let (mut pending, mut skipped) = (children(root, &[])?, Vec::new());
-    while let Some(path) = pending.pop() {
-        packer.writer.job.owner.go_on()?;
-        if excluded.is_match(as_path(&path)) {
-            continue;
-        }
-        match packer.visit(root, &path, &mut pending) {
-            Ok((metadata, item)) => {
-                entries.push(Entry { path, attributes: (&metadata).into(), item })
-            }
-            Err(error) if error.kind == Kind::Source => {
-                let shown = root.join(as_path(&path)).display().to_string();
-                let why = if error.message.contains(&shown) {
-                    error.message
-                } else {
-                    format!("{shown}: {error}")
-                };
-                packer.writer.job.observer.warn(&format!("skipped: {why}"));
-                skipped.push(why);
-            }
-            Err(error) => return Err(error),
-        }
-    }
-    packer.flush()?;
-    let files =
-        entries.iter().filter(|entry| matches!(entry.item, Item::File { .. })).count() as u64;
-    (writer.version.bytes, writer.version.content) = (packer.bytes, Content::Folder { files });
-    // What protects a file that could not be read must stay.
-    writer.version.supersedes = writer.version.adopted && skipped.is_empty();
-    let index = index::encode(&entries);
-    drop(entries);
-    let length = index.len() as u64;
-    writer.store(Id::random(), Input::new(&Memory::new(index), length), true).map(|()| skipped)
-}
-
-fn previous_files(writer: &Writer) -> Result<HashMap<Vec<u8>, Item>> {
-    let previous = writer
-        .previous
-        .as_ref()
-        .filter(|previous| matches!(previous.content, Content::Folder { .. }));
-    let head = previous
-        .and_then(|previous| previous.volumes.last())
-        .filter(|_| writer.version.adopted || !writer.reusable.is_empty());
-    let Some(volume) = head
-        .map(|&head| writer.job.owner.catalog.read(|tx| tx.volume(head)))
-        .transpose()?
-        .flatten()
-    else {
-        return Ok(HashMap::new());
+/// The index of the version before. It is empty if there is none, or if it cannot be had.
+fn previous_index(writer: &Writer) -> Result<Index> {
+    let Some(previous) = writer.previous.as_ref().filter(|previous| previous.is_folder()) else {
+        return Ok(Index::default());
     };
-    match index::fetch(writer.job, &volume, None, &Spool::new(writer.job.owner)?) {
-        Ok((entries, _)) => Ok(entries.into_iter().map(|entry| (entry.path, entry.item)).collect()),
+    match index::of(writer.job, previous) {
         Err(error) if matches!(error.kind, Kind::Damage | Kind::Incomplete) => {
             writer.job.observer.warn(&format!("{error}; so every file is stored anew"));
-            Ok(HashMap::new())
+            Ok(Index::default())
         }
-        Err(error) => Err(error),
+        outcome => outcome,
     }
 }
 
@@ -128,6 +67,7 @@ fn retire_touched(
     old: &HashMap<Vec<u8>, Item>,
     excluded: &GlobSet,
 ) {
+    let own_files = &writer.own_files;
     let mut kept: HashMap<u32, u64> = HashMap::new();
     for (name, item) in old {
         let (Item::File { extents, hash, stamp }, path) = (item, root.join(as_path(name))) else {
@@ -148,6 +88,7 @@ fn retire_touched(
         };
         let same = |now: Metadata| {
             now.is_file()
+                && own_files.recognise(&now).is_none()
                 && now.len() == length
                 && (*stamp == Some((&now).into()) || hash.is_none_or(has_its_hash))
         };
@@ -170,52 +111,62 @@ fn retire_touched(
     }
 }
 
-/// The paths in a folder, last name first.
-fn children(root: &Path, folder: &[u8]) -> Result<Vec<Vec<u8>>> {
-    let (path, slash) =
-        (root.join(as_path(folder)), if folder.is_empty() { &b""[..] } else { b"/" });
-    let child = |entry: std::io::Result<fs::DirEntry>| {
-        Ok([folder, slash, entry?.file_name().as_bytes()].concat())
-    };
-    let listed = fs::read_dir(&path)
-        .and_then(|entries| entries.map(child).collect::<std::io::Result<Vec<_>>>());
-    let mut paths = listed.map_err(|error| unreadable(&path, &error))?;
-    paths.sort_unstable_by(|a, b| b.cmp(a));
-    Ok(paths)
-}
-
-fn special(path: &Path) -> Error {
+pub(super) fn special(path: &Path) -> Error {
     Error::new(Kind::Source, format!("{} is a device, a pipe or a socket", path.display()))
 }
 
-impl Packer<'_, '_> {
-    fn visit(
-        &mut self,
+impl<'w, 'a> Packer<'w, 'a> {
+    /// For the folder at `root`, less what is `excluded`.
+    pub(super) fn new(
+        writer: &'w mut Writer<'a>,
         root: &Path,
-        path: &[u8],
-        pending: &mut Vec<Vec<u8>>,
-    ) -> Result<(Metadata, Item)> {
-        let full = root.join(as_path(path));
-        let metadata = full.symlink_metadata().map_err(|error| unreadable(&full, &error))?;
-        if metadata.is_dir() {
-            pending.extend(children(root, path)?);
-            Ok((metadata, Item::Folder))
-        } else if metadata.is_symlink() {
-            let target = fs::read_link(&full).map_err(|error| unreadable(&full, &error))?;
-            Ok((metadata, Item::Link(target.into_os_string().into_vec())))
-        } else if metadata.is_file() {
-            let old = self.old.remove(path);
-            let mut outcome = self.file(&full, path, &metadata, old.as_ref());
-            let tries = if metadata.len() < self.pack_size { TRIES } else { 1 };
-            for _ in 1..tries {
-                if outcome.as_ref().is_err_and(|error| error.kind == Kind::Source) {
-                    outcome = self.file(&full, path, &metadata, old.as_ref());
-                }
-            }
-            outcome.inspect(|(metadata, _)| self.bytes += metadata.len())
-        } else {
-            Err(special(&full))
+        excluded: &GlobSet,
+    ) -> Result<Packer<'w, 'a>> {
+        let Index { entries, skipped } = previous_index(writer)?;
+        let old = entries.into_iter().map(|entry| (entry.path, entry.item)).collect();
+        let skipped_before =
+            skipped.into_iter().filter_map(|skip| Some((skip.path, skip.last_stored?))).collect();
+        if writer.layout.adoption.is_some() {
+            retire_touched(writer, root, &old, excluded);
         }
+
+        let pack_size = writer.layout.pack_size(&writer.job.owner.config);
+        let slots = HashMap::new();
+        Ok(Packer { writer, old, skipped_before, slots, pack: None, pack_size, bytes: 0 })
+    }
+
+    /// The file with this `name` as it was last stored, if that can show rot.
+    pub(super) fn last_stored(&self, name: &[u8]) -> Option<Fingerprint> {
+        match self.old.get(name) {
+            Some(&Item::File { hash: Some(hash), stamp: Some(stamp), .. }) => {
+                Some(Fingerprint { stamp, hash })
+            }
+            _ => self.skipped_before.get(name).copied(),
+        }
+    }
+
+    /// Stores the file at `path`, which has this `name` in the folder. A small one that changes is
+    /// tried again.
+    pub(super) fn add_file(
+        &mut self,
+        path: &Path,
+        name: &[u8],
+        listed: &Metadata,
+    ) -> Result<(Metadata, Item)> {
+        let old = self.old.get(name).cloned();
+        let tries = if listed.len() < self.pack_size { TRIES } else { 1 };
+
+        let mut outcome = self.file(path, name, listed, old.as_ref());
+        for _ in 1..tries {
+            if outcome.as_ref().is_err_and(|error| error.kind == Kind::Source) {
+                outcome = self.file(path, name, listed, old.as_ref());
+            }
+        }
+
+        let (metadata, item) = outcome?;
+        self.old.remove(name);
+        self.bytes += metadata.len();
+        Ok((metadata, item))
     }
 
     fn slot(&mut self, volume: Id) -> u32 {
@@ -253,8 +204,7 @@ impl Packer<'_, '_> {
         listed: &Metadata,
         old: Option<&Item>,
     ) -> Result<(Metadata, Item)> {
-        let known =
-            if let Some(Item::File { hash, stamp, .. }) = old { hash.zip(*stamp) } else { None };
+        let known = self.last_stored(name);
         let old = match old {
             Some(Item::File { extents, hash, stamp }) => {
                 self.old_volumes(extents).map(|volumes| (extents, volumes, *hash, *stamp))
@@ -302,12 +252,12 @@ impl Packer<'_, '_> {
             if Stamp::from(&stat()?) == Stamp::from(&before) { Ok(()) } else { Err(changed(path)) }
         };
         let hash = hash_of(&source, length, |_, _| Ok(()))?;
-        if known.is_some_and(|(earlier, stamp)| stamp == Stamp::from(&before) && earlier != hash) {
+        if known.is_some_and(|known| known.stamp == Stamp::from(&before) && known.hash != hash) {
             return Err(Error::new(
                 Kind::Source,
                 format!(
                     "{} has other bytes than before but the same times, so it may have rotted; \
-                     compare it with the version before",
+                     compare it with an earlier version, and `touch` it if it is right",
                     path.display()
                 ),
             ));
@@ -367,7 +317,7 @@ impl Packer<'_, '_> {
         }
     }
 
-    fn flush(&mut self) -> Result<()> {
+    pub(super) fn flush(&mut self) -> Result<()> {
         let Some(Pack { id, spool, length, members }) =
             self.pack.take().filter(|pack| pack.length > 0)
         else {

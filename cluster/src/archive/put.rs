@@ -1,7 +1,8 @@
 //! `put`: stores a file, a folder or a stream as a new version of an archive.
 
+use std::ffi::OsString;
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,11 +12,12 @@ use serde::Serialize;
 use wire::Id;
 
 use super::layout::Layout;
-use super::pack;
+use super::producer::Producer;
+use super::walk;
 use super::writer::{Input, Writer};
-use crate::error::{Doing, Error, Result};
+use crate::error::{Error, Result};
 use crate::job::{Job, Observer, Throttle};
-use crate::model::{Content, Node, check_name};
+use crate::model::{Content, Coverage, Node, Shrink, check_name};
 use crate::owner::Owner;
 use crate::spool::{CHUNK, Spool, unreadable};
 use crate::survey;
@@ -23,6 +25,8 @@ use crate::survey;
 pub enum Source<'a> {
     Path(&'a Path),
     Stream(&'a mut dyn Read),
+    /// A program and its arguments. Its output is stored if it succeeds.
+    Command(&'a [OsString]),
 }
 
 /// What is left out comes from the config.
@@ -37,6 +41,8 @@ pub struct Put {
     pub parity: Option<u8>,
     /// Makes each of the `copies` a share, of which so many restore a volume.
     pub needed: Option<u8>,
+    /// Accept a version that has collapsed, or whose mount points are empty.
+    pub allow_shrink: bool,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -54,6 +60,8 @@ pub struct Stored {
     pub copies_wanted: u8,
     /// Each names a path, and why it was left out.
     pub skipped: Vec<String>,
+    /// It has next to nothing of the version before, and so pushes nothing out.
+    pub collapsed: bool,
 }
 
 impl Owner {
@@ -86,10 +94,14 @@ impl Owner {
                 .hint("see `holdfast put --help`"));
         }
         let layout = Layout { scheme, parity, copies, needed: put.needed, adoption: None };
-        self.write_version(&put.name, layout, nodes, observer, |writer| match source {
-            Source::Stream(stream) => store_stream(writer, stream).map(|()| Vec::new()),
+        let shrink = if put.allow_shrink { Shrink::Allowed } else { Shrink::Unremarked };
+        let coverage = Coverage { shrink, ..Coverage::default() };
+        let fill = |writer: &mut Writer| match source {
             Source::Path(path) => store_path(writer, path),
-        })
+            Source::Stream(stream) => store_stream(writer, stream),
+            Source::Command(command) => store_stream(writer, &mut Producer::start(command)?),
+        };
+        self.write_version(&put.name, layout, coverage, nodes, observer, fill)
     }
 
     /// Adds the version that `fill` writes. That gives the paths that it had to skip.
@@ -97,6 +109,7 @@ impl Owner {
         self: &Arc<Owner>,
         name: &str,
         layout: Layout,
+        coverage: Coverage,
         nodes: Vec<Node>,
         observer: &dyn Observer,
         fill: impl FnOnce(&mut Writer) -> Result<Vec<String>>,
@@ -105,8 +118,8 @@ impl Owner {
         self.worker()?;
         survey::sweep_abandoned(self)?;
         let throttle = Throttle::new(self.config.put_bandwidth);
-        let mut writer =
-            Writer::new(Job { owner: self, observer, throttle: &throttle }, name, layout, nodes)?;
+        let job = Job { owner: self, observer, throttle: &throttle };
+        let mut writer = Writer::new(job, name, layout, coverage, nodes)?;
         let mut skipped = Vec::new();
         let outcome = fill(&mut writer).map(|left_out| skipped = left_out);
         writer.finish(outcome)?;
@@ -120,6 +133,7 @@ impl Owner {
             copies: writer.fewest,
             copies_wanted: writer.layout.copies,
             skipped,
+            collapsed: writer.version.is_collapsed(),
         })
     }
 
@@ -143,9 +157,10 @@ impl Owner {
 
 fn store_path(writer: &mut Writer, path: &Path) -> Result<Vec<String>> {
     let kind = path.metadata().map_err(|error| unreadable(path, &error))?;
+    writer.own_files.refuse(path, &kind)?;
     writer.find_reusable()?;
     if kind.is_dir() {
-        return pack::store_folder(writer, path, &kind, &GlobSet::empty());
+        return walk::store_folder(writer, path, &kind, &GlobSet::empty());
     }
     if !kind.is_file() {
         return Err(Error::failed(format!("{} is neither a file nor a folder", path.display()))
@@ -169,13 +184,17 @@ fn store_path(writer: &mut Writer, path: &Path) -> Result<Vec<String>> {
     writer.seal(pieces.into_iter().map(|(id, _)| id).collect()).map(|()| Vec::new())
 }
 
-fn store_stream(writer: &mut Writer, stream: &mut dyn Read) -> Result<()> {
-    let (owner, reading) = (writer.job.owner, || "read standard input");
+fn store_stream(writer: &mut Writer, stream: &mut dyn Read) -> Result<Vec<String>> {
+    let owner = writer.job.owner;
+    // A producer's own failure comes through as it is.
+    let unread = |error: io::Error| {
+        error.downcast().unwrap_or_else(|error| Error::io("read the input", &error))
+    };
     let (mut stream, mut volumes) = (BufReader::with_capacity(CHUNK, stream), Vec::new());
     loop {
         let (spool, step, mut length) = (Spool::new(owner)?, writer.job.step("read", 0), 0);
         let ended = loop {
-            let arrived = stream.fill_buf().doing(reading)?;
+            let arrived = stream.fill_buf().map_err(unread)?;
             let taken =
                 arrived.len().min((writer.layout.pack_size(&owner.config) - length) as usize);
             if taken == 0 {
@@ -193,7 +212,8 @@ fn store_stream(writer: &mut Writer, stream: &mut dyn Read) -> Result<()> {
         writer.store(id, Input::new(&spool.window(length), length), ended && volumes.is_empty())?;
         volumes.push(id);
         if ended {
-            return writer.seal(volumes);
+            writer.seal(volumes)?;
+            return Ok(Vec::new());
         }
     }
 }

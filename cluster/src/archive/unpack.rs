@@ -19,11 +19,15 @@ pub(super) trait Fetch {
     fn fetch(&mut self, volume: u32, into: &dyn Medium) -> Result<()>;
 }
 
+/// A path as the index spells it.
+pub(super) fn plain_path(typed: &[u8]) -> Vec<u8> {
+    let names = typed.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."));
+    Vec::from_iter(names).join(&b'/')
+}
+
 /// The entries at and below `wanted`, with that as their root.
 pub(super) fn select(entries: Vec<Entry>, wanted: &[u8]) -> Vec<Entry> {
-    let parts = wanted.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b"."));
-    let wanted = Vec::from_iter(parts).join(&b'/');
-    let rebase = |entry: Entry| match entry.path.strip_prefix(&wanted[..])? {
+    let rebase = |entry: Entry| match entry.path.strip_prefix(wanted)? {
         _ if wanted.is_empty() => Some(entry),
         [] => Some(Entry { path: Vec::new(), ..entry }),
         [b'/', rest @ ..] => Some(Entry { path: rest.to_vec(), ..entry }),

@@ -26,6 +26,13 @@ pub struct VersionInfo {
     pub scheme: String,
     /// As in "2 copies".
     pub kind: String,
+    pub collapsed: bool,
+    /// The first few of the paths that it had to skip, and the number of them all.
+    pub skipped: Vec<String>,
+    pub skipped_count: u64,
+    /// What it lacks, as the rest of a sentence about it.
+    #[serde(skip)]
+    pub lack: Option<String>,
 }
 
 /// What to remove from an archive.
@@ -60,21 +67,24 @@ impl Owner {
             let (scheme, kind) =
                 first.map(|volume| (volume.scheme.to_string(), volume.kind())).unwrap_or_default();
             let kind = if version.adopted { "adopted".into() } else { kind };
-            let (content, files) = match version.content {
-                Content::File(_) => ("file", 1),
-                Content::Stream => ("stream", 1),
-                Content::Folder { files } => ("folder", files),
+            let content = match version.content {
+                Content::File(_) => "file",
+                Content::Stream => "stream",
+                Content::Folder { .. } => "folder",
             };
-            let Version { archive, number, created, bytes, .. } = version;
             Ok(VersionInfo {
-                archive,
-                version: number,
-                created,
-                bytes,
+                version: version.number,
+                created: version.created,
+                bytes: version.bytes,
                 content,
-                files,
+                files: version.files(),
                 scheme,
                 kind,
+                collapsed: version.is_collapsed(),
+                lack: version.lack(),
+                skipped: version.coverage.first_skipped,
+                skipped_count: version.coverage.skipped,
+                archive: version.archive,
             })
         };
         self.catalog.read(|tx| {

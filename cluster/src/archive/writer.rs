@@ -14,13 +14,14 @@ use wire::{Id, Member, PeerId};
 
 use super::index::Stamp;
 use super::layout::Layout;
+use super::own_files::OwnFiles;
 use crate::audit::audit_all;
 use crate::catalog::{Entry, Tx};
 use crate::decide::placement;
 use crate::decide::rules::Rules;
 use crate::error::{Error, Kind, Result};
 use crate::job::Job;
-use crate::model::{Content, Node, Share, Version, Volume};
+use crate::model::{Content, Coverage, Node, Share, Shrink, Version, Volume};
 use crate::remote::is_away;
 use crate::spool::{self, Original, Spool, Window, changed, torn, unreadable};
 use crate::survey;
@@ -49,7 +50,8 @@ pub(super) struct Writer<'a> {
     worker: Id,
     /// The version so far.
     pub(super) version: Version,
-    /// The version before, and those of its volumes that can serve again.
+    pub(super) own_files: OwnFiles,
+    /// The last version that did not collapse, and those of its volumes that can serve again.
     pub(super) previous: Option<Version>,
     pub(super) reusable: HashMap<Id, Volume>,
     next_number: u32,
@@ -64,54 +66,80 @@ pub(super) struct Writer<'a> {
     pub(super) new_bytes: u64,
 }
 
+/// Whether a new version is measured against this one, and builds on it. Not every release marked
+/// the empty versions that it stored.
+fn is_yardstick(version: &Version) -> bool {
+    match version.coverage.shrink {
+        Shrink::Collapsed => false,
+        Shrink::Allowed => true,
+        Shrink::Unremarked => version.bytes > 0 || version.is_folder() && version.files() > 0,
+    }
+}
+
 impl<'a> Writer<'a> {
     pub(super) fn new(
         job: Job<'a>,
         archive: &str,
         layout: Layout,
+        coverage: Coverage,
         nodes: Vec<Node>,
     ) -> Result<Writer<'a>> {
-        let worker = job.owner.worker()?.id;
-        job.owner.catalog.read(|tx| {
-            let (previous, volumes) = (tx.versions(archive)?.pop(), tx.volumes_of(archive)?);
+        let owner = job.owner;
+        let worker = owner.worker()?.id;
+        owner.catalog.read(|tx| {
+            let mut earlier = tx.versions(archive)?;
             let adopted = layout.adoption.is_some();
-            if previous.as_ref().is_some_and(|previous| previous.adopted != adopted) {
+            if earlier.last().is_some_and(|last| last.adopted != adopted) {
                 let made_by = if adopted { "put" } else { "adopt" };
                 return Err(Error::failed(format!("{archive:?} was made by `holdfast {made_by}`"))
                     .hint("choose another name"));
             }
-            let next_number = volumes.iter().map(|volume| volume.number + 1).max().unwrap_or(0);
+
+            let last = earlier.last();
             let version = Version {
                 id: Id::random(),
                 archive: archive.to_owned(),
-                number: previous.as_ref().map_or(1, |previous| previous.number + 1),
-                created: Time::now()
-                    .max(Time(previous.as_ref().map_or(0, |previous| previous.created.0 + 1))),
+                number: last.map_or(1, |last| last.number + 1),
+                created: Time::now().max(Time(last.map_or(0, |last| last.created.0 + 1))),
                 bytes: 0,
                 content: Content::Stream,
                 volumes: Vec::new(),
                 adopted,
                 supersedes: false,
+                coverage,
             };
-            let (stored, fewest) = (tx.stored_bytes()?, layout.copies);
-            let (reusable, failed, begun, holders, new_bytes) = Default::default();
+
+            earlier.retain(is_yardstick);
+            let volumes = tx.volumes_of(archive)?;
             Ok(Writer {
                 job,
-                layout,
                 worker,
                 version,
-                previous,
-                reusable,
-                next_number,
+                own_files: OwnFiles::find(&owner.home, &owner.config),
+                previous: earlier.pop(),
+                reusable: HashMap::new(),
+                next_number: volumes.iter().map(|volume| volume.number + 1).max().unwrap_or(0),
                 nodes,
-                stored,
-                failed,
-                begun,
-                holders,
-                fewest,
-                new_bytes,
+                stored: tx.stored_bytes()?,
+                failed: Vec::new(),
+                begun: Vec::new(),
+                holders: BTreeSet::new(),
+                fewest: layout.copies,
+                new_bytes: 0,
+                layout,
             })
         })
+    }
+
+    /// Marks a version that has collapsed, before its record goes to the nodes.
+    fn judge_version(&mut self) {
+        let version = &mut self.version;
+        let shrunk = self.previous.as_ref().is_some_and(|before| version.has_shrunk_from(before));
+        if shrunk && version.coverage.shrink != Shrink::Allowed {
+            version.coverage.shrink = Shrink::Collapsed;
+        }
+        version.supersedes =
+            version.adopted && version.coverage.skipped == 0 && !version.is_collapsed();
     }
 
     /// Finds the volumes of the version before that can serve again. Each must pass a round
@@ -185,7 +213,10 @@ impl<'a> Writer<'a> {
             (self.version.archive.clone(), self.next_number, Digest::from(&blake3::Hasher::new()));
         let mut volume =
             Volume { id, archive, number, geometry, hash, scheme, copies, spread, adopted };
-        self.version.volumes.extend(last.then_some(id));
+        if last {
+            self.version.volumes.push(id);
+            self.judge_version();
+        }
         self.begun.push(id);
         let mut holders: Vec<PeerId> = Vec::new();
         if let Some(spread) = spread {
@@ -442,8 +473,13 @@ impl<'a> Writer<'a> {
                     "stored {:?} version {number}, {size}, under {}",
                     version.archive, self.layout.scheme
                 );
-                tx.log(Entry::new(Level::Info, "stored", message).archive(&version.archive))
-                    .map(|()| number)
+                tx.log(Entry::new(Level::Info, "stored", message).archive(&version.archive))?;
+                if let Some(lack) = version.lack() {
+                    let message = format!("{:?} version {number} {lack}", version.archive);
+                    let entry = Entry::new(Level::Warning, "incomplete", message);
+                    tx.log(entry.archive(&version.archive))?;
+                }
+                Ok(number)
             })
         });
         // A commit whose reply was lost may have entered the version after all, so the catalog decides.

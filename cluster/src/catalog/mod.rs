@@ -76,7 +76,7 @@ impl Catalog {
         runtime: &Handle,
         create: bool,
     ) -> Result<Catalog> {
-        let path = home.dir().join("catalog.db");
+        let path = home.catalog_path();
         let (database, presence) = match &config.catalog {
             Some(url) => (
                 Database::Shared(Box::new(Server::new(url, config.lease, runtime.clone())?)),

@@ -1,0 +1,84 @@
+//! Holdfast's own folders and files, which a walk must never open.
+//!
+//! Closing any handle on a SQLite file drops all of this process's locks on it, and another
+//! process may then delete the log from under us. A home that was restored from such a backup would
+//! also spend its precomputed challenges a second time.
+
+use std::collections::HashMap;
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::home::Home;
+
+/// One file or folder, under whatever name or mount it is met.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Inode {
+    device: u64,
+    number: u64,
+}
+
+impl From<&Metadata> for Inode {
+    fn from(file: &Metadata) -> Inode {
+        Inode { device: file.dev(), number: file.ino() }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Own {
+    Home,
+    Spool,
+    Catalog,
+}
+
+impl Own {
+    /// Says what `path` is.
+    pub(super) fn describe(self, path: &Path) -> String {
+        let what = match self {
+            Own::Home => "home",
+            Own::Spool => "spool",
+            Own::Catalog => "catalog",
+        };
+        format!("{} is Holdfast's own {what}", path.display())
+    }
+}
+
+pub(super) struct OwnFiles(HashMap<Inode, Own>);
+
+impl OwnFiles {
+    /// The catalog must be open, so that its log exists.
+    pub(super) fn find(home: &Home, config: &Config) -> OwnFiles {
+        let mut paths = Vec::from_iter(config.spool.clone().map(|spool| (spool, Own::Spool)));
+        paths.push((home.dir().to_owned(), Own::Home));
+
+        // The catalog may be a link, and SQLite keeps its log beside the file itself.
+        if let Ok(catalog) = home.catalog_path().canonicalize() {
+            for suffix in ["", "-wal", "-shm"] {
+                let mut name = catalog.clone().into_os_string();
+                name.push(suffix);
+                paths.push((name.into(), Own::Catalog));
+            }
+        }
+
+        let found = paths
+            .into_iter()
+            .filter_map(|(path, own)| Some((Inode::from(&path.metadata().ok()?), own)));
+        OwnFiles(found.collect())
+    }
+
+    pub(super) fn recognise(&self, file: &Metadata) -> Option<Own> {
+        self.0.get(&file.into()).copied()
+    }
+
+    /// Fails if what the user has named is one of them.
+    pub(super) fn refuse(&self, path: &Path, file: &Metadata) -> Result<()> {
+        let Some(own) = self.recognise(file) else { return Ok(()) };
+        let hint = match own {
+            Own::Spool => "set `spool` in holdfast.toml to a folder of its own",
+            _ => "keep a copy of the key instead: `holdfast recover` rebuilds the rest",
+        };
+        Err(Error::failed(format!("{}, and is never stored", own.describe(path))).hint(hint))
+    }
+}
