@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 
 use por::{Prepared, Refusal, Shape, Stored};
-use wire::{Amiss, Mirror, Reply, Request};
+use wire::{Amiss, FilePage, Mirror, Reply, Request};
 
 struct Numbered(Shape);
 
@@ -40,6 +40,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for amiss in Amiss::list_from_bytes(bytes).unwrap_or_default() {
         assert!(stays_below(&amiss.member.path));
     }
+    assert!(FilePage::from_bytes(bytes).unwrap_or_default().0.iter().all(|path| stays_below(path)));
     let Some(request) = wire::decode::<Request>(bytes) else { return };
     assert_eq!(wire::decode(&wire::encode(&request, 0)[8..]), Some(request.clone()));
     if let Request::Challenge { target, challenge } = request {

@@ -211,6 +211,8 @@ impl Session {
                     | Request::Read { .. }
                     | Request::Manifest { .. }
                     | Request::Inspect { .. }
+                    | Request::Record { .. }
+                    | Request::MirrorFiles { .. }
             );
         let _transfer =
             heavy.then(|| self.allowance.transfers.try_acquire()).transpose().map_err(|_| {
@@ -277,6 +279,19 @@ fn simple(
             store.delete(owner, replica)?;
             tracing::info!(%owner, %replica, "deleted a replica");
             Reply::Done
+        }
+        Request::Records { after } => Reply::Listing(store.records(owner, after)?),
+        Request::Record { record } => return Ok((Reply::Done, store.record(owner, record)?)),
+        Request::AddRecord { record } => {
+            store.add_record(owner, record, body)?;
+            Reply::Done
+        }
+        Request::RemoveRecord { record } => {
+            store.remove_record(owner, record)?;
+            Reply::Done
+        }
+        Request::MirrorFiles { replica, after } => {
+            return Ok((Reply::Done, store.mirror_files(owner, replica, &after)?));
         }
         _ => return Err(Denial::new(Reason::Invalid, "that message cannot begin a request")),
     };

@@ -24,7 +24,7 @@ pub use frame::Channel;
 pub use id::{Id, Target, fill_random, random};
 pub use identity::{Identity, PeerId};
 pub use message::{Denial, GuestRequest, Reason, Reply, Request};
-pub use mirror::{Amiss, Member, Mirror, is_plain};
+pub use mirror::{Amiss, FilePage, Member, Mirror, is_plain};
 pub use pass::{Pass, Terms};
 pub use quic::{Farewell, Listener, listen, peer};
 pub use ticket::{Address, Ticket};

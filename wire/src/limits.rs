@@ -14,6 +14,10 @@ pub const PARCEL_BLOCKS: u32 = 256;
 pub const READ_RANGES: usize = 1024;
 /// Replica ids in one page of a listing.
 pub const PAGE: usize = 1000;
+/// Bytes of paths in one page of a mirror's files.
+pub const FILE_PAGE: usize = 1 << 20;
+/// Bytes of records that an owner may have even past the quota, so that `rm` works on a full node.
+pub const FREE_RECORDS: u64 = 1 << 20;
 /// Blocks in a replica. A 64 GiB volume has 19.2 million.
 pub const REPLICA_BLOCKS: u64 = 20_000_000;
 /// Copies of its manifest that a replica may gather, so that appending cannot fill a node.

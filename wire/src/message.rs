@@ -76,6 +76,28 @@ pub enum Request {
         replica: Id,
         offset: u64,
     },
+    /// Answered by `Listing`: the owner's sealed records, in order, one page. A node from before
+    /// these last requests denies each of them as `Invalid`.
+    Records {
+        after: Option<Id>,
+    },
+    /// Answered by `Done`, whose body is the record.
+    Record {
+        record: Id,
+    },
+    /// The body is the record. One that is there already stays as it is.
+    AddRecord {
+        record: Id,
+    },
+    RemoveRecord {
+        record: Id,
+    },
+    /// Answered by `Done`, whose body is a page of the files in an adopted replica's folder,
+    /// whether or not they are its own. An empty page is the last.
+    MirrorFiles {
+        replica: Id,
+        after: Vec<u8>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

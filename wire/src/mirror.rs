@@ -73,3 +73,19 @@ impl Amiss {
             .filter(|list: &Vec<Amiss>| list.iter().all(|amiss| is_plain(&amiss.member.path)))
     }
 }
+
+/// Paths of files below a mirrored folder, in order, name by name.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct FilePage(pub Vec<Vec<u8>>);
+
+impl FilePage {
+    pub fn to_bytes(&self) -> Vec<u8> {
+        postcard::to_extend(self, Vec::new()).expect("a list always serializes")
+    }
+
+    /// `None` unless every path is plain.
+    pub fn from_bytes(bytes: &[u8]) -> Option<FilePage> {
+        let page: FilePage = postcard::from_bytes(bytes).ok()?;
+        page.0.iter().all(|path| is_plain(path)).then_some(page)
+    }
+}

@@ -19,7 +19,7 @@ pub(crate) trait Backend: Send + Sync {
         1
     }
     fn free_bytes(&self) -> io::Result<Option<u64>>;
-    /// Bytes in all finished replicas.
+    /// Bytes in all finished replicas, and in all records.
     fn used_bytes(&self) -> io::Result<u64>;
     fn replicas(&self, owner: PeerId) -> io::Result<Vec<Id>>;
     /// The names of a finished replica's parts, or `NotFound`.
@@ -29,6 +29,17 @@ pub(crate) trait Backend: Send + Sync {
     fn add(&self, place: Place, part: &str, bytes: &[u8]) -> io::Result<()>;
     fn draft(&self, place: Place) -> io::Result<Box<dyn Draft>>;
     fn remove(&self, place: Place) -> io::Result<()>;
+
+    fn records(&self, owner: PeerId) -> io::Result<Vec<StoredRecord>>;
+    fn open_record(&self, owner: PeerId, record: Id) -> io::Result<Box<dyn Object>>;
+    /// Durably, whole or not at all.
+    fn add_record(&self, owner: PeerId, record: Id, bytes: &[u8]) -> io::Result<()>;
+    fn remove_record(&self, owner: PeerId, record: Id) -> io::Result<()>;
+}
+
+pub(crate) struct StoredRecord {
+    pub(crate) id: Id,
+    pub(crate) bytes: u64,
 }
 
 pub(crate) trait Object: Send + Sync {

@@ -21,7 +21,7 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 use wire::{Id, PeerId, limits};
 
-use super::backend::{Backend, Draft, Object, Place, marker};
+use super::backend::{Backend, Draft, Object, Place, StoredRecord, marker};
 
 const UNFINISHED: &str = "unfinished";
 /// A store takes at most 10,000 parts, of at least 5 MiB.
@@ -116,6 +116,10 @@ impl Bucket {
 
     fn part(&self, place: Place, part: &str) -> Path {
         self.key(format_args!("replicas/{}/{}/{part}", place.owner, place.replica))
+    }
+
+    fn record(&self, owner: PeerId, record: Id) -> Path {
+        self.key(format_args!("records/{owner}/{record}"))
     }
 
     fn put(&self, key: &Path, bytes: Vec<u8>) -> io::Result<()> {
@@ -215,7 +219,9 @@ impl Backend for Bucket {
     }
 
     fn used_bytes(&self) -> io::Result<u64> {
-        Ok(self.list(&self.key("replicas"))?.iter().map(|object| object.size).sum())
+        let replicas = self.list(&self.key("replicas"))?;
+        let records = self.list(&self.key("records"))?;
+        Ok(replicas.iter().chain(&records).map(|object| object.size).sum())
     }
 
     fn replicas(&self, owner: PeerId) -> io::Result<Vec<Id>> {
@@ -262,6 +268,26 @@ impl Backend for Bucket {
 
     fn remove(&self, place: Place) -> io::Result<()> {
         self.unsettle(place).and_then(|_unsettled| self.erase(place))
+    }
+
+    fn records(&self, owner: PeerId) -> io::Result<Vec<StoredRecord>> {
+        let record = |object: &ObjectMeta| {
+            Some(StoredRecord { id: object.location.filename()?.parse().ok()?, bytes: object.size })
+        };
+        let objects = self.list(&self.key(format_args!("records/{owner}")))?;
+        Ok(objects.iter().filter_map(record).collect())
+    }
+
+    fn open_record(&self, owner: PeerId, record: Id) -> io::Result<Box<dyn Object>> {
+        Ok(Box::new((self.clone(), self.record(owner, record))))
+    }
+
+    fn add_record(&self, owner: PeerId, record: Id, bytes: &[u8]) -> io::Result<()> {
+        self.put(&self.record(owner, record), bytes.to_vec())
+    }
+
+    fn remove_record(&self, owner: PeerId, record: Id) -> io::Result<()> {
+        self.wait(self.0.store.delete(&self.record(owner, record)))
     }
 }
 

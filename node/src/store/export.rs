@@ -11,9 +11,10 @@ use std::str::FromStr;
 
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
-use wire::{Amiss, Denial, Member, Mirror, Reason};
+use wire::{Amiss, Denial, FilePage, Member, Mirror, Reason};
 
 use super::backend::{Object, is_damage};
+use super::census;
 
 /// `NAME=DIR`.
 #[derive(Clone, Debug)]
@@ -195,6 +196,15 @@ impl Mirrored {
             );
         }
         Ok(amiss)
+    }
+
+    /// A page of all the files in the mirrored folder.
+    pub(super) fn files(&self, after: &[u8]) -> Result<FilePage, Denial> {
+        let folder = Path::new(".").join(&self.members.mirror.folder);
+        match open_below(&self.root, &folder, OFlags::RDONLY | OFlags::DIRECTORY, Mode::empty()) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(FilePage::default()),
+            opened => census::page(&opened.map_err(unavailable)?, after).map_err(unavailable),
+        }
     }
 
     /// Puts right bytes back into the files, making those that are gone.

@@ -1,4 +1,4 @@
-//! Replicas in a folder: `replicas/OWNER/REPLICA/PART`.
+//! Replicas in a folder: `replicas/OWNER/REPLICA/PART`, beside `records/OWNER/RECORD`.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use tempfile::{NamedTempFile, TempDir};
 use wire::{Id, PeerId};
 
-use super::backend::{Backend, Draft, MARKER_START, Object, Place, marker};
+use super::backend::{Backend, Draft, MARKER_START, Object, Place, StoredRecord, marker};
 
 /// The absence of this file means that the disk is away.
 const MARKER: &str = "store";
@@ -88,6 +88,10 @@ impl Files {
         self.root.join(format!("replicas/{}/{}", place.owner, place.replica))
     }
 
+    fn records_of(&self, owner: PeerId) -> PathBuf {
+        self.root.join(format!("records/{owner}"))
+    }
+
     /// The folder for what is not finished, and for what is being deleted.
     fn incoming(&self) -> io::Result<PathBuf> {
         self.check()?;
@@ -116,7 +120,7 @@ impl Backend for Files {
     }
 
     fn used_bytes(&self) -> io::Result<u64> {
-        size_below(&self.root.join("replicas"))
+        Ok(size_below(&self.root.join("replicas"))? + size_below(&self.root.join("records"))?)
     }
 
     fn replicas(&self, owner: PeerId) -> io::Result<Vec<Id>> {
@@ -151,6 +155,32 @@ impl Backend for Files {
             Err(error) if error.kind() == ErrorKind::StorageFull => fs::remove_dir_all(path),
             Err(error) => Err(error),
         }
+    }
+
+    fn records(&self, owner: PeerId) -> io::Result<Vec<StoredRecord>> {
+        let record = |entry: &fs::DirEntry| {
+            let id = entry.file_name().to_str()?.parse().ok()?;
+            Some(StoredRecord { id, bytes: entry.metadata().map_or(0, |file| file.len()) })
+        };
+        Ok(entries(&self.records_of(owner))?.iter().filter_map(record).collect())
+    }
+
+    fn open_record(&self, owner: PeerId, record: Id) -> io::Result<Box<dyn Object>> {
+        Ok(Box::new(File::open(self.records_of(owner).join(record.to_string()))?))
+    }
+
+    fn add_record(&self, owner: PeerId, record: Id, bytes: &[u8]) -> io::Result<()> {
+        let scratch = self.incoming()?;
+        let folder = self.records_of(owner);
+        if !folder.is_dir() {
+            ensure_folder(parent(&folder))?;
+            ensure_folder(&folder)?;
+        }
+        write_through(&scratch, &folder.join(record.to_string()), bytes)
+    }
+
+    fn remove_record(&self, owner: PeerId, record: Id) -> io::Result<()> {
+        fs::remove_file(self.records_of(owner).join(record.to_string()))
     }
 }
 

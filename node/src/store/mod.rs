@@ -5,9 +5,11 @@
 
 mod backend;
 mod bucket;
+mod census;
 mod export;
 mod files;
 mod patch;
+mod records;
 mod replica;
 mod upload;
 
@@ -16,7 +18,7 @@ use std::io;
 use std::sync::Arc;
 
 pub(crate) use backend::Backend;
-use backend::Place;
+use backend::{Object, Place};
 pub(crate) use bucket::Bucket;
 pub use export::Export;
 use export::{Members, Mirrored};
@@ -87,13 +89,19 @@ impl Store {
     }
 
     pub(crate) fn list(&self, owner: PeerId, after: Option<Id>) -> Result<Vec<Id>, Denial> {
-        let listed =
-            self.backend.replicas(owner).and_then(|all| self.backend.check().map(|()| all));
-        let mut replicas = listed.map_err(|error| Denial::new(Reason::Unavailable, error))?;
-        replicas.retain(|&replica| Some(replica) > after);
-        replicas.sort_unstable();
-        replicas.truncate(limits::PAGE);
-        Ok(replicas)
+        self.page(self.backend.replicas(owner), after)
+    }
+
+    /// One page of what was `listed`, unless the disk is away and merely looked empty.
+    fn page(&self, listed: io::Result<Vec<Id>>, after: Option<Id>) -> Result<Vec<Id>, Denial> {
+        let unavailable = |error: io::Error| Denial::new(Reason::Unavailable, error);
+        let mut ids = listed.map_err(unavailable)?;
+        self.backend.check().map_err(unavailable)?;
+
+        ids.retain(|&id| Some(id) > after);
+        ids.sort_unstable();
+        ids.truncate(limits::PAGE);
+        Ok(ids)
     }
 
     fn parts(&self, place: Place) -> Result<Vec<String>, Denial> {
@@ -139,6 +147,15 @@ impl Store {
 
     pub(crate) fn inspect(&self, owner: PeerId, replica: Id) -> Result<Vec<u8>, Denial> {
         Ok(wire::Amiss::list_to_bytes(&self.mirrored(Place { owner, replica })?.inspect()?))
+    }
+
+    pub(crate) fn mirror_files(
+        &self,
+        owner: PeerId,
+        replica: Id,
+        after: &[u8],
+    ) -> Result<Vec<u8>, Denial> {
+        Ok(self.mirrored(Place { owner, replica })?.files(after)?.to_bytes())
     }
 
     pub(crate) fn write_back(
@@ -201,8 +218,12 @@ impl Store {
     }
 
     fn small_part(&self, place: Place, part: &str) -> Result<Vec<u8>, Denial> {
+        self.read_small(self.backend.open(place, part))
+    }
+
+    fn read_small(&self, opened: io::Result<Box<dyn Object>>) -> Result<Vec<u8>, Denial> {
         let read = || {
-            let object = self.backend.open(place, part)?;
+            let object = opened?;
             // Nearly all are tiny, and clearing room for the largest would cost more than the read.
             let mut bytes = vec![0; 8 << 10];
             let mut length = object.read_at(0, &mut bytes)?;

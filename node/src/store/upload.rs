@@ -99,7 +99,7 @@ pub(crate) struct Upload {
 }
 
 /// A failed write is a full or an absent disk, and never missing data.
-fn blame_write(backend: &dyn Backend, error: &io::Error) -> Denial {
+pub(super) fn blame_write(backend: &dyn Backend, error: &io::Error) -> Denial {
     match blame(backend, error) {
         denial if denial.reason == Reason::Missing => Denial::new(Reason::Unavailable, error),
         denial => denial,
