@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use subtle::ConstantTimeEq;
 
-use crate::challenge::{Basis, Challenge};
+use crate::challenge::{Basis, Challenge, MAX_SPAN};
 use crate::check::{Check, Expected, Precomputer, PublicKey};
 use crate::extract::{Extraction, Oracle};
 use crate::inner::Inner;
@@ -219,6 +219,14 @@ impl Replica {
     /// A random challenge that spends nothing, and whose answer may be impossible to check.
     pub fn probe(&self, seed: &Seed) -> Challenge {
         self.inner.challenge(self.shape, &mut Stream::new(seed))
+    }
+
+    /// Under a tagged scheme: a challenge about as many blocks from `first` as one can span. A right
+    /// answer shows that the node has every one of them.
+    pub fn span(&self, first: u64, seed: &Seed) -> Challenge {
+        let count = self.shape.blocks().saturating_sub(first).min(MAX_SPAN.into());
+        let basis = Basis::Span { first: first as u32, count: count as u32 };
+        Challenge { basis, nonce: u128::from_le_bytes(Stream::new(seed).array()) }
     }
 
     /// `expected` is what was precomputed for the challenge, under a scheme that does so.

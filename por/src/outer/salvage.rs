@@ -49,6 +49,7 @@ pub struct Salvage<'a> {
     trust: Vec<AtomicU8>,
     corrected: AtomicU64,
     overruled: AtomicU64,
+    rebuilt: AtomicU64,
     /// The blocks at the start that came in order, with not one of them damaged.
     flawless: AtomicU64,
     /// Has been fed the start of the data, as far as that came in order and has not changed since.
@@ -72,6 +73,7 @@ impl<'a> Salvage<'a> {
             trust,
             corrected: AtomicU64::new(0),
             overruled: AtomicU64::new(0),
+            rebuilt: AtomicU64::new(0),
             flawless: AtomicU64::new(0),
             hasher: Mutex::new(code.hasher()),
         }
@@ -113,6 +115,23 @@ impl<'a> Salvage<'a> {
     /// Data blocks that decoding has changed or filled.
     pub fn corrected(&self) -> u64 {
         self.corrected.load(Relaxed)
+    }
+
+    /// Blocks, parity too, that decoding has changed or filled.
+    pub fn rebuilt(&self) -> u64 {
+        self.rebuilt.load(Relaxed)
+    }
+
+    /// How many of `blocks` are absent, or known to be in doubt.
+    pub fn unsound(&self, blocks: Range<u64>) -> u64 {
+        blocks.filter(|&block| self.trust(block) <= Trust::Doubtful).count() as u64
+    }
+
+    /// Forgets every block.
+    pub fn reset(&self) {
+        (0..self.geometry().blocks()).for_each(|block| self.set_trust(block, Trust::Absent));
+        self.rebuilt.store(0, Relaxed);
+        self.hasher.lock().reset();
     }
 
     /// Blocks that were held, and that decoding has found wrong.
@@ -206,7 +225,7 @@ impl<'a> Salvage<'a> {
     }
 
     /// Whether the verified blocks alone determine every stripe.
-    pub(crate) fn is_determined(&self) -> io::Result<bool> {
+    pub fn is_determined(&self) -> io::Result<bool> {
         let determined = AtomicBool::new(true);
         self.code.for_each_batch(|_, stripes, runs| {
             let enough = self.unproven(&stripes, &runs).iter().all(|open| open.len() <= CHECKS);
@@ -232,6 +251,25 @@ impl<'a> Salvage<'a> {
             Ok(true)
         })?;
         self.is_whole()
+    }
+
+    /// Decodes as if no block had been verified, for a valid tag can come from a stolen key or from
+    /// bad memory. If that fails too, every block is trusted as it was before.
+    pub fn decode_without_tags(&self) -> io::Result<bool> {
+        let before = Vec::from_iter((0..self.geometry().blocks()).map(|block| self.trust(block)));
+        for (block, trust) in (0..).zip(&before) {
+            match trust {
+                Trust::Verified => self.set_trust(block, Trust::Unchecked),
+                Trust::Decoded => self.set_trust(block, Trust::Doubtful),
+                _ => {}
+            }
+        }
+
+        let is_whole = self.decode()?;
+        if !is_whole {
+            (0..).zip(before).for_each(|(block, trust)| self.set_trust(block, trust));
+        }
+        Ok(is_whole)
     }
 
     /// For each of `stripes`, its symbols that are not certain. Parity that a shorter code
@@ -281,6 +319,7 @@ impl<'a> Salvage<'a> {
                 kernel::xor(&mut bytes, word[position]);
                 self.write(block, &bytes)?;
                 self.overruled.fetch_add(u64::from(trust != Trust::Absent), Relaxed);
+                self.rebuilt.fetch_add(1, Relaxed);
                 self.corrected.fetch_add(u64::from(position < MESSAGE), Relaxed);
             }
             self.set_trust(
