@@ -1,13 +1,19 @@
 //! The way in for the fuzz targets.
 
 use crate::archive::index;
+use crate::ledger::Record;
 use crate::manifest::Manifest;
 
 pub fn stored_forms(bytes: &[u8]) {
     let key = por::Key::new([1; 32]);
     assert!(Manifest::open(&key, &[b"HFM1", bytes].concat()).is_none());
-    if let Ok(manifest) = serde_json::from_slice::<Manifest>(bytes) {
+    if let Ok(manifest) = serde_json::from_slice::<Manifest>(bytes)
+        && manifest.volume.stands_for_one_at_most()
+    {
         assert_eq!(Manifest::open(&key, &manifest.seal(&key)), Some(manifest));
+    }
+    if let Some(record) = Record::from_bytes(bytes) {
+        assert_eq!(Record::from_bytes(&record.to_bytes()), Some(record));
     }
     for entry in index::decode(&[b"HFI1", bytes].concat()).unwrap_or_default().entries {
         let mut names = index::as_path(&entry.path).components();

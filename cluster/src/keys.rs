@@ -72,6 +72,24 @@ impl Keys {
         self.master.derive("manifest", &replica.0)
     }
 
+    /// Seals a record.
+    pub(crate) fn record(&self, record: Id) -> Key {
+        self.master.derive("record", &record.0)
+    }
+
+    /// Records that say the same have the same id, on every node and from every home.
+    pub(crate) fn record_id(&self, contents: &[u8]) -> Id {
+        let mut id = [0; 16];
+        let mut hasher = self.master.derive("record ids", &[]).hasher();
+        hasher.update(contents).finalize_xof().fill(&mut id);
+        Id(id)
+    }
+
+    /// Whether these are a third party's, who may do nothing but challenge.
+    pub(crate) fn are_a_guests(&self) -> bool {
+        !self.granted.is_empty()
+    }
+
     /// The seed of a batch of challenges. The catalog holds only `batch`, so reading the catalog
     /// tells nothing about challenges to come.
     pub(crate) fn challenges(&self, batch: Id) -> Seed {

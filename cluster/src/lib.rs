@@ -7,6 +7,7 @@ mod audit;
 mod catalog;
 mod config;
 mod decide;
+mod envelope;
 mod error;
 #[cfg(fuzzing)]
 pub mod fuzz;
@@ -14,6 +15,7 @@ mod grant;
 mod home;
 mod job;
 mod keys;
+mod ledger;
 mod manage;
 mod manifest;
 mod model;

@@ -37,7 +37,7 @@ pub(crate) struct Node {
     /// The name was made up by `recover`, and gives way to one found in a manifest.
     #[serde(default)]
     pub(crate) nameless: bool,
-    /// It may hold replicas that the catalog has never heard of.
+    /// It has not been listed since `recover` or `node add`, so the view is partial.
     #[serde(default)]
     pub(crate) unsurveyed: bool,
     /// Replicas there that are unknown and have no readable manifest.
@@ -49,6 +49,9 @@ pub(crate) struct Node {
     /// keeps new ones away until it is acknowledged.
     #[serde(default)]
     pub(crate) condemned: Option<Condemnation>,
+    /// It was given the marks up to this serial, and was listed afterwards.
+    #[serde(default)]
+    pub(crate) told: i64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -57,6 +60,7 @@ pub(crate) struct Contact {
     pub(crate) last: Option<Time>,
     pub(crate) latency_ms: Option<f64>,
     pub(crate) free_bytes: Option<u64>,
+    pub(crate) append_only: bool,
     /// Why the last attempt to reach it failed.
     pub(crate) trouble: Option<String>,
 }
@@ -80,6 +84,7 @@ impl Node {
             unreadable: 0,
             contact: Contact::default(),
             condemned: None,
+            told: 0,
         }
     }
 
@@ -108,6 +113,26 @@ pub(crate) struct Volume {
     pub(crate) spread: Option<Spreading>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) adopted: Option<Adoption>,
+    /// The volumes, as versions name them, whose bytes this one holds under a layout of its own.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) stands_for: Vec<Original>,
+    /// Of several that stand for the same volume, the highest is the newest.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub(crate) generation: u32,
+}
+
+fn is_zero(number: &u32) -> bool {
+    *number == 0
+}
+
+/// Where the bytes of a volume lie in one that stands for it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Original {
+    pub(crate) volume: Id,
+    pub(crate) offset: u64,
+    pub(crate) bytes: u64,
+    /// As it was recorded when those bytes were first stored.
+    pub(crate) hash: Digest,
 }
 
 /// Where the files of an adopted volume are.
@@ -133,6 +158,23 @@ impl Adoption {
 }
 
 impl Volume {
+    /// The volume that first had these bytes. Versions name that one, whichever serves now.
+    pub(crate) fn original(&self) -> Original {
+        let own =
+            Original { volume: self.id, offset: 0, bytes: self.whole().bytes, hash: self.hash };
+        self.stands_for.first().copied().unwrap_or(own)
+    }
+
+    pub(crate) fn origin(&self) -> Id {
+        self.original().volume
+    }
+
+    /// The stored form allows for several volumes in one, which nothing here can read.
+    pub(crate) fn stands_for_one_at_most(&self) -> bool {
+        let Original { offset, bytes, .. } = self.original();
+        self.stands_for.len() <= 1 && offset == 0 && bytes == self.whole().bytes
+    }
+
     pub(crate) fn shape(&self) -> Shape {
         self.scheme.shape(self.geometry)
     }
@@ -295,7 +337,7 @@ pub(crate) struct Mount {
 }
 
 impl Coverage {
-    fn is_plain(&self) -> bool {
+    pub(crate) fn is_plain(&self) -> bool {
         *self == Coverage::default()
     }
 }
@@ -306,6 +348,16 @@ impl Version {
             Content::Folder { files } => files,
             Content::File(_) | Content::Stream => 1,
         }
+    }
+
+    /// The volume that carries its record.
+    pub(crate) fn head(&self) -> Id {
+        self.volumes.last().copied().unwrap_or(self.id)
+    }
+
+    /// Orders versions from old to new.
+    pub(crate) fn age(&self) -> (Time, Id) {
+        (self.created, self.id)
     }
 
     pub(crate) fn is_folder(&self) -> bool {

@@ -211,8 +211,19 @@ impl<'a> Writer<'a> {
         // Its hash is known only once it has been read.
         let (archive, number, hash) =
             (self.version.archive.clone(), self.next_number, Digest::from(&blake3::Hasher::new()));
-        let mut volume =
-            Volume { id, archive, number, geometry, hash, scheme, copies, spread, adopted };
+        let mut volume = Volume {
+            id,
+            archive,
+            number,
+            geometry,
+            hash,
+            scheme,
+            copies,
+            spread,
+            adopted,
+            stands_for: Vec::new(),
+            generation: 0,
+        };
         if last {
             self.version.volumes.push(id);
             self.judge_version();

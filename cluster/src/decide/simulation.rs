@@ -84,6 +84,8 @@ impl World {
                 copies: 2 + number,
                 spread: None,
                 adopted: None,
+                stands_for: Vec::new(),
+                generation: 0,
             }
         };
         let mut world = World {
