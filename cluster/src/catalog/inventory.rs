@@ -93,7 +93,7 @@ impl Inventory {
                     node: &self.nodes[*self.node_index.get(&replica.node)?],
                 })
             });
-            Review { volume, held: held.collect(), now: self.now, grace }
+            Review { volume, held: held.collect(), now: self.now, grace, has_reserve: false }
         })
     }
 }

@@ -20,6 +20,9 @@ const EPOCH_ROUNDS: u32 = 30;
 /// How far the clock may have been set back before a certificate is no longer believed.
 const CLOCK_SLACK: Duration = Duration::from_secs(300);
 
+pub(crate) const EXPOSED: &str =
+    "it withheld more than the tolerated damage in a read, so its volume needs a new layout";
+
 /// What became of a challenge that was sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
@@ -73,6 +76,8 @@ pub(crate) enum Hindrance {
     NoAnswers,
     /// An adopted mirror is not in step with what was adopted.
     OutOfStep,
+    /// Its disk is in another node now, which has not been challenged yet.
+    Moved,
 }
 
 /// Something that an operator should hear of.
@@ -102,6 +107,16 @@ pub(crate) struct Evidence {
     pub(crate) keyless: bool,
     /// It has been certified, and its source has not been seen to change since.
     pub(crate) in_step: bool,
+    /// Its mirror was once proven to hold every byte of the volume.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) proven_in_full: bool,
+    /// Until then: the blocks, from the first, that have been.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) proven_blocks: Option<u64>,
+    /// Its node withheld more than the tolerated damage in a read, and saw how the read went. No
+    /// round can make up for that, since the limit assumes that the stripes are secret.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) exposed: bool,
     pub(crate) hindrance: Option<Hindrance>,
     pub(crate) note: Option<String>,
     /// The watched time at which the round of its last certificate began, or that of its making.
@@ -134,7 +149,7 @@ impl Evidence {
     }
 
     pub(crate) fn is_failed(&self) -> bool {
-        self.condemned || self.written_off
+        self.condemned || self.written_off || self.exposed
     }
 
     /// Whether it is a mirror that is not known ever to have had its files.
@@ -167,7 +182,9 @@ impl Evidence {
     }
 
     pub(crate) fn state(&self, wall: Time, node_reachable: bool) -> State {
+        let is_blamed = self.damaged || self.condemned || self.written_off;
         match self.hindrance {
+            Some(Hindrance::OutOfStep) if !is_blamed && node_reachable => State::Unproven,
             _ if self.is_failed() => State::Failed,
             _ if self.damaged => State::Suspect,
             Some(Hindrance::Unreachable | Hindrance::Unavailable) => State::Unreachable,
@@ -355,6 +372,11 @@ impl Evidence {
     pub(crate) fn write_off(&mut self, why: &str) {
         self.report_damage(why);
         self.written_off = true;
+    }
+
+    pub(crate) fn expose(&mut self) {
+        self.exposed = true;
+        self.note.get_or_insert_with(|| EXPOSED.into());
     }
 
     /// After a repair nothing is held against the replica, and nothing is proven either.

@@ -4,8 +4,11 @@
 //! or sends, so a year of a fleet can be simulated in a test.
 
 pub(crate) mod evidence;
+pub(crate) mod gate;
+pub(crate) mod holdings;
 pub(crate) mod placement;
 pub(crate) mod plan;
+pub(crate) mod retention;
 pub(crate) mod rules;
 pub(crate) mod schedule;
 #[cfg(test)]

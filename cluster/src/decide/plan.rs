@@ -46,6 +46,8 @@ pub(crate) struct Review<'a> {
     pub(crate) held: Vec<Held<'a>>,
     pub(crate) now: Now,
     pub(crate) grace: Duration,
+    /// A node that answers has its bytes in a replica that no longer counts.
+    pub(crate) has_reserve: bool,
 }
 
 /// Whether so few nodes answer that the fault is probably the auditor's own network: most are
@@ -100,10 +102,12 @@ impl<'a> Review<'a> {
     /// Whether a replica is of no further use where it is. A mirror is someone else's copy, so it
     /// is mended for as long as that can be done, however badly it fails.
     fn is_finished(&self, held: &Held) -> bool {
+        let evidence = held.evidence;
         let failed = if self.volume.adopted.is_some() {
-            held.evidence.written_off
+            // New parity is of use only once the files are right.
+            evidence.written_off || evidence.exposed && evidence.in_step && !evidence.damaged
         } else {
-            held.evidence.is_failed()
+            evidence.is_failed()
         };
         failed || held.evidence.is_spent(self.volume.scheme)
     }
@@ -198,8 +202,13 @@ impl<'a> Review<'a> {
     /// The replicas that can be deleted now: each has a certified replacement, or the volume has
     /// all its wanted replicas, healthy, without it.
     pub(crate) fn retirable(&self) -> Vec<Held<'a>> {
-        let mut proven: Vec<Held> =
-            self.sound().into_iter().filter(|held| self.is_healthy(held)).collect();
+        self.retirable_by(|_| true)
+    }
+
+    /// The same, counting only on those healthy replicas whose proof `is_fresh`.
+    pub(crate) fn retirable_by(&self, is_fresh: impl Fn(&Held) -> bool) -> Vec<Held<'a>> {
+        let mut proven = self.sound();
+        proven.retain(|held| self.is_healthy(held) && is_fresh(held));
         proven.sort_by_key(|held| (held.node.condemned.is_some(), held.replica.replaces.is_none()));
         let mut kept = distinct(proven);
         kept.truncate(self.volume.copies.into());
@@ -225,7 +234,8 @@ impl<'a> Review<'a> {
         let mut needs = Vec::new();
         let faulty = self.held.iter().find_map(|held| Some((held, self.fault(held)?)));
         let failed = self.held.iter().any(|held| held.evidence.is_failed());
-        let source = rescued || self.held.iter().any(|held| held.node.reachable());
+        let source =
+            rescued || self.has_reserve || self.held.iter().any(|held| held.node.reachable());
         let target = || nodes.iter().any(|node| self.is_open(node, true));
         let endangered = || self.is_at_risk() && faulty.is_some() && !rescued;
         let place = self.missing() > 0

@@ -152,6 +152,7 @@ impl World {
             held: held.collect(),
             now: self.now(),
             grace: grace(&self.config),
+            has_reserve: false,
         }
     }
 

@@ -117,6 +117,7 @@ fn replica(review: &Review, held: &Held, rules: &Rules, in_repair: bool) -> view
         Hindrance::NoAnswers => {
             "nothing is left to audit it with; `holdfast repair` places it anew"
         }
+        Hindrance::Moved => "its disk has moved here, and has not been audited since",
         Hindrance::OutOfStep => "the mirror is out of step with its source",
     });
     view::Replica {

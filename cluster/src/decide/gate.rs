@@ -1,0 +1,302 @@
+//! The gate's judgement. Only this module can make a permit, and nothing is deleted without one.
+
+use std::collections::{BTreeSet, HashSet};
+use std::ops::RangeInclusive;
+
+use snapshot::Time;
+use wire::{Id, PeerId};
+
+use super::evidence::Evidence;
+use super::holdings::{Authority, Holdings, Mark, ReplicaEntry, Role, VolumeEntry};
+use super::retention;
+use crate::error::Result;
+use crate::model::{Node, Version};
+
+/// Allows one replica to be deleted from its node.
+#[must_use]
+pub(crate) struct ReplicaPermit {
+    replica: Id,
+    node: PeerId,
+    bytes: u64,
+}
+
+impl ReplicaPermit {
+    pub(crate) fn replica(&self) -> Id {
+        self.replica
+    }
+
+    pub(crate) fn node(&self) -> PeerId {
+        self.node
+    }
+
+    /// What the node gains.
+    pub(crate) fn bytes(&self) -> u64 {
+        self.bytes
+    }
+}
+
+/// Allows the rescue file of one volume to be deleted.
+#[must_use]
+pub(crate) struct RescuePermit(Id);
+
+impl RescuePermit {
+    pub(crate) fn volume(&self) -> Id {
+        self.0
+    }
+}
+
+/// Allows a node to be forgotten.
+#[must_use]
+pub(crate) struct NodePermit(PeerId);
+
+impl NodePermit {
+    /// The user's way past the gate.
+    pub(crate) fn forced(node: PeerId) -> NodePermit {
+        NodePermit(node)
+    }
+
+    pub(crate) fn node(&self) -> PeerId {
+        self.0
+    }
+}
+
+/// Why something is kept for now.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Doubt {
+    /// This node has not been listed since the removal, and may hold a version that needs it.
+    Unlisted(String),
+    /// A version that was stored at this time needs it, and has not been found.
+    Unseen(Time),
+    /// What is to stay has not been proven to restore.
+    Unproven,
+}
+
+/// What counts as fresh evidence.
+#[derive(Clone, Debug)]
+pub(crate) struct Freshness {
+    /// When a round must have begun.
+    pub(crate) span: RangeInclusive<Time>,
+    /// Replicas that their nodes no longer list.
+    pub(crate) vanished: HashSet<Id>,
+}
+
+impl Freshness {
+    /// Whether a replica's certificate is fresh, and nothing has gone wrong since.
+    pub(crate) fn covers(&self, evidence: &Evidence) -> bool {
+        evidence.certificate.is_some_and(|certificate| self.span.contains(&certificate.at))
+            && !evidence.is_failed()
+            && evidence.hindrance.is_none()
+    }
+
+    pub(crate) fn proves(&self, entry: &ReplicaEntry) -> bool {
+        self.covers(&entry.evidence)
+            && entry.mark.is_none()
+            && !self.vanished.contains(&entry.replica.id)
+    }
+
+    /// How many proven replicas of those that are `counted` add to the volume's safety.
+    fn count(&self, entry: &VolumeEntry, counted: impl Fn(&ReplicaEntry) -> bool) -> usize {
+        let proven = || entry.replicas.iter().filter(|one| self.proves(one) && counted(one));
+        let nodes = BTreeSet::from_iter(proven().map(|one| one.replica.node));
+        let shares = BTreeSet::from_iter(proven().map(|one| one.replica.share_number()));
+        if entry.volume.spread.is_some() { shares.len().min(nodes.len()) } else { nodes.len() }
+    }
+
+    pub(crate) fn restores(&self, entry: &VolumeEntry) -> bool {
+        !entry.lost && self.count(entry, |_| true) >= entry.volume.needed()
+    }
+
+    /// Whether it has all its wanted replicas, with no damage known.
+    pub(crate) fn is_complete(&self, entry: &VolumeEntry) -> bool {
+        !entry.lost && self.count(entry, |one| !one.evidence.damaged) >= entry.volume.copies.into()
+    }
+}
+
+/// What the gate allows, and why not more.
+#[derive(Default)]
+pub(crate) struct Ruling {
+    pub(crate) replicas: Vec<ReplicaPermit>,
+    pub(crate) rescues: Vec<RescuePermit>,
+    pub(crate) doubts: BTreeSet<Doubt>,
+}
+
+/// Something that this catalog has dropped, and that may be freed.
+pub(crate) struct Candidate<'a> {
+    pub(crate) volume: &'a VolumeEntry,
+    pub(crate) ground: Ground<'a>,
+    /// Those of its replicas that would go.
+    pub(crate) replicas: Vec<&'a ReplicaEntry>,
+    /// Whether a rescue file would.
+    pub(crate) rescue: bool,
+}
+
+pub(crate) enum Ground<'a> {
+    /// No version needs the volume. Those of the `conditional` removals did.
+    Unneeded { mark: Mark, conditional: Vec<&'a Version> },
+    /// This other volume has the same bytes.
+    Superseded(&'a VolumeEntry),
+    /// The volume has other replicas.
+    Spare,
+    /// This process made it a moment ago, from data that it had read and checked.
+    Withdrawn,
+}
+
+/// What could be freed, if the evidence allows. The `rescued` volumes have rescue files.
+pub(crate) fn candidates<'a>(holdings: &'a Holdings, rescued: &[Id]) -> Vec<Candidate<'a>> {
+    let mut candidates = Vec::new();
+    for volume in holdings.volumes.values() {
+        let rescue = rescued.contains(&volume.volume.id);
+        if let Some(ground) = ground_for(holdings, volume) {
+            candidates.push(Candidate {
+                volume,
+                ground,
+                replicas: volume.replicas.iter().collect(),
+                rescue,
+            });
+            continue;
+        }
+
+        let is_active = holdings.role(volume).is_active();
+        for replica in &volume.replicas {
+            let ground = match replica.mark {
+                Some(Mark { authority: Authority::Forced, .. }) => Ground::Withdrawn,
+                Some(_) if is_active => Ground::Spare,
+                _ => continue,
+            };
+            candidates.push(Candidate { volume, ground, replicas: vec![replica], rescue: false });
+        }
+        if rescue && is_active {
+            candidates.push(Candidate {
+                volume,
+                ground: Ground::Spare,
+                replicas: Vec::new(),
+                rescue,
+            });
+        }
+    }
+    candidates
+}
+
+/// Why a whole volume could be freed.
+fn ground_for<'a>(holdings: &'a Holdings, entry: &'a VolumeEntry) -> Option<Ground<'a>> {
+    let mark = entry.mark.filter(|_| entry.is_ours_to_free())?;
+    match holdings.role(entry) {
+        Role::Superseded if mark.authority == Authority::Forced => Some(Ground::Withdrawn),
+        Role::Superseded => holdings.serving(entry.volume.origin()).map(Ground::Superseded),
+        Role::Hidden => {
+            let mut conditional = Vec::new();
+            for (version, removal) in holdings.removed_with(&entry.volume) {
+                match removal.authority {
+                    Authority::Hearsay => return None,
+                    Authority::Conditional => conditional.push(version),
+                    Authority::Outright | Authority::Forced => {}
+                }
+            }
+            Some(Ground::Unneeded { mark, conditional })
+        }
+        Role::Serving | Role::Stray | Role::Unfinished => None,
+    }
+}
+
+/// One archive at one moment, after the nodes were told of its marks and then listed.
+pub(crate) struct Hearing<'a> {
+    pub(crate) holdings: &'a Holdings,
+    pub(crate) nodes: &'a [Node],
+    pub(crate) freshness: &'a Freshness,
+}
+
+impl Hearing<'_> {
+    pub(crate) fn restores(&self, version: &Version) -> bool {
+        let serving = version.volumes.iter().map(|&origin| self.holdings.serving(origin));
+        serving.into_iter().all(|entry| entry.is_some_and(|entry| self.freshness.restores(entry)))
+    }
+
+    pub(crate) fn rule(&self, candidates: &[Candidate]) -> Result<Ruling> {
+        let mut ruling = Ruling::default();
+        for candidate in candidates {
+            let doubts = self.doubts(candidate)?;
+            if !doubts.is_empty() {
+                ruling.doubts.extend(doubts);
+                continue;
+            }
+
+            let volume = &candidate.volume.volume;
+            ruling.rescues.extend(candidate.rescue.then_some(RescuePermit(volume.id)));
+            ruling.replicas.extend(candidate.replicas.iter().map(|entry| ReplicaPermit {
+                replica: entry.replica.id,
+                node: entry.replica.node,
+                bytes: volume.stored_bytes(),
+            }));
+        }
+        Ok(ruling)
+    }
+
+    fn doubts(&self, candidate: &Candidate) -> Result<Vec<Doubt>> {
+        let unless = |proven: bool| Vec::from_iter((!proven).then_some(Doubt::Unproven));
+        Ok(match &candidate.ground {
+            Ground::Withdrawn => Vec::new(),
+            Ground::Unneeded { mark, .. } if mark.authority == Authority::Forced => Vec::new(),
+            Ground::Superseded(successor) => unless(self.freshness.is_complete(successor)),
+            Ground::Spare => unless(self.can_spare(candidate)),
+            Ground::Unneeded { mark, conditional } => {
+                let mut doubts = self.unseen_needs(candidate.volume, *mark);
+                if doubts.is_empty() {
+                    doubts = unless(self.are_covered(conditional)?);
+                }
+                doubts
+            }
+        })
+    }
+
+    /// What stands against the belief that no version which this catalog has not seen needs a volume.
+    pub(crate) fn unseen_needs(&self, entry: &VolumeEntry, mark: Mark) -> Vec<Doubt> {
+        let unlisted = self.nodes.iter().filter(|node| node.unsurveyed || node.told < mark.serial);
+        let origin = entry.volume.origin();
+        let needing = self.holdings.unseen.iter().filter(|notice| notice.volumes.contains(&origin));
+
+        let nodes = unlisted.map(|node| Doubt::Unlisted(node.name.clone()));
+        nodes.chain(needing.map(|notice| Doubt::Unseen(notice.created))).collect()
+    }
+
+    fn are_covered(&self, removed: &[&Version]) -> Result<bool> {
+        let staying = self.holdings.kept();
+        for version in removed {
+            if retention::cover(version, &staying, &|other| Ok(self.restores(other)))?.is_some() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// A replica can be spared if the volume is complete without it, or has a proven replacement.
+    fn can_spare(&self, candidate: &Candidate) -> bool {
+        let entry = candidate.volume;
+        let is_replaced = |old: &&ReplicaEntry| {
+            let mut proven = entry.replicas.iter().filter(|new| self.freshness.proves(new));
+            proven.any(|new| new.replica.replaces == Some(old.replica.id))
+        };
+        self.freshness.is_complete(entry)
+            || self.freshness.restores(entry) && candidate.replicas.iter().any(is_replaced)
+    }
+
+    /// The volumes that must restore without `node`, since it holds them in some form.
+    pub(crate) fn depending_on(holdings: &Holdings, node: PeerId) -> Vec<&VolumeEntry> {
+        let is_there =
+            |entry: &&VolumeEntry| entry.replicas.iter().any(|one| one.replica.node == node);
+        let there = holdings.volumes.values().filter(is_there);
+        let origins = BTreeSet::from_iter(there.map(|entry| entry.volume.origin()));
+
+        let serving = origins.into_iter().filter_map(|origin| holdings.serving(origin));
+        serving.filter(|entry| holdings.role(entry).is_active()).collect()
+    }
+
+    /// Allows `node` to be forgotten, or gives a volume that might not restore without it.
+    pub(crate) fn without(&self, node: PeerId) -> std::result::Result<NodePermit, &VolumeEntry> {
+        let is_endangered = |entry: &&VolumeEntry| {
+            let elsewhere = self.freshness.count(entry, |one| one.replica.node != node);
+            entry.lost || elsewhere < entry.volume.needed()
+        };
+        let endangered = Hearing::depending_on(self.holdings, node).into_iter().find(is_endangered);
+        endangered.map_or(Ok(NodePermit(node)), Err)
+    }
+}

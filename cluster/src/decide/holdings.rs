@@ -1,0 +1,188 @@
+//! All that the nodes are known to hold, and what each volume of it is for.
+//!
+//! Removing something only marks it. It stays in the catalog until its node no longer has it.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use wire::Id;
+
+use super::evidence::Evidence;
+use crate::ledger::Notice;
+use crate::model::{Replica, Version, Volume};
+
+/// On whose word something was dropped, weakest first. The numbers are stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Authority {
+    /// A record on a node says so. That hides it, and never frees it.
+    Hearsay = 0,
+    /// This catalog dropped it because something else takes its place, which must be proven.
+    Conditional = 1,
+    /// This catalog dropped it, and nothing is to take its place.
+    Outright = 2,
+    /// No doubt holds it back: the user said `--force`, or this process has only just made it.
+    Forced = 3,
+}
+
+/// Says that a version, a volume or a replica was dropped.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Mark {
+    pub(crate) authority: Authority,
+    /// Counts up through this catalog's own marks.
+    pub(crate) serial: i64,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct VersionEntry {
+    pub(crate) version: Version,
+    pub(crate) mark: Option<Mark>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct VolumeEntry {
+    pub(crate) volume: Volume,
+    pub(crate) mark: Option<Mark>,
+    /// Every way of getting it back has failed.
+    pub(crate) lost: bool,
+    /// The put or the repair that makes it has not entered it.
+    pub(crate) unfinished: bool,
+    /// Those on nodes of this catalog.
+    pub(crate) replicas: Vec<ReplicaEntry>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct ReplicaEntry {
+    pub(crate) replica: Replica,
+    pub(crate) evidence: Evidence,
+    /// A retired replica no longer counts, but is read as a last resort.
+    pub(crate) mark: Option<Mark>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// A version needs it.
+    Serving,
+    /// No known version names it, so one that is not known may.
+    Stray,
+    /// Another volume with the same bytes serves in its place.
+    Superseded,
+    /// Only removed versions name it, or it was dropped itself.
+    Hidden,
+    Unfinished,
+}
+
+impl Role {
+    /// Whether such a volume is audited and repaired.
+    pub(crate) fn is_active(self) -> bool {
+        matches!(self, Role::Serving | Role::Stray)
+    }
+}
+
+impl VolumeEntry {
+    /// Its replicas that are not retired.
+    pub(crate) fn counting(&self) -> impl Iterator<Item = &ReplicaEntry> {
+        self.replicas.iter().filter(|entry| entry.mark.is_none())
+    }
+
+    pub(crate) fn is_ours_to_free(&self) -> bool {
+        self.mark.is_some_and(|mark| mark.authority > Authority::Hearsay)
+    }
+
+    /// Among volumes with the same bytes, the greatest serves.
+    pub(crate) fn rank(&self) -> impl Ord + use<> {
+        let has_enough = self.counting().count() >= self.volume.needed();
+        let newness = (self.volume.generation, self.volume.id);
+        (!self.unfinished, !self.lost, has_enough, self.mark.is_none(), newness)
+    }
+}
+
+pub(crate) struct Holdings {
+    /// Oldest first, the removed ones too.
+    pub(crate) versions: Vec<VersionEntry>,
+    pub(crate) volumes: BTreeMap<Id, VolumeEntry>,
+    /// Versions that a node has told of, and whose own records have not been found.
+    pub(crate) unseen: Vec<Notice>,
+    /// For each volume that a version may name, the one that serves for it.
+    serving: HashMap<Id, Id>,
+    named_by_kept: HashSet<Id>,
+    named_by_removed: HashSet<Id>,
+}
+
+impl Holdings {
+    pub(crate) fn new(
+        mut versions: Vec<VersionEntry>,
+        volumes: BTreeMap<Id, VolumeEntry>,
+        unseen: Vec<Notice>,
+    ) -> Holdings {
+        versions.sort_by_key(|entry| entry.version.age());
+        let named_by = |removed: bool| {
+            let these = versions.iter().filter(|entry| entry.mark.is_some() == removed);
+            these.flat_map(|entry| entry.version.volumes.iter().copied()).collect()
+        };
+
+        let mut serving = HashMap::with_capacity(volumes.len());
+        for (&id, entry) in &volumes {
+            let best = serving.entry(entry.volume.origin()).or_insert(id);
+            if *best != id && entry.rank() > volumes[best].rank() {
+                *best = id;
+            }
+        }
+
+        Holdings {
+            named_by_kept: named_by(false),
+            named_by_removed: named_by(true),
+            serving,
+            versions,
+            volumes,
+            unseen,
+        }
+    }
+
+    /// The versions that are not removed, oldest first.
+    pub(crate) fn kept(&self) -> Vec<&Version> {
+        let kept = self.versions.iter().filter(|entry| entry.mark.is_none());
+        kept.map(|entry| &entry.version).collect()
+    }
+
+    /// The volume that holds the bytes of `origin` now.
+    pub(crate) fn serving(&self, origin: Id) -> Option<&VolumeEntry> {
+        self.volumes.get(self.serving.get(&origin)?)
+    }
+
+    pub(crate) fn role(&self, entry: &VolumeEntry) -> Role {
+        let origin = entry.volume.origin();
+        let serves = self.serving.get(&origin) == Some(&entry.volume.id);
+        let is_needed = self.named_by_kept.contains(&origin);
+        let all_dropped = || self.serving(origin).is_some_and(|serving| serving.mark.is_some());
+
+        if entry.unfinished {
+            Role::Unfinished
+        } else if !is_needed && (self.named_by_removed.contains(&origin) || all_dropped()) {
+            Role::Hidden
+        } else if !serves {
+            Role::Superseded
+        } else if is_needed {
+            Role::Serving
+        } else {
+            Role::Stray
+        }
+    }
+
+    pub(crate) fn in_role(&self, role: Role) -> impl Iterator<Item = &VolumeEntry> {
+        self.volumes.values().filter(move |entry| self.role(entry) == role)
+    }
+
+    /// The removed versions that name a volume, with their marks.
+    pub(crate) fn removed_with(&self, volume: &Volume) -> impl Iterator<Item = (&Version, Mark)> {
+        let origin = volume.origin();
+        let naming =
+            self.versions.iter().filter(move |entry| entry.version.volumes.contains(&origin));
+        naming.filter_map(|entry| Some((&entry.version, entry.mark?)))
+    }
+
+    /// Whether the nodes still hold all the volumes of a version.
+    pub(crate) fn has_all_of(&self, version: &Version) -> bool {
+        let exists =
+            |origin: &Id| self.serving(*origin).is_some_and(|one| !one.replicas.is_empty());
+        version.volumes.iter().all(exists)
+    }
+}
