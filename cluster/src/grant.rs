@@ -16,7 +16,9 @@ use snapshot::Time;
 use tokio::runtime::Handle;
 use wire::{Pass, PeerId, Ticket};
 
+use crate::catalog::Listed;
 use crate::config::Config;
+use crate::decide::holdings::Role;
 use crate::error::{Doing, Error, Result};
 use crate::home::Home;
 use crate::keys::Keys;
@@ -70,13 +72,19 @@ impl Owner {
     pub fn grant(&self, archive: &str, guest: Option<PeerId>, lasting: Duration) -> Result<String> {
         let (identity, expires) = (self.keys.identity(), Time::now().plus(lasting));
         let terms = self.catalog.read(|tx| {
-            tx.require_archive(archive)?;
-            let versions = Vec::from_iter(tx.versions(archive)?.into_iter().map(without_names));
-            let (mut volumes, mut nodes, mut replicas) =
-                (tx.volumes_of(archive)?, BTreeMap::new(), Vec::new());
-            volumes.retain(|volume| {
-                versions.iter().any(|version| version.volumes.contains(&volume.id))
-            });
+            tx.require_archive(archive, Listed::Kept)?;
+            let mut versions = Vec::from_iter(tx.versions(archive)?.into_iter().map(without_names));
+            let holdings = tx.holdings(archive)?;
+            let mut volumes =
+                Vec::from_iter(holdings.in_role(Role::Serving).map(|one| one.volume.clone()));
+            let mut nodes = BTreeMap::new();
+            let mut replicas = Vec::new();
+            // A third party reads no data, so for it each version names the volumes that serve.
+            for origin in versions.iter_mut().flat_map(|version| &mut version.volumes) {
+                *origin = holdings.serving(*origin).map_or(*origin, |entry| entry.volume.id);
+            }
+            volumes.iter_mut().for_each(|volume| volume.stands_for.clear());
+
             if versions.iter().any(|version| version.adopted) {
                 return Err(Error::failed(
                     "answers about an adopted folder would reveal its files, which are not \

@@ -11,6 +11,7 @@ mod envelope;
 mod error;
 #[cfg(fuzzing)]
 pub mod fuzz;
+mod gate;
 mod grant;
 mod home;
 mod job;
@@ -30,10 +31,13 @@ mod view;
 mod volume;
 
 pub use actors::Auditor;
-pub use archive::{Adopt, At, Destination, Get, Put, Removal, Source, Stored, VersionInfo};
+pub use archive::{
+    Adopt, At, Destination, Get, Put, Removal, Remove, Source, Stored, VersionInfo, View,
+};
 pub use config::Config;
 pub use error::{Doing, Error, Kind, Result};
 pub use grant::Grant;
 pub use home::Home;
 pub use job::{Observer, Silent};
 pub use owner::Owner;
+pub use repair::Repair;

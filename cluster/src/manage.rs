@@ -1,6 +1,5 @@
 //! Changes to the fleet, and orders for the auditor.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -8,10 +7,13 @@ use snapshot::{Level, Order};
 use wire::{Address, Ticket};
 
 use crate::catalog::{Entry, Tx};
+use crate::decide::gate::NodePermit;
+use crate::decide::rules::grace;
 use crate::error::{Error, Result};
+use crate::gate::Gate;
 use crate::model::{Node, check_name};
 use crate::owner::Owner;
-use crate::survey;
+use crate::survey::{self, Manner};
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Recovered {
@@ -42,7 +44,7 @@ impl Owner {
     /// Takes in what the node holds already, and gives the reason if it cannot be asked.
     fn meet(self: &Arc<Owner>, node: &Node) -> Result<Option<Error>> {
         Ok(self
-            .wait(survey::survey(self, node))?
+            .wait(survey::survey(self, node, Manner::Listen))?
             .trouble
             .map(|error| Error::node(&node.name, &error)))
     }
@@ -57,6 +59,7 @@ impl Owner {
         check_name("node", name)?;
         provider.map(|provider| check_name("provider", provider)).transpose()?;
         let node = Node::new(name.to_owned(), ticket, provider.map(str::to_owned));
+        let node = Node { unsurveyed: true, ..node };
         self.check_identity(&node)?;
         self.catalog.write(|tx| match (tx.find_node(name)?, tx.node(node.id)?) {
             (Some(named), _) if named.id != node.id => {
@@ -98,31 +101,36 @@ impl Owner {
 
     /// Forgets a node, and gives the number of replicas that go with it. Unless `force`d, it
     /// refuses to forget a replica without which a volume could not be rebuilt.
-    pub fn remove_node(&self, name: &str, force: bool) -> Result<usize> {
+    pub fn remove_node(self: &Arc<Owner>, name: &str, force: bool) -> Result<usize> {
+        let gate = Gate::open(self)?;
+        let id = self.catalog.read(|tx| tx.node_named(name))?.id;
+        if !force {
+            gate.examine_without(id)?;
+        }
+
         self.catalog.write(|tx| {
+            tx.reap(&self.catalog.presence)?;
+            // The survey may have found its real name.
+            let Some(node) = tx.node(id)? else { return Ok(0) };
+            let permit =
+                if force { NodePermit::forced(id) } else { gate.permit_to_forget(tx, &node)? };
+
+            let inventory = tx.inventory()?;
+            let held = inventory.reviews(grace(&self.config)).flat_map(|review| review.held);
+            let replicas = held.filter(|held| held.node.id == id).count();
+
+            tx.remove_node(permit)?;
+            log(tx, "node-removed", name, "was removed")?;
+            Ok(replicas)
+        })
+    }
+
+    /// Whether a put that is still running has stored something on this node.
+    pub fn is_receiving(&self, name: &str) -> Result<bool> {
+        self.catalog.write(|tx| {
+            tx.reap(&self.catalog.presence)?;
             let node = tx.node_named(name)?;
-            let replicas = tx.replica_ids_on(node.id)?;
-            for &replica in replicas.iter().filter(|_| !force) {
-                let Some((located, _)) = tx.locate(replica)? else { continue };
-                let siblings = tx.replicas_of(located.volume.id)?;
-                let good = siblings.iter().filter(|(other, evidence)| {
-                    other.node.id != node.id && !evidence.damaged && other.node.reachable()
-                });
-                if BTreeSet::from_iter(good.map(|(other, _)| other.replica.share_number())).len()
-                    < located.volume.needed()
-                {
-                    return Err(Error::failed(format!(
-                        "node {name:?} may hold the last good replica, or a share that is needed, \
-                         of {}",
-                        located.volume.title()
-                    ))
-                    .hint(format!(
-                        "move its data first with `holdfast node drain {name}`, or add --force"
-                    )));
-                }
-            }
-            tx.remove_node(node.id)?;
-            log(tx, "node-removed", name, "was removed").map(|()| replicas.len())
+            tx.is_receiving(node.id)
         })
     }
 
@@ -177,7 +185,7 @@ impl Owner {
             tx.touch().and_then(|()| tx.nodes())
         })?;
         let mut recovered = Recovered::default();
-        for (node, survey) in nodes.iter().zip(survey::survey_all(self, &nodes)?) {
+        for (node, survey) in nodes.iter().zip(survey::survey_all(self, &nodes, Manner::Listen)?) {
             recovered.replicas += survey.imported;
             recovered.unreadable += survey.unreadable;
             recovered.unreachable.extend(

@@ -203,6 +203,14 @@ impl Owner {
             .unwrap_or_else(|error| Err(Error::bug(error)))
     }
 
+    /// Reads the catalog on a thread for blocking work.
+    pub(crate) async fn read_apart<T: Send + 'static>(
+        self: &Arc<Owner>,
+        work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.apart(|owner| owner.catalog.read(work)).await
+    }
+
     /// Writes to the catalog along with whatever else is waiting, so that one sync serves many.
     pub(crate) async fn write_soon<T: Send + 'static>(
         self: &Arc<Owner>,

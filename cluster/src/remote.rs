@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use por::{Answer, Challenge};
+use por::{Answer, Challenge, Shape};
 use wire::{
-    Amiss, Channel, Client, Dialer, Error, GuestRequest, Id, Mirror, Pass, PeerId, Reply, Request,
-    Target, Ticket, Traffic, limits,
+    Amiss, Channel, Client, Dialer, Error, FilePage, GuestRequest, Id, Mirror, Pass, PeerId,
+    Reason, Reply, Request, Target, Ticket, Traffic, limits,
 };
 
+use crate::decide::gate::ReplicaPermit;
 use crate::model::Node;
 
 type Result<T> = std::result::Result<T, Error>;
@@ -32,6 +33,27 @@ pub(crate) struct Remote {
     client: Client,
     deadline: Duration,
     passes: Arc<Passes>,
+}
+
+/// What a node says of itself.
+#[derive(Clone, Copy)]
+pub(crate) struct Welcome {
+    pub(crate) free_bytes: Option<u64>,
+    pub(crate) append_only: bool,
+}
+
+/// Where on a node a record lies.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Shelf {
+    Records,
+    /// A node with no shelf for records keeps each as the manifest of a replica with no blocks.
+    Replicas,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Shelved {
+    pub(crate) id: Id,
+    pub(crate) shelf: Shelf,
 }
 
 /// What a third party shows for each replica.
@@ -74,19 +96,29 @@ impl Remote {
         done(self.client.call(&request, body.into(), BULK * self.deadline, 0).await?).map(drop)
     }
 
-    /// The room that the node says it has.
-    pub(crate) async fn hello(&self) -> Result<Option<u64>> {
+    pub(crate) async fn hello(&self) -> Result<Welcome> {
         match self.ask(Request::Hello, 0).await? {
-            (Reply::Welcome { free_bytes, .. }, _) => Ok(free_bytes),
+            (Reply::Welcome { free_bytes, append_only }, _) => {
+                Ok(Welcome { free_bytes, append_only })
+            }
             _ => Err(UNEXPECTED),
         }
     }
 
     pub(crate) async fn list(&self) -> Result<Vec<Id>> {
+        self.pages(|after| Request::List { after }).await
+    }
+
+    /// `None` from a node that has no shelf for records.
+    pub(crate) async fn records(&self) -> Result<Option<Vec<Id>>> {
+        unless_unknown(self.pages(|after| Request::Records { after }).await)
+    }
+
+    async fn pages(&self, request: fn(Option<Id>) -> Request) -> Result<Vec<Id>> {
         let mut all: Vec<Id> = Vec::new();
         loop {
             let after = all.last().copied();
-            let (Reply::Listing(page), _) = self.ask(Request::List { after }, 0).await? else {
+            let (Reply::Listing(page), _) = self.ask(request(after), 0).await? else {
                 return Err(UNEXPECTED);
             };
             let rising = after.iter().chain(&page).is_sorted_by(|a, b| a < b);
@@ -159,8 +191,40 @@ impl Remote {
         self.change(Request::WriteBack { replica, offset }, bytes).await
     }
 
-    pub(crate) async fn delete(&self, replica: Id) -> Result<()> {
-        self.change(Request::Delete { replica }, Vec::new()).await
+    /// The next files of a mirror's folder. `None` from a node that cannot list them.
+    pub(crate) async fn mirror_files(&self, replica: Id, after: &[u8]) -> Result<Option<FilePage>> {
+        let request = Request::MirrorFiles { replica, after: after.to_vec() };
+        let Some(reply) = unless_unknown(self.ask(request, limits::BODY).await)? else {
+            return Ok(None);
+        };
+        FilePage::from_bytes(&done(reply)?).map(Some).ok_or(UNEXPECTED)
+    }
+
+    /// The only way to delete a replica.
+    pub(crate) async fn delete(&self, permit: &ReplicaPermit) -> Result<()> {
+        self.change(Request::Delete { replica: permit.replica() }, Vec::new()).await
+    }
+
+    pub(crate) async fn record(&self, record: Id) -> Result<Vec<u8>> {
+        done(self.ask(Request::Record { record }, limits::BODY).await?)
+    }
+
+    pub(crate) async fn add_record(&self, at: Shelved, sealed: Vec<u8>) -> Result<()> {
+        match at.shelf {
+            Shelf::Records => self.change(Request::AddRecord { record: at.id }, sealed).await,
+            Shelf::Replicas => {
+                let shape = Shape { data_blocks: 0, parity_blocks: 0, tag_bytes: 0 };
+                self.upload(Target { replica: at.id, shape }, None).await?.commit(sealed).await
+            }
+        }
+    }
+
+    pub(crate) async fn remove_record(&self, at: Shelved) -> Result<()> {
+        let request = match at.shelf {
+            Shelf::Records => Request::RemoveRecord { record: at.id },
+            Shelf::Replicas => Request::Delete { replica: at.id },
+        };
+        self.change(request, Vec::new()).await
     }
 
     /// Each of `ranges` must fit a parcel, and their number a request.
@@ -198,6 +262,14 @@ impl Remote {
             self.client.open(&request, body.into(), self.deadline, 0).await?;
         channel.deadline *= BULK;
         done((reply, body)).map(|_| Uploading(channel))
+    }
+}
+
+/// A node denies a request that it is too old to know as invalid.
+fn unless_unknown<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if error.reason() == Some(Reason::Invalid) => Ok(None),
+        outcome => outcome.map(Some),
     }
 }
 

@@ -75,6 +75,11 @@ pub(crate) fn torn() -> Error {
         .hint("store it when nothing writes to it, or from a snapshot of the file system")
 }
 
+/// What had the volume's hash a moment ago no longer has.
+pub(crate) fn spoiled() -> Error {
+    Error::failed("the volume changed in the spool").hint("check this machine's disk and memory")
+}
+
 pub(crate) fn unreadable(path: &Path, error: &io::Error) -> Error {
     Error { kind: Kind::Source, ..Error::io(format!("read {}", path.display()), error) }
 }

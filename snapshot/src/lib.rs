@@ -124,6 +124,8 @@ pub struct Archive {
     pub volumes: usize,
     /// Volumes that were found on nodes, and belong to no known version.
     pub stray_volumes: usize,
+    /// Versions that a node has told of, and that are on no node that has answered.
+    pub unseen_versions: usize,
 }
 
 /// What the loss of one provider would cost.
@@ -205,6 +207,18 @@ pub enum Order {
     AcknowledgeIncident(String),
 }
 
+/// Says that a view is partial, if any nodes are `unlisted`.
+pub fn partial_view(unlisted: &[String]) -> Option<String> {
+    let nodes = match unlisted {
+        [] => return None,
+        [name] => format!("node {name:?} has"),
+        [name, others @ ..] => format!("node {name:?} and {} more have", others.len()),
+    };
+    Some(format!(
+        "the view is partial, since {nodes} not been listed since `recover` or `node add`"
+    ))
+}
+
 impl Snapshot {
     /// The worst that is known.
     pub fn standing(&self) -> Standing {
@@ -222,12 +236,20 @@ impl Snapshot {
         }
     }
 
-    /// Leaves out all that does not concern one archive.
+    /// The nodes that have not been listed since `recover` or `node add`. While there are any, this
+    /// view is partial.
+    pub fn unlisted(&self) -> Vec<String> {
+        self.nodes.iter().filter(|node| !node.surveyed).map(|node| node.name.clone()).collect()
+    }
+
+    /// Leaves out all that does not concern one archive. A node that has not been listed may.
     pub fn narrow_to(&mut self, archive: &str) {
         self.archives.retain(|kept| kept.name == archive);
         self.replicas.retain(|kept| kept.archive == archive);
         self.incidents.retain(|kept| kept.archive == archive);
-        self.nodes.retain(|node| self.replicas.iter().any(|replica| replica.node == node.name));
+        self.nodes.retain(|node| {
+            !node.surveyed || self.replicas.iter().any(|replica| replica.node == node.name)
+        });
     }
 }
 

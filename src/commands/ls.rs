@@ -1,8 +1,12 @@
-use cluster::{Result, VersionInfo};
-use serde_json::json;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use cluster::{Owner, Result, VersionInfo, View};
+use serde_json::{Value, json};
+use snapshot::Archive;
 
 use crate::context::Context;
-use crate::output::{Exit, size};
+use crate::output::{self, Exit, count, size};
 use crate::progress::Bar;
 use crate::table::table;
 
@@ -20,61 +24,135 @@ pub struct Args {
     /// With --files: the version to list [default: the newest]
     #[arg(long, value_name = "N", requires = "files")]
     version: Option<u32>,
+    /// Also list removed versions whose volumes still exist; `get --version` restores them
+    #[arg(long, conflicts_with = "files")]
+    removed: bool,
+}
+
+const HEADS: [&str; 8] =
+    ["ARCHIVE", "VERSION", "STORED", "CONTENT", "SIZE", "SCHEME", "KEPT AS", "STATE"];
+const REMOVED: &str = "removed";
+
+/// What is listed under one name.
+#[derive(Default)]
+struct Named {
+    /// `None` if all of it was removed.
+    archive: Option<Archive>,
+    versions: Vec<VersionInfo>,
+}
+
+impl Named {
+    fn rows(&self, name: &str) -> Vec<[String; 8]> {
+        let state = self.archive.as_ref().map_or(REMOVED, |archive| archive.state.word());
+        let row = |version: &VersionInfo| {
+            [
+                name.to_owned(),
+                version.version.to_string(),
+                version.created.to_string(),
+                version.content.into(),
+                size(version.bytes),
+                version.scheme.clone(),
+                version.kind.clone(),
+                (if version.removed { REMOVED } else { state }).into(),
+            ]
+        };
+        let mut rows = Vec::from_iter(self.versions.iter().map(row));
+
+        if let Some(archive) = self.archive.as_ref().filter(|archive| archive.stray_volumes > 0) {
+            let strays = format!("{} stray volumes", archive.stray_volumes);
+            let row = [name, "-", "-", &strays, "-", &archive.scheme, &archive.kind, state];
+            rows.push(row.map(str::to_owned));
+        }
+        rows
+    }
+
+    fn lacks(&self, name: &str) -> Vec<String> {
+        let lack = |version: &VersionInfo| {
+            Some(format!("{name:?} version {} {}", version.version, version.lack.as_ref()?))
+        };
+        self.versions.iter().filter_map(lack).collect()
+    }
+
+    fn to_json(&self, name: &str) -> Value {
+        let mut entry = match &self.archive {
+            Some(archive) => json!(archive),
+            None => json!(Archive { name: name.to_owned(), ..Archive::default() }),
+        };
+        if self.archive.is_none() {
+            entry["state"] = REMOVED.into();
+        }
+        entry["versions"] = json!(self.versions);
+        entry
+    }
+}
+
+/// Says so if the view is partial.
+fn conclude(unlisted: &[String]) -> Exit {
+    let partial = snapshot::partial_view(unlisted);
+    partial.iter().for_each(|partial| output::remark("warning", partial));
+    Exit::done_if(partial.is_none())
+}
+
+/// A sentence about the versions of an archive that are known to exist, and cannot be seen.
+pub fn unseen(archive: &Archive) -> Option<String> {
+    let versions = count(archive.unseen_versions, "version", "versions");
+    let name = &archive.name;
+    (archive.unseen_versions > 0).then(|| {
+        format!(
+            "{name:?} has {versions} more, on no node that has answered; bring the nodes back or \
+             add them, or give up on that with `holdfast rm NAME --strays --force`"
+        )
+    })
+}
+
+fn list_files(
+    owner: &Arc<Owner>,
+    name: &str,
+    version: Option<u32>,
+    context: &Context,
+) -> Result<Exit> {
+    let listing = owner.files(name, version, &Bar::default())?;
+    context.report(&listing, || {
+        let files = listing.files.iter().map(|file| [size(file.bytes), file.path.clone()]);
+        let skipped = listing.skipped.iter().map(|skip| ["skipped".into(), skip.path.clone()]);
+        table(["SIZE", "PATH"], files.chain(skipped))
+    });
+    Ok(conclude(&owner.snapshot()?.unlisted()))
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.owner()?;
-    if let Some(name) = args.name.as_ref().filter(|_| args.files) {
-        let listing = owner.files(name, args.version, &Bar::default())?;
-        context.report(&listing, || {
-            let files = listing.files.iter().map(|file| [size(file.bytes), file.path.clone()]);
-            let skipped = listing.skipped.iter().map(|skip| ["skipped".into(), skip.path.clone()]);
-            table(["SIZE", "PATH"], files.chain(skipped))
-        });
-        return Ok(Exit::Done);
+    let name = args.name.as_deref();
+    if let Some(name) = name.filter(|_| args.files) {
+        return list_files(&owner, name, args.version, context);
     }
-    let (mut snapshot, versions) = (owner.snapshot()?, owner.versions()?);
-    if let Some(name) = &args.name {
-        owner.require_archive(name)?;
+
+    let view = if args.removed { View::WithRemoved } else { View::Kept };
+    owner.catch_up(None, &Bar::default())?;
+    let mut snapshot = owner.snapshot()?;
+    if let Some(name) = name {
+        owner.require_archive(name, view)?;
         snapshot.narrow_to(name);
     }
-    let (mut listed, mut rows) = (Vec::new(), Vec::new());
-    let mut lacks = Vec::new();
-    for archive in &snapshot.archives {
-        let first = versions.partition_point(|version| version.archive < archive.name);
-        let own: Vec<&VersionInfo> = versions[first..]
-            .iter()
-            .take_while(|version| version.archive == archive.name)
-            .collect();
-        let (name, state) = (&archive.name, archive.state.to_string());
-        rows.extend(own.iter().map(|own| {
-            [
-                name.clone(),
-                own.version.to_string(),
-                own.created.to_string(),
-                own.content.into(),
-                size(own.bytes),
-                own.scheme.clone(),
-                own.kind.clone(),
-                state.clone(),
-            ]
-        }));
-        lacks.extend(own.iter().filter_map(|own| {
-            Some(format!("{name:?} version {} {}", own.version, own.lack.as_ref()?))
-        }));
-        let strays = format!("{} stray volumes", archive.stray_volumes);
-        rows.extend((archive.stray_volumes > 0).then(|| {
-            [name, "-", "-", &strays, "-", &archive.scheme, &archive.kind, &state]
-                .map(str::to_owned)
-        }));
-        let mut entry = json!(archive);
-        entry["versions"] = json!(own);
-        listed.push(entry);
+
+    let mut all: BTreeMap<String, Named> = BTreeMap::new();
+    for version in owner.versions(name, view)? {
+        all.entry(version.archive.clone()).or_default().versions.push(version);
     }
-    context.report(&json!({ "archives": listed }), || {
-        let heads =
-            ["ARCHIVE", "VERSION", "STORED", "CONTENT", "SIZE", "SCHEME", "KEPT AS", "STATE"];
-        [table(heads, rows), lacks].concat()
+    for archive in &snapshot.archives {
+        all.entry(archive.name.clone()).or_default().archive = Some(archive.clone());
+    }
+
+    let archives = Vec::from_iter(all.iter().map(|(name, named)| named.to_json(name)));
+    context.report(&json!({ "archives": archives, "unlisted": snapshot.unlisted() }), || {
+        let mut lines = table(HEADS, all.iter().flat_map(|(name, named)| named.rows(name)));
+        lines.extend(all.iter().flat_map(|(name, named)| named.lacks(name)));
+        lines
     });
-    Ok(Exit::Done)
+    snapshot
+        .archives
+        .iter()
+        .filter_map(unseen)
+        .for_each(|unseen| output::remark("warning", &unseen));
+    Ok(conclude(&snapshot.unlisted()))
 }

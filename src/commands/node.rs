@@ -1,4 +1,4 @@
-use cluster::{Error, Result};
+use cluster::{Error, Repair, Result};
 use serde_json::json;
 use snapshot::Order;
 use wire::{Address, Ticket};
@@ -34,7 +34,7 @@ enum Action {
     /// Forget a node; what it holds stays on its disk
     Rm {
         name: String,
-        /// Even if it holds the last good replica of something
+        /// Even if what it holds is not proven to restore without it
         #[arg(long)]
         force: bool,
     },
@@ -101,11 +101,21 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             .and_then(|()| tell(&name, "is in use again".into(), None)),
         Action::Drain { name, cancel: false } => {
             owner.set_draining(&name, true)?;
-            let incidents = owner.repair(None, &Bar::default())?;
+            let incidents = owner.repair(&Repair::default(), &Bar::default())?;
             if !context.json() {
                 output::lines(repair::describe(&incidents));
             }
-            match owner.snapshot()?.replicas.iter().filter(|replica| replica.node == name).count() {
+            // Asked first, so that a put that ends in between is seen in the snapshot.
+            let is_receiving = owner.is_receiving(&name)?;
+            let snapshot = owner.snapshot()?;
+            let unknown = |why: &str| Some(Error::failed(why).hint("run this again later"));
+            match snapshot.replicas.iter().filter(|replica| replica.node == name).count() {
+                0 if is_receiving => {
+                    tell(&name, "is draining".into(), unknown("a put is still storing data there"))
+                }
+                0 if snapshot.unlisted().contains(&name) => {
+                    tell(&name, "is draining".into(), unknown("what it holds has not been listed"))
+                }
                 0 => tell(&name, "is empty, and can be removed".into(), None),
                 left => {
                     let trouble = Error::failed(format!(

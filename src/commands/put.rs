@@ -1,7 +1,7 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use cluster::{Error, Owner, Put, Result, Source, Stored, settings};
+use cluster::{Error, Owner, Put, Result, Source, Stored, View, settings};
 use por::Scheme;
 
 use crate::context::Context;
@@ -108,9 +108,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     };
     let stored = owner.put(source, &put, &Bar::default())?;
     context.report(&stored, || vec![describe(&stored)]);
-    let versions = Vec::from_iter(
-        owner.versions()?.into_iter().filter(|version| version.archive == stored.name),
-    );
+    let versions = owner.versions(Some(&stored.name), View::Kept)?;
     if let [.., old, new] = &versions[..]
         && (&old.kind, &old.scheme) != (&new.kind, &new.scheme)
     {

@@ -2,6 +2,7 @@ use cluster::{Owner, Result};
 use serde_json::json;
 use wire::Ticket;
 
+use super::ls;
 use crate::context::Context;
 use crate::output::{self, Exit, count};
 
@@ -34,6 +35,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             &format!("{reason}. What it holds is picked up once it answers."),
         );
     }
+    let unseen = Vec::from_iter(archives.iter().filter_map(ls::unseen));
+    unseen.iter().for_each(|unseen| output::remark("warning", unseen));
     if recovered.unreadable > 0 {
         output::remark(
             "warning",
@@ -43,5 +46,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             ),
         );
     }
-    Ok(Exit::done_if(recovered.unreachable.is_empty() && recovered.unreadable == 0))
+    Ok(Exit::done_if(
+        recovered.unreachable.is_empty() && recovered.unreadable == 0 && unseen.is_empty(),
+    ))
 }

@@ -1,9 +1,8 @@
-use cluster::{Owner, Result, settings};
+use cluster::{Owner, Repair, Result, settings};
 use serde::Serialize;
 use snapshot::{Incident, Snapshot, Standing, State};
 use wire::Traffic;
 
-use super::status;
 use crate::context::Context;
 use crate::output::Exit;
 use crate::progress::Bar;
@@ -17,6 +16,9 @@ pub struct Args {
     /// Move data no faster than this, such as 10MB/s
     #[arg(long, value_name = "RATE", env = "HOLDFAST_REPAIR_BANDWIDTH", value_parser = settings::rate)]
     bandwidth: Option<u64>,
+    /// Make a mirror's absent files again, even if it has moved on and may have pruned them
+    #[arg(long)]
+    put_back: bool,
 }
 
 #[derive(Serialize)]
@@ -42,9 +44,12 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         config.repair_bandwidth = args.bandwidth.or(config.repair_bandwidth)
     })?;
     let name = args.name.as_deref();
-    let repairs = owner.repair(name, &Bar::default())?;
-    let report =
-        Report { snapshot: status::snapshot(&owner, name)?, repairs, traffic: owner.traffic() };
+    let request = Repair { name: args.name.clone(), put_back: args.put_back };
+    let repairs = owner.repair(&request, &Bar::default())?;
+
+    let mut snapshot = owner.snapshot()?;
+    name.inspect(|name| snapshot.narrow_to(name));
+    let report = Report { snapshot, repairs, traffic: owner.traffic() };
     let unreachable = report.snapshot.nodes.iter().any(|node| {
         node.trouble.is_some() && (node.replicas > 0 || !node.surveyed)
             || node.state == State::Unreachable && node.replicas > 0

@@ -1,7 +1,8 @@
-use cluster::{Removal, Result};
+use cluster::{Removal, Remove, Result};
 
 use crate::context::Context;
 use crate::output::{self, Exit, count, size};
+use crate::progress::Bar;
 
 /// Remove an archive, or some of its versions, and free what no other version needs
 #[derive(clap::Args)]
@@ -14,36 +15,54 @@ pub struct Args {
     /// Remove this version only
     #[arg(long, value_name = "N", group = "which")]
     version: Option<u32>,
-    /// Remove all but the newest N versions
+    /// Keep the newest N versions that are proven to restore and have not collapsed
     #[arg(long, value_name = "N", group = "which", value_parser = clap::value_parser!(u32).range(1..))]
     keep: Option<u32>,
     /// Remove only the volumes that belong to no known version
     #[arg(long, group = "which")]
     strays: bool,
+    /// Even if what stays is unproven or incomplete, or a node cannot be asked
+    #[arg(long)]
+    force: bool,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let some = args
-        .version
-        .map(Removal::Version)
-        .or(args.keep.map(Removal::AllBut))
-        .or(args.strays.then_some(Removal::Strays));
-    let removed = context.owner()?.remove(&args.name, some.unwrap_or(Removal::Everything))?;
+    let removal = match (args.version, args.keep) {
+        (Some(number), _) => Removal::Version(number),
+        (_, Some(kept)) => Removal::AllBut(kept),
+        _ if args.strays => Removal::Strays,
+        _ => Removal::Everything,
+    };
+    let request = Remove { name: args.name, removal, force: args.force };
+    let removed = context.owner()?.remove(&request, &Bar::default())?;
+
+    let name = &request.name;
     let versions = count(removed.versions.len(), "version", "versions");
     context.report(&removed, || {
-        vec![format!(
-            "removed {versions} of {:?}, which frees {}",
-            args.name,
-            size(removed.freed_bytes)
-        )]
+        vec![format!("removed {versions} of {name:?}, which frees {}", size(removed.freed_bytes))]
     });
+
+    for version in &removed.found {
+        let found = format!("version {version} was stored from another home, and is left as it is");
+        output::remark("note", &found);
+    }
+    let partial = snapshot::partial_view(&removed.unlisted);
+    partial.iter().for_each(|partial| output::remark("warning", partial));
+    for kept in &removed.kept {
+        output::remark("warning", &format!("version {} stays: {}", kept.version, kept.why));
+    }
     for reason in &removed.pending {
+        output::remark("warning", &format!("some data is not freed yet: {reason}"));
+    }
+
+    let is_held_back = !removed.kept.is_empty() || !removed.pending.is_empty();
+    if is_held_back {
         output::remark(
-            "warning",
-            &format!(
-                "{reason}; `holdfast run` and `holdfast repair` delete its replicas when they can"
-            ),
+            "hint",
+            "`holdfast rm`, `repair` and `run` free what was removed once they can; --force overrules \
+             every doubt",
         );
     }
-    Ok(Exit::done_if(removed.pending.is_empty()))
+    let survives = removal == Removal::Everything && !removed.found.is_empty();
+    Ok(Exit::done_if(!is_held_back && !survives && partial.is_none()))
 }

@@ -1,8 +1,9 @@
-use cluster::{Owner, Result};
+use cluster::{Owner, Result, View};
 use snapshot::{ArchiveState, Epsilon, Outcome, Snapshot, Standing, State};
 
+use super::ls;
 use crate::context::Context;
-use crate::output::{Exit, count, size};
+use crate::output::{Exit, count, remark, size};
 use crate::table::table;
 
 /// Show what the catalog knows; exits 0 only if everything is proven healthy
@@ -17,13 +18,16 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let snapshot = snapshot(&*context.owner()?, args.name.as_deref())?;
     context.report(&snapshot, || describe(&snapshot));
+    if let Some(partial) = snapshot::partial_view(&snapshot.unlisted()).filter(|_| context.json()) {
+        remark("warning", &partial);
+    }
     Ok(snapshot.standing().into())
 }
 
 pub fn snapshot(owner: &Owner, archive: Option<&str>) -> Result<Snapshot> {
     let mut snapshot = owner.snapshot()?;
     if let Some(name) = archive {
-        owner.require_archive(name)?;
+        owner.require_archive(name, View::Kept)?;
         snapshot.narrow_to(name);
     }
     Ok(snapshot)
@@ -128,6 +132,8 @@ pub fn describe(snapshot: &Snapshot) -> Vec<String> {
             incident.archive, incident.volume, incident.task, incident.progress.step
         )
     });
+    let unseen = snapshot.archives.iter().filter_map(ls::unseen);
+    let partial = snapshot::partial_view(&snapshot.unlisted());
     let sections = [
         table(
             ["NODE", "PROVIDER", "STATE", "ε (95% INTERVAL)", "LIMIT", "FAILED", "REPLICAS"],
@@ -136,7 +142,7 @@ pub fn describe(snapshot: &Snapshot) -> Vec<String> {
         table(["ARCHIVE", "STATE", "SIZE", "SCHEME", "KEPT AS"], archives),
         table(["WITHOUT PROVIDER", "YOU WOULD LOSE", "AND HAVE TO REPAIR"], providers),
         table(["REPLICA", "NODE", "STATE", "NOTE"], troubled),
-        unreachable.chain(emptied).chain(running).collect(),
+        unreachable.chain(partial).chain(unseen).chain(emptied).chain(running).collect(),
         vec![conclusion(snapshot)],
     ];
     Vec::from_iter(sections.into_iter().filter(|section| !section.is_empty())).join(&String::new())

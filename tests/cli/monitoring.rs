@@ -195,7 +195,7 @@ fn the_report_tells_what_was_proven_and_what_was_not() {
     let rounds = list(&report["proofs"]).iter().map(|proof| {
         format!("{} {} {}", proof["provider"], proof["rounds_certified"], proof["rounds_condemned"])
     });
-    assert_eq!(Vec::from_iter(rounds), ["\"a\" 1 1", "\"b\" 2 0", "\"c\" 1 0", "\"b\" 0 0"]);
+    assert_eq!(Vec::from_iter(rounds), ["\"a\" 1 1", "\"b\" 3 0", "\"c\" 1 0", "\"b\" 0 0"]);
     assert!((report["proofs"][1]["confidence"].as_f64().unwrap() - 0.999999).abs() < 1e-12);
     assert_eq!(
         (&report["incidents"][0]["outcome"], &report["incidents"][0]["node"]),

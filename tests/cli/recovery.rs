@@ -69,7 +69,7 @@ fn what_could_not_be_seen_is_picked_up_later_and_never_swept() {
         .says("no readable manifest");
     fleet.restores("both", "");
     fleet.store("hidden", 77, "--on a");
-    fleet.run("audit hidden").exits(0);
+    fleet.run("audit hidden").exits(4).says("the view is partial");
     fleet.start("c", "");
     let mut auditor = fleet.auditor("--period 2s");
     fleet.until(&mut auditor, |status| {

@@ -92,7 +92,7 @@ impl Store {
         if self.bucket.is_none() {
             return self
                 .fleet
-                .sh("find a -mindepth 3 -type f")
+                .sh("find a -mindepth 3 -type f -not -path 'a/records/*'")
                 .out
                 .lines()
                 .map(str::to_owned)

@@ -39,7 +39,8 @@ pub(super) struct Scan {
     pub(super) answering: BTreeSet<PeerId>,
     /// An operator wants repairs tried now, however lately they failed.
     pub(super) impatient: bool,
-    pub(super) abandoned: bool,
+    /// What is waiting to be swept, freed or retired.
+    pub(super) chores: BTreeSet<Id>,
 }
 
 /// What is remembered from one look to the next.
@@ -139,8 +140,11 @@ impl Watch {
     }
 
     fn scan(&mut self, owner: &Owner, tx: &mut Tx) -> Result<Scan> {
-        let (inventory, orders, abandoned) =
-            (tx.inventory()?, tx.orders_after(self.last_order)?, !tx.abandoned()?.is_empty());
+        let inventory = tx.inventory()?;
+        let orders = tx.orders_after(self.last_order)?;
+        let mut chores = repair::chores(owner, &inventory);
+        chores.extend(tx.abandoned()?.into_iter().map(|(volume, _)| volume));
+
         self.last_order = orders.last().map_or(self.last_order, |(id, _)| *id);
         self.cut_off = is_cut_off(&inventory.nodes);
         let assign = |node: &Node| {
@@ -182,7 +186,7 @@ impl Watch {
                 .map(|node| node.id)
                 .collect(),
             impatient,
-            abandoned,
+            chores,
         })
     }
 }

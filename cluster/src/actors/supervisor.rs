@@ -16,9 +16,9 @@ use crate::catalog::Entry;
 use crate::decide::plan::{Need, Task};
 use crate::decide::schedule;
 use crate::error::{Kind, Result};
-use crate::job::Throttle;
+use crate::job::{Silent, Throttle};
 use crate::owner::Owner;
-use crate::survey;
+use crate::repair;
 
 /// How often the catalog is looked at: with a short period, and with a long one.
 const TICKS: (Duration, Duration) = (Duration::from_millis(200), Duration::from_secs(1));
@@ -36,6 +36,9 @@ pub(super) struct Supervisor {
     setbacks: HashMap<(Id, Task), (u32, Instant)>,
     /// The nodes that answer. One more is reason to try everything again.
     answering: BTreeSet<PeerId>,
+    chores: BTreeSet<Id>,
+    /// How often those very chores have been tried, and when they may be again; `None` while they are.
+    chore_attempts: u32,
     next_sweep: Option<Instant>,
     throttle: Arc<Throttle>,
     crowd: Arc<Semaphore>,
@@ -58,6 +61,8 @@ impl Supervisor {
             needs,
             setbacks,
             answering,
+            chores: BTreeSet::new(),
+            chore_attempts: 0,
             next_sweep,
             throttle,
             crowd: Arc::new(Semaphore::new(CROWD)),
@@ -75,6 +80,7 @@ impl Supervisor {
             return;
         }
         self.start_repairs(context);
+        self.start_chores(context);
         if std::mem::replace(&mut self.looking, true) {
             return;
         }
@@ -111,9 +117,16 @@ impl Supervisor {
         }
         self.complaint = complaint.map(|error| error.message.clone());
         let Ok(Some(scan)) = scan else { return };
-        if scan.impatient || !scan.answering.is_subset(&self.answering) {
+        let has_new_hope = scan.impatient || !scan.answering.is_subset(&self.answering);
+        if has_new_hope {
             self.setbacks.values_mut().for_each(|(_, retry)| *retry = Instant::now());
         }
+        if has_new_hope || !scan.chores.is_subset(&self.chores) {
+            self.chore_attempts = 0;
+            self.next_sweep = self.next_sweep.map(|_| Instant::now());
+        }
+        self.chores = scan.chores;
+
         let mut before = std::mem::take(&mut self.verifiers);
         for assignment in scan.assignments {
             let start = || {
@@ -128,15 +141,26 @@ impl Supervisor {
         before.into_values().for_each(|verifier| verifier.do_send(Assign(None)));
         self.setbacks.retain(|(volume, _), _| scan.needs.iter().any(|need| need.volume == *volume));
         (self.answering, self.needs) = (scan.answering, scan.needs);
-        if scan.abandoned && self.next_sweep.take_if(|due| *due <= Instant::now()).is_some() {
-            let owner = self.owner.clone();
-            let sweep = async move { owner.apart(survey::sweep_abandoned).await };
-            context.spawn(sweep.into_actor(self).map(|_, this, _| {
-                this.next_sweep =
-                    Some(Instant::now() + schedule::retry(this.owner.config.period, 3));
-            }));
-        }
         self.start_repairs(context);
+    }
+
+    /// Each try may audit whole archives, so the pauses grow as those between repairs do.
+    fn start_chores(&mut self, context: &mut Context<Supervisor>) {
+        if self.chores.is_empty() || self.next_sweep.take_if(|due| *due <= Instant::now()).is_none()
+        {
+            return;
+        }
+        let owner = self.owner.clone();
+        let work = async move { owner.apart(|owner| repair::tidy_up(owner, &Silent)).await };
+
+        context.spawn(work.into_actor(self).map(|outcome, this, _| {
+            if let Some(error) = outcome.err().filter(|error| error.kind != Kind::Interrupted) {
+                tracing::error!(hint = error.hint, "a sweep could not go on: {error}");
+            }
+            let pause = schedule::repair_retry(this.owner.config.period, this.chore_attempts);
+            this.chore_attempts = this.chore_attempts.saturating_add(1);
+            this.next_sweep = Some(Instant::now() + pause);
+        }));
     }
 
     fn start_repairs(&mut self, context: &mut Context<Supervisor>) {

@@ -16,7 +16,7 @@ use crate::decide::schedule;
 use crate::error::{Error, Kind, Result};
 use crate::model::Node;
 use crate::owner::Owner;
-use crate::survey::{self, Survey};
+use crate::survey::{self, Manner, Survey};
 
 /// Replicas of one node that are visited at once.
 const VISITS: usize = 4;
@@ -122,7 +122,7 @@ impl Verifier {
                 (self.owner.clone(), self.node.clone(), self.survey <= now);
             let greet = async move {
                 match thorough {
-                    true => survey::survey(&owner, &node).await,
+                    true => survey::survey(&owner, &node, Manner::Exchange).await,
                     false => Ok(Survey {
                         trouble: survey::greet(&owner, &node).await?,
                         ..Survey::default()

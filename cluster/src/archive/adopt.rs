@@ -4,19 +4,21 @@ use std::path::Path;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use globset::{Glob, GlobSet, GlobSetBuilder};
 use por::{Geometry, Scheme};
 
+use super::exclude::patterns;
 use super::layout::Layout;
 use super::put::Stored;
-use super::walk;
+use super::remove::retire_superseded;
+use super::{mirrored, walk};
 use crate::audit::audit_all;
+use crate::catalog::Tx;
 use crate::error::{Error, Result};
-use crate::job::Observer;
-use crate::model::{Adoption, Coverage, Shrink, Site};
+use crate::gate::{Gate, Scope};
+use crate::job::{Job, Observer, Throttle};
+use crate::model::{Adoption, Coverage, Located, Shrink, Site};
 use crate::owner::Owner;
 use crate::spool::unreadable;
-use crate::survey;
 
 /// `NODE:EXPORT[/SUBPATH]`.
 #[derive(Clone, Debug)]
@@ -51,21 +53,6 @@ impl FromStr for At {
         let (export, folder) = path.split_once('/').unwrap_or((path, ""));
         Ok(At { node: node.into(), export: export.into(), folder: folder.into() })
     }
-}
-
-fn patterns(written: &[String]) -> Result<GlobSet> {
-    let (mut set, invalid) = (GlobSetBuilder::new(), |error: globset::Error| {
-        Error::usage(error).hint("write a pattern as locks, '*.tmp' or 'data/tmp*'")
-    });
-    for pattern in written.iter().map(|pattern| pattern.trim_end_matches('/')) {
-        let anchored = if pattern.contains('/') {
-            pattern.trim_start_matches('/').to_owned()
-        } else {
-            format!("**/{pattern}")
-        };
-        set.add(Glob::new(&anchored).map_err(invalid)?);
-    }
-    set.build().map_err(invalid)
 }
 
 impl Owner {
@@ -125,37 +112,48 @@ impl Owner {
                 writer.find_reusable()?;
                 walk::store_folder(writer, &root, &metadata, &excluded)
             })?;
-        let (current, outdated) = self.catalog.write(|tx| {
-            let (newest, mut current, mut outdated) =
-                (tx.versions(&adopt.name)?.pop(), Vec::new(), Vec::new());
-            for volume in tx.volumes_of(&adopt.name)? {
-                let replicas = tx.replicas_of(volume.id)?.into_iter().map(|(located, _)| located);
-                if newest.as_ref().is_some_and(|newest| newest.volumes.contains(&volume.id)) {
-                    current.extend(replicas.map(|located| (located.node.id, located.replica.id)))
-                } else {
-                    outdated.extend(replicas)
-                }
-            }
-            // The mirrors are about to lose what these cover, through no fault of theirs.
-            outdated.iter().try_for_each(|located| {
-                tx.update_evidence(located.replica.id, |evidence| evidence.in_step = false)
-            })?;
-            Ok((current, outdated))
-        })?;
-        // A mirror that is proven now can later be told from one that never had its files.
-        self.wait(audit_all(self, &current, &|| {}))?;
-        let retired = self.catalog.write(|tx| {
-            tx.retire_superseded(&adopt.name)?;
-            outdated
-                .into_iter()
-                .filter_map(|located| {
-                    tx.is_deleted(located.replica.id)
-                        .map(|deleted| deleted.then_some(located))
-                        .transpose()
-                })
-                .collect::<Result<Vec<_>>>()
-        })?;
-        survey::delete_from_nodes(self, &retired).iter().for_each(|reason| observer.warn(reason));
+
+        let job = Job { owner: self, observer, throttle: &Throttle::new(None) };
+        prove_and_retire(job, &adopt.name)?;
         Ok(stored)
     }
+}
+
+/// Gives the replicas of the newest version. If it is whole, the mirrors are about to lose what the
+/// others cover, through no fault of theirs.
+fn take_over(tx: &mut Tx, archive: &str) -> Result<Vec<Located>> {
+    let Some(newest) = tx.versions(archive)?.pop() else { return Ok(Vec::new()) };
+    let holdings = tx.holdings(archive)?;
+    let mut current = Vec::new();
+
+    for entry in holdings.volumes.values().filter(|entry| holdings.role(entry).is_active()) {
+        let replicas = tx.replicas_of(entry.volume.id)?.into_iter().map(|(located, _)| located);
+        if newest.volumes.contains(&entry.volume.origin()) {
+            current.extend(replicas);
+        } else if newest.supersedes {
+            for outdated in replicas {
+                tx.update_evidence(outdated.replica.id, |evidence| evidence.in_step = false)?;
+            }
+        }
+    }
+    Ok(current)
+}
+
+fn prove_and_retire(job: Job, archive: &str) -> Result<()> {
+    let owner = job.owner;
+    let (began, current) = owner.catalog.write(|tx| Ok((tx.clock(), take_over(tx, archive)?)))?;
+
+    // The first visit to a mirror proves it in full.
+    job.step("prove", 0);
+    let replicas = Vec::from_iter(current.iter().map(|one| (one.node.id, one.replica.id)));
+    owner.wait(audit_all(owner, &replicas, &|| {}))?;
+    current.iter().try_for_each(|located| mirrored::name_differences(job, located))?;
+
+    let gate = Gate::since(owner, began)?.sparing_the_unreachable()?;
+    retire_superseded(job, &gate, archive)?;
+    let freed = gate.free(Scope::archive(archive))?;
+    freed.pending.iter().for_each(|reason| job.observer.warn(reason));
+
+    // The proofs must outlive this catalog.
+    gate.exchange(|node| current.iter().any(|located| located.node.id == node.id))
 }

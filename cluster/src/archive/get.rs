@@ -14,6 +14,7 @@ use super::index::{self, Entry, Extent, Index, Item, Members, Skip, is_within};
 use super::tree::{Stage, dress};
 use super::unpack::{Fetch, plain_path, select, unpack};
 use crate::error::{Doing, Error, Kind, Result};
+use crate::gate::Gate;
 use crate::job::{Job, Observer, Throttle};
 use crate::model::{Content, Version, Volume};
 use crate::owner::Owner;
@@ -279,11 +280,34 @@ impl Owner {
         destination: Destination,
         observer: &dyn Observer,
     ) -> Result<Got> {
-        let version = self.version(&get.name, get.version)?;
+        let version = self.find_version(&get.name, get.version, get.from.as_deref(), observer)?;
+        let exposed = self.catalog.read(|tx| tx.count_exposed())?;
+        let outcome = self.restore(get, &version, destination, observer);
+
+        // That a layout is no longer secret must outlive this catalog, if it can.
+        let tell_the_nodes = || {
+            if self.catalog.read(|tx| tx.count_exposed())? > exposed {
+                Gate::open(self)?.sparing_the_unreachable()?.exchange(|_| true)?;
+            }
+            Ok::<_, Error>(())
+        };
+        if let Err(error) = tell_the_nodes() {
+            tracing::debug!("could not tell the nodes of an exposed layout: {error}");
+        }
+        outcome
+    }
+
+    fn restore(
+        self: &Arc<Owner>,
+        get: &Get,
+        version: &Version,
+        destination: Destination,
+        observer: &dyn Observer,
+    ) -> Result<Got> {
         let (volumes, on) = self.catalog.read(|tx| {
             let on = get.from.as_deref().map(|name| tx.node_named(name)).transpose()?;
             Ok((
-                version.volumes.iter().map(|&id| tx.volume(id)).collect::<Result<_>>()?,
+                version.volumes.iter().map(|&id| tx.serving(id)).collect::<Result<_>>()?,
                 on.map(|node| node.id),
             ))
         })?;
@@ -323,7 +347,7 @@ impl Owner {
                     .hint("leave out --path"));
             }
             _ => {
-                reader.restore_file(&version, destination, get.overwrite).map(|()| version.bytes)?
+                reader.restore_file(version, destination, get.overwrite).map(|()| version.bytes)?
             }
         };
         Ok(Got {
@@ -343,7 +367,7 @@ impl Owner {
         version: Option<u32>,
         observer: &dyn Observer,
     ) -> Result<Listing> {
-        let version = self.version(name, version)?;
+        let version = self.find_version(name, version, None, observer)?;
         if !version.is_folder() {
             return Err(Error::usage(format!("{name:?} is not a folder")).hint("leave out --files"));
         }

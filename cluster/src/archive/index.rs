@@ -179,8 +179,7 @@ pub(crate) fn fetch(
 
 /// The index of a version that is a folder.
 pub(crate) fn of(job: Job, version: &Version) -> Result<Index> {
-    let head = version.volumes.last().copied().unwrap_or(version.id);
-    let head = job.owner.catalog.read(|tx| tx.volume(head))?.ok_or_else(|| {
+    let head = job.owner.catalog.read(|tx| tx.serving(version.head()))?.ok_or_else(|| {
         let message = format!("the index of {:?} is on no node that has answered", version.archive);
         Error::new(Kind::Incomplete, message)
             .hint("bring the missing nodes back, and run `holdfast audit`")
@@ -222,22 +221,17 @@ impl Members {
 
 /// Reads the members of an adopted volume from the newest index that has it.
 pub(crate) fn members(job: Job, volume: &Volume) -> Result<Members> {
-    let found = job.owner.catalog.read(|tx| {
-        for version in tx.versions(&volume.archive)?.iter().rev() {
-            if let (Some(slot), Some(&head)) =
-                (version.volumes.iter().position(|&id| id == volume.id), version.volumes.last())
-            {
-                return Ok(tx.volume(head)?.map(|head| (head, slot as u32)));
-            }
-        }
-        Ok(None)
-    })?;
     let unknown = || {
         Error::failed(format!("the list of the files in {} is lost", volume.title()))
             .hint("run `holdfast adopt` again")
     };
-    let (head, slot) = found.ok_or_else(unknown)?;
-    let members = Members::of(&fetch(job, &head, None, &Spool::new(job.owner)?)?.0.entries, slot);
+    let versions = job.owner.catalog.read(|tx| tx.versions(&volume.archive))?;
+    let found = versions.iter().rev().find_map(|version| {
+        Some((version, version.volumes.iter().position(|&id| id == volume.origin())?))
+    });
+    let (version, slot) = found.ok_or_else(unknown)?;
+
+    let members = Members::of(&of(job, version)?.entries, slot as u32);
     let complete =
         members.list.iter().map(|member| member.length).sum::<u64>() == volume.geometry.bytes;
     complete.then_some(members).ok_or_else(unknown)

@@ -1,15 +1,20 @@
 //! Archives: turns files, folders and streams into volumes, and back.
 
 mod adopt;
+mod commit;
 mod destination;
+pub(crate) mod exclude;
 mod get;
 pub(crate) mod index;
+mod indexes;
 mod layout;
+pub(crate) mod mirrored;
 mod mounts;
 mod own_files;
 mod pack;
 mod producer;
 mod put;
+mod remove;
 mod tree;
 mod unpack;
 mod versions;
@@ -19,4 +24,6 @@ mod writer;
 pub use adopt::{Adopt, At};
 pub use get::{Destination, Get};
 pub use put::{Put, Source, Stored};
-pub use versions::{Removal, VersionInfo};
+pub use remove::{Removal, Remove};
+pub(crate) use remove::{retire_superseded, superseding};
+pub use versions::{VersionInfo, View};

@@ -16,6 +16,7 @@ use super::producer::Producer;
 use super::walk;
 use super::writer::{Input, Writer};
 use crate::error::{Error, Result};
+use crate::gate::{Gate, Scope};
 use crate::job::{Job, Observer, Throttle};
 use crate::model::{Content, Coverage, Node, Shrink, check_name};
 use crate::owner::Owner;
@@ -116,7 +117,13 @@ impl Owner {
     ) -> Result<Stored> {
         check_name("archive", name)?;
         self.worker()?;
-        survey::sweep_abandoned(self)?;
+        // Another home may have stored or removed the version that this one is to follow.
+        survey::glance(self, &nodes);
+        let gate = Gate::open(self)?.sparing_the_unreachable()?;
+        for archive in gate.drop_abandoned()? {
+            gate.free(Scope::archive(&archive))?;
+        }
+
         let throttle = Throttle::new(self.config.put_bandwidth);
         let job = Job { owner: self, observer, throttle: &throttle };
         let mut writer = Writer::new(job, name, layout, coverage, nodes)?;

@@ -9,14 +9,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use por::{Digest, Medium, Memory};
-use snapshot::{Level, State, Time};
+use snapshot::{State, Time};
 use wire::{Id, Member, PeerId};
 
 use super::index::Stamp;
 use super::layout::Layout;
 use super::own_files::OwnFiles;
 use crate::audit::audit_all;
-use crate::catalog::{Entry, Tx};
 use crate::decide::placement;
 use crate::decide::rules::Rules;
 use crate::error::{Error, Kind, Result};
@@ -24,7 +23,6 @@ use crate::job::Job;
 use crate::model::{Content, Coverage, Node, Share, Shrink, Version, Volume};
 use crate::remote::is_away;
 use crate::spool::{self, Original, Spool, Window, changed, torn, unreadable};
-use crate::survey;
 use crate::volume::{Coded, Sink, Upload, make_share};
 
 /// A volume's bytes, on their way in.
@@ -59,7 +57,8 @@ pub(super) struct Writer<'a> {
     stored: HashMap<PeerId, u64>,
     /// Nodes that have failed, and are not tried again.
     failed: Vec<(PeerId, Error)>,
-    begun: Vec<Id>,
+    /// Every volume that this writer has made, or tried to.
+    pub(super) begun: Vec<Id>,
     pub(super) holders: BTreeSet<String>,
     /// The fewest replicas that any volume of the version has.
     pub(super) fewest: u8,
@@ -95,12 +94,15 @@ impl<'a> Writer<'a> {
                     .hint("choose another name"));
             }
 
-            let last = earlier.last();
+            // A removed version keeps its number for as long as it can be restored.
+            let ever = tx.versions_ever(archive)?;
+            let numbers = ever.iter().map(|entry| entry.version.number);
             let version = Version {
                 id: Id::random(),
                 archive: archive.to_owned(),
-                number: last.map_or(1, |last| last.number + 1),
-                created: Time::now().max(Time(last.map_or(0, |last| last.created.0 + 1))),
+                number: numbers.max().map_or(1, |last| last.saturating_add(1)),
+                created: Time::now()
+                    .max(Time(ever.last().map_or(0, |last| last.version.created.0 + 1))),
                 bytes: 0,
                 content: Content::Stream,
                 volumes: Vec::new(),
@@ -149,9 +151,14 @@ impl<'a> Writer<'a> {
         let (owner, adopting) = (self.job.owner, self.layout.adoption.is_some());
         let fitting = || {
             owner.catalog.read(|tx| {
-                let volumes = self.previous.iter().flat_map(|previous| &previous.volumes);
-                let mut all =
-                    volumes.map(|&volume| tx.replicas_of(volume)).collect::<Result<Vec<_>>>()?;
+                let mut all = Vec::new();
+                for &origin in self.previous.iter().flat_map(|previous| &previous.volumes) {
+                    // Some home may be about to free one that is marked.
+                    let serving = tx.lineage(origin)?.into_iter().next();
+                    if let Some(entry) = serving.filter(|entry| entry.mark.is_none()) {
+                        all.push(tx.replicas_of(entry.volume.id)?);
+                    }
+                }
                 all.retain(|replicas| {
                     let wanted = |node: PeerId| self.nodes.iter().any(|wanted| wanted.id == node);
                     !replicas.is_empty()
@@ -183,7 +190,7 @@ impl<'a> Writer<'a> {
                 &replicas[0].0.volume,
             );
             (good.len() >= if adopting { volume.copies.into() } else { volume.needed() })
-                .then(|| (volume.id, volume.clone()))
+                .then(|| (volume.origin(), volume.clone()))
         });
         self.reusable = serving.collect();
         Ok(())
@@ -319,9 +326,14 @@ impl<'a> Writer<'a> {
                     last.then_some(&self.version),
                 ) {
                     Ok(placed) => {
-                        job.owner
-                            .catalog
-                            .write(|tx| tx.add_volume(volume).and_then(|()| placed.record(tx)))?;
+                        let is_entered = job.owner.catalog.write(|tx| {
+                            tx.add_volume(volume)?;
+                            placed.record(tx)
+                        })?;
+                        if !is_entered {
+                            self.pass_over(&node);
+                            continue;
+                        }
                         *self.stored.entry(node.id).or_default() += volume.stored_bytes();
                         holders.push(node.id);
                         self.holders.insert(node.name);
@@ -357,19 +369,40 @@ impl<'a> Writer<'a> {
             };
             let mirror =
                 volume.adopted.as_ref().and_then(|adoption| adoption.mirror(node.id, members));
+            if !self.reserve(volume.id, node.id)? {
+                self.pass_over(&node);
+                continue;
+            }
             match Upload::open(self.job, &node, volume.scheme, volume.geometry, mirror.as_ref()) {
                 Ok(upload) => {
-                    self.job
-                        .owner
-                        .catalog
-                        .write(|tx| tx.begin_upload(volume.id, node.id, self.worker))?;
                     holders.push(node.id);
                     uploads.push(upload);
                 }
-                Err(error) => self.give_up_on(&node, &error)?,
+                Err(error) => {
+                    self.job.owner.catalog.write(|tx| tx.cancel_upload(volume.id, node.id))?;
+                    self.give_up_on(&node, &error)?;
+                }
             }
         }
         Ok(uploads)
+    }
+
+    /// Tells `node rm` that a volume is on its way. False if the node has left the fleet, or is
+    /// leaving, since this put began.
+    fn reserve(&self, volume: Id, node: PeerId) -> Result<bool> {
+        self.job.owner.catalog.write(|tx| {
+            let is_open = tx.node(node)?.is_some_and(|node| !node.draining);
+            if is_open {
+                tx.begin_upload(volume, node, self.worker)?;
+            }
+            Ok(is_open)
+        })
+    }
+
+    fn pass_over(&mut self, node: &Node) {
+        let error = Error::failed(format!("node {:?} was drained or removed meanwhile", node.name));
+        self.job.observer.warn(&error.message);
+        self.failed.push((node.id, error.hint("run this again, for the nodes that are left")));
     }
 
     fn give_up_on(&mut self, node: &Node, error: &wire::Error) -> Result<()> {
@@ -408,7 +441,7 @@ impl<'a> Writer<'a> {
                     if old.whole().bytes == length
                         && self.hash_as(old, &data, |_, _| Ok(()))? == old.hash =>
                 {
-                    old.id
+                    old.origin()
                 }
                 _ => {
                     let id = Id::random();
@@ -455,57 +488,6 @@ impl<'a> Writer<'a> {
             self.version.volumes = volumes;
             self.store(Id::random(), Input::new(&Memory::default(), 0), true)?;
         }
-        Ok(())
-    }
-
-    /// Enters the version if `outcome` allows, and deletes the new volumes that it does not need.
-    pub(super) fn finish(&mut self, outcome: Result<()>) -> Result<()> {
-        let (owner, version) = (self.job.owner, &self.version);
-        let number = outcome.and_then(|()| {
-            owner.catalog.write(|tx| {
-                for &volume in &version.volumes {
-                    let removed = || {
-                        Error::failed("a version that this one builds on was removed meanwhile")
-                            .hint("run this again")
-                    };
-                    tx.volume(volume)?.ok_or_else(removed)?;
-                    let sound = tx
-                        .replicas_of(volume)?
-                        .iter()
-                        .filter(|(located, evidence)| {
-                            located.volume.adopted.is_some() || !evidence.is_failed()
-                        })
-                        .count();
-                    self.fewest = self.fewest.min(sound as u8);
-                }
-                let number = tx.add_version(version)?.unwrap_or(version.number);
-                let size = bytesize::ByteSize(version.bytes);
-                let message = format!(
-                    "stored {:?} version {number}, {size}, under {}",
-                    version.archive, self.layout.scheme
-                );
-                tx.log(Entry::new(Level::Info, "stored", message).archive(&version.archive))?;
-                if let Some(lack) = version.lack() {
-                    let message = format!("{:?} version {number} {lack}", version.archive);
-                    let entry = Entry::new(Level::Warning, "incomplete", message);
-                    tx.log(entry.archive(&version.archive))?;
-                }
-                Ok(number)
-            })
-        });
-        // A commit whose reply was lost may have entered the version after all, so the catalog decides.
-        let tidy = |tx: &mut Tx| {
-            let needed = HashSet::<Id>::from_iter(
-                tx.versions(&version.archive)?.into_iter().flat_map(|version| version.volumes),
-            );
-            tx.delete_volumes(self.begun.iter().copied().filter(|volume| !needed.contains(volume)))
-        };
-        let spare =
-            self.begun.iter().any(|volume| number.is_err() || !version.volumes.contains(volume));
-        if spare && let Ok(replicas) = owner.catalog.write(tidy) {
-            survey::delete_from_nodes(owner, &replicas);
-        }
-        self.version.number = number?;
         Ok(())
     }
 }

@@ -25,6 +25,10 @@ pub(super) struct Heard {
     pub(super) remark: Option<String>,
     /// The files that a mirror has lost.
     pub(super) loss: Option<String>,
+    /// The node said of something that it is missing.
+    pub(super) missing: bool,
+    /// How far the full proof of a mirror has come.
+    pub(super) proven_blocks: Option<u64>,
 }
 
 impl Heard {
@@ -34,6 +38,7 @@ impl Heard {
         (outcome, hindrance): (Outcome, Option<Hindrance>),
         error: wire::Error,
     ) -> Outcome {
+        self.missing |= error.reason() == Some(wire::Reason::Missing);
         if let Some(hindrance) =
             hindrance.filter(|new| self.hindrance.as_ref().is_none_or(|(held, _)| new < held))
         {
@@ -50,7 +55,13 @@ pub(super) fn record(
     heard: &Heard,
 ) -> Result<Option<(Evidence, Now)>> {
     let Some((located, mut evidence)) = tx.locate(id)? else { return Ok(None) };
-    let (now, before) = (tx.now()?, evidence.clone());
+    if heard.missing && !tx.is_expected(&located)? {
+        return Ok(None);
+    }
+
+    let now = tx.now()?;
+    let before = evidence.clone();
+    evidence.proven_blocks = heard.proven_blocks.or(evidence.proven_blocks);
     let mut findings = evidence.settle(&heard.outcomes, rules);
     findings.extend(
         heard.manifests.map(|copies| evidence.close_round(copies, rules)).unwrap_or_default(),
@@ -77,6 +88,10 @@ pub(super) fn record(
             .or(excuse.and_then(|(_, error)| Some(format!("the node {}", error.as_ref()?))));
     }
     tx.save_evidence(id, &evidence)?;
+    if heard.proven_blocks == Some(located.volume.shape().blocks()) {
+        tx.set_proven_in_full(id)?;
+    }
+
     match &heard.hindrance {
         Some((Hindrance::Unreachable, Some(error))) => {
             tx.record_contact(located.node.id, Err(error))?
@@ -113,13 +128,7 @@ pub(super) fn record(
     findings
         .iter()
         .try_for_each(|finding| record_verdict(tx, &located, &evidence, rules, now, finding))?;
-    if evidence.certificate.is_some()
-        && before.certificate.is_none()
-        && (located.volume.adopted.is_some()
-            || tx.version_headed_by(located.volume.id)?.is_some_and(|version| version.adopted))
-    {
-        tx.retire_superseded(&located.volume.archive)?;
-    }
+
     let marks = |evidence: &Evidence| {
         (evidence.state(now.wall, true), evidence.round.failures > 0, evidence.is_low_on_answers())
     };

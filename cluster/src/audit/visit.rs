@@ -1,5 +1,6 @@
 //! One visit to a replica: draw, store, send, check, store.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
@@ -7,6 +8,7 @@ use std::time::Instant;
 use futures_util::stream::{self, StreamExt};
 use wire::{Id, Reason};
 
+use super::full_proof::{self, End, FullProof};
 use super::inspect::{Inspection, inspect};
 use super::record::{Heard, record};
 use crate::catalog::Tx;
@@ -17,9 +19,13 @@ use crate::error::Result;
 use crate::model::Located;
 use crate::owner::Owner;
 use crate::remote::is_away;
+use crate::survey::{self, Manner};
 
 /// Challenges in flight to one replica.
 const WINDOW: usize = 32;
+
+const NOT_IN_STEP: &str = "the mirror's files differ from those that were adopted: it has not \
+                           caught up, or one of the two has changed or rotted";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Pace {
@@ -109,6 +115,29 @@ fn judge(error: &wire::Error) -> (Outcome, Option<Hindrance>) {
     }
 }
 
+impl Heard {
+    /// Says whether the round is to go on. A mirror that was `in_step` has been certified before.
+    fn take_full_proof(&mut self, proof: FullProof, in_step: bool) -> ControlFlow<()> {
+        self.proven_blocks = Some(proof.blocks);
+        match proof.end {
+            End::Complete => {}
+            End::Differs if in_step => {
+                self.loss = Some("the mirror's files differ from those that were adopted".into());
+            }
+            End::Differs => {
+                self.hindrance = Some((Hindrance::OutOfStep, None));
+                self.remark = Some(NOT_IN_STEP.into());
+                return ControlFlow::Break(());
+            }
+            End::Unanswered(error) => match self.hinder(judge(&error), error) {
+                Outcome::Failed(why) => self.loss = Some(why.into()),
+                _ => return ControlFlow::Break(()),
+            },
+        }
+        ControlFlow::Continue(())
+    }
+}
+
 async fn put_to_node(owner: &Arc<Owner>, drawn: &Drawn) -> Heard {
     let Drawn { located, rules, challenges, .. } = drawn;
     let (remote, replica, mut heard) = (
@@ -136,6 +165,15 @@ async fn put_to_node(owner: &Arc<Owner>, drawn: &Drawn) -> Heard {
         Some(Inspection::Lost(note)) => heard.loss = Some(note),
         Some(Inspection::Complete) | None => {}
     }
+    let evidence = &drawn.evidence;
+    if located.volume.adopted.is_some() && !evidence.proven_in_full && heard.loss.is_none() {
+        let first = evidence.proven_blocks.unwrap_or(0);
+        let proof = full_proof::prove(&remote, &replica, located.target(), first).await;
+        if heard.take_full_proof(proof, evidence.in_step).is_break() {
+            return heard;
+        }
+    }
+
     // After a window's worth of silence the rest stay open, unsent.
     let unanswered = AtomicUsize::new(0);
     let ask = async |open: Open| {
@@ -165,11 +203,7 @@ async fn put_to_node(owner: &Arc<Owner>, drawn: &Drawn) -> Heard {
             Ok(true) => Outcome::Passed,
             Ok(false) if excused => {
                 heard.hindrance.get_or_insert((Hindrance::OutOfStep, None));
-                heard.remark = Some(
-                    "the mirror's files differ from those that were adopted: it has not caught \
-                     up, or the source has changed"
-                        .into(),
-                );
+                heard.remark = Some(NOT_IN_STEP.into());
                 Outcome::Excused
             }
             Ok(false) => Outcome::Failed("the answer was wrong"),
@@ -201,8 +235,13 @@ pub(crate) async fn visit(owner: Arc<Owner>, id: Id, pace: Pace) -> Result<Optio
     let drawn = owner.write_soon(move |owner, tx| draw(owner, tx, id, pace)).await?;
     let Some(drawn) = drawn else { return Ok(None) };
     let heard = put_to_node(&owner, &drawn).await;
+    // Another home may have freed it, and the node's records would say so.
+    if heard.missing && !drawn.evidence.damaged && !owner.keys.are_a_guests() {
+        survey::compare(&owner, &drawn.located.node, Manner::Listen).await?;
+    }
     // Connections that we closed ourselves say nothing about the node.
     owner.go_on()?;
+
     let (rules, rounds_before, answered) =
         (drawn.rules, drawn.evidence.rounds, heard.latency.is_some());
     let recorded = owner.write_soon(move |_, tx| record(tx, id, &rules, &heard)).await?;

@@ -1,132 +1,105 @@
 //! Versions and volumes.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 
 use wire::{Id, PeerId};
 
 use super::sql::{Tx, json, with};
+use crate::decide::holdings::{Role, VersionEntry};
 use crate::error::{Error, Result};
-use crate::model::{Located, Version, Volume};
+use crate::model::{Version, Volume};
 use crate::settings::likely;
 
+/// Which archives count as being there.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Listed {
+    Kept,
+    /// Also those that were removed, and of which the nodes still hold something.
+    KeptOrRemoved,
+}
+
+const NOT_REMOVED: &str = "NOT EXISTS (SELECT 1 FROM deleted WHERE deleted.id = versions.id)";
+
 impl Tx<'_> {
-    /// Oldest first.
+    /// Those that are not removed, oldest first.
     pub(crate) fn versions(&mut self, archive: &str) -> Result<Vec<Version>> {
-        let mut versions: Vec<Version> =
-            self.records("SELECT record FROM versions WHERE archive = ?1", with![archive])?;
-        versions.sort_by_key(|version| (version.created, version.id));
+        let query = format!("SELECT record FROM versions WHERE archive = ?1 AND {NOT_REMOVED}");
+        let mut versions: Vec<Version> = self.records(&query, with![archive])?;
+        versions.sort_by_key(Version::age);
         Ok(versions)
     }
 
-    /// The version whose last volume this is.
-    pub(crate) fn version_headed_by(&mut self, volume: Id) -> Result<Option<Version>> {
-        self.record("SELECT record FROM versions WHERE head = ?1", with![volume])
+    /// The removed ones too, oldest first.
+    pub(crate) fn versions_ever(&mut self, archive: &str) -> Result<Vec<VersionEntry>> {
+        let mut entries = self.version_entries("archive = ?1", with![archive])?;
+        entries.sort_by_key(|entry| entry.version.age());
+        Ok(entries)
+    }
+
+    /// The version whose last volume this is, or stands for.
+    pub(crate) fn version_headed_by(&mut self, volume: &Volume) -> Result<Option<Version>> {
+        let query = format!("SELECT record FROM versions WHERE head = ?1 AND {NOT_REMOVED}");
+        self.record(&query, with![volume.origin()])
+    }
+
+    /// The removed ones too.
+    pub(crate) fn archive_names(&mut self) -> Result<Vec<String>> {
+        let query = "SELECT archive FROM versions UNION SELECT archive FROM notices UNION
+            SELECT archive FROM volumes WHERE id NOT IN (SELECT volume FROM unfinished)";
+        self.all(query, &[], |row| Ok(row.text(0)?.to_owned()))
     }
 
     /// Fails, with a guess at what was meant, unless there is such an archive.
-    pub(crate) fn require_archive(&mut self, name: &str) -> Result<()> {
-        let query = "SELECT archive FROM versions UNION
-            SELECT archive FROM volumes WHERE id NOT IN (SELECT volume FROM unfinished)";
-        let names = self.all(query, &[], |row| Ok(row.text(0)?.to_owned()))?;
-        if names.iter().any(|known| known == name) {
+    pub(crate) fn require_archive(&mut self, name: &str, listed: Listed) -> Result<()> {
+        let absent = Error::failed(format!("there is no archive {name:?}"));
+        let names = self.archive_names()?;
+        if !names.iter().any(|known| known == name) {
+            let guess = likely(name, names.iter().map(String::as_str))
+                .map(|guess| format!("did you mean {guess:?}?"));
+            return Err(absent.hint(guess.unwrap_or("`holdfast ls` lists them".into())));
+        }
+        if listed == Listed::KeptOrRemoved || !self.versions(name)?.is_empty() {
             return Ok(());
         }
-        let guess = likely(name, names.iter().map(String::as_str))
-            .map(|guess| format!("did you mean {guess:?}?"));
-        Err(Error::failed(format!("there is no archive {name:?}"))
-            .hint(guess.unwrap_or("`holdfast ls` lists them".into())))
+
+        let holdings = self.holdings(name)?;
+        if holdings.unseen.is_empty() && holdings.in_role(Role::Stray).next().is_none() {
+            return Err(
+                absent.hint("it was removed; `holdfast ls --removed` lists what is left of it")
+            );
+        }
+        Ok(())
     }
 
-    /// Adds a version unless it is known or was deleted, and gives its number. Numbers rise with
-    /// age, so one that turns up late may move later ones up.
-    pub(crate) fn add_version(&mut self, version: &Version) -> Result<Option<u32>> {
-        if self.is_deleted(version.id)? {
-            return Ok(None);
-        }
-        let mut versions = self.versions(&version.archive)?;
-        if versions.iter().all(|known| known.id != version.id) {
-            let at = versions
-                .partition_point(|known| (known.created, known.id) < (version.created, version.id));
-            versions.insert(at, version.clone());
-            for index in at..versions.len() {
-                let least = index.checked_sub(1).map_or(1, |before| versions[before].number + 1);
-                let moved = &mut versions[index];
-                moved.number = moved.number.max(least);
-                let upsert = "INSERT INTO versions VALUES (?1, ?2, ?3, ?4) ON CONFLICT (id) DO \
-                              UPDATE SET record = ?4";
-                self.run(
-                    upsert,
-                    with![
-                        moved.id,
-                        &moved.archive,
-                        *moved.volumes.last().unwrap_or(&moved.id),
-                        json(moved)
-                    ],
-                )?;
+    /// Adds a version unless it is known, and gives its number.
+    pub(crate) fn add_version(&mut self, version: &Version) -> Result<u32> {
+        let mut entries = self.versions_ever(&version.archive)?;
+        if let Some(known) = entries.iter_mut().find(|known| known.version.id == version.id) {
+            // An earlier release leaves out what it does not know when it copies a manifest.
+            if known.version.coverage.is_plain() && !version.coverage.is_plain() {
+                known.version.coverage = version.coverage.clone();
+                self.save_version(&known.version)?;
             }
-            for &volume in &version.volumes {
-                self.run("DELETE FROM unfinished WHERE volume = ?1", with![volume])?;
-            }
-            self.touch()?;
+            return Ok(known.version.number);
         }
-        Ok(versions.iter().find(|known| known.id == version.id).map(|known| known.number))
+
+        self.save_version(version)?;
+        self.run("DELETE FROM notices WHERE id = ?1", with![version.id])?;
+        version.volumes.iter().try_for_each(|&volume| self.finish_volume(volume))?;
+        self.touch()?;
+
+        let mut number = version.number;
+        for renumbered in renumber(self.versions_ever(&version.archive)?) {
+            self.save_version(&renumbered)?;
+            number = if renumbered.id == version.id { renumbered.number } else { number };
+        }
+        Ok(number)
     }
 
-    /// Deletes versions of an archive, and the volumes that only they needed; with `strays`, also
-    /// the volumes that no version names. Gives the replicas to delete from their nodes.
-    pub(crate) fn delete_versions(
-        &mut self,
-        archive: &str,
-        which: &[Id],
-        strays: bool,
-    ) -> Result<Vec<Located>> {
-        let (gone, kept): (Vec<Version>, Vec<Version>) =
-            self.versions(archive)?.into_iter().partition(|version| which.contains(&version.id));
-        let mut freed: HashSet<Id> =
-            gone.iter().flat_map(|version| version.volumes.clone()).collect();
-        if strays {
-            let query = "SELECT id FROM volumes WHERE archive = ?1 AND id NOT IN (SELECT volume \
-                         FROM unfinished)";
-            freed.extend(self.all(query, with![archive], |row| row.id(0))?);
-        }
-        for needed in kept.iter().flat_map(|version| &version.volumes) {
-            freed.remove(needed);
-        }
-        for version in &gone {
-            self.run("DELETE FROM versions WHERE id = ?1", with![version.id])?;
-            self.mark_deleted(version.id)?;
-        }
-        self.delete_volumes(freed)
-    }
-
-    /// Deletes the versions before an adopted one, once every mirror has been certified to hold that.
-    /// Their replicas are left for a sweep.
-    pub(crate) fn retire_superseded(&mut self, archive: &str) -> Result<()> {
-        let mut older = self.versions(archive)?;
-        let Some(newest) = older.pop().filter(|newest| newest.supersedes && !older.is_empty())
-        else {
-            return Ok(());
-        };
-        for &volume in newest
-            .volumes
-            .iter()
-            .filter(|volume| older.iter().any(|version| !version.volumes.contains(volume)))
-        {
-            let replicas = self.replicas_of(volume)?;
-            let proven = replicas
-                .iter()
-                .filter(|(_, evidence)| evidence.in_step && !evidence.damaged)
-                .count();
-            if replicas.first().is_none_or(|(located, _)| proven < located.volume.copies.into()) {
-                return Ok(());
-            }
-        }
-        self.delete_versions(
-            archive,
-            &Vec::from_iter(older.iter().map(|version| version.id)),
-            false,
-        )
-        .map(drop)
+    fn save_version(&mut self, version: &Version) -> Result<()> {
+        let upsert = "INSERT INTO versions VALUES (?1, ?2, ?3, ?4)
+            ON CONFLICT (id) DO UPDATE SET record = ?4";
+        self.run(upsert, with![version.id, &version.archive, version.head(), json(version)])
     }
 
     pub(crate) fn volume(&mut self, id: Id) -> Result<Option<Volume>> {
@@ -137,11 +110,14 @@ impl Tx<'_> {
         self.records("SELECT record FROM volumes WHERE archive = ?1", with![archive])
     }
 
-    /// Adds a volume, unless it is known or was deleted.
+    /// Adds a volume, unless it is known.
     pub(crate) fn add_volume(&mut self, volume: &Volume) -> Result<()> {
-        let insert = "INSERT INTO volumes SELECT ?1, ?2, 0, ?3
-            WHERE NOT EXISTS (SELECT 1 FROM deleted WHERE id = ?1) ON CONFLICT DO NOTHING";
-        self.run(insert, with![volume.id, &volume.archive, json(volume)])
+        let insert = "INSERT INTO volumes VALUES (?1, ?2, 0, ?3, ?4) ON CONFLICT DO NOTHING";
+        self.run(insert, with![volume.id, &volume.archive, json(volume), volume.origin()])
+    }
+
+    pub(super) fn save_volume(&mut self, volume: &Volume) -> Result<()> {
+        self.run("UPDATE volumes SET record = ?2 WHERE id = ?1", with![volume.id, json(volume)])
     }
 
     /// Notes whether every way of getting the volume back has been tried in vain. True if that is news.
@@ -152,22 +128,9 @@ impl Tx<'_> {
         )
     }
 
-    /// Gives the replicas to delete from their nodes.
-    pub(crate) fn delete_volumes(
-        &mut self,
-        volumes: impl IntoIterator<Item = Id>,
-    ) -> Result<Vec<Located>> {
-        let mut replicas = Vec::new();
-        for volume in volumes {
-            for (located, _) in self.replicas_of(volume)? {
-                self.delete_replica(located.replica.id)?;
-                replicas.push(located);
-            }
-            self.run("DELETE FROM volumes WHERE id = ?1", with![volume])?;
-            self.run("DELETE FROM unfinished WHERE volume = ?1", with![volume])?;
-            self.mark_deleted(volume)?;
-        }
-        self.touch().map(|()| replicas)
+    /// From now on no sweep takes the volume for the leftover of a dead put.
+    pub(crate) fn finish_volume(&mut self, volume: Id) -> Result<()> {
+        self.run("DELETE FROM unfinished WHERE volume = ?1", with![volume])
     }
 
     /// Notes, before the first byte is sent, that a put is sending a volume to a node.
@@ -176,6 +139,11 @@ impl Tx<'_> {
             "INSERT INTO unfinished VALUES (?1, ?2, ?3) ON CONFLICT DO NOTHING",
             with![volume, node, worker],
         )
+    }
+
+    /// For an upload that the node never accepted.
+    pub(crate) fn cancel_upload(&mut self, volume: Id, node: PeerId) -> Result<()> {
+        self.run("DELETE FROM unfinished WHERE volume = ?1 AND node = ?2", with![volume, node])
     }
 
     /// Volumes of puts that have died, each with a node that it was being sent to.
@@ -187,6 +155,13 @@ impl Tx<'_> {
         )
     }
 
+    /// Whether a living process has sent this node a volume that it has not entered yet.
+    pub(crate) fn is_receiving(&mut self, node: PeerId) -> Result<bool> {
+        let query =
+            "SELECT 1 FROM unfinished WHERE node = ?1 AND worker IN (SELECT id FROM workers)";
+        self.any(query, with![node])
+    }
+
     /// Whether a living process is placing replicas of this volume.
     pub(crate) fn is_being_placed(&mut self, volume: Id) -> Result<bool> {
         let query = "SELECT 1 FROM unfinished WHERE volume = ?1 AND worker IN (SELECT id FROM \
@@ -194,4 +169,28 @@ impl Tx<'_> {
             UNION SELECT 1 FROM claims WHERE subject = ?1";
         self.any(query, with![volume])
     }
+}
+
+/// The versions, of those given oldest first, that need another number. Numbers rise with age, so
+/// one that turns up late may move later ones up. A removed one never moves one that is kept, and
+/// takes a free number if its own is in use.
+fn renumber(entries: Vec<VersionEntry>) -> Vec<Version> {
+    let (kept, removed): (Vec<_>, Vec<_>) = entries.into_iter().partition(|one| one.mark.is_none());
+    let mut changed = Vec::new();
+    let mut used = BTreeSet::new();
+
+    for VersionEntry { version, .. } in kept {
+        let number = version.number.max(used.last().map_or(1, |last: &u32| last.saturating_add(1)));
+        used.insert(number);
+        changed.extend((number != version.number).then_some(Version { number, ..version }));
+    }
+
+    let (_, displaced): (Vec<_>, Vec<_>) =
+        removed.into_iter().partition(|one| used.insert(one.version.number));
+    for VersionEntry { version, .. } in displaced {
+        let number = used.last().map_or(1, |last| last.saturating_add(1));
+        used.insert(number);
+        changed.push(Version { number, ..version });
+    }
+    changed
 }

@@ -6,66 +6,55 @@ use std::time::Duration;
 use wire::{Id, PeerId};
 
 use super::sql::Tx;
-use crate::decide::evidence::Evidence;
+use crate::decide::holdings::{Holdings, ReplicaEntry, VolumeEntry};
 use crate::decide::plan::{Held, Review};
 use crate::decide::rules::Now;
 use crate::error::Result;
-use crate::model::{Node, Replica, Version, Volume};
+use crate::model::{Node, Volume};
 
-/// Volumes of a put that has not finished are left out: nothing half-made counts.
 pub(crate) struct Inventory {
     pub(crate) now: Now,
     pub(crate) nodes: Vec<Node>,
-    pub(crate) volumes: BTreeMap<Id, Volume>,
-    pub(crate) lost: HashSet<Id>,
-    replicas: HashMap<Id, Vec<(Replica, Evidence)>>,
+    pub(crate) holdings: Holdings,
+    /// The volumes under review. Nothing that is half-made, removed or superseded is.
+    reviewed: Vec<Id>,
+    /// By the ids that versions name: what a node that answers has in a replica that does not count.
+    reserves: HashSet<Id>,
     node_index: HashMap<PeerId, usize>,
 }
 
 impl Tx<'_> {
     pub(crate) fn inventory(&mut self) -> Result<Inventory> {
-        let finished =
-            "SELECT record, lost FROM volumes WHERE id NOT IN (SELECT volume FROM unfinished)";
-        let volumes = self.all(finished, &[], |row| Ok((row.record(0)?, row.int(1)? != 0)))?;
-        let replicas = self.all("SELECT record, evidence FROM replicas", &[], |row| {
-            Ok((row.record(0)?, row.record(1)?))
-        })?;
-        self.assemble(volumes, replicas)
+        let holdings = self.all_holdings()?;
+        let active = holdings.volumes.values().filter(|entry| holdings.role(entry).is_active());
+        let reviewed = active.map(|entry| entry.volume.id).collect();
+        self.assemble(holdings, reviewed)
     }
 
-    /// All nodes, and one volume.
+    /// All nodes, and one volume, whatever its role.
     pub(crate) fn inventory_of(&mut self, volume: Id) -> Result<Inventory> {
-        let volumes = Vec::from_iter(self.volume(volume)?.map(|volume| (volume, false)));
-        let replicas = self
-            .replicas_of(volume)?
-            .into_iter()
-            .map(|(located, evidence)| (located.replica, evidence));
-        self.assemble(volumes, replicas.collect())
+        let origin = self.volume(volume)?.map_or(volume, |volume| volume.origin());
+        let lineage = self.lineage(origin)?.into_iter().map(|entry| (entry.volume.id, entry));
+        let holdings = Holdings::new(Vec::new(), BTreeMap::from_iter(lineage), Vec::new());
+        self.assemble(holdings, vec![volume])
     }
 
-    fn assemble(
-        &mut self,
-        volumes: Vec<(Volume, bool)>,
-        all: Vec<(Replica, Evidence)>,
-    ) -> Result<Inventory> {
-        let (nodes, mut replicas) = (self.nodes()?, HashMap::<Id, Vec<_>>::new());
-        all.into_iter().for_each(|held| {
-            replicas.entry(held.0.volume).or_insert_with(|| Vec::with_capacity(1)).push(held)
-        });
-        Ok(Inventory {
-            now: self.now()?,
-            node_index: nodes.iter().enumerate().map(|(index, node)| (node.id, index)).collect(),
-            nodes,
-            lost: volumes.iter().filter(|(_, lost)| *lost).map(|(volume, _)| volume.id).collect(),
-            volumes: volumes.into_iter().map(|(volume, _)| (volume.id, volume)).collect(),
-            replicas,
-        })
-    }
+    fn assemble(&mut self, holdings: Holdings, reviewed: Vec<Id>) -> Result<Inventory> {
+        let nodes = self.nodes()?;
+        let node_index: HashMap<PeerId, usize> =
+            nodes.iter().enumerate().map(|(index, node)| (node.id, index)).collect();
 
-    pub(crate) fn all_versions(&mut self) -> Result<Vec<Version>> {
-        let mut versions: Vec<Version> = self.records("SELECT record FROM versions", &[])?;
-        versions.sort_by(|a, b| (&a.archive, a.number).cmp(&(&b.archive, b.number)));
-        Ok(versions)
+        let answers = |one: &ReplicaEntry| {
+            node_index.get(&one.replica.node).is_some_and(|&index| nodes[index].reachable())
+        };
+        let has_reserve = |entry: &&VolumeEntry| {
+            let is_idle = reviewed.binary_search(&entry.volume.id).is_err();
+            entry.replicas.iter().any(|one| (is_idle || one.mark.is_some()) && answers(one))
+        };
+        let with_reserves = holdings.volumes.values().filter(has_reserve);
+        let reserves = with_reserves.map(|entry| entry.volume.origin()).collect();
+
+        Ok(Inventory { now: self.now()?, nodes, holdings, reviewed, reserves, node_index })
     }
 
     /// Bytes that each node holds.
@@ -83,17 +72,23 @@ impl Tx<'_> {
 }
 
 impl Inventory {
+    pub(crate) fn node(&self, id: PeerId) -> Option<&Node> {
+        Some(&self.nodes[*self.node_index.get(&id)?])
+    }
+
     pub(crate) fn reviews(&self, grace: Duration) -> impl Iterator<Item = Review<'_>> {
-        self.volumes.values().map(move |volume| {
-            let replicas = self.replicas.get(&volume.id).into_iter().flatten();
-            let held = replicas.filter_map(|(replica, evidence)| {
-                Some(Held {
-                    replica,
-                    evidence,
-                    node: &self.nodes[*self.node_index.get(&replica.node)?],
-                })
+        let entries = self.reviewed.iter().filter_map(|id| self.holdings.volumes.get(id));
+        entries.map(move |entry| {
+            let held = entry.counting().filter_map(|ReplicaEntry { replica, evidence, .. }| {
+                Some(Held { replica, evidence, node: self.node(replica.node)? })
             });
-            Review { volume, held: held.collect(), now: self.now, grace, has_reserve: false }
+            Review {
+                volume: &entry.volume,
+                held: held.collect(),
+                now: self.now,
+                grace,
+                has_reserve: self.reserves.contains(&entry.volume.origin()),
+            }
         })
     }
 }

@@ -3,7 +3,10 @@
 
 mod archives;
 mod history;
+mod holdings;
 mod inventory;
+mod ledger;
+mod marks;
 mod nodes;
 mod postgres;
 mod replicas;
@@ -19,11 +22,12 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+pub(crate) use archives::Listed;
 pub(crate) use history::{Entry, RoundRecord, Run};
 pub(crate) use inventory::Inventory;
 use parking_lot::Mutex;
 use postgres::Server;
-pub(crate) use replicas::Answers;
+pub(crate) use replicas::{Answers, Whereabouts};
 use snapshot::Time;
 use sql::Connection;
 pub(crate) use sql::Tx;

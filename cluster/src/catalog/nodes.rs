@@ -5,6 +5,7 @@ use wire::PeerId;
 
 use super::history::Entry;
 use super::sql::{Tx, json, with};
+use crate::decide::gate::NodePermit;
 use crate::error::{Error, Result};
 use crate::model::Node;
 use crate::settings::likely;
@@ -82,13 +83,16 @@ impl Tx<'_> {
         self.save_node(&node)
     }
 
-    /// Forgets a node and its replicas. They are not marked as deleted, so they are found again
-    /// if the node is ever added back.
-    pub(crate) fn remove_node(&mut self, id: PeerId) -> Result<()> {
-        self.replica_ids_on(id)?
-            .into_iter()
-            .try_for_each(|replica| self.forget_replica(replica))?;
-        self.run("DELETE FROM unfinished WHERE node = ?1", with![id])?;
+    /// The names of the nodes that have not been listed since `recover` or `node add`.
+    pub(crate) fn unlisted_nodes(&mut self) -> Result<Vec<String>> {
+        let unlisted = self.nodes()?.into_iter().filter(|node| node.unsurveyed);
+        Ok(unlisted.map(|node| node.name).collect())
+    }
+
+    /// Forgets a node. Its replicas are parked, and count again once some node lists them.
+    pub(crate) fn remove_node(&mut self, permit: NodePermit) -> Result<()> {
+        let id = permit.node();
+        self.run("UPDATE replicas SET node = '' WHERE node = ?1", with![id])?;
         self.run("DELETE FROM claims WHERE subject = ?1", with![id])?;
         self.run("DELETE FROM nodes WHERE id = ?1", with![id])?;
         self.touch()

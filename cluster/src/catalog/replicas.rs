@@ -7,10 +7,10 @@ use snapshot::Time;
 use wire::{Id, PeerId};
 
 use super::sql::{Tx, damaged, json, with};
-use crate::decide::evidence::{Budget, Evidence};
+use crate::decide::evidence::{Budget, Evidence, Hindrance};
 use crate::decide::rules::Now;
 use crate::error::Result;
-use crate::model::{Located, Replica};
+use crate::model::{Located, Node, Replica};
 
 /// Freshly precomputed answers to the challenges of `batch`.
 pub(crate) struct Answers {
@@ -21,6 +21,17 @@ pub(crate) struct Answers {
 const LOCATED: &str = "SELECT replicas.record, volumes.record, nodes.record, evidence FROM \
                        replicas
     JOIN volumes ON volumes.id = volume JOIN nodes ON nodes.id = node";
+
+const RETIRED: &str = "EXISTS (SELECT 1 FROM deleted WHERE deleted.id = replicas.id)";
+
+pub(crate) enum Whereabouts {
+    On {
+        node: Box<Node>,
+        damaged: bool,
+    },
+    /// Its node was removed. What is known of it is kept, in case its disk turns up again.
+    Parked,
+}
 
 impl Tx<'_> {
     pub(crate) fn now(&mut self) -> Result<Now> {
@@ -60,29 +71,62 @@ impl Tx<'_> {
         Ok(self.located_where("replicas.id", replica)?.pop())
     }
 
+    /// Those that are not retired.
     pub(crate) fn replicas_of(&mut self, volume: Id) -> Result<Vec<(Located, Evidence)>> {
-        self.located_where("volume", volume)
+        self.located_where(&format!("NOT {RETIRED} AND volume"), volume)
+    }
+
+    pub(crate) fn retired_replicas_of(&mut self, volume: Id) -> Result<Vec<(Located, Evidence)>> {
+        self.located_where(&format!("{RETIRED} AND volume"), volume)
+    }
+
+    /// The node that a known replica is on. It has none if that was removed.
+    pub(crate) fn whereabouts(&mut self, replica: Id) -> Result<Option<Whereabouts>> {
+        if let Some((located, evidence)) = self.locate(replica)? {
+            return Ok(Some(Whereabouts::On {
+                node: Box::new(located.node),
+                damaged: evidence.damaged,
+            }));
+        }
+        let parked = self.any("SELECT 1 FROM replicas WHERE id = ?1", with![replica])?;
+        Ok(parked.then_some(Whereabouts::Parked))
+    }
+
+    /// Follows a replica's disk to another node, with its evidence and its secrets.
+    pub(crate) fn move_replica(&mut self, id: Id, to: PeerId) -> Result<()> {
+        let query = "SELECT record FROM replicas WHERE id = ?1";
+        let Some(mut replica) = self.record::<Replica>(query, with![id])? else { return Ok(()) };
+        let from = std::mem::replace(&mut replica.node, to);
+        let update = "UPDATE replicas SET node = ?2, record = ?3 WHERE id = ?1";
+        self.run(update, with![id, to, json(&replica)])?;
+        self.update_evidence(id, |evidence| evidence.hindrance = Some(Hindrance::Moved))?;
+
+        if let Some(condemnation) = self.node(from)?.and_then(|node| node.condemned) {
+            self.update_node(to, |node| node.condemned = Some(condemnation))?;
+        }
+        let Some(mut volume) = self.volume(replica.volume)? else { return Ok(()) };
+        let sites = volume.adopted.iter_mut().flat_map(|adoption| &mut adoption.mirrors);
+        sites.filter(|site| site.node == from).for_each(|site| site.node = to);
+        self.save_volume(&volume)
     }
 
     pub(crate) fn replica_ids_on(&mut self, node: PeerId) -> Result<Vec<Id>> {
         self.all("SELECT id FROM replicas WHERE node = ?1", with![node], |row| row.id(0))
     }
 
-    /// Adds a replica, unless it is known, or was deleted with its volume in the meantime.
+    /// Adds a replica, unless it is known, or its volume or its node no longer is.
     pub(crate) fn add_replica(
         &mut self,
         replica: &Replica,
         manifest: Vec<u8>,
         secret: &[u8],
     ) -> Result<bool> {
-        let Some(volume) = self.volume(replica.volume)? else {
-            return self.mark_deleted(replica.id).map(|()| false);
-        };
-        let known = self.any("SELECT 1 FROM replicas WHERE id = ?1", with![replica.id])?;
-        if known || self.is_deleted(replica.id)? || self.node(replica.node)?.is_none() {
+        let Some(volume) = self.volume(replica.volume)? else { return Ok(false) };
+        if self.whereabouts(replica.id)?.is_some() || self.node(replica.node)?.is_none() {
             return Ok(false);
         }
-        let mut evidence = Evidence::new(self.now()?);
+
+        let mut evidence = self.first_evidence(replica.id)?;
         evidence.keyless = secret.len() != volume.scheme.secret_bytes(volume.geometry);
         if !secret.is_empty() {
             self.run("INSERT INTO answers VALUES (?1, ?2)", with![replica.id, secret.to_vec()])?;
@@ -152,24 +196,10 @@ impl Tx<'_> {
             .ok_or_else(|| damaged("precomputed answers are missing"))
     }
 
-    pub(crate) fn forget_replica(&mut self, id: Id) -> Result<()> {
+    /// For a replica that its node no longer has.
+    pub(super) fn forget_replica(&mut self, id: Id) -> Result<()> {
         self.run("DELETE FROM answers WHERE replica = ?1", with![id])?;
         self.run("DELETE FROM manifests WHERE replica = ?1", with![id])?;
         self.run("DELETE FROM replicas WHERE id = ?1", with![id])
-    }
-
-    /// From now on the replica does not count, and is swept wherever it is found.
-    pub(crate) fn delete_replica(&mut self, id: Id) -> Result<()> {
-        self.forget_replica(id)?;
-        self.mark_deleted(id)?;
-        self.touch()
-    }
-
-    pub(crate) fn mark_deleted(&mut self, id: Id) -> Result<()> {
-        self.run("INSERT INTO deleted VALUES (?1) ON CONFLICT DO NOTHING", with![id])
-    }
-
-    pub(crate) fn is_deleted(&mut self, id: Id) -> Result<bool> {
-        self.any("SELECT 1 FROM deleted WHERE id = ?1", with![id])
     }
 }

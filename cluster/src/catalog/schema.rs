@@ -6,7 +6,9 @@ use super::sql::{Tx, with};
 use crate::error::{Error, Result};
 
 /// One entry for each version of the schema. An entry never changes once it is released.
-const MIGRATIONS: &[&[&str]] = &[&[
+const MIGRATIONS: &[&[&str]] = &[VERSION_1, VERSION_2];
+
+const VERSION_1: &[&str] = &[
     "CREATE TABLE nodes (id TEXT PRIMARY KEY, name TEXT NOT NULL UNIQUE, record TEXT NOT NULL)",
     "CREATE TABLE versions (id TEXT PRIMARY KEY, archive TEXT NOT NULL, head TEXT NOT NULL, \
      record TEXT NOT NULL)",
@@ -25,7 +27,7 @@ const MIGRATIONS: &[&[&str]] = &[&[
     // Volumes of a put that has not finished, and the nodes that it has begun to send them to.
     "CREATE TABLE unfinished (volume TEXT NOT NULL, node TEXT NOT NULL, worker TEXT NOT NULL, \
      PRIMARY KEY (volume, node))",
-    // Replicas, volumes and versions that this catalog deleted. Only these are ever swept.
+    // Replicas, volumes and versions that were dropped.
     "CREATE TABLE deleted (id TEXT PRIMARY KEY)",
     "CREATE TABLE workers (id TEXT PRIMARY KEY, auditor BIGINT NOT NULL, name TEXT NOT NULL, seen \
      BIGINT NOT NULL,
@@ -44,7 +46,23 @@ const MIGRATIONS: &[&[&str]] = &[&[
     "CREATE INDEX rounds_by_node ON rounds (node, time)",
     "CREATE INDEX rounds_by_span ON rounds (span, time)",
     "CREATE TABLE notes (key TEXT PRIMARY KEY, record TEXT NOT NULL)",
-]];
+];
+
+const VERSION_2: &[&str] = &[
+    // A row of `deleted` is now a mark, and what it names stays until its node no longer has it.
+    "ALTER TABLE deleted ADD COLUMN authority BIGINT NOT NULL DEFAULT 2",
+    "ALTER TABLE deleted ADD COLUMN serial BIGINT NOT NULL DEFAULT 1",
+    "INSERT INTO counters VALUES ('marks', 1)",
+    // The id by which versions name the volume.
+    "ALTER TABLE volumes ADD COLUMN origin TEXT NOT NULL DEFAULT ''",
+    "UPDATE volumes SET origin = id",
+    "CREATE INDEX volumes_by_origin ON volumes (origin)",
+    "CREATE TABLE exposed (id TEXT PRIMARY KEY)",
+    "CREATE TABLE proven (id TEXT PRIMARY KEY)",
+    "CREATE TABLE notices (id TEXT PRIMARY KEY, archive TEXT NOT NULL, record TEXT NOT NULL)",
+    // The records that have been read from nodes or written to them.
+    "CREATE TABLE records (id TEXT PRIMARY KEY, facts BYTEA NOT NULL)",
+];
 
 pub(super) const FIRST_TABLE: &str =
     "CREATE TABLE IF NOT EXISTS counters (key TEXT PRIMARY KEY, value BIGINT NOT NULL)";

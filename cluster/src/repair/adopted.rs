@@ -1,81 +1,62 @@
 //! Mends an adopted mirror by putting the right bytes back into its files.
+//!
+//! The mirror's file may be the newer one, or the only one that has not rotted. So it is set back only
+//! to bytes that it was once proven to hold, it is never cut short, and what it had is kept.
 
 use std::collections::BTreeSet;
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
 
-use por::{BLOCK, Digest, Medium};
-use snapshot::{Level, Time};
+use snapshot::Level;
 use wire::{Member, Reason};
 
+use super::displaced::{self, Displaced};
 use super::incident::Case;
 use super::setback::{Attempt, Setback};
 use crate::archive::index::{self, Members};
+use crate::archive::mirrored::{Known, read_source};
 use crate::catalog::Entry;
-use crate::error::{Doing, Error, Kind, Result};
+use crate::error::{Error, Result};
 use crate::job::Job;
 use crate::model::{Adoption, Located};
-use crate::spool::{self, Original, Spool, Window};
-use crate::staging::parent;
-use crate::volume::mirror::{examine, name, names};
-use crate::volume::{Download, Method, parcels, retrieve};
+use crate::spool::{self, Spool};
+use crate::volume::mirror::{Findings, examine, name, names};
+use crate::volume::{Method, retrieve};
+
+/// What to do about the absent files of a mirror that has moved on, with no source to ask.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) enum Absent {
+    /// They may have been pruned.
+    #[default]
+    Leave,
+    PutBack,
+}
 
 /// The right bytes of an adopted volume.
 pub(super) struct Obtained {
     pub(super) data: Spool,
-    pub(super) members: Members,
     /// The members that the source no longer has as they were.
     changed: BTreeSet<usize>,
-    /// Whether the source was there to say.
-    at_hand: bool,
 }
 
 /// Takes the volume from its source if that still has it, and otherwise from the nodes.
-pub(super) fn obtain(job: Job, case: &Case, adoption: &Adoption) -> Result<Obtained> {
-    let (volume, data) = (&case.volume, Spool::new(job.owner)?);
-    let (members, mut changed, mut start) = (index::members(job, volume)?, BTreeSet::new(), 0);
-    let (at_hand, step) = (adoption.is_at_hand(), job.step("read", volume.geometry.bytes));
-    for (at, (member, hash)) in
-        members.list.iter().zip(&members.hashes).enumerate().filter(|_| at_hand)
-    {
-        let path = adoption.path(member);
-        let read = |file: File| {
-            let source = Original(Window {
-                file: &file,
-                path: &path,
-                start: member.offset,
-                length: member.length,
-            });
-            spool::hash(blake3::Hasher::new(), &source, 0..member.length, |done, piece| {
-                data.write_at(start + done, piece)?;
-                step.advance(piece.len())
-            })
-        };
-        let file = Some(&path)
-            .filter(|path| path.is_file() && !adoption.has_dropped(member))
-            .and_then(|path| File::open(path).ok());
-        match file.map(read) {
-            Some(Ok(found)) if hash.is_none_or(|hash| found.finalize() == hash) => {}
-            Some(Err(error)) if error.kind != Kind::Source => return Err(error),
-            _ => drop(changed.insert(at)),
+pub(super) fn obtain(
+    job: Job,
+    case: &Case,
+    adoption: &Adoption,
+    members: &Members,
+) -> Result<Obtained> {
+    let volume = &case.volume;
+    let data = Spool::new(job.owner)?;
+    let mut changed = BTreeSet::new();
+
+    if adoption.is_at_hand() {
+        changed = read_source(job, volume, adoption, members, &data)?;
+        if changed.is_empty() {
+            case.retrieved(Method::Download);
+            job.owner.catalog.write(|tx| tx.set_lost(volume.id, false))?;
+            return Ok(Obtained { data, changed });
         }
-        start += member.length;
     }
-    let is_whole = || {
-        let hasher = job.owner.keys.whole_code(volume).hasher();
-        Ok::<_, Error>(
-            Digest::from(&spool::hash(hasher, &data, 0..volume.geometry.bytes, |_, _| Ok(()))?)
-                == volume.hash,
-        )
-    };
-    if at_hand && changed.is_empty() && is_whole()? {
-        case.retrieved(Method::Download);
-        job.owner.catalog.write(|tx| tx.set_lost(volume.id, false))?;
-        return Ok(Obtained { data, members, changed, at_hand });
-    }
-    // A piece of a large file has no hash but its volume's.
-    changed.extend((at_hand && changed.is_empty()).then_some(0));
+
     let outdated = |error: Error| match changed.first() {
         Some(_) => error.hint(format!(
             "{} changed at the source; run `holdfast adopt` again",
@@ -84,132 +65,227 @@ pub(super) fn obtain(job: Job, case: &Case, adoption: &Adoption) -> Result<Obtai
         None => error,
     };
     case.retrieved(retrieve(job, volume, None, &data, &data).map_err(outdated)?);
-    Ok(Obtained { data, members, changed, at_hand })
+    Ok(Obtained { data, changed })
 }
 
-/// Keeps in the home what a mirror has in the place of a member, which begins at `start` in its volume.
-fn keep_displaced(job: Job, located: &Located, member: &Member, start: u64) -> Attempt<PathBuf> {
-    let folder = job
-        .owner
-        .home
-        .folder(&format!("displaced/{}", Time::now()))?
-        .join(located.replica.id.to_string());
-    let path = folder.join(index::as_path(&member.path));
-    let writing = || format!("write {}", path.display());
-    let file =
-        std::fs::create_dir_all(parent(&path)).and_then(|()| File::create(&path)).doing(writing)?;
-    let (end, unit) = (start + member.length, BLOCK as u64);
-    let read = Download { job, from: located, patches: u32::MAX }.run(
-        parcels(std::iter::once(start / unit..end.div_ceil(unit))),
-        |parcel| {
-            let first = parcel.first * unit;
-            let (from, to) =
-                (start.max(first), end.min(first + parcel.missing.len() as u64 * unit));
-            file.write_all_at(
-                &parcel.bytes[(from - first) as usize..(to - first) as usize],
-                member.offset + from - start,
-            )
-            .doing(writing)
-        },
-    )?;
-    read.map_err(|error| Error::node(&located.node.name, &error))?;
-    Ok(file.sync_all().doing(writing).map(|()| path.clone())?)
+/// The members that differ on the mirror, by their places in the list.
+#[derive(Default)]
+struct Sorted {
+    damaged: Vec<usize>,
+    /// They have changed at the source too.
+    outdated: Vec<usize>,
+    grown: Vec<usize>,
+    /// The mirror was never proven to hold what was adopted.
+    disputed: Vec<usize>,
 }
 
-/// The mirror's file may be the newer one. So one that has changed at the source is left alone, and
-/// with no source to ask, one that has grown is left alone and others are kept before they are mended.
+struct Mending<'a> {
+    job: Job<'a>,
+    located: &'a Located,
+    members: &'a [Member],
+}
+
 pub(super) fn mend(
     job: Job,
     case: &Case,
     located: &Located,
     adoption: &Adoption,
+    absent: Absent,
 ) -> Attempt<String> {
-    let (owner, id) = (job.owner, located.replica.id);
-    let Obtained { data, members, changed, at_hand } = obtain(job, case, adoption)?;
-    let findings = examine(job, located, &members.list, &data)?
-        .map_err(|error| Setback::at(located, error))?;
-    let (outdated, rest): (Vec<usize>, Vec<usize>) =
-        findings.files.keys().partition(|at| changed.contains(at));
-    let has_grown = |at: &usize| {
-        !at_hand
-            && findings
-                .lengths
-                .get(at)
-                .is_some_and(|&found| found > Some(members.list[*at].file_length))
-    };
-    let (grown, damaged): (Vec<usize>, Vec<usize>) = rest.into_iter().partition(has_grown);
-    let listed = |which: &[usize]| names(which.iter().map(|&at| &members.list[at]));
-    for &at in &damaged {
-        job.observer.warn(&format!(
-            "damaged on {:?}: {}",
-            located.node.name,
-            name(&members.list[at])
-        ));
+    let members = index::members(job, &case.volume)?;
+    let mending = Mending { job, located, members: &members.list };
+    if !adoption.is_at_hand()
+        && let Some(outdated) = mending.check_for_a_prune(absent)?
+    {
+        return Ok(outdated);
     }
-    let ranges = Vec::from_iter(damaged.iter().flat_map(|at| &findings.files[at]));
-    let (remote, step) = (
-        owner.fleet.remote(&located.node),
-        job.step("patch", ranges.iter().map(|range| range.end - range.start).sum()),
-    );
-    let refused = |error: wire::Error| {
-        let advice = if error.reason() == Some(Reason::AppendOnly) {
-            "copy those files to the mirror again"
-        } else {
-            error.hint()
+
+    let Obtained { data, changed } = obtain(job, case, adoption, &members)?;
+    let findings = examine(job, located, &members.list, &data)?;
+    let findings = findings.map_err(|error| Setback::at(located, error))?;
+    let sorted = mending.sort(&findings, &changed)?;
+
+    mending.put_back(&sorted.damaged, &findings, &data)?;
+    if !sorted.outdated.is_empty() {
+        mending.fall_out_of_step()?;
+    }
+    if findings.own_parts {
+        return Err(Setback::Hopeless("its parity or its tags are damaged".into()));
+    }
+    Ok(mending.conclude(&sorted)?)
+}
+
+impl Mending<'_> {
+    fn listed(&self, which: &[usize]) -> String {
+        names(which.iter().map(|&at| &self.members[at]))
+    }
+
+    fn fall_out_of_step(&self) -> Result<()> {
+        let id = self.located.replica.id;
+        self.job
+            .owner
+            .catalog
+            .write(|tx| tx.update_evidence(id, |evidence| evidence.in_step = false))
+    }
+
+    /// With no source to ask, files that are gone or shorter may have been pruned. Fails if they may
+    /// have been, and tells of it if a later adoption shows that they were.
+    fn check_for_a_prune(&self, absent: Absent) -> Attempt<Option<String>> {
+        let owner = self.job.owner;
+        let located = self.located;
+        let amiss = owner.wait(owner.fleet.remote(&located.node).inspect(located.replica.id));
+        let mut amiss = amiss.map_err(|error| Setback::at(located, error))?;
+        amiss.retain(|one| one.found_length < Some(one.member.file_length));
+        if amiss.is_empty() {
+            return Ok(None);
+        }
+
+        let known = Known::latest(self.job, &located.volume.archive)?;
+        let lacking = || amiss.iter().map(|one| &one.member);
+        let pruned = Vec::from_iter(lacking().filter(|member| !known.has(&member.path)));
+        if !pruned.is_empty() {
+            self.fall_out_of_step()?;
+            return Ok(Some(format!(
+                "left out {}, which a later adoption no longer has,",
+                names(pruned)
+            )));
+        }
+
+        let sign = match absent {
+            Absent::Leave => known.moved_on(self.job, located, self.members),
+            Absent::PutBack => None,
         };
-        Error::failed(format!(
-            "cannot put back {}: node {:?} {error}",
-            listed(&damaged),
-            located.node.name
-        ))
-        .hint(advice)
-    };
-    // A mirror that cannot be written says so before anything is kept.
-    if !damaged.is_empty() {
-        owner.wait(remote.write_back(id, 0, Vec::new())).map_err(refused)?;
-    }
-    for &at in damaged.iter().filter(|at| !at_hand && findings.lengths.get(at) != Some(&None)) {
-        let start = members.list[..at].iter().map(|member| member.length).sum();
-        let kept = keep_displaced(job, located, &members.list[at], start)?;
-        let message = format!(
-            "with no source to ask, what {:?} had is kept in {}",
+        let Some(sign) = sign else { return Ok(None) };
+        let doubt = Error::failed(format!(
+            "the mirror on {:?} lacks {}, and may have moved on and pruned that: {sign}",
             located.node.name,
-            kept.display()
-        );
-        job.observer.warn(&message);
-        owner.note(|tx| tx.log(Entry::new(Level::Warning, "displaced", message).about(located)));
+            names(lacking())
+        ));
+        let advice = "run `holdfast adopt` where the source is; if the files are really lost, run \
+                      `holdfast repair --put-back`";
+        Err(doubt.hint(advice).into())
     }
-    for range in ranges {
-        let mut offset = range.start;
-        spool::copy(&data, range.start, range.end - range.start, |piece| {
-            job.pace(piece.len())?;
-            owner.wait(remote.write_back(id, offset, piece.to_vec())).map_err(refused)?;
-            offset += piece.len() as u64;
-            step.advance(piece.len())
-        })?;
-    }
-    if !outdated.is_empty() {
-        owner.catalog.write(|tx| tx.update_evidence(id, |evidence| evidence.in_step = false))?;
-    }
-    Ok(match (damaged.is_empty(), outdated.is_empty()) {
-        _ if findings.own_parts => {
-            return Err(Setback::Hopeless("its parity or its tags are damaged".into()));
+
+    fn sort(&self, findings: &Findings, changed: &BTreeSet<usize>) -> Result<Sorted> {
+        let found = self.job.owner.catalog.read(|tx| tx.locate(self.located.replica.id))?;
+        let was_proven = found.is_some_and(|(_, evidence)| evidence.proven_in_full);
+
+        let mut sorted = Sorted::default();
+        for &at in findings.files.keys() {
+            let list = match self.length_there(findings, at) {
+                _ if changed.contains(&at) => &mut sorted.outdated,
+                Some(length) if length > self.members[at].file_length => &mut sorted.grown,
+                Some(_) if !was_proven => &mut sorted.disputed,
+                _ => &mut sorted.damaged,
+            };
+            list.push(at);
         }
-        _ if !grown.is_empty() => {
-            let doubt = Error::failed(format!(
-                "{} has grown on the mirror, and may be newer than what was adopted",
-                listed(&grown)
+        Ok(sorted)
+    }
+
+    /// Of a member's file on the mirror; `None` if it is absent.
+    fn length_there(&self, findings: &Findings, at: usize) -> Option<u64> {
+        findings.lengths.get(&at).copied().unwrap_or(Some(self.members[at].file_length))
+    }
+
+    fn put_back(&self, damaged: &[usize], findings: &Findings, data: &Spool) -> Result<()> {
+        let Mending { job, located, members } = *self;
+        if damaged.is_empty() {
+            return Ok(());
+        }
+        for &at in damaged {
+            job.observer.warn(&format!(
+                "damaged on {:?}: {}",
+                located.node.name,
+                name(&members[at])
             ));
-            return Err(doubt
-                .hint("adopt again if it is, or remove it there and repair again")
-                .into());
         }
-        (true, true) => "found no damaged file".into(),
-        (false, true) => format!("put back {}", listed(&damaged)),
-        (_, false) => format!(
-            "{} changed at the source, so run `holdfast adopt` again; put back {} other files",
-            listed(&outdated),
-            damaged.len()
-        ),
-    })
+
+        let remote = job.owner.fleet.remote(&located.node);
+        let write_back = |offset: u64, bytes: &[u8]| {
+            let written =
+                job.owner.wait(remote.write_back(located.replica.id, offset, bytes.to_vec()));
+            written.map_err(|error| self.refused(damaged, &error))
+        };
+        // A mirror that cannot be written says so before anything is kept.
+        write_back(0, &[])?;
+        self.keep_displaced(damaged, findings)?;
+
+        let ranges = Vec::from_iter(damaged.iter().flat_map(|at| &findings.files[at]));
+        let step = job.step("patch", ranges.iter().map(|range| range.end - range.start).sum());
+        for range in ranges {
+            let mut offset = range.start;
+            spool::copy(data, range.start, range.end - range.start, |piece| {
+                job.pace(piece.len())?;
+                write_back(offset, piece)?;
+                offset += piece.len() as u64;
+                step.advance(piece.len())
+            })?;
+        }
+        Ok(())
+    }
+
+    fn refused(&self, damaged: &[usize], error: &wire::Error) -> Error {
+        let advice = match error.reason() {
+            Some(Reason::AppendOnly) => "copy those files to the mirror again",
+            _ => error.hint(),
+        };
+        let files = self.listed(damaged);
+        Error::failed(format!("cannot put back {files}: node {:?} {error}", self.located.node.name))
+            .hint(advice)
+    }
+
+    fn keep_displaced(&self, damaged: &[usize], findings: &Findings) -> Result<()> {
+        let Mending { job, located, members } = *self;
+        let mut folder = None;
+
+        for &at in damaged {
+            let Some(file_length) = self.length_there(findings, at) else { continue };
+            let start = members[..at].iter().map(|member| member.length).sum();
+            let folder = match &folder {
+                Some(folder) => folder,
+                None => folder.insert(displaced::new_folder(job)?),
+            };
+            let kept = Displaced { member: &members[at], start, file_length }
+                .keep(job, located, folder)?;
+
+            let message = format!("what {:?} had is kept in {}", located.node.name, kept.display());
+            job.observer.warn(&message);
+            job.owner
+                .note(|tx| tx.log(Entry::new(Level::Warning, "displaced", message).about(located)));
+        }
+        Ok(())
+    }
+
+    fn conclude(&self, sorted: &Sorted) -> Result<String> {
+        let Sorted { damaged, outdated, grown, disputed } = sorted;
+        if !grown.is_empty() {
+            let files = self.listed(grown);
+            let doubt =
+                format!("{files} has grown on the mirror, and may be newer than what was adopted");
+            return Err(Error::failed(doubt)
+                .hint("adopt again if it is, or remove it there and repair again"));
+        }
+        if !disputed.is_empty() {
+            let doubt = format!(
+                "{} on the mirror differs from what was adopted, which it was never proven to hold, \
+                 so either may be the rotten one",
+                self.listed(disputed)
+            );
+            return Err(Error::failed(doubt).hint(
+                "check both; copy a good mirror's file to the source and adopt again, or remove a \
+                 bad one there and repair again",
+            ));
+        }
+
+        Ok(match (damaged.is_empty(), outdated.is_empty()) {
+            (true, true) => "found no damaged file".into(),
+            (false, true) => format!("put back {}", self.listed(damaged)),
+            (_, false) => format!(
+                "{} changed at the source, so run `holdfast adopt` again; put back {} other files",
+                self.listed(outdated),
+                damaged.len()
+            ),
+        })
+    }
 }

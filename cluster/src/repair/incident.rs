@@ -7,6 +7,7 @@ use snapshot::{Incident, Level, Outcome, Progress, Time};
 use wire::Id;
 
 use crate::catalog::{Entry, Inventory};
+use crate::decide::holdings::{Role, VolumeEntry};
 use crate::decide::plan::{Need, Task};
 use crate::error::{Kind, Result};
 use crate::job::Observer;
@@ -39,10 +40,12 @@ impl<'a> Case<'a> {
         let worker = owner.worker()?.id;
         let opened = owner.catalog.write(|tx| {
             let inventory = tx.inventory_of(volume)?;
-            let Some((need, volume)) = need(&inventory).zip(inventory.volumes.get(&volume)) else {
+            let found = inventory.holdings.volumes.get(&volume);
+            let Some((need, VolumeEntry { volume, .. })) = need(&inventory).zip(found) else {
                 return Ok(None);
             };
-            if !tx.claim(&volume.id.to_string(), worker)? {
+            let is_active = tx.role_of(volume)?.is_some_and(Role::is_active);
+            if !is_active || !tx.claim(&volume.id.to_string(), worker)? {
                 return Ok(None);
             }
             let task = match need.task {

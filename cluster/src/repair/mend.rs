@@ -6,7 +6,7 @@ use por::{BLOCK, Medium, Salvage, Seed, bounds};
 use wire::Id;
 use wire::limits::PARCEL_BLOCKS;
 
-use super::adopted;
+use super::adopted::{self, Absent};
 use super::incident::Case;
 use super::refill::{DIFFERS, reread, write_off};
 use super::setback::{Attempt, Setback};
@@ -24,13 +24,13 @@ struct Mending<'a> {
     replica: por::Replica,
 }
 
-pub(super) fn mend(job: Job, case: &Case, id: Id) -> Result<String> {
+pub(super) fn mend(job: Job, case: &Case, id: Id, absent: Absent) -> Result<String> {
     let owner = job.owner;
     let Some((located, _)) = owner.catalog.read(|tx| tx.locate(id))? else {
         return Ok("it was removed meanwhile".into());
     };
     let mending = Mending { job, case, located: &located, replica: owner.handle(&located)? };
-    let done = match mending.run() {
+    let done = match mending.run(absent) {
         Ok(done) => done,
         Err(Setback::Hopeless(why)) => return write_off(job, &located, &why),
         Err(Setback::Passing(error)) => return Err(error),
@@ -50,10 +50,10 @@ impl Mending<'_> {
         Setback::at(self.located, error)
     }
 
-    fn run(&self) -> Attempt<String> {
+    fn run(&self, absent: Absent) -> Attempt<String> {
         let manifests = self.restore_manifests()?;
         if let Some(adoption) = &self.case.volume.adopted {
-            return adopted::mend(self.job, self.case, self.located, adoption);
+            return adopted::mend(self.job, self.case, self.located, adoption, absent);
         }
         let blocks = if self.case.volume.scheme.is_tagged() {
             self.patch_damage()?
@@ -150,8 +150,9 @@ impl Mending<'_> {
                 && other.replica.share == self.located.replica.share
                 && other.node.reachable()
             {
-                let (replica, download) =
-                    (owner.handle(&other)?, Download { job, from: &other, patches: u32::MAX });
+                // No hash vouches for these blocks, so no patch is read: a thief could have added it.
+                let download = Download { job, from: &other, patches: 0 };
+                let replica = owner.handle(&other)?;
                 // What one replica cannot give is asked of the next.
                 let _ = download.run(lacking().into_iter(), |mut parcel| {
                     Ok(replica

@@ -1,16 +1,23 @@
 //! Carries out what the plan asks for (BJO's Phase II). Each task is an incident in the catalog.
 
 mod adopted;
+mod chores;
+mod displaced;
 mod incident;
 mod mend;
 mod once;
+mod place;
+mod recode;
 mod refill;
 mod replace;
 mod setback;
 
 use std::sync::Arc;
 
+use adopted::Absent;
+pub(crate) use chores::{chores, tidy_up};
 use incident::Case;
+pub use once::Repair;
 use snapshot::Incident;
 
 use crate::catalog::Inventory;
@@ -40,6 +47,11 @@ pub(crate) fn perform(
     throttle: &Throttle,
     observer: &dyn Observer,
 ) -> Result<Option<Incident>> {
+    perform_with(Job { owner, observer, throttle }, need, Absent::Leave)
+}
+
+fn perform_with(job: Job, need: &Need, absent: Absent) -> Result<Option<Incident>> {
+    let Job { owner, observer, throttle } = job;
     let still_needed = |inventory: &Inventory| {
         needs(owner, inventory).into_iter().find(|found| found.task == need.task)
     };
@@ -49,7 +61,7 @@ pub(crate) fn perform(
     let job = Job { owner, observer: &case, throttle };
     let outcome = match need.task {
         Task::Replace => replace::replace(job, &case),
-        Task::Mend(replica) => mend::mend(job, &case, replica),
+        Task::Mend(replica) => mend::mend(job, &case, replica, absent),
         Task::Refill(replica) => refill::refill(job, &case, replica),
     };
     case.close(outcome).map(Some)

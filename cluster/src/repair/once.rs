@@ -5,30 +5,49 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use snapshot::{Incident, Progress};
+use wire::{Id, PeerId};
 
-use super::{needs, perform};
+use super::adopted::Absent;
+use super::chores::{retire_adoptions, tidy_up};
+use super::{needs, perform, perform_with};
+use crate::archive::View;
 use crate::audit::audit_all;
 use crate::decide::plan::{Need, Task};
 use crate::decide::rules::grace;
 use crate::error::Result;
-use crate::job::{Observer, Throttle};
+use crate::gate::Gate;
+use crate::job::{Job, Observer, Throttle};
 use crate::owner::Owner;
-use crate::survey;
-use crate::volume::rescue;
+use crate::survey::{self, Manner};
+
+#[derive(Clone, Debug, Default)]
+pub struct Repair {
+    /// Only this archive.
+    pub name: Option<String>,
+    /// Make the absent files of a mirror again, even if it has moved on.
+    pub put_back: bool,
+}
 
 impl Owner {
     /// One round for each replica, or each of one `archive`. It changes nothing on any node; a
     /// replica with no precomputed answers left is read in full to make more.
     pub fn audit(self: &Arc<Owner>, archive: Option<&str>, observer: &dyn Observer) -> Result<()> {
-        let mut nodes =
-            self.catalog.write(|tx| tx.watch(self.config.period).and_then(|()| tx.nodes()))?;
+        let began = self.catalog.write(|tx| {
+            tx.watch(self.config.period)?;
+            Ok(tx.clock())
+        })?;
         // Audits that a timer runs must not outgrow the catalog either.
         while self.catalog.write(|tx| tx.thin(tx.clock()))? {
             self.go_on()?;
         }
-        nodes.retain(|node| node.unsurveyed);
-        survey::survey_all(self, &nodes)?;
-        archive.map(|name| self.require_archive(name)).transpose()?;
+
+        let nodes = self.catalog.read(|tx| tx.nodes())?;
+        let (unlisted, listed): (Vec<_>, Vec<_>) =
+            nodes.into_iter().partition(|node| node.unsurveyed);
+        survey::survey_all(self, &unlisted, Manner::Listen)?;
+        survey::glance(self, &listed);
+        archive.map(|name| self.require_archive(name, View::Kept)).transpose()?;
+
         let inventory = self.catalog.read(|tx| tx.inventory())?;
         let reviews = inventory
             .reviews(grace(&self.config))
@@ -65,41 +84,77 @@ impl Owner {
             )?;
             again.push((held.node.id, held.replica.id));
         }
-        self.wait(audit_all(self, &again, &count)).map(drop)
+        self.wait(audit_all(self, &again, &count))?;
+
+        let job = Job { owner: self, observer, throttle: &throttle };
+        retire_adoptions(job, &Gate::since(self, began)?.sparing_the_unreachable()?, archive)
     }
 
-    /// Sweeps leftovers, does every task that the fleet or one `archive` needs, and gives the
-    /// incidents. A task that fails is not tried twice.
+    /// Does every task that the fleet or one archive needs, frees what is waiting to be, and gives
+    /// the incidents. A task that fails is not tried twice.
     pub fn repair(
         self: &Arc<Owner>,
-        archive: Option<&str>,
+        repair: &Repair,
         observer: &dyn Observer,
     ) -> Result<Vec<Incident>> {
-        archive.map(|name| self.require_archive(name)).transpose()?;
+        let archive = repair.name.as_deref();
+        archive.map(|name| self.require_archive(name, View::WithRemoved)).transpose()?;
         self.worker()?;
-        let nodes = self.catalog.read(|tx| tx.nodes())?;
-        let surveys = nodes.iter().zip(survey::survey_all(self, &nodes)?);
-        let unlisted = Vec::from_iter(
-            surveys.flat_map(|(node, survey)| survey.unlisted.into_iter().map(|id| (node.id, id))),
-        );
-        self.wait(audit_all(self, &unlisted, &|| {}))?;
-        survey::sweep_abandoned(self)?;
-        rescue::tidy(self)?;
-        let (throttle, mut tried, mut incidents) =
-            (Throttle::new(self.config.repair_bandwidth), HashSet::new(), Vec::new());
+
+        // What is freed first makes room for the repairs.
+        let gate = Gate::open(self)?;
+        gate.exchange(|_| true)?;
+        self.audit_doubtful(gate.unlisted(), archive)?;
+        gate.sweep()?;
+
+        let job =
+            Job { owner: self, observer, throttle: &Throttle::new(self.config.repair_bandwidth) };
+        let absent = if repair.put_back { Absent::PutBack } else { Absent::Leave };
+        let incidents = self.meet_needs(job, archive, absent)?;
+
+        tidy_up(self, observer)?;
+        Gate::open(self)?.sparing_the_unreachable()?.exchange(|_| true)?;
+        Ok(incidents)
+    }
+
+    /// Audits the replicas that are `unlisted`, and the mirrors that were never proven in full.
+    fn audit_doubtful(
+        self: &Arc<Owner>,
+        unlisted: Vec<(PeerId, Id)>,
+        archive: Option<&str>,
+    ) -> Result<()> {
+        let inventory = self.catalog.read(|tx| tx.inventory())?;
+        let mirrors = inventory.reviews(grace(&self.config)).filter(|review| {
+            review.volume.adopted.is_some()
+                && archive.is_none_or(|name| name == review.volume.archive)
+        });
+        let unproven = mirrors.flat_map(|review| review.held);
+        let unproven =
+            unproven.filter(|held| !held.evidence.proven_in_full && held.node.reachable());
+
+        let mut doubtful = HashSet::<_>::from_iter(unlisted);
+        doubtful.extend(unproven.map(|held| (held.node.id, held.replica.id)));
+        self.wait(audit_all(self, &Vec::from_iter(doubtful), &|| {}))?;
+        Ok(())
+    }
+
+    fn meet_needs(&self, job: Job, archive: Option<&str>, absent: Absent) -> Result<Vec<Incident>> {
+        let mut tried = HashSet::new();
+        let mut incidents = Vec::new();
         loop {
             let inventory = self.catalog.read(|tx| tx.inventory())?;
             let mut needs = needs(self, &inventory);
+            // A volume that is coded anew inherits the tasks that were tried, so this loop ends.
             needs.retain(|need| {
-                let wanted =
-                    archive.is_none_or(|name| name == inventory.volumes[&need.volume].archive);
-                wanted && tried.insert((need.volume, need.task, need.cause.clone()))
+                let volume = &inventory.holdings.volumes[&need.volume].volume;
+                let wanted = archive.is_none_or(|name| name == volume.archive);
+                wanted && tried.insert((volume.origin(), need.task, need.cause.clone()))
             });
             if needs.is_empty() {
                 return Ok(incidents);
             }
             for need in needs {
-                incidents.extend(perform(self, &need, &throttle, observer)?);
+                incidents.extend(perform_with(job, &need, absent)?);
             }
         }
     }

@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use snapshot::{self as view, ArchiveState, Outcome, Snapshot, State, Time};
 use wire::{Id, PeerId};
 
-use crate::catalog::{Inventory, Tx, Worker};
+use crate::catalog::{Tx, Worker};
 use crate::decide::evidence::Hindrance;
+use crate::decide::holdings::Holdings;
 use crate::decide::plan::{Held, Review};
 use crate::decide::rules::{Rules, grace};
 use crate::error::Result;
@@ -97,7 +98,7 @@ impl Owner {
         Ok(Snapshot {
             time: inventory.now.wall,
             auditors,
-            archives: archives(&inventory, &reviews, &tx.all_versions()?),
+            archives: archives(&inventory.holdings, &reviews),
             providers: providers(&nodes, &reviews),
             incidents: incidents.into_iter().map(|(incident, ..)| incident).collect(),
             events: Vec::new(),
@@ -117,8 +118,8 @@ fn replica(review: &Review, held: &Held, rules: &Rules, in_repair: bool) -> view
         Hindrance::NoAnswers => {
             "nothing is left to audit it with; `holdfast repair` places it anew"
         }
-        Hindrance::Moved => "its disk has moved here, and has not been audited since",
         Hindrance::OutOfStep => "the mirror is out of step with its source",
+        Hindrance::Moved => "its disk has moved here, and has not been audited since",
     });
     view::Replica {
         archive: volume.archive.clone(),
@@ -196,23 +197,35 @@ fn node(known: &Node, replicas: &[view::Replica]) -> view::Node {
     node
 }
 
-fn archives(inventory: &Inventory, reviews: &[Review], versions: &[Version]) -> Vec<view::Archive> {
-    let mut grouped: BTreeMap<&str, (Vec<&Version>, Vec<&Review>)> = BTreeMap::new();
-    versions
-        .iter()
-        .for_each(|version| grouped.entry(&version.archive).or_default().0.push(version));
-    reviews
-        .iter()
-        .for_each(|review| grouped.entry(&review.volume.archive).or_default().1.push(review));
-    let archive = |(name, (versions, reviews)): (&str, (Vec<&Version>, Vec<&Review>))| {
+/// What is known under one name.
+#[derive(Default)]
+struct Named<'a> {
+    versions: Vec<&'a Version>,
+    reviews: Vec<&'a Review<'a>>,
+    unseen_versions: usize,
+}
+
+fn archives(holdings: &Holdings, reviews: &[Review]) -> Vec<view::Archive> {
+    let mut grouped: BTreeMap<&str, Named> = BTreeMap::new();
+    for version in holdings.kept() {
+        grouped.entry(&version.archive).or_default().versions.push(version);
+    }
+    for review in reviews {
+        grouped.entry(&review.volume.archive).or_default().reviews.push(review);
+    }
+    for notice in &holdings.unseen {
+        grouped.entry(&notice.archive).or_default().unseen_versions += 1;
+    }
+
+    let archive = |(name, Named { versions, reviews, unseen_versions }): (&str, Named)| {
         let needed: HashSet<Id> =
             versions.iter().flat_map(|version| version.volumes.iter().copied()).collect();
         let (used, strays): (Vec<&Review>, Vec<&Review>) =
-            reviews.iter().partition(|review| needed.contains(&review.volume.id));
-        let unseen =
-            (used.len() < needed.len() || versions.is_empty()).then_some(ArchiveState::AtRisk);
+            reviews.iter().partition(|review| needed.contains(&review.volume.origin()));
+        let lacks_some = used.len() < needed.len() || versions.is_empty() || unseen_versions > 0;
+        let unseen = lacks_some.then_some(ArchiveState::AtRisk);
         let states =
-            used.iter().map(|review| review.standing(inventory.lost.contains(&review.volume.id)));
+            used.iter().map(|review| review.standing(holdings.volumes[&review.volume.id].lost));
         let newest = reviews
             .iter()
             .map(|review| review.volume)
@@ -226,6 +239,7 @@ fn archives(inventory: &Inventory, reviews: &[Review], versions: &[Version]) -> 
             versions: versions.len(),
             volumes: reviews.len(),
             stray_volumes: strays.len(),
+            unseen_versions,
         }
     };
     grouped.into_iter().map(archive).collect()

@@ -9,7 +9,7 @@ use por::{BLOCK, Digest, Medium, OuterCode, Spreading};
 
 use crate::error::{Error, Result};
 use crate::job::Job;
-use crate::spool::{CHUNK, Spool, torn};
+use crate::spool::{CHUNK, Spool, spoiled, torn};
 
 /// Chunks that a sink may lag behind the reader.
 const QUEUE: usize = 4;
@@ -116,10 +116,7 @@ impl<'a> Coded<'a> {
         })?;
         self.checksum = outcome.map(|(_, checksum)| checksum).or(self.checksum);
         match outcome.map(|(hash, _)| hash) {
-            Some(found) if known.is_some_and(|known| known != found) => {
-                Err(Error::failed("the volume changed in the spool")
-                    .hint("check this machine's disk and memory"))
-            }
+            Some(found) if known.is_some_and(|known| known != found) => Err(spoiled()),
             hash => Ok(hash),
         }
     }

@@ -41,9 +41,19 @@ impl Adoption {
         Path::new(&self.source).join(OsStr::from_bytes(&member.path))
     }
 
-    /// A source that is gone or empty, as on another machine or an absent disk, tells nothing.
+    /// A source that is gone or has no file, as on another machine or an absent disk, tells nothing.
     pub(crate) fn is_at_hand(&self) -> bool {
-        std::fs::read_dir(&self.source).is_ok_and(|mut entries| entries.next().is_some())
+        let mut folders = vec![PathBuf::from(&self.source)];
+        while let Some(folder) = folders.pop() {
+            for entry in std::fs::read_dir(folder).into_iter().flatten().flatten() {
+                match entry.file_type() {
+                    Ok(kind) if kind.is_file() => return true,
+                    Ok(kind) if kind.is_dir() => folders.push(entry.path()),
+                    _ => {}
+                }
+            }
+        }
+        false
     }
 
     /// Whether the source is known to have lost this file, or to have another in its place.

@@ -12,6 +12,7 @@ use wire::Id;
 
 use super::download::parcels;
 use super::encode::{Coded, Sink};
+use crate::decide::gate::RescuePermit;
 use crate::error::{Doing, Result};
 use crate::job::Job;
 use crate::model::Volume;
@@ -32,19 +33,9 @@ pub(crate) fn list(owner: &Owner) -> Vec<Id> {
     entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
 }
 
-pub(crate) fn remove(owner: &Owner, volume: Id) {
+pub(crate) fn remove(owner: &Owner, permit: RescuePermit) {
     // One that stays behind only takes room, and is tried again.
-    let _ = fs::remove_file(path(owner, volume));
-}
-
-/// Removes the rescue files of volumes that were deleted.
-pub(crate) fn tidy(owner: &Owner) -> Result<()> {
-    for volume in list(owner) {
-        if owner.catalog.read(|tx| tx.is_deleted(volume))? {
-            remove(owner, volume);
-        }
-    }
-    Ok(())
+    let _ = fs::remove_file(path(owner, permit.volume()));
 }
 
 struct Saving<'a> {

@@ -5,6 +5,7 @@ use wire::{Id, Mirror, Target};
 
 use super::encode::Sink;
 use crate::catalog::{Answers, Tx};
+use crate::decide::holdings::Authority;
 use crate::decide::rules::Rules;
 use crate::error::Result;
 use crate::job::Job;
@@ -147,9 +148,13 @@ impl Sink for Upload<'_> {
 }
 
 impl Placed {
-    /// Enters the replica in the catalog. False if its volume was deleted meanwhile.
+    /// Enters the replica in the catalog. False if its volume or its node was removed meanwhile;
+    /// the replica is then freed wherever it turns up.
     pub(crate) fn record(&self, tx: &mut Tx) -> Result<bool> {
         let added = tx.add_replica(&self.replica, self.manifest.clone(), &self.secret)?;
+        if !added {
+            tx.mark(self.replica.id, Authority::Outright)?;
+        }
         tx.record_contact(self.replica.node, Ok(None))?;
         self.answers.iter().try_for_each(|answers| tx.set_answers(self.replica.id, answers))?;
         Ok(added)

@@ -1,0 +1,23 @@
+//! The patterns that leave paths out of an adoption.
+
+use globset::{Glob, GlobSet, GlobSetBuilder};
+
+use crate::error::{Error, Result};
+
+/// A pattern without a slash matches a name at any depth.
+pub(crate) fn patterns(written: &[String]) -> Result<GlobSet> {
+    let invalid = |error: globset::Error| {
+        Error::usage(error).hint("write a pattern as locks, '*.tmp' or 'data/tmp*'")
+    };
+
+    let mut set = GlobSetBuilder::new();
+    for pattern in written.iter().map(|pattern| pattern.trim_end_matches('/')) {
+        let anchored = if pattern.contains('/') {
+            pattern.trim_start_matches('/').to_owned()
+        } else {
+            format!("**/{pattern}")
+        };
+        set.add(Glob::new(&anchored).map_err(invalid)?);
+    }
+    set.build().map_err(invalid)
+}

@@ -1,0 +1,62 @@
+//! Answers retention's questions about paths, from the indexes on the nodes.
+
+use std::collections::HashSet;
+
+use super::index::{self, Index, is_within};
+use crate::decide::retention::{Indexes, Paths};
+use crate::error::{Kind, Result};
+use crate::job::Job;
+use crate::model::Version;
+
+pub(super) struct StoredIndexes<'a>(pub(super) Job<'a>);
+
+impl StoredIndexes<'_> {
+    /// `None` if it cannot be had just now. One that is lost gives nothing, so it reads as empty.
+    fn read(&self, version: &Version) -> Result<Option<Index>> {
+        if !version.is_folder() {
+            return Ok(Some(Index::default()));
+        }
+        match index::of(self.0, version) {
+            Ok(index) => Ok(Some(index)),
+            Err(error) if matches!(error.kind, Kind::Damage | Kind::Incomplete) => {
+                let lineage = self.0.owner.catalog.read(|tx| tx.lineage(version.head()))?;
+                let is_lost = !lineage.is_empty() && lineage.iter().all(|entry| entry.lost);
+                Ok(is_lost.then(Index::default))
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
+
+/// The skipped paths as the version's own record has them, unless that has cut or changed some.
+fn named_skips(version: &Version) -> Option<Paths> {
+    let named = &version.coverage.first_skipped;
+    let is_exact = named.len() as u64 == version.coverage.skipped
+        && named.iter().all(|path| !path.contains(char::REPLACEMENT_CHARACTER));
+    is_exact.then(|| named.iter().map(|path| path.clone().into_bytes()).collect())
+}
+
+impl Indexes for StoredIndexes<'_> {
+    fn skipped_by(&self, version: &Version) -> Result<Option<Paths>> {
+        if let Some(paths) = named_skips(version) {
+            return Ok(Some(paths));
+        }
+        // What a lost index would have listed is not known.
+        let index = self.read(version)?.filter(|index| !index.skipped.is_empty());
+        Ok(index.map(|index| index.skipped.into_iter().map(|skip| skip.path).collect()))
+    }
+
+    fn held_by(&self, version: &Version, paths: &Paths) -> Result<Option<Paths>> {
+        let Some(skipped) = self.skipped_by(version)? else { return Ok(None) };
+        let mut held = paths.clone();
+        held.retain(|path| !skipped.iter().any(|skip| is_within(path, skip)));
+        if held.is_empty() {
+            return Ok(Some(held));
+        }
+
+        let Some(index) = self.read(version)? else { return Ok(None) };
+        let present = HashSet::<&Vec<u8>>::from_iter(index.entries.iter().map(|entry| &entry.path));
+        held.retain(|path| present.contains(path));
+        Ok(Some(held))
+    }
+}

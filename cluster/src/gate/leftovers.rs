@@ -1,0 +1,62 @@
+//! What puts and repairs leave behind when they fail or die.
+
+use std::collections::BTreeSet;
+
+use wire::Id;
+
+use super::{Gate, Scope};
+use crate::decide::gate::candidates;
+use crate::decide::holdings::Authority;
+use crate::error::Result;
+use crate::volume::rescue;
+
+impl Gate<'_> {
+    /// Takes back versions, volumes or replicas that this process has only just made.
+    pub(crate) fn withdraw(&self, made: &[Id], scope: Scope) -> Result<()> {
+        let catalog = &self.owner.catalog;
+        catalog.write(|tx| made.iter().try_for_each(|&id| tx.mark(id, Authority::Forced)))?;
+        self.free(scope)?;
+        Ok(())
+    }
+
+    /// Drops the volumes of processes that died, and gives their archives. Their nodes are asked
+    /// first, because a put may have got as far as storing its whole version, which is then kept.
+    pub(crate) fn drop_abandoned(&self) -> Result<BTreeSet<String>> {
+        let catalog = &self.owner.catalog;
+        let before = catalog.read(|tx| tx.abandoned())?;
+        if before.is_empty() {
+            return Ok(BTreeSet::new());
+        }
+        self.exchange(|node| before.iter().any(|&(_, holder)| holder == node.id))?;
+        if before.iter().any(|&(_, node)| self.is_absent(node)) {
+            return Ok(BTreeSet::new());
+        }
+
+        catalog.write(|tx| {
+            let mut archives = BTreeSet::new();
+            for (volume, _) in tx.abandoned()?.into_iter().filter(|one| before.contains(one)) {
+                tx.mark(volume, Authority::Outright)?;
+                archives.extend(tx.volume(volume)?.map(|volume| volume.archive));
+            }
+            Ok(archives)
+        })
+    }
+
+    /// Frees whatever is waiting to be, in all archives. Gives why more is not.
+    pub(crate) fn sweep(&self) -> Result<BTreeSet<String>> {
+        self.drop_abandoned()?;
+
+        let holdings = self.owner.catalog.read(|tx| tx.all_holdings())?;
+        let rescued = rescue::list(self.owner);
+        let waiting =
+            candidates(&holdings, &rescued).into_iter().map(|one| &one.volume.volume.archive);
+        let removed = holdings.versions.iter().filter(|entry| entry.mark.is_some());
+        let archives = BTreeSet::from_iter(waiting.chain(removed.map(|one| &one.version.archive)));
+
+        let mut pending = BTreeSet::new();
+        for archive in archives {
+            pending.extend(self.free(Scope::archive(archive))?.pending);
+        }
+        Ok(pending)
+    }
+}

@@ -1,0 +1,142 @@
+//! Takes in something that a node lists, and that the catalog does not have there.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use snapshot::Level;
+use wire::{Id, PeerId, Reason, limits};
+
+use super::Attempt;
+use crate::catalog::{Entry, Tx, Whereabouts};
+use crate::error::Result;
+use crate::ledger::Record;
+use crate::manifest::Manifest;
+use crate::model::{Node, Replica};
+use crate::owner::Owner;
+use crate::remote::is_away;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Found {
+    Imported,
+    /// The catalog has it, on this node or on another that still serves it.
+    Known,
+    /// A living process is about to enter it.
+    InProgress,
+    /// It is no replica, but a record on a node with no shelf for those.
+    Record,
+    Unreadable,
+}
+
+pub(super) struct Importer<'a> {
+    owner: &'a Arc<Owner>,
+    node: &'a Node,
+    /// Other nodes that were asked about a replica, and did not answer.
+    silent: HashSet<PeerId>,
+}
+
+impl<'a> Importer<'a> {
+    pub(super) fn new(owner: &'a Arc<Owner>, node: &'a Node) -> Importer<'a> {
+        Importer { owner, node, silent: HashSet::new() }
+    }
+
+    pub(super) async fn take_in(&mut self, id: Id) -> Attempt<Found> {
+        let owner = self.owner;
+        if owner.read_apart(move |tx| tx.knows_record(id)).await? {
+            return Ok(Found::Record);
+        }
+
+        let remote = owner.fleet.remote(self.node);
+        for copy in 0..limits::MANIFEST_COPIES {
+            let sealed = match remote.manifest(id, copy).await {
+                Err(error) if error.reason() == Some(Reason::Missing) => continue,
+                sealed => sealed?,
+            };
+            if let Some(manifest) = Manifest::open(&owner.keys.manifest(id), &sealed) {
+                return Ok(self.take_in_replica(id, manifest, sealed).await?);
+            }
+            if let Some(record) = Record::open(&owner.keys, id, &sealed) {
+                owner.write_soon(move |_, tx| tx.learn(id, &record)).await?;
+                return Ok(Found::Record);
+            }
+        }
+        Ok(Found::Unreadable)
+    }
+
+    async fn take_in_replica(
+        &mut self,
+        id: Id,
+        manifest: Manifest,
+        sealed: Vec<u8>,
+    ) -> Result<Found> {
+        let owner = self.owner;
+        let node = self.node.id;
+        let has_moved = match owner.read_apart(move |tx| tx.whereabouts(id)).await? {
+            None => false,
+            Some(Whereabouts::Parked) => true,
+            Some(Whereabouts::On { node: holder, damaged }) => {
+                if holder.id == node || !damaged && self.still_serves(&holder, id).await {
+                    return Ok(Found::Known);
+                }
+                true
+            }
+        };
+
+        let volume = manifest.volume.id;
+        let replica = Replica { id, volume, node, replaces: None, share: manifest.share };
+        let enter = move |_: &Owner, tx: &mut Tx| match has_moved {
+            true => follow(tx, &replica),
+            false => import(tx, &replica, &manifest, sealed),
+        };
+        owner.write_soon(enter).await
+    }
+
+    /// A disk is believed to have moved only once its old node no longer serves it.
+    async fn still_serves(&mut self, holder: &Node, replica: Id) -> bool {
+        if !holder.reachable() || self.silent.contains(&holder.id) {
+            return false;
+        }
+        let asked = self.owner.fleet.remote(holder).manifest(replica, 0).await;
+        if asked.as_ref().is_err_and(is_away) {
+            self.silent.insert(holder.id);
+        }
+        asked.is_ok()
+    }
+}
+
+fn follow(tx: &mut Tx, replica: &Replica) -> Result<Found> {
+    if tx.node(replica.node)?.is_none() {
+        return Ok(Found::Known);
+    }
+    tx.move_replica(replica.id, replica.node)?;
+    tx.set_lost(replica.volume, false)?;
+
+    if let Some((located, _)) = tx.locate(replica.id)? {
+        let message = format!("{} was found there, and keeps its evidence", located.title());
+        tx.log(Entry::new(Level::Info, "moved", message).about(&located))?;
+    }
+    Ok(Found::Imported)
+}
+
+fn import(tx: &mut Tx, replica: &Replica, manifest: &Manifest, sealed: Vec<u8>) -> Result<Found> {
+    if tx.is_being_placed(replica.volume)? {
+        return Ok(Found::InProgress);
+    }
+    tx.add_volume(&manifest.volume)?;
+    if !tx.add_replica(replica, sealed, &[])? {
+        return Ok(Found::Known);
+    }
+    tx.set_lost(replica.volume, false)?;
+
+    if let Some(version) = &manifest.version {
+        tx.add_version(version)?;
+    }
+    if tx.find_node(&manifest.node)?.is_none() {
+        tx.update_node(replica.node, |node| {
+            if std::mem::take(&mut node.nameless) {
+                node.name = manifest.node.clone();
+                node.provider = manifest.provider.clone();
+            }
+        })?;
+    }
+    Ok(Found::Imported)
+}
