@@ -5,8 +5,9 @@ use snapshot::{Level, Time};
 use wire::PeerId;
 
 use super::rescue;
-use super::retrieve::{Method, Retrieval};
+use super::retrieve::{Effort, Method, Retrieval};
 use crate::catalog::Entry;
+use crate::decide::holdings::Role;
 use crate::error::{Error, Kind, Result};
 use crate::job::Job;
 use crate::model::{Located, Volume};
@@ -22,9 +23,61 @@ struct Ladder<'a> {
     scratch: &'a Spool,
 }
 
-/// Gets `volume` into `data`, from any replica or only from those `on` one node. Other room that
-/// is needed is taken beside `scratch`.
+/// Gets the bytes of `volume` into `data`, from any replica or only from those `on` one node. If it
+/// will not come, those that hold the same bytes under other layouts are tried. Other room that is
+/// needed is taken beside `scratch`.
 pub(crate) fn retrieve(
+    job: Job,
+    volume: &Volume,
+    on: Option<PeerId>,
+    data: &dyn Medium,
+    scratch: &Spool,
+) -> Result<Method> {
+    let lineage = job.owner.catalog.read(|tx| tx.lineage(volume.origin()))?;
+    let lineage = Vec::from_iter(lineage.into_iter().map(|entry| entry.volume));
+    let original = lineage.iter().find(|one| one.id == volume.origin());
+    let others = lineage.iter().filter(|other| other.id != volume.id);
+
+    let mut first_error = None;
+    for candidate in [volume].into_iter().chain(others) {
+        let outcome = retrieve_one(job, candidate, on, data, scratch).and_then(|method| {
+            original.map_or(Ok(()), |original| check_stand_in(job, candidate, original, data))?;
+            Ok(method)
+        });
+        match outcome {
+            Err(error) if matches!(error.kind, Kind::Damage | Kind::Incomplete) => {
+                first_error.get_or_insert(error);
+            }
+            outcome => return outcome,
+        }
+    }
+    Err(first_error.unwrap_or_else(|| Error::bug("no volume was tried")))
+}
+
+/// A thief of the key can say that any bytes stand for a volume, so the `original` has the last word.
+fn check_stand_in(job: Job, stand_in: &Volume, original: &Volume, data: &dyn Medium) -> Result<()> {
+    let same_length = stand_in.whole().bytes == original.whole().bytes;
+    if stand_in.id == original.id || same_length && has_its_hash(job, original, data)? {
+        return Ok(());
+    }
+
+    let message = format!("what was said to stand for {} has other bytes", original.title());
+    job.observer.warn(&message);
+    job.owner.note(|tx| {
+        tx.set_lost(stand_in.id, true)?;
+        tx.log(Entry::new(Level::Critical, "forged", message.clone()).archive(&original.archive))?;
+        tx.touch()
+    });
+    Err(Error::new(Kind::Damage, message).hint("someone else may have the key"))
+}
+
+fn has_its_hash(job: Job, volume: &Volume, data: &dyn Medium) -> Result<bool> {
+    let code = job.owner.keys.whole_code(volume);
+    let hasher = spool::hash(code.hasher(), data, 0..code.geometry().bytes, |_, _| Ok(()))?;
+    Ok(Digest::from(&hasher) == volume.hash)
+}
+
+fn retrieve_one(
     job: Job,
     volume: &Volume,
     on: Option<PeerId>,
@@ -65,7 +118,10 @@ impl<'a> Ladder<'a> {
         scratch: &'a Spool,
         wanted: impl Fn(&Located) -> bool,
     ) -> Result<Ladder<'a>> {
-        let mut all = job.owner.catalog.read(|tx| tx.replicas_of(volume.id))?;
+        let (mut all, retired) = job
+            .owner
+            .catalog
+            .read(|tx| Ok((tx.replicas_of(volume.id)?, tx.retired_replicas_of(volume.id)?)))?;
         // Among shares that are equally good, the first ones are the volume's own bytes.
         all.sort_by_key(|(located, evidence)| {
             (
@@ -74,6 +130,8 @@ impl<'a> Ladder<'a> {
                 located.replica.share_number(),
             )
         });
+        all.extend(retired);
+
         let count = all.len();
         let replicas = Vec::from_iter(all.into_iter().map(|(located, _)| located).filter(wanted));
         Ok(Ladder { job, volume, complete: replicas.len() == count, replicas, scratch })
@@ -87,13 +145,11 @@ impl<'a> Ladder<'a> {
 
     fn climb(&self, salvage: &Salvage) -> Result<Method> {
         let mut retrieval = Retrieval::new(self.job, &self.replicas, salvage, self.scratch)?;
-        retrieval.read()?;
-        retrieval.extract()?;
+        Effort::ALL.into_iter().try_for_each(|effort| retrieval.make(effort))?;
         self.conclude(retrieval.method, &[retrieval])
     }
 
-    /// Reads one share after another, and then extracts from those that are not whole, until their
-    /// proven symbols are enough.
+    /// Makes each effort for one share after another, until their proven symbols are enough.
     fn gather(&self, spread: Spreading, data: &dyn Medium) -> Result<Method> {
         let mut groups: Vec<Vec<Located>> = Vec::new();
         for located in self.replicas.iter().cloned() {
@@ -119,26 +175,30 @@ impl<'a> Ladder<'a> {
             .zip(&salvages)
             .map(|(group, salvage)| Retrieval::new(self.job, group, salvage, self.scratch));
         let mut retrievals = begun.collect::<Result<Vec<_>>>()?;
-        for (extracting, at) in [false, true]
+        let steps = Effort::ALL
             .into_iter()
-            .flat_map(|extracting| (0..groups.len()).map(move |at| (extracting, at)))
-        {
-            if extracting {
-                retrievals[at].extract()?
-            } else {
-                retrievals[at].read()?
-            }
-            let shares =
-                groups.iter().zip(&rooms).zip(&retrievals).map(|((group, room), retrieval)| {
-                    let (whole, salvage) = (retrieval.method.is_some(), retrieval.salvage);
-                    let number = group[0].replica.share_number().unwrap_or_default();
-                    por::Share {
-                        number,
-                        data: &room.1,
-                        proven: Box::new(move |block| whole || salvage.is_certain(block)),
-                    }
-                });
-            if spread.decode(&Vec::from_iter(shares), data)? && self.has_its_hash(data)? {
+            .flat_map(|effort| (0..groups.len()).map(move |at| (effort, at)));
+        for (effort, at) in steps {
+            retrievals[at].make(effort)?;
+            let share = |at: usize| {
+                let is_whole = retrievals[at].method.is_some();
+                let salvage = retrievals[at].salvage;
+                por::Share {
+                    number: groups[at][0].replica.share_number().unwrap_or_default(),
+                    data: &rooms[at].1,
+                    proven: Box::new(move |block| is_whole || salvage.is_certain(block)),
+                }
+            };
+            let suffice = |shares: Vec<por::Share>| -> Result<bool> {
+                Ok(spread.decode(&shares, data)? && has_its_hash(self.job, self.volume, data)?)
+            };
+
+            // A share that is not whole has only its tags to speak for it, and they may be forged.
+            let whole = (0..groups.len()).filter(|&at| retrievals[at].method.is_some());
+            let whole = Vec::from_iter(whole.map(share));
+            let from_whole = whole.len() >= spread.needed.into() && suffice(whole)?;
+            if from_whole || suffice((0..groups.len()).map(share).collect())? {
+                let extracting = effort == Effort::Extract;
                 let methods =
                     Vec::from_iter(retrievals.iter().filter_map(|retrieval| retrieval.method));
                 let in_part = |retrieval: &Retrieval| {
@@ -155,16 +215,6 @@ impl<'a> Ladder<'a> {
             }
         }
         self.conclude(None, &retrievals)
-    }
-
-    fn has_its_hash(&self, data: &dyn Medium) -> Result<bool> {
-        let code = self.job.owner.keys.whole_code(self.volume);
-        Ok(Digest::from(&spool::hash(
-            code.hasher(),
-            data,
-            0..code.geometry().bytes,
-            |_, _| Ok(()),
-        )?) == self.volume.hash)
     }
 
     /// Records what was met, and says why if the volume has not come back.
@@ -184,7 +234,9 @@ impl<'a> Ladder<'a> {
                     .replicas_of(volume.id)?
                     .iter()
                     .any(|(_, evidence)| evidence.is_catching_up(volume));
-                if tx.set_lost(volume.id, lost && !lagging)? && lost {
+                // Nor is it a loss if what was removed has been freed.
+                let is_wanted = !lost || tx.role_of(volume)?.is_some_and(Role::is_active);
+                if tx.set_lost(volume.id, lost && !lagging && is_wanted)? && lost && is_wanted {
                     let message =
                         format!("{title} is lost: every way of getting it back has failed");
                     tx.log(Entry::new(Level::Critical, "lost", message).archive(&volume.archive))?;

@@ -7,6 +7,7 @@ pub(crate) mod mirror;
 mod oracle;
 pub(crate) mod rescue;
 mod retrieve;
+mod source;
 mod upload;
 
 pub(crate) use download::{Download, parcels};

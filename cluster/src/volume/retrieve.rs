@@ -1,25 +1,18 @@
 //! The rungs of the ladder (BJO 3.3.2), for the replicas that hold the same bytes: all those of a
 //! volume, or those of one share.
+//!
+//! Up to the tolerated damage, decoding succeeds wherever the stripes lie, so it shows a node
+//! nothing. Past that, whether it succeeds depends on them. So it is put off until every replica and
+//! every layer has been read, and a node that made it necessary is marked as exposed.
 
-use std::ops::Range;
-
-use futures_util::stream::{self, StreamExt};
-use por::{BLOCK, Salvage, Seed};
+use por::Salvage;
 use serde::Serialize;
-use snapshot::Level;
-use wire::Reason;
 
-use super::download::{Download, parcels};
-use super::oracle::NodeOracle;
-use crate::catalog::Entry;
+use super::source::{Source, TOP, Tags};
 use crate::error::Result;
 use crate::job::Job;
 use crate::model::Located;
-use crate::remote::is_away;
 use crate::spool::Spool;
-
-/// A node within its limit does not dodge this many challenges in a row.
-const PROBES: usize = 48;
 
 /// The rungs of the ladder, cheapest first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -45,51 +38,18 @@ impl Method {
     }
 }
 
-/// One replica, and what has been learned about it.
-struct Source {
-    located: Located,
-    replica: por::Replica,
-    delivered: u64,
-    bad_blocks: u64,
-    patches: u32,
-    /// Its data came in full, and did not have the volume's hash.
-    mismatched: bool,
-    trouble: Option<wire::Error>,
-    /// Whether an extraction that ran to its end succeeded.
-    extracted: Option<bool>,
-    /// The challenges of an extraction that it failed.
-    failures: u64,
+/// The steps of a retrieval, in their order.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Effort {
+    /// Downloads, and decodes what is within the tolerated damage.
+    Read,
+    /// Decodes whatever the damage.
+    Salvage,
+    Extract,
 }
 
-impl Source {
-    /// Whether it could not be tried in full, so that it may yet hold the data.
-    fn is_away(&self) -> bool {
-        let outage = |error: &wire::Error| {
-            matches!(error.reason(), Some(Reason::Unavailable | Reason::Busy))
-        };
-        self.extracted.is_none()
-            && self.trouble.as_ref().is_some_and(|error| {
-                is_away(error) || outage(error) || matches!(error, wire::Error::Late)
-            })
-    }
-
-    fn is_gone(&self) -> bool {
-        self.trouble.as_ref().and_then(wire::Error::reason) == Some(Reason::Missing)
-    }
-
-    fn damage(&self) -> Option<String> {
-        match self.bad_blocks {
-            _ if self.is_gone() => Some("the node says that it is missing".into()),
-            0 if self.extracted == Some(false) => {
-                Some("it yields the data neither to a download nor to an extraction".into())
-            }
-            0 if self.failures > 0 => {
-                Some(format!("it failed {} challenges of an extraction", self.failures))
-            }
-            0 => self.mismatched.then(|| "its data does not match the volume's hash".into()),
-            count => Some(format!("{count} of the blocks that were read are damaged")),
-        }
-    }
+impl Effort {
+    pub(super) const ALL: [Effort; 3] = [Effort::Read, Effort::Salvage, Effort::Extract];
 }
 
 pub(super) struct Retrieval<'a> {
@@ -97,7 +57,7 @@ pub(super) struct Retrieval<'a> {
     pub(super) salvage: &'a Salvage<'a>,
     scratch: &'a Spool,
     /// The most promising first.
-    sources: Vec<Source>,
+    sources: Vec<Source<'a>>,
     /// Once the hash has matched: how.
     pub(super) method: Option<Method>,
 }
@@ -110,72 +70,77 @@ impl<'a> Retrieval<'a> {
         salvage: &'a Salvage<'a>,
         scratch: &'a Spool,
     ) -> Result<Retrieval<'a>> {
-        let source = |located: &Located| {
-            let (delivered, bad_blocks, patches, mismatched, trouble, extracted) =
-                Default::default();
-            let (located, replica) = (located.clone(), job.owner.handle(located)?);
-            Ok(Source {
-                located,
-                replica,
-                delivered,
-                bad_blocks,
-                patches,
-                mismatched,
-                trouble,
-                extracted,
-                failures: 0,
-            })
-        };
+        let sources = replicas.iter().map(|located| Source::new(job, located));
         Ok(Retrieval {
             job,
             salvage,
             scratch,
-            sources: replicas.iter().map(source).collect::<Result<_>>()?,
+            sources: sources.collect::<Result<_>>()?,
             method: None,
         })
     }
 
-    /// Downloads and decodes, until the hash matches.
-    pub(super) fn read(&mut self) -> Result<()> {
-        let (salvage, geometry) = (self.salvage, self.salvage.geometry());
-        let (data, parity) = (0..geometry.data_blocks(), geometry.data_blocks()..geometry.blocks());
-        let mut method = Method::Download;
-        for index in 0..self.sources.len() {
-            let scheme = self.sources[index].located.volume.scheme;
-            // Only tags can tell a good patch from a bad one, so without them none is read.
-            let newest = if scheme.is_tagged() { u32::MAX } else { 0 };
-            // Public tags are so slow to check that the hash is asked first.
-            let hasty = scheme.is_public()
-                && index == 0
-                && self.download(index, data.clone(), newest, false)?
-                && salvage.is_whole()?;
-            let read_in_full = hasty || self.download(index, data.clone(), newest, true)?;
-            if hasty || salvage.is_whole()? {
-                self.method = Some(method);
-                break;
-            }
-            self.sources[index].mismatched = read_in_full && newest == 0;
-            if self.sources[index].delivered == 0 {
-                continue;
-            }
-            method = Method::Decode;
-            self.download(index, parity.clone(), newest, true)?;
-            if self.decode()? || self.dig_beneath_patches(index)? {
-                self.method = Some(method);
-                break;
-            }
+    /// Does nothing once the hash has matched.
+    pub(super) fn make(&mut self, effort: Effort) -> Result<()> {
+        if self.method.is_none() {
+            self.method = match effort {
+                Effort::Read => self.read()?,
+                Effort::Salvage => self.salvage()?.then_some(Method::Decode),
+                Effort::Extract => self.extract()?.then_some(Method::Extract),
+            };
         }
         Ok(())
     }
 
-    /// Extracts from each node that takes challenges, until the hash matches.
-    pub(super) fn extract(&mut self) -> Result<()> {
+    /// The damaged blocks that are tolerated in a replica.
+    fn tolerated(&self, source: &Source) -> u64 {
+        let geometry = self.salvage.geometry();
+        (por::bounds::tolerated_damage(geometry, source.is_tagged()) * geometry.blocks() as f64)
+            as u64
+    }
+
+    fn read(&mut self) -> Result<Option<Method>> {
+        let salvage = self.salvage;
+        let data = 0..salvage.geometry().data_blocks();
+        let parity = data.end..salvage.geometry().blocks();
+        let mut method = Method::Download;
+
         for index in 0..self.sources.len() {
-            if self.method.is_none() && self.takes_challenges(index) && self.extract_from(index)? {
-                self.method = Some(Method::Extract);
+            let source = &mut self.sources[index];
+            let scheme = source.located.volume.scheme;
+            // Only tags can tell a good patch from a bad one, so without them none is read.
+            let depth = if scheme.is_tagged() { TOP } else { 0 };
+
+            // Public tags are so slow to check that the hash is asked first.
+            if scheme.is_public() && index == 0 {
+                source.download(salvage, data.clone(), depth, Tags::Unchecked)?;
+                if salvage.is_whole()? {
+                    return Ok(Some(method));
+                }
+            }
+            let came_in_full =
+                source.download(salvage, data.clone(), depth, Tags::Checked)?.is_some();
+            if salvage.is_whole()? {
+                return Ok(Some(method));
+            }
+            if source.conduct.delivered == 0 {
+                continue;
+            }
+
+            method = Method::Decode;
+            source.conduct.mismatched = came_in_full && !source.is_tagged();
+            source.download(salvage, parity.clone(), depth, Tags::Checked)?;
+            let is_tolerated =
+                salvage.unsound(0..parity.end) <= self.tolerated(&self.sources[index]);
+
+            // Without tags, only decoding shows how much is damaged.
+            let before = salvage.rebuilt();
+            if is_tolerated && self.decode()? {
+                self.expose(index, salvage.rebuilt() - before);
+                return Ok(Some(method));
             }
         }
-        Ok(())
+        Ok(None)
     }
 
     fn decode(&self) -> Result<bool> {
@@ -183,157 +148,144 @@ impl<'a> Retrieval<'a> {
         Ok(self.salvage.decode()?)
     }
 
-    /// Reads those of `blocks` that are not proven yet. False if the node did not give them all.
-    fn download(
-        &mut self,
-        index: usize,
-        blocks: Range<u64>,
-        patches: u32,
-        checked: bool,
-    ) -> Result<bool> {
-        let (
-            salvage,
-            Source { located, replica, delivered, bad_blocks, patches: seen, trouble, .. },
-        ) = (self.salvage, &mut self.sources[index]);
-        if trouble.is_some() {
-            return Ok(false);
-        }
-        let lacking: u64 =
-            replica.wanted(salvage, blocks.clone()).map(|run| run.end - run.start).sum();
-        let step = self.job.step("download", lacking * BLOCK as u64);
-        *seen = if patches == u32::MAX { *seen } else { 0 };
-        let outcome = Download { job: self.job, from: located, patches }.run(
-            parcels(replica.wanted(salvage, blocks)),
-            |mut parcel| {
-                if located.volume.adopted.is_some() {
-                    // A block of a lost file may hold the end of another, and its tag tells the rest.
-                    parcel.missing.fill(false);
-                }
-                if checked {
-                    *bad_blocks +=
-                        replica.open(parcel.first, &mut parcel.bytes, &parcel.missing, salvage)?;
-                } else {
-                    replica.open_unchecked(
-                        parcel.first,
-                        &mut parcel.bytes,
-                        &parcel.missing,
-                        salvage,
-                    )?;
-                }
-                (*delivered, *seen) =
-                    (*delivered + parcel.missing.len() as u64, parcel.patches.max(*seen));
-                step.advance(parcel.missing.len() * BLOCK)
-            },
-        )?;
-        *trouble = outcome.err();
-        Ok(trouble.is_none())
+    /// Marks a source as exposed if it has `withheld` more blocks than are tolerated.
+    fn expose(&mut self, index: usize, withheld: u64) {
+        let has_a_secret = self.salvage.geometry().stripes() > 1;
+        let is_too_much = withheld > self.tolerated(&self.sources[index]);
+        self.sources[index].conduct.exposed |= has_a_secret && is_too_much;
     }
 
-    /// A patch cannot destroy data: what lies beneath it is read too, first the original parts
-    /// and then one layer after another.
-    fn dig_beneath_patches(&mut self, index: usize) -> Result<bool> {
-        let (all, mut top) = (
-            0..self.salvage.geometry().blocks(),
-            self.sources[index].patches.min(wire::limits::PATCHES),
-        );
-        let bad_blocks = self.sources[index].bad_blocks;
-        let mut depth = 0;
-        while top > 0 && self.download(index, all.clone(), depth, true)? {
-            self.sources[index].bad_blocks = bad_blocks;
-            if self.decode()? {
+    /// Of the blocks that had to be `decoded`, each source has withheld those that it was asked for
+    /// and did not give. `None` stands for a decoding that failed.
+    fn expose_all(&mut self, decoded: Option<u64>) {
+        let unsound = self.salvage.unsound(0..self.salvage.geometry().blocks());
+        let at_most = decoded.unwrap_or(self.salvage.rebuilt() + unsound);
+
+        for index in 0..self.sources.len() {
+            let conduct = &self.sources[index].conduct;
+            let was_cut_short = conduct.delivered > 0 && conduct.trouble.is_some();
+            let withheld = match decoded {
+                None if conduct.mismatched => u64::MAX,
+                Some(_) if conduct.mismatched || was_cut_short => at_most,
+                _ => conduct.bad_blocks.min(at_most),
+            };
+            self.expose(index, withheld);
+        }
+    }
+
+    fn salvage(&mut self) -> Result<bool> {
+        let salvage = self.salvage;
+        if self.sources.iter().all(|source| source.conduct.delivered == 0) {
+            return Ok(false);
+        }
+        for source in self.sources.iter_mut().filter(|source| source.is_tagged()) {
+            source.dig_beneath_patches(salvage)?;
+        }
+
+        let mut is_whole = salvage.is_whole()? || self.decode()?;
+        let is_poisoned = !is_whole && salvage.is_determined()?;
+        if is_poisoned {
+            self.blame_forgery();
+            is_whole = salvage.decode_without_tags()?;
+        }
+
+        if !is_whole && (is_poisoned || self.is_mixed()) {
+            is_whole = self.try_each_alone()?;
+            if !is_whole && !is_poisoned {
+                self.pool_again()?;
+            }
+        }
+        self.expose_all(is_whole.then(|| salvage.rebuilt()));
+        Ok(is_whole)
+    }
+
+    /// The verified blocks determine the volume, and it has another hash. Patches are the likely cause.
+    fn blame_forgery(&mut self) {
+        let is_patched = self.sources.iter().any(|source| source.conduct.patches > 0);
+        for source in &mut self.sources {
+            let conduct = &mut source.conduct;
+            conduct.forged |= if is_patched { conduct.patches > 0 } else { conduct.delivered > 0 };
+        }
+    }
+
+    /// Whether the blocks of one layer or one replica may have spoiled those of another.
+    fn is_mixed(&self) -> bool {
+        let readable = || self.sources.iter().filter(|source| source.is_readable());
+        readable().any(|source| source.conduct.patches > 0)
+            || readable().filter(|source| !source.is_tagged()).count() > 1
+    }
+
+    /// Tries each replica by itself: its original parts, then ever more of its patches, since a
+    /// thief's come last. If none will do, the salvage is left empty.
+    fn try_each_alone(&mut self) -> Result<bool> {
+        let salvage = self.salvage;
+        for source in self.sources.iter_mut().filter(|source| source.conduct.trouble.is_none()) {
+            let mut depth = 0;
+            loop {
+                salvage.reset();
+                source.reread(salvage, depth)?;
+                if salvage.is_whole()? || salvage.decode_without_tags()? || salvage.decode()? {
+                    return Ok(true);
+                }
+                if depth >= source.conduct.patches || source.conduct.trouble.is_some() {
+                    break;
+                }
+                depth = (2 * depth).clamp(1, source.conduct.patches);
+            }
+        }
+        salvage.reset();
+        Ok(false)
+    }
+
+    fn pool_again(&mut self) -> Result<()> {
+        for source in self.sources.iter_mut().filter(|source| source.is_tagged()) {
+            source.reread(self.salvage, TOP)?;
+            source.dig_beneath_patches(self.salvage)?;
+        }
+        Ok(())
+    }
+
+    /// Extracts from each node that takes challenges, until the hash matches.
+    fn extract(&mut self) -> Result<bool> {
+        let salvage = self.salvage;
+        for index in 0..self.sources.len() {
+            let source = &mut self.sources[index];
+            if !source.takes_challenges() {
+                continue;
+            }
+
+            let mut is_whole = source.extract(salvage, self.scratch)?;
+            if !is_whole && salvage.is_determined()? {
+                source.conduct.forged = true;
+                is_whole = salvage.decode_without_tags()?;
+                if !is_whole {
+                    salvage.reset();
+                }
+            }
+
+            // An extraction ends as soon as the rest can be decoded. Only a node that failed some
+            // of its challenges had a say in what that rest was.
+            match source.conduct.extracted {
+                Some(true) if source.conduct.failures > 0 => self.expose(index, salvage.rebuilt()),
+                Some(false) if !is_whole => self.expose(index, u64::MAX),
+                _ => {}
+            }
+            if is_whole {
                 return Ok(true);
             }
-            top = if depth == 0 {
-                top - 1
-            } else {
-                self.sources[index].patches.min(depth).saturating_sub(1)
-            };
-            depth = top;
         }
         Ok(false)
     }
 
-    /// Whatever a node said when it was asked for blocks, it is extracted from if it takes
-    /// challenges: otherwise it could pass every audit and never give anything back.
-    fn takes_challenges(&self, index: usize) -> bool {
-        let Source { located, replica, trouble, .. } = &self.sources[index];
-        let remote = self.job.owner.fleet.remote(&located.node);
-        let probe =
-            |_| remote.challenge(located.target(), replica.probe(&Seed(wire::random())), false);
-        let taken = |reply: std::result::Result<Vec<u8>, wire::Error>| {
-            reply.err().is_none_or(|error| error.reason() == Some(Reason::Refused))
-        };
-        let any_taken = stream::iter(0..PROBES)
-            .map(probe)
-            .buffer_unordered(PROBES)
-            .any(|reply| std::future::ready(taken(reply)));
-        trouble.as_ref().is_none_or(|error| !is_away(error) && self.job.owner.wait(any_taken))
-    }
-
-    fn extract_from(&mut self, index: usize) -> Result<bool> {
-        let source = &mut self.sources[index];
-        let oracle = NodeOracle::new(self.job, &source.located);
-        let outcome = source.replica.extract(
-            &oracle,
-            self.salvage,
-            &self.scratch.sibling()?,
-            Seed(wire::random()),
-        );
-        source.failures = oracle.failures();
-        let outcome = oracle.blame(outcome)?;
-        source.extracted = outcome.as_ref().ok().copied();
-        source.trouble = outcome.err().or(source.trouble.take());
-        Ok(source.extracted == Some(true))
-    }
-
     /// Records the damage and the outages that were met.
     pub(super) fn report(&self) {
-        let owner = self.job.owner;
-        for source in &self.sources {
-            let located = &source.located;
-            if let Some(damage) = source.damage() {
-                self.job.observer.warn(&format!("{}: {damage}", located.title()));
-                owner.note(|tx| {
-                    if tx
-                        .locate(located.replica.id)?
-                        .is_some_and(|(_, evidence)| evidence.is_catching_up(&located.volume))
-                    {
-                        return Ok(());
-                    }
-                    tx.update_evidence(located.replica.id, |evidence| {
-                        evidence.report_damage(&damage)
-                    })?;
-                    tx.log(
-                        Entry::new(
-                            Level::Warning,
-                            "damage",
-                            format!("{}: {damage}", located.title()),
-                        )
-                        .about(located),
-                    )
-                });
-            }
-            if let Some(error) = source.trouble.as_ref().filter(|_| !source.is_gone()) {
-                self.job.observer.warn(&format!(
-                    "asked for {}, node {:?} {error}",
-                    located.volume.title(),
-                    located.node.name
-                ));
-                owner.note(|tx| {
-                    if is_away(error) {
-                        tx.record_contact(located.node.id, Err(error))
-                    } else {
-                        Ok(())
-                    }
-                });
-            }
-        }
+        self.sources.iter().for_each(Source::report);
     }
 
     /// A node that could not be tried in full, and may yet hold the data, with the reason.
     pub(super) fn away(&self) -> Option<(&str, &wire::Error)> {
         let source = self.sources.iter().find(|source| source.is_away())?;
-        Some((&source.located.node.name, source.trouble.as_ref()?))
+        Some((&source.located.node.name, source.conduct.trouble.as_ref()?))
     }
 
     /// Whether some replica was found wanting, and not merely away.

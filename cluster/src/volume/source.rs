@@ -1,0 +1,272 @@
+//! One replica in a retrieval, and what is learned about it there.
+
+use std::ops::Range;
+
+use futures_util::stream::{self, StreamExt};
+use por::{BLOCK, Salvage, Seed};
+use snapshot::Level;
+use wire::Reason;
+
+use super::download::{Download, parcels};
+use super::oracle::NodeOracle;
+use crate::catalog::{Entry, Tx};
+use crate::decide::evidence::EXPOSED;
+use crate::error::Result;
+use crate::job::Job;
+use crate::model::Located;
+use crate::remote::is_away;
+use crate::spool::Spool;
+
+/// A node within its limit does not dodge this many challenges in a row.
+const PROBES: usize = 48;
+/// Reads a replica with all its patches.
+pub(super) const TOP: u32 = u32::MAX;
+
+const FORGED: &str = "it has wrong blocks with valid tags, which takes the key or bad memory";
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Tags {
+    Checked,
+    Unchecked,
+}
+
+#[derive(Default)]
+pub(super) struct Conduct {
+    /// The node took a connection.
+    answered: bool,
+    pub(super) delivered: u64,
+    pub(super) bad_blocks: u64,
+    /// One more than the number of the newest patch that it has applied.
+    pub(super) patches: u32,
+    /// Its data came in full, and did not have the volume's hash.
+    pub(super) mismatched: bool,
+    pub(super) trouble: Option<wire::Error>,
+    /// Whether an extraction that ran to its end succeeded.
+    pub(super) extracted: Option<bool>,
+    /// The challenges of an extraction that it failed.
+    pub(super) failures: u64,
+    pub(super) forged: bool,
+    /// How the read went depended on the stripes, and it could watch.
+    pub(super) exposed: bool,
+}
+
+pub(super) struct Source<'a> {
+    job: Job<'a>,
+    pub(super) located: Located,
+    replica: por::Replica,
+    /// The secret that checks its blocks and its answers was lost.
+    keyless: bool,
+    pub(super) conduct: Conduct,
+}
+
+impl<'a> Source<'a> {
+    pub(super) fn new(job: Job<'a>, located: &Located) -> Result<Source<'a>> {
+        let secret = job.owner.catalog.read(|tx| tx.secret(located))?;
+        Ok(Source {
+            job,
+            keyless: located.volume.scheme.keeps_secrets() && secret.is_empty(),
+            replica: job.owner.keys.of(located, secret),
+            located: located.clone(),
+            conduct: Conduct::default(),
+        })
+    }
+
+    /// Whether each of its blocks can be checked by itself.
+    pub(super) fn is_tagged(&self) -> bool {
+        self.located.volume.scheme.is_tagged() && !self.keyless
+    }
+
+    /// Whether it has given something, and may give more.
+    pub(super) fn is_readable(&self) -> bool {
+        self.conduct.delivered > 0 && self.conduct.trouble.is_none()
+    }
+
+    /// Whether it could not be tried in full, so that it may yet hold the data.
+    pub(super) fn is_away(&self) -> bool {
+        let is_outage = |error: &wire::Error| {
+            is_away(error)
+                || matches!(error, wire::Error::Late)
+                || matches!(error.reason(), Some(Reason::Unavailable | Reason::Busy))
+        };
+        self.conduct.extracted.is_none() && self.conduct.trouble.as_ref().is_some_and(is_outage)
+    }
+
+    fn is_gone(&self) -> bool {
+        self.conduct.trouble.as_ref().and_then(wire::Error::reason) == Some(Reason::Missing)
+    }
+
+    pub(super) fn damage(&self) -> Option<String> {
+        let conduct = &self.conduct;
+        match conduct.bad_blocks {
+            _ if self.is_gone() => Some("the node says that it is missing".into()),
+            _ if conduct.forged => Some(FORGED.into()),
+            0 if conduct.extracted == Some(false) => {
+                Some("it yields the data neither to a download nor to an extraction".into())
+            }
+            0 if conduct.failures > 0 => {
+                Some(format!("it failed {} challenges of an extraction", conduct.failures))
+            }
+            0 => conduct.mismatched.then(|| "its data does not match the volume's hash".into()),
+            count => Some(format!("{count} of the blocks that were read are damaged")),
+        }
+    }
+
+    /// Reads those of `blocks` that are not verified yet, with the patches numbered below `depth`.
+    /// Gives one more than the number of the newest that applied, or `None` if the node did not
+    /// give all the blocks.
+    pub(super) fn download(
+        &mut self,
+        salvage: &Salvage,
+        blocks: Range<u64>,
+        depth: u32,
+        tags: Tags,
+    ) -> Result<Option<u32>> {
+        let Source { job, located, replica, conduct, .. } = self;
+        if !conduct.answered && conduct.trouble.is_none() {
+            conduct.trouble = job.owner.wait(job.owner.fleet.remote(&located.node).connect()).err();
+            conduct.answered = conduct.trouble.is_none();
+            job.owner.go_on()?;
+        }
+        if conduct.trouble.is_some() {
+            return Ok(None);
+        }
+
+        let lacking: u64 =
+            replica.wanted(salvage, blocks.clone()).map(|run| run.end - run.start).sum();
+        let step = job.step("download", lacking * BLOCK as u64);
+        let mut applied = 0;
+        let download = Download { job: *job, from: located, patches: depth };
+        let outcome = download.run(parcels(replica.wanted(salvage, blocks)), |mut parcel| {
+            if located.volume.adopted.is_some() {
+                // A block of a lost file may hold the end of another, and its tag tells the rest.
+                parcel.missing.fill(false);
+            }
+            let first = parcel.first;
+            let missing = &parcel.missing;
+            if tags == Tags::Checked {
+                conduct.bad_blocks += replica.open(first, &mut parcel.bytes, missing, salvage)?;
+            } else {
+                replica.open_unchecked(first, &mut parcel.bytes, missing, salvage)?;
+            }
+
+            conduct.delivered += missing.len() as u64;
+            applied = applied.max(parcel.patches.min(depth).min(wire::limits::PATCHES));
+            step.advance(missing.len() * BLOCK)
+        })?;
+
+        conduct.patches = conduct.patches.max(applied);
+        conduct.trouble = outcome.err();
+        Ok(conduct.trouble.is_none().then_some(applied))
+    }
+
+    /// Reads all that is lacking once more, at this `depth`. Damage that was met before is not
+    /// counted again.
+    pub(super) fn reread(&mut self, salvage: &Salvage, depth: u32) -> Result<Option<u32>> {
+        let counted = self.conduct.bad_blocks;
+        let applied =
+            self.download(salvage, 0..salvage.geometry().blocks(), depth, Tags::Checked)?;
+        self.conduct.bad_blocks = counted;
+        Ok(applied)
+    }
+
+    /// A patch cannot destroy data: what lies beneath it is read too, first the original parts and
+    /// then one layer after another.
+    pub(super) fn dig_beneath_patches(&mut self, salvage: &Salvage) -> Result<()> {
+        if self.conduct.patches == 0 || self.reread(salvage, 0)?.is_none() {
+            return Ok(());
+        }
+        let mut depth = self.conduct.patches - 1;
+        while depth > 0 {
+            depth = self.reread(salvage, depth)?.unwrap_or(0).saturating_sub(1);
+        }
+        Ok(())
+    }
+
+    /// Whatever a node did when it was asked for blocks, it is extracted from if it takes
+    /// challenges: otherwise it could pass every audit and never give anything back.
+    pub(super) fn takes_challenges(&self) -> bool {
+        let Source { job, located, replica, conduct, keyless } = self;
+        if *keyless || !conduct.answered {
+            return false;
+        }
+        if conduct.trouble.is_none() {
+            return true;
+        }
+
+        let remote = job.owner.fleet.remote(&located.node);
+        let probe =
+            |_| remote.challenge(located.target(), replica.probe(&Seed(wire::random())), false);
+        let is_taken = |reply: std::result::Result<Vec<u8>, wire::Error>| {
+            let is_taken = reply.err().is_none_or(|error| error.reason() == Some(Reason::Refused));
+            std::future::ready(is_taken)
+        };
+        job.owner.wait(stream::iter(0..PROBES).map(probe).buffer_unordered(PROBES).any(is_taken))
+    }
+
+    /// True if the volume is whole.
+    pub(super) fn extract(&mut self, salvage: &Salvage, scratch: &Spool) -> Result<bool> {
+        let oracle = NodeOracle::new(self.job, &self.located);
+        let outcome =
+            self.replica.extract(&oracle, salvage, &scratch.sibling()?, Seed(wire::random()));
+        self.conduct.failures = oracle.failures();
+
+        match oracle.blame(outcome)? {
+            Ok(is_whole) => self.conduct.extracted = Some(is_whole),
+            Err(error) => self.conduct.trouble = Some(error),
+        }
+        Ok(self.conduct.extracted == Some(true))
+    }
+
+    /// Tells of the damage and the outage that were met, and records them.
+    pub(super) fn report(&self) {
+        let Source { job, located, conduct, .. } = self;
+        let damage = self.damage();
+        if let Some(damage) = &damage {
+            job.observer.warn(&format!("{}: {damage}", located.title()));
+        }
+        if conduct.exposed {
+            job.observer
+                .warn(&format!("{}: {EXPOSED}; `holdfast repair` makes one", located.title()));
+        }
+        if damage.is_some() || conduct.exposed {
+            job.owner.note(|tx| self.record(tx, damage));
+        }
+
+        if let Some(error) = conduct.trouble.as_ref().filter(|_| !self.is_gone()) {
+            let volume = located.volume.title();
+            let node = &located.node;
+            job.observer.warn(&format!("asked for {volume}, node {:?} {error}", node.name));
+            if is_away(error) && conduct.extracted.is_none() {
+                job.owner.note(|tx| tx.record_contact(node.id, Err(error)));
+            }
+        }
+    }
+
+    fn record(&self, tx: &mut Tx, damage: Option<String>) -> Result<()> {
+        let located = &self.located;
+        let id = located.replica.id;
+        let Some((_, before)) = tx.locate(id)? else { return Ok(()) };
+        if self.conduct.exposed {
+            tx.set_exposed(id)?;
+            tx.set_exposed(located.volume.id)?;
+        }
+        if before.is_catching_up(&located.volume) || !tx.is_expected(located)? {
+            return Ok(());
+        }
+
+        if let Some(damage) = damage {
+            // No challenge would find what has a valid tag, so no mending can.
+            tx.update_evidence(id, |evidence| match self.conduct.forged {
+                true => evidence.write_off(&damage),
+                false => evidence.report_damage(&damage),
+            })?;
+            let message = format!("{}: {damage}", located.title());
+            tx.log(Entry::new(Level::Warning, "damage", message).about(located))?;
+        }
+        if self.conduct.exposed && !before.exposed {
+            let message = format!("{} is to be replaced: {EXPOSED}", located.title());
+            tx.log(Entry::new(Level::Critical, "written-off", message).about(located))?;
+        }
+        Ok(())
+    }
+}
