@@ -30,7 +30,16 @@ fn bjo_through_lies() {
 
 #[test]
 fn bjo_through_forged_codewords() {
-    extracts("bjo", "--fault forge=0.3", 0.0);
+    let mut fleet = Fleet::new(1);
+    fleet.store("file", 16 * MIB, "--on a --scheme bjo");
+    fleet.start("a", "--fault no-download --fault forge=0.3");
+
+    // One extraction in six meets no forged set, and then needs no second pass.
+    let one_pass = 5 * bytes_below(&fleet.replica("a"));
+    while traffic(&fleet.restores("file", "")) <= one_pass {
+        assert_eq!(fleet.status()["replicas"][0]["damaged"], false);
+    }
+    assert_eq!(fleet.status()["replicas"][0]["damaged"], true);
 }
 
 #[test]
