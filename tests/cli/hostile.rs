@@ -11,10 +11,6 @@ use crate::harness::*;
 
 const DEADLINE: Duration = Duration::from_secs(60);
 
-fn identity(fleet: &Fleet, key: &str) -> Identity {
-    Identity::new(&wire::keyfile::read(&std::fs::read(fleet.path(key)).unwrap()).unwrap())
-}
-
 struct Caller {
     client: Client,
     dialer: Arc<Dialer>,
@@ -74,7 +70,7 @@ fn a_stolen_key_cannot_destroy_data_on_an_append_only_node() {
         fleet.add("a", "--append-only");
         fleet.store("file", MIB, &format!("--on a --scheme {scheme}"));
         let (thief, target) =
-            (Caller::new(&fleet, &identity(&fleet, "home/key")), target(&fleet, tag_bytes));
+            (Caller::new(&fleet, &fleet.identity("home/key")), target(&fleet, tag_bytes));
         assert_eq!(
             thief.call(Request::Delete { replica: target.replica }, vec![]),
             Err(Some(Reason::AppendOnly))
@@ -92,7 +88,7 @@ fn a_stolen_key_cannot_destroy_data_on_an_append_only_node() {
 fn a_client_past_the_limits_is_refused_and_harms_nobody() {
     let fleet = Fleet::new(1);
     fleet.store("file", MIB, "--on a");
-    let (caller, target) = (Caller::new(&fleet, &identity(&fleet, "home/key")), target(&fleet, 16));
+    let (caller, target) = (Caller::new(&fleet, &fleet.identity("home/key")), target(&fleet, 16));
     let huge = Target {
         replica: Id([1; 16]),
         shape: Shape { data_blocks: u32::MAX, parity_blocks: u32::MAX, tag_bytes: 255 },
@@ -170,10 +166,9 @@ fn a_node_that_takes_challenges_is_extracted_from_whatever_its_excuse() {
         let mut fleet = Fleet::new(1);
         fleet.store("file", MIB, "--on a");
         // A go-between with the node's key passes challenges on, and nothing else.
-        let (caller, address) =
-            (Caller::new(&fleet, &identity(&fleet, "home/key")), free_address());
+        let (caller, address) = (Caller::new(&fleet, &fleet.identity("home/key")), free_address());
         let endpoint = caller.runtime.block_on(async {
-            wire::listen(&identity(&fleet, "a/node.key"), address.parse().unwrap())
+            wire::listen(&fleet.identity("a/node.key"), address.parse().unwrap())
         });
         let (endpoint, client) = (endpoint.unwrap().endpoint, Arc::new(caller.client));
         caller.runtime.spawn(async move {
@@ -205,7 +200,7 @@ fn impersonate(fleet: &mut Fleet, start: Vec<u8>, filler: Vec<u8>, pause: Durati
     fleet.kill("a");
     let runtime = Runtime::new().unwrap();
     let endpoint = runtime.block_on(async {
-        wire::listen(&identity(fleet, "a/node.key"), fleet.nodes["a"].address.parse().unwrap())
+        wire::listen(&fleet.identity("a/node.key"), fleet.nodes["a"].address.parse().unwrap())
     });
     let (endpoint, script) = (endpoint.unwrap().endpoint, Arc::new((start, filler)));
     runtime.spawn(async move {

@@ -16,6 +16,7 @@ mod grants;
 mod harness;
 mod hostile;
 mod manual;
+mod model;
 mod monitoring;
 mod network;
 mod planning;

@@ -2,6 +2,7 @@
 
 mod files;
 mod process;
+mod relay;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -11,6 +12,7 @@ use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 pub use files::*;
 pub use process::*;
+pub use relay::*;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -44,7 +46,17 @@ pub struct Fleet {
 impl Fleet {
     /// Nodes named a, b, c…, started and added.
     pub fn new(nodes: usize) -> Fleet {
-        let mut fleet = Fleet::without_home();
+        Fleet::without_home().with_nodes(nodes)
+    }
+
+    /// The same in memory, for a test that syncs very often.
+    pub fn in_memory(nodes: usize) -> Fleet {
+        let dir = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
+        Fleet { dir, ..Fleet::without_home() }.with_nodes(nodes)
+    }
+
+    fn with_nodes(self, nodes: usize) -> Fleet {
+        let mut fleet = self;
         fleet.owner = fleet.json("init")["owner"].as_str().unwrap().into();
         (b'a'..).take(nodes).for_each(|name| fleet.add(&char::from(name).to_string(), ""));
         fleet
@@ -70,15 +82,17 @@ impl Fleet {
 
     /// `program`, to be run in the fleet's folder and with its home.
     pub fn program(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
+        self.program_in(&self.home, program)
+    }
+
+    fn program_in(&self, home: &str, program: impl AsRef<std::ffi::OsStr>) -> Command {
+        let home = self.path(home);
         let mut command = Command::new(program);
-        command.current_dir(self.dir.path()).env("HOLDFAST_HOME", self.path(&self.home));
+        command.current_dir(self.dir.path()).env("HOLDFAST_HOME", &home);
         command.env("HOLDFAST_LOG_FORMAT", "json").env("RUST_BACKTRACE", "0");
         // With this set, the whole suite runs on PostgreSQL, where each home gets a database.
         if let Ok(server) = std::env::var("HOLDFAST_TEST_POSTGRES") {
-            let (home, name) = (
-                self.path(&self.home),
-                blake3::hash(self.path(&self.home).as_os_str().as_encoded_bytes()).to_hex(),
-            );
+            let name = blake3::hash(home.as_os_str().as_encoded_bytes()).to_hex();
             if fs::File::create_new(home.with_extension("database")).is_ok() {
                 Ran::from(Command::new("psql").args([
                     &format!("{server}/postgres"),
@@ -98,6 +112,35 @@ impl Fleet {
         let mut command = self.program(BINARY);
         command.args(arguments.split_whitespace());
         command
+    }
+
+    /// The same in another home than the one in use.
+    pub fn command_in(&self, home: &str, arguments: &str) -> Command {
+        let mut command = self.program_in(home, BINARY);
+        command.args(arguments.split_whitespace());
+        command
+    }
+
+    pub fn run_in(&self, home: &str, arguments: &str) -> Ran {
+        Ran::from(&mut self.command_in(home, arguments))
+    }
+
+    /// Makes another home with the same key, from what these nodes tell it.
+    pub fn new_home(&self, home: &str, tickets: &str) -> Ran {
+        self.sh(&format!("mkdir {home}; cp {0}/key {0}/holdfast.toml {home}", self.home));
+        self.run_in(home, &format!("recover {tickets}"))
+    }
+
+    /// The numbers of an archive's versions, as `ls` with these flags gives them.
+    pub fn versions(&self, name: &str, flags: &str) -> Vec<u64> {
+        let listed = self.run(&format!("ls --json {flags}")).json();
+        let own = list(&listed["archives"]).iter().filter(|archive| archive["name"] == name);
+        let versions = own.flat_map(|archive| list(&archive["versions"]));
+        versions.map(|version| version["version"].as_u64().unwrap()).collect()
+    }
+
+    pub fn identity(&self, key: &str) -> wire::Identity {
+        wire::Identity::new(&wire::keyfile::read(&fs::read(self.path(key)).unwrap()).unwrap())
     }
 
     pub fn run(&self, arguments: &str) -> Ran {
