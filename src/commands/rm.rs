@@ -55,14 +55,21 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         output::remark("warning", &format!("some data is not freed yet: {reason}"));
     }
 
-    let is_held_back = !removed.kept.is_empty() || !removed.pending.is_empty();
-    if is_held_back {
+    if !removed.kept.is_empty() {
         output::remark(
             "hint",
-            "`holdfast rm`, `repair` and `run` free what was removed once they can; --force overrules \
-             every doubt",
+            "see `holdfast ls` and `holdfast status`; a sound version frees the older ones, and \
+             --force removes them now",
         );
     }
+    if !removed.pending.is_empty() {
+        output::remark(
+            "hint",
+            "`holdfast rm`, `repair` and `run` free it once they can; --force overrules a doubt",
+        );
+    }
+
+    let is_held_back = !removed.kept.is_empty() || !removed.pending.is_empty();
     let survives = removal == Removal::Everything && !removed.found.is_empty();
     Ok(Exit::done_if(!is_held_back && !survives && partial.is_none()))
 }

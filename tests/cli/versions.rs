@@ -69,5 +69,8 @@ mapped[0] = 1; print('mapped', flush=True); input(); mapped[0] = 2";
     assert_eq!(std::fs::read(fleet.path("kept")).unwrap()[0], 1);
     let largest = fleet.replicas("a").into_iter().max_by_key(|replica| blocks(replica));
     std::fs::remove_dir_all(largest.unwrap()).unwrap();
-    fleet.sh(&format!("{put} || [ $? = 4 ]")).says("may have rotted");
+    // The guard outlasts the version that had the file.
+    for _ in 0..2 {
+        fleet.sh(&format!("{put} || [ $? = 4 ]")).says("may have rotted");
+    }
 }

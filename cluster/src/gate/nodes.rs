@@ -1,19 +1,29 @@
 //! Whether a node can be forgotten.
 
-use wire::PeerId;
+use wire::{Id, PeerId};
 
 use super::Gate;
 use crate::catalog::Tx;
-use crate::decide::gate::{Hearing, NodePermit};
-use crate::decide::holdings::{Holdings, Role};
+use crate::decide::gate::{Freshness, Hearing, NodePermit};
+use crate::decide::holdings::{Holdings, ReplicaEntry, Role};
 use crate::error::{Error, Result};
 use crate::model::Node;
 
-/// Whether something that is known points to something that is not.
-fn has_loose_ends(holdings: &Holdings) -> bool {
+/// Whether something is lacking that a node which could not be asked may hold. Another home may have
+/// put it there.
+fn has_loose_ends(holdings: &Holdings, freshness: &Freshness, node: &Node) -> bool {
+    let is_there = |one: &&ReplicaEntry| {
+        !freshness.vanished.contains(&one.replica.id) && !one.evidence.is_failed()
+    };
+    let is_short = |origin: &Id| {
+        holdings
+            .serving(*origin)
+            .is_none_or(|entry| entry.counting().filter(is_there).count() < entry.volume.needed())
+    };
+
     !holdings.unseen.is_empty()
-        || holdings.in_role(Role::Stray).next().is_some()
-        || holdings.kept().iter().any(|version| !holdings.has_all_of(version))
+        || holdings.kept().iter().any(|version| version.volumes.iter().any(is_short))
+        || node.unsurveyed && holdings.in_role(Role::Stray).next().is_some()
 }
 
 impl Gate<'_> {
@@ -41,15 +51,15 @@ impl Gate<'_> {
         }
 
         let holdings = tx.all_holdings()?;
-        if node.unsurveyed && has_loose_ends(&holdings) {
+        let freshness = self.freshness(tx);
+        if !self.has_listed(node.id) && has_loose_ends(&holdings, &freshness, node) {
             let message = format!(
-                "node {name:?} has never been listed, and may hold the last good replica of what \
-                 the others lack"
+                "node {name:?} cannot be listed, and may hold the last good replica of what the \
+                 others lack"
             );
             return Err(Error::failed(message).hint("bring it back, or add --force"));
         }
 
-        let freshness = self.freshness(tx);
         let hearing = Hearing { holdings: &holdings, nodes: &[], freshness: &freshness };
         hearing.without(node.id).map_err(|entry| {
             let message = format!(

@@ -204,6 +204,13 @@ impl Fleet {
         self.ok(&format!("put {name} --name {name} {flags}"));
     }
 
+    /// The folders of the replicas that `work` adds to a node.
+    pub fn added_to(&self, node: &str, work: impl FnOnce()) -> Vec<PathBuf> {
+        let before = self.replicas(node);
+        work();
+        self.replicas(node).into_iter().filter(|replica| !before.contains(replica)).collect()
+    }
+
     /// Restores an archive, compares it with the file or folder of its name, and gives the report.
     #[track_caller]
     pub fn restores(&self, name: &str, flags: &str) -> Value {

@@ -1,13 +1,15 @@
 //! A go-between with a node's key. It lets a test drop, refuse or hold up any request, so that a
 //! command can be stopped, or overtaken, exactly between two of its steps.
 
+use std::process::Command;
+use std::sync::mpsc::channel;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::runtime::Runtime;
 use wire::{Channel, Client, Dialer, Error, Farewell, Reason, Reply, Request, limits};
 
-use super::{Fleet, free_address};
+use super::{Fleet, Process, Ran, free_address};
 
 const DEADLINE: Duration = Duration::from_secs(120);
 
@@ -101,6 +103,33 @@ impl Relay {
     /// Makes the node unreachable, with no time-out to wait for.
     pub fn cut(&self) {
         self.set(|_, _| Verdict::HangUp);
+    }
+
+    /// Runs a command, and holds up the first of its requests that `is_it` while `meanwhile` runs.
+    #[track_caller]
+    pub fn overtake(
+        &self,
+        command: &mut Command,
+        is_it: impl Fn(&Request, Moment) -> bool + Send + Sync + 'static,
+        meanwhile: impl FnOnce(&mut Process),
+    ) -> Ran {
+        let (reached, arrivals) = channel();
+        let reached = Mutex::new(Some(reached));
+        self.set(move |request, moment| {
+            let first = reached.lock().unwrap().take_if(|_| is_it(request, moment));
+            if let Some(reached) = first {
+                let (hold, released) = channel::<()>();
+                reached.send(hold).unwrap();
+                let _ = released.recv();
+            }
+            Verdict::Pass
+        });
+
+        let mut process = Process::spawn(command);
+        let hold = arrivals.recv_timeout(DEADLINE).expect("that request never came");
+        meanwhile(&mut process);
+        drop(hold);
+        Ran { code: process.finish(), out: process.said.join("\n"), err: String::new() }
     }
 
     pub fn mend(&self) {

@@ -1,11 +1,11 @@
 //! What the user and the world do.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
 use super::ledger::{BUSY, Files, Made, Name};
-use super::oracle::{read_files, remove};
+use super::oracle::{Opened, read_files, remove};
 use super::world::{ADOPTED, Gate, HOMES, MIRRORED, NODES, World};
 use crate::harness::*;
 
@@ -207,12 +207,14 @@ impl World {
         // Other commands remove versions too: one that overtook this, or one that it has now heard of.
         let gone = before.keys().filter(|name| !after.contains_key(name));
         let gone = Vec::from_iter(gone.filter(|name| !self.ledger.0[*name].released).cloned());
+        let late = self.removed_unseen(archive, &before);
         let mut staying = BTreeSet::from_iter(after.into_keys());
         staying.extend(standing.into_iter().filter(|name| self.ledger.0[name].released));
         staying.extend(before.keys().filter(|name| !gone.contains(name)).cloned());
 
-        for name in gone {
+        for name in gone.into_iter().chain(late.clone()) {
             let is_allowed = named.contains(&name)
+                || choice < 5 && late.contains(&name)
                 || choice >= 8 && self.ledger.is_pushed_out(&name, &staying, keep);
             let made = self.ledger.0.get_mut(&name).unwrap();
             // A command that this one has overtaken may have removed it, and will answer for that.
@@ -223,6 +225,19 @@ impl World {
             made.buried = is_allowed && is_everywhere && ran.code == Some(0);
             self.tally.removed += u32::from(is_allowed);
         }
+    }
+
+    /// A command that is being overtaken in the same home may have imported a version just before
+    /// `rm` began, and after it was seen what the home `knew`. Gives those that are now removed.
+    fn removed_unseen(&mut self, archive: &str, knew: &BTreeMap<Name, u32>) -> Vec<Name> {
+        if !self.is_nested {
+            return Vec::new();
+        }
+        let listed = Opened::recovered(&self.fleet, &World::all_nodes(), &self.runtime).versions();
+        let owed = self.ledger.owed().map(|(name, _)| name).filter(|name| name.archive == archive);
+        owed.filter(|name| !knew.contains_key(name) && !listed.contains_key(name))
+            .cloned()
+            .collect()
     }
 
     fn standing(&self) -> BTreeSet<Name> {
