@@ -33,6 +33,11 @@ pub fn tolerated_damage(geometry: Geometry, located: bool) -> f64 {
     largest(0.0, 0.5, |share| geometry.stripes() as f64 * lost(share) <= LOSS)
 }
 
+/// The same as a number of blocks.
+pub fn tolerated_blocks(geometry: Geometry, located: bool) -> u64 {
+    (tolerated_damage(geometry, located) * geometry.blocks() as f64) as u64
+}
+
 /// The chance that `weight` random blocks include none of a damaged `share`.
 pub(crate) fn miss_rate(share: f64, weight: usize) -> f64 {
     (1.0 - share).powi(weight as i32)

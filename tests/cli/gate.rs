@@ -173,15 +173,17 @@ fn a_node_that_a_running_put_has_stored_on_is_neither_empty_nor_removed() {
     noise(&fleet.path("dump"), 100_000);
     let mut put = fleet.spawn("put - --name dump --copies 1");
     put.child.stdin.as_ref().unwrap().write_all(&fs::read(fleet.path("dump")).unwrap()).unwrap();
-    put.until(|| fleet.replicas("a").len() == 1);
+    let holder = || ["a", "b"].into_iter().find(|node| !fleet.replicas(node).is_empty());
+    put.until(|| holder().is_some());
+    let node = holder().unwrap();
 
-    fleet.run("node drain a").exits(4).says("still storing");
-    fleet.run("node rm a").exits(1).says("is storing data");
+    fleet.run(&format!("node drain {node}")).exits(4).says("still storing");
+    fleet.run(&format!("node rm {node}")).exits(1).says("is storing data");
     put.child.stdin.take();
-    assert_eq!((put.finish(), fleet.replicas("a").len()), (Some(0), 1));
+    assert_eq!((put.finish(), fleet.replicas(node).len()), (Some(0), 1));
 
-    fleet.ok("node drain a");
-    fleet.ok("node rm a");
+    fleet.ok(&format!("node drain {node}"));
+    fleet.ok(&format!("node rm {node}"));
     fleet.restores("dump", "");
 }
 

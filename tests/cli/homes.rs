@@ -178,8 +178,10 @@ fn a_partial_view_says_so_until_the_node_is_listed() {
 #[test]
 fn volumes_whose_version_is_on_a_forgotten_node_are_no_strays_to_free() {
     let mut fleet = two_homes(2, "--copies 1");
-    assert_eq!(holders(&fleet.status()), "ab");
-    fleet.new_home("new", &fleet.nodes["a"].ticket).exits(4).says("1 version more");
+    let holders = holders(&fleet.status());
+    let (with_data, with_index) = holders.split_at(1);
+    assert_ne!(with_data, with_index);
+    fleet.new_home("new", &fleet.nodes[with_data].ticket).exits(4).says("1 version more");
     fleet.home = "new".into();
 
     for command in ["rm tree --strays", "rm tree", "status"] {
@@ -189,15 +191,18 @@ fn volumes_whose_version_is_on_a_forgotten_node_are_no_strays_to_free() {
     restores_in(&fleet, "laptop");
 
     fleet.ok("rm tree --strays --force");
-    assert_eq!(fleet.replicas("a").len(), 0);
+    assert_eq!(fleet.replicas(with_data).len(), 0);
     fleet.ok("status");
 }
 
 #[test]
 fn a_home_that_was_copied_during_a_put_sweeps_nothing_that_the_put_finished() {
-    let fleet = Fleet::new(2);
+    let mut fleet = Fleet::new(2);
     fleet.configure("pack_size = '64KiB'");
     noise(&fleet.path("tree/large"), 100_000);
+    // Its quota makes b look the fuller, so the first volume goes to a.
+    fleet.start("a", "--quota 2MB");
+    fleet.start("b", "--quota 1900kB");
     let relays = ["a", "b"].map(|node| Relay::before(&fleet, node));
 
     // The copy knows of the volume on a, and of nothing on b.
@@ -206,8 +211,10 @@ fn a_home_that_was_copied_during_a_put_sweeps_nothing_that_the_put_finished() {
     let mut put = fleet.command("put tree --name tree --copies 1");
     let copy = |_: &mut Process| drop(fleet.sh("cp -a home old; rm -r old/locks"));
     relays[0].overtake(&mut put, is_stored, copy).exits(0);
+    assert_eq!(holders(&fleet.status()), "ab");
 
-    fleet.sh("rm -rf a/records");
+    // As if the first release had stored it, which left no notice.
+    fleet.sh("rm -r a/records");
     relays[1].cut();
     fleet.run_in("old", "repair");
     relays[1].mend();

@@ -2,9 +2,10 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use por::{Geometry, Scheme};
-use wire::{Id, Request};
+use wire::{Id, Reason, Request};
 
 use crate::harness::*;
 
@@ -204,4 +205,84 @@ fn a_healthy_disk_that_moves_is_unproven_until_its_new_node_has_answered() {
     fleet.ok(&format!("node add moved {}", fleet.nodes["a"].ticket));
     fleet.run("status").exits(4).says("its disk has moved here");
     assert_eq!(fleet.json("audit")["replicas"][0]["challenges"], 42);
+}
+
+#[test]
+fn a_node_that_hangs_up_on_some_challenges_is_extracted_from() {
+    for scheme in ["sw", "multiblock"] {
+        let fleet = Fleet::new(1);
+        let relay = Relay::before(&fleet, "a");
+        fleet.store("file", MIB, &format!("--on a --scheme {scheme}"));
+
+        relay.set(|request, _| match request {
+            Request::Read { .. } => Verdict::Deny(Reason::Refused),
+            Request::Challenge { target, challenge } => {
+                let is_chosen = challenge.basis.blocks(target.shape)[0] % 10 == 0;
+                if is_chosen { Verdict::HangUp } else { Verdict::Pass }
+            }
+            _ => Verdict::Pass,
+        });
+        assert_eq!(fleet.restores("file", "")["method"], "extract");
+    }
+}
+
+#[test]
+fn an_outage_during_an_extraction_is_no_loss_and_exposes_nobody() {
+    let fleet = Fleet::new(1);
+    let relay = Relay::before(&fleet, "a");
+    fleet.store("file", 2 * MIB, "--on a");
+
+    let asked = AtomicU64::new(0);
+    relay.set(move |request, moment| match request {
+        Request::Read { .. } => Verdict::Deny(Reason::Refused),
+        _ if moment == Moment::Before && asked.fetch_add(1, Relaxed) > 150 => {
+            Verdict::Deny(Reason::Unavailable)
+        }
+        _ => Verdict::Pass,
+    });
+    fleet.run("get file out").exits(4).says("unavailable");
+    relay.mend();
+    fleet.ok("audit");
+}
+
+#[test]
+fn light_rot_exposes_nobody_in_an_extraction() {
+    for scheme in ["sw", "fountain"] {
+        let mut fleet = Fleet::new(1);
+        fleet.store("file", 4 * MIB, &format!("--on a --scheme {scheme}"));
+        rot(&fleet.replica("a"), 0.003);
+        fleet.start("a", "--fault no-download");
+        fleet.restores("file", "");
+        assert!(!fleet.events_on("a").contains(&"written-off".into()), "{scheme}");
+    }
+}
+
+#[test]
+fn a_ruined_replica_does_not_spoil_one_that_decodes_without_its_tags() {
+    let fleet = Fleet::new(2);
+    fleet.store("file", MIB, "");
+    zero(&fleet.replica("a").join("tags"));
+    damage(&fleet.replica("a"), [3]);
+    ["data", "parity"].iter().for_each(|part| zero(&fleet.replica("b").join(part)));
+    fleet.restores("file", "");
+}
+
+#[test]
+fn a_mend_copies_no_wrong_block_from_another_replica() {
+    let fleet = Fleet::new(2);
+    fleet.store("file", MIB, "");
+    let [a, b] = ["a", "b"].map(|node| fleet.replica(node));
+
+    // As bad memory leaves it: a wrong block with a valid tag, in b's original parts.
+    forge(&fleet, &b, Geometry::new(MIB), 0, 5..6);
+    fleet.sh(&format!(
+        "cd {}; dd if=patch-0 of=data bs=1 skip=12 seek=20480 count=4096 conv=notrunc
+        dd if=patch-0 of=tags bs=1 skip=4108 seek=80 count=16 conv=notrunc; rm patch-0",
+        b.display()
+    ));
+    damage(&a, [5]);
+    fleet.restores("file", "--from a");
+
+    fleet.ok("repair");
+    assert_eq!(fleet.restores("file", "--from a")["method"], "download");
 }

@@ -1,5 +1,6 @@
 //! Mends light damage in place, with traffic in proportion to it.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use por::{BLOCK, Medium, Salvage, Seed, bounds};
@@ -16,6 +17,12 @@ use crate::job::Job;
 use crate::model::Located;
 use crate::spool::Spool;
 use crate::volume::{Download, Method, NodeOracle, parcels, retrieve_like};
+
+/// What the node has of a damaged block.
+struct Remains {
+    block: blake3::Hash,
+    tag: Vec<u8>,
+}
 
 struct Mending<'a> {
     job: Job<'a>,
@@ -108,7 +115,8 @@ impl Mending<'_> {
         }
         if !damaged.is_empty() {
             self.patch(&damaged)?;
-            if !self.failing(damaged.iter().map(|&block| block..block + 1).collect())?.is_empty() {
+            let patched = damaged.keys().map(|&block| block..block + 1).collect();
+            if !self.failing(patched)?.is_empty() {
                 return Err(Setback::Hopeless("the node did not keep the patch".into()));
             }
         }
@@ -116,22 +124,49 @@ impl Mending<'_> {
     }
 
     /// Those of the blocks in `ranges` that fail their tags.
-    fn failing(&self, ranges: Vec<Range<u64>>) -> Attempt<Vec<u64>> {
-        let mut failing = Vec::new();
-        let read = Download { job: self.job, from: self.located, patches: u32::MAX }.run(
-            parcels(ranges),
-            |parcel| {
-                let checked = (parcel.first..)
-                    .zip(self.replica.authentic(parcel.first, &parcel.bytes).unwrap_or_default());
-                failing.extend(checked.filter(|(_, authentic)| !authentic).map(|(block, _)| block));
-                Ok(())
-            },
-        )?;
-        read.map(|()| failing).map_err(|error| self.setback(error))
+    fn failing(&self, ranges: Vec<Range<u64>>) -> Attempt<BTreeMap<u64, Remains>> {
+        let tag_bytes = usize::from(self.replica.shape().tag_bytes);
+        let mut failing = BTreeMap::new();
+
+        let download = Download { job: self.job, from: self.located, patches: u32::MAX };
+        let read = download.run(parcels(ranges), |parcel| {
+            let authentic = self.replica.authentic(parcel.first, &parcel.bytes).unwrap_or_default();
+            let (blocks, tags) = parcel.bytes.split_at(parcel.missing.len() * BLOCK);
+            let units = (parcel.first..).zip(blocks.chunks(BLOCK).zip(tags.chunks(tag_bytes)));
+            for ((number, (block, tag)), _) in units.zip(authentic).filter(|(_, valid)| !valid) {
+                failing.insert(number, Remains { block: blake3::hash(block), tag: tag.to_vec() });
+            }
+            Ok(())
+        })?;
+        read.map_err(|error| self.setback(error))?;
+        Ok(failing)
+    }
+
+    /// Whether each of the blocks in `salvage` agrees with what is left of the damaged one: its tag
+    /// if the block has rotted, or the block if the tag has. Another replica's tags alone must not
+    /// vouch for it, or a wrong block would be sealed under the key stream of the right one.
+    fn fits_the_remains(
+        &self,
+        damaged: &BTreeMap<u64, Remains>,
+        salvage: &Salvage,
+    ) -> Result<bool> {
+        let mut plain = [0; BLOCK];
+        for (&number, remains) in damaged {
+            salvage.read(number, &mut plain)?;
+            let unit = self.replica.seal(number, &plain);
+            let (block, tag) = unit.split_at(BLOCK);
+            if !salvage.verified(number)
+                || tag != remains.tag && blake3::hash(block) != remains.block
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Takes the right blocks from other replicas, or else decodes the whole volume.
-    fn patch(&self, damaged: &[u64]) -> Attempt<()> {
+    fn patch(&self, remains: &BTreeMap<u64, Remains>) -> Attempt<()> {
+        let damaged = Vec::from_iter(remains.keys().copied());
         let (job, owner, volume) = (self.job, self.job.owner, &self.case.volume);
         let (code, data, parity) =
             (owner.keys.code_of(self.located), Spool::new(owner)?, Spool::new(owner)?);
@@ -161,7 +196,7 @@ impl Mending<'_> {
                 })?;
             }
         }
-        if lacking().is_empty() {
+        if self.fits_the_remains(remains, &salvage)? {
             self.case.retrieved(Method::Download);
         } else {
             match retrieve_like(job, self.located, &salvage, &data) {

@@ -148,7 +148,8 @@ impl Owner {
             needs.retain(|need| {
                 let volume = &inventory.holdings.volumes[&need.volume].volume;
                 let wanted = archive.is_none_or(|name| name == volume.archive);
-                wanted && tried.insert((volume.origin(), need.task, need.cause.clone()))
+                wanted
+                    && tried.insert((volume.origin(), need.task, need.healthy, need.cause.clone()))
             });
             if needs.is_empty() {
                 return Ok(incidents);

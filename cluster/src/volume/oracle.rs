@@ -4,7 +4,7 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use futures_util::stream::{self, StreamExt};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use por::{Answer, BLOCK, Challenge, Oracle, Tally};
 use snapshot::Progress;
 use wire::Reason;
@@ -18,13 +18,28 @@ use crate::remote::is_away;
 const WINDOW: usize = 1024;
 /// Tries in a row that bring no word from the node before it is given up.
 const SILENT_TRIES: u32 = 2;
+/// A node within its limit does not dodge this many challenges in a row.
+const MOST_DODGED: usize = 64;
 
 pub(crate) struct NodeOracle<'a> {
     job: Job<'a>,
     located: &'a Located,
     gone: Mutex<Option<wire::Error>>,
+    /// Why some challenge went unanswered, if that might have been an outage.
+    dodge: Mutex<Option<wire::Error>>,
     refused: AtomicU64,
     wrong: AtomicU64,
+    /// Threads share a connection, so one has it alone while it looks for a challenge that ends it.
+    connection: RwLock<()>,
+}
+
+/// What one try at some challenges brought.
+#[derive(Default)]
+struct Try {
+    /// The places of those that are worth asking again.
+    open: Vec<usize>,
+    heard: bool,
+    trouble: Option<wire::Error>,
 }
 
 impl<'a> NodeOracle<'a> {
@@ -33,14 +48,21 @@ impl<'a> NodeOracle<'a> {
             job,
             located,
             gone: Mutex::default(),
+            dodge: Mutex::default(),
             refused: AtomicU64::new(0),
             wrong: AtomicU64::new(0),
+            connection: RwLock::default(),
         }
     }
 
     /// The challenges that an audit would have counted as failures.
     pub(crate) fn failures(&self) -> u64 {
         self.refused.load(Relaxed) + self.wrong.load(Relaxed)
+    }
+
+    /// An error that was taken for a refusal, and that an honest node may have had cause for.
+    pub(crate) fn dodge(&self) -> Option<wire::Error> {
+        self.dodge.lock().clone()
     }
 
     /// Splits the outcome of work that used this oracle: the outer error is ours, the inner the node's.
@@ -62,53 +84,100 @@ fn is_outage(error: &wire::Error) -> bool {
     is_away(error) || matches!(error.reason(), Some(Reason::Unavailable | Reason::Busy))
 }
 
-impl Oracle for NodeOracle<'_> {
-    fn ask(&self, challenges: &[Challenge]) -> io::Result<Vec<Option<Answer>>> {
-        let (owner, target) = (self.job.owner, self.located.target());
+impl NodeOracle<'_> {
+    /// Sends the challenges at these `places` once, and fills in the answers that come.
+    fn try_once(
+        &self,
+        challenges: &[Challenge],
+        places: &[usize],
+        answers: &mut [Option<Answer>],
+    ) -> Result<Try> {
+        let owner = self.job.owner;
+        let target = self.located.target();
         let remote = owner.fleet.remote(&self.located.node);
-        let (mut answers, mut open) =
-            (vec![None; challenges.len()], Vec::from_iter(0..challenges.len()));
-        let (mut silent, mut heard_any) = (0, false);
-        while !open.is_empty() {
-            self.job.pace(open.len() * target.shape.unit())?;
-            let ask = async |index: usize| {
-                (index, remote.challenge(target, challenges[index].clone(), true).await)
-            };
-            let mut replies =
-                stream::iter(std::mem::take(&mut open)).map(ask).buffer_unordered(WINDOW);
-            let (mut heard, mut trouble) = (false, None);
-            owner.wait(async {
-                while let Some((index, reply)) = replies.next().await {
-                    match reply {
-                        Err(wire::Error::Late) => trouble = Some(wire::Error::Late),
-                        Err(error) if is_outage(&error) => {
-                            open.push(index);
-                            trouble = Some(error);
-                        }
-                        reply => {
-                            let denied = matches!(reply, Err(wire::Error::Denied(_)));
-                            self.refused.fetch_add(denied.into(), Relaxed);
-                            (heard, answers[index]) = (true, reply.ok());
-                        }
+        self.job.pace(places.len() * target.shape.unit())?;
+
+        let ask = async |place: usize| {
+            (place, remote.challenge(target, challenges[place].clone(), true).await)
+        };
+        let mut replies = stream::iter(places.iter().copied()).map(ask).buffer_unordered(WINDOW);
+        let mut outcome = Try::default();
+        owner.wait(async {
+            while let Some((place, reply)) = replies.next().await {
+                match reply {
+                    Err(wire::Error::Late) => outcome.trouble = Some(wire::Error::Late),
+                    Err(error) if is_outage(&error) => {
+                        outcome.open.push(place);
+                        outcome.trouble = Some(error);
+                    }
+                    reply => {
+                        let denied = matches!(reply, Err(wire::Error::Denied(_)));
+                        self.refused.fetch_add(denied.into(), Relaxed);
+                        outcome.heard = true;
+                        answers[place] = reply.ok();
                     }
                 }
-            });
-            (silent, heard_any) = (if heard { 0 } else { silent + 1 }, heard_any || heard);
-            if silent == SILENT_TRIES || open.is_empty() {
-                // A node that answers some and dodges the rest is simply refusing those. A few
-                // challenges that all go unanswered may be just that, too.
-                let dodging =
-                    |error: &wire::Error| heard_any || challenges.len() < 64 && !is_away(error);
-                return match trouble.filter(|error| !dodging(error)) {
-                    Some(error) => {
-                        Err(Error::node(&self.located.node.name, self.gone.lock().insert(error))
-                            .into())
-                    }
-                    None => Ok(answers),
-                };
+            }
+        });
+        Ok(outcome)
+    }
+
+    /// A node can refuse a challenge by hanging up, which takes all those in flight with it. This
+    /// halves the `open` ones until each that does so stands alone. False if the node is really gone.
+    fn isolate(
+        &self,
+        challenges: &[Challenge],
+        open: Vec<usize>,
+        answers: &mut [Option<Answer>],
+    ) -> Result<bool> {
+        let owner = self.job.owner;
+        let remote = owner.fleet.remote(&self.located.node);
+        let _alone = self.connection.write();
+        let mut groups = vec![open];
+        let mut dodged = 0;
+
+        while let Some(group) = groups.pop() {
+            if dodged == MOST_DODGED || owner.wait(remote.hello()).is_err() {
+                return Ok(false);
+            }
+            let Try { mut open, heard, .. } = self.try_once(challenges, &group, answers)?;
+            dodged = if heard { 0 } else { dodged + usize::from(group.len() == 1) };
+
+            if group.len() > 1 {
+                let second_half = open.split_off(open.len() / 2);
+                groups.extend([open, second_half].into_iter().filter(|half| !half.is_empty()));
             }
         }
-        Ok(answers)
+        Ok(true)
+    }
+}
+
+impl Oracle for NodeOracle<'_> {
+    fn ask(&self, challenges: &[Challenge]) -> io::Result<Vec<Option<Answer>>> {
+        let mut answers = vec![None; challenges.len()];
+        let mut last = Try { open: (0..challenges.len()).collect(), ..Try::default() };
+        let mut silent = 0;
+        let mut heard_any = false;
+
+        while !last.open.is_empty() && silent < SILENT_TRIES {
+            let _shared = self.connection.read();
+            last = self.try_once(challenges, &last.open, &mut answers)?;
+            silent = if last.heard { 0 } else { silent + 1 };
+            heard_any |= last.heard;
+        }
+        let Some(trouble) = last.trouble else { return Ok(answers) };
+
+        // A node that answers some and dodges the rest is simply refusing those. A few challenges
+        // that all go unanswered may be just that, too.
+        let is_dodging = match is_away(&trouble) {
+            true => self.isolate(challenges, last.open, &mut answers)?,
+            false => heard_any || challenges.len() < MOST_DODGED,
+        };
+        if is_dodging {
+            *self.dodge.lock() = Some(trouble);
+            return Ok(answers);
+        }
+        Err(Error::node(&self.located.node.name, self.gone.lock().insert(trouble)).into())
     }
 
     fn progress(&self, tally: Tally) {

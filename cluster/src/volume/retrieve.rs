@@ -94,9 +94,7 @@ impl<'a> Retrieval<'a> {
 
     /// The damaged blocks that are tolerated in a replica.
     fn tolerated(&self, source: &Source) -> u64 {
-        let geometry = self.salvage.geometry();
-        (por::bounds::tolerated_damage(geometry, source.is_tagged()) * geometry.blocks() as f64)
-            as u64
+        por::bounds::tolerated_blocks(self.salvage.geometry(), source.is_tagged())
     }
 
     fn read(&mut self) -> Result<Option<Method>> {
@@ -127,17 +125,22 @@ impl<'a> Retrieval<'a> {
                 continue;
             }
 
-            method = Method::Decode;
+            let is_alone = std::mem::replace(&mut method, Method::Decode) == Method::Download;
             source.conduct.mismatched = came_in_full && !source.is_tagged();
             source.download(salvage, parity.clone(), depth, Tags::Checked)?;
-            let is_tolerated =
-                salvage.unsound(0..parity.end) <= self.tolerated(&self.sources[index]);
+            let has_given_all = source.conduct.mismatched && source.conduct.trouble.is_none();
+            if salvage.unsound(0..parity.end) > self.tolerated(&self.sources[index]) {
+                continue;
+            }
 
             // Without tags, only decoding shows how much is damaged.
             let before = salvage.rebuilt();
-            if is_tolerated && self.decode()? {
+            if self.decode()? {
                 self.expose(index, salvage.rebuilt() - before);
                 return Ok(Some(method));
+            }
+            if has_given_all && is_alone {
+                self.expose(index, u64::MAX);
             }
         }
         Ok(None)
@@ -152,7 +155,9 @@ impl<'a> Retrieval<'a> {
     fn expose(&mut self, index: usize, withheld: u64) {
         let has_a_secret = self.salvage.geometry().stripes() > 1;
         let is_too_much = withheld > self.tolerated(&self.sources[index]);
-        self.sources[index].conduct.exposed |= has_a_secret && is_too_much;
+        if has_a_secret && is_too_much {
+            self.sources[index].expose();
+        }
     }
 
     /// Of the blocks that had to be `decoded`, each source has withheld those that it was asked for
@@ -165,7 +170,7 @@ impl<'a> Retrieval<'a> {
             let conduct = &self.sources[index].conduct;
             let was_cut_short = conduct.delivered > 0 && conduct.trouble.is_some();
             let withheld = match decoded {
-                None if conduct.mismatched => u64::MAX,
+                None if conduct.mismatched && !was_cut_short => u64::MAX,
                 Some(_) if conduct.mismatched || was_cut_short => at_most,
                 _ => conduct.bad_blocks.min(at_most),
             };
@@ -185,7 +190,6 @@ impl<'a> Retrieval<'a> {
         let mut is_whole = salvage.is_whole()? || self.decode()?;
         let is_poisoned = !is_whole && salvage.is_determined()?;
         if is_poisoned {
-            self.blame_forgery();
             is_whole = salvage.decode_without_tags()?;
         }
 
@@ -196,11 +200,25 @@ impl<'a> Retrieval<'a> {
             }
         }
         self.expose_all(is_whole.then(|| salvage.rebuilt()));
+
+        if is_poisoned && !(is_whole && self.find_forgers()?) {
+            self.suspect_forgers();
+        }
         Ok(is_whole)
     }
 
-    /// The verified blocks determine the volume, and it has another hash. Patches are the likely cause.
-    fn blame_forgery(&mut self) {
+    /// Compares the sources with the right bytes. False if none is found guilty.
+    fn find_forgers(&mut self) -> Result<bool> {
+        for source in
+            self.sources.iter_mut().filter(|one| one.is_tagged() && one.conduct.trouble.is_none())
+        {
+            source.conduct.forged = source.has_forged_data(self.salvage)?;
+        }
+        Ok(self.sources.iter().any(|source| source.conduct.forged))
+    }
+
+    /// With nothing to compare, patches are the likely cause.
+    fn suspect_forgers(&mut self) {
         let is_patched = self.sources.iter().any(|source| source.conduct.patches > 0);
         for source in &mut self.sources {
             let conduct = &mut source.conduct;
@@ -210,9 +228,10 @@ impl<'a> Retrieval<'a> {
 
     /// Whether the blocks of one layer or one replica may have spoiled those of another.
     fn is_mixed(&self) -> bool {
+        let delivering = self.sources.iter().filter(|source| source.conduct.delivered > 0);
         let readable = || self.sources.iter().filter(|source| source.is_readable());
         readable().any(|source| source.conduct.patches > 0)
-            || readable().filter(|source| !source.is_tagged()).count() > 1
+            || readable().count() > 0 && delivering.count() > 1
     }
 
     /// Tries each replica by itself: its original parts, then ever more of its patches, since a
@@ -247,34 +266,44 @@ impl<'a> Retrieval<'a> {
 
     /// Extracts from each node that takes challenges, until the hash matches.
     fn extract(&mut self) -> Result<bool> {
-        let salvage = self.salvage;
         for index in 0..self.sources.len() {
-            let source = &mut self.sources[index];
-            if !source.takes_challenges() {
-                continue;
-            }
-
-            let mut is_whole = source.extract(salvage, self.scratch)?;
-            if !is_whole && salvage.is_determined()? {
-                source.conduct.forged = true;
-                is_whole = salvage.decode_without_tags()?;
-                if !is_whole {
-                    salvage.reset();
-                }
-            }
-
-            // An extraction ends as soon as the rest can be decoded. Only a node that failed some
-            // of its challenges had a say in what that rest was.
-            match source.conduct.extracted {
-                Some(true) if source.conduct.failures > 0 => self.expose(index, salvage.rebuilt()),
-                Some(false) if !is_whole => self.expose(index, u64::MAX),
-                _ => {}
-            }
-            if is_whole {
+            if self.sources[index].takes_challenges() && self.extract_from(index)? {
                 return Ok(true);
             }
         }
         Ok(false)
+    }
+
+    fn extract_from(&mut self, index: usize) -> Result<bool> {
+        let salvage = self.salvage;
+        let is_alone = salvage.unverified() == salvage.geometry().blocks();
+        let rebuilt_before = salvage.rebuilt();
+        let mut is_whole = self.sources[index].extract(salvage, self.scratch)?;
+        let withheld = match self.sources[index].is_tagged() {
+            true => salvage.unverified(),
+            false => salvage.rebuilt() - rebuilt_before,
+        };
+
+        let is_poisoned = !is_whole && salvage.is_determined()?;
+        if is_poisoned {
+            is_whole = salvage.decode_without_tags()?;
+            if !is_whole {
+                salvage.reset();
+            }
+            // The wrong blocks may be those of another source.
+            if !is_whole && !is_alone {
+                return self.extract_from(index);
+            }
+            self.sources[index].conduct.forged = is_alone || !self.find_forgers()?;
+            self.sources[index].conduct.extracted = Some(is_whole);
+        }
+
+        match self.sources[index].conduct.extracted {
+            Some(false) if !is_poisoned => self.expose(index, u64::MAX),
+            Some(_) => self.expose(index, withheld),
+            None => {}
+        }
+        Ok(is_whole)
     }
 
     /// Records the damage and the outages that were met.

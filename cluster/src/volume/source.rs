@@ -46,8 +46,6 @@ pub(super) struct Conduct {
     /// The challenges of an extraction that it failed.
     pub(super) failures: u64,
     pub(super) forged: bool,
-    /// How the read went depended on the stripes, and it could watch.
-    pub(super) exposed: bool,
 }
 
 pub(super) struct Source<'a> {
@@ -56,6 +54,8 @@ pub(super) struct Source<'a> {
     replica: por::Replica,
     /// The secret that checks its blocks and its answers was lost.
     keyless: bool,
+    /// How the read went depended on the stripes, and its node could watch.
+    exposed: bool,
     pub(super) conduct: Conduct,
 }
 
@@ -67,6 +67,7 @@ impl<'a> Source<'a> {
             keyless: located.volume.scheme.keeps_secrets() && secret.is_empty(),
             replica: job.owner.keys.of(located, secret),
             located: located.clone(),
+            exposed: false,
             conduct: Conduct::default(),
         })
     }
@@ -185,7 +186,7 @@ impl<'a> Source<'a> {
     /// Whatever a node did when it was asked for blocks, it is extracted from if it takes
     /// challenges: otherwise it could pass every audit and never give anything back.
     pub(super) fn takes_challenges(&self) -> bool {
-        let Source { job, located, replica, conduct, keyless } = self;
+        let Source { job, located, replica, conduct, keyless, .. } = self;
         if *keyless || !conduct.answered {
             return false;
         }
@@ -194,13 +195,58 @@ impl<'a> Source<'a> {
         }
 
         let remote = job.owner.fleet.remote(&located.node);
-        let probe =
-            |_| remote.challenge(located.target(), replica.probe(&Seed(wire::random())), false);
-        let is_taken = |reply: std::result::Result<Vec<u8>, wire::Error>| {
-            let is_taken = reply.err().is_none_or(|error| error.reason() == Some(Reason::Refused));
-            std::future::ready(is_taken)
+        let is_taken = async |_| {
+            let probe = replica.probe(&Seed(wire::random()));
+            let reply = remote.challenge(located.target(), probe, false).await;
+            reply.err().is_none_or(|error| error.reason() == Some(Reason::Refused))
         };
-        job.owner.wait(stream::iter(0..PROBES).map(probe).buffer_unordered(PROBES).any(is_taken))
+        let probes = stream::iter(0..PROBES).map(is_taken).buffer_unordered(PROBES);
+        job.owner.wait(probes.any(std::future::ready))
+    }
+
+    /// Reads the data again, to see whether a block with a valid tag differs from the `right` one.
+    pub(super) fn has_forged_data(&self, right: &Salvage) -> Result<bool> {
+        let Source { job, located, replica, .. } = self;
+        let data = parcels(std::iter::once(0..right.geometry().data_blocks()));
+        let mut is_forged = false;
+
+        // A node that stops half way is judged by what it gave.
+        let _ = Download { job: *job, from: located, patches: TOP }.run(data, |parcel| {
+            let mut plain = vec![0; parcel.missing.len() * BLOCK];
+            right.read(parcel.first, &mut plain)?;
+            let sealed = replica.seal(parcel.first, &plain);
+
+            let authentic = replica.authentic(parcel.first, &parcel.bytes).unwrap_or_default();
+            let pairs = parcel.bytes.chunks(BLOCK).zip(sealed.chunks(BLOCK));
+            is_forged |=
+                pairs.zip(authentic).any(|((theirs, ours), valid)| valid && theirs != ours);
+            Ok(())
+        })?;
+        Ok(is_forged)
+    }
+
+    /// Records at once that the node has learned about the stripes, for it could stall whatever
+    /// comes next until this process is stopped.
+    pub(super) fn expose(&mut self) {
+        if std::mem::replace(&mut self.exposed, true) {
+            return;
+        }
+        let Source { job, located, .. } = &*self;
+        job.observer.warn(&format!("{}: {EXPOSED}; `holdfast repair` makes one", located.title()));
+
+        job.owner.note(|tx| {
+            let Some((_, before)) = tx.locate(located.replica.id)? else { return Ok(()) };
+            tx.set_exposed(located.replica.id)?;
+            tx.set_exposed(located.volume.id)?;
+            if before.exposed
+                || before.is_catching_up(&located.volume)
+                || !tx.is_expected(located)?
+            {
+                return Ok(());
+            }
+            let message = format!("{} is to be replaced: {EXPOSED}", located.title());
+            tx.log(Entry::new(Level::Critical, "written-off", message).about(located))
+        });
     }
 
     /// True if the volume is whole.
@@ -211,6 +257,10 @@ impl<'a> Source<'a> {
         self.conduct.failures = oracle.failures();
 
         match oracle.blame(outcome)? {
+            // What it did not answer may have been all that was lacking.
+            Ok(false) if oracle.dodge().is_some() && !salvage.is_determined()? => {
+                self.conduct.trouble = oracle.dodge();
+            }
             Ok(is_whole) => self.conduct.extracted = Some(is_whole),
             Err(error) => self.conduct.trouble = Some(error),
         }
@@ -220,16 +270,9 @@ impl<'a> Source<'a> {
     /// Tells of the damage and the outage that were met, and records them.
     pub(super) fn report(&self) {
         let Source { job, located, conduct, .. } = self;
-        let damage = self.damage();
-        if let Some(damage) = &damage {
+        if let Some(damage) = self.damage() {
             job.observer.warn(&format!("{}: {damage}", located.title()));
-        }
-        if conduct.exposed {
-            job.observer
-                .warn(&format!("{}: {EXPOSED}; `holdfast repair` makes one", located.title()));
-        }
-        if damage.is_some() || conduct.exposed {
-            job.owner.note(|tx| self.record(tx, damage));
+            job.owner.note(|tx| self.record(tx, &damage));
         }
 
         if let Some(error) = conduct.trouble.as_ref().filter(|_| !self.is_gone()) {
@@ -242,31 +285,20 @@ impl<'a> Source<'a> {
         }
     }
 
-    fn record(&self, tx: &mut Tx, damage: Option<String>) -> Result<()> {
+    fn record(&self, tx: &mut Tx, damage: &str) -> Result<()> {
         let located = &self.located;
         let id = located.replica.id;
         let Some((_, before)) = tx.locate(id)? else { return Ok(()) };
-        if self.conduct.exposed {
-            tx.set_exposed(id)?;
-            tx.set_exposed(located.volume.id)?;
-        }
         if before.is_catching_up(&located.volume) || !tx.is_expected(located)? {
             return Ok(());
         }
 
-        if let Some(damage) = damage {
-            // No challenge would find what has a valid tag, so no mending can.
-            tx.update_evidence(id, |evidence| match self.conduct.forged {
-                true => evidence.write_off(&damage),
-                false => evidence.report_damage(&damage),
-            })?;
-            let message = format!("{}: {damage}", located.title());
-            tx.log(Entry::new(Level::Warning, "damage", message).about(located))?;
-        }
-        if self.conduct.exposed && !before.exposed {
-            let message = format!("{} is to be replaced: {EXPOSED}", located.title());
-            tx.log(Entry::new(Level::Critical, "written-off", message).about(located))?;
-        }
-        Ok(())
+        // No challenge would find what has a valid tag, so no mending can.
+        tx.update_evidence(id, |evidence| match self.conduct.forged {
+            true => evidence.write_off(damage),
+            false => evidence.report_damage(damage),
+        })?;
+        let message = format!("{}: {damage}", located.title());
+        tx.log(Entry::new(Level::Warning, "damage", message).about(located))
     }
 }

@@ -41,7 +41,7 @@ pub(crate) fn extract(
     let (step, patience) = ((blocks / 50).max(64), blocks.max(4096));
     let (mut since_gain, mut before) = (0, 0);
     job.begin_pass(blocks);
-    while since_gain < patience && !job.salvage.is_determined()? {
+    while since_gain < patience && !job.salvage.has_enough()? {
         for done in (0..step).step_by(WAVE as usize) {
             let challenges =
                 Vec::from_iter((done..step.min(done + WAVE)).map(|_| draw(&mut stream)));

@@ -29,8 +29,9 @@ const BARREN_PASSES: u32 = 6;
 /// The most challenges that are spent on a set without a good answer.
 const MAX_PATIENCE: usize = 256;
 /// Sets in a blind pass, and how many of them must bring new blocks for another pass to follow.
-/// Once a node hides a tenth more than the tolerated damage, staying within the limit means giving
-/// away 1 set in 50, and a pass then falls short less than once in ten million times.
+/// Under the full code, a node that hides a tenth more than the tolerated damage and stays within
+/// the limit gives away 1 set in 50 or more, and a pass then falls short less than once in ten
+/// million times. With half the parity it is 1 set in 73, and once in 100,000 times.
 const BLIND_SETS: u64 = 1024;
 const BLIND_YIELD: u64 = 2;
 /// Blind sets that a thread works on at a time.
@@ -78,7 +79,7 @@ pub(crate) fn extract(
     weight: usize,
     draw: impl Fn(&mut Stream) -> Vec<u32> + Sync,
 ) -> io::Result<bool> {
-    // A node may meet aimed sets with silence or a feigned outage. A real one ends the blind passes.
+    // A node may meet aimed sets with silence or a feigned outage. The blind passes meet a real one too.
     let _ = Solver::new(job).aim(weight);
     Solver::new(job).go_blind(&draw)?;
 
@@ -101,13 +102,13 @@ impl<'a> Solver<'a> {
         let mut barren = 0;
 
         for pass in 0.. {
-            let before = self.lacking();
-            if self.job.salvage.is_determined()? {
+            let before = self.job.salvage.unverified();
+            if self.job.salvage.has_enough()? {
                 break;
             }
             self.pass(pass, before, unknown, weight, barren)?;
 
-            let gained = before - self.lacking();
+            let gained = before - self.job.salvage.unverified();
             barren = if gained == 0 { barren + 1 } else { 0 };
             if 2 * gained < before && unknown > 1 {
                 unknown = unknown.div_ceil(4);
@@ -126,11 +127,11 @@ impl<'a> Solver<'a> {
         let seeds = job.seed.child(u64::MAX);
 
         for pass in 0.. {
-            if job.salvage.is_determined()? {
+            if job.salvage.has_enough()? {
                 break;
             }
             self.solved.store(0, Relaxed);
-            job.begin_pass(self.lacking());
+            job.begin_pass(job.salvage.unverified());
 
             let work_on_group = |(): &mut (), group: u64| {
                 let mut stream = Stream::new(&seeds.child(pass).child(group));
@@ -159,10 +160,6 @@ impl<'a> Solver<'a> {
 
         sets.retain(|set| !set.equations.is_empty());
         self.work(sets, 0, stream)
-    }
-
-    fn lacking(&self) -> u64 {
-        self.job.salvage.lacking(0..self.job.shape.blocks()).map(|run| run.end - run.start).sum()
     }
 
     fn pass(

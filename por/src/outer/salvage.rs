@@ -12,6 +12,7 @@ use super::code::OuterCode;
 use super::layout::{BLOCK, Geometry, Run};
 use crate::algebra::kernel;
 use crate::algebra::rs::{CHECKS, Code, Corrections};
+use crate::bounds::tolerated_blocks;
 use crate::keys::Digest;
 use crate::medium::Medium;
 
@@ -232,6 +233,19 @@ impl<'a> Salvage<'a> {
             Ok(determined.fetch_and(enough, Relaxed) && enough)
         })?;
         Ok(determined.into_inner())
+    }
+
+    /// How many blocks are not verified.
+    pub fn unverified(&self) -> u64 {
+        self.lacking(0..self.geometry().blocks()).map(|run| run.end - run.start).sum()
+    }
+
+    /// Whether an extraction can stop. To stop as soon as the stripes are determined would tell the
+    /// node something about them, so no more than the tolerated damage may be lacking.
+    pub(crate) fn has_enough(&self) -> io::Result<bool> {
+        let tolerated = tolerated_blocks(self.geometry(), true);
+        let has_no_secret = self.geometry().stripes() == 1;
+        Ok((has_no_secret || self.unverified() <= tolerated) && self.is_determined()?)
     }
 
     /// Mends every stripe that can be mended, then tells whether the volume is whole.
