@@ -59,6 +59,12 @@ pub(super) struct Source<'a> {
     pub(super) conduct: Conduct,
 }
 
+fn is_outage(error: &wire::Error) -> bool {
+    is_away(error)
+        || matches!(error, wire::Error::Late)
+        || matches!(error.reason(), Some(Reason::Unavailable | Reason::Busy))
+}
+
 impl<'a> Source<'a> {
     pub(super) fn new(job: Job<'a>, located: &Located) -> Result<Source<'a>> {
         let secret = job.owner.catalog.read(|tx| tx.secret(located))?;
@@ -84,11 +90,6 @@ impl<'a> Source<'a> {
 
     /// Whether it could not be tried in full, so that it may yet hold the data.
     pub(super) fn is_away(&self) -> bool {
-        let is_outage = |error: &wire::Error| {
-            is_away(error)
-                || matches!(error, wire::Error::Late)
-                || matches!(error.reason(), Some(Reason::Unavailable | Reason::Busy))
-        };
         self.conduct.extracted.is_none() && self.conduct.trouble.as_ref().is_some_and(is_outage)
     }
 
@@ -185,23 +186,57 @@ impl<'a> Source<'a> {
 
     /// Whatever a node did when it was asked for blocks, it is extracted from if it takes
     /// challenges: otherwise it could pass every audit and never give anything back.
-    pub(super) fn takes_challenges(&self) -> bool {
-        let Source { job, located, replica, conduct, keyless, .. } = self;
-        if *keyless || !conduct.answered {
+    pub(super) fn takes_challenges(&mut self) -> bool {
+        if self.keyless || !self.conduct.answered {
             return false;
         }
-        if conduct.trouble.is_none() {
+        if self.conduct.trouble.is_none() {
             return true;
         }
 
-        let remote = job.owner.fleet.remote(&located.node);
-        let is_taken = async |_| {
-            let probe = replica.probe(&Seed(wire::random()));
-            let reply = remote.challenge(located.target(), probe, false).await;
-            reply.err().is_none_or(|error| error.reason() == Some(Reason::Refused))
+        // A node that hangs up on one probe takes the others with it, so they are sent again singly.
+        let mut probed = self.probe(PROBES);
+        for _ in 0..PROBES {
+            let remote = self.job.owner.fleet.remote(&self.located.node);
+            if !probed.as_ref().is_err_and(is_away) || self.job.owner.wait(remote.hello()).is_err()
+            {
+                break;
+            }
+            probed = self.probe(1);
+        }
+
+        // One that has gone away since it refused the read may yet hold the data.
+        if let Some(outage) =
+            probed.as_ref().err().filter(|error| is_outage(error) && !self.is_gone())
+        {
+            self.conduct.trouble = Some(outage.clone());
+        }
+        probed.is_ok()
+    }
+
+    /// Sends so many challenges at once. Gives the last error unless the node takes one of them.
+    fn probe(&self, count: usize) -> std::result::Result<(), wire::Error> {
+        let owner = self.job.owner;
+        let remote = owner.fleet.remote(&self.located.node);
+        let ask = |_| {
+            remote.challenge(
+                self.located.target(),
+                self.replica.probe(&Seed(wire::random())),
+                false,
+            )
         };
-        let probes = stream::iter(0..PROBES).map(is_taken).buffer_unordered(PROBES);
-        job.owner.wait(probes.any(std::future::ready))
+
+        owner.wait(async {
+            let mut replies = stream::iter(0..count).map(ask).buffer_unordered(count);
+            let mut last = wire::Error::Late;
+            while let Some(reply) = replies.next().await {
+                match reply {
+                    Err(error) if error.reason() != Some(Reason::Refused) => last = error,
+                    _ => return Ok(()),
+                }
+            }
+            Err(last)
+        })
     }
 
     /// Reads the data again, to see whether a block with a valid tag differs from the `right` one.
