@@ -332,8 +332,10 @@ pub(crate) enum Shrink {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Mount {
     pub(crate) path: Vec<u8>,
-    /// Of the files below it.
+    /// Of the files below it, when its disk was last there.
     pub(crate) bytes: u64,
+    /// It counts as skipped until its disk is back.
+    pub(crate) absent: bool,
 }
 
 impl Coverage {

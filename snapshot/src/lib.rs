@@ -126,6 +126,8 @@ pub struct Archive {
     pub stray_volumes: usize,
     /// Versions that a node has told of, and that are on no node that has answered.
     pub unseen_versions: usize,
+    /// What the newest version lacks, as the rest of a sentence about it.
+    pub lack: Option<String>,
 }
 
 /// What the loss of one provider would cost.

@@ -73,9 +73,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             "Not everything is proven. Tell the owner; a replica that was moved since needs a new \
              grant.",
         ),
-        (None, Standing::Incomplete) => {
-            Some("Not everything could be proven; `holdfast repair` places missing copies.")
-        }
+        (None, Standing::Incomplete) => Some(
+            "Not everything could be proven; see above. `holdfast repair` places missing copies.",
+        ),
         (None, _) => None,
     };
     if let Some((last, conclusion)) = lines.last_mut().zip(conclusion) {

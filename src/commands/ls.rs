@@ -100,7 +100,7 @@ pub fn unseen(archive: &Archive) -> Option<String> {
     (archive.unseen_versions > 0).then(|| {
         format!(
             "{name:?} has {versions} more, on no node that has answered; bring the nodes back or \
-             add them, or give up on that with `holdfast rm NAME --strays --force`"
+             add them, or give up on that with `holdfast rm {name:?} --strays --force`"
         )
     })
 }

@@ -59,7 +59,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         output::remark(
             "hint",
             "see `holdfast ls` and `holdfast status`; a sound version frees the older ones, and \
-             --force removes them now",
+             --force removes them even if they are the last good ones",
         );
     }
     if !removed.pending.is_empty() {

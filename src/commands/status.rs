@@ -133,6 +133,9 @@ pub fn describe(snapshot: &Snapshot) -> Vec<String> {
         )
     });
     let unseen = snapshot.archives.iter().filter_map(ls::unseen);
+    let lacks = snapshot.archives.iter().filter_map(|archive| {
+        Some(format!("the newest version of {:?} {}", archive.name, archive.lack.as_ref()?))
+    });
     let partial = snapshot::partial_view(&snapshot.unlisted());
     let sections = [
         table(
@@ -142,7 +145,13 @@ pub fn describe(snapshot: &Snapshot) -> Vec<String> {
         table(["ARCHIVE", "STATE", "SIZE", "SCHEME", "KEPT AS"], archives),
         table(["WITHOUT PROVIDER", "YOU WOULD LOSE", "AND HAVE TO REPAIR"], providers),
         table(["REPLICA", "NODE", "STATE", "NOTE"], troubled),
-        unreachable.chain(partial).chain(unseen).chain(emptied).chain(running).collect(),
+        unreachable
+            .chain(partial)
+            .chain(unseen)
+            .chain(lacks)
+            .chain(emptied)
+            .chain(running)
+            .collect(),
         vec![conclusion(snapshot)],
     ];
     Vec::from_iter(sections.into_iter().filter(|section| !section.is_empty())).join(&String::new())

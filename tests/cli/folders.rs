@@ -191,6 +191,8 @@ fn get_replaces_no_special_file_and_no_link_that_names_the_destination() {
         fleet.run(&format!("get {what} to-nothing --overwrite")).exits(1).says("leads nowhere");
     }
     fleet.run("get tree busy --overwrite").exits(1).says("busy/file is a device");
+    fleet.run("get file home/key --overwrite").exits(1).says("Holdfast's own key");
+    fleet.sh("echo kept > log; ! $HOLDFAST get file /dev/stdout --overwrite >> log; grep kept log");
     fleet.run("get file to-plain").exits(1).says("exists already");
     fleet.ok("get file to-plain --overwrite");
     fleet.ok("get tree to-disk --overwrite");

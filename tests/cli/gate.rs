@@ -189,7 +189,10 @@ fn a_node_that_a_running_put_has_stored_on_is_neither_empty_nor_removed() {
 
 #[test]
 fn a_put_whose_node_is_forced_out_does_not_report_success() {
-    let fleet = Fleet::new(2);
+    // Its quota makes b look the fuller, so the first volume goes to a.
+    let mut fleet = Fleet::new(0);
+    fleet.add("a", "--quota 2MB");
+    fleet.add("b", "--quota 1900kB");
     let relay = Relay::before(&fleet, "b");
     fleet.configure("volume_size = '64KiB'");
     noise(&fleet.path("file"), 100_000);

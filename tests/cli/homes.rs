@@ -197,12 +197,12 @@ fn volumes_whose_version_is_on_a_forgotten_node_are_no_strays_to_free() {
 
 #[test]
 fn a_home_that_was_copied_during_a_put_sweeps_nothing_that_the_put_finished() {
-    let mut fleet = Fleet::new(2);
+    let mut fleet = Fleet::new(0);
     fleet.configure("pack_size = '64KiB'");
     noise(&fleet.path("tree/large"), 100_000);
     // Its quota makes b look the fuller, so the first volume goes to a.
-    fleet.start("a", "--quota 2MB");
-    fleet.start("b", "--quota 1900kB");
+    fleet.add("a", "--quota 2MB");
+    fleet.add("b", "--quota 1900kB");
     let relays = ["a", "b"].map(|node| Relay::before(&fleet, node));
 
     // The copy knows of the volume on a, and of nothing on b.

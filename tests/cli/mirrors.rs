@@ -142,3 +142,40 @@ fn a_full_proof_that_is_cut_short_earns_no_certificate() {
     relay.mend();
     fleet.ok("audit");
 }
+
+#[test]
+fn a_mirror_is_mended_again_once_its_source_is_back_as_it_was() {
+    let fleet = adopted();
+    fleet.sh("echo x > repo/other; mv repo/data away");
+    (10..12).for_each(|number| zero(&fleet.path(format!("mirror/repo/data/{number}"))));
+    fleet.run("audit").exits(3);
+    fleet.run("repair").exits(4).says("changed at the source");
+
+    fleet.sh("rm repo/other; mv away repo/data");
+    fleet.ok("repair").says("put back data/10, data/11");
+    assert_mirror_is_good(&fleet);
+}
+
+#[test]
+fn one_file_that_cannot_be_put_back_holds_up_no_other() {
+    let fleet = adopted();
+    fleet.sh("rm mirror/repo/data/10; mkdir mirror/repo/data/10; echo bad > mirror/repo/data/11");
+    fleet.run("audit").exits(3);
+    fleet.run("repair").exits(3).says("cannot put back data/10:").says("move away");
+
+    fleet.sh("cmp mirror/repo/data/11 good/data/11; echo bad > mirror/repo/data/11");
+    fleet.run("repair").exits(3);
+    assert_eq!(fleet.sh("cat home/displaced/*/*/data/*").out, "bad\n");
+}
+
+#[test]
+fn no_mirror_is_rebuilt_on_the_bare_mount_point_above_it() {
+    let fleet = mirrored();
+    fleet.sh("mkdir mirror/usb; mv mirror/repo mirror/usb/");
+    fleet.ok("adopt repo --name repo --at a:mirror/usb/repo");
+
+    fleet.sh("mv mirror/usb/repo unmounted");
+    fleet.run("audit").exits(4).says("as if its disk were away");
+    fleet.run("repair").exits(4);
+    assert_eq!(children(&fleet.path("mirror/usb")).len(), 0);
+}

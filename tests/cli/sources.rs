@@ -40,6 +40,7 @@ fn a_version_that_collapsed_is_marked_night_after_night_and_after_recover() {
     let marks = list(&listed["archives"][0]["versions"]).iter().map(|one| &one["collapsed"]);
     assert_eq!(Vec::from_iter(marks), [false, true, true]);
     fleet.ok("get tree out").says("has collapsed");
+    fleet.run("status").says("the newest version of \"tree\" has collapsed");
 
     fleet.ok("put tree --name tree --on a --allow-shrink");
     fleet.ok("put tree --name tree --on a");

@@ -13,6 +13,7 @@ use super::remove::retire_superseded;
 use super::{mirrored, walk};
 use crate::audit::audit_all;
 use crate::catalog::Tx;
+use crate::decide::evidence::Evidence;
 use crate::error::{Error, Result};
 use crate::gate::{Gate, Scope};
 use crate::job::{Job, Observer, Throttle};
@@ -129,7 +130,12 @@ fn take_over(tx: &mut Tx, archive: &str) -> Result<Vec<Located>> {
     for entry in holdings.volumes.values().filter(|entry| holdings.role(entry).is_active()) {
         let replicas = tx.replicas_of(entry.volume.id)?.into_iter().map(|(located, _)| located);
         if newest.volumes.contains(&entry.volume.origin()) {
-            current.extend(replicas);
+            for located in replicas {
+                // The source has just been seen to hold these bytes.
+                let resume = |evidence: &mut Evidence| evidence.in_step |= evidence.proven_in_full;
+                tx.update_evidence(located.replica.id, resume)?;
+                current.push(located);
+            }
         } else if newest.supersedes {
             for outdated in replicas {
                 tx.update_evidence(outdated.replica.id, |evidence| evidence.in_step = false)?;

@@ -4,20 +4,29 @@ use std::fs::Metadata;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
+use super::own_files::OwnFiles;
 use crate::error::{Doing, Error, Result};
 
-/// Fails if `existing` is a device, a pipe or a socket.
-pub(super) fn refuse_special(path: &Path, existing: &Metadata) -> Result<()> {
+/// Fails if `existing` is a device, a pipe or a socket, or the key or the catalog that are in use.
+pub(super) fn refuse_special(path: &Path, existing: &Metadata, own: &OwnFiles) -> Result<()> {
+    if let Some(own) = own.recognise(existing).filter(|_| existing.is_file()) {
+        return Err(Error::failed(format!("{}, and is never replaced", own.describe(path)))
+            .hint("restore to another place, or choose a part with --path"));
+    }
     if existing.is_file() || existing.is_dir() || existing.is_symlink() {
         return Ok(());
     }
+    Err(special(path))
+}
+
+fn special(path: &Path) -> Error {
     let message =
         format!("{} is a device, a pipe or a socket, and is never replaced", path.display());
-    Err(Error::failed(message).hint("to write into it, use `holdfast get NAME - > PATH`"))
+    Error::failed(message).hint("to write into it, use `holdfast get NAME - > PATH`")
 }
 
 /// Where a restore to `named` goes. A link that the user names stands for what it leads to.
-pub(super) fn resolve(named: &Path) -> Result<PathBuf> {
+pub(super) fn resolve(named: &Path, own: &OwnFiles) -> Result<PathBuf> {
     // With a slash at its end, the name of a link would not be seen as one.
     let bare = PathBuf::from_iter(named.components());
     let target = match named.metadata() {
@@ -25,8 +34,13 @@ pub(super) fn resolve(named: &Path) -> Result<PathBuf> {
         Err(error) if bare.is_symlink() => return Err(dangling(named, error.kind())),
         Err(_) => return Ok(named.to_owned()),
     };
-    refuse_special(named, &target)?;
+    refuse_special(named, &target, own)?;
 
+    // Such a link stands for an open file, whatever that was redirected to.
+    if ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"].iter().any(|open| bare.starts_with(open))
+    {
+        return Err(special(named));
+    }
     if bare.is_symlink() {
         return named.canonicalize().doing(|| format!("follow {}", named.display()));
     }

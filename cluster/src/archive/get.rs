@@ -11,6 +11,7 @@ use wire::PeerId;
 
 use super::destination::resolve;
 use super::index::{self, Entry, Extent, Index, Item, Members, Skip, is_within};
+use super::own_files::OwnFiles;
 use super::tree::{Stage, dress};
 use super::unpack::{Fetch, plain_path, select, unpack};
 use crate::error::{Doing, Error, Kind, Result};
@@ -94,6 +95,10 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
+    fn own_files(&self) -> OwnFiles {
+        OwnFiles::find(&self.job.owner.home, &self.job.owner.config)
+    }
+
     fn unseen(&self) -> Error {
         let message = format!("a volume of {:?} is on no node that has answered", self.archive);
         Error::new(Kind::Incomplete, message)
@@ -159,7 +164,7 @@ impl Reader<'_> {
         extents.retain(|extent| extent.length > 0);
         let path = match destination {
             Destination::Stream(out) => return self.pour(&extents, out),
-            Destination::Path(path) => &resolve(path)?,
+            Destination::Path(path) => &resolve(path, &self.own_files())?,
         };
         match path.symlink_metadata() {
             Ok(existing) if !existing.is_file() || path.as_os_str().as_bytes().ends_with(b"/") => {
@@ -205,9 +210,7 @@ impl Reader<'_> {
         for skip in skipped {
             let path = String::from_utf8_lossy(&skip.path).into_owned();
             let why = &skip.why;
-            self.job.observer.warn(&format!(
-                "this version lacks {path}, which an older one may have; it was skipped: {why}"
-            ));
+            self.job.observer.warn(&format!("this version lacks {path}, which was skipped: {why}"));
             self.skipped.push(path);
         }
 
@@ -221,9 +224,10 @@ impl Reader<'_> {
                 // A link that is restored takes the place of a link, and not of its target.
                 let out = &match item {
                     Item::Link(_) => out.to_owned(),
-                    _ => resolve(out)?,
+                    _ => resolve(out, &self.own_files())?,
                 };
-                let stage = Stage::new(out, *item == Item::Folder, get.overwrite)?;
+                let stage =
+                    Stage::new(out, *item == Item::Folder, get.overwrite, self.own_files())?;
                 if let (lost, Some(error)) = unpack(&entries, out, stage, self)? {
                     lost.iter().for_each(|path| {
                         self.job.observer.warn(&format!("not restored: {}", path.display()))

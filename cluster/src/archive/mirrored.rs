@@ -71,6 +71,25 @@ pub(crate) fn read_source(
     Ok(changed)
 }
 
+/// A mirror is excused while its source has other bytes than were adopted. Once the source has them
+/// again, as when its disk was only away, what the mirror has wrong is damage after all.
+pub(crate) fn resume(job: Job, located: &Located) -> Result<()> {
+    let volume = &located.volume;
+    let Some(adoption) = volume.adopted.as_ref().filter(|adoption| adoption.is_at_hand()) else {
+        return Ok(());
+    };
+    let members = match index::members(job, volume) {
+        Err(error) if error.kind != Kind::Interrupted => return Ok(()),
+        members => members?,
+    };
+    if !read_source(job, volume, adoption, &members, &Spool::new(job.owner)?)?.is_empty() {
+        return Ok(());
+    }
+    job.owner
+        .catalog
+        .write(|tx| tx.update_evidence(located.replica.id, |evidence| evidence.in_step = true))
+}
+
 /// Names the files in which a mirror differs from its source, if its full proof has failed.
 pub(super) fn name_differences(job: Job, located: &Located) -> Result<()> {
     let owner = job.owner;

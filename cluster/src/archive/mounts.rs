@@ -4,7 +4,7 @@ use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use super::index::{Entry, is_within};
+use super::index::{Entry, Index, is_within};
 use crate::model::Mount;
 
 /// The most mount points that a version records, largest first. They travel in its manifest.
@@ -53,27 +53,35 @@ pub(super) struct Mounts {
 
 impl Mounts {
     /// Compares a walk, which met the `mounted` folders, with the mount points of the version before.
-    pub(super) fn compare(earlier: &[Mount], mounted: Vec<Vec<u8>>, entries: &[Entry]) -> Mounts {
+    pub(super) fn compare(earlier: &[Mount], mounted: Vec<Vec<u8>>, index: &Index) -> Mounts {
+        let entries = &index.entries;
         let mut mounts = Mounts::default();
         for mount in earlier {
-            let found = contents(entries, &mount.path);
-            // Programs go on writing into the bare mount point, so it need not stay empty.
-            let is_bare = |found: &Contents| {
-                !mounted.contains(&mount.path) && found.bytes.saturating_mul(10) < mount.bytes
+            let Some(found) = contents(entries, &mount.path) else {
+                // It may be, or lie below, a folder that is away or could not be read.
+                let skipped = index.skipped.iter().map(|skip| &skip.path);
+                let is_hidden =
+                    skipped.chain(&mounts.absent).any(|path| is_within(&mount.path, path));
+                mounts.watched.extend(is_hidden.then(|| mount.clone()));
+                continue;
             };
-            if found.as_ref().is_some_and(|found| found.entries == 0 || is_bare(found)) {
+
+            // Programs go on writing into the bare mount point, so it need not stay empty.
+            let is_empty = found.entries == 0 || found.bytes == 0 && mount.bytes > 0;
+            let is_bare = mount.absent || found.bytes.saturating_mul(10) < mount.bytes;
+            if is_empty || is_bare && !mounted.contains(&mount.path) {
                 mounts.absent.push(mount.path.clone());
-                mounts.watched.push(mount.clone());
-            } else if found.is_none() {
-                // It may lie below one that is away.
-                let hidden = mounts.absent.iter().any(|absent| is_within(&mount.path, absent));
-                mounts.watched.extend(hidden.then(|| mount.clone()));
+                mounts.watched.push(Mount { absent: true, ..mount.clone() });
             }
         }
 
         for path in mounted.into_iter().filter(|path| !mounts.absent.contains(path)) {
             let found = contents(entries, &path).filter(|found| found.entries > 0);
-            mounts.watched.extend(found.map(|found| Mount { path, bytes: found.bytes }));
+            mounts.watched.extend(found.map(|found| Mount {
+                path,
+                bytes: found.bytes,
+                absent: false,
+            }));
         }
 
         mounts.watched.sort_by_key(|mount| std::cmp::Reverse(mount.bytes));
@@ -86,32 +94,39 @@ impl Mounts {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::archive::index::{Extent, Item};
+    use crate::archive::index::{Extent, Item, Skip};
 
-    fn walk(paths: &[(&str, u64)]) -> Vec<Entry> {
+    fn walk(paths: &[(&str, u64)]) -> Index {
         let entry = |&(path, length): &(&str, u64)| {
             let extents = vec![Extent { volume: 0, offset: 0, length }];
             let item = Item::File { extents, hash: None, stamp: None };
             Entry { path: path.into(), attributes: Default::default(), item }
         };
-        paths.iter().map(entry).collect()
+        Index { entries: paths.iter().map(entry).collect(), skipped: Vec::new() }
     }
 
     #[test]
     fn a_disk_that_is_away_is_noticed_night_after_night() {
         let full = walk(&[("disk", 0), ("disk/photo", 1000), ("disk2", 0)]);
         let first = Mounts::compare(&[], vec![b"disk".into(), b"disk2".into()], &full);
-        assert_eq!(first.watched, [Mount { path: b"disk".into(), bytes: 1000 }]);
+        assert_eq!(first.watched, [Mount { path: b"disk".into(), bytes: 1000, absent: false }]);
 
-        let empty = walk(&[("disk", 0), ("disk2", 0)]);
-        let second = Mounts::compare(&first.watched, vec![], &empty);
-        let littered = walk(&[("disk", 0), ("disk/lock", 5)]);
-        let third = Mounts::compare(&second.watched, vec![], &littered);
-        assert_eq!([second.absent, third.absent], [[b"disk"], [b"disk"]]);
+        let skip = Skip { path: b"disk".into(), why: "I/O error".into(), last_stored: None };
+        let dying =
+            Mounts::compare(&first.watched, vec![], &Index { skipped: vec![skip], ..walk(&[]) });
+        let away = Mounts::compare(&dying.watched, vec![], &walk(&[("disk", 0)]));
+        let littered =
+            Mounts::compare(&away.watched, vec![], &walk(&[("disk", 0), ("disk/log", 500)]));
+        let blank = walk(&[("disk", 0), ("disk/lost+found", 0)]);
+        let swapped = Mounts::compare(&first.watched, vec![b"disk".into()], &blank);
+        assert_eq!([away.absent, littered.absent, swapped.absent], [[b"disk"]; 3]);
+
+        let back = Mounts::compare(&littered.watched, vec![b"disk".into()], &full);
+        assert_eq!((back.absent.len(), &back.watched), (0, &first.watched));
 
         // Its files were moved to the disk above, or the folder was removed.
-        for entries in [full, Vec::new()] {
-            let last = Mounts::compare(&third.watched, vec![], &entries);
+        for index in [full, walk(&[])] {
+            let last = Mounts::compare(&first.watched, vec![], &index);
             assert!(last.absent.is_empty() && last.watched.is_empty());
         }
     }

@@ -1,4 +1,4 @@
-//! Holdfast's own folders and files, which a walk must never open.
+//! Holdfast's own folders and files, which a walk must never open, and a restore never replace.
 //!
 //! Closing any handle on a SQLite file drops all of this process's locks on it, and another
 //! process may then delete the log from under us. A home that was restored from such a backup would
@@ -31,6 +31,7 @@ pub(super) enum Own {
     Home,
     Spool,
     Catalog,
+    Key,
 }
 
 impl Own {
@@ -40,6 +41,7 @@ impl Own {
             Own::Home => "home",
             Own::Spool => "spool",
             Own::Catalog => "catalog",
+            Own::Key => "key",
         };
         format!("{} is Holdfast's own {what}", path.display())
     }
@@ -52,6 +54,7 @@ impl OwnFiles {
     pub(super) fn find(home: &Home, config: &Config) -> OwnFiles {
         let mut paths = Vec::from_iter(config.spool.clone().map(|spool| (spool, Own::Spool)));
         paths.push((home.dir().to_owned(), Own::Home));
+        paths.push((home.key_path(), Own::Key));
 
         // The catalog may be a link, and SQLite keeps its log beside the file itself.
         if let Ok(catalog) = home.catalog_path().canonicalize() {

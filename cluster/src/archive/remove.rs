@@ -65,7 +65,7 @@ impl From<&Spared<'_>> for Kept {
                 "too few of the versions that would stay are proven to restore".into()
             }
             Objection::Collapsed => {
-                "too few versions would stay but ones that have collapsed".into()
+                "versions that have collapsed do not count, and too few others would stay".into()
             }
             Objection::IndexUnread => {
                 "it may be the last to have a path that a later one skipped".into()

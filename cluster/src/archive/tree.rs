@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
 
 use super::destination::refuse_special;
+use super::own_files::OwnFiles;
 use crate::error::{Doing, Error, Result};
 use crate::model::Attributes;
 use crate::staging::{exists_already, parent};
@@ -51,11 +52,17 @@ pub(super) struct Stage {
     lock: File,
     destination: PathBuf,
     overwrite: bool,
+    own_files: OwnFiles,
 }
 
 impl Stage {
     /// An empty folder is as good as nothing, if a folder is to go there.
-    pub(super) fn new(destination: &Path, is_folder: bool, overwrite: bool) -> Result<Stage> {
+    pub(super) fn new(
+        destination: &Path,
+        is_folder: bool,
+        overwrite: bool,
+        own_files: OwnFiles,
+    ) -> Result<Stage> {
         let existing = destination.symlink_metadata().ok();
         let inside = is_folder && existing.as_ref().is_some_and(|existing| existing.is_dir());
         let ours = |entry: io::Result<fs::DirEntry>| {
@@ -88,7 +95,7 @@ impl Stage {
         let made = DirBuilder::new().mode(0o700).create(&folder).and_then(|()| File::open(&folder));
         let lock = made.doing(|| format!("write in {}", parent(&folder).display()))?;
         let _ = lock.try_lock();
-        Ok(Stage { folder, lock, destination: destination.to_owned(), overwrite })
+        Ok(Stage { folder, lock, destination: destination.to_owned(), overwrite, own_files })
     }
 
     /// Where the tree's root goes for now.
@@ -99,7 +106,7 @@ impl Stage {
     /// Makes the tree durable, and then moves it to its destination.
     pub(super) fn publish(self) -> Result<()> {
         self.sync()?;
-        check_replaceable(&self.root(), &self.destination)?;
+        check_replaceable(&self.root(), &self.destination, &self.own_files)?;
         self.merge(&self.root(), &self.destination)?;
         self.sync()
     }
@@ -138,15 +145,15 @@ impl Stage {
 }
 
 /// Fails, before anything is moved, if the tree at `from` would replace a special file at `to`.
-fn check_replaceable(from: &Path, to: &Path) -> Result<()> {
+fn check_replaceable(from: &Path, to: &Path, own: &OwnFiles) -> Result<()> {
     let Ok(existing) = to.symlink_metadata() else { return Ok(()) };
-    refuse_special(to, &existing)?;
+    refuse_special(to, &existing, own)?;
 
     let reading = || format!("read {}", from.display());
     if existing.is_dir() && from.symlink_metadata().doing(reading)?.is_dir() {
         for entry in fs::read_dir(from).doing(reading)? {
             let name = entry.doing(reading)?.file_name();
-            check_replaceable(&from.join(&name), &to.join(&name))?;
+            check_replaceable(&from.join(&name), &to.join(&name), own)?;
         }
     }
     Ok(())

@@ -161,7 +161,7 @@ impl Walk<'_, '_> {
             _ => &[],
         };
         let mounted = std::mem::take(&mut self.mounted);
-        let Mounts { watched, absent } = Mounts::compare(earlier, mounted, &self.index.entries);
+        let Mounts { watched, absent } = Mounts::compare(earlier, mounted, &self.index);
         writer.version.coverage.mounts = watched;
 
         let why = "it was a mount point, and its files are gone; mount its disk, or accept that \

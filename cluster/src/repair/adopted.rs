@@ -8,13 +8,13 @@ use std::collections::BTreeSet;
 use snapshot::Level;
 use wire::{Member, Reason};
 
-use super::displaced::{self, Displaced};
+use super::displaced::Displaced;
 use super::incident::Case;
 use super::setback::{Attempt, Setback};
 use crate::archive::index::{self, Members};
 use crate::archive::mirrored::{Known, read_source};
 use crate::catalog::Entry;
-use crate::error::{Error, Result};
+use crate::error::{Error, Kind, Result};
 use crate::job::Job;
 use crate::model::{Adoption, Located};
 use crate::spool::{self, Spool};
@@ -201,59 +201,71 @@ impl Mending<'_> {
             ));
         }
 
-        let remote = job.owner.fleet.remote(&located.node);
-        let write_back = |offset: u64, bytes: &[u8]| {
-            let written =
-                job.owner.wait(remote.write_back(located.replica.id, offset, bytes.to_vec()));
-            written.map_err(|error| self.refused(damaged, &error))
-        };
         // A mirror that cannot be written says so before anything is kept.
-        write_back(0, &[])?;
-        self.keep_displaced(damaged, findings)?;
+        self.write_back(damaged, 0, &[])?;
 
-        let ranges = Vec::from_iter(damaged.iter().flat_map(|at| &findings.files[at]));
-        let step = job.step("patch", ranges.iter().map(|range| range.end - range.start).sum());
-        for range in ranges {
-            let mut offset = range.start;
-            spool::copy(data, range.start, range.end - range.start, |piece| {
-                job.pace(piece.len())?;
-                write_back(offset, piece)?;
-                offset += piece.len() as u64;
-                step.advance(piece.len())
-            })?;
+        let ranges = damaged.iter().flat_map(|at| &findings.files[at]);
+        let step = job.step("patch", ranges.map(|range| range.end - range.start).sum());
+        let put_back_one = |at: usize| {
+            self.keep_displaced(at, findings)?;
+            for range in &findings.files[&at] {
+                let mut offset = range.start;
+                spool::copy(data, range.start, range.end - range.start, |piece| {
+                    job.pace(piece.len())?;
+                    self.write_back(&[at], offset, piece)?;
+                    offset += piece.len() as u64;
+                    step.advance(piece.len())
+                })?;
+            }
+            Ok(())
+        };
+
+        // One file that cannot be put back does not hold up the others.
+        let mut outcome = Ok(());
+        for &at in damaged {
+            match put_back_one(at) {
+                Err(error @ Error { kind: Kind::Incomplete | Kind::Interrupted, .. }) => {
+                    return Err(error);
+                }
+                this_one => outcome = outcome.and(this_one),
+            }
         }
-        Ok(())
+        outcome
     }
 
-    fn refused(&self, damaged: &[usize], error: &wire::Error) -> Error {
+    /// Writes bytes of the volume, which belong to these `files`.
+    fn write_back(&self, files: &[usize], offset: u64, bytes: &[u8]) -> Result<()> {
+        let Mending { job, located, .. } = *self;
+        let remote = job.owner.fleet.remote(&located.node);
+        let Err(error) =
+            job.owner.wait(remote.write_back(located.replica.id, offset, bytes.to_vec()))
+        else {
+            return Ok(());
+        };
+
         let advice = match error.reason() {
             Some(Reason::AppendOnly) => "copy those files to the mirror again",
+            Some(Reason::Refused) => {
+                "move away what is in its place on the mirror, and repair again"
+            }
             _ => error.hint(),
         };
-        let files = self.listed(damaged);
-        Error::failed(format!("cannot put back {files}: node {:?} {error}", self.located.node.name))
-            .hint(advice)
+        let kind = if error.reason().is_some() { Kind::Failed } else { Kind::Incomplete };
+        let files = self.listed(files);
+        let message = format!("cannot put back {files}: node {:?} {error}", located.node.name);
+        Err(Error::new(kind, message).hint(advice))
     }
 
-    fn keep_displaced(&self, damaged: &[usize], findings: &Findings) -> Result<()> {
+    fn keep_displaced(&self, at: usize, findings: &Findings) -> Result<()> {
         let Mending { job, located, members } = *self;
-        let mut folder = None;
+        let Some(file_length) = self.length_there(findings, at) else { return Ok(()) };
+        let start = members[..at].iter().map(|member| member.length).sum();
+        let kept = Displaced { member: &members[at], start, file_length }.keep(job, located)?;
 
-        for &at in damaged {
-            let Some(file_length) = self.length_there(findings, at) else { continue };
-            let start = members[..at].iter().map(|member| member.length).sum();
-            let folder = match &folder {
-                Some(folder) => folder,
-                None => folder.insert(displaced::new_folder(job)?),
-            };
-            let kept = Displaced { member: &members[at], start, file_length }
-                .keep(job, located, folder)?;
-
-            let message = format!("what {:?} had is kept in {}", located.node.name, kept.display());
-            job.observer.warn(&message);
-            job.owner
-                .note(|tx| tx.log(Entry::new(Level::Warning, "displaced", message).about(located)));
-        }
+        let message = format!("what {:?} had is kept in {}", located.node.name, kept.display());
+        job.observer.warn(&message);
+        job.owner
+            .note(|tx| tx.log(Entry::new(Level::Warning, "displaced", message).about(located)));
         Ok(())
     }
 
@@ -261,8 +273,10 @@ impl Mending<'_> {
         let Sorted { damaged, outdated, grown, disputed } = sorted;
         if !grown.is_empty() {
             let files = self.listed(grown);
-            let doubt =
-                format!("{files} has grown on the mirror, and may be newer than what was adopted");
+            let doubt = format!(
+                "{files} has grown on the mirror on {:?}, and may be newer than what was adopted",
+                self.located.node.name
+            );
             return Err(Error::failed(doubt)
                 .hint("adopt again if it is, or remove it there and repair again"));
         }
@@ -282,7 +296,8 @@ impl Mending<'_> {
             (true, true) => "found no damaged file".into(),
             (false, true) => format!("put back {}", self.listed(damaged)),
             (_, false) => format!(
-                "{} changed at the source, so run `holdfast adopt` again; put back {} other files",
+                "{} changed at the source, so run `holdfast adopt` again, or if nothing should have \
+                 changed it, `holdfast get` the adopted bytes first; put back {} other files",
                 self.listed(outdated),
                 damaged.len()
             ),

@@ -1,17 +1,18 @@
 //! Keeps in the home what a repair is about to overwrite on a mirror.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::io::{Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
-use por::BLOCK;
+use por::{BLOCK, Medium};
 use snapshot::Time;
-use wire::{Id, Member};
+use wire::Member;
 
 use crate::archive::index::as_path;
 use crate::error::{Doing, Error, Result};
 use crate::job::Job;
 use crate::model::Located;
+use crate::spool::{self, Spool};
 use crate::staging::{Staged, parent};
 use crate::volume::{Download, parcels};
 
@@ -24,19 +25,42 @@ pub(super) struct Displaced<'a> {
     pub(super) file_length: u64,
 }
 
-/// Makes a folder that no earlier repair has used.
-pub(super) fn new_folder(job: Job) -> Result<PathBuf> {
-    job.owner.home.folder(&format!("displaced/{}/{}", Time::now(), Id::random()))
-}
-
 impl Displaced<'_> {
-    /// Downloads it to its own path below `folder`, durably.
-    pub(super) fn keep(&self, job: Job, located: &Located, folder: &Path) -> Result<PathBuf> {
-        let path = folder.join(as_path(&self.member.path));
+    /// Downloads it to `displaced/TIME/HASH/PATH` in the home, durably. A repair that fails night
+    /// after night keeps the same bytes only once.
+    pub(super) fn keep(&self, job: Job, located: &Located) -> Result<PathBuf> {
+        let home = &job.owner.home;
+        let data = Spool::new(job.owner)?;
+        let length = self.download(job, located, &data)?;
+
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(&self.member.offset.to_le_bytes());
+        let hash = spool::hash(hasher, &data, 0..length, |_, _| Ok(()))?.finalize().to_hex();
+        let name = Path::new(&hash[..32]).join(as_path(&self.member.path));
+        let earlier = fs::read_dir(home.dir().join("displaced")).into_iter().flatten().flatten();
+        if let Some(kept) =
+            earlier.map(|folder| folder.path().join(&name)).find(|path| path.is_file())
+        {
+            return Ok(kept);
+        }
+
+        let path = home.folder(&format!("displaced/{}", Time::now()))?.join(name);
         let writing = || format!("write {}", path.display());
         fs::create_dir_all(parent(&path)).doing(writing)?;
         let staged = Staged::beside(&path)?;
+        let mut file = staged.file();
+        file.seek(SeekFrom::Start(self.member.offset)).doing(writing)?;
+        spool::copy(&data, 0, length, |piece| file.write_all(piece).doing(writing))?;
+        staged.publish(false)?;
 
+        for above in path.ancestors().skip(2).take_while(|above| above.starts_with(home.dir())) {
+            File::open(above).and_then(|folder| folder.sync_all()).doing(writing)?;
+        }
+        Ok(path)
+    }
+
+    /// Gives the number of bytes.
+    fn download(&self, job: Job, located: &Located, into: &Spool) -> Result<u64> {
         let start = self.start;
         let end =
             start + self.member.length.min(self.file_length.saturating_sub(self.member.offset));
@@ -47,16 +71,9 @@ impl Displaced<'_> {
             let from = start.max(first);
             let to = end.min(first + parcel.missing.len() as u64 * unit).max(from);
             let bytes = &parcel.bytes[(from - first) as usize..(to - first) as usize];
-            staged.file().write_all_at(bytes, self.member.offset + from - start).doing(writing)
+            Ok(into.write_at(from - start, bytes)?)
         })?;
         read.map_err(|error| Error::node(&located.node.name, &error))?;
-        staged.publish(false)?;
-
-        let new_folders =
-            path.ancestors().skip(2).take_while(|above| *above != job.owner.home.dir());
-        for above in new_folders {
-            File::open(above).and_then(|folder| folder.sync_all()).doing(writing)?;
-        }
-        Ok(path)
+        Ok(end - start)
     }
 }

@@ -10,13 +10,14 @@ use wire::{Id, PeerId};
 use super::adopted::Absent;
 use super::chores::{retire_adoptions, tidy_up};
 use super::{needs, perform, perform_with};
-use crate::archive::View;
+use crate::archive::{View, mirrored};
 use crate::audit::audit_all;
-use crate::decide::plan::{Need, Task};
+use crate::decide::plan::{Held, Need, Task};
 use crate::decide::rules::grace;
 use crate::error::Result;
 use crate::gate::Gate;
 use crate::job::{Job, Observer, Throttle};
+use crate::model::Located;
 use crate::owner::Owner;
 use crate::survey::{self, Manner};
 
@@ -101,14 +102,15 @@ impl Owner {
         archive.map(|name| self.require_archive(name, View::WithRemoved)).transpose()?;
         self.worker()?;
 
+        let throttle = &Throttle::new(self.config.repair_bandwidth);
+        let job = Job { owner: self, observer, throttle };
+
         // What is freed first makes room for the repairs.
         let gate = Gate::open(self)?;
         gate.exchange(|_| true)?;
-        self.audit_doubtful(gate.unlisted(), archive)?;
+        self.audit_doubtful(job, gate.unlisted(), archive)?;
         gate.sweep()?;
 
-        let job =
-            Job { owner: self, observer, throttle: &Throttle::new(self.config.repair_bandwidth) };
         let absent = if repair.put_back { Absent::PutBack } else { Absent::Leave };
         let incidents = self.meet_needs(job, archive, absent)?;
 
@@ -117,9 +119,11 @@ impl Owner {
         Ok(incidents)
     }
 
-    /// Audits the replicas that are `unlisted`, and the mirrors that were never proven in full.
+    /// Audits the replicas that are `unlisted`, and the mirrors that were never proven in full or
+    /// have fallen out of step.
     fn audit_doubtful(
-        self: &Arc<Owner>,
+        &self,
+        job: Job,
         unlisted: Vec<(PeerId, Id)>,
         archive: Option<&str>,
     ) -> Result<()> {
@@ -128,13 +132,24 @@ impl Owner {
             review.volume.adopted.is_some()
                 && archive.is_none_or(|name| name == review.volume.archive)
         });
-        let unproven = mirrors.flat_map(|review| review.held);
-        let unproven =
-            unproven.filter(|held| !held.evidence.proven_in_full && held.node.reachable());
 
         let mut doubtful = HashSet::<_>::from_iter(unlisted);
-        doubtful.extend(unproven.map(|held| (held.node.id, held.replica.id)));
-        self.wait(audit_all(self, &Vec::from_iter(doubtful), &|| {}))?;
+        for review in mirrors {
+            for Held { replica, evidence, node } in review.held {
+                if !node.reachable() || evidence.proven_in_full && evidence.in_step {
+                    continue;
+                }
+                if evidence.proven_in_full {
+                    let volume = review.volume.clone();
+                    mirrored::resume(
+                        job,
+                        &Located { replica: replica.clone(), volume, node: node.clone() },
+                    )?;
+                }
+                doubtful.insert((node.id, replica.id));
+            }
+        }
+        self.wait(audit_all(job.owner, &Vec::from_iter(doubtful), &|| {}))?;
         Ok(())
     }
 

@@ -240,6 +240,7 @@ fn archives(holdings: &Holdings, reviews: &[Review]) -> Vec<view::Archive> {
             volumes: reviews.len(),
             stray_volumes: strays.len(),
             unseen_versions,
+            lack: versions.last().and_then(|version| version.lack()),
         }
     };
     grouped.into_iter().map(archive).collect()

@@ -92,6 +92,12 @@ fn unavailable(error: impl std::fmt::Display) -> Denial {
     Denial::new(Reason::Unavailable, format!("its export cannot be used: {error}"))
 }
 
+/// Whether something else is where a file, or a folder above it, should be.
+fn is_in_the_way(error: &io::Error) -> bool {
+    let errno = Errno::from_io_error(error);
+    matches!(errno, Some(Errno::ISDIR | Errno::NOTDIR | Errno::LOOP | Errno::XDEV | Errno::NXIO))
+}
+
 impl Mirrored {
     pub(super) fn open(
         exports: &[Export],
@@ -107,6 +113,19 @@ impl Mirrored {
                 "it is empty, as if its disk were away; if that is there, put any file in it",
             ));
         }
+        // So does one between the export and the mirror.
+        let folder = export.dir.join(&members.mirror.folder);
+        let nearest =
+            folder.ancestors().find(|above| above.exists()).filter(|&above| above != folder);
+        if nearest
+            .is_some_and(|above| fs::read_dir(above).is_ok_and(|mut names| names.next().is_none()))
+        {
+            return Err(unavailable(
+                "the folder above the mirror is empty, as if its disk were away; if that is there, \
+                 put any file in it",
+            ));
+        }
+
         Ok(Mirrored {
             members,
             root: File::open(&export.dir).map_err(unavailable)?,
@@ -222,6 +241,7 @@ impl Mirrored {
         };
         self.pieces(offset, bytes.len()).try_for_each(write).map_err(|error| match error.kind() {
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Denial::new(Reason::Full, error),
+            _ if is_in_the_way(&error) => Denial::new(Reason::Refused, error),
             _ => unavailable(error),
         })
     }
