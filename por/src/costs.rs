@@ -12,6 +12,9 @@ use crate::statistics::wald::Wald;
 const FRAMING: (f64, f64) = (170.0, 0.025);
 /// A handshake, and the proof of the manifest.
 const OPENING: f64 = 5000.0;
+/// Requests to a bucket beside the challenges: three for the manifest, and five with which `audit`
+/// first asks the node for its records and replicas.
+const STORE_OPENING: u64 = 8;
 
 #[derive(Clone, Debug)]
 pub struct Question {
@@ -83,7 +86,7 @@ impl Question {
             store_requests_per_round: (round
                 * (1.0 + reads * if shape.tag_bytes > 0 { 2.0 } else { 1.0 }))
                 as u64
-                + 3,
+                + STORE_OPENING,
             secret_bytes: scheme.secret_bytes(geometry) as u64,
             epsilon_at_loss,
             rounds_to_detect: 1.0 / (epsilon_at_loss * round),
