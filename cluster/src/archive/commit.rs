@@ -41,8 +41,7 @@ fn check(tx: &mut Tx, version: &Version, vanished: &HashSet<Id>) -> Result<usize
 impl Writer<'_> {
     /// Enters the version if `outcome` allows, and takes back the new volumes that it does not need.
     pub(super) fn finish(&mut self, outcome: Result<()>) -> Result<()> {
-        let entered = outcome.and_then(|()| self.enter());
-        let confirmed = entered.and_then(|()| self.confirm());
+        let confirmed = self.commit(outcome);
 
         // What an interrupted put leaves is swept like that of one that was killed.
         if !confirmed.as_ref().is_err_and(|error| error.kind == Kind::Interrupted)
@@ -51,6 +50,12 @@ impl Writer<'_> {
             tracing::debug!("could not take back the volumes that are not needed: {error}");
         }
         confirmed
+    }
+
+    fn commit(&mut self, outcome: Result<()>) -> Result<()> {
+        outcome?;
+        self.enter()?;
+        self.confirm()
     }
 
     fn enter(&mut self) -> Result<()> {

@@ -351,7 +351,8 @@ impl Owner {
                     .hint("leave out --path"));
             }
             _ => {
-                reader.restore_file(version, destination, get.overwrite).map(|()| version.bytes)?
+                reader.restore_file(version, destination, get.overwrite)?;
+                version.bytes
             }
         };
         Ok(Got {

@@ -127,7 +127,10 @@ impl Gate<'_> {
     /// Tells and lists every node that could know better. For a volume that no version is thought to
     /// need, that is all of them.
     fn ask_about(&self, holdings: &Holdings, candidates: &[Candidate]) -> Result<()> {
-        let needs_all = |candidate: &Candidate| matches!(candidate.ground, Ground::Unneeded { mark, .. } if mark.authority < Authority::Forced);
+        let needs_all = |candidate: &Candidate| match candidate.ground {
+            Ground::Unneeded { mark, .. } => mark.authority < Authority::Forced,
+            _ => false,
+        };
         let all = candidates.iter().any(needs_all);
 
         let origins =
