@@ -39,7 +39,11 @@ pub(crate) fn next(
     let mut left = rules.period.saturating_sub(elapsed);
     // A certificate is a period old when its round ends, so the next must not take a whole one.
     if let Some(certificate) = evidence.certificate {
-        left = left.min(certificate.lapses.since(now.wall).saturating_sub(rules.period / MARGIN));
+        // A wall clock that was set back puts off the lapse, and not the end of the grace.
+        let watched_age = now.watched.saturating_sub(evidence.proven);
+        let by_watch = (2 * rules.period).saturating_sub(watched_age);
+        let by_wall = certificate.lapses.since(now.wall);
+        left = left.min(by_wall.min(by_watch).saturating_sub(rules.period / MARGIN));
     }
     let hurried = unproven || evidence.round.failures > 0 || left.is_zero();
     if evidence.hindrance.is_some() {
