@@ -46,8 +46,11 @@ impl Context {
         let shutdown = Arc::<Shutdown>::default();
         let _inside = runtime.enter();
         let listen = |kind: SignalKind| signal(kind).doing(|| "listen for signals");
-        let (mut interrupt, mut terminate, shared) =
-            (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?, shutdown.clone());
+        let (mut interrupt, mut terminate, shared) = (
+            listen(SignalKind::interrupt())?,
+            listen(SignalKind::terminate())?,
+            shutdown.clone(),
+        );
         // A file that outgrows its limit is then an error like a full disk, and no sudden death.
         let _ = listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
         runtime.spawn(async move {
@@ -57,7 +60,11 @@ impl Context {
             tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, _ = tokio::time::sleep(WIND_DOWN) => {} }
             std::process::exit(Exit::Interrupted as i32);
         });
-        Ok(Context { global, runtime, shutdown })
+        Ok(Context {
+            global,
+            runtime,
+            shutdown,
+        })
     }
 
     pub fn json(&self) -> bool {
@@ -69,7 +76,10 @@ impl Context {
     }
 
     pub fn home(&self) -> Result<Home> {
-        self.global.home.clone().map_or_else(Home::by_default, |dir| Ok(Home::new(dir)))
+        self.global
+            .home
+            .clone()
+            .map_or_else(Home::by_default, |dir| Ok(Home::new(dir)))
     }
 
     /// Ties an owner to this process, so that a signal stops it.
@@ -87,8 +97,10 @@ impl Context {
     ) -> Result<Arc<Owner>> {
         let home = self.home()?;
         let mut config = home.config()?;
-        config.catalog =
-            std::env::var("HOLDFAST_CATALOG").ok().filter(|url| !url.is_empty()).or(config.catalog);
+        config.catalog = std::env::var("HOLDFAST_CATALOG")
+            .ok()
+            .filter(|url| !url.is_empty())
+            .or(config.catalog);
         adjust(&mut config);
         how(home, config, self.runtime().clone()).map(|owner| self.tie(owner))
     }
@@ -127,7 +139,11 @@ impl Context {
 
     /// Prints `value` as JSON, or else the lines of `text`.
     pub fn report(&self, value: &impl Serialize, text: impl FnOnce() -> Vec<String>) {
-        if self.json() { output::document(value) } else { output::lines(text()) }
+        if self.json() {
+            output::document(value)
+        } else {
+            output::lines(text())
+        }
     }
 
     /// Takes leave of the catalog and the nodes. Whatever failed after a signal was interrupted.
@@ -140,19 +156,28 @@ impl Context {
         // A thread may be stuck on a hung disk, and must not keep the process alive.
         self.runtime.shutdown_background();
         outcome.map_err(|error| {
-            if signalled { Error::new(Kind::Interrupted, "interrupted") } else { error }
+            if signalled {
+                Error::new(Kind::Interrupted, "interrupted")
+            } else {
+                error
+            }
         })
     }
 }
 
 fn choose_kernels() -> Result<()> {
-    let Some(name) = std::env::var("HOLDFAST_KERNEL").ok().filter(|name| !name.is_empty()) else {
+    let Some(name) = std::env::var("HOLDFAST_KERNEL")
+        .ok()
+        .filter(|name| !name.is_empty())
+    else {
         return Ok(());
     };
     match por::Isa::named(&name) {
         Some(isa) if isa.force() => Ok(()),
-        Some(_) => Err(Error::failed(format!("this processor cannot run the {name} kernels"))
-            .hint("unset HOLDFAST_KERNEL")),
+        Some(_) => Err(
+            Error::failed(format!("this processor cannot run the {name} kernels"))
+                .hint("unset HOLDFAST_KERNEL"),
+        ),
         None => Err(Error::usage(format!("HOLDFAST_KERNEL is {name:?}"))
             .hint("set it to gfni, avx2 or portable, or unset it")),
     }
@@ -161,5 +186,11 @@ fn choose_kernels() -> Result<()> {
 fn raise_file_limit() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let limit = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: limit.maximum,
+            ..limit
+        },
+    );
 }

@@ -27,8 +27,10 @@ const NODES: [(&str, &str); 6] = [
     ("eugene", "us-host"),
     ("fargo", "us-cloud"),
 ];
-const ARCHIVES: [(&str, Scheme, &[&str]); 2] =
-    [("photos", Scheme::SW, &["attic", "berlin", "dublin"]), ("ledger", Scheme::BJO, &["cellar"])];
+const ARCHIVES: [(&str, Scheme, &[&str]); 2] = [
+    ("photos", Scheme::SW, &["attic", "berlin", "dublin"]),
+    ("ledger", Scheme::BJO, &["cellar"]),
+];
 /// One block in this many rots.
 const ROT: usize = 50;
 
@@ -54,10 +56,14 @@ pub struct Fleet {
 
 impl Fleet {
     pub fn start(context: &Context, original: PathBuf) -> Result<Fleet> {
-        let file = original.metadata().doing(|| format!("read {}", original.display()))?;
+        let file = original
+            .metadata()
+            .doing(|| format!("read {}", original.display()))?;
         if !file.is_file() {
-            return Err(Error::usage(format!("{} is not a file", original.display()))
-                .hint("name a file, or none"));
+            return Err(
+                Error::usage(format!("{} is not a file", original.display()))
+                    .hint("name a file, or none"),
+            );
         }
         let folder = tempfile::Builder::new()
             .prefix("holdfast-demo-")
@@ -76,14 +82,25 @@ impl Fleet {
         )?);
         let mut nodes = Vec::new();
         for (name, provider) in NODES {
-            let started =
-                runtime.block_on(Node::start(Options::local(folder.path().join(name), owner.id())));
+            let started = runtime.block_on(Node::start(Options::local(
+                folder.path().join(name),
+                owner.id(),
+            )));
             let node = started.map_err(|error| Error::failed(error.message).hint(error.hint))?;
-            owner.add_node(name, &node.ticket(), Some(provider))?.map_or(Ok(()), Err)?;
+            owner
+                .add_node(name, &node.ticket(), Some(provider))?
+                .map_or(Ok(()), Err)?;
             nodes.push(node);
         }
         output::mute_log(true);
-        Ok(Fleet { owner, nodes, original, bytes: file.len(), runtime, folder })
+        Ok(Fleet {
+            owner,
+            nodes,
+            original,
+            bytes: file.len(),
+            runtime,
+            folder,
+        })
     }
 
     /// Waits until `done`, or the narrator has had enough.
@@ -104,7 +121,9 @@ impl Fleet {
 
     fn pause(&self, narrator: &dyn Narrator, seconds: u64) -> Result<()> {
         let until = Instant::now() + Duration::from_secs(seconds);
-        self.wait(narrator, |_| !narrator.is_watched() || Instant::now() > until)
+        self.wait(narrator, |_| {
+            !narrator.is_watched() || Instant::now() > until
+        })
     }
 
     /// Harms a node, and waits until the fleet has got over it.
@@ -140,14 +159,21 @@ impl Fleet {
                 scheme: Some(scheme),
                 ..Put::default()
             };
-            self.owner.put(Source::Path(&self.original), &put, &Silent)?;
+            self.owner
+                .put(Source::Path(&self.original), &put, &Silent)?;
         }
         // It runs until the process ends, so that the last scene stays live.
         let _auditor = Auditor::start(self.owner.clone())?;
-        self.wait(narrator, all_safe).and_then(|()| self.pause(narrator, 4))?;
+        self.wait(narrator, all_safe)
+            .and_then(|()| self.pause(narrator, 4))?;
         let rot =
             || rot(&self.folder.path().join("attic/replicas")).doing(|| "damage the demo's files");
-        self.act(narrator, "attic", "The disk of attic rots: 2% of its blocks go bad.", rot)?;
+        self.act(
+            narrator,
+            "attic",
+            "The disk of attic rots: 2% of its blocks go bad.",
+            rot,
+        )?;
         self.act(
             narrator,
             "cellar",
@@ -176,11 +202,18 @@ impl Fleet {
         let restore = |(name, ..): (&'static str, Scheme, &[&str])| {
             let out = self.folder.path().join(name);
             let got = self.owner.get(
-                &Get { name: name.into(), ..Get::default() },
+                &Get {
+                    name: name.into(),
+                    ..Get::default()
+                },
                 Destination::Path(&out),
                 &Silent,
             )?;
-            Ok((name, got.bytes, same(&self.original, &out).doing(|| "compare the files")?))
+            Ok((
+                name,
+                got.bytes,
+                same(&self.original, &out).doing(|| "compare the files")?,
+            ))
         };
         ARCHIVES.into_iter().map(restore).collect()
     }
@@ -195,7 +228,10 @@ impl Drop for Fleet {
 }
 
 fn all_safe(snapshot: &Snapshot) -> bool {
-    snapshot.archives.iter().all(|archive| archive.state == ArchiveState::Safe)
+    snapshot
+        .archives
+        .iter()
+        .all(|archive| archive.state == ArchiveState::Safe)
 }
 
 /// Spoils blocks in every part below `path` that is at least a block long.
@@ -204,14 +240,21 @@ fn rot(path: &Path) -> io::Result<()> {
         return fs::read_dir(path)?.try_for_each(|entry| rot(&entry?.path()));
     }
     let file = File::options().write(true).open(path)?;
-    let blocks = if path.ends_with("tags") { 0 } else { file.metadata()?.len() / BLOCK as u64 };
+    let blocks = if path.ends_with("tags") {
+        0
+    } else {
+        file.metadata()?.len() / BLOCK as u64
+    };
     (0..blocks)
         .step_by(ROT)
         .try_for_each(|block| file.write_all_at(b"bit rot, bit rot", block * BLOCK as u64))
 }
 
 fn same(a: &Path, b: &Path) -> io::Result<bool> {
-    let (mut a, mut b) = (BufReader::new(File::open(a)?), BufReader::new(File::open(b)?));
+    let (mut a, mut b) = (
+        BufReader::new(File::open(a)?),
+        BufReader::new(File::open(b)?),
+    );
     loop {
         let (left, right) = (a.fill_buf()?, b.fill_buf()?);
         let length = left.len().min(right.len());

@@ -29,7 +29,9 @@ impl CatalogFeed<'_> {
 
 impl Feed for CatalogFeed<'_> {
     fn snapshot(&self, history: &dyn Fn(&str) -> u32) -> std::result::Result<Snapshot, String> {
-        self.owner.snapshot_with_history(history).map_err(|error| error.message)
+        self.owner
+            .snapshot_with_history(history)
+            .map_err(|error| error.message)
     }
 
     fn order(&self, order: &Order) -> std::result::Result<(), String> {

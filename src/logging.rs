@@ -19,7 +19,13 @@ pub struct Global {
     #[arg(long, global = true)]
     pub json: bool,
     /// The least that is logged: off, error, warn, info or debug
-    #[arg(long, global = true, env = "HOLDFAST_LOG", value_name = "LEVEL", default_value = "info")]
+    #[arg(
+        long,
+        global = true,
+        env = "HOLDFAST_LOG",
+        value_name = "LEVEL",
+        default_value = "info"
+    )]
     log: LevelFilter,
     /// The form of the log on standard error
     #[arg(
@@ -41,8 +47,12 @@ enum LogFormat {
 pub fn start(global: &Global) {
     // Libraries log raw bytes from peers, so only our own crates are heard.
     let ours = Targets::new().with_target("holdfast", global.log);
-    let log = tracing_subscriber::fmt().with_max_level(global.log).with_target(false);
-    let log = log.with_writer(crate::output::log_writer).log_internal_errors(false);
+    let log = tracing_subscriber::fmt()
+        .with_max_level(global.log)
+        .with_target(false);
+    let log = log
+        .with_writer(crate::output::log_writer)
+        .log_internal_errors(false);
     match global.log_format {
         LogFormat::Text => log.finish().with(ours).init(),
         LogFormat::Json => log.json().flatten_event(true).finish().with(ours).init(),
@@ -50,7 +60,13 @@ pub fn start(global: &Global) {
 }
 
 pub fn event(event: &Event) {
-    let Event { kind, node, archive, message, .. } = event;
+    let Event {
+        kind,
+        node,
+        archive,
+        message,
+        ..
+    } = event;
     match event.level {
         Level::Info => tracing::info!(kind, node, archive, "{message}"),
         Level::Warning => tracing::warn!(kind, node, archive, "{message}"),

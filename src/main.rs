@@ -33,7 +33,11 @@ fn refuse(error: &clap::Error) -> Exit {
 
     if std::env::args_os().any(|argument| argument == "--json") {
         let text = error.to_string();
-        let cause = text.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default();
+        let cause = text
+            .trim_start_matches("error: ")
+            .split("\n\n")
+            .next()
+            .unwrap_or_default();
         output::document(&serde_json::json!({ "error": cause, "hint": "see --help" }));
     }
     let _ = error.print();

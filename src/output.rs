@@ -25,7 +25,11 @@ pub enum Exit {
 
 impl Exit {
     pub fn done_if(complete: bool) -> Exit {
-        if complete { Exit::Done } else { Exit::Incomplete }
+        if complete {
+            Exit::Done
+        } else {
+            Exit::Incomplete
+        }
     }
 }
 
@@ -49,7 +53,11 @@ pub fn mute_log(muted: bool) {
 }
 
 pub fn log_writer() -> Box<dyn Write> {
-    if LOG_MUTED.load(Relaxed) { Box::new(io::sink()) } else { Box::new(io::stderr()) }
+    if LOG_MUTED.load(Relaxed) {
+        Box::new(io::sink())
+    } else {
+        Box::new(io::stderr())
+    }
 }
 
 /// Writes to standard output, and remembers a failure for [`written`]. A reader that has gone
@@ -79,7 +87,9 @@ pub fn written() -> cluster::Result<()> {
 /// Prints lines on standard output.
 pub fn lines(lines: impl IntoIterator<Item = impl AsRef<str>>) {
     print(|out| {
-        lines.into_iter().try_for_each(|line| writeln!(out, "{}", printable(line.as_ref())))
+        lines
+            .into_iter()
+            .try_for_each(|line| writeln!(out, "{}", printable(line.as_ref())))
     });
 }
 

@@ -16,7 +16,10 @@ pub struct Bar {
 
 impl Default for Bar {
     fn default() -> Bar {
-        Bar { bar: ProgressBar::no_length(), showing: Mutex::default() }
+        Bar {
+            bar: ProgressBar::no_length(),
+            showing: Mutex::default(),
+        }
     }
 }
 

@@ -21,7 +21,10 @@ struct AuditorPages(watch::Receiver<Arc<Owner>>);
 impl Pages for AuditorPages {
     fn metrics(&self) -> std::result::Result<String, String> {
         let owner = self.0.borrow().clone();
-        owner.snapshot().map(|snapshot| Page::from(&snapshot).text()).map_err(|error| error.message)
+        owner
+            .snapshot()
+            .map(|snapshot| Page::from(&snapshot).text())
+            .map_err(|error| error.message)
     }
 
     fn health(&self) -> std::result::Result<(), String> {
@@ -60,8 +63,10 @@ impl Watchman {
     pub fn start(owner: Arc<Owner>, runtime: &Handle) -> Result<Watchman> {
         let shown = watch::Sender::new(owner.clone());
         if let Some(address) = owner.config().metrics {
-            let bound =
-                runtime.block_on(http::serve(address, Arc::new(AuditorPages(shown.subscribe()))));
+            let bound = runtime.block_on(http::serve(
+                address,
+                Arc::new(AuditorPages(shown.subscribe())),
+            ));
             let bound = bound
                 .doing(|| format!("serve metrics on {address}"))
                 .map_err(|error| error.hint("choose another address"))?;
@@ -108,13 +113,20 @@ impl Watchman {
 
     /// Does whatever is due. It never waits for a receiver.
     pub fn step(&mut self) {
-        let Some(courier) = self.courier.clone() else { return };
+        let Some(courier) = self.courier.clone() else {
+            return;
+        };
         let (alerts, now) = (&self.owner.config().alerts, Instant::now());
         if now >= self.next_beat && self.owner.is_auditing() {
             self.next_beat = now + alerts.heartbeat_every;
-            for beat in alerts.heartbeat.iter().map(|url| courier.clone().beat(url.clone())) {
+            for beat in alerts
+                .heartbeat
+                .iter()
+                .map(|url| courier.clone().beat(url.clone()))
+            {
                 self.runtime.spawn(async {
-                    beat.await.inspect_err(|why| tracing::warn!("the heartbeat failed: {why}"))
+                    beat.await
+                        .inspect_err(|why| tracing::warn!("the heartbeat failed: {why}"))
                 });
             }
         }
@@ -128,47 +140,79 @@ impl Watchman {
         let (owner, now) = (self.owner.clone(), Instant::now());
         if self.book.is_none() && now >= self.rest.0 {
             (self.book, self.generation) = (owner.take_duty(DUTY)?, -1);
-            self.rest.0 = if self.book.is_some() { now } else { now + Duration::from_secs(2) };
+            self.rest.0 = if self.book.is_some() {
+                now
+            } else {
+                now + Duration::from_secs(2)
+            };
         }
-        let Some(mut book) = self.book.clone() else { return Ok(()) };
+        let Some(mut book) = self.book.clone() else {
+            return Ok(());
+        };
         let (period, sinks) = (
             owner.config().period,
             Vec::from_iter(self.outlets.iter().map(|outlet| outlet.name.clone())),
         );
         let hold = owner.config().alerts.after.min(period);
-        let generation = if now >= self.rest.0 { owner.generation()? } else { self.generation };
+        let generation = if now >= self.rest.0 {
+            owner.generation()?
+        } else {
+            self.generation
+        };
         if generation != self.generation || now >= self.rest.1 {
             let events = owner.events(
                 book.last_event.unwrap_or(0),
-                if book.last_event.is_some() { u32::MAX } else { 1 },
+                if book.last_event.is_some() {
+                    u32::MAX
+                } else {
+                    1
+                },
             )?;
             let snapshot = owner.snapshot()?;
             book.review(
-                &troubles(&snapshot, if book.last_event.is_some() { &events } else { &[] }),
+                &troubles(
+                    &snapshot,
+                    if book.last_event.is_some() {
+                        &events
+                    } else {
+                        &[]
+                    },
+                ),
                 Time::now(),
                 hold,
                 &sinks,
             );
-            book.last_event =
-                Some(events.last().map_or(book.last_event.unwrap_or(0), |event| event.id));
+            book.last_event = Some(
+                events
+                    .last()
+                    .map_or(book.last_event.unwrap_or(0), |event| event.id),
+            );
             (self.troubles, self.generation) = (troubles(&snapshot, &[]), generation);
             let rest = now + 10 * now.elapsed();
-            self.rest = (rest, rest.max(now + (period / 8).min(Duration::from_secs(120))));
+            self.rest = (
+                rest,
+                rest.max(now + (period / 8).min(Duration::from_secs(120))),
+            );
         }
         book.review(&self.troubles, Time::now(), hold, &sinks);
-        self.outlets.iter_mut().for_each(|outlet| outlet.collect(&mut book, &self.runtime));
+        self.outlets
+            .iter_mut()
+            .for_each(|outlet| outlet.collect(&mut book, &self.runtime));
         // Stored before it is sent: an alert may then come twice after a crash, but never not at all.
         if Some(&book) != self.book.as_ref() && !owner.keep_duty(DUTY, &book)? {
             self.book = None;
             return Ok(());
         }
-        for outlet in
-            self.outlets.iter_mut().filter(|outlet| outlet.sending.is_none() && outlet.retry <= now)
+        for outlet in self
+            .outlets
+            .iter_mut()
+            .filter(|outlet| outlet.sending.is_none() && outlet.retry <= now)
         {
             let send = |alert: &Alert| {
                 (
                     alert.clone(),
-                    self.runtime.spawn(courier.clone().deliver(outlet.sink.clone(), alert.clone())),
+                    self.runtime
+                        .spawn(courier.clone().deliver(outlet.sink.clone(), alert.clone())),
                 )
             };
             outlet.sending = book.waiting(&outlet.name).map(send);
@@ -185,7 +229,10 @@ impl Outlet {
         else {
             return;
         };
-        match runtime.block_on(delivery).unwrap_or_else(|panic| Err(panic.to_string())) {
+        match runtime
+            .block_on(delivery)
+            .unwrap_or_else(|panic| Err(panic.to_string()))
+        {
             Ok(()) => {
                 tracing::info!(
                     sink = self.name,

@@ -32,8 +32,14 @@ fn kernels(criterion: &mut Criterion) {
         forced.is_none_or(|name| Isa::named(&name).is_some_and(Isa::force)),
         "no such kernels here"
     );
-    let (mut group, seed) = (criterion.benchmark_group(Isa::current().name()), Seed([1; 32]));
-    let (data, mut parity) = (Stream::new(&seed).bytes(BLOCKS * BLOCK), vec![0; 32 * BLOCK]);
+    let (mut group, seed) = (
+        criterion.benchmark_group(Isa::current().name()),
+        Seed([1; 32]),
+    );
+    let (data, mut parity) = (
+        Stream::new(&seed).bytes(BLOCKS * BLOCK),
+        vec![0; 32 * BLOCK],
+    );
     let word = Vec::from_iter(data.chunks(BLOCK).take(256));
     group.throughput(Throughput::Bytes(223 * BLOCK as u64));
     group.bench_function("parity", |bencher| {
@@ -43,10 +49,16 @@ fn kernels(criterion: &mut Criterion) {
         bencher.iter(|| stripe::recover(&word, &[3, 50, 99, 140, 200]))
     });
     for scheme in [Scheme::SW, Scheme::BJO] {
-        let replica =
-            Replica::new(scheme, &Key::new([2; 32]), Geometry::new(864 * BLOCK as u64), Vec::new());
-        let (stored, challenge) =
-            (InMemory(replica.shape(), replica.seal(0, &data)), replica.challenge(&seed, 0));
+        let replica = Replica::new(
+            scheme,
+            &Key::new([2; 32]),
+            Geometry::new(864 * BLOCK as u64),
+            Vec::new(),
+        );
+        let (stored, challenge) = (
+            InMemory(replica.shape(), replica.seal(0, &data)),
+            replica.challenge(&seed, 0),
+        );
         group.throughput(Throughput::Bytes(data.len() as u64));
         group.bench_function(format!("{scheme} seal"), |bencher| {
             bencher.iter(|| replica.seal(0, &data))

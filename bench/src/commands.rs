@@ -31,10 +31,14 @@ impl Medium for OnDisk {
 /// parity into a file, and the cipher and the tags.
 fn encode(lab: &Lab) -> Result<()> {
     let (key, geometry) = (Key::new([1; 32]), Geometry::new(GIB));
-    let (code, replica) =
-        (OuterCode::new(&key, geometry), Replica::new(Scheme::SW, &key, geometry, Vec::new()));
-    let (data, parity) =
-        (OnDisk(File::open(lab.path("file"))?), OnDisk(tempfile::tempfile_in(lab.path(""))?));
+    let (code, replica) = (
+        OuterCode::new(&key, geometry),
+        Replica::new(Scheme::SW, &key, geometry, Vec::new()),
+    );
+    let (data, parity) = (
+        OnDisk(File::open(lab.path("file"))?),
+        OnDisk(tempfile::tempfile_in(lab.path(""))?),
+    );
     let (mut hasher, checksum, mut in_order, mut chunk) =
         (code.hasher(), code.checksum(), 0, vec![0; MIB as usize]);
     let by_rows = std::thread::scope(|scope| {
@@ -45,7 +49,11 @@ fn encode(lab: &Lab) -> Result<()> {
             in_order ^= checksum.of(first, &chunk);
             black_box(replica.seal(first, &chunk));
         }
-        anyhow::Ok(by_rows.join().map_err(|_| anyhow!("the coder panicked"))??)
+        anyhow::Ok(
+            by_rows
+                .join()
+                .map_err(|_| anyhow!("the coder panicked"))??,
+        )
     })?;
     for first in (0..geometry.parity_blocks()).step_by(256) {
         let chunk = &mut chunk[..(geometry.parity_blocks() - first).min(256) as usize * BLOCK];
@@ -101,7 +109,9 @@ pub fn run() -> Result<()> {
     lab.noise("file", GIB)?;
     let encoding = (0..3)
         .map(|_| timed(|| encode(&lab)))
-        .try_fold(f64::MAX, |least, (seconds, outcome)| outcome.map(|()| seconds.min(least)))?;
+        .try_fold(f64::MAX, |least, (seconds, outcome)| {
+            outcome.map(|()| seconds.min(least))
+        })?;
     beats(
         "All of encoding",
         encoding,
@@ -114,7 +124,10 @@ pub fn run() -> Result<()> {
         "`put`",
         put.seconds,
         "`restic backup`",
-        &lab.best("rm -rf *.par2 repo cache; restic init", "restic backup file")?,
+        &lab.best(
+            "rm -rf *.par2 repo cache; restic init",
+            "restic backup file",
+        )?,
     );
     costs("`put` under `bjo`", &bjo, "under `sw`", &put);
     let get = checked(&lab, lab.best("rm -f out", GET)?, "download")?;
@@ -139,11 +152,19 @@ pub fn run() -> Result<()> {
     );
 
     // Long rounds on many volumes keep one node and the whole auditor busy.
-    fs::write(lab.path("home/holdfast.toml"), "volume_size = '4MiB'\nlambda = 1e-30")?;
-    lab.sh(&format!("rm -r repo; {FORGET}; {PUT}; cat node/replicas/*/*/* > /dev/null"))?;
+    fs::write(
+        lab.path("home/holdfast.toml"),
+        "volume_size = '4MiB'\nlambda = 1e-30",
+    )?;
+    lab.sh(&format!(
+        "rm -r repo; {FORGET}; {PUT}; cat node/replicas/*/*/* > /dev/null"
+    ))?;
     let audit = lab.best("", "holdfast audit --json")?;
-    let rate =
-        audit.report["nodes"][0]["challenges"].as_f64().context("no count")? / 3.0 / audit.seconds;
+    let rate = audit.report["nodes"][0]["challenges"]
+        .as_f64()
+        .context("no count")?
+        / 3.0
+        / audit.seconds;
     let trips = echo::rate()?;
     row(&[
         "`sw` challenges, verified and recorded",
@@ -162,8 +183,11 @@ pub fn run() -> Result<()> {
         drop(node);
         let _node = lab.node(&format!("--fault no-download {faults}"))?;
         costs(
-            format!("Extraction of 256 MiB, `{scheme}` {}", faults.replace("--fault", "with"))
-                .trim(),
+            format!(
+                "Extraction of 256 MiB, `{scheme}` {}",
+                faults.replace("--fault", "with")
+            )
+            .trim(),
             &checked(&lab, lab.best("rm -f out", GET)?, "extract")?,
             "`get`",
             &plain,
@@ -179,7 +203,10 @@ pub fn large() -> Result<()> {
         let mut node = lab.node("")?;
         lab.noise("file", size * GIB)?;
         let (put, get) = (lab.run(PUT)?, checked(&lab, lab.run(GET)?, "download")?);
-        audits.push(lab.best("cat node/replicas/*/*/* > /dev/null", "holdfast audit --json")?);
+        audits.push(lab.best(
+            "cat node/replicas/*/*/* > /dev/null",
+            "holdfast audit --json",
+        )?);
         let serving = node.mib()?;
         drop(node);
         node = lab.node("--fault no-download")?;

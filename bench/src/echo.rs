@@ -13,10 +13,16 @@ const TRIPS: u32 = 200_000;
 
 /// Round trips a second.
 pub fn rate() -> Result<f64> {
-    let (runtime, identity) = (tokio::runtime::Runtime::new()?, Identity::new(&Key::new([1; 32])));
+    let (runtime, identity) = (
+        tokio::runtime::Runtime::new()?,
+        Identity::new(&Key::new([1; 32])),
+    );
     let _inside = runtime.enter();
     let server = wire::listen(&identity, ([127, 0, 0, 1], 0).into())?.endpoint;
-    let ticket = Ticket { node: identity.id(), address: server.local_addr()?.into() };
+    let ticket = Ticket {
+        node: identity.id(),
+        address: server.local_addr()?.into(),
+    };
     runtime.spawn(async move {
         let connection = server.accept().await.context("no caller")?.await?;
         connection.set_max_concurrent_bi_streams(1024u32.into());
@@ -40,7 +46,11 @@ pub fn rate() -> Result<f64> {
                 anyhow::Ok(())
             }
         };
-        stream::iter(0..TRIPS).map(trip).buffer_unordered(256).try_collect::<()>().await
+        stream::iter(0..TRIPS)
+            .map(trip)
+            .buffer_unordered(256)
+            .try_collect::<()>()
+            .await
     });
     let (seconds, outcome) = timed(|| runtime.block_on(trips));
     outcome?.map(|()| f64::from(TRIPS) / seconds)

@@ -22,8 +22,12 @@ fn best(mut work: impl FnMut() -> Result<()>) -> Result<f64> {
 }
 
 fn compare(work: &str, ours: f64, theirs: f64) {
-    let speed =
-        |seconds: f64| format!("{:.2} GB/s", (STRIPES * DATA * BLOCK) as f64 / seconds / 1e9);
+    let speed = |seconds: f64| {
+        format!(
+            "{:.2} GB/s",
+            (STRIPES * DATA * BLOCK) as f64 / seconds / 1e9
+        )
+    };
     row(&[
         &format!("{work}, {}", Isa::current().name()),
         &speed(ours),
@@ -45,7 +49,10 @@ fn parity() -> Result<()> {
     stream.fill(data);
     let [our_parity, their_parity, spare] = [STRIPES * 32 * BLOCK; 3].map(aligned);
     let ours = best(|| {
-        for (data, parity) in data.chunks(DATA * BLOCK).zip(our_parity.chunks_mut(32 * BLOCK)) {
+        for (data, parity) in data
+            .chunks(DATA * BLOCK)
+            .zip(our_parity.chunks_mut(32 * BLOCK))
+        {
             stripe::encode(
                 &Vec::from_iter(data.chunks(BLOCK).chain([&zero[..]])),
                 &mut Vec::from_iter(parity.chunks_mut(BLOCK)),
@@ -55,8 +62,12 @@ fn parity() -> Result<()> {
     })?;
     let mut encoder = ReedSolomonEncoder::new(DATA, 32, BLOCK)?;
     let theirs = best(|| {
-        for (data, parity) in data.chunks(DATA * BLOCK).zip(their_parity.chunks_mut(32 * BLOCK)) {
-            data.chunks(BLOCK).try_for_each(|block| encoder.add_original_shard(block))?;
+        for (data, parity) in data
+            .chunks(DATA * BLOCK)
+            .zip(their_parity.chunks_mut(32 * BLOCK))
+        {
+            data.chunks(BLOCK)
+                .try_for_each(|block| encoder.add_original_shard(block))?;
             encoder
                 .encode()?
                 .recovery_iter()
@@ -79,14 +90,24 @@ fn parity() -> Result<()> {
 
     // Each stripe loses 32 data blocks of its own.
     let losses = Vec::from_iter((0..STRIPES).map(|_| {
-        Vec::from_iter(stream.distinct(32, DATA as u64).into_iter().map(|place| place as usize))
+        Vec::from_iter(
+            stream
+                .distinct(32, DATA as u64)
+                .into_iter()
+                .map(|place| place as usize),
+        )
     }));
     let ours = best(|| {
-        for ((data, parity), lost) in
-            data.chunks(DATA * BLOCK).zip(our_parity.chunks(32 * BLOCK)).zip(&losses)
+        for ((data, parity), lost) in data
+            .chunks(DATA * BLOCK)
+            .zip(our_parity.chunks(32 * BLOCK))
+            .zip(&losses)
         {
-            let mut word =
-                Vec::from_iter(data.chunks(BLOCK).chain([&zero[..]]).chain(parity.chunks(BLOCK)));
+            let mut word = Vec::from_iter(
+                data.chunks(BLOCK)
+                    .chain([&zero[..]])
+                    .chain(parity.chunks(BLOCK)),
+            );
             lost.iter().for_each(|&place| word[place] = &zero);
             let (place, block) = &black_box(stripe::recover(&word, lost))[0];
             ensure!(*block == data[place * BLOCK..][..BLOCK], "wrong block");
@@ -95,8 +116,10 @@ fn parity() -> Result<()> {
     })?;
     let mut decoder = ReedSolomonDecoder::new(DATA, 32, BLOCK)?;
     let theirs = best(|| {
-        for ((data, parity), lost) in
-            data.chunks(DATA * BLOCK).zip(their_parity.chunks(32 * BLOCK)).zip(&losses)
+        for ((data, parity), lost) in data
+            .chunks(DATA * BLOCK)
+            .zip(their_parity.chunks(32 * BLOCK))
+            .zip(&losses)
         {
             data.chunks(BLOCK)
                 .enumerate()
@@ -121,12 +144,22 @@ fn parity() -> Result<()> {
 /// Beside a product of 133 points for each block, which is how the paper tags.
 fn public_tags() -> Result<()> {
     const BLOCKS: usize = 4096;
-    let (mut stream, scheme) =
-        (Stream::new(&Seed([2; 32])), "sw-public".parse().map_err(|error: String| anyhow!(error))?);
-    let (blocks, cores) =
-        (stream.bytes(BLOCKS * BLOCK), std::thread::available_parallelism()?.get());
-    let replica =
-        Replica::new(scheme, &Key::new([3; 32]), Geometry::new(blocks.len() as u64), Vec::new());
+    let (mut stream, scheme) = (
+        Stream::new(&Seed([2; 32])),
+        "sw-public"
+            .parse()
+            .map_err(|error: String| anyhow!(error))?,
+    );
+    let (blocks, cores) = (
+        stream.bytes(BLOCKS * BLOCK),
+        std::thread::available_parallelism()?.get(),
+    );
+    let replica = Replica::new(
+        scheme,
+        &Key::new([3; 32]),
+        Geometry::new(blocks.len() as u64),
+        Vec::new(),
+    );
     let ours = best(|| {
         black_box(replica.seal(0, &blocks));
         Ok(())
@@ -136,8 +169,10 @@ fn public_tags() -> Result<()> {
             .ok()
             .map(|key| key.sk_to_pk().into())
     };
-    let points: Vec<blst::blst_p1_affine> =
-        (0..133).map(point).collect::<Option<_>>().context("no key")?;
+    let points: Vec<blst::blst_p1_affine> = (0..133)
+        .map(point)
+        .collect::<Option<_>>()
+        .context("no key")?;
     let theirs = best(|| {
         blocks.chunks(133 * 31).take(50).for_each(|sectors| {
             black_box(points.mult(sectors, 248));
@@ -156,10 +191,16 @@ fn public_tags() -> Result<()> {
 /// A process has one set of kernels, so each set gets a process.
 pub fn run() -> Result<()> {
     if let Ok(name) = std::env::var("HOLDFAST_KERNEL") {
-        ensure!(Isa::named(&name).is_some_and(Isa::force), "no {name} kernels here");
+        ensure!(
+            Isa::named(&name).is_some_and(Isa::force),
+            "no {name} kernels here"
+        );
         return parity();
     }
-    for isa in [Isa::Gfni, Isa::Avx2].into_iter().filter(|isa| isa.supported()) {
+    for isa in [Isa::Gfni, Isa::Avx2]
+        .into_iter()
+        .filter(|isa| isa.supported())
+    {
         ensure!(
             Command::new(std::env::current_exe()?)
                 .arg("kernels")

@@ -42,7 +42,9 @@ pub fn timed<T>(work: impl FnOnce() -> T) -> (f64, T) {
 impl Lab {
     /// With an owner's home in it.
     pub fn new() -> Result<Lab> {
-        let lab = Lab { dir: TempDir::new()? };
+        let lab = Lab {
+            dir: TempDir::new()?,
+        };
         lab.run("holdfast init").map(|_| lab)
     }
 
@@ -52,11 +54,17 @@ impl Lab {
 
     /// A line for the shell, which finds the `holdfast` that was built with this program.
     fn command(&self, line: &str) -> Result<Command> {
-        let (mut command, own) = (Command::new("sh"), std::env::current_exe()?.with_file_name(""));
+        let (mut command, own) = (
+            Command::new("sh"),
+            std::env::current_exe()?.with_file_name(""),
+        );
         command
             .args(["-ec", line])
             .current_dir(self.dir.path())
-            .env("PATH", format!("{}:{}", own.display(), std::env::var("PATH")?));
+            .env(
+                "PATH",
+                format!("{}:{}", own.display(), std::env::var("PATH")?),
+            );
         command
             .envs([
                 ("HOLDFAST_HOME", "home"),
@@ -70,7 +78,11 @@ impl Lab {
 
     pub fn sh(&self, line: &str) -> Result<Vec<u8>> {
         let output = self.command(line)?.output()?;
-        ensure!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
+        ensure!(
+            output.status.success(),
+            "{line}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
         Ok(output.stdout)
     }
 
@@ -81,7 +93,10 @@ impl Lab {
         let report = serde_json::from_slice(&output?).unwrap_or_default();
         Ok(Ran {
             seconds,
-            mib: fs::read_to_string(self.path("peak"))?.trim().parse::<u64>()? >> 10,
+            mib: fs::read_to_string(self.path("peak"))?
+                .trim()
+                .parse::<u64>()?
+                >> 10,
             report,
         })
     }
@@ -89,17 +104,27 @@ impl Lab {
     /// The quickest of three runs, each after `before`, with the most memory of any.
     pub fn best(&self, before: &str, line: &str) -> Result<Ran> {
         let runs = (0..3)
-            .map(|_| self.sh(&format!("{before}\nsync")).and_then(|_| self.run(line)))
+            .map(|_| {
+                self.sh(&format!("{before}\nsync"))
+                    .and_then(|_| self.run(line))
+            })
             .collect::<Result<Vec<_>>>()?;
         let mib = runs.iter().map(|ran| ran.mib).max().unwrap_or_default();
         Ok(Ran {
             mib,
-            ..runs.into_iter().min_by(|a, b| a.seconds.total_cmp(&b.seconds)).context("no run")?
+            ..runs
+                .into_iter()
+                .min_by(|a, b| a.seconds.total_cmp(&b.seconds))
+                .context("no run")?
         })
     }
 
     pub fn spawn(&self, line: &str) -> Result<Daemon> {
-        Ok(Daemon(self.command(&format!("exec {line} 2>>log"))?.stdout(Stdio::piped()).spawn()?))
+        Ok(Daemon(
+            self.command(&format!("exec {line} 2>>log"))?
+                .stdout(Stdio::piped())
+                .spawn()?,
+        ))
     }
 
     /// Starts the one node, with these flags, and tells the owner where it is.
@@ -111,12 +136,15 @@ impl Lab {
             .lines()
             .next()
             .context("the node did not start")??;
-        self.sh(&format!("holdfast node add node '{ticket}'")).map(|_| node)
+        self.sh(&format!("holdfast node add node '{ticket}'"))
+            .map(|_| node)
     }
 
     pub fn noise(&self, name: &str, bytes: u64) -> Result<()> {
-        let (mut file, mut stream) =
-            (File::create(self.path(name))?, Stream::new(&Seed([1; 32]).child(bytes)));
+        let (mut file, mut stream) = (
+            File::create(self.path(name))?,
+            Stream::new(&Seed([1; 32]).child(bytes)),
+        );
         (0..bytes)
             .step_by(MIB as usize)
             .try_for_each(|done| file.write_all(&stream.bytes(MIB.min(bytes - done) as usize)))?;
@@ -126,7 +154,10 @@ impl Lab {
 
 impl Ran {
     pub fn traffic(&self) -> u64 {
-        ["sent", "received"].iter().filter_map(|way| self.report["traffic"][way].as_u64()).sum()
+        ["sent", "received"]
+            .iter()
+            .filter_map(|way| self.report["traffic"][way].as_u64())
+            .sum()
     }
 }
 
@@ -134,15 +165,23 @@ impl Daemon {
     /// The most memory that it has held, in MiB.
     pub fn mib(&self) -> Result<u64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
-        let peak =
-            status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("it has ended")?;
+        let peak = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmHWM:"))
+            .context("it has ended")?;
         Ok(peak.trim_end_matches("kB").trim().parse::<u64>()? >> 10)
     }
 
     /// The seconds that it has been on a core.
     pub fn cpu(&self) -> Result<f64> {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
-        Ok(stat.split(' ').skip(13).take(2).map(str::parse::<f64>).sum::<Result<f64, _>>()? / 100.0)
+        Ok(stat
+            .split(' ')
+            .skip(13)
+            .take(2)
+            .map(str::parse::<f64>)
+            .sum::<Result<f64, _>>()?
+            / 100.0)
     }
 }
 

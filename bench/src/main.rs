@@ -21,7 +21,9 @@ const USAGE: &str = "usage: bench/run WHAT…
 
 fn measure(what: &str) -> Result<()> {
     match what {
-        "speed" => ["kernels", "commands", "large"].into_iter().try_for_each(measure),
+        "speed" => ["kernels", "commands", "large"]
+            .into_iter()
+            .try_for_each(measure),
         "kernels" => kernels::run(),
         "commands" => commands::run(),
         "large" => commands::large(),

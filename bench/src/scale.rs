@@ -30,12 +30,17 @@ fn name(number: usize) -> String {
 fn populate(lab: &Lab, runtime: &Runtime, count: usize) -> Result<Vec<Node>> {
     let owner = Owner::open(
         Home::new(lab.path("home")),
-        Config { volume_size: VOLUME, ..Config::default() },
+        Config {
+            volume_size: VOLUME,
+            ..Config::default()
+        },
         runtime.handle().clone(),
     )?;
     let start = |number: usize| {
-        let node =
-            runtime.block_on(Node::start(Options::local(lab.path(&name(number)), owner.id())))?;
+        let node = runtime.block_on(Node::start(Options::local(
+            lab.path(&name(number)),
+            owner.id(),
+        )))?;
         owner
             .add_node(&name(number), &node.ticket(), None)?
             .map_or(Ok(node), |error| Err(error.into()))
@@ -49,7 +54,9 @@ fn populate(lab: &Lab, runtime: &Runtime, count: usize) -> Result<Vec<Node>> {
             on: (group * GROUP..).take(GROUP).map(name).collect(),
             ..Put::default()
         };
-        owner.put(Source::Path(&lab.path("file")), &put, &Silent).map(drop)
+        owner
+            .put(Source::Path(&lab.path("file")), &put, &Silent)
+            .map(drop)
     };
     std::thread::scope(|scope| {
         let lanes =
@@ -57,7 +64,8 @@ fn populate(lab: &Lab, runtime: &Runtime, count: usize) -> Result<Vec<Node>> {
                 scope.spawn(move || (lane..count / GROUP).step_by(4).try_for_each(put))
             }));
         lanes.into_iter().try_for_each(|lane| {
-            lane.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            lane.join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         })
     })?;
     owner.leave();
@@ -73,7 +81,10 @@ fn until(owner: &Owner, done: impl Fn(&Snapshot) -> bool) -> Result<Snapshot> {
         if done(&snapshot) {
             return Ok(snapshot);
         }
-        ensure!(started.elapsed() < Duration::from_secs(900), "it did not come to pass");
+        ensure!(
+            started.elapsed() < Duration::from_secs(900),
+            "it did not come to pass"
+        );
         sleep(Duration::from_secs_f64(0.2 + 20.0 * seconds));
     }
 }
@@ -106,11 +117,19 @@ fn trouble(runtime: &Runtime, owner: &Arc<Owner>, nodes: &[Node]) -> Result<Stri
     let named = |which: &dyn Fn(usize) -> bool| {
         BTreeSet::from_iter((0..nodes.len()).filter(|&number| which(number)).map(name))
     };
-    let (liars, others) =
-        (named(&lies), named(&|number| !lies(number) && !is_slow(number) && !is_away(number)));
+    let (liars, others) = (
+        named(&lies),
+        named(&|number| !lies(number) && !is_slow(number) && !is_away(number)),
+    );
     let (since, before) = (
         Time::now(),
-        BTreeSet::from_iter(owner.snapshot()?.replicas.into_iter().map(|replica| replica.id)),
+        BTreeSet::from_iter(
+            owner
+                .snapshot()?
+                .replicas
+                .into_iter()
+                .map(|replica| replica.id),
+        ),
     );
     (0..nodes.len() / GROUP)
         .try_for_each(|group| owner.order(&Order::AuditArchive(name(group))))?;
@@ -118,7 +137,11 @@ fn trouble(runtime: &Runtime, owner: &Arc<Owner>, nodes: &[Node]) -> Result<Stri
         others.contains(&replica.node) && before.contains(&replica.id)
     };
     let snapshot = until(owner, |snapshot| {
-        snapshot.replicas.iter().filter(is_bystander).all(|replica| replica.certified > Some(since))
+        snapshot
+            .replicas
+            .iter()
+            .filter(is_bystander)
+            .all(|replica| replica.certified > Some(since))
     })?;
     let condemned = BTreeSet::from_iter(
         owner
@@ -130,7 +153,10 @@ fn trouble(runtime: &Runtime, owner: &Arc<Owner>, nodes: &[Node]) -> Result<Stri
     ensure!(condemned == liars, "condemned: {condemned:?}");
     Ok(format!(
         "{:.1} s; exactly the {} condemned",
-        certified(&Vec::from_iter(snapshot.replicas.iter().filter(is_bystander)), since)[1],
+        certified(
+            &Vec::from_iter(snapshot.replicas.iter().filter(is_bystander)),
+            since
+        )[1],
         liars.len()
     ))
 }
@@ -146,15 +172,27 @@ fn measure(count: usize) -> Result<Vec<(&'static str, String)>> {
     let (lab, runtime) = (Lab::new()?, Runtime::new()?);
     let nodes = populate(&lab, &runtime, count)?;
     lab.sh("sync; find n0* -type f | xargs cat > /dev/null")?;
-    let owner =
-        Owner::open(Home::new(lab.path("home")), Config::default(), runtime.handle().clone())?;
+    let owner = Owner::open(
+        Home::new(lab.path("home")),
+        Config::default(),
+        runtime.handle().clone(),
+    )?;
     let (since, auditor) = (Time::now(), lab.spawn("holdfast run")?);
     let snapshot = until(&owner, |snapshot| {
-        snapshot.replicas.iter().all(|replica| replica.state == State::Healthy)
+        snapshot
+            .replicas
+            .iter()
+            .all(|replica| replica.state == State::Healthy)
     })?;
-    let ([first, last], working) =
-        (certified(&Vec::from_iter(&snapshot.replicas), since), auditor.cpu()?);
-    let challenges = snapshot.replicas.iter().map(|replica| replica.challenges).sum::<u64>() as f64;
+    let ([first, last], working) = (
+        certified(&Vec::from_iter(&snapshot.replicas), since),
+        auditor.cpu()?,
+    );
+    let challenges = snapshot
+        .replicas
+        .iter()
+        .map(|replica| replica.challenges)
+        .sum::<u64>() as f64;
     let status = lab.best("", "holdfast status --json")?;
     let (refresh, _) =
         timed(|| owner.snapshot_with_history(&|node| if node < "n0060" { 30 } else { 0 }));
@@ -165,31 +203,57 @@ fn measure(count: usize) -> Result<Vec<(&'static str, String)>> {
     };
     Ok(vec![
         ("Replicas", snapshot.replicas.len().to_string()),
-        ("From start to the first certificate", format!("{first:.1} s")),
+        (
+            "From start to the first certificate",
+            format!("{first:.1} s"),
+        ),
         ("To the last", format!("{last:.1} s")),
-        ("Challenges verified and recorded", format!("{:.0}/s", challenges / last)),
-        ("The auditor's own time for each", format!("{:.0} µs", working / challenges * 1e6)),
+        (
+            "Challenges verified and recorded",
+            format!("{:.0}/s", challenges / last),
+        ),
+        (
+            "The auditor's own time for each",
+            format!("{:.0} µs", working / challenges * 1e6),
+        ),
         ("Idle, at the default period", idle),
         ("`status --json`", format!("{:.2} s", status.seconds)),
-        ("A refresh of the console, behind its drawing", format!("{refresh:.2} s")),
+        (
+            "A refresh of the console, behind its drawing",
+            format!("{refresh:.2} s"),
+        ),
         (
             "All others audited, with 1% lying, 1% answering after 25 s and 5% away",
             trouble(&runtime, &owner, &nodes)?,
         ),
-        ("The auditor's peak memory", format!("{} MiB", auditor.mib()?)),
+        (
+            "The auditor's peak memory",
+            format!("{} MiB", auditor.mib()?),
+        ),
         (
             "The catalog",
-            format!("{:.0} MB", lab.path("home/catalog.db").metadata()?.len() as f64 / 1e6),
+            format!(
+                "{:.0} MB",
+                lab.path("home/catalog.db").metadata()?.len() as f64 / 1e6
+            ),
         ),
     ])
 }
 
 pub fn run() -> Result<()> {
     let limit = getrlimit(Resource::Nofile);
-    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit })?;
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: limit.maximum,
+            ..limit
+        },
+    )?;
     let (few, many) = (measure(100)?, measure(1000)?);
     row(&["", "100 nodes", "1,000 nodes"]);
-    few.iter().zip(&many).for_each(|((what, few), (_, many))| row(&[what, few, many]));
+    few.iter()
+        .zip(&many)
+        .for_each(|((what, few), (_, many))| row(&[what, few, many]));
     row(&["A bare quinn echo", "", &format!("{:.0}/s", echo::rate()?)]);
     Ok(())
 }

@@ -21,7 +21,9 @@ pub fn run() -> Result<()> {
         let node = lab.node("")?;
         lab.noise("file", bytes)?;
         let (put, audit) = (
-            lab.run(&format!("holdfast put file --name file --copies 1 --scheme {scheme}"))?,
+            lab.run(&format!(
+                "holdfast put file --name file --copies 1 --scheme {scheme}"
+            ))?,
             lab.run("holdfast audit --json")?,
         );
         drop(node);

@@ -15,7 +15,9 @@ static REPLICAS: LazyLock<Vec<Replica>> = LazyLock::new(|| {
 });
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let Some((&[scheme, index], pattern)) = bytes.split_first_chunk() else { return };
+    let Some((&[scheme, index], pattern)) = bytes.split_first_chunk() else {
+        return;
+    };
     let replica = &REPLICAS[usize::from(scheme) % REPLICAS.len()];
     let challenge = replica.challenge(&Seed([3; 32]), index.into());
     let length = challenge.answer_bytes(replica.shape());

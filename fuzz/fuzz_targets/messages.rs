@@ -34,19 +34,39 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert!(!denial.to_string().contains(char::is_control));
     }
     if let Some(mirror) = Mirror::from_bytes(&[b"HFS1", bytes].concat()) {
-        assert!(mirror.members.iter().all(|member| stays_below(&member.path)));
+        assert!(
+            mirror
+                .members
+                .iter()
+                .all(|member| stays_below(&member.path))
+        );
         assert_eq!(Mirror::from_bytes(&mirror.to_bytes()), Some(mirror));
     }
     for amiss in Amiss::list_from_bytes(bytes).unwrap_or_default() {
         assert!(stays_below(&amiss.member.path));
     }
-    assert!(FilePage::from_bytes(bytes).unwrap_or_default().0.iter().all(|path| stays_below(path)));
-    let Some(request) = wire::decode::<Request>(bytes) else { return };
-    assert_eq!(wire::decode(&wire::encode(&request, 0)[8..]), Some(request.clone()));
+    assert!(
+        FilePage::from_bytes(bytes)
+            .unwrap_or_default()
+            .0
+            .iter()
+            .all(|path| stays_below(path))
+    );
+    let Some(request) = wire::decode::<Request>(bytes) else {
+        return;
+    };
+    assert_eq!(
+        wire::decode(&wire::encode(&request, 0)[8..]),
+        Some(request.clone())
+    );
     if let Request::Challenge { target, challenge } = request {
         let stored = Numbered(target.shape);
         let answer = por::respond(&challenge, &stored);
-        assert!(answer.iter().all(|answer| answer.len() == challenge.answer_bytes(target.shape)));
+        assert!(
+            answer
+                .iter()
+                .all(|answer| answer.len() == challenge.answer_bytes(target.shape))
+        );
         if answer.is_ok() && challenge.basis.weight() <= 256 {
             assert_eq!(
                 Prepared::load(&challenge, &stored).and_then(|set| set.respond(&challenge)),

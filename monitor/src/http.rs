@@ -29,8 +29,10 @@ async fn answer<B>(
     pages: Arc<dyn Pages>,
     request: Request<B>,
 ) -> Result<Response<String>, Infallible> {
-    let (readable, path) =
-        (matches!(*request.method(), Method::GET | Method::HEAD), request.uri().path().to_owned());
+    let (readable, path) = (
+        matches!(*request.method(), Method::GET | Method::HEAD),
+        request.uri().path().to_owned(),
+    );
     let page = tokio::task::spawn_blocking(move || match &*path {
         "/metrics" if readable => Some(pages.metrics().map(|text| (OPEN_METRICS, text))),
         "/health" if readable => Some(pages.health().map(|()| ("text/plain", "ok\n".into()))),
@@ -38,21 +40,31 @@ async fn answer<B>(
     });
     let (status, kind, body) = match page.await.unwrap_or(Some(Err("internal error".into()))) {
         Some(Ok((kind, body))) => (StatusCode::OK, kind, body),
-        Some(Err(why)) => {
-            (StatusCode::SERVICE_UNAVAILABLE, "text/plain; charset=utf-8", why + "\n")
-        }
-        None => (StatusCode::NOT_FOUND, "text/plain", "there are /metrics and /health\n".into()),
+        Some(Err(why)) => (
+            StatusCode::SERVICE_UNAVAILABLE,
+            "text/plain; charset=utf-8",
+            why + "\n",
+        ),
+        None => (
+            StatusCode::NOT_FOUND,
+            "text/plain",
+            "there are /metrics and /health\n".into(),
+        ),
     };
     let mut response = Response::new(body);
     *response.status_mut() = status;
-    response.headers_mut().insert(header::CONTENT_TYPE, header::HeaderValue::from_static(kind));
+    response
+        .headers_mut()
+        .insert(header::CONTENT_TYPE, header::HeaderValue::from_static(kind));
     Ok(response)
 }
 
 /// Serves for as long as the runtime lasts, and gives the address that it got.
 pub async fn serve(address: SocketAddr, pages: Arc<dyn Pages>) -> io::Result<SocketAddr> {
-    let (listener, room) =
-        (TcpListener::bind(address).await?, Arc::new(Semaphore::new(CONNECTIONS)));
+    let (listener, room) = (
+        TcpListener::bind(address).await?,
+        Arc::new(Semaphore::new(CONNECTIONS)),
+    );
     let bound = listener.local_addr()?;
     tokio::spawn(async move {
         while let Ok(permit) = room.clone().acquire_owned().await {
@@ -67,7 +79,10 @@ pub async fn serve(address: SocketAddr, pages: Arc<dyn Pages>) -> io::Result<Soc
                 .max_buf_size(16 << 10)
                 .serve_connection(TokioIo::new(stream), service);
             tokio::spawn(async move {
-                (tokio::time::timeout(DEADLINE, exchange).await.is_ok(), permit)
+                (
+                    tokio::time::timeout(DEADLINE, exchange).await.is_ok(),
+                    permit,
+                )
             });
         }
     });

@@ -33,7 +33,11 @@ impl Page {
     }
 
     pub fn gauge(&mut self, name: &str, help: &str, value: f64) {
-        self.0.register(name, help, prometheus_client::metrics::gauge::ConstGauge::new(value));
+        self.0.register(
+            name,
+            help,
+            prometheus_client::metrics::gauge::ConstGauge::new(value),
+        );
     }
 
     pub fn counter(&mut self, name: &str, help: &str, value: u64) {
@@ -63,7 +67,9 @@ impl Page {
             self.series(
                 name,
                 help,
-                nodes.iter().filter_map(|node| Some((labels(node), value(node)?))),
+                nodes
+                    .iter()
+                    .filter_map(|node| Some((labels(node), value(node)?))),
             );
         };
         let epsilon = |part: fn(Epsilon) -> f64| move |node: &Node| node.epsilon.map(part);
@@ -87,27 +93,47 @@ impl Page {
             "Largest share at which extraction is guaranteed",
             &epsilon(|e| e.limit),
         );
-        each("node_challenges", "Challenges counted for the node's present replicas", &|node| {
-            Some(node.challenges as f64)
+        each(
+            "node_challenges",
+            "Challenges counted for the node's present replicas",
+            &|node| Some(node.challenges as f64),
+        );
+        each("node_failures", "Those of them that failed", &|node| {
+            Some(node.failures as f64)
         });
-        each("node_failures", "Those of them that failed", &|node| Some(node.failures as f64));
-        each("node_replicas", "Replicas on the node", &|node| Some(node.replicas as f64));
-        each("node_stored_bytes", "Size of those replicas", &|node| Some(node.stored_bytes as f64));
-        each("node_free_bytes", "Room that the node last said it has", &|node| {
-            node.free_bytes.map(|bytes| bytes as f64)
+        each("node_replicas", "Replicas on the node", &|node| {
+            Some(node.replicas as f64)
         });
-        each("node_latency_seconds", "Time for the node's latest answer", &|node| {
-            node.latency_ms.map(|ms| ms / 1000.0)
+        each("node_stored_bytes", "Size of those replicas", &|node| {
+            Some(node.stored_bytes as f64)
         });
-        each("node_last_contact_timestamp_seconds", "When the node last answered", &|node| {
-            node.last_contact.map(|time| time.0 as f64 / 1000.0)
-        });
+        each(
+            "node_free_bytes",
+            "Room that the node last said it has",
+            &|node| node.free_bytes.map(|bytes| bytes as f64),
+        );
+        each(
+            "node_latency_seconds",
+            "Time for the node's latest answer",
+            &|node| node.latency_ms.map(|ms| ms / 1000.0),
+        );
+        each(
+            "node_last_contact_timestamp_seconds",
+            "When the node last answered",
+            &|node| node.last_contact.map(|time| time.0 as f64 / 1000.0),
+        );
     }
 }
 
 impl From<&Snapshot> for Page {
     fn from(snapshot: &Snapshot) -> Page {
-        let Snapshot { archives, replicas, incidents, auditors, .. } = snapshot;
+        let Snapshot {
+            archives,
+            replicas,
+            incidents,
+            auditors,
+            ..
+        } = snapshot;
         let mut page = Page::default();
         page.gauge(
             "all_proven",
@@ -116,13 +142,25 @@ impl From<&Snapshot> for Page {
         );
         page.nodes(&snapshot.nodes);
         let in_state = archives.iter().map(|archive| {
-            (vec![label("archive", &archive.name), label("state", archive.state.word())], 1.0)
+            (
+                vec![
+                    label("archive", &archive.name),
+                    label("state", archive.state.word()),
+                ],
+                1.0,
+            )
         });
-        page.series("archive_state", "1, labelled with the state that an archive is in", in_state);
+        page.series(
+            "archive_state",
+            "1, labelled with the state that an archive is in",
+            in_state,
+        );
         page.series(
             "archive_bytes",
             "Size of an archive's newest version",
-            archives.iter().map(|a| (vec![label("archive", &a.name)], a.bytes as f64)),
+            archives
+                .iter()
+                .map(|a| (vec![label("archive", &a.name)], a.bytes as f64)),
         );
         let counted = |word: &str, count: usize| (vec![label("state", word)], count as f64);
         page.series(
@@ -142,7 +180,10 @@ impl From<&Snapshot> for Page {
         let open = [Outcome::Running, Outcome::Unresolved].map(|s| {
             counted(
                 s.word(),
-                incidents.iter().filter(|i| i.outcome == s && !i.acknowledged).count(),
+                incidents
+                    .iter()
+                    .filter(|i| i.outcome == s && !i.acknowledged)
+                    .count(),
             )
         });
         page.series(
@@ -150,7 +191,11 @@ impl From<&Snapshot> for Page {
             "Recent incidents that are neither resolved nor acknowledged",
             open,
         );
-        page.gauge("auditors", "Auditors that are running", auditors.len() as f64);
+        page.gauge(
+            "auditors",
+            "Auditors that are running",
+            auditors.len() as f64,
+        );
         let mut each = |name: &str, help: &str, value: fn(&snapshot::Auditor) -> f64| {
             page.series(
                 name,
@@ -160,10 +205,14 @@ impl From<&Snapshot> for Page {
                     .map(|auditor| (vec![label("auditor", &auditor.name)], value(auditor))),
             );
         };
-        each("auditor_nodes", "Nodes that an auditor holds", |auditor| auditor.nodes as f64);
-        each("auditor_incidents", "Incidents that an auditor works on", |auditor| {
-            auditor.incidents as f64
+        each("auditor_nodes", "Nodes that an auditor holds", |auditor| {
+            auditor.nodes as f64
         });
+        each(
+            "auditor_incidents",
+            "Incidents that an auditor works on",
+            |auditor| auditor.incidents as f64,
+        );
         each(
             "auditor_seen_timestamp_seconds",
             "When an auditor last wrote to the catalog",

@@ -52,21 +52,34 @@ fn denial(refusal: Refusal) -> Denial {
 
 impl Challenges {
     pub(crate) fn new(memory: Arc<Semaphore>) -> Challenges {
-        Challenges { memory, hasher: RandomState::new(), recent: Mutex::default() }
+        Challenges {
+            memory,
+            hasher: RandomState::new(),
+            recent: Mutex::default(),
+        }
     }
 
     fn entry(&self, target: Target, challenge: &Challenge) -> Option<Arc<Entry>> {
-        let (key, now) = (self.hasher.hash_one((target, &challenge.basis)), Instant::now());
+        let (key, now) = (
+            self.hasher.hash_one((target, &challenge.basis)),
+            Instant::now(),
+        );
         let mut recent = self.recent.lock();
         let bytes = challenge.basis.prepared_bytes(target.shape);
         let repeated = recent.seen.contains(&key);
-        let wanted = if repeated && !recent.entries.contains_key(&key) { bytes } else { 0 };
+        let wanted = if repeated && !recent.entries.contains_key(&key) {
+            bytes
+        } else {
+            0
+        };
         while let Some(&(oldest, since)) = recent.order.front()
             && (recent.bytes + wanted > CONNECTION_MEMORY || now - since > LIFETIME)
         {
             recent.order.pop_front();
-            recent.bytes -=
-                recent.entries.remove(&oldest).map_or(0, |entry| entry.memory.num_permits());
+            recent.bytes -= recent
+                .entries
+                .remove(&oldest)
+                .map_or(0, |entry| entry.memory.num_permits());
         }
         if let Some(entry) = recent.entries.get(&key) {
             return Some(entry.clone());
@@ -78,11 +91,17 @@ impl Challenges {
             recent.seen.insert(key);
             return None;
         }
-        let memory =
-            self.memory.clone().try_acquire_many_owned(bytes.max(por::BLOCK) as u32).ok()?;
+        let memory = self
+            .memory
+            .clone()
+            .try_acquire_many_owned(bytes.max(por::BLOCK) as u32)
+            .ok()?;
         recent.bytes += memory.num_permits();
         recent.order.push_back((key, now));
-        let entry = Arc::new(Entry { prepared: OnceCell::new(), memory });
+        let entry = Arc::new(Entry {
+            prepared: OnceCell::new(),
+            memory,
+        });
         recent.entries.insert(key, entry.clone());
         Some(entry)
     }

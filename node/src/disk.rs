@@ -31,7 +31,10 @@ fn hung() -> Denial {
 
 impl Disk {
     pub(crate) fn new(store: Store, patience: Duration) -> Disk {
-        let (turns, answered) = (Semaphore::new((READS / store.lanes()).max(1)), AtomicU64::new(0));
+        let (turns, answered) = (
+            Semaphore::new((READS / store.lanes()).max(1)),
+            AtomicU64::new(0),
+        );
         Disk {
             store: Arc::new(store),
             threads: Arc::new(Semaphore::new(THREADS)),
@@ -58,7 +61,10 @@ impl Disk {
             }
         };
         let outcome = self.run(work).await;
-        if !outcome.as_ref().is_err_and(|denial| denial.reason == Reason::Unavailable) {
+        if !outcome
+            .as_ref()
+            .is_err_and(|denial| denial.reason == Reason::Unavailable)
+        {
             self.answered.fetch_add(1, Relaxed);
         }
         outcome

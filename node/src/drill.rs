@@ -30,7 +30,11 @@ impl FromStr for Fault {
     fn from_str(text: &str) -> Result<Fault, String> {
         let (name, value) = text.split_once('=').unwrap_or((text, ""));
         let share = || {
-            let share = value.trim().parse().ok().filter(|share| (0.0..=1.0).contains(share));
+            let share = value
+                .trim()
+                .parse()
+                .ok()
+                .filter(|share| (0.0..=1.0).contains(share));
             share.ok_or_else(|| format!("{name} takes a share from 0 to 1, as in {name}=0.2"))
         };
         match name.trim() {
@@ -42,9 +46,11 @@ impl FromStr for Fault {
             "delay" => humantime::parse_duration(value)
                 .map(Fault::Delay)
                 .map_err(|_| "delay takes a duration, as in delay=300ms".into()),
-            _ => Err("the faults are lie=SHARE, forge=SHARE, refuse=SHARE, stall, no-download \
+            _ => Err(
+                "the faults are lie=SHARE, forge=SHARE, refuse=SHARE, stall, no-download \
                       and delay=TIME"
-                .into()),
+                    .into(),
+            ),
         }
     }
 }
@@ -74,7 +80,10 @@ impl Drill {
         for fault in &faults {
             tracing::warn!("DRILL: this node misbehaves on purpose ({fault}); do not rely on it");
         }
-        Drill { faults, key: node_key.derive("drills", &[]) }
+        Drill {
+            faults,
+            key: node_key.derive("drills", &[]),
+        }
     }
 
     pub(crate) fn refuses_downloads(&self) -> bool {
@@ -83,7 +92,11 @@ impl Drill {
 
     /// A seed, if `subject` is among the `share` that the fault `name` hits.
     fn hits(&self, name: &str, subject: &impl Serialize, share: f64) -> Option<Seed> {
-        let hash = self.key.hasher().update(&wire::encode(&(name, subject), 0)).finalize();
+        let hash = self
+            .key
+            .hasher()
+            .update(&wire::encode(&(name, subject), 0))
+            .finalize();
         let mut stream = Stream::new(&Seed(hash.into()));
         (stream.unit() < share).then(|| stream.seed())
     }
@@ -114,6 +127,12 @@ impl Drill {
             }
         }
         let silent = (lied || refused) && self.faults.contains(&Fault::Stall);
-        (!silent).then(|| if refused { Err(Reason::Refused.into()) } else { Ok(answer) })
+        (!silent).then(|| {
+            if refused {
+                Err(Reason::Refused.into())
+            } else {
+                Ok(answer)
+            }
+        })
     }
 }

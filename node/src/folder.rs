@@ -28,7 +28,10 @@ pub(crate) fn open(dir: &Path, create: bool) -> Result<(Key, File), Error> {
             return Err(Error::new(format!("{shown} holds no node"), hint));
         }
         fs::create_dir_all(dir).map_err(failed)?;
-        let text = keyfile::write(&Key::new(wire::random()), "The identity of a Holdfast node.");
+        let text = keyfile::write(
+            &Key::new(wire::random()),
+            "The identity of a Holdfast node.",
+        );
         write_new(&path, text.as_bytes()).map_err(failed)?;
     }
     let (mut file, mut bytes) = (File::open(&path).map_err(failed)?, Vec::new());
@@ -38,7 +41,10 @@ pub(crate) fn open(dir: &Path, create: bool) -> Result<(Key, File), Error> {
             "stop it, or choose another --dir",
         ));
     }
-    (&mut file).take(1 << 16).read_to_end(&mut bytes).map_err(failed)?;
+    (&mut file)
+        .take(1 << 16)
+        .read_to_end(&mut bytes)
+        .map_err(failed)?;
     let key = keyfile::read(&bytes).map_err(|error| {
         let hint = "restore that file; or remove it, start with --init, and give the owners the \
                     new ticket";
@@ -55,7 +61,10 @@ pub(crate) fn backend(
     instance_credentials: bool,
     node: PeerId,
 ) -> Result<Arc<dyn Backend>, Error> {
-    let (path, url) = (dir.join("bucket"), url.map(|url| url.trim().trim_end_matches('/')));
+    let (path, url) = (
+        dir.join("bucket"),
+        url.map(|url| url.trim().trim_end_matches('/')),
+    );
     let recorded = fs::read_to_string(&path).ok();
     if recorded.as_deref() != url && (recorded.is_some() || dir.join("store").exists()) {
         let message = format!(
@@ -86,7 +95,9 @@ pub(crate) fn backend(
             tokio::runtime::Handle::current(),
         )?;
         if recorded.is_none() {
-            bucket.claim().and_then(|()| write_new(&path, url.as_bytes()))?;
+            bucket
+                .claim()
+                .and_then(|()| write_new(&path, url.as_bytes()))?;
         }
         bucket.sweep();
         Ok(Arc::new(bucket) as _)
@@ -102,13 +113,21 @@ pub(crate) fn backend(
 /// An export must not reach the node's key or replicas.
 pub(crate) fn check_export(dir: &Path, export: &Export) -> Result<(), Error> {
     let failed = |why: String, hint: &'static str| {
-        Error::new(format!("cannot export {}: {why}", export.dir.display()), hint)
+        Error::new(
+            format!("cannot export {}: {why}", export.dir.display()),
+            hint,
+        )
     };
-    match dir.canonicalize().and_then(|own| Ok((own, export.dir.canonicalize()?))) {
+    match dir
+        .canonicalize()
+        .and_then(|own| Ok((own, export.dir.canonicalize()?)))
+    {
         Ok((own, other)) if own.starts_with(&other) || other.starts_with(&own) => Err(failed(
             "it overlaps the node's own folder".into(),
             "keep --dir apart from every export",
         )),
-        outcome => outcome.map(drop).map_err(|error| failed(error.to_string(), "check the path")),
+        outcome => outcome
+            .map(drop)
+            .map_err(|error| failed(error.to_string(), "check the path")),
     }
 }

@@ -25,7 +25,10 @@ pub(crate) struct Guests {
 
 impl Guests {
     pub(crate) fn new(owners: &[PeerId], rate: u32) -> Guests {
-        let (gap, next) = (Duration::from_secs(1).checked_div(rate), Mutex::new(Instant::now()));
+        let (gap, next) = (
+            Duration::from_secs(1).checked_div(rate),
+            Mutex::new(Instant::now()),
+        );
         Guests {
             owners: owners.iter().copied().collect(),
             gap,

@@ -53,8 +53,10 @@ impl Shared {
     }
 
     pub(crate) fn new(disk: Disk, drill: Drill, guests: Guests) -> Shared {
-        let (memory, wide) =
-            (Arc::new(Semaphore::new(NODE_MEMORY)), Arc::new(Semaphore::new(WIDE_CONNECTIONS)));
+        let (memory, wide) = (
+            Arc::new(Semaphore::new(NODE_MEMORY)),
+            Arc::new(Semaphore::new(WIDE_CONNECTIONS)),
+        );
         Shared {
             disk,
             drill: RwLock::new(Arc::new(drill)),
@@ -77,7 +79,11 @@ pub(crate) struct Allowance {
 impl Default for Allowance {
     fn default() -> Allowance {
         let requests = Arc::new(Semaphore::new(2 * limits::STREAMS as usize));
-        Allowance { connections: Semaphore::new(32), requests, transfers: Semaphore::new(32) }
+        Allowance {
+            connections: Semaphore::new(32),
+            requests,
+            transfers: Semaphore::new(32),
+        }
     }
 }
 
@@ -122,7 +128,9 @@ impl Session {
             let permit = session.allowance.requests.clone().acquire_owned().await;
             match session.requests.fetch_add(1, Relaxed) {
                 _ if !listed => {}
-                32 => session.connection.set_max_concurrent_bi_streams(limits::STREAMS.into()),
+                32 => session
+                    .connection
+                    .set_max_concurrent_bi_streams(limits::STREAMS.into()),
                 BUSY_REQUESTS => session.widen(),
                 _ => {}
             }
@@ -136,7 +144,8 @@ impl Session {
             && let Ok(permit) = self.shared.wide.clone().try_acquire_owned()
             && self.wide.set(permit).is_ok()
         {
-            self.connection.set_receive_window(limits::WIDE_WINDOW.into());
+            self.connection
+                .set_receive_window(limits::WIDE_WINDOW.into());
             self.connection.set_send_window(limits::WIDE_WINDOW.into());
         }
     }
@@ -161,7 +170,11 @@ impl Session {
             Request::AsGuest { pass, request }
                 if body == 0 && self.shared.guests.accepts(&pass, self.caller) =>
             {
-                self.shared.guests.turn(&pass, &request).await.map_err(Error::Denied)?;
+                self.shared
+                    .guests
+                    .turn(&pass, &request)
+                    .await
+                    .map_err(Error::Denied)?;
                 let target = pass.terms.target;
                 Ok((
                     pass.terms.owner,
@@ -169,9 +182,10 @@ impl Session {
                         GuestRequest::Challenge(challenge) => {
                             Request::Challenge { target, challenge }
                         }
-                        GuestRequest::ProveManifest { nonce } => {
-                            Request::ProveManifest { replica: target.replica, nonce }
-                        }
+                        GuestRequest::ProveManifest { nonce } => Request::ProveManifest {
+                            replica: target.replica,
+                            nonce,
+                        },
                     },
                 ))
             }
@@ -214,23 +228,34 @@ impl Session {
                     | Request::Record { .. }
                     | Request::MirrorFiles { .. }
             );
-        let _transfer =
-            heavy.then(|| self.allowance.transfers.try_acquire()).transpose().map_err(|_| {
-                Error::Denied(Denial::new(Reason::Busy, "this owner has too many transfers going"))
+        let _transfer = heavy
+            .then(|| self.allowance.transfers.try_acquire())
+            .transpose()
+            .map_err(|_| {
+                Error::Denied(Denial::new(
+                    Reason::Busy,
+                    "this owner has too many transfers going",
+                ))
             })?;
         let body = channel.body(length, limits::BODY).await?;
         match request {
             Request::Read { .. } if drill.refuses_downloads() => {
                 Err(Error::Denied(Reason::Refused.into()))
             }
-            Request::Read { target, ranges, patches } => {
-                self.transfer(channel).read(target, ranges, patches).await
-            }
+            Request::Read {
+                target,
+                ranges,
+                patches,
+            } => self.transfer(channel).read(target, ranges, patches).await,
             Request::Upload(target) => self.transfer(channel).upload(target, None).await,
             Request::Adopt(target) => self.transfer(channel).upload(target, Some(body)).await,
             request => {
                 let writes = length > 0 || matches!(request, Request::Delete { .. });
-                let patience = if writes { limits::COMMIT } else { disk.patience };
+                let patience = if writes {
+                    limits::COMMIT
+                } else {
+                    disk.patience
+                };
                 let outcome = disk
                     .run_within(patience, move |store| simple(store, owner, request, &body))
                     .await;
@@ -243,7 +268,12 @@ impl Session {
     fn transfer<'a>(&'a self, channel: &'a mut Channel) -> Transfer<'a> {
         self.widen();
         channel.deadline = PARCEL_DEADLINE;
-        Transfer { disk: &self.shared.disk, stats: &self.shared.stats, owner: self.caller, channel }
+        Transfer {
+            disk: &self.shared.disk,
+            stats: &self.shared.stats,
+            owner: self.caller,
+            channel,
+        }
     }
 }
 
@@ -255,9 +285,10 @@ fn simple(
     body: &[u8],
 ) -> Result<(Reply, Vec<u8>), Denial> {
     let reply = match request {
-        Request::Hello => {
-            Reply::Welcome { free_bytes: store.free_bytes()?, append_only: store.append_only() }
-        }
+        Request::Hello => Reply::Welcome {
+            free_bytes: store.free_bytes()?,
+            append_only: store.append_only(),
+        },
         Request::List { after } => Reply::Listing(store.list(owner, after)?),
         Request::Manifest { replica, copy } => {
             return Ok((Reply::Done, store.manifest(owner, replica, copy)?));
@@ -265,16 +296,16 @@ fn simple(
         Request::ProveManifest { replica, nonce } => {
             Reply::Digests(store.manifest_digests(owner, replica, &nonce)?)
         }
-        Request::AddManifest { replica } => {
-            store.add_manifest(owner, replica, body).map(|()| Reply::Done)?
-        }
-        Request::Patch { target, blocks } => {
-            store.patch(owner, target, &blocks, body).map(|()| Reply::Done)?
-        }
+        Request::AddManifest { replica } => store
+            .add_manifest(owner, replica, body)
+            .map(|()| Reply::Done)?,
+        Request::Patch { target, blocks } => store
+            .patch(owner, target, &blocks, body)
+            .map(|()| Reply::Done)?,
         Request::Inspect { replica } => return Ok((Reply::Done, store.inspect(owner, replica)?)),
-        Request::WriteBack { replica, offset } => {
-            store.write_back(owner, replica, offset, body).map(|()| Reply::Done)?
-        }
+        Request::WriteBack { replica, offset } => store
+            .write_back(owner, replica, offset, body)
+            .map(|()| Reply::Done)?,
         Request::Delete { replica } => {
             store.delete(owner, replica)?;
             tracing::info!(%owner, %replica, "deleted a replica");
@@ -293,7 +324,12 @@ fn simple(
         Request::MirrorFiles { replica, after } => {
             return Ok((Reply::Done, store.mirror_files(owner, replica, &after)?));
         }
-        _ => return Err(Denial::new(Reason::Invalid, "that message cannot begin a request")),
+        _ => {
+            return Err(Denial::new(
+                Reason::Invalid,
+                "that message cannot begin a request",
+            ));
+        }
     };
     Ok((reply, Vec::new()))
 }

@@ -87,15 +87,25 @@ impl Node {
     pub async fn start(options: Options) -> Result<Node, Error> {
         let (key, lock) = folder::open(&options.dir, options.init)?;
         let identity = Identity::new(&key);
-        options.exports.iter().try_for_each(|export| folder::check_export(&options.dir, export))?;
-        let (dir, url, instance, id) =
-            (options.dir, options.store, options.instance_credentials, identity.id());
+        options
+            .exports
+            .iter()
+            .try_for_each(|export| folder::check_export(&options.dir, export))?;
+        let (dir, url, instance, id) = (
+            options.dir,
+            options.store,
+            options.instance_credentials,
+            identity.id(),
+        );
         let backend = tokio::task::spawn_blocking(move || {
             folder::backend(&dir, url.as_deref(), instance, id)
         })
         .await;
         let backend = backend.map_err(|panic| {
-            Error::new(panic.to_string(), "this is a bug in holdfast; please report it")
+            Error::new(
+                panic.to_string(),
+                "this is a bug in holdfast; please report it",
+            )
         })??;
         let disk = Disk::new(
             Store::new(backend, options.quota, options.append_only, options.exports),
@@ -114,10 +124,21 @@ impl Node {
                 "choose another address or port with --listen",
             )
         })?;
-        let owners = options.allow.iter().map(|&owner| (owner, Arc::default())).collect();
+        let owners = options
+            .allow
+            .iter()
+            .map(|&owner| (owner, Arc::default()))
+            .collect();
         let endpoint = listener.endpoint.clone();
         tokio::spawn(accept(Arc::new(listener), shared.clone(), Arc::new(owners)));
-        Ok(Node { endpoint, address, id: identity.id(), key, shared, _lock: lock })
+        Ok(Node {
+            endpoint,
+            address,
+            id: identity.id(),
+            key,
+            shared,
+            _lock: lock,
+        })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -126,7 +147,10 @@ impl Node {
 
     /// The ticket for the address that the node listens on.
     pub fn ticket(&self) -> Ticket {
-        Ticket { node: self.id, address: self.address.into() }
+        Ticket {
+            node: self.id,
+            address: self.address.into(),
+        }
     }
 
     pub fn stats(&self) -> &Stats {
@@ -145,14 +169,16 @@ impl Node {
 
     /// Tells every owner that the node is stopping.
     pub async fn stop(&self) {
-        self.endpoint.close(Farewell::Done.code(), b"the node is stopping");
+        self.endpoint
+            .close(Farewell::Done.code(), b"the node is stopping");
         let _ = tokio::time::timeout(Duration::from_secs(1), self.endpoint.wait_idle()).await;
     }
 }
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.endpoint.close(Farewell::Done.code(), b"the node is stopping");
+        self.endpoint
+            .close(Farewell::Done.code(), b"the node is stopping");
     }
 }
 
@@ -162,7 +188,13 @@ async fn accept(listener: Arc<Listener>, shared: Arc<Shared>, owners: Arc<Owners
         if handshakes.available_permits() < HANDSHAKES / 2 && !incoming.remote_address_validated() {
             let _ = incoming.retry();
         } else if let Ok(permit) = handshakes.clone().try_acquire_owned() {
-            tokio::spawn(admit(listener.clone(), incoming, permit, shared.clone(), owners.clone()));
+            tokio::spawn(admit(
+                listener.clone(),
+                incoming,
+                permit,
+                shared.clone(),
+                owners.clone(),
+            ));
         } else {
             incoming.refuse();
         }
@@ -188,7 +220,9 @@ async fn admit(
     let allowance = owners.get(&caller);
     match (
         allowance
-            .map_or(&shared.guests.connections, |allowance| &allowance.connections)
+            .map_or(&shared.guests.connections, |allowance| {
+                &allowance.connections
+            })
             .try_acquire(),
         allowance,
     ) {

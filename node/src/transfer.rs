@@ -31,15 +31,24 @@ impl Drop for Unfinished {
 
 impl Transfer<'_> {
     pub(crate) async fn upload(self, target: Target, mirror: Option<Vec<u8>>) -> Result<(), Error> {
-        let Transfer { disk, stats, owner, channel } = self;
-        let begun = disk.run(move |store| store.upload(owner, target, mirror.as_deref())).await;
+        let Transfer {
+            disk,
+            stats,
+            owner,
+            channel,
+        } = self;
+        let begun = disk
+            .run(move |store| store.upload(owner, target, mirror.as_deref()))
+            .await;
         let mut upload = Unfinished(Some(begun.map_err(Error::Denied)?));
         channel.send(&Reply::Done, Vec::new()).await?;
         loop {
             let (request, length) = channel.head(limits::REQUEST_HEAD).await?;
             let body = channel.body(length, limits::BODY).await?;
             stats.bytes_received.fetch_add(length as u64, Relaxed);
-            let Some(mut taken) = upload.0.take() else { break };
+            let Some(mut taken) = upload.0.take() else {
+                break;
+            };
             // Writes may rightly wait long for a disk that is catching up.
             let step = disk.run_within(limits::COMMIT, move |_| match request {
                 Request::Parcel => taken.append(&body).map(|()| Some(taken)),
@@ -61,15 +70,25 @@ impl Transfer<'_> {
         ranges: Vec<(u32, u16)>,
         patches: u32,
     ) -> Result<(), Error> {
-        let Transfer { disk, stats, owner, channel } = self;
+        let Transfer {
+            disk,
+            stats,
+            owner,
+            channel,
+        } = self;
         let fits = |&(first, count): &(u32, u16)| {
             u32::from(count) <= limits::PARCEL_BLOCKS
                 && u64::from(first) + u64::from(count) <= target.shape.blocks()
         };
         if ranges.len() > limits::READ_RANGES || !ranges.iter().all(fits) {
-            return Err(Error::Denied(Denial::new(Reason::Invalid, "the read is past the limits")));
+            return Err(Error::Denied(Denial::new(
+                Reason::Invalid,
+                "the read is past the limits",
+            )));
         }
-        let replica = disk.run(move |store| store.open(owner, target, patches)).await;
+        let replica = disk
+            .run(move |store| store.open(owner, target, patches))
+            .await;
         let replica = Arc::new(replica.map_err(Error::Denied)?);
         for (first, count) in ranges {
             let (replica, count) = (replica.clone(), usize::from(count));
@@ -81,7 +100,13 @@ impl Transfer<'_> {
             let (gaps, parcel) = read.await.map_err(Error::Denied)?;
             stats.bytes_sent.fetch_add(parcel.len() as u64, Relaxed);
             channel
-                .send(&Reply::Parcel { missing: gaps.blocks, patches: gaps.patches }, parcel)
+                .send(
+                    &Reply::Parcel {
+                        missing: gaps.blocks,
+                        patches: gaps.patches,
+                    },
+                    parcel,
+                )
                 .await?;
         }
         Ok(())

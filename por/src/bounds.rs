@@ -21,16 +21,26 @@ pub(crate) fn binomial_tail(trials: u64, rate: f64, least: u64) -> f64 {
     match least {
         0 => 1.0,
         _ if least > trials => 0.0,
-        _ => beta_reg(least as f64, (trials - least + 1) as f64, rate.clamp(0.0, 1.0)),
+        _ => beta_reg(
+            least as f64,
+            (trials - least + 1) as f64,
+            rate.clamp(0.0, 1.0),
+        ),
     }
 }
 
 /// The share of a replica's blocks that an adversary may damage. Where tags `locate` the damage
 /// a stripe mends as many blocks as it has parity, and otherwise half as many.
 pub fn tolerated_damage(geometry: Geometry, located: bool) -> f64 {
-    let mended = u64::from(if located { geometry.parity } else { geometry.parity / 2 });
+    let mended = u64::from(if located {
+        geometry.parity
+    } else {
+        geometry.parity / 2
+    });
     let lost = |share: f64| binomial_tail(geometry.rows() as u64, share, mended + 1);
-    largest(0.0, 0.5, |share| geometry.stripes() as f64 * lost(share) <= LOSS)
+    largest(0.0, 0.5, |share| {
+        geometry.stripes() as f64 * lost(share) <= LOSS
+    })
 }
 
 /// The same as a number of blocks.
@@ -89,5 +99,8 @@ pub fn theorem2(inner: InnerParameters, parity: u8, stripes: u64) -> Theorem2 {
     let block_error_rate = largest(0.0, ceiling, |rate| ln_failure(rate) <= 1e-6f64.ln());
     let half_distance = f64::from(inner.distance) / (2.0 * f64::from(inner.length));
     let spoiled_sets = 0.75 * (1.0 - miss_rate(block_error_rate, inner.dimension as usize));
-    Theorem2 { block_error_rate, epsilon_limit: spoiled_sets * half_distance }
+    Theorem2 {
+        block_error_rate,
+        epsilon_limit: spoiled_sets * half_distance,
+    }
 }

@@ -62,9 +62,9 @@ impl Basis {
     fn blocks_at(&self, places: impl Iterator<Item = usize>, shape: Shape) -> Vec<u64> {
         match (self, self.listed()) {
             (_, Some(blocks)) => places.map(|place| u64::from(blocks[place])).collect(),
-            (Basis::Span { first, .. }, _) => {
-                places.map(|place| u64::from(*first) + place as u64).collect()
-            }
+            (Basis::Span { first, .. }, _) => places
+                .map(|place| u64::from(*first) + place as u64)
+                .collect(),
             (Basis::Set { seed, start, .. }, _) => {
                 let places =
                     places.map(|place| (u64::from(*start) + place as u64) % shape.blocks());
@@ -97,7 +97,10 @@ impl Basis {
 
     /// The memory that [`crate::Prepared`] takes for this basis.
     pub fn prepared_bytes(&self, shape: Shape) -> usize {
-        self.product().map_or(self.weight() * shape.unit(), |product| product.length() * BLOCK)
+        self.product()
+            .map_or(self.weight() * shape.unit(), |product| {
+                product.length() * BLOCK
+            })
     }
 }
 
@@ -106,7 +109,11 @@ impl Challenge {
     pub fn fits(&self, shape: Shape) -> bool {
         let (blocks, weight) = (shape.blocks(), self.basis.weight());
         let (combinable, untagged) = (combine::field(shape).is_some(), shape.tag_bytes == 0);
-        self.basis.listed().into_iter().flatten().all(|&block| u64::from(block) < blocks)
+        self.basis
+            .listed()
+            .into_iter()
+            .flatten()
+            .all(|&block| u64::from(block) < blocks)
             && match &self.basis {
                 Basis::Listed(_) => combinable && weight <= MAX_LISTED,
                 Basis::Span { first, count } => {
@@ -151,15 +158,19 @@ impl Challenge {
         match &self.basis {
             Basis::Sparse(blocks) => (0..blocks.len()).zip(self.nonce.to_le_bytes()).collect(),
             Basis::Dense(factors) => factors.iter().copied().enumerate().collect(),
-            basis => {
-                basis.product().map_or(Vec::new(), |product| product.terms(self.nonce as usize))
-            }
+            basis => basis
+                .product()
+                .map_or(Vec::new(), |product| product.terms(self.nonce as usize)),
         }
     }
 
     /// The same with the blocks in place of their places.
     pub(crate) fn terms(&self, shape: Shape) -> Vec<(u64, u8)> {
         let (places, factors): (Vec<usize>, Vec<u8>) = self.factors().into_iter().unzip();
-        self.basis.blocks_at(places.into_iter(), shape).into_iter().zip(factors).collect()
+        self.basis
+            .blocks_at(places.into_iter(), shape)
+            .into_iter()
+            .zip(factors)
+            .collect()
     }
 }

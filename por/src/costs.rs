@@ -54,13 +54,18 @@ impl Question {
     fn volume(&self, bytes: u64) -> Costs {
         let (scheme, geometry) = (
             self.scheme,
-            Geometry { bytes: bytes.div_ceil(self.block) * BLOCK as u64, parity: self.parity },
+            Geometry {
+                bytes: bytes.div_ceil(self.block) * BLOCK as u64,
+                parity: self.parity,
+            },
         );
         let (shape, epsilon_limit) = (scheme.shape(geometry), scheme.limit(geometry));
         let round =
             f64::from(Wald::new(epsilon_limit, self.risks.0, self.risks.1).passes_to_certify(0.0));
         let (sample, weight) = (
-            scheme.inner().challenge(shape, &mut Stream::new(&Seed([0; 32]))),
+            scheme
+                .inner()
+                .challenge(shape, &mut Stream::new(&Seed([0; 32]))),
             scheme.mean_weight(geometry).min(shape.blocks() as f64),
         );
         let (answer, resized) = (sample.answer_bytes(shape), |blocks: usize| {
@@ -105,7 +110,9 @@ impl Question {
         );
         let (largest, last) = (self.volume(size), rest.map(|rest| self.volume(rest)));
         let sum = |of: fn(&Costs) -> u64| {
-            of(&largest).saturating_mul(full).saturating_add(last.as_ref().map_or(0, of))
+            of(&largest)
+                .saturating_mul(full)
+                .saturating_add(last.as_ref().map_or(0, of))
         };
         Some(Costs {
             volumes: sum(|costs| costs.volumes),

@@ -14,13 +14,20 @@ pub(crate) struct Feistel {
 impl Feistel {
     pub(crate) fn new(seed: &Seed, size: u64) -> Feistel {
         let bits = (u64::BITS - size.saturating_sub(1).leading_zeros()).max(2);
-        Feistel { prf: Prf::new(seed), size, bits }
+        Feistel {
+            prf: Prf::new(seed),
+            size,
+            bits,
+        }
     }
 
     /// The image of each `(tweak, value)`. Values must be below the size.
     pub(crate) fn images(&self, inputs: impl IntoIterator<Item = (u32, u64)>) -> Vec<u64> {
-        let mut walking: Vec<(usize, u32, u64)> =
-            inputs.into_iter().enumerate().map(|(slot, (tweak, x))| (slot, tweak, x)).collect();
+        let mut walking: Vec<(usize, u32, u64)> = inputs
+            .into_iter()
+            .enumerate()
+            .map(|(slot, (tweak, x))| (slot, tweak, x))
+            .collect();
         let mut images = vec![0; walking.len()];
         // The rounds permute a power of two; a value walks on until it is back in range.
         while !walking.is_empty() {

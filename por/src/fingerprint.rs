@@ -19,7 +19,11 @@ pub(crate) struct Fingerprinter {
 
 /// Each coefficient of `polynomial` times `factor`.
 pub(crate) fn scale(polynomial: u128, factor: u8) -> u128 {
-    u128::from_le_bytes(polynomial.to_le_bytes().map(|coefficient| mul(coefficient, factor)))
+    u128::from_le_bytes(
+        polynomial
+            .to_le_bytes()
+            .map(|coefficient| mul(coefficient, factor)),
+    )
 }
 
 /// `polynomial · y`, where `y^16` is `modulus`.
@@ -64,7 +68,9 @@ impl Fingerprinter {
     pub(crate) fn of(&self, block: &[u8]) -> Print {
         let step = |state: u128, piece: &Print| {
             let digits = state.to_le_bytes().into_iter().zip(self.tables.iter());
-            digits.fold(u128::from_le_bytes(*piece), |sum, (c, table)| sum ^ table[usize::from(c)])
+            digits.fold(u128::from_le_bytes(*piece), |sum, (c, table)| {
+                sum ^ table[usize::from(c)]
+            })
         };
         block.as_chunks().0.iter().fold(0, step).to_le_bytes()
     }
@@ -94,7 +100,11 @@ mod tests {
     #[test]
     fn one_modulus_in_sixteen_is_irreducible() {
         let mut stream = Stream::new(&Seed([5; 32]));
-        let found = stream.elements(3200).into_iter().filter(|&m| is_irreducible(m)).count();
+        let found = stream
+            .elements(3200)
+            .into_iter()
+            .filter(|&m| is_irreducible(m))
+            .count();
         assert!((150..250).contains(&found), "{found}");
         assert!(!is_irreducible(1));
     }

@@ -21,7 +21,13 @@ pub(crate) fn suspects(
     oracle: &dyn Oracle,
     stream: &mut Stream,
 ) -> io::Result<Option<Vec<Range<u64>>>> {
-    let (mut failing, mut step) = (vec![Range { start: 0, end: blocks }], u64::from(MAX_SPAN));
+    let (mut failing, mut step) = (
+        vec![Range {
+            start: 0,
+            end: blocks,
+        }],
+        u64::from(MAX_SPAN),
+    );
     while step >= FAN {
         let cut = |range: Range<u64>| {
             range

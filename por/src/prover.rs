@@ -52,7 +52,9 @@ impl Units {
         let (mut blocks, mut tags, mut lanes) =
             (&mut units.blocks[..], &mut units.tags[..], Vec::new());
         lanes.resize_with(stored.lanes().clamp(1, indices.len().max(1)), Vec::new);
-        let runs = indices.chunk_by(|a, b| a + 1 == *b).flat_map(|run| run.chunks(GROUP));
+        let runs = indices
+            .chunk_by(|a, b| a + 1 == *b)
+            .flat_map(|run| run.chunks(GROUP));
         for (lane, run) in (0..lanes.len()).cycle().zip(runs) {
             let parts = blocks
                 .split_off_mut(..run.len() * BLOCK)
@@ -101,12 +103,20 @@ struct Sum<'a> {
 impl<'a> Sum<'a> {
     fn new(challenge: &'a Challenge, shape: Shape, factors: Vec<u8>) -> Result<Sum<'a>, Refusal> {
         let (answer, coefficients) = match challenge.basis {
-            Basis::Listed(_) | Basis::Span { .. } => {
-                (combine::field(shape).ok_or(Refusal::Invalid)?.zero(), challenge.coefficients())
-            }
+            Basis::Listed(_) | Basis::Span { .. } => (
+                combine::field(shape).ok_or(Refusal::Invalid)?.zero(),
+                challenge.coefficients(),
+            ),
             _ => (vec![0; challenge.answer_bytes(shape)], Vec::new()),
         };
-        Ok(Sum { challenge, shape, answer, coefficients, factors, taken: 0 })
+        Ok(Sum {
+            challenge,
+            shape,
+            answer,
+            coefficients,
+            factors,
+            taken: 0,
+        })
     }
 
     fn take(&mut self, units: &Units) -> Result<(), Refusal> {
@@ -134,8 +144,10 @@ impl<'a> Sum<'a> {
             Basis::Xor(_) => {
                 for (at, block) in blocks.iter().enumerate() {
                     let is_chosen = (first + at) as u128 == self.challenge.nonce;
-                    for part in
-                        self.answer.chunks_mut(self.shape.unit()).take(1 + usize::from(is_chosen))
+                    for part in self
+                        .answer
+                        .chunks_mut(self.shape.unit())
+                        .take(1 + usize::from(is_chosen))
                     {
                         kernel::xor(part, block);
                         kernel::xor(&mut part[BLOCK..], tags.get(at).unwrap_or(&&[][..]));
@@ -161,7 +173,9 @@ pub fn respond(challenge: &Challenge, stored: &dyn Stored) -> Result<Answer, Ref
         indices = challenge.basis.blocks(shape);
     }
     let mut sum = Sum::new(challenge, shape, factors)?;
-    indices.chunks(GROUP).try_for_each(|indices| sum.take(&Units::read(stored, indices)?))?;
+    indices
+        .chunks(GROUP)
+        .try_for_each(|indices| sum.take(&Units::read(stored, indices)?))?;
     Ok(sum.answer)
 }
 
@@ -191,7 +205,10 @@ impl Prepared {
                 let mut message = Vec::with_capacity(indices.len());
                 for indices in indices.chunks(GROUP) {
                     message.extend(
-                        Units::read(stored, indices)?.blocks.chunks(BLOCK).map(<[u8]>::to_vec),
+                        Units::read(stored, indices)?
+                            .blocks
+                            .chunks(BLOCK)
+                            .map(<[u8]>::to_vec),
                     );
                 }
                 Held::Symbols(product.encode(message))
@@ -211,7 +228,11 @@ impl Prepared {
                 let mut sum = Sum::new(
                     challenge,
                     self.shape,
-                    challenge.factors().into_iter().map(|(_, factor)| factor).collect(),
+                    challenge
+                        .factors()
+                        .into_iter()
+                        .map(|(_, factor)| factor)
+                        .collect(),
                 )?;
                 sum.take(units).map(|()| sum.answer)
             }
@@ -225,6 +246,9 @@ pub fn forge(challenge: &Challenge, seed: &Seed, answer: &mut [u8]) {
     if let Some(product) = challenge.basis.product() {
         let factor = product.nearest_codeword(challenge.nonce as usize);
         let difference = Stream::new(seed).bytes(answer.len());
-        answer.iter_mut().zip(difference).for_each(|(byte, by)| *byte ^= mul(factor, by));
+        answer
+            .iter_mut()
+            .zip(difference)
+            .for_each(|(byte, by)| *byte ^= mul(factor, by));
     }
 }

@@ -34,7 +34,11 @@ pub struct Stream {
 impl Stream {
     pub fn new(seed: &Seed) -> Stream {
         let reader = blake3::Hasher::new_keyed(&seed.0).finalize_xof();
-        Stream { reader, buffer: [0; 512], used: 512 }
+        Stream {
+            reader,
+            buffer: [0; 512],
+            used: 512,
+        }
     }
 
     pub fn fill(&mut self, mut out: &mut [u8]) {
@@ -104,6 +108,9 @@ impl Prf {
         let mut blocks: Vec<aes::Block> =
             inputs.into_iter().map(|x| x.to_le_bytes().into()).collect();
         self.0.encrypt_blocks(&mut blocks);
-        blocks.into_iter().map(|block| u128::from_le_bytes(block.into())).collect()
+        blocks
+            .into_iter()
+            .map(|block| u128::from_le_bytes(block.into()))
+            .collect()
     }
 }

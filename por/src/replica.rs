@@ -75,12 +75,18 @@ impl Replica {
             PublicKey::from_bytes(public_key, scheme.shape(geometry))
                 .filter(|_| scheme.is_public())?,
         );
-        Some(Replica { check, ..Replica::new(scheme, &Key::new([0; 32]), geometry, Vec::new()) })
+        Some(Replica {
+            check,
+            ..Replica::new(scheme, &Key::new([0; 32]), geometry, Vec::new())
+        })
     }
 
     /// Leaves the first `blocks` unencrypted: they are someone's own files, which lie where they are.
     pub fn in_the_clear(self, blocks: u64) -> Replica {
-        Replica { cipher: self.cipher.skipping(blocks), ..self }
+        Replica {
+            cipher: self.cipher.skipping(blocks),
+            ..self
+        }
     }
 
     pub fn shape(&self) -> Shape {
@@ -116,9 +122,11 @@ impl Replica {
         let mut blocks = blocks.chunks(BLOCK);
         loop {
             let next = *sealed + (pending.len() / BLOCK) as u64;
-            let Some(block) =
-                (if self.sentinels.is_at(next) { Some(&[0; BLOCK][..]) } else { blocks.next() })
-            else {
+            let Some(block) = (if self.sentinels.is_at(next) {
+                Some(&[0; BLOCK][..])
+            } else {
+                blocks.next()
+            }) else {
                 return true;
             };
             pending.extend_from_slice(block);
@@ -140,14 +148,23 @@ impl Replica {
         if self.sentinels.order.is_empty() {
             return Box::new(salvage.lacking(coded));
         }
-        let edge = |coded: u64| if coded == 0 { 0 } else { self.sentinels.stored(coded) };
+        let edge = |coded: u64| {
+            if coded == 0 {
+                0
+            } else {
+                self.sentinels.stored(coded)
+            }
+        };
         Box::new(std::iter::once(edge(coded.start)..edge(coded.end)))
     }
 
     /// For each block of a parcel, whether its tag is right. `None` if that cannot be told.
     pub fn authentic(&self, first: u64, parcel: &[u8]) -> Option<Vec<bool>> {
         let (blocks, theirs) = parcel.split_at(parcel.len() / self.shape.unit() * BLOCK);
-        let (ours, size) = (self.check.tag(first, blocks)?, usize::from(self.shape.tag_bytes));
+        let (ours, size) = (
+            self.check.tag(first, blocks)?,
+            usize::from(self.shape.tag_bytes),
+        );
         Some(
             ours.chunks(size)
                 .zip(theirs.chunks(size))
@@ -165,7 +182,13 @@ impl Replica {
         missing: &[bool],
         salvage: &Salvage,
     ) -> io::Result<u64> {
-        self.open_as(first, self.authentic(first, parcel), parcel, missing, salvage)
+        self.open_as(
+            first,
+            self.authentic(first, parcel),
+            parcel,
+            missing,
+            salvage,
+        )
     }
 
     /// The same without looking at tags, for when the volume's hash is the quicker check.
@@ -205,14 +228,22 @@ impl Replica {
             &parcel[..trusts.len() * BLOCK],
             &trusts,
         )?;
-        Ok(trusts.iter().filter(|&&trust| trust <= Trust::Doubtful).count() as u64)
+        Ok(trusts
+            .iter()
+            .filter(|&&trust| trust <= Trust::Doubtful)
+            .count() as u64)
     }
 
     /// The audit challenge with this `index` in the batch of a secret `seed`. Each is used once.
     pub fn challenge(&self, seed: &Seed, index: u32) -> Challenge {
         match self.sentinels.order.get(index as usize) {
-            Some(&sentinel) => Challenge { basis: Basis::Blocks(vec![sentinel as u32]), nonce: 0 },
-            None => self.inner.challenge(self.shape, &mut Stream::new(&seed.child(index.into()))),
+            Some(&sentinel) => Challenge {
+                basis: Basis::Blocks(vec![sentinel as u32]),
+                nonce: 0,
+            },
+            None => self
+                .inner
+                .challenge(self.shape, &mut Stream::new(&seed.child(index.into()))),
         }
     }
 
@@ -224,9 +255,19 @@ impl Replica {
     /// Under a tagged scheme: a challenge about as many blocks from `first` as one can span. A right
     /// answer shows that the node has every one of them.
     pub fn span(&self, first: u64, seed: &Seed) -> Challenge {
-        let count = self.shape.blocks().saturating_sub(first).min(MAX_SPAN.into());
-        let basis = Basis::Span { first: first as u32, count: count as u32 };
-        Challenge { basis, nonce: u128::from_le_bytes(Stream::new(seed).array()) }
+        let count = self
+            .shape
+            .blocks()
+            .saturating_sub(first)
+            .min(MAX_SPAN.into());
+        let basis = Basis::Span {
+            first: first as u32,
+            count: count as u32,
+        };
+        Challenge {
+            basis,
+            nonce: u128::from_le_bytes(Stream::new(seed).array()),
+        }
     }
 
     /// `expected` is what was precomputed for the challenge, under a scheme that does so.
@@ -243,7 +284,10 @@ impl Replica {
     /// Starts computing the answers to the first `count` challenges of the batch of `seed`.
     /// `None` under a scheme that needs none.
     pub fn precompute(&self, seed: &Seed, count: u32) -> Option<Precomputer> {
-        self.check.precompute(self.shape, &mut (0..count).map(|index| self.challenge(seed, index)))
+        self.check.precompute(
+            self.shape,
+            &mut (0..count).map(|index| self.challenge(seed, index)),
+        )
     }
 
     /// Under a tagged scheme: short ranges that hold all the damage, unless there are more than
@@ -254,7 +298,13 @@ impl Replica {
         seed: &Seed,
         most: usize,
     ) -> io::Result<Option<Vec<Range<u64>>>> {
-        locate::suspects(self.shape.blocks(), most, &*self.check, oracle, &mut Stream::new(seed))
+        locate::suspects(
+            self.shape.blocks(),
+            most,
+            &*self.check,
+            oracle,
+            &mut Stream::new(seed),
+        )
     }
 
     /// Rebuilds what `salvage` lacks from challenges, and decodes. True if the volume is whole.
@@ -266,7 +316,13 @@ impl Replica {
         scratch: &dyn Medium,
         seed: Seed,
     ) -> io::Result<bool> {
-        let Replica { shape, cipher, sentinels, check, .. } = self;
+        let Replica {
+            shape,
+            cipher,
+            sentinels,
+            check,
+            ..
+        } = self;
         let (shape, check, tally) = (*shape, &**check, Default::default());
         self.inner.extract(&Extraction {
             shape,

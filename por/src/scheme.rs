@@ -43,7 +43,12 @@ enum Kind {
 }
 
 const fn recipe(name: &'static str, inner: fn() -> Box<dyn Inner>, check: Kind) -> Recipe {
-    Recipe { name, inner, check, largest_volume: Geometry::MAX_BYTES }
+    Recipe {
+        name,
+        inner,
+        check,
+        largest_volume: Geometry::MAX_BYTES,
+    }
 }
 
 fn table(code: u8) -> Box<dyn Inner> {
@@ -54,30 +59,61 @@ fn table(code: u8) -> Box<dyn Inner> {
 }
 
 static RECIPES: [Recipe; 14] = [
-    recipe("sw", || Box::new(Combination { unconditional: false }), Kind::Tags),
+    recipe(
+        "sw",
+        || {
+            Box::new(Combination {
+                unconditional: false,
+            })
+        },
+        Kind::Tags,
+    ),
     recipe("bjo", || table(2), Kind::Precomputed),
     recipe("bjo-1", || table(1), Kind::Precomputed),
     recipe("bjo-3", || table(3), Kind::Precomputed),
     recipe("bjo-4", || table(4), Kind::Precomputed),
     recipe("bjo-5", || table(5), Kind::Precomputed),
-    recipe("sw-public", || Box::new(Combination { unconditional: false }), Kind::PublicTags),
+    recipe(
+        "sw-public",
+        || {
+            Box::new(Combination {
+                unconditional: false,
+            })
+        },
+        Kind::PublicTags,
+    ),
     // Peeling holds the graph of its equations in memory.
-    Recipe { largest_volume: 2 << 30, ..recipe("fountain", || Box::new(Fountain), Kind::Tags) },
+    Recipe {
+        largest_volume: 2 << 30,
+        ..recipe("fountain", || Box::new(Fountain), Kind::Tags)
+    },
     recipe("sentinel", || Box::new(Blocks(1)), Kind::Sentinels),
     recipe("basic", || Box::new(Blocks(1)), Kind::Precomputed),
     recipe("multiblock", || Box::new(Blocks(FEW)), Kind::Precomputed),
-    recipe("linear", || Box::new(Linear { dense: false }), Kind::Precomputed),
+    recipe(
+        "linear",
+        || Box::new(Linear { dense: false }),
+        Kind::Precomputed,
+    ),
     // Every answer reads the whole replica, so extraction grows with the square of its size.
     Recipe {
         largest_volume: 4 << 20,
-        ..recipe("linear-1", || Box::new(Linear { dense: true }), Kind::Precomputed)
+        ..recipe(
+            "linear-1",
+            || Box::new(Linear { dense: true }),
+            Kind::Precomputed,
+        )
     },
     // The pads are read from the catalog for every visit.
     Recipe {
         largest_volume: 2 << 30,
         ..recipe(
             "sw-unconditional",
-            || Box::new(Combination { unconditional: true }),
+            || {
+                Box::new(Combination {
+                    unconditional: true,
+                })
+            },
             Kind::RandomTags,
         )
     },
@@ -137,7 +173,10 @@ impl Scheme {
     /// The blocks that a node reads for a challenge, on average.
     pub fn mean_weight(self, geometry: Geometry) -> f64 {
         let weights = self.inner().weights(self.shape(geometry));
-        weights.iter().map(|&(share, weight)| share * weight as f64).sum::<f64>()
+        weights
+            .iter()
+            .map(|&(share, weight)| share * weight as f64)
+            .sum::<f64>()
             / weights.iter().map(|(share, _)| share).sum::<f64>()
     }
 
@@ -175,18 +214,34 @@ impl Scheme {
 
     /// The truly random bytes that the owner must keep for each replica.
     pub fn secret_bytes(self, geometry: Geometry) -> usize {
-        if self.keeps_secrets() { Tags::secret_bytes(self.shape(geometry)) } else { 0 }
+        if self.keeps_secrets() {
+            Tags::secret_bytes(self.shape(geometry))
+        } else {
+            0
+        }
     }
 
     pub fn shape(self, geometry: Geometry) -> Shape {
-        let (data_blocks, parity_blocks) =
-            (geometry.data_blocks() as u32, geometry.parity_blocks() as u32);
+        let (data_blocks, parity_blocks) = (
+            geometry.data_blocks() as u32,
+            geometry.parity_blocks() as u32,
+        );
         match self.0.check {
-            Kind::Tags | Kind::RandomTags => {
-                Shape { data_blocks, parity_blocks, tag_bytes: BINARY_TAG_BYTES }
-            }
-            Kind::PublicTags => Shape { data_blocks, parity_blocks, tag_bytes: PRIME_TAG_BYTES },
-            Kind::Precomputed => Shape { data_blocks, parity_blocks, tag_bytes: 0 },
+            Kind::Tags | Kind::RandomTags => Shape {
+                data_blocks,
+                parity_blocks,
+                tag_bytes: BINARY_TAG_BYTES,
+            },
+            Kind::PublicTags => Shape {
+                data_blocks,
+                parity_blocks,
+                tag_bytes: PRIME_TAG_BYTES,
+            },
+            Kind::Precomputed => Shape {
+                data_blocks,
+                parity_blocks,
+                tag_bytes: 0,
+            },
             Kind::Sentinels => Shape {
                 data_blocks: data_blocks + parity_blocks + sentinels::COUNT,
                 parity_blocks: 0,
@@ -237,12 +292,15 @@ impl FromStr for Scheme {
     type Err = String;
 
     fn from_str(name: &str) -> Result<Scheme, String> {
-        Scheme::all().find(|scheme| scheme.name().eq_ignore_ascii_case(name.trim())).ok_or_else(
-            || {
+        Scheme::all()
+            .find(|scheme| scheme.name().eq_ignore_ascii_case(name.trim()))
+            .ok_or_else(|| {
                 let names: Vec<&str> = Scheme::all().map(Scheme::name).collect();
-                format!("there is no scheme {name:?}; choose from {}", names.join(", "))
-            },
-        )
+                format!(
+                    "there is no scheme {name:?}; choose from {}",
+                    names.join(", ")
+                )
+            })
     }
 }
 

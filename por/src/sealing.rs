@@ -16,18 +16,27 @@ pub(crate) struct Cipher {
 
 impl Cipher {
     pub(crate) fn new(replica_key: &Key) -> Cipher {
-        Cipher { key: replica_key.derive("block cipher", &[]), from: 0 }
+        Cipher {
+            key: replica_key.derive("block cipher", &[]),
+            from: 0,
+        }
     }
 
     pub(crate) fn skipping(self, blocks: u64) -> Cipher {
-        Cipher { from: blocks, ..self }
+        Cipher {
+            from: blocks,
+            ..self
+        }
     }
 
     /// Encrypts or decrypts whole `blocks`, numbered from `first`.
     pub(crate) fn apply(&self, first: u64, blocks: &mut [u8]) {
         let clear = (self.from.saturating_sub(first) as usize * BLOCK).min(blocks.len());
         let counter = u128::from(first.max(self.from)) * (BLOCK / 16) as u128;
-        let (key, counter) = (Array::from(*self.key.expose()), Array::from(counter.to_be_bytes()));
+        let (key, counter) = (
+            Array::from(*self.key.expose()),
+            Array::from(counter.to_be_bytes()),
+        );
         ctr::Ctr64BE::<Aes256>::new(&key, &counter).apply_keystream(&mut blocks[clear..]);
     }
 }

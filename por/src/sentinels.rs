@@ -35,7 +35,9 @@ impl Sentinels {
     /// Where a coded block is stored. The one past the last gives the end of the replica.
     pub(crate) fn stored(&self, coded: u64) -> u64 {
         coded
-            + (0..).zip(&self.sorted).take_while(|&(before, place)| place - before <= coded).count()
-                as u64
+            + (0..)
+                .zip(&self.sorted)
+                .take_while(|&(before, place)| place - before <= coded)
+                .count() as u64
     }
 }

@@ -70,7 +70,10 @@ impl Spreading {
     }
 
     pub fn share_bytes(&self) -> u64 {
-        let last = self.segments().checked_sub(1).map(|last| self.segment(last));
+        let last = self
+            .segments()
+            .checked_sub(1)
+            .map(|last| self.segment(last));
         last.map_or(0, |last| (last.first_in_share + last.each) * BLOCK as u64)
     }
 
@@ -105,7 +108,9 @@ impl Spreading {
                         let repairs = encoder
                             .get_or_insert_with(make)
                             .repair_packets((from - segment.blocks) as u32, (end - from) as u32);
-                        repairs.iter().for_each(|packet| symbols.extend_from_slice(packet.data()));
+                        repairs
+                            .iter()
+                            .for_each(|packet| symbols.extend_from_slice(packet.data()));
                     }
                     medium.write_at(segment.first_in_share * BLOCK as u64, &symbols)?;
                 }
@@ -137,7 +142,11 @@ impl Spreading {
             |segment: Segment| Spreading::symbols(&segment, shares).len() as u64 >= segment.blocks;
         let whole =
             AtomicBool::new((0..self.segments()).all(|number| enough(self.segment(number))));
-        let jobs = if whole.load(Relaxed) { self.segments() } else { 0 };
+        let jobs = if whole.load(Relaxed) {
+            self.segments()
+        } else {
+            0
+        };
         workers::run(
             workers::cores(),
             jobs,
@@ -160,8 +169,11 @@ impl Spreading {
                     return Ok(false);
                 };
                 let start = segment.first * BLOCK as u64;
-                data.write_at(start, &source[..source.len().min((self.bytes - start) as usize)])
-                    .map(|()| true)
+                data.write_at(
+                    start,
+                    &source[..source.len().min((self.bytes - start) as usize)],
+                )
+                .map(|()| true)
             },
         )?;
         Ok(whole.into_inner())
@@ -175,11 +187,17 @@ mod tests {
 
     #[test]
     fn every_choice_of_enough_shares_restores_the_volume() {
-        for (bytes, needed, all) in
-            [(0, 2, 3), (1, 4, 6), (4096, 1, 2), (100_000, 3, 7), (4_096_001, 4, 6)]
-        {
-            let (spreading, original) =
-                (Spreading { bytes, needed }, Stream::new(&Seed([1; 32])).bytes(bytes as usize));
+        for (bytes, needed, all) in [
+            (0, 2, 3),
+            (1, 4, 6),
+            (4096, 1, 2),
+            (100_000, 3, 7),
+            (4_096_001, 4, 6),
+        ] {
+            let (spreading, original) = (
+                Spreading { bytes, needed },
+                Stream::new(&Seed([1; 32])).bytes(bytes as usize),
+            );
             let media = Vec::from_iter((0..all).map(|_| Memory::default()));
             spreading
                 .encode(
@@ -188,7 +206,9 @@ mod tests {
                 )
                 .unwrap();
             assert!(
-                media.iter().all(|medium| medium.to_vec().len() as u64 == spreading.share_bytes())
+                media
+                    .iter()
+                    .all(|medium| medium.to_vec().len() as u64 == spreading.share_bytes())
             );
             for choice in (0u32..1 << all).filter(|choice| choice.count_ones() == needed.into()) {
                 let chosen = (0..all).filter(|number| choice >> number & 1 == 1);

@@ -10,7 +10,11 @@ pub fn encode(data: &[&[u8]], parity: &mut [&mut [u8]]) {
 
 /// The right blocks for up to 32 `lost` places in a `word` of 256 blocks.
 pub fn recover(word: &[&[u8]], lost: &[usize]) -> Vec<(usize, Vec<u8>)> {
-    let mut blocks = Code::of(word.len() - crate::algebra::rs::CHECKS).residue(word).fill(lost);
-    blocks.iter_mut().for_each(|(place, block)| kernel::xor(block, word[*place]));
+    let mut blocks = Code::of(word.len() - crate::algebra::rs::CHECKS)
+        .residue(word)
+        .fill(lost);
+    blocks
+        .iter_mut()
+        .for_each(|(place, block)| kernel::xor(block, word[*place]));
     blocks
 }

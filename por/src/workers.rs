@@ -38,9 +38,15 @@ pub(crate) fn run<S>(
         }
     };
     std::thread::scope(|scope| {
-        let others: Vec<_> = (1..jobs.min(threads as u64)).map(|_| scope.spawn(work)).collect();
+        let others: Vec<_> = (1..jobs.min(threads as u64))
+            .map(|_| scope.spawn(work))
+            .collect();
         others.into_iter().fold(work(), |outcome, thread| {
-            outcome.and(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            outcome.and(
+                thread
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            )
         })
     })
 }

@@ -226,8 +226,14 @@ impl Snapshot {
     pub fn standing(&self) -> Standing {
         let archive =
             |state: ArchiveState| self.archives.iter().any(|archive| archive.state == state);
-        let proven = self.archives.iter().all(|archive| archive.state == ArchiveState::Safe)
-            && self.replicas.iter().all(|replica| replica.state == State::Healthy)
+        let proven = self
+            .archives
+            .iter()
+            .all(|archive| archive.state == ArchiveState::Safe)
+            && self
+                .replicas
+                .iter()
+                .all(|replica| replica.state == State::Healthy)
             && self.nodes.iter().all(|node| node.surveyed);
         if archive(ArchiveState::Lost) || self.replicas.iter().any(|replica| replica.damaged) {
             Standing::Damaged
@@ -241,7 +247,11 @@ impl Snapshot {
     /// The nodes that have not been listed since `recover` or `node add`. While there are any, this
     /// view is partial.
     pub fn unlisted(&self) -> Vec<String> {
-        self.nodes.iter().filter(|node| !node.surveyed).map(|node| node.name.clone()).collect()
+        self.nodes
+            .iter()
+            .filter(|node| !node.surveyed)
+            .map(|node| node.name.clone())
+            .collect()
     }
 
     /// Leaves out all that does not concern one archive. A node that has not been listed may.
@@ -250,7 +260,11 @@ impl Snapshot {
         self.replicas.retain(|kept| kept.archive == archive);
         self.incidents.retain(|kept| kept.archive == archive);
         self.nodes.retain(|node| {
-            !node.surveyed || self.replicas.iter().any(|replica| replica.node == node.name)
+            !node.surveyed
+                || self
+                    .replicas
+                    .iter()
+                    .any(|replica| replica.node == node.name)
         });
     }
 }
@@ -258,8 +272,16 @@ impl Snapshot {
 impl Round {
     /// How far the round is towards either boundary, from 0 to 1.
     pub fn progress(&self) -> f64 {
-        let share =
-            self.score / if self.score < 0.0 { self.certifies_at } else { self.condemns_at };
-        if share.is_finite() { share.clamp(0.0, 1.0) } else { 0.0 }
+        let share = self.score
+            / if self.score < 0.0 {
+                self.certifies_at
+            } else {
+                self.condemns_at
+            };
+        if share.is_finite() {
+            share.clamp(0.0, 1.0)
+        } else {
+            0.0
+        }
     }
 }

@@ -23,11 +23,17 @@ impl Time {
     }
 
     pub fn plus(self, span: Duration) -> Time {
-        Time(self.0.saturating_add(span.as_millis().min(LAST as u128) as i64))
+        Time(
+            self.0
+                .saturating_add(span.as_millis().min(LAST as u128) as i64),
+        )
     }
 
     pub fn minus(self, span: Duration) -> Time {
-        Time(self.0.saturating_sub(span.as_millis().min(LAST as u128) as i64))
+        Time(
+            self.0
+                .saturating_sub(span.as_millis().min(LAST as u128) as i64),
+        )
     }
 
     fn system(self) -> SystemTime {

@@ -13,8 +13,10 @@ use crate::progress::Bar;
 
 /// Protect a folder that the nodes have a mirror of already; run it again when the folder changes
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  holdfast adopt /srv/restic --name restic --at \
-                        nas:backups/restic --exclude locks")]
+#[command(
+    after_help = "Example:\n  holdfast adopt /srv/restic --name restic --at \
+                        nas:backups/restic --exclude locks"
+)]
 pub struct Args {
     /// Your own copy of the folder
     path: PathBuf,
@@ -37,8 +39,21 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.owner()?;
-    let Args { path, name, at, exclude, scheme, allow_shrink } = args;
-    let adopt = Adopt { name: name.clone(), at, exclude, scheme, allow_shrink };
+    let Args {
+        path,
+        name,
+        at,
+        exclude,
+        scheme,
+        allow_shrink,
+    } = args;
+    let adopt = Adopt {
+        name: name.clone(),
+        at,
+        exclude,
+        scheme,
+        allow_shrink,
+    };
     let stored = owner.adopt(&path, &adopt, &Bar::default())?;
 
     let mut report = json!(stored);
@@ -52,8 +67,12 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         )]
     });
     let snapshot = status::snapshot(&owner, Some(&name))?;
-    let doubted =
-        Vec::from_iter(snapshot.replicas.iter().filter(|replica| replica.state != State::Healthy));
+    let doubted = Vec::from_iter(
+        snapshot
+            .replicas
+            .iter()
+            .filter(|replica| replica.state != State::Healthy),
+    );
     for replica in &doubted {
         output::remark(
             "warning",
@@ -68,5 +87,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     }
     let complete = conclude(&stored) == Exit::Done && doubted.is_empty();
     let damaged = doubted.iter().any(|replica| replica.damaged);
-    Ok(if damaged { Exit::Damage } else { Exit::done_if(complete) })
+    Ok(if damaged {
+        Exit::Damage
+    } else {
+        Exit::done_if(complete)
+    })
 }

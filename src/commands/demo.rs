@@ -30,7 +30,11 @@ struct Printer {
 
 impl Printer {
     fn print(&self, text: &str) {
-        if self.json { output::remark("demo", text) } else { output::line(text) }
+        if self.json {
+            output::remark("demo", text)
+        } else {
+            output::line(text)
+        }
     }
 }
 
@@ -42,7 +46,9 @@ impl Narrator for Printer {
 
     fn go_on(&self) -> bool {
         let news = self.tail.lock().ok().and_then(|mut tail| tail.news().ok());
-        news.iter().flatten().for_each(|event| self.print(&describe(event)));
+        news.iter()
+            .flatten()
+            .for_each(|event| self.print(&describe(event)));
         true
     }
 }
@@ -55,7 +61,10 @@ struct Captions {
 
 impl Narrator for Captions {
     fn say(&self, text: &str) {
-        self.text.lock().into_iter().for_each(|mut caption| *caption = Some(text.to_owned()));
+        self.text
+            .lock()
+            .into_iter()
+            .for_each(|mut caption| *caption = Some(text.to_owned()));
     }
 
     fn go_on(&self) -> bool {
@@ -83,14 +92,21 @@ fn with_console(fleet: &Fleet) -> Result<()> {
         if !matches!(ending, Ok(Ending::Quit | Ending::Finished)) {
             fleet.owner.stop();
         }
-        let played = story.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-        if ending? == Ending::Interrupted { Err(Error::interrupted()) } else { played }
+        let played = story
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        if ending? == Ending::Interrupted {
+            Err(Error::interrupted())
+        } else {
+            played
+        }
     })
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let path =
-        args.path.map_or_else(|| std::env::current_exe().doing(|| "find this program"), Ok)?;
+    let path = args
+        .path
+        .map_or_else(|| std::env::current_exe().doing(|| "find this program"), Ok)?;
     let console = !args.headless && !context.json() && has_terminal();
     if has_terminal() {
         context.stop_on_hang_up();
@@ -99,8 +115,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     if console {
         with_console(&fleet)?;
     }
-    let printer =
-        Printer { tail: Mutex::new(Tail::from_now(fleet.owner.clone())?), json: context.json() };
+    let printer = Printer {
+        tail: Mutex::new(Tail::from_now(fleet.owner.clone())?),
+        json: context.json(),
+    };
     if !console {
         fleet.play(&printer)?;
     }
@@ -110,7 +128,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         format!(
             "{name}: {}, {}",
             size(*bytes),
-            if *same { "all bytes match" } else { "THE BYTES DIFFER" }
+            if *same {
+                "all bytes match"
+            } else {
+                "THE BYTES DIFFER"
+            }
         )
     };
     let archives = Vec::from_iter(
@@ -118,9 +140,13 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             .iter()
             .map(|(name, bytes, same)| json!({ "name": name, "bytes": bytes, "identical": same })),
     );
-    context
-        .report(&json!({ "archives": archives, "events": fleet.owner.events(0, 1000)? }), || {
-            restored.iter().map(line).collect()
-        });
-    Ok(if restored.iter().all(|(.., same)| *same) { Exit::Done } else { Exit::Damage })
+    context.report(
+        &json!({ "archives": archives, "events": fleet.owner.events(0, 1000)? }),
+        || restored.iter().map(line).collect(),
+    );
+    Ok(if restored.iter().all(|(.., same)| *same) {
+        Exit::Done
+    } else {
+        Exit::Damage
+    })
 }

@@ -30,7 +30,10 @@ pub struct Tail {
 
 impl Tail {
     pub fn from_now(owner: Arc<Owner>) -> Result<Tail> {
-        Ok(Tail { last: owner.events(0, 1)?.last().map_or(0, |event| event.id), owner })
+        Ok(Tail {
+            last: owner.events(0, 1)?.last().map_or(0, |event| event.id),
+            owner,
+        })
     }
 
     fn newest(&mut self, most: u32) -> Result<Vec<Event>> {
@@ -51,13 +54,20 @@ pub fn describe(event: &Event) -> String {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     if args.follow && context.json() {
-        return Err(Error::usage("--follow has no end, so it cannot be one JSON document")
-            .hint("ask again with --after and the last id"));
+        return Err(
+            Error::usage("--follow has no end, so it cannot be one JSON document")
+                .hint("ask again with --after and the last id"),
+        );
     }
     let owner = context.owner()?;
-    let mut tail = Tail { owner, last: args.after };
+    let mut tail = Tail {
+        owner,
+        last: args.after,
+    };
     let events = tail.newest(args.limit)?;
-    context.report(&json!({ "events": events }), || events.iter().map(describe).collect());
+    context.report(&json!({ "events": events }), || {
+        events.iter().map(describe).collect()
+    });
     match args.follow {
         true => context.until_signal(|| {
             output::lines(tail.news()?.iter().map(describe));

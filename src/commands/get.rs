@@ -10,8 +10,10 @@ use crate::progress::Bar;
 /// Restore an archive: by download, by decoding, or by extraction if it must
 #[derive(clap::Args)]
 #[command(disable_version_flag = true)]
-#[command(after_help = "Examples:\n  holdfast get photos ./photos\n  holdfast get photos cat.jpg \
-                        --path 2026/cat.jpg --version 3\n  holdfast get shop - | psql shop")]
+#[command(
+    after_help = "Examples:\n  holdfast get photos ./photos\n  holdfast get photos cat.jpg \
+                        --path 2026/cat.jpg --version 3\n  holdfast get shop - | psql shop"
+)]
 pub struct Args {
     name: String,
     /// The file or folder to make; - is standard output
@@ -31,17 +33,39 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let Args { name, out, from, version, path, overwrite } = args;
+    let Args {
+        name,
+        out,
+        from,
+        version,
+        path,
+        overwrite,
+    } = args;
     let piped = out.as_os_str() == "-";
     if piped && context.json() {
-        return Err(Error::usage("the data and the JSON cannot both go to standard output")
-            .hint("name a file, or leave out --json"));
+        return Err(
+            Error::usage("the data and the JSON cannot both go to standard output")
+                .hint("name a file, or leave out --json"),
+        );
     }
-    let (owner, get, mut stdout) =
-        (context.owner()?, Get { name, version, path, from, overwrite }, std::io::stdout());
+    let (owner, get, mut stdout) = (
+        context.owner()?,
+        Get {
+            name,
+            version,
+            path,
+            from,
+            overwrite,
+        },
+        std::io::stdout(),
+    );
     let got = owner.get(
         &get,
-        if piped { Destination::Stream(&mut stdout) } else { Destination::Path(&out) },
+        if piped {
+            Destination::Stream(&mut stdout)
+        } else {
+            Destination::Path(&out)
+        },
         &Bar::default(),
     )?;
     if !piped {

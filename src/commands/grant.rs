@@ -10,8 +10,10 @@ use crate::output::{self, Exit};
 
 /// Write a file with which someone else can audit an archive that is stored under sw-public
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  holdfast grant ledger ledger.grant\n  holdfast audit --grant \
-                        ledger.grant    # by anyone, anywhere")]
+#[command(
+    after_help = "Example:\n  holdfast grant ledger ledger.grant\n  holdfast audit --grant \
+                        ledger.grant    # by anyone, anywhere"
+)]
 pub struct Args {
     name: String,
     /// The file to write, which holds no secret; only an earlier grant is replaced
@@ -26,7 +28,10 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let (owner, out) = (context.owner()?, args.out.display());
-    output::replace(&args.out, &(owner.grant(&args.name, args.to, args.lasting)? + "\n"))?;
+    output::replace(
+        &args.out,
+        &(owner.grant(&args.name, args.to, args.lasting)? + "\n"),
+    )?;
     context.report(&json!({ "grant": out.to_string(), "owner": owner.id() }), || {
         vec![format!(
             "wrote {out}; it covers the replicas that {:?} has now, so grant again after a repair \

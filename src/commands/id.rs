@@ -6,8 +6,10 @@ use crate::output::Exit;
 
 /// Print the owner's id, which nodes list with --allow
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  holdfast serve --dir /srv/node --listen 0.0.0.0:7440 --allow \
-                        \"$(holdfast id)\"")]
+#[command(
+    after_help = "Example:\n  holdfast serve --dir /srv/node --listen 0.0.0.0:7440 --allow \
+                        \"$(holdfast id)\""
+)]
 pub struct Args {}
 
 pub fn run(_: Args, context: &Context) -> Result<Exit> {

@@ -10,16 +10,22 @@ use crate::output::{self, Exit};
 pub struct Args {}
 
 pub fn run(_: Args, context: &Context) -> Result<Exit> {
-    let (owner, key) = (context.open(Owner::init, |_| {})?.id(), context.home()?.key_path());
-    context.report(&json!({ "owner": owner, "key": key.to_string_lossy() }), || {
-        vec![
-            format!("owner: {owner}"),
-            format!(
-                "Next, on each node: holdfast serve --init --dir DIR --listen 0.0.0.0:7440 \
+    let (owner, key) = (
+        context.open(Owner::init, |_| {})?.id(),
+        context.home()?.key_path(),
+    );
+    context.report(
+        &json!({ "owner": owner, "key": key.to_string_lossy() }),
+        || {
+            vec![
+                format!("owner: {owner}"),
+                format!(
+                    "Next, on each node: holdfast serve --init --dir DIR --listen 0.0.0.0:7440 \
                  --allow {owner}"
-            ),
-        ]
-    });
+                ),
+            ]
+        },
+    );
     let advice = format!(
         "keep a copy of your key, {}, away from this machine. Without it nothing can be restored, \
          by anyone.",

@@ -29,8 +29,9 @@ pub struct Args {
     removed: bool,
 }
 
-const HEADS: [&str; 8] =
-    ["ARCHIVE", "VERSION", "STORED", "CONTENT", "SIZE", "SCHEME", "KEPT AS", "STATE"];
+const HEADS: [&str; 8] = [
+    "ARCHIVE", "VERSION", "STORED", "CONTENT", "SIZE", "SCHEME", "KEPT AS", "STATE",
+];
 const REMOVED: &str = "removed";
 
 /// What is listed under one name.
@@ -43,7 +44,10 @@ struct Named {
 
 impl Named {
     fn rows(&self, name: &str) -> Vec<[String; 8]> {
-        let state = self.archive.as_ref().map_or(REMOVED, |archive| archive.state.word());
+        let state = self
+            .archive
+            .as_ref()
+            .map_or(REMOVED, |archive| archive.state.word());
         let row = |version: &VersionInfo| {
             [
                 name.to_owned(),
@@ -58,9 +62,22 @@ impl Named {
         };
         let mut rows = Vec::from_iter(self.versions.iter().map(row));
 
-        if let Some(archive) = self.archive.as_ref().filter(|archive| archive.stray_volumes > 0) {
+        if let Some(archive) = self
+            .archive
+            .as_ref()
+            .filter(|archive| archive.stray_volumes > 0)
+        {
             let strays = format!("{} stray volumes", archive.stray_volumes);
-            let row = [name, "-", "-", &strays, "-", &archive.scheme, &archive.kind, state];
+            let row = [
+                name,
+                "-",
+                "-",
+                &strays,
+                "-",
+                &archive.scheme,
+                &archive.kind,
+                state,
+            ];
             rows.push(row.map(str::to_owned));
         }
         rows
@@ -68,7 +85,11 @@ impl Named {
 
     fn lacks(&self, name: &str) -> Vec<String> {
         let lack = |version: &VersionInfo| {
-            Some(format!("{name:?} version {} {}", version.version, version.lack.as_ref()?))
+            Some(format!(
+                "{name:?} version {} {}",
+                version.version,
+                version.lack.as_ref()?
+            ))
         };
         self.versions.iter().filter_map(lack).collect()
     }
@@ -76,7 +97,10 @@ impl Named {
     fn to_json(&self, name: &str) -> Value {
         let mut entry = match &self.archive {
             Some(archive) => json!(archive),
-            None => json!(Archive { name: name.to_owned(), ..Archive::default() }),
+            None => json!(Archive {
+                name: name.to_owned(),
+                ..Archive::default()
+            }),
         };
         if self.archive.is_none() {
             entry["state"] = REMOVED.into();
@@ -89,7 +113,9 @@ impl Named {
 /// Says so if the view is partial.
 fn conclude(unlisted: &[String]) -> Exit {
     let partial = snapshot::partial_view(unlisted);
-    partial.iter().for_each(|partial| output::remark("warning", partial));
+    partial
+        .iter()
+        .for_each(|partial| output::remark("warning", partial));
     Exit::done_if(partial.is_none())
 }
 
@@ -113,8 +139,14 @@ fn list_files(
 ) -> Result<Exit> {
     let listing = owner.files(name, version, &Bar::default())?;
     context.report(&listing, || {
-        let files = listing.files.iter().map(|file| [size(file.bytes), file.path.clone()]);
-        let skipped = listing.skipped.iter().map(|skip| ["skipped".into(), skip.path.clone()]);
+        let files = listing
+            .files
+            .iter()
+            .map(|file| [size(file.bytes), file.path.clone()]);
+        let skipped = listing
+            .skipped
+            .iter()
+            .map(|skip| ["skipped".into(), skip.path.clone()]);
         table(["SIZE", "PATH"], files.chain(skipped))
     });
     Ok(conclude(&owner.snapshot()?.unlisted()))
@@ -127,7 +159,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         return list_files(&owner, name, args.version, context);
     }
 
-    let view = if args.removed { View::WithRemoved } else { View::Kept };
+    let view = if args.removed {
+        View::WithRemoved
+    } else {
+        View::Kept
+    };
     owner.catch_up(None, &Bar::default())?;
     let mut snapshot = owner.snapshot()?;
     if let Some(name) = name {
@@ -137,18 +173,24 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 
     let mut all: BTreeMap<String, Named> = BTreeMap::new();
     for version in owner.versions(name, view)? {
-        all.entry(version.archive.clone()).or_default().versions.push(version);
+        all.entry(version.archive.clone())
+            .or_default()
+            .versions
+            .push(version);
     }
     for archive in &snapshot.archives {
         all.entry(archive.name.clone()).or_default().archive = Some(archive.clone());
     }
 
     let archives = Vec::from_iter(all.iter().map(|(name, named)| named.to_json(name)));
-    context.report(&json!({ "archives": archives, "unlisted": snapshot.unlisted() }), || {
-        let mut lines = table(HEADS, all.iter().flat_map(|(name, named)| named.rows(name)));
-        lines.extend(all.iter().flat_map(|(name, named)| named.lacks(name)));
-        lines
-    });
+    context.report(
+        &json!({ "archives": archives, "unlisted": snapshot.unlisted() }),
+        || {
+            let mut lines = table(HEADS, all.iter().flat_map(|(name, named)| named.rows(name)));
+            lines.extend(all.iter().flat_map(|(name, named)| named.lacks(name)));
+            lines
+        },
+    );
     snapshot
         .archives
         .iter()

@@ -14,7 +14,9 @@ pub fn completions(mut program: Command, shell: Shell, context: &Context) -> Res
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut program, "holdfast", &mut script);
     let script = String::from_utf8_lossy(&script).replace('\t', "    ");
-    context.report(&json!({ "script": script }), || script.lines().map(str::to_owned).collect());
+    context.report(&json!({ "script": script }), || {
+        script.lines().map(str::to_owned).collect()
+    });
     Ok(Exit::Done)
 }
 

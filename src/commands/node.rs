@@ -11,8 +11,10 @@ use crate::table::table;
 
 /// Manage the fleet
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  holdfast node add nas TICKET --provider home\n  holdfast \
-                        node drain nas && holdfast node rm nas")]
+#[command(
+    after_help = "Examples:\n  holdfast node add nas TICKET --provider home\n  holdfast \
+                        node drain nas && holdfast node rm nas"
+)]
 pub struct Args {
     #[command(subcommand)]
     action: Action,
@@ -71,16 +73,26 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         context.report(&json!({ "node": name, "trouble": reason }), || {
             vec![format!("node {name:?} {what}")]
         });
-        trouble.iter().for_each(|error| output::explain("warning", error));
+        trouble
+            .iter()
+            .for_each(|error| output::explain("warning", error));
         Ok(Exit::done_if(trouble.is_none()))
     };
     match args.action {
-        Action::Add { name, ticket, provider } => {
-            tell(&name, "is added".into(), owner.add_node(&name, &ticket, provider.as_deref())?)
-        }
-        Action::SetAddress { name, address } => {
-            tell(&name, format!("is now at {address}"), owner.set_address(&name, &address)?)
-        }
+        Action::Add {
+            name,
+            ticket,
+            provider,
+        } => tell(
+            &name,
+            "is added".into(),
+            owner.add_node(&name, &ticket, provider.as_deref())?,
+        ),
+        Action::SetAddress { name, address } => tell(
+            &name,
+            format!("is now at {address}"),
+            owner.set_address(&name, &address)?,
+        ),
         Action::Ack { name } => owner
             .order(&Order::AcknowledgeNode(name.clone()))
             .and_then(|()| tell(&name, "is trusted again".into(), None)),
@@ -99,7 +111,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         Action::Drain { name, cancel: true } => owner
             .set_draining(&name, false)
             .and_then(|()| tell(&name, "is in use again".into(), None)),
-        Action::Drain { name, cancel: false } => {
+        Action::Drain {
+            name,
+            cancel: false,
+        } => {
             owner.set_draining(&name, true)?;
             let incidents = owner.repair(&Repair::default(), &Bar::default())?;
             if !context.json() {
@@ -109,13 +124,22 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             let is_receiving = owner.is_receiving(&name)?;
             let snapshot = owner.snapshot()?;
             let unknown = |why: &str| Some(Error::failed(why).hint("run this again later"));
-            match snapshot.replicas.iter().filter(|replica| replica.node == name).count() {
-                0 if is_receiving => {
-                    tell(&name, "is draining".into(), unknown("a put is still storing data there"))
-                }
-                0 if snapshot.unlisted().contains(&name) => {
-                    tell(&name, "is draining".into(), unknown("what it holds has not been listed"))
-                }
+            match snapshot
+                .replicas
+                .iter()
+                .filter(|replica| replica.node == name)
+                .count()
+            {
+                0 if is_receiving => tell(
+                    &name,
+                    "is draining".into(),
+                    unknown("a put is still storing data there"),
+                ),
+                0 if snapshot.unlisted().contains(&name) => tell(
+                    &name,
+                    "is draining".into(),
+                    unknown("what it holds has not been listed"),
+                ),
                 0 => tell(&name, "is empty, and can be removed".into(), None),
                 left => {
                     let trouble = Error::failed(format!(
@@ -137,8 +161,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             let nodes = owner.snapshot()?.nodes;
             let ticket = |node: &snapshot::Node| format!("{}@{}", node.id, node.address);
             let row = |node: &snapshot::Node| {
-                let state =
-                    format!("{}{}", node.state, if node.draining { ", draining" } else { "" });
+                let state = format!(
+                    "{}{}",
+                    node.state,
+                    if node.draining { ", draining" } else { "" }
+                );
                 let free = node.free_bytes.map_or("-".into(), size);
                 [
                     node.name.clone(),
@@ -156,7 +183,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             }
             context.report(&json!({ "nodes": listed }), || {
                 table(
-                    ["NODE", "PROVIDER", "STATE", "REPLICAS", "STORED", "FREE", "TICKET"],
+                    [
+                        "NODE", "PROVIDER", "STATE", "REPLICAS", "STORED", "FREE", "TICKET",
+                    ],
                     nodes.iter().map(row),
                 )
             });

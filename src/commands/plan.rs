@@ -14,9 +14,11 @@ use crate::table::table;
 
 /// Work out what a scheme will cost and what it will prove, before anything is stored
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  holdfast plan compare --size 500GB\n  holdfast plan scheme \
+#[command(
+    after_help = "Examples:\n  holdfast plan compare --size 500GB\n  holdfast plan scheme \
                         bjo --size 4GiB --inner 3 --loss 0.5%\n  holdfast plan test --challenges \
-                        100 --passed 95 --threshold 0.8")]
+                        100 --passed 95 --threshold 0.8"
+)]
 pub struct Args {
     #[command(subcommand)]
     query: Query,
@@ -86,9 +88,15 @@ struct Plan {
 }
 
 fn share(text: &str) -> std::result::Result<f64, String> {
-    let (number, scale) =
-        text.trim().strip_suffix('%').map_or((text, 1.0), |percent| (percent, 100.0));
-    let share = number.trim().parse::<f64>().ok().map(|number| number / scale);
+    let (number, scale) = text
+        .trim()
+        .strip_suffix('%')
+        .map_or((text, 1.0), |percent| (percent, 100.0));
+    let share = number
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .map(|number| number / scale);
     share
         .filter(|&share| share > 0.0 && share <= 1.0)
         .ok_or("a share is above 0 and at most 1, as in 0.8 or 80%".into())
@@ -104,7 +112,10 @@ impl Data {
             risks: (config.lambda, config.alpha),
             loss: self.loss,
         };
-        let costs = (1..=1 << 30).contains(&self.block).then(|| question.costs()).flatten();
+        let costs = (1..=1 << 30)
+            .contains(&self.block)
+            .then(|| question.costs())
+            .flatten();
         let costs = costs.ok_or_else(|| {
             Error::usage("no volume can be cut into blocks of that size")
                 .hint("choose another --block")
@@ -117,7 +128,10 @@ impl Data {
     }
 
     fn describe(&self, plans: &[Plan]) -> Vec<String> {
-        let row = |Plan { costs, seconds_to_detect: seconds }: &Plan| {
+        let row = |Plan {
+                       costs,
+                       seconds_to_detect: seconds,
+                   }: &Plan| {
             let units = [(86_400.0, "days"), (3600.0, "hours"), (60.0, "minutes")];
             let (unit, word) = units
                 .into_iter()
@@ -162,14 +176,27 @@ impl Data {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let config = || context.home().map_or(Ok(Config::default()), |home| home.config());
+    let config = || {
+        context
+            .home()
+            .map_or(Ok(Config::default()), |home| home.config())
+    };
     match args.query {
-        Query::Test { challenges, passed, threshold, population } => {
+        Query::Test {
+            challenges,
+            passed,
+            threshold,
+            population,
+        } => {
             if passed > challenges || population.is_some_and(|all| all < challenges) {
                 return Err(Error::usage("those counts cannot be")
                     .hint("--passed is at most --challenges, which is at most --population"));
             }
-            let sample = Sample { challenges, passed, population };
+            let sample = Sample {
+                challenges,
+                passed,
+                population,
+            };
             let (p_value, lower_95) = (sample.p_value(threshold), sample.lower_95());
             context.report(&json!({ "p_value": p_value, "lower_95": lower_95 }), || {
                 vec![
@@ -181,10 +208,16 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
                 ]
             });
         }
-        Query::Length { weight, distance, success } => {
+        Query::Length {
+            weight,
+            distance,
+            success,
+        } => {
             if success <= 0.5 || success >= 1.0 {
-                return Err(Error::usage("the theorem needs a success above 0.5 and below 1")
-                    .hint("choose another --success"));
+                return Err(
+                    Error::usage("the theorem needs a success above 0.5 and below 1")
+                        .hint("choose another --success"),
+                );
             }
             let (exact, estimate) = longest_code(weight, distance, success);
             context.report(&json!({ "exact": exact, "estimate": estimate }), || {

@@ -10,8 +10,10 @@ use crate::progress::Bar;
 
 /// Store a file, a folder or standard input; an existing name gets a new version
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  holdfast put ~/photos --name photos\n  holdfast put --name \
-                        shop --copies 3 --exec pg_dump shop")]
+#[command(
+    after_help = "Examples:\n  holdfast put ~/photos --name photos\n  holdfast put --name \
+                        shop --copies 3 --exec pg_dump shop"
+)]
 pub struct Args {
     /// What to store; - is standard input
     #[arg(required_unless_present = "exec", conflicts_with = "exec")]
@@ -61,7 +63,9 @@ impl Code {
             Error::usage(format!("{scheme} has no choice of inner code"))
                 .hint("--inner goes with bjo")
         };
-        self.inner.map_or(Ok(scheme), |inner| scheme.with_inner(inner).ok_or_else(refused))
+        self.inner.map_or(Ok(scheme), |inner| {
+            scheme.with_inner(inner).ok_or_else(refused)
+        })
     }
 }
 
@@ -75,7 +79,15 @@ fn spread(text: &str) -> std::result::Result<(u8, u8), String> {
 }
 
 fn describe(stored: &Stored) -> String {
-    let Stored { name, version, bytes, new_bytes, scheme, nodes, .. } = stored;
+    let Stored {
+        name,
+        version,
+        bytes,
+        new_bytes,
+        scheme,
+        nodes,
+        ..
+    } = stored;
     format!(
         "stored {name:?} version {version}: {}, {} new, under {scheme} on {}",
         size(*bytes),
@@ -88,8 +100,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.open(Owner::open, |config| {
         config.put_bandwidth = args.bandwidth.or(config.put_bandwidth)
     })?;
-    let (scheme, (needed, all)) =
-        (args.code.apply(args.scheme.unwrap_or(owner.config().scheme))?, args.spread.unzip());
+    let (scheme, (needed, all)) = (
+        args.code
+            .apply(args.scheme.unwrap_or(owner.config().scheme))?,
+        args.spread.unzip(),
+    );
     let put = Put {
         name: args.name,
         copies: all.or(args.copies),
@@ -120,8 +135,15 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             ),
         );
     }
-    let providers = if stored.copies > 1 { owner.snapshot()?.providers } else { Vec::new() };
-    if let Some(provider) = providers.iter().find(|one| one.would_lose.contains(&stored.name)) {
+    let providers = if stored.copies > 1 {
+        owner.snapshot()?.providers
+    } else {
+        Vec::new()
+    };
+    if let Some(provider) = providers
+        .iter()
+        .find(|one| one.would_lose.contains(&stored.name))
+    {
         output::remark(
             "warning",
             &format!(
@@ -161,7 +183,10 @@ pub fn conclude(stored: &Stored) -> Exit {
     if !stored.skipped.is_empty() {
         output::remark(
             "warning",
-            &format!("{} skipped", count(stored.skipped.len(), "path was", "paths were")),
+            &format!(
+                "{} skipped",
+                count(stored.skipped.len(), "path was", "paths were")
+            ),
         );
     }
     if stored.collapsed {

@@ -8,8 +8,10 @@ use crate::output::{self, Exit, count};
 
 /// Rebuild the catalog from the nodes, in a home that holds only the key
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  mkdir home && cp saved-key home/key && holdfast --home home \
-                        recover TICKET1 TICKET2")]
+#[command(
+    after_help = "Example:\n  mkdir home && cp saved-key home/key && holdfast --home home \
+                        recover TICKET1 TICKET2"
+)]
 pub struct Args {
     /// The ticket of every node, also of those that are down now
     #[arg(required = true, value_name = "TICKET")]
@@ -27,7 +29,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         count(archives.len(), "archive", "archives")
     );
     context.report(&report, || {
-        vec![found, "Next: `holdfast audit` proves them, and `holdfast get` restores.".into()]
+        vec![
+            found,
+            "Next: `holdfast audit` proves them, and `holdfast get` restores.".into(),
+        ]
     });
     for reason in &recovered.unreachable {
         output::remark(
@@ -36,7 +41,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         );
     }
     let unseen = Vec::from_iter(archives.iter().filter_map(ls::unseen));
-    unseen.iter().for_each(|unseen| output::remark("warning", unseen));
+    unseen
+        .iter()
+        .for_each(|unseen| output::remark("warning", unseen));
     if recovered.unreadable > 0 {
         output::remark(
             "warning",

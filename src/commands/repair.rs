@@ -34,7 +34,10 @@ pub fn describe(incidents: &[Incident]) -> Vec<String> {
     incidents
         .iter()
         .map(|incident| {
-            format!("{:?} volume {}: {}", incident.archive, incident.volume, incident.summary)
+            format!(
+                "{:?} volume {}: {}",
+                incident.archive, incident.volume, incident.summary
+            )
         })
         .collect()
 }
@@ -44,12 +47,19 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         config.repair_bandwidth = args.bandwidth.or(config.repair_bandwidth)
     })?;
     let name = args.name.as_deref();
-    let request = Repair { name: args.name.clone(), put_back: args.put_back };
+    let request = Repair {
+        name: args.name.clone(),
+        put_back: args.put_back,
+    };
     let repairs = owner.repair(&request, &Bar::default())?;
 
     let mut snapshot = owner.snapshot()?;
     name.inspect(|name| snapshot.narrow_to(name));
-    let report = Report { snapshot, repairs, traffic: owner.traffic() };
+    let report = Report {
+        snapshot,
+        repairs,
+        traffic: owner.traffic(),
+    };
     let unreachable = report.snapshot.nodes.iter().any(|node| {
         node.trouble.is_some() && (node.replicas > 0 || !node.surveyed)
             || node.state == State::Unreachable && node.replicas > 0
@@ -61,7 +71,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         .iter()
         .any(|replica| replica.state == State::Unproven && replica.note.is_some());
     let (exit, conclusion) = match report.snapshot.standing() {
-        Standing::Damaged => (Exit::Damage, "Some damage is not mended; see `holdfast status`."),
+        Standing::Damaged => (
+            Exit::Damage,
+            "Some damage is not mended; see `holdfast status`.",
+        ),
         _ if owner.is_short(name)? => (
             Exit::Incomplete,
             "Some copies are missing, and no node can take them; add one with `holdfast node \
@@ -77,6 +90,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         ),
         _ => (Exit::Done, "Nothing is left to repair."),
     };
-    context.report(&report, || [describe(&report.repairs), vec![conclusion.into()]].concat());
+    context.report(&report, || {
+        [describe(&report.repairs), vec![conclusion.into()]].concat()
+    });
     Ok(exit)
 }

@@ -8,8 +8,10 @@ use crate::output::{self, Exit};
 
 /// Write what was proven in a span of time, as one HTML page or as JSON
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  holdfast report --since 2026-10-01 --until 2026-12-31 --out \
-                        q4.html\n  holdfast report --since 7d --json")]
+#[command(
+    after_help = "Examples:\n  holdfast report --since 2026-10-01 --until 2026-12-31 --out \
+                        q4.html\n  holdfast report --since 7d --json"
+)]
 pub struct Args {
     /// A date, a time in UTC such as 2026-10-01T12:00:00, or how long ago
     #[arg(long, value_name = "WHEN", default_value = "30d", value_parser = |text: &str| moment(text, "00:00:00"))]
@@ -43,7 +45,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     match &args.out {
         Some(path) => {
             output::replace(path, &page())?;
-            context.report(&report, || vec![format!("wrote the report to {}", path.display())]);
+            context.report(&report, || {
+                vec![format!("wrote the report to {}", path.display())]
+            });
         }
         None if context.json() => output::document(&report),
         None => output::lines(page().lines()),

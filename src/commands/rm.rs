@@ -33,13 +33,20 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         _ if args.strays => Removal::Strays,
         _ => Removal::Everything,
     };
-    let request = Remove { name: args.name, removal, force: args.force };
+    let request = Remove {
+        name: args.name,
+        removal,
+        force: args.force,
+    };
     let removed = context.owner()?.remove(&request, &Bar::default())?;
 
     let name = &request.name;
     let versions = count(removed.versions.len(), "version", "versions");
     context.report(&removed, || {
-        vec![format!("removed {versions} of {name:?}, which frees {}", size(removed.freed_bytes))]
+        vec![format!(
+            "removed {versions} of {name:?}, which frees {}",
+            size(removed.freed_bytes)
+        )]
     });
 
     for version in &removed.found {
@@ -47,9 +54,14 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         output::remark("note", &found);
     }
     let partial = snapshot::partial_view(&removed.unlisted);
-    partial.iter().for_each(|partial| output::remark("warning", partial));
+    partial
+        .iter()
+        .for_each(|partial| output::remark("warning", partial));
     for kept in &removed.kept {
-        output::remark("warning", &format!("version {} stays: {}", kept.version, kept.why));
+        output::remark(
+            "warning",
+            &format!("version {} stays: {}", kept.version, kept.why),
+        );
     }
     for reason in &removed.pending {
         output::remark("warning", &format!("some data is not freed yet: {reason}"));
@@ -71,5 +83,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 
     let is_held_back = !removed.kept.is_empty() || !removed.pending.is_empty();
     let survives = removal == Removal::Everything && !removed.found.is_empty();
-    Ok(Exit::done_if(!is_held_back && !survives && partial.is_none()))
+    Ok(Exit::done_if(
+        !is_held_back && !survives && partial.is_none(),
+    ))
 }

@@ -37,8 +37,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         })
     };
     let mut owner = open()?;
-    let (mut tail, mut auditor) =
-        (Tail::from_now(owner.clone())?, Some(Auditor::start(owner.clone())?));
+    let (mut tail, mut auditor) = (
+        Tail::from_now(owner.clone())?,
+        Some(Auditor::start(owner.clone())?),
+    );
     let mut watchman = Watchman::start(owner.clone(), context.runtime())?;
     let exit = context.until_signal(|| {
         if owner.has_lost_its_lease() {
@@ -60,7 +62,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         }
         watchman.step();
         // The auditor logs its own trouble with the catalog.
-        tail.news().unwrap_or_default().iter().for_each(logging::event);
+        tail.news()
+            .unwrap_or_default()
+            .iter()
+            .for_each(logging::event);
         if auditor.as_ref().is_some_and(Auditor::is_running) || owner.is_stopping() {
             Ok(())
         } else {

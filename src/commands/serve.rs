@@ -16,8 +16,10 @@ use crate::output::Exit;
 
 /// Run a node, which holds replicas and answers challenges
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  holdfast serve --init --dir /srv/node --listen 0.0.0.0:7440 \
-                        --allow OWNER_ID\n  holdfast serve --config /etc/holdfast/node.toml")]
+#[command(
+    after_help = "Examples:\n  holdfast serve --init --dir /srv/node --listen 0.0.0.0:7440 \
+                        --allow OWNER_ID\n  holdfast serve --config /etc/holdfast/node.toml"
+)]
 pub struct Args {
     /// Read settings from this file; flags and the environment beat it
     #[arg(long, env = "HOLDFAST_NODE_CONFIG", value_name = "FILE")]
@@ -36,18 +38,41 @@ struct NodePages(Arc<Node>, Handle);
 
 impl Pages for NodePages {
     fn metrics(&self) -> std::result::Result<String, String> {
-        let (mut page, stats, free) =
-            (Page::default(), self.0.stats(), self.1.block_on(self.0.free_bytes()));
-        page.gauge("store_available", "1 if the node's storage answers", f64::from(free.is_ok()));
+        let (mut page, stats, free) = (
+            Page::default(),
+            self.0.stats(),
+            self.1.block_on(self.0.free_bytes()),
+        );
+        page.gauge(
+            "store_available",
+            "1 if the node's storage answers",
+            f64::from(free.is_ok()),
+        );
         free.iter().flatten().for_each(|&free| {
-            page.gauge("store_free_bytes", "Room left on the disk or in the quota", free as f64)
+            page.gauge(
+                "store_free_bytes",
+                "Room left on the disk or in the quota",
+                free as f64,
+            )
         });
         for (name, help, counter) in [
-            ("served_challenges", "Challenges answered", &stats.challenges),
+            (
+                "served_challenges",
+                "Challenges answered",
+                &stats.challenges,
+            ),
             ("served_denials", "Requests denied", &stats.denials),
-            ("refused_strangers", "Connections from unlisted keys", &stats.strangers),
+            (
+                "refused_strangers",
+                "Connections from unlisted keys",
+                &stats.strangers,
+            ),
             ("received_bytes", "Bytes of uploads", &stats.bytes_received),
-            ("sent_bytes", "Bytes of blocks and answers", &stats.bytes_sent),
+            (
+                "sent_bytes",
+                "Bytes of blocks and answers",
+                &stats.bytes_sent,
+            ),
         ] {
             page.counter(name, help, counter.load(Relaxed));
         }
@@ -77,16 +102,24 @@ fn ticket(node: &Node, advertise: Option<Address>) -> Ticket {
     };
     let address =
         advertise.or_else(|| node.address().ip().is_unspecified().then(by_name).flatten());
-    Ticket { address: address.unwrap_or(node.ticket().address), ..node.ticket() }
+    Ticket {
+        address: address.unwrap_or(node.ticket().address),
+        ..node.ticket()
+    }
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let config = args
-        .settings
-        .over(args.config.as_deref().map(settings::load).transpose()?.unwrap_or_default());
+    let config = args.settings.over(
+        args.config
+            .as_deref()
+            .map(settings::load)
+            .transpose()?
+            .unwrap_or_default(),
+    );
     let missing = |key: &str| {
-        Error::usage(format!("a node needs --{key}"))
-            .hint(format!("give it, or set `{key}` in the file that --config names"))
+        Error::usage(format!("a node needs --{key}")).hint(format!(
+            "give it, or set `{key}` in the file that --config names"
+        ))
     };
     let options = Options {
         dir: config.dir.ok_or_else(|| missing("dir"))?,
@@ -105,7 +138,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         exports: config
             .export_writable
             .into_iter()
-            .map(|export| Export { writable: true, ..export })
+            .map(|export| Export {
+                writable: true,
+                ..export
+            })
             .chain(config.export)
             .collect(),
     };
@@ -116,15 +152,19 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             .map_err(|error| Error::failed(error.message).hint(error.hint))?,
     );
     if let Some(address) = config.metrics {
-        let bound = runtime
-            .block_on(http::serve(address, Arc::new(NodePages(node.clone(), runtime.clone()))));
+        let bound = runtime.block_on(http::serve(
+            address,
+            Arc::new(NodePages(node.clone(), runtime.clone())),
+        ));
         let bound = bound
             .doing(|| format!("serve metrics on {address}"))
             .map_err(|error| error.hint("choose another address"))?;
         tracing::info!("serving metrics at http://{bound}/metrics");
     }
     let ticket = ticket(&node, config.advertise).to_string();
-    context.report(&json!({ "ticket": ticket }), || vec![format!("ticket: {ticket}")]);
+    context.report(&json!({ "ticket": ticket }), || {
+        vec![format!("ticket: {ticket}")]
+    });
     // A full log disk must not keep a node from serving; the exit code tells of it at the end.
     if let Err(error) = crate::output::written() {
         tracing::error!("{error}; the ticket is {ticket}");

@@ -8,8 +8,10 @@ use crate::table::table;
 
 /// Show what the catalog knows; exits 0 only if everything is proven healthy
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  holdfast status --json | jq '.archives[] | select(.state != \
-                        \"safe\")'")]
+#[command(
+    after_help = "Example:\n  holdfast status --json | jq '.archives[] | select(.state != \
+                        \"safe\")'"
+)]
 pub struct Args {
     /// Only this archive
     name: Option<String>,
@@ -35,7 +37,10 @@ pub fn snapshot(owner: &Owner, archive: Option<&str>) -> Result<Snapshot> {
 
 fn epsilon(epsilon: Option<Epsilon>) -> [String; 2] {
     let figures = |e: Epsilon| {
-        [format!("{:.3} ({:.3} to {:.3})", e.estimate, e.lower, e.upper), format!("{:.3}", e.limit)]
+        [
+            format!("{:.3} ({:.3} to {:.3})", e.estimate, e.lower, e.upper),
+            format!("{:.3}", e.limit),
+        ]
     };
     epsilon.map_or(["-".into(), "-".into()], figures)
 }
@@ -50,8 +55,11 @@ fn some(names: &[String]) -> String {
 }
 
 fn conclusion(snapshot: &Snapshot) -> String {
-    let lost =
-        snapshot.archives.iter().filter(|archive| archive.state == ArchiveState::Lost).count();
+    let lost = snapshot
+        .archives
+        .iter()
+        .filter(|archive| archive.state == ArchiveState::Lost)
+        .count();
     let running = !snapshot.auditors.is_empty();
     match snapshot.standing() {
         _ if snapshot.nodes.is_empty() && snapshot.archives.is_empty() => {
@@ -62,7 +70,11 @@ fn conclusion(snapshot: &Snapshot) -> String {
         }
         Standing::Proven => format!(
             "Everything is proven healthy{}.",
-            if running { "" } else { "; no auditor is running" }
+            if running {
+                ""
+            } else {
+                "; no auditor is running"
+            }
         ),
         Standing::Damaged if lost > 0 => format!(
             "{} lost; `holdfast events` tells what was tried.",
@@ -98,10 +110,19 @@ pub fn describe(snapshot: &Snapshot) -> Vec<String> {
         ]
     });
     let archives = snapshot.archives.iter().map(|a| {
-        [a.name.clone(), a.state.to_string(), size(a.bytes), a.scheme.clone(), a.kind.clone()]
+        [
+            a.name.clone(),
+            a.state.to_string(),
+            size(a.bytes),
+            a.scheme.clone(),
+            a.kind.clone(),
+        ]
     });
-    let troubled =
-        snapshot.replicas.iter().filter(|replica| replica.state != State::Healthy).map(|replica| {
+    let troubled = snapshot
+        .replicas
+        .iter()
+        .filter(|replica| replica.state != State::Healthy)
+        .map(|replica| {
             [
                 format!("{} volume {}", replica.archive, replica.volume),
                 replica.node.clone(),
@@ -109,23 +130,35 @@ pub fn describe(snapshot: &Snapshot) -> Vec<String> {
                 replica.note.clone().unwrap_or_default(),
             ]
         });
-    let providers = snapshot.providers.iter().filter(|provider| provider.stored_bytes > 0);
+    let providers = snapshot
+        .providers
+        .iter()
+        .filter(|provider| provider.stored_bytes > 0);
     let providers = providers.map(|provider| {
-        [provider.name.clone(), some(&provider.would_lose), some(&provider.would_degrade)]
+        [
+            provider.name.clone(),
+            some(&provider.would_lose),
+            some(&provider.would_degrade),
+        ]
     });
     let unreachable = snapshot
         .nodes
         .iter()
         .filter_map(|node| Some(format!("node {:?} {}", node.name, node.trouble.as_ref()?)));
-    let emptied =
-        snapshot.nodes.iter().filter(|node| node.state == State::Failed && node.replicas == 0);
+    let emptied = snapshot
+        .nodes
+        .iter()
+        .filter(|node| node.state == State::Failed && node.replicas == 0);
     let emptied = emptied.map(|node| {
         format!(
             "node {:?} failed, and holds nothing now; `holdfast node ack` trusts it again",
             node.name
         )
     });
-    let running = snapshot.incidents.iter().filter(|incident| incident.outcome == Outcome::Running);
+    let running = snapshot
+        .incidents
+        .iter()
+        .filter(|incident| incident.outcome == Outcome::Running);
     let running = running.map(|incident| {
         format!(
             "{:?} volume {}: {}, now at {}",
@@ -134,16 +167,31 @@ pub fn describe(snapshot: &Snapshot) -> Vec<String> {
     });
     let unseen = snapshot.archives.iter().filter_map(ls::unseen);
     let lacks = snapshot.archives.iter().filter_map(|archive| {
-        Some(format!("the newest version of {:?} {}", archive.name, archive.lack.as_ref()?))
+        Some(format!(
+            "the newest version of {:?} {}",
+            archive.name,
+            archive.lack.as_ref()?
+        ))
     });
     let partial = snapshot::partial_view(&snapshot.unlisted());
     let sections = [
         table(
-            ["NODE", "PROVIDER", "STATE", "ε (95% INTERVAL)", "LIMIT", "FAILED", "REPLICAS"],
+            [
+                "NODE",
+                "PROVIDER",
+                "STATE",
+                "ε (95% INTERVAL)",
+                "LIMIT",
+                "FAILED",
+                "REPLICAS",
+            ],
             nodes,
         ),
         table(["ARCHIVE", "STATE", "SIZE", "SCHEME", "KEPT AS"], archives),
-        table(["WITHOUT PROVIDER", "YOU WOULD LOSE", "AND HAVE TO REPAIR"], providers),
+        table(
+            ["WITHOUT PROVIDER", "YOU WOULD LOSE", "AND HAVE TO REPAIR"],
+            providers,
+        ),
         table(["REPLICA", "NODE", "STATE", "NOTE"], troubled),
         unreachable
             .chain(partial)

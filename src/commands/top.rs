@@ -16,8 +16,16 @@ pub fn run(_: Args, context: &Context) -> Result<Exit> {
         return Err(Error::usage("the console needs a terminal")
             .hint("for scripts there is `holdfast status --json`"));
     }
-    Ok(match (CatalogFeed { owner: &owner, finished: &|| false, caption: &|| None }).show()? {
-        Ending::Quit => Exit::Done,
-        Ending::Interrupted | Ending::Finished => Exit::Interrupted,
-    })
+    Ok(
+        match (CatalogFeed {
+            owner: &owner,
+            finished: &|| false,
+            caption: &|| None,
+        })
+        .show()?
+        {
+            Ending::Quit => Exit::Done,
+            Ending::Interrupted | Ending::Finished => Exit::Interrupted,
+        },
+    )
 }

@@ -15,16 +15,29 @@ fn nothing_is_healthy_until_it_is_proven() {
     );
     let audit = fleet.json("audit");
     let replica = &audit["replicas"][1];
-    for (field, value) in
-        [("archive", "file"), ("node", "b"), ("scheme", "sw"), ("state", "healthy")]
-    {
+    for (field, value) in [
+        ("archive", "file"),
+        ("node", "b"),
+        ("scheme", "sw"),
+        ("state", "healthy"),
+    ] {
         assert_eq!(replica[field], value);
     }
-    assert_eq!([&replica["volume"], &replica["challenges"], &replica["failures"]], [0, 21, 0]);
+    assert_eq!(
+        [
+            &replica["volume"],
+            &replica["challenges"],
+            &replica["failures"]
+        ],
+        [0, 21, 0]
+    );
     assert!((replica["epsilon"]["limit"].as_f64().unwrap() - 0.6980935899656286).abs() < 1e-9);
     assert_eq!(audit["nodes"][1]["epsilon"], replica["epsilon"]);
     assert_eq!(
-        (&audit["archives"][0]["state"], &audit["archives"][0]["bytes"]),
+        (
+            &audit["archives"][0]["state"],
+            &audit["archives"][0]["bytes"]
+        ),
         (&"safe".into(), &MIB.into())
     );
     fleet.ok("status");
@@ -48,7 +61,11 @@ fn a_failed_replica_is_replaced_on_another_node_and_only_then_deleted() {
         fleet.add("d", "");
         let status = fleet.json("repair");
         assert_eq!(
-            (holders(&status), all_safe(&status), fleet.replicas("a").len()),
+            (
+                holders(&status),
+                all_safe(&status),
+                fleet.replicas("a").len()
+            ),
             ("bd".into(), true, 0)
         );
         assert_eq!(named(&status, "nodes", "a")["state"], "failed");
@@ -61,10 +78,16 @@ fn a_node_without_the_manifest_is_not_certified() {
     let fleet = Fleet::new(1);
     fleet.store("file", 1000, "--on a");
     flip(&fleet.replica("a").join("manifest-0"), 100);
-    assert_eq!(fleet.run("audit --json").exits(3).json()["replicas"][0]["state"], "suspect");
+    assert_eq!(
+        fleet.run("audit --json").exits(3).json()["replicas"][0]["state"],
+        "suspect"
+    );
     fleet.ok("repair").says("restored the manifest");
     fleet.sh("rm a/replicas/*/*/manifest-*");
-    assert_eq!(fleet.run("audit --json").exits(3).json()["replicas"][0]["state"], "failed");
+    assert_eq!(
+        fleet.run("audit --json").exits(3).json()["replicas"][0]["state"],
+        "failed"
+    );
 }
 
 #[test]
@@ -75,7 +98,9 @@ fn a_node_that_stalls_on_what_it_would_fail_is_never_certified() {
     fleet.start("a", "--fault stall --fault lie=0.6");
     let states = (0..20).map(|_| fleet.run("audit --json").json()["replicas"][0]["state"].clone());
     assert_eq!(
-        states.inspect(|state| assert_ne!(state, "healthy")).find(|state| state == "failed"),
+        states
+            .inspect(|state| assert_ne!(state, "healthy"))
+            .find(|state| state == "failed"),
         Some("failed".into())
     );
     fleet.ok("events").says("stalled");
@@ -116,7 +141,10 @@ fn light_rot_is_patched_with_little_traffic() {
     fleet.store("file", 48 * MIB, "");
     let replica = fleet.replica("a");
     let mut costs = Vec::new();
-    for damaged in [vec![7, blocks(&replica) - 1], Vec::from_iter((1..=20).map(|at| at * 600))] {
+    for damaged in [
+        vec![7, blocks(&replica) - 1],
+        Vec::from_iter((1..=20).map(|at| at * 600)),
+    ] {
         damage(&replica, damaged.clone());
         fleet.restores("file", "--from a");
         let data = fs::read(replica.join("data")).unwrap();
@@ -128,7 +156,10 @@ fn light_rot_is_patched_with_little_traffic() {
                 .contains(&format!("patched {} blocks", damaged.len())),
             "{repair}"
         );
-        assert!(data == fs::read(fleet.replica("a").join("data")).unwrap(), "a part was changed");
+        assert!(
+            data == fs::read(fleet.replica("a").join("data")).unwrap(),
+            "a part was changed"
+        );
         assert_eq!(fleet.restores("file", "--from a")["method"], "download");
         costs.push(traffic(&repair));
     }

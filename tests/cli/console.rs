@@ -14,7 +14,10 @@ impl Tmux<'_> {
     fn run(&self, arguments: &[&str]) -> Ran {
         let mut tmux = self.0.program("tmux");
         tmux.env_remove("TMUX").env("HOLDFAST", BINARY);
-        Ran::from(tmux.args(["-u", "-f", "/dev/null", "-S", "tmux.socket"]).args(arguments))
+        Ran::from(
+            tmux.args(["-u", "-f", "/dev/null", "-S", "tmux.socket"])
+                .args(arguments),
+        )
     }
 
     fn press(&self, key: &str) {
@@ -36,7 +39,11 @@ impl Tmux<'_> {
 
     /// Whether the alternate screen is on, and whether the cursor shows.
     fn modes(&self) -> String {
-        self.run(&["display", "-p", "#{alternate_on} #{cursor_flag}"]).exits(0).out.trim().into()
+        self.run(&["display", "-p", "#{alternate_on} #{cursor_flag}"])
+            .exits(0)
+            .out
+            .trim()
+            .into()
     }
 }
 
@@ -56,7 +63,18 @@ fn keys_give_orders_and_a_signal_gives_the_terminal_back() {
     let script = r#"stty -g >before; sh -c 'echo $$ >pid; exec "$HOLDFAST" top'; code=$?
         stty -g >after; echo "ended with $code"; read line"#;
     let tmux = Tmux(&fleet);
-    tmux.run(&["new-session", "-d", "-x", "80", "-y", "24", "sh", "-c", script]).exits(0);
+    tmux.run(&[
+        "new-session",
+        "-d",
+        "-x",
+        "80",
+        "-y",
+        "24",
+        "sh",
+        "-c",
+        script,
+    ])
+    .exits(0);
     assert!(tmux.wait_for("no auditor is running").contains("UNWATCHED"));
     assert_eq!(tmux.modes(), "1 0");
     tmux.press("j");
@@ -71,7 +89,9 @@ fn keys_give_orders_and_a_signal_gives_the_terminal_back() {
     tmux.press("a");
     tmux.wait_for("Ordered an audit of a.");
     // A whole round at once, which the schedule would spread over its period.
-    fleet.until(&mut auditor, |status| challenges(status) >= before.map(|count| count + 21));
+    fleet.until(&mut auditor, |status| {
+        challenges(status) >= before.map(|count| count + 21)
+    });
 
     tmux.press("d");
     tmux.wait_for("Drain a?");
@@ -94,7 +114,18 @@ fn the_console_ends_when_its_terminal_does() {
     fleet.sh("mkfifo ended");
     let script = r#"trap '' HUP; "$HOLDFAST" top; echo $? >ended"#;
     let tmux = Tmux(&fleet);
-    tmux.run(&["new-session", "-d", "-x", "80", "-y", "24", "sh", "-c", script]).exits(0);
+    tmux.run(&[
+        "new-session",
+        "-d",
+        "-x",
+        "80",
+        "-y",
+        "24",
+        "sh",
+        "-c",
+        script,
+    ])
+    .exits(0);
     tmux.wait_for("no auditor is running");
     drop(tmux);
     assert_eq!(fleet.sh("timeout 60 cat ended").out, "130\n");
@@ -128,7 +159,19 @@ fn a_panic_gives_the_terminal_back_and_can_be_read() {
     let script = r#"stty -g >before; INSIDE=1 "$0" --ignored --nocapture console::a_panic
         code=$?; stty -g >after; echo "ended with $code"; read line"#;
     let (tmux, tests) = (Tmux(&fleet), tests.to_str().unwrap());
-    tmux.run(&["new-session", "-d", "-x", "80", "-y", "40", "sh", "-c", script, tests]).exits(0);
+    tmux.run(&[
+        "new-session",
+        "-d",
+        "-x",
+        "80",
+        "-y",
+        "40",
+        "sh",
+        "-c",
+        script,
+        tests,
+    ])
+    .exits(0);
     tmux.wait_for("There are no nodes yet");
     assert_eq!(tmux.modes(), "1 0");
     fleet.sh("touch crash");

@@ -39,7 +39,9 @@ fn assert_tidy(fleet: &mut Fleet) {
         on_disk.map(|replica| replica.file_name().unwrap().to_str().unwrap().to_owned()),
     );
     let mut known = Vec::from_iter(
-        list(&status["replicas"]).iter().map(|replica| replica["id"].as_str().unwrap()),
+        list(&status["replicas"])
+            .iter()
+            .map(|replica| replica["id"].as_str().unwrap()),
     );
     on_disk.sort();
     known.sort();
@@ -66,7 +68,9 @@ fn put_survives(kill_node: bool) {
     }
     assert!(matches!(fleet.run("put file --name v3").code, Some(0 | 4)));
     assert_tidy(&mut fleet);
-    acknowledged.iter().for_each(|name| drop(fleet.ok(&format!("ls {name}"))));
+    acknowledged
+        .iter()
+        .for_each(|name| drop(fleet.ok(&format!("ls {name}"))));
 }
 
 #[test]
@@ -109,7 +113,9 @@ fn a_repair_is_killed_by_way_of_the_command_the_auditor_or_a_node() {
         lose_one(&fleet);
         let mut work = fleet.spawn(if index % 3 == 0 { "run" } else { "repair" });
         if work.run_for(moment).is_none() && index % 3 == 2 {
-            ["a", "b", "c"].iter().for_each(|node| fleet.start(node, ""));
+            ["a", "b", "c"]
+                .iter()
+                .for_each(|node| fleet.start(node, ""));
             work.finish();
         }
         drop(work);
@@ -126,7 +132,11 @@ fn a_refill_or_an_audit_is_killed_and_no_answer_comes_back_unspent() {
     let mut fleet = Fleet::new(1);
     fleet.configure("answers = 1");
     fleet.store("file", MIB, "--on a --scheme bjo");
-    let left = |fleet: &Fleet| fleet.status()["replicas"][0]["answers_left"].as_u64().unwrap();
+    let left = |fleet: &Fleet| {
+        fleet.status()["replicas"][0]["answers_left"]
+            .as_u64()
+            .unwrap()
+    };
     let budget = left(&fleet);
     let run_low = |fleet: &Fleet| {
         while 4 * left(fleet) > budget {

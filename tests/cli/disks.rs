@@ -6,7 +6,10 @@ use crate::harness::*;
 fn assert_unavailable(fleet: &Fleet) {
     let status = fleet.run("audit --json").exits(4).json();
     assert_eq!(
-        (&status["replicas"][0]["state"], &status["replicas"][0]["failures"]),
+        (
+            &status["replicas"][0]["state"],
+            &status["replicas"][0]["failures"]
+        ),
         (&"unreachable".into(), &0.into())
     );
     fleet.run("get file out").exits(4).says("unavailable");
@@ -19,7 +22,10 @@ fn a_disk_that_is_away_is_unavailable_and_not_lost() {
     fleet.ok("audit");
     fleet.sh("mv a disk; mkdir a");
     assert_unavailable(&fleet);
-    fleet.run("put file --name other --on a").exits(1).says("not mounted");
+    fleet
+        .run("put file --name other --on a")
+        .exits(1)
+        .says("not mounted");
     fleet.sh("rmdir a; cp -r b a");
     assert_unavailable(&fleet);
     // Mounted again, with every file under a new inode.
@@ -66,7 +72,9 @@ struct Disk(std::path::PathBuf);
 
 impl Disk {
     fn mount(fleet: &Fleet, name: &str) -> Disk {
-        fleet.sh(&format!("mkdir {name}; mount -t tmpfs -o size=8m tmpfs {name}"));
+        fleet.sh(&format!(
+            "mkdir {name}; mount -t tmpfs -o size=8m tmpfs {name}"
+        ));
         Disk(fleet.path(name))
     }
 
@@ -78,7 +86,10 @@ impl Disk {
 
 impl Drop for Disk {
     fn drop(&mut self) {
-        let _ = std::process::Command::new("umount").arg("-l").arg(&self.0).status();
+        let _ = std::process::Command::new("umount")
+            .arg("-l")
+            .arg(&self.0)
+            .status();
     }
 }
 
@@ -97,7 +108,10 @@ fn a_full_node_refuses_uploads_and_goes_on_serving() {
     assert_eq!(put.finish(), Some(1));
     disk.fill();
     fleet.start("a", "");
-    fleet.run("put more --name more --on a").exits(1).says("is full");
+    fleet
+        .run("put more --name more --on a")
+        .exits(1)
+        .says("is full");
     fleet.ok("audit");
     fleet.restores("file", "");
     fleet.ok("rm file");
@@ -121,8 +135,14 @@ fn a_full_spool_or_catalog_is_named_and_restores_go_on() {
     fleet.ok("audit");
     fleet.configure("");
     home.fill();
-    fleet.run("audit").exits(1).says("the disk under the catalog");
-    fleet.run("put file --name other --on a").exits(1).says("space");
+    fleet
+        .run("audit")
+        .exits(1)
+        .says("the disk under the catalog");
+    fleet
+        .run("put file --name other --on a")
+        .exits(1)
+        .says("space");
     rot(&fleet.replica("a"), 0.01);
     fleet.restores("file", "");
     fleet.sh("rm home/filler");
@@ -133,9 +153,11 @@ fn a_full_spool_or_catalog_is_named_and_restores_go_on() {
 #[ignore = "needs root, to become another user"]
 fn without_root_unreadable_files_are_skipped_and_closed_folders_restore() {
     let fleet = Fleet::new(1);
-    fleet.sh("mkdir -p tree/shut tree/fixed; echo a > tree/fixed/good; echo b > tree/secret; cp \
+    fleet.sh(
+        "mkdir -p tree/shut tree/fixed; echo a > tree/fixed/good; echo b > tree/secret; cp \
               $HOLDFAST holdfast
-        chown -R 65534 . ; chmod 0 tree/secret tree/shut; chmod 555 tree/fixed tree");
+        chown -R 65534 . ; chmod 0 tree/secret tree/shut; chmod 555 tree/fixed tree",
+    );
     let as_nobody = |arguments: &str| {
         Ran::from(
             fleet
@@ -150,5 +172,8 @@ fn without_root_unreadable_files_are_skipped_and_closed_folders_restore() {
         .says("tree/shut");
     as_nobody("get tree out").exits(0);
     as_nobody("get tree out --overwrite").exits(0);
-    assert_eq!(fleet.sh("cat out/fixed/good; stat -c %a out out/fixed").out, "a\n555\n555\n");
+    assert_eq!(
+        fleet.sh("cat out/fixed/good; stat -c %a out out/fixed").out,
+        "a\n555\n555\n"
+    );
 }

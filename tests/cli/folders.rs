@@ -23,22 +23,38 @@ fn a_folder_keeps_names_links_modes_and_times() {
         long.as_bytes(),
     ];
     (0..).zip(names).for_each(|(index, name)| {
-        noise(&fleet.path("tree").join(OsStr::from_bytes(name)), index * 15_000)
+        noise(
+            &fleet.path("tree").join(OsStr::from_bytes(name)),
+            index * 15_000,
+        )
     });
     noise(&fleet.path("tree/large"), 700_000);
-    fleet.sh("cd tree; mkdir empty; ln -s /etc outside; ln -s nowhere dangling; ln -s . loop; ln \
+    fleet.sh(
+        "cd tree; mkdir empty; ln -s /etc outside; ln -s nowhere dangling; ln -s . loop; ln \
               large hard
         chmod 4751 large; chmod 400 ./-rf; chmod 555 a/b; chmod 1777 empty
-        touch -d '1969-07-20 20:17:40.123456789' ./-rf empty; touch -h -d 2040-01-01 dangling");
+        touch -d '1969-07-20 20:17:40.123456789' ./-rf empty; touch -h -d 2040-01-01 dangling",
+    );
     fleet.ok("put tree --name tree --on a");
     fleet.ok("get tree out");
     assert_eq!(contents(&fleet.path("out")), contents(&fleet.path("tree")));
-    assert_eq!(attributes(&fleet.path("out")), attributes(&fleet.path("tree")));
+    assert_eq!(
+        attributes(&fleet.path("out")),
+        attributes(&fleet.path("tree"))
+    );
     fleet.ok("get tree part --path ./a/b/");
-    assert_eq!(attributes(&fleet.path("part")), attributes(&fleet.path("tree/a/b")));
-    fleet.sh("$HOLDFAST get tree one --path a/b/c/d; cmp one tree/a/b/c/d; $HOLDFAST get tree - \
-              --path large | cmp - tree/large; chmod -R u+w .");
-    fleet.run("get tree none --path a/x").exits(1).says("--files");
+    assert_eq!(
+        attributes(&fleet.path("part")),
+        attributes(&fleet.path("tree/a/b"))
+    );
+    fleet.sh(
+        "$HOLDFAST get tree one --path a/b/c/d; cmp one tree/a/b/c/d; $HOLDFAST get tree - \
+              --path large | cmp - tree/large; chmod -R u+w .",
+    );
+    fleet
+        .run("get tree none --path a/x")
+        .exits(1)
+        .says("--files");
     fleet.ok("ls tree --files").says("new\\nline");
 }
 
@@ -46,8 +62,11 @@ fn a_folder_keeps_names_links_modes_and_times() {
 fn a_stream_and_a_large_file_are_cut_into_volumes() {
     let fleet = Fleet::new(1);
     fleet.configure("pack_size = '256KiB'\nvolume_size = '512KiB'");
-    for (name, bytes, volumes) in [("none", 0, 1), ("exact", 256 << 10, 1), ("long", 600 << 10, 4)]
-    {
+    for (name, bytes, volumes) in [
+        ("none", 0, 1),
+        ("exact", 256 << 10, 1),
+        ("long", 600 << 10, 4),
+    ] {
         noise(&fleet.path(name), bytes);
         fleet.sh(&format!(
             "cat {name} | $HOLDFAST put - --name {name} --on a; $HOLDFAST get {name} - | cmp - \
@@ -56,15 +75,22 @@ fn a_stream_and_a_large_file_are_cut_into_volumes() {
         assert_eq!(named(&fleet.status(), "archives", name)["volumes"], volumes);
     }
     fleet.store("file", MIB + 1, "--on a");
-    assert_eq!(named(&fleet.json("audit"), "archives", "file")["volumes"], 4);
+    assert_eq!(
+        named(&fleet.json("audit"), "archives", "file")["volumes"],
+        4
+    );
     fleet.restores("file", "");
 }
 
 #[test]
 fn many_small_files_cost_about_their_bytes() {
     let fleet = Fleet::new(1);
-    (0..5000)
-        .for_each(|index| noise(&fleet.path(format!("tree/{}/file-{index}", index % 50)), 2000));
+    (0..5000).for_each(|index| {
+        noise(
+            &fleet.path(format!("tree/{}/file-{index}", index % 50)),
+            2000,
+        )
+    });
     fleet.ok("put tree --name tree --on a");
     assert_eq!(fleet.replicas("a").len(), 2);
     assert!(bytes_below(&fleet.path("a")) < 13_000_000);
@@ -76,9 +102,11 @@ fn special_and_unreadable_files_are_named_and_skipped() {
     let fleet = Fleet::new(1);
     noise(&fleet.path("tree/good"), 100);
     // No one can open a path this long, not even root.
-    fleet.sh("cd tree; mkfifo pipe; n=$(printf %0200d 0); for i in $(seq 15); do mkdir $n; cd \
+    fleet.sh(
+        "cd tree; mkfifo pipe; n=$(printf %0200d 0); for i in $(seq 15); do mkdir $n; cd \
               $n; done
-        mkdir -p $n/$n/$n/$n/$n/$n/$n");
+        mkdir -p $n/$n/$n/$n/$n/$n/$n",
+    );
     let report = fleet
         .run("put tree --name tree --on a --json")
         .exits(4)
@@ -128,21 +156,29 @@ fn a_file_that_is_being_rewritten_is_never_stored_torn() {
         scope.spawn(move || (0..=255).cycle().all(rewrite));
         let codes = [0; 4].map(|_| fleet.run("put tree --name tree --on a").code);
         stop.store(true, Relaxed);
-        assert!(codes.iter().all(|code| matches!(code, Some(0 | 4))), "{codes:?}");
+        assert!(
+            codes.iter().all(|code| matches!(code, Some(0 | 4))),
+            "{codes:?}"
+        );
     });
     for version in 1..=4 {
         fleet.ok(&format!("get tree out-{version} --version {version}"));
         let bytes = fs::read(fleet.path(format!("out-{version}/busy"))).unwrap_or_default();
-        assert!(bytes.iter().all(|&byte| byte == bytes[0]), "version {version} is torn");
+        assert!(
+            bytes.iter().all(|&byte| byte == bytes[0]),
+            "version {version} is torn"
+        );
     }
 }
 
 #[test]
 fn get_overwrites_only_when_told_and_follows_no_link_out() {
     let fleet = Fleet::new(1);
-    fleet.sh("mkdir -p tree/sub outside empty; echo new > tree/sub/file; echo new > tree/top; \
+    fleet.sh(
+        "mkdir -p tree/sub outside empty; echo new > tree/sub/file; echo new > tree/top; \
               echo kept > outside/file
-        mkdir out; ln -s ../outside out/sub; ln -s ../outside/file out/top; echo mine > out/extra");
+        mkdir out; ln -s ../outside out/sub; ln -s ../outside/file out/top; echo mine > out/extra",
+    );
     fleet.ok("put tree --name tree --on a");
     let before = contents(&fleet.path("out"));
     fleet.run("get tree out").exits(1).says("exists already");
@@ -166,11 +202,21 @@ fn a_lost_volume_costs_only_its_own_files() {
     noise(&fleet.path("tree/small"), 100);
     fleet.ok("put tree --name tree --on a");
     fs::remove_dir_all(
-        fleet.replicas("a").into_iter().max_by_key(|replica| blocks(replica)).unwrap(),
+        fleet
+            .replicas("a")
+            .into_iter()
+            .max_by_key(|replica| blocks(replica))
+            .unwrap(),
     )
     .unwrap();
-    fleet.run("get tree out").exits(3).says("not restored: out/large");
-    assert_eq!(fleet.sh("cmp out/small tree/small; ls -A out").out, "small\n");
+    fleet
+        .run("get tree out")
+        .exits(3)
+        .says("not restored: out/large");
+    assert_eq!(
+        fleet.sh("cmp out/small tree/small; ls -A out").out,
+        "small\n"
+    );
 }
 
 #[test]
@@ -186,14 +232,32 @@ fn get_replaces_no_special_file_and_no_link_that_names_the_destination() {
     );
 
     for what in ["file", "tree", "tree --path file"] {
-        fleet.run(&format!("get {what} pipe --overwrite")).exits(1).says("never replaced");
-        fleet.run(&format!("get {what} to-pipe --overwrite")).exits(1).says("never replaced");
-        fleet.run(&format!("get {what} to-nothing --overwrite")).exits(1).says("leads nowhere");
+        fleet
+            .run(&format!("get {what} pipe --overwrite"))
+            .exits(1)
+            .says("never replaced");
+        fleet
+            .run(&format!("get {what} to-pipe --overwrite"))
+            .exits(1)
+            .says("never replaced");
+        fleet
+            .run(&format!("get {what} to-nothing --overwrite"))
+            .exits(1)
+            .says("leads nowhere");
     }
-    fleet.run("get tree busy --overwrite").exits(1).says("busy/file is a device");
-    fleet.run("get file home/key --overwrite").exits(1).says("Holdfast's own key");
+    fleet
+        .run("get tree busy --overwrite")
+        .exits(1)
+        .says("busy/file is a device");
+    fleet
+        .run("get file home/key --overwrite")
+        .exits(1)
+        .says("Holdfast's own key");
     fleet.sh("echo kept > log; ! $HOLDFAST get file /dev/stdout --overwrite >> log; grep kept log");
-    fleet.run("get file to-plain").exits(1).says("exists already");
+    fleet
+        .run("get file to-plain")
+        .exits(1)
+        .says("exists already");
     fleet.ok("get file to-plain --overwrite");
     fleet.ok("get tree to-disk --overwrite");
 

@@ -8,7 +8,9 @@ use wire::{Reason, Request};
 use crate::harness::*;
 
 fn lose(replicas: Vec<std::path::PathBuf>) {
-    replicas.iter().for_each(|replica| fs::remove_file(replica.join("data")).unwrap());
+    replicas
+        .iter()
+        .for_each(|replica| fs::remove_file(replica.join("data")).unwrap());
 }
 
 #[test]
@@ -19,13 +21,26 @@ fn rm_keeps_the_last_version_that_restores_whatever_an_old_certificate_says() {
     fleet.ok("audit");
     lose(newest);
 
-    fleet.run("rm file --keep 1").exits(4).says("version 2 stays").says("proven to restore");
-    fleet.run("rm file --version 2").exits(4).says("version 2 stays");
+    fleet
+        .run("rm file --keep 1")
+        .exits(4)
+        .says("version 2 stays")
+        .says("proven to restore");
+    fleet
+        .run("rm file --version 2")
+        .exits(4)
+        .says("version 2 stays");
     assert_eq!(fleet.versions("file", ""), [2, 3]);
     fleet.ok("get file out --version 2");
 
     fleet.ok("rm file --keep 1 --force");
-    assert_eq!((fleet.versions("file", "--removed"), fleet.replicas("a").len()), (vec![3], 1));
+    assert_eq!(
+        (
+            fleet.versions("file", "--removed"),
+            fleet.replicas("a").len()
+        ),
+        (vec![3], 1)
+    );
 }
 
 #[test]
@@ -54,9 +69,15 @@ fn the_last_version_with_a_skipped_path_stays_and_no_other() {
     (3..=4).for_each(|_| drop(fleet.run("put tree --name tree --on a").exits(4)));
 
     fleet.recover();
-    fleet.run("rm tree --keep 1").exits(4).says("the last to have data");
+    fleet
+        .run("rm tree --keep 1")
+        .exits(4)
+        .says("the last to have data");
     assert_eq!(fleet.versions("tree", ""), [2, 4]);
-    assert_eq!(fleet.ok("get tree - --path data/db --version 2").out, "rows\n");
+    assert_eq!(
+        fleet.ok("get tree - --path data/db --version 2").out,
+        "rows\n"
+    );
 
     fleet.sh("rm tree/data; mkdir tree/data");
     fleet.run("put tree --name tree --on a").exits(4);
@@ -75,10 +96,17 @@ fn a_mount_point_that_is_empty_counts_as_skipped() {
 
     for _ in 0..2 {
         let put = fleet.run("put tree --name tree --on a").exits(4);
-        put.says("tree/disk: it was a mount point").says("tree/bound: it was a mount point");
-        fleet.run("rm tree --keep 1").exits(4).says("version 1 stays");
+        put.says("tree/disk: it was a mount point")
+            .says("tree/bound: it was a mount point");
+        fleet
+            .run("rm tree --keep 1")
+            .exits(4)
+            .says("version 1 stays");
     }
-    assert_eq!(fleet.ok("get tree - --path disk/photo --version 1").out, "cat\n");
+    assert_eq!(
+        fleet.ok("get tree - --path disk/photo --version 1").out,
+        "cat\n"
+    );
 
     fleet.ok("put tree --name tree --on a --allow-shrink");
     fleet.ok("put tree --name tree --on a");
@@ -92,10 +120,17 @@ fn nothing_is_freed_while_a_node_cannot_be_asked_and_the_auditor_frees_it_later(
     (1..=2).for_each(|version| fleet.store("file", 1000 + version, "--on a"));
 
     relay.cut();
-    fleet.run("rm file --keep 1").exits(4).says("not freed yet").says("node \"b\"");
+    fleet
+        .run("rm file --keep 1")
+        .exits(4)
+        .says("not freed yet")
+        .says("node \"b\"");
     fleet.run("repair").says("not freed yet");
     assert_eq!(
-        (fleet.versions("file", ""), fleet.versions("file", "--removed")),
+        (
+            fleet.versions("file", ""),
+            fleet.versions("file", "--removed")
+        ),
         (vec![2], vec![1, 2])
     );
     fleet.ok("get file out --version 1").says("was removed");
@@ -116,7 +151,9 @@ fn a_removal_that_was_held_back_is_weighed_again_before_it_is_freed() {
 
     relay.cut();
     fleet.run("rm file --keep 1").exits(4);
-    newest.iter().for_each(|replica| fs::remove_dir_all(replica).unwrap());
+    newest
+        .iter()
+        .for_each(|replica| fs::remove_dir_all(replica).unwrap());
     relay.mend();
     fleet.run("repair").exits(3).says("could not be proven");
     fleet.ok("get file out --version 1");
@@ -172,13 +209,28 @@ fn a_node_that_a_running_put_has_stored_on_is_neither_empty_nor_removed() {
     fleet.configure("pack_size = '64KiB'");
     noise(&fleet.path("dump"), 100_000);
     let mut put = fleet.spawn("put - --name dump --copies 1");
-    put.child.stdin.as_ref().unwrap().write_all(&fs::read(fleet.path("dump")).unwrap()).unwrap();
-    let holder = || ["a", "b"].into_iter().find(|node| !fleet.replicas(node).is_empty());
+    put.child
+        .stdin
+        .as_ref()
+        .unwrap()
+        .write_all(&fs::read(fleet.path("dump")).unwrap())
+        .unwrap();
+    let holder = || {
+        ["a", "b"]
+            .into_iter()
+            .find(|node| !fleet.replicas(node).is_empty())
+    };
     put.until(|| holder().is_some());
     let node = holder().unwrap();
 
-    fleet.run(&format!("node drain {node}")).exits(4).says("still storing");
-    fleet.run(&format!("node rm {node}")).exits(1).says("is storing data");
+    fleet
+        .run(&format!("node drain {node}"))
+        .exits(4)
+        .says("still storing");
+    fleet
+        .run(&format!("node rm {node}"))
+        .exits(1)
+        .says("is storing data");
     put.child.stdin.take();
     assert_eq!((put.finish(), fleet.replicas(node).len()), (Some(0), 1));
 

@@ -20,7 +20,10 @@ fn granted() -> Fleet {
 fn verdicts(ran: Ran) -> (Option<i32>, Vec<Value>) {
     (
         ran.code,
-        list(&ran.json()["replicas"]).iter().map(|replica| replica["state"].clone()).collect(),
+        list(&ran.json()["replicas"])
+            .iter()
+            .map(|replica| replica["state"].clone())
+            .collect(),
     )
 }
 
@@ -53,17 +56,34 @@ fn the_owner_and_the_operator_decide_who_may_challenge() {
         .sh("unset HOLDFAST_CATALOG; $HOLDFAST --home guest init >&2; $HOLDFAST --home guest id")
         .out;
     fleet.ok(&format!("grant file personal --to {guest}"));
-    fleet.ok(&format!("--home guest audit --grant personal --owner {}", fleet.owner));
+    fleet.ok(&format!(
+        "--home guest audit --grant personal --owner {}",
+        fleet.owner
+    ));
     fleet.run("audit --grant personal").exits(1).says("alone");
-    fleet.run(&format!("{AUDIT} --owner {guest}")).exits(1).says("another owner");
-    fleet.run("grant file home/key").exits(1).says("something else");
-    fleet.run("report --out file").exits(1).says("something else");
+    fleet
+        .run(&format!("{AUDIT} --owner {guest}"))
+        .exits(1)
+        .says("another owner");
+    fleet
+        .run("grant file home/key")
+        .exits(1)
+        .says("something else");
+    fleet
+        .run("report --out file")
+        .exits(1)
+        .says("something else");
     fleet.ok("grant file grant");
     fleet.ok("grant file brief --lasting 1ms");
     fleet.run("audit --grant brief").exits(1).says("expired");
-    fleet.sh("sed 's/1048576/1048575/' grant > changed; head -c 900 grant > cut; (printf \
-              '\\357\\273\\277'; sed 's/,\"/,\\r\\n \"/g' grant) > retyped");
-    fleet.run("audit --grant changed").exits(1).says("changed after it was signed");
+    fleet.sh(
+        "sed 's/1048576/1048575/' grant > changed; head -c 900 grant > cut; (printf \
+              '\\357\\273\\277'; sed 's/,\"/,\\r\\n \"/g' grant) > retyped",
+    );
+    fleet
+        .run("audit --grant changed")
+        .exits(1)
+        .says("changed after it was signed");
     fleet.run("audit --grant cut").exits(1).says("cut short");
     fleet.ok("audit --grant retyped");
     fleet.start("a", "--guest-rate 0");
@@ -72,7 +92,10 @@ fn the_owner_and_the_operator_decide_who_may_challenge() {
         (Some(4), vec!["unreachable".into(), "healthy".into()])
     );
     fleet.store("private", 1, "");
-    fleet.run("grant private none").exits(1).says("--scheme sw-public");
+    fleet
+        .run("grant private none")
+        .exits(1)
+        .says("--scheme sw-public");
 }
 
 #[test]
@@ -88,10 +111,21 @@ fn a_pass_allows_challenges_at_a_bounded_rate_and_nothing_else() {
         runtime.handle().clone(),
         Duration::from_secs(30),
     ));
-    let connect =
-        || Arc::new(Client::new(dialer.clone(), fleet.nodes["a"].ticket.parse().unwrap()));
+    let connect = || {
+        Arc::new(Client::new(
+            dialer.clone(),
+            fleet.nodes["a"].ticket.parse().unwrap(),
+        ))
+    };
     let ask = |client: Arc<Client>, request: Request| async move {
-        client.call(&request, Default::default(), Duration::from_secs(60), 1 << 20).await
+        client
+            .call(
+                &request,
+                Default::default(),
+                Duration::from_secs(60),
+                1 << 20,
+            )
+            .await
     };
     let as_guest = |pass: &Pass| Request::AsGuest {
         pass: pass.clone(),
@@ -100,16 +134,33 @@ fn a_pass_allows_challenges_at_a_bounded_rate_and_nothing_else() {
     let mut borrowed = pass.clone();
     borrowed.terms.target.replica = wire::Id([1; 16]);
     for request in [
-        Request::Read { target, ranges: vec![(0, 1)], patches: 0 },
-        Request::Delete { replica: target.replica },
+        Request::Read {
+            target,
+            ranges: vec![(0, 1)],
+            patches: 0,
+        },
+        Request::Delete {
+            replica: target.replica,
+        },
         Request::Upload(target),
-        Request::Patch { target, blocks: vec![0] },
-        Request::Manifest { replica: target.replica, copy: 0 },
+        Request::Patch {
+            target,
+            blocks: vec![0],
+        },
+        Request::Manifest {
+            replica: target.replica,
+            copy: 0,
+        },
         as_guest(&borrowed),
     ] {
         let client = connect();
-        runtime.block_on(ask(client.clone(), as_guest(&pass))).unwrap();
-        assert!(matches!(runtime.block_on(ask(client, request)), Err(wire::Error::NotAllowed)));
+        runtime
+            .block_on(ask(client.clone(), as_guest(&pass)))
+            .unwrap();
+        assert!(matches!(
+            runtime.block_on(ask(client, request)),
+            Err(wire::Error::NotAllowed)
+        ));
     }
     let (client, mut flood) = (connect(), tokio::task::JoinSet::new());
     (0..60)

@@ -24,9 +24,14 @@ fn restores_in(fleet: &Fleet, home: &str) {
 fn rm_spares_what_another_home_has_stored() {
     let fleet = two_homes(1, "--on a");
     fleet.sh("echo new > tree/added");
-    fleet.run_in("laptop", "put tree --name tree --on a").exits(0);
+    fleet
+        .run_in("laptop", "put tree --name tree --on a")
+        .exits(0);
 
-    fleet.run("rm tree").exits(4).says("stored from another home");
+    fleet
+        .run("rm tree")
+        .exits(4)
+        .says("stored from another home");
     restores_in(&fleet, "laptop");
     assert_eq!(fleet.versions("tree", ""), [2]);
 }
@@ -41,7 +46,9 @@ fn an_old_home_gives_the_newest_version_and_raises_no_alarm_over_what_was_freed(
 
     restores_in(&fleet, "laptop");
     fleet.run_in("laptop", "audit").exits(0);
-    fleet.run_in("laptop", "events").says("was removed from another home");
+    fleet
+        .run_in("laptop", "events")
+        .says("was removed from another home");
     assert!(!fleet.run_in("laptop", "events").out.contains("condemned"));
 }
 
@@ -52,8 +59,15 @@ fn an_audit_raises_no_alarm_over_what_another_home_frees() {
     let is_challenge = |request: &Request, _| matches!(request, Request::Challenge { .. });
     let remove = |_: &mut Process| drop(fleet.run_in("laptop", "rm tree").exits(0));
 
-    relay.overtake(&mut fleet.command("audit"), is_challenge, remove).exits(0);
-    assert!(!fleet.events_on("a").iter().any(|kind| kind.contains("fail") || kind == "condemned"));
+    relay
+        .overtake(&mut fleet.command("audit"), is_challenge, remove)
+        .exits(0);
+    assert!(
+        !fleet
+            .events_on("a")
+            .iter()
+            .any(|kind| kind.contains("fail") || kind == "condemned")
+    );
 }
 
 #[test]
@@ -64,8 +78,14 @@ fn a_put_that_a_removal_overtakes_does_not_report_success() {
     let remove = |_: &mut Process| drop(fleet.run_in("laptop", "rm tree").exits(0));
 
     let mut put = fleet.command("put tree --name tree --on a");
-    relay.overtake(&mut put, is_commit, remove).exits(1).says("removed meanwhile");
-    assert_eq!((fleet.versions("tree", ""), fleet.replicas("a").len()), (vec![], 0));
+    relay
+        .overtake(&mut put, is_commit, remove)
+        .exits(1)
+        .says("removed meanwhile");
+    assert_eq!(
+        (fleet.versions("tree", ""), fleet.replicas("a").len()),
+        (vec![], 0)
+    );
 }
 
 #[test]
@@ -104,8 +124,13 @@ fn a_removal_that_a_put_overtakes_frees_nothing_that_it_needs() {
     let fleet = two_homes(1, "--on a");
     let relay = Relay::before(&fleet, "a");
     let is_record = |request: &Request, _| matches!(request, Request::AddRecord { .. });
-    let put =
-        |_: &mut Process| drop(fleet.run_in("laptop", "put tree --name tree --on a").exits(0));
+    let put = |_: &mut Process| {
+        drop(
+            fleet
+                .run_in("laptop", "put tree --name tree --on a")
+                .exits(0),
+        )
+    };
 
     relay.overtake(&mut fleet.command("rm tree"), is_record, put);
     restores_in(&fleet, "laptop");
@@ -124,7 +149,10 @@ fn recover_brings_no_removed_version_back_and_a_record_frees_nothing() {
         fleet.store("file", 1001, "");
         fleet.sh("cp file good");
         fleet.store("file", 1002, "");
-        fleet.run("rm file --version 2").exits(4).says("append-only");
+        fleet
+            .run("rm file --version 2")
+            .exits(4)
+            .says("append-only");
 
         fleet.start("a", "");
         fleet.recover();
@@ -133,12 +161,22 @@ fn recover_brings_no_removed_version_back_and_a_record_frees_nothing() {
             fleet.ok(command);
         }
         assert_eq!(
-            (fleet.versions("file", ""), fleet.versions("file", "--removed")),
+            (
+                fleet.versions("file", ""),
+                fleet.versions("file", "--removed")
+            ),
             (vec![1], vec![1, 2])
         );
         fleet
             .sh("$HOLDFAST get file - | cmp - good; $HOLDFAST get file - --version 2 | cmp - file");
-        assert_eq!(fleet.replicas("b").iter().filter(|one| blocks(one) > 0).count(), 1);
+        assert_eq!(
+            fleet
+                .replicas("b")
+                .iter()
+                .filter(|one| blocks(one) > 0)
+                .count(),
+            1
+        );
 
         fleet.ok("rm file --version 2");
         assert_eq!(fleet.versions("file", "--removed"), [1]);
@@ -153,15 +191,30 @@ fn a_partial_view_says_so_until_the_node_is_listed() {
     fleet.store("file", 1001, "--on a");
     fleet.store("only-there", 1000, "--on b");
     relay.cut();
-    fleet.new_home("new", &format!("{} {}", fleet.nodes["a"].ticket, relay.ticket)).exits(4);
+    fleet
+        .new_home(
+            "new",
+            &format!("{} {}", fleet.nodes["a"].ticket, relay.ticket),
+        )
+        .exits(4);
     fleet.home = "new".into();
 
-    for command in ["ls", "ls file --json", "audit", "status", "status file", "rm file --keep 1"] {
+    for command in [
+        "ls",
+        "ls file --json",
+        "audit",
+        "status",
+        "status file",
+        "rm file --keep 1",
+    ] {
         fleet.run(command).exits(4).says("the view is partial");
     }
     assert_eq!(fleet.replicas("a").len(), 2);
     fleet.ok("get file -").says("a newer version may exist");
-    fleet.run("get only-there out").exits(4).says("the view is partial");
+    fleet
+        .run("get only-there out")
+        .exits(4)
+        .says("the view is partial");
 
     relay.mend();
     fleet.restores("only-there", "");
@@ -171,7 +224,9 @@ fn a_partial_view_says_so_until_the_node_is_listed() {
     fleet.start("c", "");
     fleet.kill("c");
     fleet.configure("deadline = '300ms'");
-    fleet.run(&format!("node add c {}", fleet.nodes["c"].ticket)).exits(4);
+    fleet
+        .run(&format!("node add c {}", fleet.nodes["c"].ticket))
+        .exits(4);
     fleet.run("ls").exits(4).says("the view is partial");
 }
 
@@ -181,11 +236,17 @@ fn volumes_whose_version_is_on_a_forgotten_node_are_no_strays_to_free() {
     let holders = holders(&fleet.status());
     let (with_data, with_index) = holders.split_at(1);
     assert_ne!(with_data, with_index);
-    fleet.new_home("new", &fleet.nodes[with_data].ticket).exits(4).says("1 version more");
+    fleet
+        .new_home("new", &fleet.nodes[with_data].ticket)
+        .exits(4)
+        .says("1 version more");
     fleet.home = "new".into();
 
     for command in ["rm tree --strays", "rm tree", "status"] {
-        fleet.run(command).exits(4).says("on no node that has answered");
+        fleet
+            .run(command)
+            .exits(4)
+            .says("on no node that has answered");
     }
     fleet.run("repair");
     restores_in(&fleet, "laptop");

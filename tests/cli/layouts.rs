@@ -26,12 +26,19 @@ fn a_node_that_withheld_too_much_gets_the_volume_again_only_under_a_new_layout()
     let mut fleet = Fleet::new(1);
     fleet.store("file", 3 * MIB, "--on a");
     let old = fleet.replica("a");
-    withholding(&old, || assert_eq!(fleet.restores("file", "")["method"], "decode"));
+    withholding(&old, || {
+        assert_eq!(fleet.restores("file", "")["method"], "decode")
+    });
 
     // Neither good rounds nor a new catalog make up for it.
     fleet.recover();
-    assert_eq!(fleet.run("audit --json").json()["replicas"][0]["state"], "failed");
-    assert!(all_safe(&fleet.ok("repair --json").says("new layout").json()));
+    assert_eq!(
+        fleet.run("audit --json").json()["replicas"][0]["state"],
+        "failed"
+    );
+    assert!(all_safe(
+        &fleet.ok("repair --json").says("new layout").json()
+    ));
     assert_ne!(fleet.replica("a"), old);
     assert_eq!(magic(&fleet.replica("a")), b"HFM2");
 
@@ -40,7 +47,11 @@ fn a_node_that_withheld_too_much_gets_the_volume_again_only_under_a_new_layout()
     assert_eq!(fleet.json("put file --name file --on a")["new_bytes"], 0);
     fleet.ok("rm file --keep 1");
     fleet.ok("rm file --strays");
-    let data = fleet.replicas("a").into_iter().max_by_key(|replica| blocks(replica)).unwrap();
+    let data = fleet
+        .replicas("a")
+        .into_iter()
+        .max_by_key(|replica| blocks(replica))
+        .unwrap();
     withholding(&data, || drop(fleet.restores("file", "")));
     fleet.ok("repair").says("new layout");
     fleet.recover();
@@ -59,7 +70,10 @@ fn shares_and_untagged_replicas_get_a_new_layout_too() {
         fleet.restores("file", "");
         rot(&old, share);
 
-        assert!(all_safe(&fleet.ok("repair --json").says("new layout").json()), "{flags}");
+        assert!(
+            all_safe(&fleet.ok("repair --json").says("new layout").json()),
+            "{flags}"
+        );
         assert!(!old.exists());
         fleet.restores("file", "");
     }
@@ -91,7 +105,9 @@ fn a_repair_that_is_killed_while_it_makes_a_new_layout_loses_nothing() {
         let old = fleet.replica("a");
         withholding(&old, || drop(fleet.restores("file", "")));
 
-        relay.overtake(&mut fleet.command("repair"), point, |repair| repair.child.kill().unwrap());
+        relay.overtake(&mut fleet.command("repair"), point, |repair| {
+            repair.child.kill().unwrap()
+        });
         fleet.new_home("new", &fleet.tickets()).exits(0);
         fleet.run_in("new", "get file out").exits(0);
         fleet.sh("cmp out file");
@@ -109,9 +125,20 @@ fn forge(
     number: u32,
     blocks: std::ops::Range<u32>,
 ) {
-    let id: Id = replica.file_name().unwrap().to_str().unwrap().parse().unwrap();
+    let id: Id = replica
+        .file_name()
+        .unwrap()
+        .to_str()
+        .unwrap()
+        .parse()
+        .unwrap();
     let key = wire::keyfile::read(&fs::read(fleet.path("home/key")).unwrap()).unwrap();
-    let handle = por::Replica::new(Scheme::SW, &key.derive("replica", &id.0), geometry, Vec::new());
+    let handle = por::Replica::new(
+        Scheme::SW,
+        &key.derive("replica", &id.0),
+        geometry,
+        Vec::new(),
+    );
 
     let mut patch = [b"HFP1", &(blocks.len() as u32).to_le_bytes()[..]].concat();
     patch.extend(blocks.clone().flat_map(u32::to_le_bytes));
@@ -124,7 +151,9 @@ fn patches_with_valid_tags_destroy_nothing() {
     let geometry = Geometry::new(MIB);
     for forged in [5..6, 0..256] {
         let mut fleet = Fleet::new(0);
-        ["a", "b"].iter().for_each(|node| fleet.add(node, "--append-only"));
+        ["a", "b"]
+            .iter()
+            .for_each(|node| fleet.add(node, "--append-only"));
         fleet.store("file", MIB, "");
         for node in ["a", "b"] {
             damage(&fleet.replica(node), [9]);
@@ -143,7 +172,13 @@ fn patches_with_valid_tags_destroy_nothing() {
 fn a_forged_patch_spoils_neither_shares_nor_an_extraction() {
     let fleet = Fleet::new(2);
     fleet.store("file", MIB, "--spread 2/2");
-    let share = Geometry::new(por::Spreading { bytes: MIB, needed: 2 }.share_bytes());
+    let share = Geometry::new(
+        por::Spreading {
+            bytes: MIB,
+            needed: 2,
+        }
+        .share_bytes(),
+    );
     forge(&fleet, &fleet.replica("a"), share, 0, 0..100);
     fleet.restores("file", "");
 
@@ -218,7 +253,11 @@ fn a_node_that_hangs_up_on_some_challenges_is_extracted_from() {
             Request::Read { .. } => Verdict::Deny(Reason::Refused),
             Request::Challenge { target, challenge } => {
                 let is_chosen = challenge.basis.blocks(target.shape)[0] % 10 == 0;
-                if is_chosen { Verdict::HangUp } else { Verdict::Pass }
+                if is_chosen {
+                    Verdict::HangUp
+                } else {
+                    Verdict::Pass
+                }
             }
             _ => Verdict::Pass,
         });
@@ -253,7 +292,10 @@ fn light_rot_exposes_nobody_in_an_extraction() {
         rot(&fleet.replica("a"), 0.003);
         fleet.start("a", "--fault no-download");
         fleet.restores("file", "");
-        assert!(!fleet.events_on("a").contains(&"written-off".into()), "{scheme}");
+        assert!(
+            !fleet.events_on("a").contains(&"written-off".into()),
+            "{scheme}"
+        );
     }
 }
 
@@ -263,7 +305,9 @@ fn a_ruined_replica_does_not_spoil_one_that_decodes_without_its_tags() {
     fleet.store("file", MIB, "");
     zero(&fleet.replica("a").join("tags"));
     damage(&fleet.replica("a"), [3]);
-    ["data", "parity"].iter().for_each(|part| zero(&fleet.replica("b").join(part)));
+    ["data", "parity"]
+        .iter()
+        .for_each(|part| zero(&fleet.replica("b").join(part)));
     fleet.restores("file", "");
 }
 

@@ -8,7 +8,9 @@ const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 pub fn follow(page: &str) -> Ran {
     let fleet = Fleet::without_home();
     let script = String::from_iter(
-        page.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()),
+        page.split("```sh\n")
+            .skip(1)
+            .map(|block| block.split("```").next().unwrap()),
     );
     let folder = std::path::Path::new(BINARY).parent().unwrap().display();
     let script = format!("PATH={folder}:$PATH; trap 'kill $(jobs -p)' EXIT\n{script}");
@@ -26,8 +28,12 @@ fn the_quick_start_works_as_written() {
 fn every_command_has_an_example_a_man_page_a_completion_and_a_line_in_the_reference() {
     let fleet = Fleet::without_home();
     let help = fleet.ok("--help").out;
-    let listed =
-        help.split("Commands:\n").nth(1).unwrap().lines().take_while(|line| !line.is_empty());
+    let listed = help
+        .split("Commands:\n")
+        .nth(1)
+        .unwrap()
+        .lines()
+        .take_while(|line| !line.is_empty());
     let commands = Vec::from_iter(
         listed
             .filter(|line| !line.starts_with("   "))
@@ -36,8 +42,9 @@ fn every_command_has_an_example_a_man_page_a_completion_and_a_line_in_the_refere
     );
     assert!(commands.len() >= 19);
     fleet.ok("man pages");
-    let completions =
-        fleet.sh("$HOLDFAST completions bash > script; bash -n script; cat script").out;
+    let completions = fleet
+        .sh("$HOLDFAST completions bash > script; bash -n script; cat script")
+        .out;
     for command in commands {
         fleet.ok(&format!("{command} --help")).says("Example");
         assert!(

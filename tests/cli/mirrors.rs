@@ -23,7 +23,10 @@ fn adopted() -> Fleet {
 
 #[track_caller]
 fn assert_mirror_is_good(fleet: &Fleet) {
-    assert_eq!(contents(&fleet.path("mirror/repo")), contents(&fleet.path("good")));
+    assert_eq!(
+        contents(&fleet.path("mirror/repo")),
+        contents(&fleet.path("good"))
+    );
 }
 
 #[test]
@@ -49,8 +52,10 @@ fn what_a_repair_overwrites_is_kept_and_a_longer_file_is_left_alone() {
     fleet.run("audit").exits(3);
 
     fleet.run("repair").exits(3).says("data/12 has grown");
-    fleet.sh("cmp mirror/repo/data/11 good/data/11; cmp mirror/repo/data/12 newer/data/12
-        cmp home-again/displaced/*/*/data/11 newer/data/11");
+    fleet.sh(
+        "cmp mirror/repo/data/11 good/data/11; cmp mirror/repo/data/12 newer/data/12
+        cmp home-again/displaced/*/*/data/11 newer/data/11",
+    );
 }
 
 #[test]
@@ -83,7 +88,10 @@ fn a_node_that_cannot_list_its_mirror_leaves_the_doubt() {
     relay.set(first_release);
     fleet.sh("mv repo away; rm mirror/repo/data/20");
     fleet.run("audit").exits(3);
-    fleet.run("repair").exits(3).says("too old to list its files");
+    fleet
+        .run("repair")
+        .exits(3)
+        .says("too old to list its files");
     fleet.ok("repair --put-back");
     assert_mirror_is_good(&fleet);
 }
@@ -106,7 +114,10 @@ fn a_source_that_is_nearly_empty_retires_nothing_and_excuses_no_loss() {
     fleet.run(ADOPT).exits(4).says("collapsed");
 
     fleet.sh("rm mirror/repo/data/20");
-    fleet.run("audit").exits(3).says("lost on the node: data/20");
+    fleet
+        .run("audit")
+        .exits(3)
+        .says("lost on the node: data/20");
     fleet.ok("repair");
     assert_mirror_is_good(&fleet);
 }
@@ -114,12 +125,23 @@ fn a_source_that_is_nearly_empty_retires_nothing_and_excuses_no_loss() {
 #[test]
 fn a_mirror_that_withheld_too_much_gets_new_parity_in_the_same_repair() {
     let fleet = adopted();
-    let parity = || fleet.replicas("a").into_iter().find(|one| one.join("mirror").exists());
+    let parity = || {
+        fleet
+            .replicas("a")
+            .into_iter()
+            .find(|one| one.join("mirror").exists())
+    };
     let old = parity();
     fleet.sh("mv repo away; rm mirror/repo/data/2[0-2]");
     fleet.run("audit").exits(3);
 
-    assert!(all_safe(&fleet.ok("repair --json").says("put back").says("new layout").json()));
+    assert!(all_safe(
+        &fleet
+            .ok("repair --json")
+            .says("put back")
+            .says("new layout")
+            .json()
+    ));
     assert_mirror_is_good(&fleet);
     assert_ne!(parity(), old);
 
@@ -161,7 +183,11 @@ fn one_file_that_cannot_be_put_back_holds_up_no_other() {
     let fleet = adopted();
     fleet.sh("rm mirror/repo/data/10; mkdir mirror/repo/data/10; echo bad > mirror/repo/data/11");
     fleet.run("audit").exits(3);
-    fleet.run("repair").exits(3).says("cannot put back data/10:").says("move away");
+    fleet
+        .run("repair")
+        .exits(3)
+        .says("cannot put back data/10:")
+        .says("move away");
 
     fleet.sh("cmp mirror/repo/data/11 good/data/11; echo bad > mirror/repo/data/11");
     fleet.run("repair").exits(3);

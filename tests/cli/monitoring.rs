@@ -26,14 +26,20 @@ impl Receiver {
         let serve = move |stream: TcpStream| {
             let mut reader = BufReader::new(&stream);
             let head = Vec::from_iter(
-                reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()),
+                reader
+                    .by_ref()
+                    .lines()
+                    .map_while(Result::ok)
+                    .take_while(|line| !line.is_empty()),
             );
             let length = head
                 .iter()
                 .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())
                 .unwrap_or(0);
-            let (body, broken) =
-                (std::io::read_to_string(reader.take(length)).ok()?, this.broken.load(Relaxed));
+            let (body, broken) = (
+                std::io::read_to_string(reader.take(length)).ok()?,
+                this.broken.load(Relaxed),
+            );
             this.taken
                 .lock()
                 .unwrap()
@@ -101,12 +107,26 @@ fn an_alert_starts_and_clears_once_through_an_outage_of_its_receiver_and_a_resta
         receiver.bodies("/hook-s3cret").len() >= 2 && receiver.bodies("/slack").len() >= 2
     });
     let alerts = receiver.bodies("/hook-s3cret");
-    assert_eq!(Vec::from_iter(alerts.iter().map(|alert| &alert["status"])), ["firing", "resolved"]);
-    assert_eq!((&alerts[0]["id"], &alerts[0]["node"]), (&alerts[1]["id"], &"a".into()));
-    let slack = receiver.bodies("/slack")[0]["text"].as_str().unwrap().to_owned();
-    assert!(slack.contains("&lt;!here&gt;") && !slack.contains('<'), "{slack}");
     assert_eq!(
-        fleet.sh("cat kinds; test ! -e owned; ! grep -q s3cret home/catalog.db").out,
+        Vec::from_iter(alerts.iter().map(|alert| &alert["status"])),
+        ["firing", "resolved"]
+    );
+    assert_eq!(
+        (&alerts[0]["id"], &alerts[0]["node"]),
+        (&alerts[1]["id"], &"a".into())
+    );
+    let slack = receiver.bodies("/slack")[0]["text"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    assert!(
+        slack.contains("&lt;!here&gt;") && !slack.contains('<'),
+        "{slack}"
+    );
+    assert_eq!(
+        fleet
+            .sh("cat kinds; test ! -e owned; ! grep -q s3cret home/catalog.db")
+            .out,
         "node-damaged firing\nnode-damaged resolved\n"
     );
 }
@@ -123,7 +143,11 @@ fn scrape(fleet: &mut Fleet) -> [String; 2] {
             fetch(&address, "/health").starts_with("HTTP/1.1 200")
                 && fetch(&address, "/x").starts_with("HTTP/1.1 404")
         );
-        fetch(&address, "/metrics").split_once("\r\n\r\n").unwrap().1.to_owned()
+        fetch(&address, "/metrics")
+            .split_once("\r\n\r\n")
+            .unwrap()
+            .1
+            .to_owned()
     });
     fleet.sh("mv a/store a/away");
     assert!(fetch(&addresses[1], "/health").starts_with("HTTP/1.1 503"));
@@ -143,14 +167,20 @@ fn metrics_give_the_state_and_all_that_the_examples_ask_for() {
     }
     let dashboard: Value =
         serde_json::from_str(include_str!("../../configs/grafana.json")).unwrap();
-    let examples = format!("{dashboard}{}", include_str!("../../configs/alert-rules.yml"));
+    let examples = format!(
+        "{dashboard}{}",
+        include_str!("../../configs/alert-rules.yml")
+    );
     let names = Vec::from_iter(
         examples
             .split(|c: char| !c.is_alphanumeric() && c != '_')
             .filter(|word| word.starts_with("holdfast_")),
     );
     assert!(
-        names.len() > 15 && names.iter().all(|name| pages.contains(&format!("# TYPE {name} "))),
+        names.len() > 15
+            && names
+                .iter()
+                .all(|name| pages.contains(&format!("# TYPE {name} "))),
         "{names:?}"
     );
 }
@@ -161,12 +191,14 @@ fn promtool_accepts_the_metrics_the_rules_and_the_dashboards_queries() {
     let mut fleet = with_hostile_archive(2);
     let [auditor, node] = scrape(&mut fleet);
     // promtool reads the older text format, where a counter's header carries the suffix too.
-    let node = node.lines().map(|line| match Vec::from_iter(line.splitn(4, ' '))[..] {
-        ["#", kind, name, rest] if node.contains(&format!("\n{name}_total ")) => {
-            format!("# {kind} {name}_total {rest}\n")
-        }
-        _ => format!("{line}\n"),
-    });
+    let node = node
+        .lines()
+        .map(|line| match Vec::from_iter(line.splitn(4, ' '))[..] {
+            ["#", kind, name, rest] if node.contains(&format!("\n{name}_total ")) => {
+                format!("# {kind} {name}_total {rest}\n")
+            }
+            _ => format!("{line}\n"),
+        });
     std::fs::write(fleet.path("metrics"), String::from_iter(node) + &auditor).unwrap();
     let dashboard: Value =
         serde_json::from_str(include_str!("../../configs/grafana.json")).unwrap();
@@ -193,12 +225,21 @@ fn the_report_tells_what_was_proven_and_what_was_not() {
     fleet.store("unaudited", 10, "--on b");
     let report = fleet.json("report --out page.html");
     let rounds = list(&report["proofs"]).iter().map(|proof| {
-        format!("{} {} {}", proof["provider"], proof["rounds_certified"], proof["rounds_condemned"])
+        format!(
+            "{} {} {}",
+            proof["provider"], proof["rounds_certified"], proof["rounds_condemned"]
+        )
     });
-    assert_eq!(Vec::from_iter(rounds), ["\"a\" 1 1", "\"b\" 3 0", "\"c\" 1 0", "\"b\" 0 0"]);
+    assert_eq!(
+        Vec::from_iter(rounds),
+        ["\"a\" 1 1", "\"b\" 3 0", "\"c\" 1 0", "\"b\" 0 0"]
+    );
     assert!((report["proofs"][1]["confidence"].as_f64().unwrap() - 0.999999).abs() < 1e-12);
     assert_eq!(
-        (&report["incidents"][0]["outcome"], &report["incidents"][0]["node"]),
+        (
+            &report["incidents"][0]["outcome"],
+            &report["incidents"][0]["node"]
+        ),
         (&"resolved".into(), &"a".into())
     );
     let page = std::fs::read_to_string(fleet.path("page.html")).unwrap();
@@ -210,7 +251,9 @@ fn the_report_tells_what_was_proven_and_what_was_not() {
     assert!(!page.contains("<b>x") && !page.contains("http") && !page.contains("<script"));
     let past = fleet.json("report --since 2020-01-01 --until 2020-12-31");
     assert!(
-        list(&past["proofs"]).iter().all(|proof| proof["rounds_certified"] == 0)
+        list(&past["proofs"])
+            .iter()
+            .all(|proof| proof["rounds_certified"] == 0)
             && list(&past["incidents"]).is_empty()
     );
 }

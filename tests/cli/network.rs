@@ -14,7 +14,10 @@ impl Hosts {
     fn new(fleet: &Fleet) -> Hosts {
         let [owner, node] =
             ["owner", "node"].map(|role| format!("holdfast-{}-{role}", std::process::id()));
-        let hosts = Hosts { owner: owner.clone(), node: node.clone() };
+        let hosts = Hosts {
+            owner: owner.clone(),
+            node: node.clone(),
+        };
         fleet.sh(&format!(
             "ip netns add {owner}; ip netns add {node}
             ip -n {owner} link add cable gso_max_segs 1 type veth peer name cable gso_max_segs 1 \
@@ -34,11 +37,17 @@ impl Hosts {
                 "meta l4proto udp numgen random mod 1000 lt {} counter drop",
                 (10 * percent).min(999)
             );
-            let rule = if percent == 100 { "meta l4proto udp counter drop" } else { &rule };
+            let rule = if percent == 100 {
+                "meta l4proto udp counter drop"
+            } else {
+                &rule
+            };
             let table = format!(
                 "table ip faults {{ chain in {{ type filter hook input priority 0; {rule}; }}; }}"
             );
-            fleet.sh(&format!("ip netns exec {host} nft 'flush ruleset; {table}'"));
+            fleet.sh(&format!(
+                "ip netns exec {host} nft 'flush ruleset; {table}'"
+            ));
         }
     }
 
@@ -52,7 +61,9 @@ impl Hosts {
 
     fn on(host: &str, fleet: &Fleet, arguments: &str) -> Command {
         let mut command = fleet.program("ip");
-        command.args(["netns", "exec", host, BINARY]).args(arguments.split(' '));
+        command
+            .args(["netns", "exec", host, BINARY])
+            .args(arguments.split(' '));
         command
     }
 }
@@ -82,7 +93,10 @@ fn packet_loss_a_partition_and_a_move_condemn_nobody() {
     let mut node = serve("192.0.2.2");
     hosts.name_node("192.0.2.2");
     hosts.lose(&fleet, 5);
-    ok(&format!("node add a {}", node.wait_for("ticket: ").replace("ticket: ", "")));
+    ok(&format!(
+        "node add a {}",
+        node.wait_for("ticket: ").replace("ticket: ", "")
+    ));
     noise(&fleet.path("file"), 8 * MIB);
     ok("put file --name file --on a");
     ok("audit");
@@ -94,7 +108,10 @@ fn packet_loss_a_partition_and_a_move_condemn_nobody() {
             hosts.node
         ))
         .out;
-    assert!(dropped.trim().parse::<u32>().unwrap() > 30, "only {dropped} packets were dropped");
+    assert!(
+        dropped.trim().parse::<u32>().unwrap() > 30,
+        "only {dropped} packets were dropped"
+    );
     let mut auditor = Process::spawn(&mut Hosts::on(&hosts.owner, &fleet, "run --period 2s"));
     auditor.wait_for("the auditor started");
     hosts.lose(&fleet, 100);
@@ -109,5 +126,11 @@ fn packet_loss_a_partition_and_a_move_condemn_nobody() {
     hosts.name_node("192.0.2.3");
     auditor.wait_for("answers again");
     let status = fleet.until(&mut auditor, all_safe);
-    assert_eq!((&status["nodes"][0]["failures"], list(&status["incidents"]).len()), (&0.into(), 0));
+    assert_eq!(
+        (
+            &status["nodes"][0]["failures"],
+            list(&status["incidents"]).len()
+        ),
+        (&0.into(), 0)
+    );
 }

@@ -6,7 +6,10 @@ use crate::harness::*;
 
 #[track_caller]
 fn near(got: &Value, expected: f64, within: f64) {
-    assert!((got.as_f64().unwrap() / expected - 1.0).abs() <= within, "{got} is not {expected}");
+    assert!(
+        (got.as_f64().unwrap() / expected - 1.0).abs() <= within,
+        "{got} is not {expected}"
+    );
 }
 
 #[test]
@@ -29,9 +32,16 @@ fn the_papers_figures_need_no_home() {
         0.02320622315153111,
         1e-7,
     );
-    near(&fleet.json("plan scheme sw --size 1GiB")["epsilon_limit"], 0.6060959539341365, 1e-7);
+    near(
+        &fleet.json("plan scheme sw --size 1GiB")["epsilon_limit"],
+        0.6060959539341365,
+        1e-7,
+    );
     for size in ["0", "1", "10PB"] {
-        assert_eq!(list(&fleet.json(&format!("plan compare --size {size}"))["schemes"]).len(), 14);
+        assert_eq!(
+            list(&fleet.json(&format!("plan compare --size {size}"))["schemes"]).len(),
+            14
+        );
     }
     for wrong in [
         "test --challenges 5 --passed 6 --threshold 0.5",
@@ -55,8 +65,16 @@ fn storage_rounds_and_traffic_are_as_planned() {
         );
         let replica = &audit["replicas"][0];
         assert_eq!(
-            [&plan["stored_bytes"], &plan["challenges_per_round"], &plan["epsilon_limit"]],
-            [&replica["stored_bytes"], &replica["challenges"], &replica["epsilon"]["limit"]]
+            [
+                &plan["stored_bytes"],
+                &plan["challenges_per_round"],
+                &plan["epsilon_limit"]
+            ],
+            [
+                &replica["stored_bytes"],
+                &replica["challenges"],
+                &replica["epsilon"]["limit"]
+            ]
         );
         near(&plan["bytes_per_round"], traffic(&audit) as f64, 0.2);
     }

@@ -18,7 +18,10 @@ struct Server {
 
 impl Server {
     fn start() -> Server {
-        let server = Server { dir: TempDir::new().unwrap(), address: free_address() };
+        let server = Server {
+            dir: TempDir::new().unwrap(),
+            address: free_address(),
+        };
         server.control("start").exits(0);
         server
     }
@@ -45,7 +48,9 @@ impl Server {
     }
 
     fn now(&self) -> i64 {
-        self.ask("SELECT (extract(epoch FROM now()) * 1000)::bigint").parse().unwrap()
+        self.ask("SELECT (extract(epoch FROM now()) * 1000)::bigint")
+            .parse()
+            .unwrap()
     }
 }
 
@@ -61,7 +66,9 @@ fn name(auditor: &Process) -> String {
 
 fn holdings(status: &Value) -> Vec<u64> {
     let mut held = Vec::from_iter(
-        list(&status["auditors"]).iter().map(|auditor| auditor["nodes"].as_u64().unwrap()),
+        list(&status["auditors"])
+            .iter()
+            .map(|auditor| auditor["nodes"].as_u64().unwrap()),
     );
     held.sort_unstable();
     held
@@ -84,7 +91,10 @@ fn a_catalog_moves_whole_and_the_old_one_closes() {
         ]
     };
     let (before, url, auditor) = (known(&fleet), server.url(), fleet.auditor(""));
-    fleet.run(&format!("move-catalog {url}")).exits(1).says("at work");
+    fleet
+        .run(&format!("move-catalog {url}"))
+        .exits(1)
+        .says("at work");
     drop(auditor);
     let refused = fleet
         .run(&format!("move-catalog {}", url.replace("s3cret", "wr0ng")))
@@ -110,9 +120,14 @@ fn a_catalog_moves_whole_and_the_old_one_closes() {
     fleet.ok("audit");
     fleet.restores("bjo", "");
     fleet.configure(&authority("server.key"));
-    fleet.run("status").exits(1).says("cannot read a certificate");
+    fleet
+        .run("status")
+        .exits(1)
+        .says("cannot read a certificate");
     let stranger = Server::start();
-    fleet.configure(&authority(stranger.dir.path().join("ca.pem").to_str().unwrap()));
+    fleet.configure(&authority(
+        stranger.dir.path().join("ca.pem").to_str().unwrap(),
+    ));
     fleet.run("status").exits(1).says("certificate");
 
     fleet.environment = vec![("HOLDFAST_CATALOG", stranger.url())];
@@ -130,7 +145,9 @@ fn three_auditors_outlive_a_kill_a_freeze_and_a_restart_of_the_database() {
     fleet.configure(&format!(
         "lease = \"{LEASE_MS}ms\"\nperiod = \"2s\"\ngrace = \"1h\"\nanswers = 50000\nlambda = 1e-2"
     ));
-    ["a", "b", "c", "d", "e", "f"].iter().for_each(|node| fleet.add(node, ""));
+    ["a", "b", "c", "d", "e", "f"]
+        .iter()
+        .for_each(|node| fleet.add(node, ""));
     fleet.store("only", 8 * MIB, "--on a");
     fleet.store("all", 5000, "--on a,b,c,d,e,f --copies 5 --scheme bjo");
     // The database itself records every change of evidence, and who made it.
@@ -144,7 +161,9 @@ fn three_auditors_outlive_a_kill_a_freeze_and_a_restart_of_the_database() {
     );
     let metrics = free_address();
     let mut auditors = vec![fleet.auditor(""), fleet.auditor(""), fleet.auditor("")];
-    fleet.until(&mut auditors[0], |status| holdings(status) == [2, 2, 2] && all_safe(status));
+    fleet.until(&mut auditors[0], |status| {
+        holdings(status) == [2, 2, 2] && all_safe(status)
+    });
     // The longest that a replica which has been there throughout went unaudited after `since`.
     let audited_again = |auditor: &mut Process, since: i64| {
         let query = format!(
@@ -158,7 +177,10 @@ fn three_auditors_outlive_a_kill_a_freeze_and_a_restart_of_the_database() {
         assert!(gap <= 2 * LEASE_MS);
     };
 
-    fleet.start("a", "--fault no-download --fault lie=0.4 --fault delay=300ms");
+    fleet.start(
+        "a",
+        "--fault no-download --fault lie=0.4 --fault delay=300ms",
+    );
     let extracting = "SELECT name FROM incidents JOIN workers ON worker = workers.id WHERE record \
                       LIKE '%\"step\":\"extract\"%' AND record LIKE '%\"only\"%'";
     let mut extractor = String::new();
@@ -175,27 +197,41 @@ fn three_auditors_outlive_a_kill_a_freeze_and_a_restart_of_the_database() {
 
     auditors.push(fleet.auditor(&format!("--metrics {metrics}")));
     fleet.until(&mut auditors[0], |status| holdings(status) == [2, 2, 2]);
-    let frozen =
-        server.ask(&format!("SELECT id FROM workers WHERE name LIKE '%{}'", name(&auditors[2])));
+    let frozen = server.ask(&format!(
+        "SELECT id FROM workers WHERE name LIKE '%{}'",
+        name(&auditors[2])
+    ));
     auditors[2].signal(Signal::STOP);
     audited_again(&mut auditors[0], server.now());
     fleet.until(&mut auditors[0], |status| holdings(status) == [3, 3]);
     auditors[2].signal(Signal::CONT);
     auditors[2].wait_for("lease ran out");
     fleet.until(&mut auditors[0], |status| holdings(status) == [2, 2, 2]);
-    assert_eq!(server.ask(&format!("SELECT count(*) FROM workers WHERE id = '{frozen}'")), "0");
     assert_eq!(
-        crate::monitoring::fetch(&metrics, "/metrics").matches("holdfast_auditor_nodes{").count(),
+        server.ask(&format!(
+            "SELECT count(*) FROM workers WHERE id = '{frozen}'"
+        )),
+        "0"
+    );
+    assert_eq!(
+        crate::monitoring::fetch(&metrics, "/metrics")
+            .matches("holdfast_auditor_nodes{")
+            .count(),
         3
     );
 
     server.control("restart").exits(0);
     audited_again(&mut auditors[0], server.now());
-    let status =
-        fleet.until(&mut auditors[0], |status| holdings(status) == [2, 2, 2] && all_safe(status));
+    let status = fleet.until(&mut auditors[0], |status| {
+        holdings(status) == [2, 2, 2] && all_safe(status)
+    });
 
     let none = |what: &str, query: &str| {
-        assert_eq!(server.ask(&format!("SELECT count(*) FROM ({query}) AS found")), "0", "{what}")
+        assert_eq!(
+            server.ask(&format!("SELECT count(*) FROM ({query}) AS found")),
+            "0",
+            "{what}"
+        )
     };
     let drawn = "FROM trail, jsonb_array_elements(evidence->'open') AS open";
     assert!(
@@ -225,10 +261,20 @@ fn three_auditors_outlive_a_kill_a_freeze_and_a_restart_of_the_database() {
     let events = fleet.json("events --limit 100000");
     let placed = list(&events["events"]).iter().filter(|event| {
         event["archive"] == "only"
-            && event["message"].as_str().unwrap().contains("placed a new replica")
+            && event["message"]
+                .as_str()
+                .unwrap()
+                .contains("placed a new replica")
     });
     assert_eq!(
-        (placed.count(), fleet.nodes.keys().map(|node| fleet.replicas(node).len()).sum::<usize>()),
+        (
+            placed.count(),
+            fleet
+                .nodes
+                .keys()
+                .map(|node| fleet.replicas(node).len())
+                .sum::<usize>()
+        ),
         (1, 6)
     );
     assert_eq!(
@@ -240,7 +286,11 @@ fn three_auditors_outlive_a_kill_a_freeze_and_a_restart_of_the_database() {
         ),
         [Some("a")].into()
     );
-    assert!(auditors.iter().all(|auditor| !auditor.said.concat().contains("s3cret")));
+    assert!(
+        auditors
+            .iter()
+            .all(|auditor| !auditor.said.concat().contains("s3cret"))
+    );
 }
 
 #[test]
@@ -262,5 +312,8 @@ fn past_its_lease_a_process_writes_nothing() {
     auditor.signal(Signal::CONT);
     auditor.wait_for("lease ran out");
     auditor.signal(Signal::TERM);
-    assert_eq!((auditor.finish(), server.ask(everything)), (Some(0), before));
+    assert_eq!(
+        (auditor.finish(), server.ask(everything)),
+        (Some(0), before)
+    );
 }

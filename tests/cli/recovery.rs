@@ -34,7 +34,9 @@ fn the_key_and_the_tickets_bring_everything_back() {
     });
     fleet.run("status").exits(1).says("holdfast recover");
     fleet.ok(&format!("recover {}", fleet.tickets()));
-    ["plain", "counted", "tree"].iter().for_each(|name| drop(fleet.restores(name, "--from b")));
+    ["plain", "counted", "tree"]
+        .iter()
+        .for_each(|name| drop(fleet.restores(name, "--from b")));
     fleet.ok("audit");
     assert_eq!(fleet.json("ls"), listed);
 }
@@ -43,9 +45,17 @@ fn the_key_and_the_tickets_bring_everything_back() {
 fn a_typo_in_the_key_is_called_one() {
     let mut fleet = Fleet::new(1);
     burn(&mut fleet, |key| {
-        format!("{}{}", &key[..key.len() - 2], if key.ends_with("X\n") { "Y" } else { "X" }).into()
+        format!(
+            "{}{}",
+            &key[..key.len() - 2],
+            if key.ends_with("X\n") { "Y" } else { "X" }
+        )
+        .into()
     });
-    fleet.run(&format!("recover {}", fleet.tickets())).exits(1).says("typo");
+    fleet
+        .run(&format!("recover {}", fleet.tickets()))
+        .exits(1)
+        .says("typo");
     assert_eq!(children(&fleet.path(&fleet.home)).len(), 1);
 }
 
@@ -59,8 +69,17 @@ fn what_could_not_be_seen_is_picked_up_later_and_never_swept() {
     fleet.kill("c");
     flip(&fleet.replica("a").join("manifest-0"), 40);
     let unreadable = fleet.replica("b");
-    ["manifest-0", "manifest-1"].iter().for_each(|copy| flip(&unreadable.join(copy), 40));
-    burn(&mut fleet, |key| key.lines().last().unwrap().to_lowercase().replace(' ', "-").into());
+    ["manifest-0", "manifest-1"]
+        .iter()
+        .for_each(|copy| flip(&unreadable.join(copy), 40));
+    burn(&mut fleet, |key| {
+        key.lines()
+            .last()
+            .unwrap()
+            .to_lowercase()
+            .replace(' ', "-")
+            .into()
+    });
     fleet.configure("deadline = '2s'");
     fleet
         .run(&format!("recover {}", fleet.tickets()))
@@ -69,7 +88,10 @@ fn what_could_not_be_seen_is_picked_up_later_and_never_swept() {
         .says("no readable manifest");
     fleet.restores("both", "");
     fleet.store("hidden", 77, "--on a");
-    fleet.run("audit hidden").exits(4).says("the view is partial");
+    fleet
+        .run("audit hidden")
+        .exits(4)
+        .says("the view is partial");
     fleet.start("c", "");
     let mut auditor = fleet.auditor("--period 2s");
     fleet.until(&mut auditor, |status| {

@@ -7,13 +7,23 @@ fn every_size_around_a_block_and_a_stripe_comes_back() {
     let fleet = Fleet::new(1);
     fleet.configure("answers = 1");
     for scheme in ["sw", "bjo"] {
-        for bytes in
-            [0, 1, BLOCK - 1, BLOCK, BLOCK + 1, 223 * BLOCK - 1, 223 * BLOCK, 223 * BLOCK + 1]
-        {
+        for bytes in [
+            0,
+            1,
+            BLOCK - 1,
+            BLOCK,
+            BLOCK + 1,
+            223 * BLOCK - 1,
+            223 * BLOCK,
+            223 * BLOCK + 1,
+        ] {
             let name = format!("{scheme}-{bytes}");
             fleet.store(&name, bytes, &format!("--copies 1 --scheme {scheme}"));
             let report = fleet.restores(&name, "");
-            assert_eq!((&report["method"], &report["bytes"]), (&"download".into(), &bytes.into()));
+            assert_eq!(
+                (&report["method"], &report["bytes"]),
+                (&"download".into(), &bytes.into())
+            );
         }
     }
     assert!(all_safe(&fleet.json("audit")));
@@ -25,7 +35,11 @@ fn is_cheap_to_keep_and_to_audit(bytes: u64) {
     assert!(bytes_below(&fleet.path("a")) as f64 <= 1.16 * bytes as f64);
     let audit = fleet.json("audit");
     assert_eq!(audit["replicas"][0]["challenges"], 21);
-    assert!((21 * BLOCK..150_000).contains(&traffic(&audit)), "{}", audit["traffic"]);
+    assert!(
+        (21 * BLOCK..150_000).contains(&traffic(&audit)),
+        "{}",
+        audit["traffic"]
+    );
     fleet.restores("big", "");
     rot(&fleet.replica("a"), 0.02);
     fleet.run("audit").exits(3);
@@ -85,7 +99,10 @@ fn too_much_damage_exits_3_and_leaves_no_file() {
         fleet.store("file", 4 * MIB, &format!("--on a --scheme {scheme}"));
         rot(&fleet.replica("a"), 0.25);
         let before = children(fleet.dir.path());
-        fleet.run("get file out").exits(3).says("beyond what its code can mend");
+        fleet
+            .run("get file out")
+            .exits(3)
+            .says("beyond what its code can mend");
         assert_eq!(fleet.run("get file -").exits(3).out, "");
         assert_eq!(children(fleet.dir.path()), before);
         assert_eq!(fleet.status()["archives"][0]["state"], "lost");
@@ -98,7 +115,10 @@ fn two_hopeless_replicas_are_pooled() {
     fleet.store("file", 4 * MIB, "");
     damage(&fleet.replica("a"), 0..400);
     damage(&fleet.replica("b"), 390..800);
-    fleet.run("get file out --from a").exits(3).says("leave out --from");
+    fleet
+        .run("get file out --from a")
+        .exits(3)
+        .says("leave out --from");
     assert_eq!(fleet.restores("file", "")["method"], "decode");
 }
 
@@ -115,10 +135,16 @@ fn replicas_share_no_bytes_and_show_no_names() {
         .flat_map(|replica| children(&replica))
     {
         let bytes = std::fs::read(&part).unwrap();
-        assert!(!bytes.windows(6).any(|word| word == b"secret" || word == b"confid"));
+        assert!(
+            !bytes
+                .windows(6)
+                .any(|word| word == b"secret" || word == b"confid")
+        );
         assert!(
             part.ends_with("manifest-1")
-                || bytes.chunks_exact(16).all(|piece| seen.insert(piece.to_vec())),
+                || bytes
+                    .chunks_exact(16)
+                    .all(|piece| seen.insert(piece.to_vec())),
             "{part:?}"
         );
     }

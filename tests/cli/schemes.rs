@@ -25,7 +25,9 @@ fn works(flags: &str) {
     auditor.wait_for("\"repaired\"");
     let status = fleet.until(&mut auditor, |status| {
         all_safe(status)
-            && list(&status["incidents"]).iter().any(|incident| incident["task"] != "refill")
+            && list(&status["incidents"])
+                .iter()
+                .any(|incident| incident["task"] != "refill")
     });
     assert_eq!(status["replicas"][0]["scheme"], scheme);
     drop(auditor);
@@ -67,7 +69,10 @@ suite! {
 fn spent_sentinels_mean_a_new_replica_on_the_same_node() {
     let fleet = Fleet::new(2);
     fleet.store("file", 5000, "--on b --scheme sentinel");
-    fleet.run("put file --name short --scheme sentinel --parity 16").exits(2).says("too few");
+    fleet
+        .run("put file --name short --scheme sentinel --parity 16")
+        .exits(2)
+        .says("too few");
     let before = fleet.replica("b");
     while fleet.json("audit")["replicas"][0]["answers_left"].as_u64() > Some(4096) {}
     fleet.ok("repair").says("placed a new replica on \"b\"");
@@ -80,16 +85,25 @@ fn spent_sentinels_mean_a_new_replica_on_the_same_node() {
 fn lost_pads_read_as_unproven_and_condemn_nobody() {
     let mut fleet = Fleet::new(1);
     noise(&fleet.path("file"), 5000);
-    fleet.ok("put file --name file --on a --scheme sw-unconditional").says("in the catalog alone");
+    fleet
+        .ok("put file --name file --on a --scheme sw-unconditional")
+        .says("in the catalog alone");
     fleet.recover();
-    assert_eq!(fleet.run("audit --json").exits(4).json()["replicas"][0]["failures"], 0);
+    assert_eq!(
+        fleet.run("audit --json").exits(4).json()["replicas"][0]["failures"],
+        0
+    );
 }
 
 #[test]
 fn every_kernel_reads_what_the_others_wrote() {
     let mut fleet = Fleet::new(0);
-    let kernels =
-        Vec::from_iter(por::Isa::ALL.into_iter().filter(|isa| isa.supported()).map(por::Isa::name));
+    let kernels = Vec::from_iter(
+        por::Isa::ALL
+            .into_iter()
+            .filter(|isa| isa.supported())
+            .map(por::Isa::name),
+    );
     assert!(kernels.contains(&"portable"));
     for (at, kernel) in kernels.iter().enumerate() {
         fleet.environment = vec![("HOLDFAST_KERNEL", kernel.to_string())];
@@ -101,19 +115,28 @@ fn every_kernel_reads_what_the_others_wrote() {
                 &format!("--on {kernel} --scheme {scheme}"),
             );
         }
-        fleet.environment =
-            vec![("HOLDFAST_KERNEL", kernels[(at + 1) % kernels.len()].to_string())];
+        fleet.environment = vec![(
+            "HOLDFAST_KERNEL",
+            kernels[(at + 1) % kernels.len()].to_string(),
+        )];
         fleet.ok("audit");
     }
     for kernel in &kernels {
-        fleet.replicas(kernel).iter().for_each(|replica| damage(replica, [1, 100]));
+        fleet
+            .replicas(kernel)
+            .iter()
+            .for_each(|replica| damage(replica, [1, 100]));
     }
-    for (writer, reader) in
-        kernels.iter().flat_map(|writer| kernels.iter().map(move |reader| (writer, reader)))
+    for (writer, reader) in kernels
+        .iter()
+        .flat_map(|writer| kernels.iter().map(move |reader| (writer, reader)))
     {
         fleet.environment = vec![("HOLDFAST_KERNEL", reader.to_string())];
         for scheme in ["sw", "bjo"] {
-            assert_eq!(fleet.restores(&format!("{writer}-{scheme}"), "")["method"], "decode");
+            assert_eq!(
+                fleet.restores(&format!("{writer}-{scheme}"), "")["method"],
+                "decode"
+            );
         }
     }
 }

@@ -28,9 +28,13 @@ impl Gate {
         let mut server = TcpStream::connect(server)?;
         let (mut from, mut to) = (node.try_clone()?, server.try_clone()?);
         std::thread::spawn(move || {
-            (std::io::copy(&mut from, &mut to), to.shutdown(Shutdown::Write))
+            (
+                std::io::copy(&mut from, &mut to),
+                to.shutdown(Shutdown::Write),
+            )
         });
-        self.bytes.fetch_add(std::io::copy(&mut server, &mut node)?, Relaxed);
+        self.bytes
+            .fetch_add(std::io::copy(&mut server, &mut node)?, Relaxed);
         node.shutdown(Shutdown::Both)
     }
 }
@@ -44,19 +48,28 @@ struct Store {
 
 impl Store {
     fn folder() -> Store {
-        Store { fleet: Fleet::new(1), flags: String::new(), bucket: None }
+        Store {
+            fleet: Fleet::new(1),
+            flags: String::new(),
+            bucket: None,
+        }
     }
 
     fn bucket() -> Store {
-        let (server, mut fleet) =
-            (std::env::var("HOLDFAST_TEST_S3").expect("HOST:PORT of an S3 server"), Fleet::new(0));
+        let (server, mut fleet) = (
+            std::env::var("HOLDFAST_TEST_S3").expect("HOST:PORT of an S3 server"),
+            Fleet::new(0),
+        );
         let (listener, gate, name) = (
             TcpListener::bind("127.0.0.1:0").unwrap(),
             Arc::<Gate>::default(),
             fleet.owner[..20].to_owned(),
         );
         fleet.environment = vec![
-            ("AWS_ENDPOINT_URL", format!("http://{}", listener.local_addr().unwrap())),
+            (
+                "AWS_ENDPOINT_URL",
+                format!("http://{}", listener.local_addr().unwrap()),
+            ),
             ("AWS_ACCESS_KEY_ID", "test".into()),
             ("AWS_SECRET_ACCESS_KEY", "s3cret".into()),
             ("AWS_REGION", "us-east-1".into()),
@@ -108,7 +121,11 @@ impl Store {
 
     /// Changes a part of the only replica with a command that is given a file; if that goes, so does the part.
     fn change(&self, part: &str, command: &str) {
-        let object = self.objects().into_iter().find(|object| object.ends_with(part)).unwrap();
+        let object = self
+            .objects()
+            .into_iter()
+            .find(|object| object.ends_with(part))
+            .unwrap();
         if self.bucket.is_none() {
             return drop(self.fleet.sh(&format!("{command}{object}")));
         }
@@ -133,10 +150,14 @@ impl Store {
 }
 
 fn replicas_come_back_and_go_away(mut store: Store) {
-    for (name, bytes, scheme) in
-        [("empty", 0, "sw"), ("small", 5000, "bjo"), ("parts", 17 * MIB + 1, "sw")]
-    {
-        store.fleet.store(name, bytes, &format!("--on a --scheme {scheme}"));
+    for (name, bytes, scheme) in [
+        ("empty", 0, "sw"),
+        ("small", 5000, "bjo"),
+        ("parts", 17 * MIB + 1, "sw"),
+    ] {
+        store
+            .fleet
+            .store(name, bytes, &format!("--on a --scheme {scheme}"));
     }
     store.fleet.start("a", &store.flags);
     store.fleet.recover();
@@ -164,7 +185,10 @@ fn an_outage_is_no_loss(store: Store) {
     store.set_away(true);
     let status = store.fleet.run("audit --json").exits(4).json();
     assert_eq!(
-        (&status["replicas"][0]["state"], &status["replicas"][0]["failures"]),
+        (
+            &status["replicas"][0]["state"],
+            &status["replicas"][0]["failures"]
+        ),
         (&"unreachable".into(), &0.into())
     );
     store.set_away(false);
@@ -174,15 +198,29 @@ fn an_outage_is_no_loss(store: Store) {
 fn what_a_cut_upload_leaves_is_swept(mut store: Store) {
     noise(&store.fleet.path("file"), 64 * MIB);
     for kill_the_node in [true, false] {
-        let mut put = store.fleet.spawn("put file --name file --on a --bandwidth 8MB/s");
-        put.until(|| store.objects().iter().any(|object| object.ends_with("data")));
+        let mut put = store
+            .fleet
+            .spawn("put file --name file --on a --bandwidth 8MB/s");
+        put.until(|| {
+            store
+                .objects()
+                .iter()
+                .any(|object| object.ends_with("data"))
+        });
         if kill_the_node {
             store.fleet.start("a", &store.flags)
         } else {
             put.signal(rustix::process::Signal::INT)
         }
         assert_ne!(put.finish(), Some(0));
-        let mut node = store.fleet.nodes.get_mut("a").unwrap().process.take().unwrap();
+        let mut node = store
+            .fleet
+            .nodes
+            .get_mut("a")
+            .unwrap()
+            .process
+            .take()
+            .unwrap();
         node.until(|| store.objects().is_empty());
         store.fleet.nodes.get_mut("a").unwrap().process = Some(node);
     }

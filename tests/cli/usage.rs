@@ -12,7 +12,10 @@ fn init_never_overwrites_a_key_and_says_to_keep_it() {
     let id = fleet.ok("id").out;
     fleet.run("init").exits(1).says("never overwritten");
     assert_eq!(fleet.ok("--json id --home home").json()["owner"], id.trim());
-    assert_eq!(fleet.sh("stat -c %a home home/key home/catalog.db").out, "700\n600\n600\n");
+    assert_eq!(
+        fleet.sh("stat -c %a home home/key home/catalog.db").out,
+        "700\n600\n600\n"
+    );
 }
 
 #[test]
@@ -32,14 +35,29 @@ fn mistakes_name_their_cause_and_the_next_step() {
         ("put pipe --name x", 1, "neither a file nor a folder"),
         ("put photos --name x --scheme md5", 2, "choose from sw"),
         ("put photos --name x --copies 0", 2, "--copies"),
-        ("put photos --name x --copies 2 --on a", 2, "at most one copy"),
+        (
+            "put photos --name x --copies 2 --on a",
+            2,
+            "at most one copy",
+        ),
         ("put photos --name \x1b[2J", 2, "control characters"),
         ("node add b nonsense", 2, "ID@HOST:PORT"),
-        ("serve --dir x --listen 127.0.0.1:0 --allow hf1abc", 2, "typo"),
+        (
+            "serve --dir x --listen 127.0.0.1:0 --allow hf1abc",
+            2,
+            "typo",
+        ),
         ("run --period 5", 2, "needs a unit"),
         ("top", 2, "needs a terminal"),
     ] {
-        assert!(!fleet.run(arguments).exits(code).says(words).err.contains('\x1b'));
+        assert!(
+            !fleet
+                .run(arguments)
+                .exits(code)
+                .says(words)
+                .err
+                .contains('\x1b')
+        );
     }
     assert!(fleet.run("rm nothing --json").exits(1).json()["error"].is_string());
     assert!(
@@ -97,7 +115,9 @@ fn output_that_cannot_be_written_is_an_error_and_a_reader_that_left_is_not() {
         "--help",
     ] {
         let full = std::fs::File::create("/dev/full").unwrap();
-        Ran::from(fleet.command(arguments).stdout(full)).exits(1).says("No space left");
+        Ran::from(fleet.command(arguments).stdout(full))
+            .exits(1)
+            .says("No space left");
     }
 
     let (reader, writer) = std::io::pipe().unwrap();

@@ -8,9 +8,14 @@ use crate::harness::*;
 fn a_new_version_uploads_only_what_changed_and_rm_frees_what_none_needs() {
     let fleet = Fleet::new(1);
     fleet.configure("pack_size = '1MiB'");
-    [("kept", 2 * MIB), ("dropped", 3 * MIB), ("small", 500_000), ("edited", 1000)]
-        .iter()
-        .for_each(|(name, bytes)| noise(&fleet.path("tree").join(name), *bytes));
+    [
+        ("kept", 2 * MIB),
+        ("dropped", 3 * MIB),
+        ("small", 500_000),
+        ("edited", 1000),
+    ]
+    .iter()
+    .for_each(|(name, bytes)| noise(&fleet.path("tree").join(name), *bytes));
     fleet.ok("put tree --name tree --on a");
     fleet
         .sh("cp -a tree first; rm tree/dropped; touch tree/kept tree/small; echo new > tree/added");
@@ -19,7 +24,10 @@ fn a_new_version_uploads_only_what_changed_and_rm_frees_what_none_needs() {
     fleet.sh("touch -r first/edited tree/edited");
     let second = fleet.json("put tree --name tree --on a");
     assert_eq!(second["version"], 2);
-    assert!((1004..2000).contains(&second["new_bytes"].as_u64().unwrap()), "{second}");
+    assert!(
+        (1004..2000).contains(&second["new_bytes"].as_u64().unwrap()),
+        "{second}"
+    );
     assert_eq!(list(&fleet.json("ls")["archives"][0]["versions"]).len(), 2);
     fleet.sh("$HOLDFAST get tree old --version 1; diff -r old first");
     let before = bytes_below(&fleet.path("a"));
@@ -53,7 +61,10 @@ fn a_source_that_has_rotted_does_not_pass_for_a_new_version() {
 file = open(sys.argv[1], 'r+b'); mapped = mmap.mmap(file.fileno(), 0)
 mapped[0] = 1; print('mapped', flush=True); input(); mapped[0] = 2";
     let mut rot = Process::spawn(
-        fleet.program("python3").args(["-c", script]).arg(memory.path().join("file")),
+        fleet
+            .program("python3")
+            .args(["-c", script])
+            .arg(memory.path().join("file")),
     );
     rot.wait_for("mapped");
     // The times of a file that has just changed are not relied on.
@@ -67,10 +78,15 @@ mapped[0] = 1; print('mapped', flush=True); input(); mapped[0] = 2";
 
     fleet.sh(&format!("{put}; $HOLDFAST get tree kept --path file"));
     assert_eq!(std::fs::read(fleet.path("kept")).unwrap()[0], 1);
-    let largest = fleet.replicas("a").into_iter().max_by_key(|replica| blocks(replica));
+    let largest = fleet
+        .replicas("a")
+        .into_iter()
+        .max_by_key(|replica| blocks(replica));
     std::fs::remove_dir_all(largest.unwrap()).unwrap();
     // The guard outlasts the version that had the file.
     for _ in 0..2 {
-        fleet.sh(&format!("{put} || [ $? = 4 ]")).says("may have rotted");
+        fleet
+            .sh(&format!("{put} || [ $? = 4 ]"))
+            .says("may have rotted");
     }
 }

@@ -19,7 +19,9 @@ pub fn press(app: &mut App, key: KeyEvent) -> Option<Effect> {
     if key.modifiers == KeyModifiers::CONTROL && key.code == KeyCode::Char('c') {
         return Some(Effect::End(Ending::Interrupted));
     }
-    let chord = key.modifiers.intersects(KeyModifiers::CONTROL | KeyModifiers::ALT);
+    let chord = key
+        .modifiers
+        .intersects(KeyModifiers::CONTROL | KeyModifiers::ALT);
     if chord || key.kind == KeyEventKind::Release {
         return None;
     }
@@ -91,7 +93,9 @@ fn step(app: &mut App, rows: isize) {
         None => {
             let first = rows.saturating_sub(1).max(0) as usize;
             app.select(Some(
-                app.list().selected.map_or(first, |row| row.saturating_add_signed(rows)),
+                app.list()
+                    .selected
+                    .map_or(first, |row| row.saturating_add_signed(rows)),
             ));
         }
     }
@@ -100,20 +104,28 @@ fn step(app: &mut App, rows: isize) {
 /// An incident or an event leads to the node that it concerns, or else to the archive.
 fn open(app: &mut App) {
     step(app, 0);
-    let (Some(item), snapshot) = (app.list().item(), &app.model.snapshot) else { return };
+    let (Some(item), snapshot) = (app.list().item(), &app.model.snapshot) else {
+        return;
+    };
     let find = |node: Option<&String>, archive: Option<&String>| {
         let node = snapshot.nodes.iter().position(|it| Some(&it.name) == node);
-        let archive = snapshot.archives.iter().position(|it| Some(&it.name) == archive);
-        node.map(|at| (Tab::Nodes, at)).or(archive.map(|at| (Tab::Archives, at)))
+        let archive = snapshot
+            .archives
+            .iter()
+            .position(|it| Some(&it.name) == archive);
+        node.map(|at| (Tab::Nodes, at))
+            .or(archive.map(|at| (Tab::Archives, at)))
     };
     let target = match app.tab {
         Tab::Nodes | Tab::Archives => Some((app.tab, item)),
-        Tab::Incidents => {
-            find(snapshot.incidents[item].node.as_ref(), Some(&snapshot.incidents[item].archive))
-        }
-        Tab::Events => {
-            find(snapshot.events[item].node.as_ref(), snapshot.events[item].archive.as_ref())
-        }
+        Tab::Incidents => find(
+            snapshot.incidents[item].node.as_ref(),
+            Some(&snapshot.incidents[item].archive),
+        ),
+        Tab::Events => find(
+            snapshot.events[item].node.as_ref(),
+            snapshot.events[item].archive.as_ref(),
+        ),
         Tab::Auditors => None,
     };
     let Some((tab, item)) = target else { return };
@@ -122,7 +134,10 @@ fn open(app: &mut App) {
         app.arrange(|list| list.filter.clear());
     }
     app.select(app.list().rows.iter().position(|&row| row == item));
-    app.detail = Some(Detail { on_replicas: tab == Tab::Archives, ..Detail::default() });
+    app.detail = Some(Detail {
+        on_replicas: tab == Tab::Archives,
+        ..Detail::default()
+    });
 }
 
 fn order(app: &mut App, verb: Verb) -> Option<Effect> {

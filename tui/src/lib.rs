@@ -53,11 +53,17 @@ fn show(
     inbox: &Receiver<Message>,
 ) -> io::Result<Ending> {
     let plain = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
-    let mut app = App { plain, ..App::default() };
+    let mut app = App {
+        plain,
+        ..App::default()
+    };
     let mut asked = (Instant::now(), Time::now());
     while !feed.is_finished() {
         // One clock stands still while the machine sleeps, and the other can be set back.
-        app.tick(Time::now(), asked.0.elapsed().max(Time::now().since(asked.1)));
+        app.tick(
+            Time::now(),
+            asked.0.elapsed().max(Time::now().since(asked.1)),
+        );
         app.caption = feed.caption();
         terminal.draw(|frame| pump.want(render::draw(frame, &app)))?;
         for message in inbox.recv_timeout(TICK).into_iter().chain(inbox.try_iter()) {

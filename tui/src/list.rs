@@ -19,8 +19,13 @@ pub enum Tab {
 }
 
 impl Tab {
-    pub const ALL: [Tab; 5] =
-        [Tab::Nodes, Tab::Archives, Tab::Incidents, Tab::Events, Tab::Auditors];
+    pub const ALL: [Tab; 5] = [
+        Tab::Nodes,
+        Tab::Archives,
+        Tab::Incidents,
+        Tab::Events,
+        Tab::Auditors,
+    ];
 
     pub fn title(self) -> &'static str {
         ["Nodes", "Archives", "Incidents", "Events", "Auditors"][self as usize]
@@ -28,7 +33,13 @@ impl Tab {
 
     pub fn sorts(self) -> &'static [Sort] {
         match self {
-            Tab::Nodes => &[Sort::Worst, Sort::Name, Sort::Provider, Sort::Latency, Sort::Size],
+            Tab::Nodes => &[
+                Sort::Worst,
+                Sort::Name,
+                Sort::Provider,
+                Sort::Latency,
+                Sort::Size,
+            ],
             Tab::Archives => &[Sort::Worst, Sort::Name, Sort::Size],
             Tab::Incidents => &[Sort::Worst, Sort::Newest],
             Tab::Events => &[Sort::Newest, Sort::Worst],
@@ -45,7 +56,9 @@ impl Tab {
             Tab::Events => snapshot.events[item].id.to_string(),
             Tab::Auditors => {
                 let name = &snapshot.auditors[item].name;
-                let twins = snapshot.auditors[..item].iter().filter(|other| other.name == *name);
+                let twins = snapshot.auditors[..item]
+                    .iter()
+                    .filter(|other| other.name == *name);
                 format!("{} {name}", twins.count())
             }
         }
@@ -64,8 +77,14 @@ pub enum Sort {
 
 impl Sort {
     pub fn words(self) -> &'static str {
-        ["worst first", "by name", "by provider", "slowest first", "largest first", "newest first"]
-            [self as usize]
+        [
+            "worst first",
+            "by name",
+            "by provider",
+            "slowest first",
+            "largest first",
+            "newest first",
+        ][self as usize]
     }
 }
 
@@ -104,7 +123,11 @@ impl List {
 
     pub fn refresh(&mut self, tab: Tab, snapshot: &Snapshot) {
         self.rows = rows(tab, self.sort(tab), &self.filter.to_lowercase(), snapshot);
-        let find = |key| self.rows.iter().position(|&item| tab.key(snapshot, item) == key);
+        let find = |key| {
+            self.rows
+                .iter()
+                .position(|&item| tab.key(snapshot, item) == key)
+        };
         self.selected = self.key.as_deref().and_then(find);
     }
 
@@ -120,28 +143,58 @@ impl List {
     /// The rows to draw, among them the selected one.
     pub fn window(&self, height: usize) -> Range<usize> {
         let row = self.selected.unwrap_or(0);
-        self.scroll.0.set(self.scroll.0.get().max((row + 1).saturating_sub(height)).min(row));
+        self.scroll.0.set(
+            self.scroll
+                .0
+                .get()
+                .max((row + 1).saturating_sub(height))
+                .min(row),
+        );
         self.scroll.window(self.rows.len(), height)
     }
 }
 
 fn badness(node: &Node) -> (bool, State, u64) {
-    let nearness = node.epsilon.map_or(0.0, |epsilon| epsilon.estimate / epsilon.limit);
-    let floor = if node.surveyed { State::Healthy } else { State::Unproven };
-    (!is_empty(node), node.state.max(floor), (nearness * 1e6) as u64)
+    let nearness = node
+        .epsilon
+        .map_or(0.0, |epsilon| epsilon.estimate / epsilon.limit);
+    let floor = if node.surveyed {
+        State::Healthy
+    } else {
+        State::Unproven
+    };
+    (
+        !is_empty(node),
+        node.state.max(floor),
+        (nearness * 1e6) as u64,
+    )
 }
 
 fn rows(tab: Tab, sort: Sort, filter: &str, snapshot: &Snapshot) -> Vec<usize> {
     let has = |texts: &[&str]| {
-        filter.is_empty() || texts.iter().any(|text| text.to_lowercase().contains(filter))
+        filter.is_empty()
+            || texts
+                .iter()
+                .any(|text| text.to_lowercase().contains(filter))
     };
-    let Snapshot { nodes, archives, incidents, events, auditors, .. } = snapshot;
+    let Snapshot {
+        nodes,
+        archives,
+        incidents,
+        events,
+        auditors,
+        ..
+    } = snapshot;
     let mut rows = Vec::new();
     match tab {
         Tab::Nodes => {
             rows.extend((0..nodes.len()).filter(|&at| {
                 let node = &nodes[at];
-                let state = if is_empty(node) { "empty" } else { node.state.word() };
+                let state = if is_empty(node) {
+                    "empty"
+                } else {
+                    node.state.word()
+                };
                 has(&[
                     &node.name,
                     &node.provider,
@@ -162,7 +215,12 @@ fn rows(tab: Tab, sort: Sort, filter: &str, snapshot: &Snapshot) -> Vec<usize> {
         Tab::Archives => {
             rows.extend((0..archives.len()).filter(|&at| {
                 let archive = &archives[at];
-                has(&[&archive.name, archive.state.word(), &archive.kind, &archive.scheme])
+                has(&[
+                    &archive.name,
+                    archive.state.word(),
+                    &archive.kind,
+                    &archive.scheme,
+                ])
             }));
             rows.sort_by_key(|&at| &archives[at].name);
             match sort {
@@ -175,7 +233,14 @@ fn rows(tab: Tab, sort: Sort, filter: &str, snapshot: &Snapshot) -> Vec<usize> {
             rows.extend((0..incidents.len()).filter(|&at| {
                 let it = &incidents[at];
                 let node = it.node.as_deref().unwrap_or_default();
-                has(&[&it.archive, node, &it.task, it.outcome.word(), &it.cause, &it.summary])
+                has(&[
+                    &it.archive,
+                    node,
+                    &it.task,
+                    it.outcome.word(),
+                    &it.cause,
+                    &it.summary,
+                ])
             }));
             if sort == Sort::Worst {
                 rows.sort_by_key(|&at| match incidents[at].outcome {
@@ -190,7 +255,13 @@ fn rows(tab: Tab, sort: Sort, filter: &str, snapshot: &Snapshot) -> Vec<usize> {
                 let event = &events[at];
                 let [node, archive] =
                     [&event.node, &event.archive].map(|name| name.as_deref().unwrap_or_default());
-                has(&[&event.message, &event.kind, event.level.word(), node, archive])
+                has(&[
+                    &event.message,
+                    &event.kind,
+                    event.level.word(),
+                    node,
+                    archive,
+                ])
             }));
             if sort == Sort::Worst {
                 rows.sort_by_key(|&at| Reverse(events[at].level));

@@ -38,12 +38,23 @@ pub fn is_empty(node: &Node) -> bool {
 
 impl Model {
     pub fn new(snapshot: Snapshot) -> Model {
-        let mut model = Model { verdict: verdict::of(&snapshot), ..Model::default() };
+        let mut model = Model {
+            verdict: verdict::of(&snapshot),
+            ..Model::default()
+        };
         let mut worst_first = Vec::from_iter(snapshot.replicas.iter().enumerate());
         worst_first.sort_by_key(|(_, replica)| Reverse(replica.state));
         for (index, replica) in worst_first {
-            model.by_node.entry(replica.node.clone()).or_default().push(index);
-            model.by_archive.entry(replica.archive.clone()).or_default().push(index);
+            model
+                .by_node
+                .entry(replica.node.clone())
+                .or_default()
+                .push(index);
+            model
+                .by_archive
+                .entry(replica.archive.clone())
+                .or_default()
+                .push(index);
             let holders = model.holdings.entry(replica.archive.clone()).or_default();
             let holding = holders.entry(replica.node.clone()).or_default();
             if holding.replicas == 0 {
@@ -88,10 +99,15 @@ impl Model {
     /// Why some or all audits are not being done.
     pub fn neglect(&self) -> Option<String> {
         let auditors = &self.snapshot.auditors;
-        match auditors.iter().filter_map(|one| Some((self.silence(one)?, &one.name))).max() {
-            Some((silence, name)) => {
-                Some(format!("auditor {name} has been silent for {}", crate::text::span(silence)))
-            }
+        match auditors
+            .iter()
+            .filter_map(|one| Some((self.silence(one)?, &one.name)))
+            .max()
+        {
+            Some((silence, name)) => Some(format!(
+                "auditor {name} has been silent for {}",
+                crate::text::span(silence)
+            )),
             None => auditors.is_empty().then(|| "no auditor is running".into()),
         }
     }

@@ -22,11 +22,17 @@ pub struct Notice {
 
 impl Notice {
     pub fn plain(text: impl Into<String>) -> Notice {
-        Notice { text: text.into(), warning: false }
+        Notice {
+            text: text.into(),
+            warning: false,
+        }
     }
 
     pub fn warning(text: impl Into<String>) -> Notice {
-        Notice { text: text.into(), warning: true }
+        Notice {
+            text: text.into(),
+            warning: true,
+        }
     }
 }
 
@@ -40,19 +46,29 @@ pub struct Request {
 }
 
 fn ask(order: Order, question: Option<String>, done: String) -> Result<Request, Notice> {
-    Ok(Request { order, question, done: Notice::plain(done) })
+    Ok(Request {
+        order,
+        question,
+        done: Notice::plain(done),
+    })
 }
 
 fn for_node(verb: Verb, node: &snapshot::Node) -> Result<Request, Notice> {
     let name = node.name.clone();
-    let held = format!("{} ({})", count(node.replicas, "replica"), size(node.stored_bytes));
+    let held = format!(
+        "{} ({})",
+        count(node.replicas, "replica"),
+        size(node.stored_bytes)
+    );
     match verb {
         Verb::Audit | Verb::Repair if node.replicas == 0 => {
             Err(Notice::warning(format!("{name} holds no replicas.")))
         }
-        Verb::Audit => {
-            ask(Order::AuditNode(name.clone()), None, format!("Ordered an audit of {name}."))
-        }
+        Verb::Audit => ask(
+            Order::AuditNode(name.clone()),
+            None,
+            format!("Ordered an audit of {name}."),
+        ),
         Verb::Repair => ask(
             Order::RescueNode(name.clone()),
             Some(format!(
@@ -71,9 +87,9 @@ fn for_node(verb: Verb, node: &snapshot::Node) -> Result<Request, Notice> {
             )),
             format!("{name} is marked for draining."),
         ),
-        Verb::Acknowledge if node.state != State::Failed => {
-            Err(Notice::warning(format!("{name} has not failed: there is nothing to acknowledge.")))
-        }
+        Verb::Acknowledge if node.state != State::Failed => Err(Notice::warning(format!(
+            "{name} has not failed: there is nothing to acknowledge."
+        ))),
         Verb::Acknowledge => ask(
             Order::AcknowledgeNode(name.clone()),
             Some(format!(
@@ -86,9 +102,11 @@ fn for_node(verb: Verb, node: &snapshot::Node) -> Result<Request, Notice> {
 
 fn for_archive(verb: Verb, name: &str) -> Result<Request, Notice> {
     match verb {
-        Verb::Audit => {
-            ask(Order::AuditArchive(name.into()), None, format!("Ordered an audit of {name}."))
-        }
+        Verb::Audit => ask(
+            Order::AuditArchive(name.into()),
+            None,
+            format!("Ordered an audit of {name}."),
+        ),
         Verb::Repair => ask(
             Order::RepairArchive(name.into()),
             Some(format!(
@@ -98,9 +116,9 @@ fn for_archive(verb: Verb, name: &str) -> Result<Request, Notice> {
             format!("Ordered the repair of {name}."),
         ),
         Verb::Drain => Err(Notice::warning("Only a node can be drained.")),
-        Verb::Acknowledge => {
-            Err(Notice::warning("Only a node or an incident can be acknowledged."))
-        }
+        Verb::Acknowledge => Err(Notice::warning(
+            "Only a node or an incident can be acknowledged.",
+        )),
     }
 }
 
@@ -115,7 +133,9 @@ pub fn request(verb: Verb, tab: Tab, item: usize, model: &Model) -> Result<Reque
             ask(order, None, "The incident is acknowledged.".into())
         }
         (Tab::Incidents, _) => for_archive(verb, &snapshot.incidents[item].archive),
-        _ => Err(Notice::warning("Orders are for nodes, archives and incidents.")),
+        _ => Err(Notice::warning(
+            "Orders are for nodes, archives and incidents.",
+        )),
     }?;
     match (verb, model.neglect()) {
         (Verb::Acknowledge, _) | (_, None) => {}

@@ -39,11 +39,16 @@ pub fn pause_after(cost: Duration) -> Duration {
 fn fetch(feed: &dyn Feed, wanted: &Mutex<Wanted>, out: &Sender<Message>, alive: &Receiver<()>) {
     loop {
         let asked = (Instant::now(), Time::now());
-        let wanted = wanted.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        let _ = out.send(match feed.snapshot(&|name| wanted.get(name).copied().unwrap_or(0)) {
-            Ok(snapshot) => Message::Fetched(Box::new(Model::new(snapshot)), asked),
-            Err(error) => Message::Failed(error),
-        });
+        let wanted = wanted
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone();
+        let _ = out.send(
+            match feed.snapshot(&|name| wanted.get(name).copied().unwrap_or(0)) {
+                Ok(snapshot) => Message::Fetched(Box::new(Model::new(snapshot)), asked),
+                Err(error) => Message::Failed(error),
+            },
+        );
         if alive.recv_timeout(pause_after(asked.0.elapsed())) != Err(RecvTimeoutError::Timeout) {
             return;
         }
@@ -64,7 +69,11 @@ impl Pump {
                 }));
             }
         });
-        Pump { wanted, requests, _alive }
+        Pump {
+            wanted,
+            requests,
+            _alive,
+        }
     }
 
     pub fn want(&self, wanted: Wanted) {

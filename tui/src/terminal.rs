@@ -56,9 +56,15 @@ impl Terminal {
         let taken = Terminal(ManuallyDrop::new(screen));
         TAKEN.store(true, SeqCst);
         terminal::enable_raw_mode()?;
-        execute!(io::stdout(), EnterAlternateScreen, terminal::Clear(terminal::ClearType::All))?;
+        execute!(
+            io::stdout(),
+            EnterAlternateScreen,
+            terminal::Clear(terminal::ClearType::All)
+        )?;
         // Never joined: crossterm does not return from reading a terminal that has hung up.
-        std::thread::Builder::new().name("keys".into()).spawn(|| listen(deliver))?;
+        std::thread::Builder::new()
+            .name("keys".into())
+            .spawn(|| listen(deliver))?;
         Ok(taken)
     }
 

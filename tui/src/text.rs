@@ -11,7 +11,9 @@ pub fn clean(text: &str) -> String {
         c.is_control()
             || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
     };
-    text.chars().map(|c| if harmful(c) { '\u{fffd}' } else { c }).collect()
+    text.chars()
+        .map(|c| if harmful(c) { '\u{fffd}' } else { c })
+        .collect()
 }
 
 /// Breaks at spaces, and inside a word that is longer than a line.
@@ -43,7 +45,9 @@ pub fn span(span: Duration) -> String {
 }
 
 pub fn ago(now: Time, then: Option<Time>) -> String {
-    then.map_or("never".into(), |then| format!("{} ago", span(now.since(then))))
+    then.map_or("never".into(), |then| {
+        format!("{} ago", span(now.since(then)))
+    })
 }
 
 pub fn size(bytes: u64) -> String {
@@ -61,12 +65,24 @@ pub fn latency(ms: Option<f64>) -> String {
 
 /// Two decimals, but a rate that is not zero never reads as zero.
 pub fn rate(rate: f64) -> String {
-    if rate > 0.0 && rate < 0.005 { "<.01".into() } else { format!("{rate:.2}") }
+    if rate > 0.0 && rate < 0.005 {
+        "<.01".into()
+    } else {
+        format!("{rate:.2}")
+    }
 }
 
 /// "1 node", "2,000 nodes".
 pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
     let digits = number.try_into().unwrap_or(u64::MAX).to_string();
-    let groups = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy);
-    format!("{} {noun}{}", Vec::from_iter(groups).join(","), if digits == "1" { "" } else { "s" })
+    let groups = digits
+        .as_bytes()
+        .rchunks(3)
+        .rev()
+        .map(String::from_utf8_lossy);
+    format!(
+        "{} {noun}{}",
+        Vec::from_iter(groups).join(","),
+        if digits == "1" { "" } else { "s" }
+    )
 }

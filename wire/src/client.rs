@@ -42,7 +42,10 @@ impl std::iter::Sum for Traffic {
 
 fn traffic_of(connection: &Connection) -> Traffic {
     let stats = connection.stats();
-    Traffic { sent: stats.udp_tx.bytes, received: stats.udp_rx.bytes }
+    Traffic {
+        sent: stats.udp_tx.bytes,
+        received: stats.udp_rx.bytes,
+    }
 }
 
 fn unreachable(cause: impl std::fmt::Display) -> Error {
@@ -92,7 +95,9 @@ impl Dialer {
                 empty.insert(made.map_err(unreachable)?).clone()
             }
         };
-        endpoint.connect_with(config, address, "holdfast").map_err(unreachable)
+        endpoint
+            .connect_with(config, address, "holdfast")
+            .map_err(unreachable)
     }
 
     /// Resolves the ticket's host anew, and tries its addresses side by side.
@@ -106,19 +111,26 @@ impl Dialer {
                 }
                 Err(_) => return Err(unreachable(format!("resolving {name} took too long"))),
             };
-        let check = Arc::new(KeyCheck { pinned: Some(ticket.node), ..Default::default() });
+        let check = Arc::new(KeyCheck {
+            pinned: Some(ticket.node),
+            ..Default::default()
+        });
         let attempt = async |address: &SocketAddr| {
             let outcome = match self.start(*address, check.clone()) {
-                Ok(connecting) => {
-                    timeout(self.patience, connecting).await.map(|done| done.map_err(lost))
-                }
+                Ok(connecting) => timeout(self.patience, connecting)
+                    .await
+                    .map(|done| done.map_err(lost)),
                 Err(error) => Ok(Err(error)),
             };
             let silence = || unreachable(format!("no answer in {:?}", self.patience));
-            outcome.unwrap_or_else(|_| Err(silence())).map_err(|error| (*address, error))
+            outcome
+                .unwrap_or_else(|_| Err(silence()))
+                .map_err(|error| (*address, error))
         };
-        let (mut attempts, mut tried) =
-            (FuturesUnordered::from_iter(addresses.iter().map(attempt)), Vec::new());
+        let (mut attempts, mut tried) = (
+            FuturesUnordered::from_iter(addresses.iter().map(attempt)),
+            Vec::new(),
+        );
         while let Some(outcome) = attempts.next().await {
             match outcome {
                 Ok(connection) => return Ok(connection),
@@ -128,10 +140,16 @@ impl Dialer {
                 Err((_, other)) => return Err(other),
             }
         }
-        let named =
-            if name.parse::<SocketAddr>().is_ok() { String::new() } else { format!("{name} as ") };
+        let named = if name.parse::<SocketAddr>().is_ok() {
+            String::new()
+        } else {
+            format!("{name} as ")
+        };
         let nobody = || unreachable(format!("tried {named}{}", tried.join(", ")));
-        Err(check.impostor.get().map_or_else(nobody, |&id| Error::WrongIdentity(id)))
+        Err(check
+            .impostor
+            .get()
+            .map_or_else(nobody, |&id| Error::WrongIdentity(id)))
     }
 
     /// Tells every node that this process is leaving.
@@ -162,7 +180,12 @@ pub struct Client {
 
 impl Client {
     pub fn new(dialer: Arc<Dialer>, ticket: Ticket) -> Client {
-        Client { dialer, ticket, line: Mutex::default(), dialling: Default::default() }
+        Client {
+            dialer,
+            ticket,
+            line: Mutex::default(),
+            dialling: Default::default(),
+        }
     }
 
     pub fn ticket(&self) -> &Ticket {
@@ -171,13 +194,23 @@ impl Client {
 
     pub fn traffic(&self) -> Traffic {
         let line = self.line.lock();
-        line.connection.iter().map(traffic_of).chain([line.earlier]).sum()
+        line.connection
+            .iter()
+            .map(traffic_of)
+            .chain([line.earlier])
+            .sum()
     }
 
     /// Lets the connection close once the requests on it have ended.
     pub fn hang_up(&self) {
         let mut line = self.line.lock();
-        line.earlier = line.connection.take().iter().map(traffic_of).chain([line.earlier]).sum();
+        line.earlier = line
+            .connection
+            .take()
+            .iter()
+            .map(traffic_of)
+            .chain([line.earlier])
+            .sum();
     }
 
     pub fn is_connected(&self) -> bool {
@@ -185,7 +218,11 @@ impl Client {
     }
 
     fn live(&self) -> Option<Connection> {
-        self.line.lock().connection.clone().filter(|connection| connection.close_reason().is_none())
+        self.line
+            .lock()
+            .connection
+            .clone()
+            .filter(|connection| connection.close_reason().is_none())
     }
 
     /// Connects, unless that is done. A node that does not list this owner says so only later.
@@ -205,7 +242,10 @@ impl Client {
             _ => self.hang_up(),
         }
         let outcome = self.dialer.dial(&self.ticket).await;
-        *failure = outcome.as_ref().err().map(|error| (Instant::now(), error.clone()));
+        *failure = outcome
+            .as_ref()
+            .err()
+            .map(|error| (Instant::now(), error.clone()));
         self.line.lock().connection = outcome.clone().ok();
         outcome
     }
@@ -232,7 +272,10 @@ impl Client {
                 let (reply, body) = channel.reply(reply_cap).await?;
                 sent.map(|()| (channel, reply, body))
             };
-            match timeout(deadline, exchange).await.unwrap_or(Err(Error::Late)) {
+            match timeout(deadline, exchange)
+                .await
+                .unwrap_or(Err(Error::Late))
+            {
                 Err(Error::Unreachable(_)) if std::mem::take(&mut may_be_stale) => {}
                 outcome => return outcome,
             }

@@ -24,7 +24,10 @@ pub(crate) fn lost(error: ConnectionError) -> Error {
         }
         other => {
             let cause = String::from_iter(other.to_string().chars().take(200));
-            Error::Unreachable(format!("the connection ended ({})", text::printable(&cause)))
+            Error::Unreachable(format!(
+                "the connection ended ({})",
+                text::printable(&cause)
+            ))
         }
     }
 }
@@ -41,7 +44,9 @@ async fn within<T>(
     deadline: Duration,
     work: impl Future<Output = Result<T, Error>>,
 ) -> Result<T, Error> {
-    tokio::time::timeout(deadline, work).await.unwrap_or(Err(Error::Late))
+    tokio::time::timeout(deadline, work)
+        .await
+        .unwrap_or(Err(Error::Late))
 }
 
 async fn read(stream: &mut RecvStream, length: usize) -> Result<Vec<u8>, Error> {
@@ -58,7 +63,11 @@ async fn read(stream: &mut RecvStream, length: usize) -> Result<Vec<u8>, Error> 
 
 impl Channel {
     pub fn new((send, receive): (SendStream, RecvStream), deadline: Duration) -> Channel {
-        Channel { send, receive, deadline }
+        Channel {
+            send,
+            receive,
+            deadline,
+        }
     }
 
     pub async fn send(
@@ -69,10 +78,13 @@ impl Channel {
         let body = body.into();
         let mut chunks = [Bytes::from(encode(head, body.len())), body];
         let write = async {
-            self.send.write_all_chunks(&mut chunks).await.map_err(|error| match error {
-                WriteError::ConnectionLost(error) => lost(error),
-                _ => Error::Garbled("it stopped listening"),
-            })
+            self.send
+                .write_all_chunks(&mut chunks)
+                .await
+                .map_err(|error| match error {
+                    WriteError::ConnectionLost(error) => lost(error),
+                    _ => Error::Garbled("it stopped listening"),
+                })
         };
         within(self.deadline, write).await
     }
@@ -93,7 +105,10 @@ impl Channel {
                 return Err(Error::Garbled("a message was too long"));
             }
             let head = decode(&read(&mut self.receive, head).await?);
-            Ok((head.ok_or(Error::Garbled("a message could not be read"))?, body))
+            Ok((
+                head.ok_or(Error::Garbled("a message could not be read"))?,
+                body,
+            ))
         };
         within(self.deadline, work).await
     }

@@ -43,21 +43,32 @@ impl FromStr for Id {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Id, String> {
-        let bytes = HEXLOWER.decode(text.as_bytes()).ok().and_then(|bytes| bytes.try_into().ok());
-        bytes.map(Id).ok_or_else(|| format!("{text:?} is not 32 hexadecimal digits"))
+        let bytes = HEXLOWER
+            .decode(text.as_bytes())
+            .ok()
+            .and_then(|bytes| bytes.try_into().ok());
+        bytes
+            .map(Id)
+            .ok_or_else(|| format!("{text:?} is not 32 hexadecimal digits"))
     }
 }
 
 impl Serialize for Id {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-        if to.is_human_readable() { to.collect_str(self) } else { self.0.serialize(to) }
+        if to.is_human_readable() {
+            to.collect_str(self)
+        } else {
+            self.0.serialize(to)
+        }
     }
 }
 
 impl<'de> Deserialize<'de> for Id {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Id, D::Error> {
         match from.is_human_readable() {
-            true => String::deserialize(from)?.parse().map_err(de::Error::custom),
+            true => String::deserialize(from)?
+                .parse()
+                .map_err(de::Error::custom),
             false => Deserialize::deserialize(from).map(Id),
         }
     }

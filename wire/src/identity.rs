@@ -42,7 +42,10 @@ impl PeerId {
 
 impl Identity {
     pub fn sign(&self, purpose: &str, message: &[u8]) -> Vec<u8> {
-        pair(&self.secret).sign(&statement(purpose, message)).as_ref().to_vec()
+        pair(&self.secret)
+            .sign(&statement(purpose, message))
+            .as_ref()
+            .to_vec()
     }
 
     /// The identity that belongs to an owner's or a node's `key`.
@@ -50,7 +53,10 @@ impl Identity {
         let secret = key.derive("network identity", &[]);
         let mut id = [0; 32];
         id.copy_from_slice(pair(&secret).public_key().as_ref());
-        Identity { secret, id: PeerId(id) }
+        Identity {
+            secret,
+            id: PeerId(id),
+        }
     }
 
     pub fn id(&self) -> PeerId {
@@ -76,10 +82,14 @@ impl FromStr for PeerId {
     fn from_str(word: &str) -> Result<PeerId, String> {
         let word = text::trim(word).to_ascii_lowercase();
         let Some(spelled) = word.strip_prefix(PREFIX) else {
-            return Err(format!("an id begins with \"{PREFIX}\"; `holdfast id` prints an owner's"));
+            return Err(format!(
+                "an id begins with \"{PREFIX}\"; `holdfast id` prints an owner's"
+            ));
         };
         let damaged = || "the id is cut short or has a typo; copy it again".to_owned();
-        text::unspell(PREFIX, spelled).map(PeerId).ok_or_else(damaged)
+        text::unspell(PREFIX, spelled)
+            .map(PeerId)
+            .ok_or_else(damaged)
     }
 }
 

@@ -41,12 +41,16 @@ pub fn read(bytes: &[u8]) -> Result<Key, Error> {
     let typed = lines.flat_map(str::chars).filter(|c| c.is_alphanumeric());
     let typed = Zeroizing::new(String::from_iter(typed.map(|c| c.to_ascii_lowercase())));
     let spelled = match typed.strip_prefix("holdfastkey") {
-        Some(rest) => rest.strip_prefix([VERSION, 'l', 'i']).ok_or(Error::Version)?,
+        Some(rest) => rest
+            .strip_prefix([VERSION, 'l', 'i'])
+            .ok_or(Error::Version)?,
         None if typed.len() == text::SPELLED => &typed,
         None => return Err(Error::NotAKey),
     };
     match spelled.chars().count() {
-        text::SPELLED => text::unspell(LABEL, spelled).map(Key::new).ok_or(Error::Checksum),
+        text::SPELLED => text::unspell(LABEL, spelled)
+            .map(Key::new)
+            .ok_or(Error::Checksum),
         other => Err(Error::Length(other)),
     }
 }
@@ -82,7 +86,10 @@ mod tests {
             for slip in [other, "", "QQ"] {
                 let typed = [&file[..at], slip, &file[at + 1..]].concat();
                 assert!(
-                    read(typed.as_bytes()).unwrap_err().to_string().contains("typo"),
+                    read(typed.as_bytes())
+                        .unwrap_err()
+                        .to_string()
+                        .contains("typo"),
                     "{typed}"
                 );
             }

@@ -153,7 +153,10 @@ pub struct Denial {
 
 impl Denial {
     pub fn new(reason: Reason, detail: impl fmt::Display) -> Denial {
-        Denial { reason, detail: detail.to_string() }
+        Denial {
+            reason,
+            detail: detail.to_string(),
+        }
     }
 }
 

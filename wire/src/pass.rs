@@ -28,13 +28,19 @@ pub struct Pass {
 
 impl Pass {
     pub fn new(owner: &Identity, terms: Terms) -> Pass {
-        Pass { signature: owner.sign(PURPOSE, &encode(&terms, 0)), terms }
+        Pass {
+            signature: owner.sign(PURPOSE, &encode(&terms, 0)),
+            terms,
+        }
     }
 
     /// Whether its owner made it, and for this `caller`.
     pub fn admits(&self, caller: PeerId) -> bool {
         self.terms.guest.is_none_or(|guest| guest == caller)
-            && self.terms.owner.signed(PURPOSE, &encode(&self.terms, 0), &self.signature)
+            && self
+                .terms
+                .owner
+                .signed(PURPOSE, &encode(&self.terms, 0), &self.signature)
     }
 
     pub fn has_expired(&self) -> bool {

@@ -45,7 +45,11 @@ fn takes_jumbo(peer: SocketAddr) -> bool {
     use rustix::net::sockopt::{ip_mtu, ipv6_mtu};
     let mtu = Socket::new(Domain::for_address(peer), Type::DGRAM, None).and_then(|socket| {
         socket.connect(&peer.into())?;
-        Ok(if peer.is_ipv6() { ipv6_mtu(&socket) } else { ip_mtu(&socket) }?)
+        Ok(if peer.is_ipv6() {
+            ipv6_mtu(&socket)
+        } else {
+            ip_mtu(&socket)
+        }?)
     });
     mtu.is_ok_and(|mtu| mtu >= u32::from(limits::JUMBO) + 48)
 }
@@ -75,7 +79,8 @@ fn size_packets(config: &mut TransportConfig, peer: SocketAddr) {
 
 pub(crate) fn transport(window: u32, streams: u32, peer: Option<SocketAddr>) -> TransportConfig {
     let mut config = TransportConfig::default();
-    peer.into_iter().for_each(|peer| size_packets(&mut config, peer));
+    peer.into_iter()
+        .for_each(|peer| size_packets(&mut config, peer));
     config
         .max_concurrent_bidi_streams(streams.into())
         .max_concurrent_uni_streams(0u32.into())
@@ -98,7 +103,9 @@ pub(crate) fn endpoint(
     let _ = socket.set_recv_buffer_size(limits::SOCKET_BUFFER);
     let _ = socket.set_send_buffer_size(limits::SOCKET_BUFFER);
     socket.bind(&address.into())?;
-    config.max_udp_payload_size(limits::JUMBO).map_err(io::Error::other)?;
+    config
+        .max_udp_payload_size(limits::JUMBO)
+        .map_err(io::Error::other)?;
     Endpoint::new(config, server, socket.into(), Arc::new(quinn::TokioRuntime))
 }
 
@@ -110,7 +117,10 @@ fn serving(identity: &Identity) -> io::Result<ServerConfig> {
         QuicServerConfig::try_from(tls).map_err(io::Error::other)?,
     ));
     server.transport_config(Arc::new(transport(limits::NARROW_WINDOW, 64, None)));
-    server.max_incoming(1024).incoming_buffer_size(64 << 10).incoming_buffer_size_total(16 << 20);
+    server
+        .max_incoming(1024)
+        .incoming_buffer_size(64 << 10)
+        .incoming_buffer_size_total(16 << 20);
     Ok(server)
 }
 
@@ -137,18 +147,26 @@ pub fn listen(identity: &Identity, address: SocketAddr) -> io::Result<Listener> 
     // With the same keys after a restart, the node can tell old connections at once that they
     // are gone, and its owners need not wait for a time-out.
     let reset = identity.secret.derive("stateless reset", &[]);
-    let ids = por::Stream::new(&por::Seed(*identity.secret.derive("connection ids", &[]).expose()))
-        .below(u64::MAX);
+    let ids = por::Stream::new(&por::Seed(
+        *identity.secret.derive("connection ids", &[]).expose(),
+    ))
+    .below(u64::MAX);
     let mut config = EndpointConfig::new(Arc::new(ring::hmac::Key::new(
         ring::hmac::HMAC_SHA256,
         reset.expose(),
     )));
     config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(ids)));
-    Ok(Listener { endpoint: endpoint(address, config, Some(server.clone()))?, server })
+    Ok(Listener {
+        endpoint: endpoint(address, config, Some(server.clone()))?,
+        server,
+    })
 }
 
 /// The key that the other side of `connection` has proved.
 pub fn peer(connection: &Connection) -> Option<PeerId> {
-    let keys = connection.peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?;
+    let keys = connection
+        .peer_identity()?
+        .downcast::<Vec<CertificateDer<'static>>>()
+        .ok()?;
     tls::peer_id(keys.first()?)
 }

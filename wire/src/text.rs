@@ -8,15 +8,21 @@ use data_encoding::{Encoding, Specification};
 /// byte-order mark, and with any line ending. Bytes that are neither become U+FFFD.
 pub fn decode(bytes: &[u8]) -> String {
     let wide = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit)))
+        String::from_utf16_lossy(&Vec::from_iter(
+            bytes.as_chunks().0.iter().copied().map(unit),
+        ))
     };
     let text = match bytes {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => wide(u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => wide(u16::from_be_bytes),
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
-    text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
+    let text = text
+        .trim_start_matches('\u{feff}')
+        .trim_end_matches('\u{1a}');
+    text.replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace('\r', "\n")
 }
 
 /// Whether `c` takes no room on a screen, or changes how the text around it is shown.
@@ -44,17 +50,31 @@ pub(crate) fn trim(text: &str) -> &str {
 /// Crockford's base 32, which reads either case and forgives O for 0 and I or L for 1.
 static BASE32: LazyLock<Encoding> = LazyLock::new(|| {
     let mut specification = Specification::new();
-    specification.symbols.push_str("0123456789abcdefghjkmnpqrstvwxyz");
-    specification.translate.from.push_str("ABCDEFGHJKMNPQRSTVWXYZoOiIlL");
-    specification.translate.to.push_str("abcdefghjkmnpqrstvwxyz001111");
-    specification.encoding().expect("the alphabet has 32 different symbols")
+    specification
+        .symbols
+        .push_str("0123456789abcdefghjkmnpqrstvwxyz");
+    specification
+        .translate
+        .from
+        .push_str("ABCDEFGHJKMNPQRSTVWXYZoOiIlL");
+    specification
+        .translate
+        .to
+        .push_str("abcdefghjkmnpqrstvwxyz001111");
+    specification
+        .encoding()
+        .expect("the alphabet has 32 different symbols")
 });
 
 /// Characters in a spelled key.
 pub(crate) const SPELLED: usize = 56;
 
 fn checksum(kind: &str, key: &[u8]) -> [u8; 32] {
-    *blake3::Hasher::new().update(kind.as_bytes()).update(key).finalize().as_bytes()
+    *blake3::Hasher::new()
+        .update(kind.as_bytes())
+        .update(key)
+        .finalize()
+        .as_bytes()
 }
 
 /// A key with 24 bits of checksum, in characters that can be read aloud.
@@ -79,8 +99,11 @@ mod tests {
             Vec::from_iter(text.encode_utf16().flat_map(unit))
         };
         for text in ["# é\nb = 1\n", "\u{feff}# é\r\nb = 1\r\n", "# é\rb = 1\r"] {
-            for bytes in [text.into(), utf16(text, u16::to_le_bytes), utf16(text, u16::to_be_bytes)]
-            {
+            for bytes in [
+                text.into(),
+                utf16(text, u16::to_le_bytes),
+                utf16(text, u16::to_be_bytes),
+            ] {
                 assert_eq!(decode(&bytes), "# é\nb = 1\n");
             }
         }
@@ -88,6 +111,9 @@ mod tests {
 
     #[test]
     fn escape_codes_are_shown_and_not_obeyed() {
-        assert_eq!(printable("a\x1b[2J\n\u{202e}写"), "a\\u{1b}[2J\\n\\u{202e}写");
+        assert_eq!(
+            printable("a\x1b[2J\n\u{202e}写"),
+            "a\\u{1b}[2J\\n\\u{202e}写"
+        );
     }
 }

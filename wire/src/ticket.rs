@@ -38,7 +38,9 @@ impl FromStr for Address {
     fn from_str(word: &str) -> Result<Address, String> {
         let word = text::trim(word);
         let is_name = |host: &str| {
-            let plain = host.bytes().all(|c| c.is_ascii_alphanumeric() || b".-_".contains(&c));
+            let plain = host
+                .bytes()
+                .all(|c| c.is_ascii_alphanumeric() || b".-_".contains(&c));
             plain && (1..=253).contains(&host.len())
         };
         let valid = word.rsplit_once(':').is_some_and(|(host, port)| {
@@ -69,7 +71,10 @@ impl FromStr for Ticket {
         else {
             return Err("a ticket is ID@HOST:PORT, as `holdfast serve` prints it".into());
         };
-        Ok(Ticket { node: node.parse()?, address: address.parse()? })
+        Ok(Ticket {
+            node: node.parse()?,
+            address: address.parse()?,
+        })
     }
 }
 

@@ -26,7 +26,10 @@ const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70
 pub fn provider() -> CryptoProvider {
     use ring::kx_group::{SECP256R1, SECP384R1, X25519};
     // The first is the one that is offered, and P-384 would cost ten times as much.
-    CryptoProvider { kx_groups: vec![X25519, SECP256R1, SECP384R1], ..ring::default_provider() }
+    CryptoProvider {
+        kx_groups: vec![X25519, SECP256R1, SECP384R1],
+        ..ring::default_provider()
+    }
 }
 
 /// Makes every other user of rustls in this process, such as an HTTP client, use ring too.
@@ -36,7 +39,11 @@ pub fn share_crypto() {
 }
 
 pub(crate) fn peer_id(presented: &[u8]) -> Option<PeerId> {
-    presented.strip_prefix(PUBLIC_PREFIX)?.try_into().ok().map(PeerId)
+    presented
+        .strip_prefix(PUBLIC_PREFIX)?
+        .try_into()
+        .ok()
+        .map(PeerId)
 }
 
 pub(crate) fn credentials(identity: &Identity) -> Result<Arc<CertifiedKey>, Error> {
@@ -142,7 +149,9 @@ pub(crate) fn client(
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .dangerous()
         .with_custom_certificate_verifier(check)
-        .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(credentials)));
+        .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(
+            credentials,
+        )));
     config.alpn_protocols = vec![ALPN.to_vec()];
     config.resumption = Resumption::disabled();
     config.enable_sni = false;
@@ -155,9 +164,9 @@ pub(crate) fn server(identity: &Identity) -> Result<rustls::ServerConfig, Error>
     let mut config = rustls::ServerConfig::builder_with_provider(Arc::new(provider()))
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_client_cert_verifier(Arc::new(KeyCheck::default()))
-        .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(credentials(
-            identity,
-        )?)));
+        .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(
+            credentials(identity)?,
+        )));
     config.alpn_protocols = vec![ALPN.to_vec()];
     config.send_tls13_tickets = 0;
     Ok(config)

@@ -70,7 +70,14 @@ impl Book {
                 .take_if(|since| !entry.trouble.passing || now.since(*since) >= hold)
                 .is_some()
             {
-                let Trouble { kind, severity, node, archive, message, .. } = entry.trouble.clone();
+                let Trouble {
+                    kind,
+                    severity,
+                    node,
+                    archive,
+                    message,
+                    ..
+                } = entry.trouble.clone();
                 let id = entry.announced.take().unwrap_or_else(|| {
                     blake3::hash(format!("{key} {}", now.0).as_bytes()).to_hex()[..16].into()
                 });
@@ -107,7 +114,9 @@ impl Book {
     }
 
     pub fn delivered(&mut self, sink: &str, alert: &Alert) {
-        self.outbox.get_mut(sink).and_then(|queue| queue.pop_front_if(|first| first == alert));
+        self.outbox
+            .get_mut(sink)
+            .and_then(|queue| queue.pop_front_if(|first| first == alert));
     }
 }
 
@@ -128,7 +137,13 @@ mod tests {
             };
             let now = Time(60_000 * minute as i64);
             book.review(
-                &troubles(&Snapshot { nodes: vec![node], ..Snapshot::default() }, &[]),
+                &troubles(
+                    &Snapshot {
+                        nodes: vec![node],
+                        ..Snapshot::default()
+                    },
+                    &[],
+                ),
                 now,
                 Duration::from_secs(180),
                 &["s".into()],
@@ -145,6 +160,9 @@ mod tests {
     #[test]
     fn a_blip_makes_no_alert_and_flapping_makes_one() {
         assert_eq!(alerts(".xx.xx....."), []);
-        assert_eq!(alerts(".xxxx.x..xx.x......"), [(4, "firing".into()), (16, "resolved".into())]);
+        assert_eq!(
+            alerts(".xxxx.x..xx.x......"),
+            [(4, "firing".into()), (16, "resolved".into())]
+        );
     }
 }

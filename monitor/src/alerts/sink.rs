@@ -38,9 +38,13 @@ pub struct Courier {
 
 fn explain(error: reqwest::Error) -> String {
     let error = error.without_url();
-    let causes =
-        std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-    causes.last().map(|cause| cause.to_string()).unwrap_or_default()
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
+        error.source()
+    });
+    causes
+        .last()
+        .map(|cause| cause.to_string())
+        .unwrap_or_default()
 }
 
 impl Default for Courier {
@@ -65,7 +69,11 @@ impl Default for Courier {
 impl Courier {
     async fn fetch(request: reqwest::RequestBuilder) -> Result<(), String> {
         let status = request.send().await.map_err(explain)?.status();
-        if status.is_success() { Ok(()) } else { Err(format!("it answered {status}")) }
+        if status.is_success() {
+            Ok(())
+        } else {
+            Err(format!("it answered {status}"))
+        }
     }
 
     pub async fn beat(self, url: String) -> Result<(), String> {
@@ -77,11 +85,20 @@ impl Courier {
             Sink::Webhook(url) => (url, json!(alert)),
             Sink::Slack(url) => {
                 // Slack reads mentions and links between angle brackets.
-                let message =
-                    alert.message.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
-                let word =
-                    if alert.status == "firing" { alert.severity.word() } else { "resolved" };
-                (url, json!({ "text": format!("Holdfast, {word}: {message}"), "mrkdwn": false }))
+                let message = alert
+                    .message
+                    .replace('&', "&amp;")
+                    .replace('<', "&lt;")
+                    .replace('>', "&gt;");
+                let word = if alert.status == "firing" {
+                    alert.severity.word()
+                } else {
+                    "resolved"
+                };
+                (
+                    url,
+                    json!({ "text": format!("Holdfast, {word}: {message}"), "mrkdwn": false }),
+                )
             }
             Sink::Command(words) => {
                 let ran = tokio::task::spawn_blocking(move || {
@@ -105,15 +122,24 @@ fn run(words: &[String], alert: &Alert) -> std::io::Result<()> {
     let (program, arguments) = words.split_first().ok_or(std::io::ErrorKind::NotFound)?;
     let (mut command, fields) = (Command::new(program), json!(alert));
     for (name, value) in fields.as_object().into_iter().flatten() {
-        command
-            .env(format!("HOLDFAST_ALERT_{}", name.to_uppercase()), value.as_str().unwrap_or(""));
+        command.env(
+            format!("HOLDFAST_ALERT_{}", name.to_uppercase()),
+            value.as_str().unwrap_or(""),
+        );
     }
     let (mut child, started) = (
-        command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::null()).spawn()?,
+        command
+            .args(arguments)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .spawn()?,
         Instant::now(),
     );
     // An alert is far smaller than a pipe, and a command need not read it.
-    let _ = child.stdin.take().map(|mut input| writeln!(input, "{fields}"));
+    let _ = child
+        .stdin
+        .take()
+        .map(|mut input| writeln!(input, "{fields}"));
     loop {
         match child.try_wait()? {
             Some(status) if status.success() => return Ok(()),

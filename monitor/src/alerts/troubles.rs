@@ -21,7 +21,11 @@ pub type Troubles = BTreeMap<String, Trouble>;
 
 fn names(names: &[&str]) -> String {
     let shown = Vec::from_iter(names.iter().take(5).map(|name| format!("{name:?}"))).join(", ");
-    if names.len() > 5 { format!("{shown} and {} more", names.len() - 5) } else { shown }
+    if names.len() > 5 {
+        format!("{shown} and {} more", names.len() - 5)
+    } else {
+        shown
+    }
 }
 
 /// `events` are those since the last look. Damage that was mended in between shows only there.
@@ -60,17 +64,33 @@ pub fn troubles(snapshot: &Snapshot, events: &[Event]) -> Troubles {
         );
     }
     for event in events.iter().filter(|event| {
-        matches!(&*event.kind, "challenge-failed" | "damage" | "condemned" | "written-off")
+        matches!(
+            &*event.kind,
+            "challenge-failed" | "damage" | "condemned" | "written-off"
+        )
     }) {
-        add("node-damaged", event.node.as_ref(), None, event.message.clone());
+        add(
+            "node-damaged",
+            event.node.as_ref(),
+            None,
+            event.message.clone(),
+        );
     }
     for node in snapshot
         .nodes
         .iter()
         .filter(|node| node.trouble.is_some() || node.state == State::Unreachable)
     {
-        let why = node.trouble.as_deref().unwrap_or("says that its storage is unavailable");
-        add("node-unreachable", Some(&node.name), None, format!("node {:?} {why}", node.name));
+        let why = node
+            .trouble
+            .as_deref()
+            .unwrap_or("says that its storage is unavailable");
+        add(
+            "node-unreachable",
+            Some(&node.name),
+            None,
+            format!("node {:?} {why}", node.name),
+        );
     }
     let in_state = |state: ArchiveState| {
         snapshot
@@ -89,8 +109,16 @@ pub fn troubles(snapshot: &Snapshot, events: &[Event]) -> Troubles {
     }
     // One dead node touches many archives, which is still one piece of news.
     for (state, kind, words) in [
-        (ArchiveState::AtRisk, "archives-at-risk", "too few healthy replicas are left to rebuild"),
-        (ArchiveState::Degraded, "archives-degraded", "some replicas are not healthy, of"),
+        (
+            ArchiveState::AtRisk,
+            "archives-at-risk",
+            "too few healthy replicas are left to rebuild",
+        ),
+        (
+            ArchiveState::Degraded,
+            "archives-degraded",
+            "some replicas are not healthy, of",
+        ),
     ] {
         let archives = Vec::from_iter(in_state(state).map(String::as_str));
         if !archives.is_empty() {

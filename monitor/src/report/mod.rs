@@ -20,7 +20,10 @@ const METHOD: &str = "Each replica is challenged at secret, random moments to sh
      The figures come from the owner's own catalog.";
 
 fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+    text.replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
 }
 
 fn when(time: Time) -> String {
@@ -30,7 +33,10 @@ fn when(time: Time) -> String {
 /// In its two largest units.
 fn span(seconds: u64) -> String {
     Vec::from_iter(
-        humantime::format_duration(Duration::from_secs(seconds)).to_string().split(' ').take(2),
+        humantime::format_duration(Duration::from_secs(seconds))
+            .to_string()
+            .split(' ')
+            .take(2),
     )
     .join(" ")
 }
@@ -43,7 +49,10 @@ fn badge(class: &str, word: &str) -> String {
 fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
     let head = String::from_iter(header.map(|cell| format!("<th>{cell}</th>")));
     let row = |row: [String; N]| {
-        format!("<tr>{}</tr>\n", String::from_iter(row.map(|cell| format!("<td>{cell}</td>"))))
+        format!(
+            "<tr>{}</tr>\n",
+            String::from_iter(row.map(|cell| format!("<td>{cell}</td>")))
+        )
     };
     match String::from_iter(rows.into_iter().map(row)) {
         body if body.is_empty() => "<p>None.</p>".into(),
@@ -60,14 +69,19 @@ fn proof(proof: &Proof, range: (Time, Time)) -> [String; 5] {
         Some((first, last)) => format!(
             "ε below {:.3}, at {}% confidence<br><small>first {}<br>last {}</small>",
             proof.epsilon_bound,
-            format!("{:.10}", 100.0 * proof.confidence).trim_end_matches('0').trim_end_matches('.'),
+            format!("{:.10}", 100.0 * proof.confidence)
+                .trim_end_matches('0')
+                .trim_end_matches('.'),
             when(first),
             when(last)
         ),
     };
     let unproven = proof.replicas - proof.replicas_certified;
     let gaps = if unproven > 0 {
-        badge("bad", &format!("{unproven} of {} replicas never", proof.replicas))
+        badge(
+            "bad",
+            &format!("{unproven} of {} replicas never", proof.replicas),
+        )
     } else {
         span(proof.longest_gap_seconds)
     };
@@ -93,16 +107,27 @@ fn proof(proof: &Proof, range: (Time, Time)) -> [String; 5] {
 }
 
 fn incident(incident: &Incident) -> [String; 5] {
-    let class = if incident.outcome == Outcome::Resolved { "good" } else { "bad" };
+    let class = if incident.outcome == Outcome::Resolved {
+        "good"
+    } else {
+        "bad"
+    };
     let lasted = incident.ended.map_or(String::new(), |ended| {
-        format!("<br><small>lasted {}</small>", span(ended.since(incident.started).as_secs()))
+        format!(
+            "<br><small>lasted {}</small>",
+            span(ended.since(incident.started).as_secs())
+        )
     });
     let method = incident.method.as_ref().map_or(String::new(), |method| {
         format!("<br><small>data obtained by {}</small>", escape(method))
     });
     [
         when(incident.started) + &lasted,
-        format!("{}<br><small>volume {}</small>", escape(&incident.archive), incident.volume),
+        format!(
+            "{}<br><small>volume {}</small>",
+            escape(&incident.archive),
+            incident.volume
+        ),
         escape(&incident.cause),
         escape(&incident.summary) + &method,
         badge(class, incident.outcome.word()),
@@ -116,10 +141,18 @@ pub fn html(report: &Report) -> String {
         .filter_map(|proof| proof.history.first())
         .map(|point| point.time)
         .min();
-    let range = (first.unwrap_or(report.since), report.until.min(report.generated));
-    let (mut by_archive, mut by_provider) =
-        (BTreeMap::<&str, Vec<&Proof>>::new(), BTreeMap::<&str, Vec<&Proof>>::new());
-    report.archives.iter().for_each(|archive| drop(by_archive.insert(&archive.name, Vec::new())));
+    let range = (
+        first.unwrap_or(report.since),
+        report.until.min(report.generated),
+    );
+    let (mut by_archive, mut by_provider) = (
+        BTreeMap::<&str, Vec<&Proof>>::new(),
+        BTreeMap::<&str, Vec<&Proof>>::new(),
+    );
+    report
+        .archives
+        .iter()
+        .for_each(|archive| drop(by_archive.insert(&archive.name, Vec::new())));
     for proof in &report.proofs {
         by_archive.entry(&proof.archive).or_default().push(proof);
         by_provider.entry(&proof.provider).or_default().push(proof);
@@ -131,7 +164,11 @@ pub fn html(report: &Report) -> String {
             .ok()
             .map(|at| &report.archives[at]);
         let now = known.map_or("<small>since removed</small>".into(), |archive| {
-            let class = if archive.state == ArchiveState::Safe { "good" } else { "bad" };
+            let class = if archive.state == ArchiveState::Safe {
+                "good"
+            } else {
+                "bad"
+            };
             format!(
                 "{} <small>{}, {}, under {}</small>",
                 badge(class, archive.state.word()),
@@ -140,7 +177,13 @@ pub fn html(report: &Report) -> String {
                 escape(&archive.scheme)
             )
         });
-        let header = ["Provider", "What was proven", "Rounds", "Longest gap", "ε over time"];
+        let header = [
+            "Provider",
+            "What was proven",
+            "Rounds",
+            "Longest gap",
+            "ε over time",
+        ];
         format!(
             "<section><h3>{} {now}</h3>{}</section>\n",
             escape(name),
@@ -149,7 +192,11 @@ pub fn html(report: &Report) -> String {
     });
     let providers = by_provider.into_iter().map(|(name, proofs)| {
         let sum = |part: fn(&Proof) -> u64| {
-            proofs.iter().map(|proof| part(proof)).sum::<u64>().to_string()
+            proofs
+                .iter()
+                .map(|proof| part(proof))
+                .sum::<u64>()
+                .to_string()
         };
         [
             escape(name),
@@ -160,13 +207,28 @@ pub fn html(report: &Report) -> String {
             sum(|p| p.failures),
         ]
     });
-    let safe = report.archives.iter().filter(|archive| archive.state == ArchiveState::Safe).count();
-    let open =
-        report.incidents.iter().filter(|incident| incident.outcome != Outcome::Resolved).count();
+    let safe = report
+        .archives
+        .iter()
+        .filter(|archive| archive.state == ArchiveState::Safe)
+        .count();
+    let open = report
+        .incidents
+        .iter()
+        .filter(|incident| incident.outcome != Outcome::Resolved)
+        .count();
     let figures = [
-        (format!("{safe} of {}", report.archives.len()), "archives are safe now"),
         (
-            report.proofs.iter().map(|proof| proof.rounds_certified).sum::<u64>().to_string(),
+            format!("{safe} of {}", report.archives.len()),
+            "archives are safe now",
+        ),
+        (
+            report
+                .proofs
+                .iter()
+                .map(|proof| proof.rounds_certified)
+                .sum::<u64>()
+                .to_string(),
             "certificates in the span",
         ),
         (report.incidents.len().to_string(), "incidents in the span"),

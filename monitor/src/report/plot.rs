@@ -8,12 +8,17 @@ const TOP: f64 = 6.0;
 const HEIGHT: f64 = 56.0;
 
 pub(super) fn epsilon(history: &[Point], (start, end): (Time, Time)) -> String {
-    let Some(last) = history.last() else { return "<small>no rounds</small>".into() };
+    let Some(last) = history.last() else {
+        return "<small>no rounds</small>".into();
+    };
     let highest = history
         .iter()
         .map(|point| point.epsilon.upper.max(point.epsilon.limit))
         .fold(0.0, f64::max);
-    let top = [0.05, 0.2, 0.5].into_iter().find(|&top| highest < top).unwrap_or(1.0);
+    let top = [0.05, 0.2, 0.5]
+        .into_iter()
+        .find(|&top| highest < top)
+        .unwrap_or(1.0);
     let x = |time: Time| {
         LEFT + WIDTH * ((time.0 - start.0) as f64 / (end.0 - start.0).max(1) as f64).clamp(0.0, 1.0)
     };
@@ -26,11 +31,19 @@ pub(super) fn epsilon(history: &[Point], (start, end): (Time, Time)) -> String {
         };
         Vec::from_iter(history.iter().flat_map(corners))
     };
-    let band =
-        Vec::from_iter(trace(|e| e.upper).into_iter().chain(trace(|e| e.lower).into_iter().rev()))
-            .join(" ");
+    let band = Vec::from_iter(
+        trace(|e| e.upper)
+            .into_iter()
+            .chain(trace(|e| e.lower).into_iter().rev()),
+    )
+    .join(" ");
     let label = |time: Time| {
-        time.to_string()[if end.0 - start.0 < 86_400_000 { 11..19 } else { 0..10 }].to_owned()
+        time.to_string()[if end.0 - start.0 < 86_400_000 {
+            11..19
+        } else {
+            0..10
+        }]
+        .to_owned()
     };
     let (right, bottom, limit) = (LEFT + WIDTH, TOP + HEIGHT, y(last.epsilon.limit));
     format!(

@@ -69,7 +69,10 @@ pub(super) fn is_damage(error: &io::Error) -> bool {
             | ErrorKind::UnexpectedEof
             | ErrorKind::IsADirectory
             | ErrorKind::NotADirectory
-    ) || matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::BADMSG | Errno::ILSEQ))
+    ) || matches!(
+        Errno::from_io_error(error),
+        Some(Errno::IO | Errno::BADMSG | Errno::ILSEQ)
+    )
 }
 
 /// Tells loss from an outage. Data is missing only if the error is one that damage gives and the

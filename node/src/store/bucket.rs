@@ -54,9 +54,14 @@ fn plainly(error: object_store::Error) -> io::Error {
         | object_store::Error::Unauthenticated { .. } => {
             io::Error::other("the store denies access")
         }
-        other => {
-            io::Error::other(other.to_string().split('<').next().unwrap_or_default().to_owned())
-        }
+        other => io::Error::other(
+            other
+                .to_string()
+                .split('<')
+                .next()
+                .unwrap_or_default()
+                .to_owned(),
+        ),
     }
 }
 
@@ -80,9 +85,13 @@ impl Bucket {
             retry_timeout: Duration::from_secs(5),
             ..RetryConfig::default()
         };
-        let builder = AmazonS3Builder::from_env().with_bucket_name(name).with_retry(retry);
+        let builder = AmazonS3Builder::from_env()
+            .with_bucket_name(name)
+            .with_retry(retry);
         // Without keys the client would ask the cloud's metadata address, unbidden.
-        if builder.get_config_value(&AmazonS3ConfigKey::AccessKeyId).is_none()
+        if builder
+            .get_config_value(&AmazonS3ConfigKey::AccessKeyId)
+            .is_none()
             && !instance_credentials
         {
             return Err(io::Error::other(
@@ -92,9 +101,13 @@ impl Bucket {
         let plain_http = builder
             .get_config_value(&AmazonS3ConfigKey::Endpoint)
             .is_some_and(|endpoint| endpoint.starts_with("http://"));
-        let store = if plain_http { builder.with_allow_http(true) } else { builder }
-            .build()
-            .map_err(plainly)?;
+        let store = if plain_http {
+            builder.with_allow_http(true)
+        } else {
+            builder
+        }
+        .build()
+        .map_err(plainly)?;
         fs::create_dir_all(&notes)?;
         Ok(Bucket(Arc::new(Inner {
             store,
@@ -115,7 +128,10 @@ impl Bucket {
     }
 
     fn part(&self, place: Place, part: &str) -> Path {
-        self.key(format_args!("replicas/{}/{}/{part}", place.owner, place.replica))
+        self.key(format_args!(
+            "replicas/{}/{}/{part}",
+            place.owner, place.replica
+        ))
     }
 
     fn record(&self, owner: PeerId, record: Id) -> Path {
@@ -141,7 +157,9 @@ impl Bucket {
     }
 
     fn note(&self, place: Place) -> PathBuf {
-        self.0.notes.join(format!("{} {}", place.owner, place.replica))
+        self.0
+            .notes
+            .join(format!("{} {}", place.owner, place.replica))
     }
 
     /// From here on the replica does not count, and is swept unless its note is removed.
@@ -149,22 +167,42 @@ impl Bucket {
         if !self.0.busy.lock().insert(place) {
             return Err(io::Error::other("that replica is being written"));
         }
-        let note = File::options().append(true).create(true).open(self.note(place));
-        let unsettled = Unsettled { bucket: self.clone(), place, note };
-        self.put(&self.part(place, UNFINISHED), Vec::new()).map(|()| unsettled)
+        let note = File::options()
+            .append(true)
+            .create(true)
+            .open(self.note(place));
+        let unsettled = Unsettled {
+            bucket: self.clone(),
+            place,
+            note,
+        };
+        self.put(&self.part(place, UNFINISHED), Vec::new())
+            .map(|()| unsettled)
     }
 
     fn erase(&self, place: Place) -> io::Result<()> {
-        let (flag, note) = (self.part(place, UNFINISHED), fs::read_to_string(self.note(place))?);
+        let (flag, note) = (
+            self.part(place, UNFINISHED),
+            fs::read_to_string(self.note(place))?,
+        );
         let objects = self.list(&self.part(place, ""))?;
         // Without the flag the replica was finished, and only the note is left over.
         if objects.iter().any(|object| object.location == flag) {
             for (part, id) in note.lines().filter_map(|line| line.split_once(' ')) {
-                self.wait(self.0.store.abort_multipart(&self.part(place, part), &id.to_owned()))
-                    .or_else(|_| self.check())?;
+                self.wait(
+                    self.0
+                        .store
+                        .abort_multipart(&self.part(place, part), &id.to_owned()),
+                )
+                .or_else(|_| self.check())?;
             }
-            let parts = objects.iter().map(|object| &object.location).filter(|&key| *key != flag);
-            parts.chain([&flag]).try_for_each(|key| self.wait(self.0.store.delete(key)))?;
+            let parts = objects
+                .iter()
+                .map(|object| &object.location)
+                .filter(|&key| *key != flag);
+            parts
+                .chain([&flag])
+                .try_for_each(|key| self.wait(self.0.store.delete(key)))?;
         }
         fs::remove_file(self.note(place))
     }
@@ -174,7 +212,10 @@ impl Bucket {
         for entry in fs::read_dir(&self.0.notes).into_iter().flatten().flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();
             let place = name.split_once(' ').and_then(|(owner, replica)| {
-                Some(Place { owner: owner.parse().ok()?, replica: replica.parse().ok()? })
+                Some(Place {
+                    owner: owner.parse().ok()?,
+                    replica: replica.parse().ok()?,
+                })
             });
             if place
                 .filter(|place| !self.0.busy.lock().contains(place))
@@ -206,7 +247,9 @@ impl Backend for Bucket {
             .map_err(|error| io::Error::other(format!("its bucket does not answer: {error}")))?
         {
             found if found == self.0.marker.as_bytes() => Ok(()),
-            _ => Err(io::Error::other("its prefix in the bucket belongs to another node")),
+            _ => Err(io::Error::other(
+                "its prefix in the bucket belongs to another node",
+            )),
         }
     }
 
@@ -221,14 +264,22 @@ impl Backend for Bucket {
     fn used_bytes(&self) -> io::Result<u64> {
         let replicas = self.list(&self.key("replicas"))?;
         let records = self.list(&self.key("records"))?;
-        Ok(replicas.iter().chain(&records).map(|object| object.size).sum())
+        Ok(replicas
+            .iter()
+            .chain(&records)
+            .map(|object| object.size)
+            .sum())
     }
 
     fn replicas(&self, owner: PeerId) -> io::Result<Vec<Id>> {
         let mut finished: BTreeMap<Id, bool> = BTreeMap::new();
         for object in self.list(&self.key(format_args!("replicas/{owner}")))? {
-            let replica =
-                object.location.as_ref().rsplit('/').nth(1).and_then(|name| name.parse().ok());
+            let replica = object
+                .location
+                .as_ref()
+                .rsplit('/')
+                .nth(1)
+                .and_then(|name| name.parse().ok());
             replica.into_iter().for_each(|replica| {
                 *finished.entry(replica).or_insert(true) &=
                     object.location.filename() != Some(UNFINISHED)
@@ -263,16 +314,23 @@ impl Backend for Bucket {
 
     fn draft(&self, place: Place) -> io::Result<Box<dyn Draft>> {
         self.sweep();
-        Ok(Box::new(BucketDraft { parts: HashMap::new(), unsettled: self.unsettle(place)? }))
+        Ok(Box::new(BucketDraft {
+            parts: HashMap::new(),
+            unsettled: self.unsettle(place)?,
+        }))
     }
 
     fn remove(&self, place: Place) -> io::Result<()> {
-        self.unsettle(place).and_then(|_unsettled| self.erase(place))
+        self.unsettle(place)
+            .and_then(|_unsettled| self.erase(place))
     }
 
     fn records(&self, owner: PeerId) -> io::Result<Vec<StoredRecord>> {
         let record = |object: &ObjectMeta| {
-            Some(StoredRecord { id: object.location.filename()?.parse().ok()?, bytes: object.size })
+            Some(StoredRecord {
+                id: object.location.filename()?.parse().ok()?,
+                bytes: object.size,
+            })
         };
         let objects = self.list(&self.key(format_args!("records/{owner}")))?;
         Ok(objects.iter().filter_map(record).collect())
@@ -295,9 +353,12 @@ impl Object for (Bucket, Path) {
     /// One ranged request. `get_ranges` would merge it with its neighbours, and read megabytes.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         let (bucket, key) = self;
-        let bytes = match bucket
-            .wait(bucket.0.store.get_range(key, offset..offset + buffer.len() as u64))
-        {
+        let bytes = match bucket.wait(
+            bucket
+                .0
+                .store
+                .get_range(key, offset..offset + buffer.len() as u64),
+        ) {
             // A range that begins past the end is an error like any other to the client.
             Err(error)
                 if error.kind() != ErrorKind::NotFound
@@ -335,7 +396,10 @@ impl Multipart {
             .clone()
             .map_or_else(|| bucket.wait(bucket.0.store.create_multipart(&key)), Ok)?;
         if self.id.replace(id.clone()).is_none() {
-            let note = to.note.as_mut().map_err(|error| io::Error::other(error.to_string()))?;
+            let note = to
+                .note
+                .as_mut()
+                .map_err(|error| io::Error::other(error.to_string()))?;
             writeln!(note, "{name} {id}").and_then(|()| note.sync_all())?;
         }
         let rest = self.buffer.split_off(PART.min(self.buffer.len()));
@@ -345,12 +409,21 @@ impl Multipart {
             id.clone(),
         );
         if !bytes.is_empty() {
-            self.sending.push_back(to.bucket.0.runtime.spawn(async move {
-                bucket.0.store.put_part(&key, &upload, number, bytes.into()).await
-            }));
+            self.sending
+                .push_back(to.bucket.0.runtime.spawn(async move {
+                    bucket
+                        .0
+                        .store
+                        .put_part(&key, &upload, number, bytes.into())
+                        .await
+                }));
         }
-        for sending in self.sending.drain(..self.sending.len().saturating_sub(in_flight)) {
-            self.sent.push(to.bucket.0.runtime.block_on(sending)?.map_err(plainly)?);
+        for sending in self
+            .sending
+            .drain(..self.sending.len().saturating_sub(in_flight))
+        {
+            self.sent
+                .push(to.bucket.0.runtime.block_on(sending)?.map_err(plainly)?);
         }
         Ok(id)
     }
@@ -367,7 +440,8 @@ impl Draft for BucketDraft {
         let part = self.parts.entry(name.to_owned()).or_default();
         part.buffer.extend_from_slice(bytes);
         if part.buffer.len() >= PART {
-            part.send(&mut self.unsettled, name, PARTS_IN_FLIGHT).map(drop)
+            part.send(&mut self.unsettled, name, PARTS_IN_FLIGHT)
+                .map(drop)
         } else {
             Ok(())
         }

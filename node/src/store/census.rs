@@ -21,7 +21,11 @@ struct Census<'a> {
 /// The first files below `folder` that come `after` a path.
 pub(super) fn page(folder: &File, after: &[u8]) -> io::Result<FilePage> {
     let after = Path::new(OsStr::from_bytes(after));
-    let mut census = Census { after, page: FilePage::default(), bytes: 0 };
+    let mut census = Census {
+        after,
+        page: FilePage::default(),
+        bytes: 0,
+    };
     census.visit(folder, Path::new(""))?;
     Ok(census.page)
 }

@@ -31,12 +31,15 @@ impl FromStr for Export {
     fn from_str(text: &str) -> Result<Export, String> {
         match text.trim().split_once('=') {
             Some((name, dir)) if !name.is_empty() && !name.contains('/') && !dir.is_empty() => {
-                Ok(Export { name: name.into(), dir: dir.into(), writable: false })
+                Ok(Export {
+                    name: name.into(),
+                    dir: dir.into(),
+                    writable: false,
+                })
             }
-            _ => {
-                Err("an export is NAME=DIR, as in restic=/srv/mirror, with no slash in the name"
-                    .into())
-            }
+            _ => Err(
+                "an export is NAME=DIR, as in restic=/srv/mirror, with no slash in the name".into(),
+            ),
         }
     }
 }
@@ -61,7 +64,11 @@ fn open_below(_: &File, _: &Path, _: OFlags, _: Mode) -> io::Result<File> {
 }
 
 fn regular(file: File) -> io::Result<File> {
-    if file.metadata()?.is_file() { Ok(file) } else { Err(ErrorKind::NotFound.into()) }
+    if file.metadata()?.is_file() {
+        Ok(file)
+    } else {
+        Err(ErrorKind::NotFound.into())
+    }
 }
 
 /// The members of one replica, with where each starts in the volume.
@@ -75,7 +82,9 @@ impl From<Mirror> for Members {
         let starts = mirror
             .members
             .iter()
-            .scan(0, |end, member| Some(std::mem::replace(end, *end + member.length)))
+            .scan(0, |end, member| {
+                Some(std::mem::replace(end, *end + member.length))
+            })
             .collect();
         Members { mirror, starts }
     }
@@ -89,13 +98,19 @@ pub(super) struct Mirrored {
 }
 
 fn unavailable(error: impl std::fmt::Display) -> Denial {
-    Denial::new(Reason::Unavailable, format!("its export cannot be used: {error}"))
+    Denial::new(
+        Reason::Unavailable,
+        format!("its export cannot be used: {error}"),
+    )
 }
 
 /// Whether something else is where a file, or a folder above it, should be.
 fn is_in_the_way(error: &io::Error) -> bool {
     let errno = Errno::from_io_error(error);
-    matches!(errno, Some(Errno::ISDIR | Errno::NOTDIR | Errno::LOOP | Errno::XDEV | Errno::NXIO))
+    matches!(
+        errno,
+        Some(Errno::ISDIR | Errno::NOTDIR | Errno::LOOP | Errno::XDEV | Errno::NXIO)
+    )
 }
 
 impl Mirrored {
@@ -108,15 +123,21 @@ impl Mirrored {
             .find(|export| export.name == members.mirror.export)
             .ok_or_else(|| unavailable("it is not exported"))?;
         // The mount point of a disk that is away looks just so.
-        if fs::read_dir(&export.dir).map_err(unavailable)?.next().is_none() {
+        if fs::read_dir(&export.dir)
+            .map_err(unavailable)?
+            .next()
+            .is_none()
+        {
             return Err(unavailable(
                 "it is empty, as if its disk were away; if that is there, put any file in it",
             ));
         }
         // So does one between the export and the mirror.
         let folder = export.dir.join(&members.mirror.folder);
-        let nearest =
-            folder.ancestors().find(|above| above.exists()).filter(|&above| above != folder);
+        let nearest = folder
+            .ancestors()
+            .find(|above| above.exists())
+            .filter(|&above| above != folder);
         if nearest
             .is_some_and(|above| fs::read_dir(above).is_ok_and(|mut names| names.next().is_none()))
         {
@@ -143,13 +164,21 @@ impl Mirrored {
         member: &Member,
         work: impl FnOnce(File) -> io::Result<T>,
     ) -> Result<Option<T>, Denial> {
-        match open_below(&self.root, &self.path(member), OFlags::RDONLY, Mode::empty())
-            .and_then(regular)
-            .and_then(work)
+        match open_below(
+            &self.root,
+            &self.path(member),
+            OFlags::RDONLY,
+            Mode::empty(),
+        )
+        .and_then(regular)
+        .and_then(work)
         {
             Err(error)
                 if is_damage(&error)
-                    || matches!(Errno::from_io_error(&error), Some(Errno::XDEV | Errno::LOOP)) =>
+                    || matches!(
+                        Errno::from_io_error(&error),
+                        Some(Errno::XDEV | Errno::LOOP)
+                    ) =>
             {
                 Ok(None)
             }
@@ -165,7 +194,9 @@ impl Mirrored {
     ) -> impl Iterator<Item = (&Member, u64, std::ops::Range<usize>)> {
         let Members { mirror, starts } = &*self.members;
         let (first, end) = (
-            starts.partition_point(|&start| start <= offset).saturating_sub(1),
+            starts
+                .partition_point(|&start| start <= offset)
+                .saturating_sub(1),
             offset.saturating_add(length as u64),
         );
         let touched = mirror
@@ -209,10 +240,10 @@ impl Mirrored {
         let mut amiss = Vec::new();
         for member in &self.members.mirror.members {
             let found_length = self.with_file(member, |file| Ok(file.metadata()?.len()))?;
-            amiss.extend(
-                (found_length != Some(member.file_length))
-                    .then(|| Amiss { member: member.clone(), found_length }),
-            );
+            amiss.extend((found_length != Some(member.file_length)).then(|| Amiss {
+                member: member.clone(),
+                found_length,
+            }));
         }
         Ok(amiss)
     }
@@ -220,7 +251,12 @@ impl Mirrored {
     /// A page of all the files in the mirrored folder.
     pub(super) fn files(&self, after: &[u8]) -> Result<FilePage, Denial> {
         let folder = Path::new(".").join(&self.members.mirror.folder);
-        match open_below(&self.root, &folder, OFlags::RDONLY | OFlags::DIRECTORY, Mode::empty()) {
+        match open_below(
+            &self.root,
+            &folder,
+            OFlags::RDONLY | OFlags::DIRECTORY,
+            Mode::empty(),
+        ) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(FilePage::default()),
             opened => census::page(&opened.map_err(unavailable)?, after).map_err(unavailable),
         }
@@ -239,11 +275,15 @@ impl Mirrored {
             }
             file.sync_all()
         };
-        self.pieces(offset, bytes.len()).try_for_each(write).map_err(|error| match error.kind() {
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Denial::new(Reason::Full, error),
-            _ if is_in_the_way(&error) => Denial::new(Reason::Refused, error),
-            _ => unavailable(error),
-        })
+        self.pieces(offset, bytes.len())
+            .try_for_each(write)
+            .map_err(|error| match error.kind() {
+                ErrorKind::StorageFull | ErrorKind::QuotaExceeded => {
+                    Denial::new(Reason::Full, error)
+                }
+                _ if is_in_the_way(&error) => Denial::new(Reason::Refused, error),
+                _ => unavailable(error),
+            })
     }
 
     fn for_writing(&self, member: &Member) -> io::Result<File> {
@@ -258,8 +298,13 @@ impl Mirrored {
             )?;
         }
         let open = |flags: OFlags, mode: u32| {
-            open_below(&self.root, &path, flags | OFlags::NOFOLLOW, Mode::from_raw_mode(mode))
-                .and_then(regular)
+            open_below(
+                &self.root,
+                &path,
+                flags | OFlags::NOFOLLOW,
+                Mode::from_raw_mode(mode),
+            )
+            .and_then(regular)
         };
         match open(OFlags::WRONLY | OFlags::CREATE, member.mode & 0o666 | 0o400) {
             // Backup programs make their files read-only.

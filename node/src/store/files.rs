@@ -20,7 +20,12 @@ pub(crate) struct Files {
 }
 
 fn sync_folder(path: &Path) -> io::Result<()> {
-    File::open(if path.as_os_str().is_empty() { Path::new(".") } else { path })?.sync_all()
+    File::open(if path.as_os_str().is_empty() {
+        Path::new(".")
+    } else {
+        path
+    })?
+    .sync_all()
 }
 
 fn parent(path: &Path) -> &Path {
@@ -66,10 +71,18 @@ fn size_below(path: &Path) -> io::Result<u64> {
 impl Files {
     /// Opens the store below `root`, and sweeps what an earlier run left unfinished.
     pub(crate) fn open(root: &Path, node: PeerId) -> io::Result<Files> {
-        let files = Files { root: std::path::absolute(root)?, marker: marker(node) };
-        let (path, found) = (root.join(MARKER), fs::read(root.join(MARKER)).unwrap_or_default());
+        let files = Files {
+            root: std::path::absolute(root)?,
+            marker: marker(node),
+        };
+        let (path, found) = (
+            root.join(MARKER),
+            fs::read(root.join(MARKER)).unwrap_or_default(),
+        );
         if found.starts_with(b"holdfast store ") && !found.starts_with(MARKER_START.as_bytes()) {
-            return Err(io::Error::other("its store was written by a later version of Holdfast"));
+            return Err(io::Error::other(
+                "its store was written by a later version of Holdfast",
+            ));
         }
         for leftover in entries(&root.join("incoming"))? {
             // A read-only disk must not keep the node from serving what it has.
@@ -85,7 +98,8 @@ impl Files {
     }
 
     fn path(&self, place: Place) -> PathBuf {
-        self.root.join(format!("replicas/{}/{}", place.owner, place.replica))
+        self.root
+            .join(format!("replicas/{}/{}", place.owner, place.replica))
     }
 
     fn records_of(&self, owner: PeerId) -> PathBuf {
@@ -125,7 +139,10 @@ impl Backend for Files {
 
     fn replicas(&self, owner: PeerId) -> io::Result<Vec<Id>> {
         let found = entries(&self.root.join(format!("replicas/{owner}")))?;
-        Ok(found.iter().filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect())
+        Ok(found
+            .iter()
+            .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+            .collect())
     }
 
     fn parts(&self, place: Place) -> io::Result<Vec<String>> {
@@ -144,12 +161,19 @@ impl Backend for Files {
 
     fn draft(&self, place: Place) -> io::Result<Box<dyn Draft>> {
         let folder = TempDir::new_in(self.incoming()?)?;
-        Ok(Box::new(FileDraft { parts: HashMap::new(), folder, destination: self.path(place) }))
+        Ok(Box::new(FileDraft {
+            parts: HashMap::new(),
+            folder,
+            destination: self.path(place),
+        }))
     }
 
     fn remove(&self, place: Place) -> io::Result<()> {
         // Moved aside first, so that a crash cannot leave half a replica that still counts.
-        let (path, aside) = (self.path(place), self.incoming()?.join(Id::random().to_string()));
+        let (path, aside) = (
+            self.path(place),
+            self.incoming()?.join(Id::random().to_string()),
+        );
         match fs::rename(&path, &aside) {
             Ok(()) => sync_folder(parent(&path)).and_then(|()| fs::remove_dir_all(aside)),
             Err(error) if error.kind() == ErrorKind::StorageFull => fs::remove_dir_all(path),
@@ -160,13 +184,21 @@ impl Backend for Files {
     fn records(&self, owner: PeerId) -> io::Result<Vec<StoredRecord>> {
         let record = |entry: &fs::DirEntry| {
             let id = entry.file_name().to_str()?.parse().ok()?;
-            Some(StoredRecord { id, bytes: entry.metadata().map_or(0, |file| file.len()) })
+            Some(StoredRecord {
+                id,
+                bytes: entry.metadata().map_or(0, |file| file.len()),
+            })
         };
-        Ok(entries(&self.records_of(owner))?.iter().filter_map(record).collect())
+        Ok(entries(&self.records_of(owner))?
+            .iter()
+            .filter_map(record)
+            .collect())
     }
 
     fn open_record(&self, owner: PeerId, record: Id) -> io::Result<Box<dyn Object>> {
-        Ok(Box::new(File::open(self.records_of(owner).join(record.to_string()))?))
+        Ok(Box::new(File::open(
+            self.records_of(owner).join(record.to_string()),
+        )?))
     }
 
     fn add_record(&self, owner: PeerId, record: Id, bytes: &[u8]) -> io::Result<()> {
@@ -212,16 +244,22 @@ fn write_behind(file: &File, before: u64, after: u64) {
     #[cfg(target_os = "linux")]
     if before / STEP != after / STEP {
         let advice = rustix::fs::Advice::DontNeed;
-        let _ =
-            rustix::fs::fadvise(file, before / STEP * STEP, std::num::NonZero::new(STEP), advice);
+        let _ = rustix::fs::fadvise(
+            file,
+            before / STEP * STEP,
+            std::num::NonZero::new(STEP),
+            advice,
+        );
     }
 }
 
 impl Draft for FileDraft {
     fn append(&mut self, part: &str, bytes: &[u8]) -> io::Result<()> {
         if !self.parts.contains_key(part) {
-            self.parts
-                .insert(part.to_owned(), (File::create_new(self.folder.path().join(part))?, 0));
+            self.parts.insert(
+                part.to_owned(),
+                (File::create_new(self.folder.path().join(part))?, 0),
+            );
         }
         if let Some((file, length)) = self.parts.get_mut(part) {
             file.write_all(bytes)?;
@@ -232,7 +270,9 @@ impl Draft for FileDraft {
     }
 
     fn commit(self: Box<Self>) -> io::Result<()> {
-        self.parts.values().try_for_each(|(file, _)| file.sync_all())?;
+        self.parts
+            .values()
+            .try_for_each(|(file, _)| file.sync_all())?;
         sync_folder(self.folder.path())?;
         let owner = parent(&self.destination);
         if !owner.is_dir() {

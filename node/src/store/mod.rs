@@ -38,7 +38,11 @@ fn remember<T>(cache: &Mutex<HashMap<Place, Arc<T>>>, place: Place, value: T) ->
     if cache.len() >= REMEMBERED {
         cache.clear();
     }
-    cache.entry(place).insert_entry(Arc::new(value)).get().clone()
+    cache
+        .entry(place)
+        .insert_entry(Arc::new(value))
+        .get()
+        .clone()
 }
 
 pub(crate) struct Store {
@@ -85,7 +89,10 @@ impl Store {
 
     /// Room for more, if it is known.
     pub(crate) fn free_bytes(&self) -> Result<Option<u64>, Denial> {
-        self.backend.check().and_then(|()| self.quota.free()).map_err(|error| self.blame(error))
+        self.backend
+            .check()
+            .and_then(|()| self.quota.free())
+            .map_err(|error| self.blame(error))
     }
 
     pub(crate) fn list(&self, owner: PeerId, after: Option<Id>) -> Result<Vec<Id>, Denial> {
@@ -115,21 +122,39 @@ impl Store {
         target: Target,
         patches: u32,
     ) -> Result<Replica, Denial> {
-        let place = Place { owner, replica: target.replica };
+        let place = Place {
+            owner,
+            replica: target.replica,
+        };
         let parts = self.parts(place)?;
-        let mirrored =
-            parts.iter().any(|part| part == MIRROR).then(|| self.mirrored(place)).transpose()?;
+        let mirrored = parts
+            .iter()
+            .any(|part| part == MIRROR)
+            .then(|| self.mirrored(place))
+            .transpose()?;
         let mut numbers = patch::numbers(&parts);
         numbers.retain(|&number| number < patches);
-        let known =
-            self.overlays.lock().get(&place).filter(|known| known.numbers() == numbers).cloned();
+        let known = self
+            .overlays
+            .lock()
+            .get(&place)
+            .filter(|known| known.numbers() == numbers)
+            .cloned();
         let overlay = match known {
-            None if !numbers.is_empty() => {
-                remember(&self.overlays, place, Overlay::load(&*self.backend, place, numbers)?)
-            }
+            None if !numbers.is_empty() => remember(
+                &self.overlays,
+                place,
+                Overlay::load(&*self.backend, place, numbers)?,
+            ),
             known => known.unwrap_or_default(),
         };
-        Ok(Replica::new(self.backend.clone(), place, target.shape, overlay, mirrored))
+        Ok(Replica::new(
+            self.backend.clone(),
+            place,
+            target.shape,
+            overlay,
+            mirrored,
+        ))
     }
 
     fn mirrored(&self, place: Place) -> Result<Mirrored, Denial> {
@@ -138,7 +163,9 @@ impl Store {
             Ok(remember(
                 &self.members,
                 place,
-                mirror.ok_or(Denial::new(Reason::Missing, "its list of files is damaged"))?.into(),
+                mirror
+                    .ok_or(Denial::new(Reason::Missing, "its list of files is damaged"))?
+                    .into(),
             ))
         };
         let known = self.members.lock().get(&place).cloned();
@@ -146,7 +173,9 @@ impl Store {
     }
 
     pub(crate) fn inspect(&self, owner: PeerId, replica: Id) -> Result<Vec<u8>, Denial> {
-        Ok(wire::Amiss::list_to_bytes(&self.mirrored(Place { owner, replica })?.inspect()?))
+        Ok(wire::Amiss::list_to_bytes(
+            &self.mirrored(Place { owner, replica })?.inspect()?,
+        ))
     }
 
     pub(crate) fn mirror_files(
@@ -155,7 +184,10 @@ impl Store {
         replica: Id,
         after: &[u8],
     ) -> Result<Vec<u8>, Denial> {
-        Ok(self.mirrored(Place { owner, replica })?.files(after)?.to_bytes())
+        Ok(self
+            .mirrored(Place { owner, replica })?
+            .files(after)?
+            .to_bytes())
     }
 
     pub(crate) fn write_back(
@@ -168,7 +200,8 @@ impl Store {
         if self.append_only {
             Err(Reason::AppendOnly.into())
         } else {
-            self.mirrored(Place { owner, replica })?.write(offset, bytes)
+            self.mirrored(Place { owner, replica })?
+                .write(offset, bytes)
         }
     }
 
@@ -181,7 +214,10 @@ impl Store {
     ) -> Result<Upload, Denial> {
         if let Some(mirror) = mirror {
             let export = Mirror::from_bytes(mirror)
-                .ok_or(Denial::new(Reason::Invalid, "the list of files is not valid"))?
+                .ok_or(Denial::new(
+                    Reason::Invalid,
+                    "the list of files is not valid",
+                ))?
                 .export;
             let unknown = || {
                 Denial::new(
@@ -191,20 +227,31 @@ impl Store {
                     ),
                 )
             };
-            self.exports.iter().find(|known| known.name == export).ok_or_else(unknown)?;
+            self.exports
+                .iter()
+                .find(|known| known.name == export)
+                .ok_or_else(unknown)?;
         }
         if target.shape.blocks() > limits::REPLICA_BLOCKS {
-            return Err(Denial::new(Reason::Invalid, "the replica is larger than a volume can be"));
+            return Err(Denial::new(
+                Reason::Invalid,
+                "the replica is larger than a volume can be",
+            ));
         }
-        let place = Place { owner, replica: target.replica };
+        let place = Place {
+            owner,
+            replica: target.replica,
+        };
         match self.parts(place) {
-            Ok(_) => {
-                Err(Denial::new(Reason::Invalid, "that replica exists, and is never overwritten"))
-            }
+            Ok(_) => Err(Denial::new(
+                Reason::Invalid,
+                "that replica exists, and is never overwritten",
+            )),
             Err(denial) if denial.reason != Reason::Missing => Err(denial),
             Err(_) => {
-                let elsewhere =
-                    mirror.map_or(0, |_| u64::from(target.shape.data_blocks) * por::BLOCK as u64);
+                let elsewhere = mirror.map_or(0, |_| {
+                    u64::from(target.shape.data_blocks) * por::BLOCK as u64
+                });
                 let room = self.quota.reserve(
                     target.shape.stored_bytes() - elsewhere + mirror.map_or(0, <[u8]>::len) as u64,
                 )?;
@@ -265,11 +312,16 @@ impl Store {
     ) -> Result<(), Denial> {
         let _alone = self.appending.lock();
         let full = || {
-            Denial::new(Reason::Invalid, "the replica has been mended too often; place a new one")
+            Denial::new(
+                Reason::Invalid,
+                "the replica has been mended too often; place a new one",
+            )
         };
         let name = choose(&self.parts(place)?).ok_or_else(full)?;
         let room = self.quota.reserve(bytes.len() as u64)?;
-        self.backend.add(place, &name, bytes).map_err(|error| self.blame(error))?;
+        self.backend
+            .add(place, &name, bytes)
+            .map_err(|error| self.blame(error))?;
         room.keep();
         self.overlays.lock().remove(&place);
         Ok(())
@@ -282,7 +334,9 @@ impl Store {
         bytes: &[u8],
     ) -> Result<(), Denial> {
         self.append(Place { owner, replica }, bytes, |parts| {
-            (0..limits::MANIFEST_COPIES).map(manifest_name).find(|name| !parts.contains(name))
+            (0..limits::MANIFEST_COPIES)
+                .map(manifest_name)
+                .find(|name| !parts.contains(name))
         })
     }
 
@@ -294,10 +348,17 @@ impl Store {
         units: &[u8],
     ) -> Result<(), Denial> {
         let bytes = patch::encode(target.shape, blocks, units).ok_or(Reason::Invalid)?;
-        self.append(Place { owner, replica: target.replica }, &bytes, |parts| {
-            let next = patch::numbers(parts).last().map_or(0, |last| last + 1);
-            (next < limits::PATCHES).then(|| patch::name(next))
-        })
+        self.append(
+            Place {
+                owner,
+                replica: target.replica,
+            },
+            &bytes,
+            |parts| {
+                let next = patch::numbers(parts).last().map_or(0, |last| last + 1);
+                (next < limits::PATCHES).then(|| patch::name(next))
+            },
+        )
     }
 
     /// Deleting what is not there succeeds, so that a delete can be repeated.

@@ -11,7 +11,10 @@ use super::upload::blame_write;
 impl Store {
     pub(crate) fn records(&self, owner: PeerId, after: Option<Id>) -> Result<Vec<Id>, Denial> {
         let records = self.backend.records(owner);
-        self.page(records.map(|all| all.iter().map(|record| record.id).collect()), after)
+        self.page(
+            records.map(|all| all.iter().map(|record| record.id).collect()),
+            after,
+        )
     }
 
     pub(crate) fn record(&self, owner: PeerId, record: Id) -> Result<Vec<u8>, Denial> {
@@ -41,7 +44,9 @@ impl Store {
             reserved => Some(reserved?),
         };
 
-        self.backend.add_record(owner, record, bytes).map_err(blamed)?;
+        self.backend
+            .add_record(owner, record, bytes)
+            .map_err(blamed)?;
         match room {
             Some(room) => room.keep(),
             None => self.quota.forget(),

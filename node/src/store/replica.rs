@@ -40,7 +40,14 @@ impl Replica {
         overlay: Arc<Overlay>,
         mirrored: Option<Mirrored>,
     ) -> Replica {
-        Replica { backend, place, shape, overlay, mirrored, objects: Default::default() }
+        Replica {
+            backend,
+            place,
+            shape,
+            overlay,
+            mirrored,
+            objects: Default::default(),
+        }
     }
 
     /// `None` if `outcome` shows loss, and a denial if it shows an outage.
@@ -81,7 +88,9 @@ impl Replica {
             let mut lost = Vec::new();
             for (at, item) in (0..).zip(buffer.chunks_mut(size)) {
                 lost.extend(
-                    self.read_items(part, first + u64::from(at), size, item)?.first().map(|_| at),
+                    self.read_items(part, first + u64::from(at), size, item)?
+                        .first()
+                        .map(|_| at),
                 );
             }
             return Ok(lost);
@@ -98,7 +107,10 @@ impl Replica {
         blocks: &mut [u8],
         tags: &mut [u8],
     ) -> Result<Gaps, Denial> {
-        let (count, tag_bytes) = ((blocks.len() / BLOCK) as u64, usize::from(self.shape.tag_bytes));
+        let (count, tag_bytes) = (
+            (blocks.len() / BLOCK) as u64,
+            usize::from(self.shape.tag_bytes),
+        );
         let data_blocks = u64::from(self.shape.data_blocks);
         let in_data = data_blocks.saturating_sub(first).min(count) as u16;
         let (data, parity) = blocks.split_at_mut(usize::from(in_data) * BLOCK);
@@ -114,7 +126,8 @@ impl Replica {
             None => gaps.blocks = self.read_items(0, first, BLOCK, data)?,
         }
         let lost_parity = self.read_items(1, first.saturating_sub(data_blocks), BLOCK, parity)?;
-        gaps.blocks.extend(lost_parity.into_iter().map(|at| at + in_data));
+        gaps.blocks
+            .extend(lost_parity.into_iter().map(|at| at + in_data));
         gaps.tags = self.read_items(2, first, tag_bytes, tags)?;
         for (block, slot) in self.overlay.within(first..first + count) {
             let (at, mut unit) = ((block - first) as usize, vec![0; self.shape.unit()]);
@@ -142,7 +155,13 @@ impl Stored for Replica {
     }
 
     fn read(&self, first: u64, blocks: &mut [u8], tags: &mut [u8]) -> Result<(), Refusal> {
-        let gaps = self.read_parcel(first, blocks, tags).map_err(|_| Refusal::Unavailable)?;
-        if gaps.blocks.is_empty() && gaps.tags.is_empty() { Ok(()) } else { Err(Refusal::Missing) }
+        let gaps = self
+            .read_parcel(first, blocks, tags)
+            .map_err(|_| Refusal::Unavailable)?;
+        if gaps.blocks.is_empty() && gaps.tags.is_empty() {
+            Ok(())
+        } else {
+            Err(Refusal::Missing)
+        }
     }
 }

@@ -40,13 +40,21 @@ pub(super) struct Room {
 
 impl Quota {
     pub(super) fn new(backend: Arc<dyn Backend>, limit: Option<u64>) -> Quota {
-        Quota { backend, limit, usage: Mutex::default() }
+        Quota {
+            backend,
+            limit,
+            usage: Mutex::default(),
+        }
     }
 
     fn left(&self, usage: &mut Usage) -> io::Result<Option<u64>> {
-        let Some(limit) = self.limit else { return Ok(None) };
+        let Some(limit) = self.limit else {
+            return Ok(None);
+        };
         let stored = usage.stored.map_or_else(|| self.backend.used_bytes(), Ok)?;
-        Ok(Some(limit.saturating_sub(*usage.stored.insert(stored) + usage.promised)))
+        Ok(Some(limit.saturating_sub(
+            *usage.stored.insert(stored) + usage.promised,
+        )))
     }
 
     /// The lesser of what the quota and the disk have left.
@@ -59,7 +67,10 @@ impl Quota {
         let blamed = |error: io::Error| blame(&*self.backend, &error);
         let on_disk = self.backend.free_bytes().map_err(blamed)?;
         let mut usage = self.usage.lock();
-        for (what, free) in [("quota", self.left(&mut usage).map_err(blamed)?), ("disk", on_disk)] {
+        for (what, free) in [
+            ("quota", self.left(&mut usage).map_err(blamed)?),
+            ("disk", on_disk),
+        ] {
             if let Some(free) = free.filter(|&free| free < bytes) {
                 usage.stored = None;
                 let detail = format!("{bytes} bytes are needed, and its {what} has {free} left");
@@ -67,7 +78,10 @@ impl Quota {
             }
         }
         usage.promised += bytes;
-        Ok(Room { quota: self.clone(), bytes })
+        Ok(Room {
+            quota: self.clone(),
+            bytes,
+        })
     }
 
     /// Has the stored bytes counted again when they are next needed.
@@ -78,7 +92,12 @@ impl Quota {
 
 impl Room {
     pub(super) fn keep(self) {
-        self.quota.usage.lock().stored.iter_mut().for_each(|stored| *stored += self.bytes);
+        self.quota
+            .usage
+            .lock()
+            .stored
+            .iter_mut()
+            .for_each(|stored| *stored += self.bytes);
     }
 }
 
@@ -115,7 +134,9 @@ impl Upload {
         room: Room,
     ) -> Result<Upload, Denial> {
         let begun = backend.draft(place).and_then(|mut draft| {
-            mirror.map_or(Ok(()), |mirror| draft.append(MIRROR, mirror)).map(|()| draft)
+            mirror
+                .map_or(Ok(()), |mirror| draft.append(MIRROR, mirror))
+                .map(|()| draft)
         });
         let draft = begun.map_err(|error| blame_write(&*backend, &error))?;
         Ok(Upload {
@@ -130,12 +151,18 @@ impl Upload {
 
     /// Takes the next parcel.
     pub(crate) fn append(&mut self, parcel: &[u8]) -> Result<(), Denial> {
-        let (block, end) =
-            if self.next < self.adopted { (0, self.adopted) } else { (BLOCK, self.shape.blocks()) };
+        let (block, end) = if self.next < self.adopted {
+            (0, self.adopted)
+        } else {
+            (BLOCK, self.shape.blocks())
+        };
         let unit = block + usize::from(self.shape.tag_bytes);
         let count = parcel.len() / unit.max(1);
         if count == 0 || count * unit != parcel.len() || self.next + count as u64 > end {
-            return Err(Denial::new(Reason::Invalid, "the parcel does not fit the replica"));
+            return Err(Denial::new(
+                Reason::Invalid,
+                "the parcel does not fit the replica",
+            ));
         }
         let (blocks, tags) = parcel.split_at(count * block);
         let data_left = u64::from(self.shape.data_blocks).saturating_sub(self.next);
@@ -150,13 +177,25 @@ impl Upload {
 
     /// Stores the manifest twice, and makes the replica count.
     pub(crate) fn commit(self, manifest: &[u8]) -> Result<(), Denial> {
-        let Upload { backend, mut draft, shape, next, room, .. } = self;
+        let Upload {
+            backend,
+            mut draft,
+            shape,
+            next,
+            room,
+            ..
+        } = self;
         if next != shape.blocks() {
-            return Err(Denial::new(Reason::Invalid, "blocks are missing from the upload"));
+            return Err(Denial::new(
+                Reason::Invalid,
+                "blocks are missing from the upload",
+            ));
         }
         let manifests = room.quota.reserve(2 * manifest.len() as u64)?;
         let written = (0..2).try_for_each(|copy| draft.append(&manifest_name(copy), manifest));
-        written.and_then(|()| draft.commit()).map_err(|error| blame_write(&*backend, &error))?;
+        written
+            .and_then(|()| draft.commit())
+            .map_err(|error| blame_write(&*backend, &error))?;
         [room, manifests].into_iter().for_each(Room::keep);
         Ok(())
     }

@@ -150,7 +150,11 @@ impl G1 {
 
     /// `Σ scalars[i] · points[i]`, for scalars that are public.
     pub(crate) fn sum(points: &[G1], scalars: &[Scalar]) -> G1 {
-        G1::multi(points, &Vec::from_iter(scalars.iter().flat_map(|scalar| scalar.to_bytes())), 255)
+        G1::multi(
+            points,
+            &Vec::from_iter(scalars.iter().flat_map(|scalar| scalar.to_bytes())),
+            255,
+        )
     }
 
     pub(crate) fn short_sum(points: &[G1], scalars: &[u128]) -> G1 {
@@ -184,12 +188,16 @@ impl G2 {
     pub(crate) const BYTES: usize = 96;
 
     pub(crate) fn of(secret: Scalar) -> G2 {
-        let point: blst_p2 = made_by!(blst_sk_to_pk_in_g2(&blst_scalar { b: secret.to_bytes() }));
+        let point: blst_p2 = made_by!(blst_sk_to_pk_in_g2(&blst_scalar {
+            b: secret.to_bytes()
+        }));
         G2(made_by!(blst_p2_to_affine(&point)))
     }
 
     pub(crate) fn from_bytes(bytes: &[u8]) -> Option<G2> {
-        min_sig::PublicKey::key_validate(bytes).ok().map(|key| G2(key.into()))
+        min_sig::PublicKey::key_validate(bytes)
+            .ok()
+            .map(|key| G2(key.into()))
     }
 
     pub(crate) fn to_bytes(self) -> [u8; G2::BYTES] {

@@ -7,11 +7,18 @@ pub(crate) const SECTOR: usize = 16;
 
 /// The elements of a byte string.
 pub(crate) fn elements(bytes: &[u8]) -> impl Iterator<Item = u128> {
-    bytes.as_chunks().0.iter().map(|sector| u128::from_le_bytes(*sector))
+    bytes
+        .as_chunks()
+        .0
+        .iter()
+        .map(|sector| u128::from_le_bytes(*sector))
 }
 
 pub(crate) fn bytes(elements: &[u128]) -> Vec<u8> {
-    elements.iter().flat_map(|element| element.to_le_bytes()).collect()
+    elements
+        .iter()
+        .flat_map(|element| element.to_le_bytes())
+        .collect()
 }
 
 pub(crate) fn mul(a: u128, b: u128) -> u128 {
@@ -47,14 +54,22 @@ pub(crate) fn invert_matrix(matrix: &[Vec<u128>]) -> Option<Vec<Vec<u128>>> {
         let found = (column..size).find(|&row| at(&rows[row], column) != 0)?;
         rows.swap(column, found);
         let mut pivot = vec![0; width];
-        kernel::add_wide(&mut pivot, &[invert(at(&rows[column], column))], &[&rows[column]]);
+        kernel::add_wide(
+            &mut pivot,
+            &[invert(at(&rows[column], column))],
+            &[&rows[column]],
+        );
         for row in &mut rows {
             let factor = at(row, column);
             kernel::add_wide(row, &[factor], &[&pivot]);
         }
         rows[column] = pivot;
     }
-    Some(rows.iter().map(|row| elements(row).skip(size).take(size).collect()).collect())
+    Some(
+        rows.iter()
+            .map(|row| elements(row).skip(size).take(size).collect())
+            .collect(),
+    )
 }
 
 #[cfg(test)]
@@ -76,7 +91,10 @@ mod tests {
             let inverse = invert_matrix(&matrix).unwrap();
             for (i, row) in inverse.iter().enumerate() {
                 for j in 0..size {
-                    let sum = row.iter().zip(&matrix).fold(0, |sum, (&a, b)| sum ^ mul(a, b[j]));
+                    let sum = row
+                        .iter()
+                        .zip(&matrix)
+                        .fold(0, |sum, (&a, b)| sum ^ mul(a, b[j]));
                     assert_eq!(sum, u128::from(i == j));
                 }
             }

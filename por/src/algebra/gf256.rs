@@ -40,7 +40,10 @@ pub(crate) const fn div(a: u8, b: u8) -> u8 {
 
 /// The product of `x − root` over all `roots` other than `x` itself.
 pub(crate) fn vanishing(x: usize, roots: impl IntoIterator<Item = usize>) -> u8 {
-    roots.into_iter().filter(|&root| root != x).fold(1, |all, root| mul(all, (x ^ root) as u8))
+    roots
+        .into_iter()
+        .filter(|&root| root != x)
+        .fold(1, |all, root| mul(all, (x ^ root) as u8))
 }
 
 #[cfg(test)]

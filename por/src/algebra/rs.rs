@@ -34,7 +34,9 @@ impl Code {
         CODES[k].get_or_init(|| Code {
             k,
             generator: interpolation(&Vec::from_iter(0..k), k..k + CHECKS),
-            duals: (0..k + CHECKS).map(|x| div(1, vanishing(x, 0..k + CHECKS))).collect(),
+            duals: (0..k + CHECKS)
+                .map(|x| div(1, vanishing(x, 0..k + CHECKS)))
+                .collect(),
             plain: OnceLock::new(),
         })
     }
@@ -61,8 +63,13 @@ impl Code {
             return;
         }
         if Isa::current() == Isa::Portable {
-            let plain = self.plain.get_or_init(|| ReedSolomon::new(self.k, CHECKS).ok());
-            if plain.as_ref().is_some_and(|plain| plain.encode_sep(message, parity).is_ok()) {
+            let plain = self
+                .plain
+                .get_or_init(|| ReedSolomon::new(self.k, CHECKS).ok());
+            if plain
+                .as_ref()
+                .is_some_and(|plain| plain.encode_sep(message, parity).is_ok())
+            {
                 return;
             }
         }
@@ -79,8 +86,15 @@ impl Code {
         let mut bytes = vec![0; CHECKS * width];
         let mut parity: Vec<&mut [u8]> = bytes.chunks_mut(width).collect();
         self.encode(&word[..self.k], &mut parity);
-        parity.iter_mut().zip(&word[self.k..]).for_each(|(ours, sent)| kernel::xor(ours, sent));
-        Residue { code: self, width, bytes }
+        parity
+            .iter_mut()
+            .zip(&word[self.k..])
+            .for_each(|(ours, sent)| kernel::xor(ours, sent));
+        Residue {
+            code: self,
+            width,
+            bytes,
+        }
     }
 }
 
@@ -90,7 +104,11 @@ pub(crate) fn interpolation(known: &[usize], wanted: impl Iterator<Item = usize>
     let weights: Vec<u8> = known.iter().map(|&x| at(x)).collect();
     let row = |x: usize| {
         let all = at(x);
-        known.iter().zip(&weights).map(|(&y, &own)| div(all, mul(own, (x ^ y) as u8))).collect()
+        known
+            .iter()
+            .zip(&weights)
+            .map(|(&y, &own)| div(all, mul(own, (x ^ y) as u8)))
+            .collect()
     };
     wanted.map(row).collect()
 }
@@ -119,7 +137,9 @@ impl Residue<'_> {
     /// Corrects up to 32 `erased` symbols of a word that is known to be right elsewhere.
     pub(crate) fn fill(&self, erased: &[usize]) -> Corrections {
         // Giving up the parity that is not needed leaves a square system.
-        let spare = (self.code.k..self.code.n()).rev().filter(|x| !erased.contains(x));
+        let spare = (self.code.k..self.code.n())
+            .rev()
+            .filter(|x| !erased.contains(x));
         let suspects: Vec<usize> = erased.iter().copied().chain(spare).take(CHECKS).collect();
         self.values_of(erased, &suspects)
     }
@@ -133,7 +153,10 @@ impl Residue<'_> {
     fn values_of(&self, wanted: &[usize], suspects: &[usize]) -> Corrections {
         let weights = self.weights(suspects);
         let value = |&position: &usize| {
-            let own = mul(self.code.duals[position], vanishing(position, suspects.iter().copied()));
+            let own = mul(
+                self.code.duals[position],
+                vanishing(position, suspects.iter().copied()),
+            );
             let factor = |(x, &weight): (usize, &u8)| match x == position {
                 true => 1,
                 false => div(weight, mul(own, (x ^ position) as u8)),
@@ -154,7 +177,10 @@ impl Residue<'_> {
     }
 
     fn combine(&self, factors: &[u8]) -> Vec<u8> {
-        let terms = factors.iter().zip(self.bytes.chunks(self.width)).filter(|term| *term.0 != 0);
+        let terms = factors
+            .iter()
+            .zip(self.bytes.chunks(self.width))
+            .filter(|term| *term.0 != 0);
         let (factors, inputs): (Vec<u8>, Vec<&[u8]>) = terms.unzip();
         let mut sum = vec![0; self.width];
         kernel::add(&mut sum, &factors, &inputs);
@@ -169,15 +195,27 @@ impl Residue<'_> {
             return Some(None);
         }
         let step = |weights: &Vec<u8>| {
-            Some((self.code.k..).zip(weights).map(|(x, &weight)| mul(weight, x as u8)).collect())
+            Some(
+                (self.code.k..)
+                    .zip(weights)
+                    .map(|(x, &weight)| mul(weight, x as u8))
+                    .collect(),
+            )
         };
-        let checks: Vec<Vec<u8>> =
-            std::iter::successors(Some(self.weights(suspects)), step).take(count).collect();
-        let lane = checks.iter().find_map(|check| self.combine(check).iter().position(|&b| b != 0));
+        let checks: Vec<Vec<u8>> = std::iter::successors(Some(self.weights(suspects)), step)
+            .take(count)
+            .collect();
+        let lane = checks
+            .iter()
+            .find_map(|check| self.combine(check).iter().position(|&b| b != 0));
         Some(lane.map(|lane| {
             let bytes = || self.bytes[lane..].iter().step_by(self.width);
-            let apply =
-                |check: &Vec<u8>| check.iter().zip(bytes()).fold(0, |s, (&a, &b)| s ^ mul(a, b));
+            let apply = |check: &Vec<u8>| {
+                check
+                    .iter()
+                    .zip(bytes())
+                    .fold(0, |s, (&a, &b)| s ^ mul(a, b))
+            };
             checks.iter().map(apply).collect()
         }))
     }
@@ -199,10 +237,15 @@ impl Residue<'_> {
         }
         // Read highest power first, the register's polynomial has the positions as its roots,
         // position zero too.
-        let is_root =
-            |x: usize| current[..=length].iter().fold(0, |y, &c| mul(y, x as u8) ^ c) == 0;
-        let roots: Vec<usize> =
-            (0..self.code.n()).filter(|&x| is_root(x) && !suspects.contains(&x)).collect();
+        let is_root = |x: usize| {
+            current[..=length]
+                .iter()
+                .fold(0, |y, &c| mul(y, x as u8) ^ c)
+                == 0
+        };
+        let roots: Vec<usize> = (0..self.code.n())
+            .filter(|&x| is_root(x) && !suspects.contains(&x))
+            .collect();
         (roots.len() == length && 2 * length <= syndromes.len()).then_some(roots)
     }
 }
@@ -218,7 +261,10 @@ mod tests {
     fn codeword(code: &Code, width: usize, stream: &mut Stream) -> Vec<Vec<u8>> {
         let mut word: Vec<_> = (0..code.n()).map(|_| stream.bytes(width)).collect();
         let (message, parity) = word.split_at_mut(code.k);
-        code.encode(&rows(message), &mut parity.iter_mut().map(|p| &mut p[..]).collect::<Vec<_>>());
+        code.encode(
+            &rows(message),
+            &mut parity.iter_mut().map(|p| &mut p[..]).collect::<Vec<_>>(),
+        );
         word
     }
 
@@ -238,12 +284,13 @@ mod tests {
     #[test]
     fn decodes_to_the_nearest_codeword_whenever_one_is_within_half_the_distance() {
         let (code, mut stream) = (Code::of(2), Stream::new(&Seed([3; 32])));
-        let encode =
-            |message: [u8; 2]| {
-                Vec::from_iter((0..34).map(|x| {
-                    code.terms(x).iter().fold(0, |sum, &(at, by)| sum ^ mul(by, message[at]))
-                }))
-            };
+        let encode = |message: [u8; 2]| {
+            Vec::from_iter((0..34).map(|x| {
+                code.terms(x)
+                    .iter()
+                    .fold(0, |sum, &(at, by)| sum ^ mul(by, message[at]))
+            }))
+        };
         let all = Vec::from_iter((0..=u16::MAX).map(|message| encode(message.to_le_bytes())));
         for errors in 0..=24 {
             // Part of the way towards another codeword, where decoding is hardest.
@@ -254,10 +301,16 @@ mod tests {
                 .for_each(|at| word[at as usize] = other[at as usize]);
             let distance =
                 |codeword: &&Vec<u8>| codeword.iter().zip(&word).filter(|(a, b)| a != b).count();
-            let nearest =
-                all.iter().min_by_key(distance).filter(|nearest| distance(nearest) <= 16).cloned();
+            let nearest = all
+                .iter()
+                .min_by_key(distance)
+                .filter(|nearest| distance(nearest) <= 16)
+                .cloned();
             let corrections = code.residue(&Vec::from_iter(word.chunks(1))).correct(&[]);
-            corrections.iter().flatten().for_each(|(at, error)| word[*at] ^= error[0]);
+            corrections
+                .iter()
+                .flatten()
+                .for_each(|(at, error)| word[*at] ^= error[0]);
             assert_eq!(corrections.map(|_| word), nearest);
         }
     }

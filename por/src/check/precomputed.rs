@@ -38,7 +38,10 @@ pub(crate) struct Precomputed {
 
 impl Precomputed {
     pub(crate) fn new(key: &Key) -> Precomputed {
-        Precomputed { key: key.clone(), prints: OnceLock::new() }
+        Precomputed {
+            key: key.clone(),
+            prints: OnceLock::new(),
+        }
     }
 
     fn prints(&self) -> &Arc<Prints> {
@@ -56,8 +59,9 @@ impl Precomputed {
 impl Check for Precomputed {
     fn verify(&self, challenge: &Challenge, answer: &[u8], expected: Option<&Expected>) -> bool {
         let prints = self.prints();
-        let each =
-            answer.chunks(BLOCK).map(|block| u128::from_le_bytes(prints.fingerprinter.of(block)));
+        let each = answer
+            .chunks(BLOCK)
+            .map(|block| u128::from_le_bytes(prints.fingerprinter.of(block)));
         let share = |(place, print): (u8, u128)| {
             if matches!(challenge.basis, Basis::Blocks(_)) {
                 prints.placed(print, place)
@@ -90,7 +94,12 @@ impl Check for Precomputed {
             sums.push(0);
         }
         terms.sort_unstable();
-        Some(Precomputer { prints: self.prints().clone(), placed, terms, sums })
+        Some(Precomputer {
+            prints: self.prints().clone(),
+            placed,
+            terms,
+            sums,
+        })
     }
 }
 

@@ -34,15 +34,23 @@ impl Name {
     fn combined(&self, challenge: &Challenge) -> G1 {
         let remembered = |block: u64| {
             let known = self.hashes.lock().get(&block).copied();
-            let (point, mut hashes) =
-                (known.unwrap_or_else(|| self.hash(block)), self.hashes.lock());
+            let (point, mut hashes) = (
+                known.unwrap_or_else(|| self.hash(block)),
+                self.hashes.lock(),
+            );
             if hashes.len() >= REMEMBERED {
                 hashes.clear();
             }
             *hashes.entry(block).or_insert(point)
         };
         G1::short_sum(
-            &Vec::from_iter(challenge.basis.blocks(self.shape).into_iter().map(remembered)),
+            &Vec::from_iter(
+                challenge
+                    .basis
+                    .blocks(self.shape)
+                    .into_iter()
+                    .map(remembered),
+            ),
             &challenge.coefficients(),
         )
     }
@@ -59,15 +67,25 @@ pub(crate) struct Signer {
 impl Signer {
     pub(crate) fn new(key: &Key, shape: Shape) -> Signer {
         let mut stream = Stream::new(&key.seed("public tags"));
-        let name = Name { bytes: key.seed("public name").0, shape, hashes: Mutex::default() };
+        let name = Name {
+            bytes: key.seed("public name").0,
+            shape,
+            hashes: Mutex::default(),
+        };
         let mut scalar = || Scalar::from_wide(&stream.array());
-        Signer { name, alpha: scalar(), logarithms: (0..SECTORS).map(|_| scalar()).collect() }
+        Signer {
+            name,
+            alpha: scalar(),
+            logarithms: (0..SECTORS).map(|_| scalar()).collect(),
+        }
     }
 
     fn sign(&self, hashed: G1, sectors: impl Iterator<Item = Scalar>) -> [u8; G1::BYTES] {
         let exponent = sectors
             .zip(&self.logarithms)
-            .fold(Scalar::default(), |sum, (sector, &logarithm)| sum + sector * logarithm);
+            .fold(Scalar::default(), |sum, (sector, &logarithm)| {
+                sum + sector * logarithm
+            });
         ((hashed + G1::generator() * exponent) * self.alpha).to_bytes()
     }
 }
@@ -76,27 +94,44 @@ impl Check for Signer {
     fn tag(&self, first: u64, blocks: &[u8]) -> Option<Vec<u8>> {
         let tags = Mutex::new(vec![[0; G1::BYTES]; blocks.len() / BLOCK]);
         let tag = |_: &mut (), at: u64| {
-            let tag = self
-                .sign(self.name.hash(first + at), sectors(&blocks[at as usize * BLOCK..][..BLOCK]));
+            let tag = self.sign(
+                self.name.hash(first + at),
+                sectors(&blocks[at as usize * BLOCK..][..BLOCK]),
+            );
             tags.lock()[at as usize] = tag;
             Ok(true)
         };
-        workers::run(workers::all_cores(), (blocks.len() / BLOCK) as u64, || (), tag).ok()?;
+        workers::run(
+            workers::all_cores(),
+            (blocks.len() / BLOCK) as u64,
+            || (),
+            tag,
+        )
+        .ok()?;
         Some(tags.into_inner().concat())
     }
 
     fn verify(&self, challenge: &Challenge, answer: &[u8], _: Option<&Expected>) -> bool {
         parse(answer).is_some_and(|(mu, sigma)| {
-            self.sign(self.name.combined(challenge), mu.into_iter()).ct_eq(&sigma.to_bytes()).into()
+            self.sign(self.name.combined(challenge), mu.into_iter())
+                .ct_eq(&sigma.to_bytes())
+                .into()
         })
     }
 
     /// The name, v, and the uⱼ.
     fn public_key(&self) -> Option<Vec<u8>> {
-        let bases =
-            self.logarithms.iter().flat_map(|&logarithm| (G1::generator() * logarithm).to_bytes());
+        let bases = self
+            .logarithms
+            .iter()
+            .flat_map(|&logarithm| (G1::generator() * logarithm).to_bytes());
         Some(
-            self.name.bytes.into_iter().chain(G2::of(self.alpha).to_bytes()).chain(bases).collect(),
+            self.name
+                .bytes
+                .into_iter()
+                .chain(G2::of(self.alpha).to_bytes())
+                .chain(bases)
+                .collect(),
         )
     }
 }
@@ -120,7 +155,11 @@ impl PublicKey {
             .map(|base| G1::from_bytes(base).filter(|point| point.in_group()))
             .collect::<Option<_>>()?;
         Some(PublicKey {
-            name: Name { bytes: *name, shape, hashes: Mutex::default() },
+            name: Name {
+                bytes: *name,
+                shape,
+                hashes: Mutex::default(),
+            },
             key: G2::from_bytes(key)?,
             bases,
         })
@@ -131,7 +170,10 @@ impl Check for PublicKey {
     fn verify(&self, challenge: &Challenge, answer: &[u8], _: Option<&Expected>) -> bool {
         parse(answer).is_some_and(|(mu, sigma)| {
             sigma.in_group()
-                && self.key.signs(self.name.combined(challenge) + G1::sum(&self.bases, &mu), sigma)
+                && self.key.signs(
+                    self.name.combined(challenge) + G1::sum(&self.bases, &mu),
+                    sigma,
+                )
         })
     }
 }
@@ -144,9 +186,15 @@ mod tests {
 
     #[test]
     fn a_tag_is_the_papers_product_and_a_point_outside_the_group_fails() {
-        let shape = Shape { data_blocks: 9, parity_blocks: 0, tag_bytes: 48 };
-        let (signer, mut stream) =
-            (Signer::new(&Key::new([1; 32]), shape), Stream::new(&Seed([2; 32])));
+        let shape = Shape {
+            data_blocks: 9,
+            parity_blocks: 0,
+            tag_bytes: 48,
+        };
+        let (signer, mut stream) = (
+            Signer::new(&Key::new([1; 32]), shape),
+            Stream::new(&Seed([2; 32])),
+        );
         let (mut bytes, block) = (signer.public_key().unwrap(), stream.bytes(BLOCK));
         let public = PublicKey::from_bytes(&bytes, shape).unwrap();
         let slow = (signer.name.hash(7) + G1::sum(&public.bases, &Vec::from_iter(sectors(&block))))
@@ -162,12 +210,20 @@ mod tests {
             sum + sum + if set { stray } else { G1::default() }
         }) + stray;
         let (challenge, field) = (
-            Challenge { basis: Basis::Listed(vec![7]), nonce: 3 },
+            Challenge {
+                basis: Basis::Listed(vec![7]),
+                nonce: 3,
+            },
             crate::combine::field(shape).unwrap(),
         );
         for (tag, passes) in [(slow, true), (slow + torsion, false)] {
             let mut answer = field.zero();
-            field.add(&mut answer, &challenge.coefficients(), &[&block], &[&tag.to_bytes()]);
+            field.add(
+                &mut answer,
+                &challenge.coefficients(),
+                &[&block],
+                &[&tag.to_bytes()],
+            );
             assert_eq!(
                 [
                     public.verify(&challenge, &answer, None),

@@ -23,7 +23,11 @@ pub(crate) struct Tags {
 impl Tags {
     pub(crate) fn derived(key: &Key, shape: Shape) -> Tags {
         let secret = Stream::new(&key.seed("tag weights")).bytes(BLOCK).into();
-        Tags { shape, secret, prf: Some(Prf::new(&key.seed("tag pads"))) }
+        Tags {
+            shape,
+            secret,
+            prf: Some(Prf::new(&key.seed("tag pads"))),
+        }
     }
 
     /// The length of the secret that [`Tags::random`] takes.
@@ -52,7 +56,9 @@ impl Tags {
 
     /// Whether `unit` is a block with the tag that goes with `pad`.
     fn holds(&self, unit: &[u8], pad: u128) -> bool {
-        let Some((block, tag)) = unit.split_at_checked(BLOCK) else { return false };
+        let Some((block, tag)) = unit.split_at_checked(BLOCK) else {
+            return false;
+        };
         (pad ^ kernel::inner_product(&self.secret[..BLOCK], block)).to_le_bytes()[..]
             .ct_eq(tag)
             .into()
@@ -73,10 +79,12 @@ impl Check for Tags {
         match challenge.basis {
             // SS's two checks: of the sum, and of the one block.
             Basis::Xor(_) => {
-                answer.split_at_checked(self.shape.unit()).is_some_and(|(sum, one)| {
-                    self.holds(sum, pads.iter().fold(0, |all, pad| all ^ pad))
-                        & self.holds(one, pads[challenge.nonce as usize])
-                })
+                answer
+                    .split_at_checked(self.shape.unit())
+                    .is_some_and(|(sum, one)| {
+                        self.holds(sum, pads.iter().fold(0, |all, pad| all ^ pad))
+                            & self.holds(one, pads[challenge.nonce as usize])
+                    })
             }
             _ => self.holds(
                 answer,

@@ -37,7 +37,11 @@ impl Field for Binary {
     fn solve(&self, mut equations: Vec<Equation>, known: &[&[u8]]) -> Option<Vec<Vec<u8>>> {
         let unknown = equations.len();
         for (coefficients, answer) in &mut equations {
-            kernel::add_wide(&mut answer[..BLOCK], &coefficients.split_off(unknown), known);
+            kernel::add_wide(
+                &mut answer[..BLOCK],
+                &coefficients.split_off(unknown),
+                known,
+            );
         }
         let (matrix, sums): (Vec<_>, Vec<_>) = equations.into_iter().unzip();
         let sums: Vec<&[u8]> = sums.iter().map(Vec::as_slice).collect();
@@ -46,6 +50,11 @@ impl Field for Binary {
             kernel::add_wide(&mut block, &factors, &sums);
             block
         };
-        Some(gf128::invert_matrix(&matrix)?.into_iter().map(block).collect())
+        Some(
+            gf128::invert_matrix(&matrix)?
+                .into_iter()
+                .map(block)
+                .collect(),
+        )
     }
 }

@@ -29,11 +29,16 @@ pub(crate) fn parse(answer: &[u8]) -> Option<(Vec<Scalar>, G1)> {
 }
 
 fn write(mu: &[Scalar], sigma: G1) -> Vec<u8> {
-    mu.iter().flat_map(|scalar| scalar.to_bytes()).chain(sigma.to_bytes()).collect()
+    mu.iter()
+        .flat_map(|scalar| scalar.to_bytes())
+        .chain(sigma.to_bytes())
+        .collect()
 }
 
 fn add_multiple(row: &mut [Scalar], factor: Scalar, other: impl Iterator<Item = Scalar>) {
-    row.iter_mut().zip(other).for_each(|(sum, term)| *sum = *sum + factor * term);
+    row.iter_mut()
+        .zip(other)
+        .for_each(|(sum, term)| *sum = *sum + factor * term);
 }
 
 impl Field for Prime {
@@ -53,7 +58,9 @@ impl Field for Prime {
         tags: &[&[u8]],
     ) -> bool {
         let tags: Option<Vec<G1>> = tags.iter().map(|tag| G1::from_bytes(tag)).collect();
-        let Some(((mut mu, sigma), tags)) = parse(answer).zip(tags) else { return false };
+        let Some(((mut mu, sigma), tags)) = parse(answer).zip(tags) else {
+            return false;
+        };
         coefficients
             .iter()
             .zip(blocks)
@@ -70,10 +77,17 @@ impl Field for Prime {
                 .iter()
                 .zip(known)
                 .for_each(|(&by, block)| add_multiple(&mut mu, -Scalar::from(by), sectors(block)));
-            Some(Vec::from_iter(coefficients[..size].iter().map(|&by| Scalar::from(by)).chain(mu)))
+            Some(Vec::from_iter(
+                coefficients[..size]
+                    .iter()
+                    .map(|&by| Scalar::from(by))
+                    .chain(mu),
+            ))
         };
-        let mut rows: Vec<Vec<Scalar>> =
-            equations.into_iter().map(augmented).collect::<Option<_>>()?;
+        let mut rows: Vec<Vec<Scalar>> = equations
+            .into_iter()
+            .map(augmented)
+            .collect::<Option<_>>()?;
         for column in 0..size {
             let found = (column..size).find(|&row| rows[row][column] != Scalar::default())?;
             rows.swap(column, found);

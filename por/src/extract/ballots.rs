@@ -21,19 +21,32 @@ impl Ballot {
     pub(super) fn from_bytes(bytes: &[u8; Ballot::BYTES]) -> Ballot {
         let word = |index: usize| u32::from_le_bytes(bytes.as_chunks().0[index]);
         let seats = std::array::from_fn(|seat| (word(2 * seat), word(2 * seat + 1)));
-        Ballot { seats, total: word(2 * SEATS) }
+        Ballot {
+            seats,
+            total: word(2 * SEATS),
+        }
     }
 
     pub(super) fn to_bytes(self) -> Vec<u8> {
-        let words = self.seats.into_iter().flat_map(|(print, weight)| [print, weight]);
-        words.chain([self.total]).flat_map(u32::to_le_bytes).collect()
+        let words = self
+            .seats
+            .into_iter()
+            .flat_map(|(print, weight)| [print, weight]);
+        words
+            .chain([self.total])
+            .flat_map(u32::to_le_bytes)
+            .collect()
     }
 
     /// Counts a vote, and tells whether its value leads now. The lead passes only to the value
     /// just voted for, so no other value's bytes need to be kept.
     pub(super) fn cast(&mut self, print: u32, mut weight: u32) -> bool {
         self.total = self.total.saturating_add(weight);
-        if let Some(seat) = self.seats.iter_mut().find(|seat| seat.0 == print && seat.1 > 0) {
+        if let Some(seat) = self
+            .seats
+            .iter_mut()
+            .find(|seat| seat.0 == print && seat.1 > 0)
+        {
             seat.1 = seat.1.saturating_add(weight);
         } else {
             let lightest = self.seats[SEATS - 1].1.min(weight);
@@ -81,19 +94,28 @@ mod tests {
 
     #[test]
     fn three_quarters_are_a_majority_and_a_tie_is_doubtful() {
-        assert_eq!(after(&[(1, 9), (2, 9), (1, 9), (1, 9)]).trust(), Trust::Unchecked);
+        assert_eq!(
+            after(&[(1, 9), (2, 9), (1, 9), (1, 9)]).trust(),
+            Trust::Unchecked
+        );
         assert_eq!(after(&[(1, 9), (2, 9), (1, 9)]).trust(), Trust::Plurality);
         assert_eq!(after(&[(1, 9), (2, 9)]).trust(), Trust::Doubtful);
     }
 
     #[test]
     fn one_clean_vote_outweighs_many_that_took_correcting() {
-        assert_eq!(after(&[(2, 1), (2, 1), (2, 1), (1, 1089), (2, 1)]).seats[0].0, 1);
+        assert_eq!(
+            after(&[(2, 1), (2, 1), (2, 1), (1, 1089), (2, 1)]).seats[0].0,
+            1
+        );
     }
 
     #[test]
     fn a_crowd_of_candidates_cannot_unseat_a_majority() {
-        let votes: Vec<_> = (2..30).map(|print| (print, 5)).chain([(1, 5); 29]).collect();
+        let votes: Vec<_> = (2..30)
+            .map(|print| (print, 5))
+            .chain([(1, 5); 29])
+            .collect();
         assert_eq!(after(&votes).seats[0].0, 1);
     }
 }

@@ -63,7 +63,11 @@ impl Reading {
     }
 
     pub(crate) fn guessed(values: Vec<Option<Vec<u8>>>) -> Reading {
-        Reading { values, weight: 1, corrections: None }
+        Reading {
+            values,
+            weight: 1,
+            corrections: None,
+        }
     }
 }
 
@@ -102,7 +106,11 @@ pub(crate) fn extract(job: &Extraction, code: &dyn SetCode) -> io::Result<bool> 
     };
     let (mut passes, mut fruitless, before) = (0, 0, job.salvage.overruled());
     for number in 1.. {
-        let Harvest { undecodable, confirming, useful } = vote.pass(job.seed.child(number))?;
+        let Harvest {
+            undecodable,
+            confirming,
+            useful,
+        } = vote.pass(job.seed.child(number))?;
         if (useful > 0 || undecodable + confirming >= job.shape.blocks()) && job.salvage.decode()? {
             // Answers that agree with one another can still be wrong, as only the outer code shows.
             job.count(|tally| tally.corrections += job.salvage.overruled() - before);
@@ -149,7 +157,8 @@ impl Vote<'_> {
                 let sets =
                     Vec::from_iter((batch * together..sets.min((batch + 1) * together)).map(set));
                 let challenges = Vec::from_iter(
-                    sets.iter().flat_map(|set| self.code.challenges(set, job.shape)),
+                    sets.iter()
+                        .flat_map(|set| self.code.challenges(set, job.shape)),
                 );
                 let mut answers = job.ask(&challenges)?.into_iter();
                 for set in &sets {
@@ -157,7 +166,10 @@ impl Vote<'_> {
                         set,
                         self.code.read(
                             set,
-                            answers.by_ref().take(challenges.len() / sets.len()).collect(),
+                            answers
+                                .by_ref()
+                                .take(challenges.len() / sets.len())
+                                .collect(),
                             &self.prints,
                         ),
                     )?;
@@ -172,7 +184,15 @@ impl Vote<'_> {
         Ok(std::mem::take(&mut *self.harvest.lock()))
     }
 
-    fn count(&self, set: &Set, Reading { values, weight, corrections }: Reading) -> io::Result<()> {
+    fn count(
+        &self,
+        set: &Set,
+        Reading {
+            values,
+            weight,
+            corrections,
+        }: Reading,
+    ) -> io::Result<()> {
         let job = self.job;
         let vote = |(&stored, value): (&u64, Option<Vec<u8>>)| {
             let block = job.sentinels.coded_before(stored);
@@ -196,8 +216,10 @@ impl Vote<'_> {
             Some(_) => &mut harvest.useful,
         } += set.blocks.len() as u64;
         let mut tally = job.tally.lock();
-        (tally.votes, tally.corrections) =
-            (tally.votes + votes.len() as u64, tally.corrections + corrections.unwrap_or(0) as u64);
+        (tally.votes, tally.corrections) = (
+            tally.votes + votes.len() as u64,
+            tally.corrections + corrections.unwrap_or(0) as u64,
+        );
         Ok(())
     }
 

@@ -35,8 +35,13 @@ pub(crate) fn extract(
     draw: impl Fn(&mut Stream) -> Challenge,
 ) -> io::Result<bool> {
     let (mut stream, blocks) = (Stream::new(&job.seed), job.shape.blocks());
-    let mut peeler =
-        Peeler { job, equations: Vec::new(), uses: HashMap::new(), ripple: Vec::new(), found: 0 };
+    let mut peeler = Peeler {
+        job,
+        equations: Vec::new(),
+        uses: HashMap::new(),
+        ripple: Vec::new(),
+        found: 0,
+    };
     // The outer code is asked after every fiftieth of the blocks whether it has enough.
     let (step, patience) = ((blocks / 50).max(64), blocks.max(4096));
     let (mut since_gain, mut before) = (0, 0);
@@ -66,14 +71,18 @@ impl Peeler<'_> {
             return Ok(());
         }
         let blocks = challenge.basis.blocks(job.shape);
-        self.learn(blocks[challenge.nonce as usize], &mut answer[job.shape.unit()..][..BLOCK])?;
+        self.learn(
+            blocks[challenge.nonce as usize],
+            &mut answer[job.shape.unit()..][..BLOCK],
+        )?;
         let (number, mut unknown) = (self.equations.len() as u32, 0);
         for &block in blocks.iter().filter(|&&block| !job.salvage.verified(block)) {
             self.uses.entry(block as u32).or_default().push(number);
             unknown += 1;
         }
         if unknown > 0 {
-            job.scratch.write_at(u64::from(number) * BLOCK as u64, &answer[..BLOCK])?;
+            job.scratch
+                .write_at(u64::from(number) * BLOCK as u64, &answer[..BLOCK])?;
             self.equations.push(Equation {
                 blocks: blocks.into_iter().map(|block| block as u32).collect(),
                 unknown,
@@ -88,13 +97,20 @@ impl Peeler<'_> {
 
     fn solve(&mut self, number: u32) -> io::Result<()> {
         let blocks = Vec::from_iter(
-            std::mem::take(&mut self.equations[number as usize].blocks).into_iter().map(u64::from),
+            std::mem::take(&mut self.equations[number as usize].blocks)
+                .into_iter()
+                .map(u64::from),
         );
-        let Some(&wanted) = blocks.iter().find(|&&block| !self.job.salvage.verified(block)) else {
+        let Some(&wanted) = blocks
+            .iter()
+            .find(|&&block| !self.job.salvage.verified(block))
+        else {
             return Ok(());
         };
         let (mut sum, mut other) = ([0; BLOCK], [0; BLOCK]);
-        self.job.scratch.read_at(u64::from(number) * BLOCK as u64, &mut sum)?;
+        self.job
+            .scratch
+            .read_at(u64::from(number) * BLOCK as u64, &mut sum)?;
         for block in blocks.into_iter().filter(|&block| block != wanted) {
             self.job.read_sealed(block, &mut other)?;
             kernel::xor(&mut sum, &other);
@@ -110,7 +126,8 @@ impl Peeler<'_> {
         for number in self.uses.remove(&(block as u32)).unwrap_or_default() {
             let equation = &mut self.equations[number as usize];
             equation.unknown -= 1;
-            self.ripple.extend((equation.unknown == 1).then_some(number));
+            self.ripple
+                .extend((equation.unknown == 1).then_some(number));
         }
         Ok(())
     }

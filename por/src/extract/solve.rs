@@ -55,7 +55,13 @@ impl Set {
         let unknown = places.len();
         places.extend(known);
 
-        Set { blocks, places, unknown, equations: Vec::new(), dry: 0 }
+        Set {
+            blocks,
+            places,
+            unknown,
+            equations: Vec::new(),
+            dry: 0,
+        }
     }
 
     /// One value for each block of the set, with those of the unknown blocks first.
@@ -176,7 +182,9 @@ impl<'a> Solver<'a> {
         // So many places of the shuffled order hold about one group of unknown blocks.
         let stride = (GROUP * blocks / lacking.max(1)).min(1 << 18);
         let Solver { tried, solved, .. } = self;
-        [tried, solved].iter().for_each(|count| count.store(0, Relaxed));
+        [tried, solved]
+            .iter()
+            .for_each(|count| count.store(0, Relaxed));
         job.begin_pass(lacking);
         workers::run(
             THREADS,
@@ -186,8 +194,10 @@ impl<'a> Solver<'a> {
                 let mut stream = Stream::new(&seed.child(group + 1));
                 let mut wanted = order.shuffle(group * stride..blocks.min((group + 1) * stride));
                 wanted.retain(|&block| !job.salvage.verified(block));
-                let sets: Vec<Set> =
-                    wanted.chunks(unknown).map(|own| self.set(own, weight, &mut stream)).collect();
+                let sets: Vec<Set> = wanted
+                    .chunks(unknown)
+                    .map(|own| self.set(own, weight, &mut stream))
+                    .collect();
                 let count = sets.len() as u64;
                 let found = self.work(sets, barren, &mut stream)?;
                 job.count(|tally| tally.done += wanted.len() as u64);
@@ -262,7 +272,8 @@ impl<'a> Solver<'a> {
             }
             set.dry = if answer.is_some() { 0 } else { set.dry + 1 };
             if let Some(answer) = answer.filter(|_| set.equations.len() < set.unknown) {
-                set.equations.push((set.arrange(&challenge.coefficients()), answer));
+                set.equations
+                    .push((set.arrange(&challenge.coefficients()), answer));
             }
         }
         let mut yields = self.yields.lock();
@@ -283,7 +294,9 @@ impl<'a> Solver<'a> {
             .try_for_each(|(&block, bytes)| job.read_sealed(block.into(), bytes))?;
         let solved = combine::field(job.shape)
             .and_then(|field| field.solve(set.equations, &Vec::from_iter(known.chunks(BLOCK))));
-        let Some(solved) = solved else { return Ok(false) };
+        let Some(solved) = solved else {
+            return Ok(false);
+        };
 
         for (&block, mut bytes) in own.iter().zip(solved) {
             // Blind sets overlap, so another thread may have it, and be reading it.

@@ -17,7 +17,10 @@ pub(crate) struct Blocks(pub(crate) usize);
 
 impl Inner for Blocks {
     fn challenge(&self, shape: Shape, stream: &mut Stream) -> Challenge {
-        Challenge { basis: Basis::Blocks(some_blocks(self.0, shape, stream)), nonce: 0 }
+        Challenge {
+            basis: Basis::Blocks(some_blocks(self.0, shape, stream)),
+            nonce: 0,
+        }
     }
 
     fn weights(&self, _: Shape) -> Vec<(f64, usize)> {
@@ -26,7 +29,11 @@ impl Inner for Blocks {
 
     /// For single blocks, Theorem 2.1 gives just the tolerated damage.
     fn limit(&self, geometry: Geometry) -> f64 {
-        if self.0 == 1 { 1.0 } else { voted_limit(geometry, self.0, 1.0) }
+        if self.0 == 1 {
+            1.0
+        } else {
+            voted_limit(geometry, self.0, 1.0)
+        }
     }
 
     fn extract(&self, job: &Extraction) -> io::Result<bool> {
@@ -40,13 +47,19 @@ impl SetCode for Blocks {
     }
 
     fn challenges(&self, set: &Set, _: Shape) -> Vec<Challenge> {
-        vec![Challenge { basis: Basis::Blocks(set.listed()), nonce: 0 }]
+        vec![Challenge {
+            basis: Basis::Blocks(set.listed()),
+            nonce: 0,
+        }]
     }
 
     fn read(&self, _: &Set, mut answers: Vec<Option<Answer>>, _: &Fingerprinter) -> Reading {
         let blocks = |answer: Answer| {
             Reading::decoded(answer.chunks(BLOCK).map(<[u8]>::to_vec).collect(), 0, 0)
         };
-        answers.pop().flatten().map_or(Reading::guessed(Vec::new()), blocks)
+        answers
+            .pop()
+            .flatten()
+            .map_or(Reading::guessed(Vec::new()), blocks)
     }
 }

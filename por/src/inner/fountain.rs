@@ -34,9 +34,15 @@ impl Inner for Fountain {
             left -= share;
             left < 0.0
         };
-        let blocks =
-            some_blocks(degrees().find(reached).map_or(D + 1, |(_, degree)| degree), shape, stream);
-        Challenge { nonce: stream.below(blocks.len() as u64).into(), basis: Basis::Xor(blocks) }
+        let blocks = some_blocks(
+            degrees().find(reached).map_or(D + 1, |(_, degree)| degree),
+            shape,
+            stream,
+        );
+        Challenge {
+            nonce: stream.below(blocks.len() as u64).into(),
+            basis: Basis::Xor(blocks),
+        }
     }
 
     fn weights(&self, _: Shape) -> Vec<(f64, usize)> {
@@ -51,7 +57,9 @@ impl Inner for Fountain {
             let others_known = miss_rate(hidden, degree - 1);
             hidden * (degree as f64 * others_known + 1.0 - others_known)
         };
-        degrees().map(|(share, degree)| share * refused(degree)).sum()
+        degrees()
+            .map(|(share, degree)| share * refused(degree))
+            .sum()
     }
 
     fn extract(&self, job: &Extraction) -> io::Result<bool> {

@@ -36,9 +36,10 @@ fn nonzero(stream: &mut Stream) -> [u8; FEW] {
 impl Inner for Linear {
     fn challenge(&self, shape: Shape, stream: &mut Stream) -> Challenge {
         match self.dense {
-            true => {
-                Challenge { basis: Basis::Dense(stream.bytes(shape.blocks() as usize)), nonce: 0 }
-            }
+            true => Challenge {
+                basis: Basis::Dense(stream.bytes(shape.blocks() as usize)),
+                nonce: 0,
+            },
             false => Challenge {
                 basis: Basis::Sparse(some_blocks(FEW, shape, stream)),
                 nonce: u128::from_le_bytes(nonzero(stream)),
@@ -47,12 +48,23 @@ impl Inner for Linear {
     }
 
     fn weights(&self, shape: Shape) -> Vec<(f64, usize)> {
-        vec![(SHOWN, if self.dense { shape.blocks() as usize } else { FEW })]
+        vec![(
+            SHOWN,
+            if self.dense {
+                shape.blocks() as usize
+            } else {
+                FEW
+            },
+        )]
     }
 
     /// Theorem 2.6 allows nearly ½, but 17 wrong answers in 48 spoil a set.
     fn limit(&self, geometry: Geometry) -> f64 {
-        if self.dense { psu_limit(0.0, SHOWN).min(0.24) } else { voted_limit(geometry, FEW, SHOWN) }
+        if self.dense {
+            psu_limit(0.0, SHOWN).min(0.24)
+        } else {
+            voted_limit(geometry, FEW, SHOWN)
+        }
     }
 
     fn extract(&self, job: &Extraction) -> io::Result<bool> {
@@ -69,7 +81,11 @@ impl SetCode for Linear {
         let mut stream = Stream::new(&set.secret);
         let (scales, mask) = (
             nonzero(&mut stream),
-            stream.bytes(if self.dense { shape.blocks() as usize } else { 0 }),
+            stream.bytes(if self.dense {
+                shape.blocks() as usize
+            } else {
+                0
+            }),
         );
         let challenge = |row: Vec<u8>| {
             let factors: [u8; FEW] = std::array::from_fn(|at| mul(row[at], scales[at]));
@@ -84,7 +100,10 @@ impl SetCode for Linear {
                 .iter()
                 .zip(factors)
                 .for_each(|(&block, factor)| all[block as usize] ^= factor);
-            Challenge { basis: Basis::Dense(all), nonce: 0 }
+            Challenge {
+                basis: Basis::Dense(all),
+                nonce: 0,
+            }
         };
         interpolation(&Vec::from_iter(VALUES_AT..VALUES_AT + FEW), 0..FEW + CHECKS)
             .into_iter()
@@ -95,13 +114,17 @@ impl SetCode for Linear {
     fn read(&self, set: &Set, answers: Vec<Option<Answer>>, _: &Fingerprinter) -> Reading {
         let erased = Vec::from_iter((0..answers.len()).filter(|&at| answers[at].is_none()));
         let mut word = Vec::from_iter(
-            answers.into_iter().map(|answer| answer.unwrap_or_else(|| vec![0; BLOCK])),
+            answers
+                .into_iter()
+                .map(|answer| answer.unwrap_or_else(|| vec![0; BLOCK])),
         );
         let residue = Code::of(FEW).residue(&Vec::from_iter(word.iter().map(Vec::as_slice)));
         let Some(corrections) = residue.correct(&erased) else {
             return Reading::guessed(Vec::new());
         };
-        corrections.iter().for_each(|(at, error)| kernel::xor(&mut word[*at], error));
+        corrections
+            .iter()
+            .for_each(|(at, error)| kernel::xor(&mut word[*at], error));
         let (scales, word) = (
             nonzero(&mut Stream::new(&set.secret)),
             Vec::from_iter(word.iter().map(Vec::as_slice)),
@@ -115,7 +138,10 @@ impl SetCode for Linear {
             );
             block
         };
-        let rows = interpolation(&Vec::from_iter(0..FEW), VALUES_AT..VALUES_AT + set.blocks.len());
+        let rows = interpolation(
+            &Vec::from_iter(0..FEW),
+            VALUES_AT..VALUES_AT + set.blocks.len(),
+        );
         let wrong = corrections.len() - erased.len();
         Reading::decoded(
             rows.into_iter().zip(scales).map(value).collect(),

@@ -44,5 +44,9 @@ pub(crate) trait Inner: Send + Sync {
 
 /// `count` different blocks, or all if there are fewer.
 fn some_blocks(count: usize, shape: Shape, stream: &mut Stream) -> Vec<u32> {
-    stream.distinct(count, shape.blocks()).into_iter().map(|block| block as u32).collect()
+    stream
+        .distinct(count, shape.blocks())
+        .into_iter()
+        .map(|block| block as u32)
+        .collect()
 }

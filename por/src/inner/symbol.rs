@@ -23,7 +23,14 @@ impl Inner for Symbol {
     fn challenge(&self, shape: Shape, stream: &mut Stream) -> Challenge {
         let (seed, start) = (stream.seed(), stream.below(shape.blocks()) as u32);
         let nonce = u128::from(stream.below(self.product.length() as u64));
-        Challenge { basis: Basis::Set { code: self.code, seed, start }, nonce }
+        Challenge {
+            basis: Basis::Set {
+                code: self.code,
+                seed,
+                start,
+            },
+            nonce,
+        }
     }
 
     fn weights(&self, _: Shape) -> Vec<(f64, usize)> {
@@ -31,7 +38,12 @@ impl Inner for Symbol {
     }
 
     fn limit(&self, geometry: Geometry) -> f64 {
-        theorem2(self.product.as_published(), geometry.parity, geometry.stripes()).epsilon_limit
+        theorem2(
+            self.product.as_published(),
+            geometry.parity,
+            geometry.stripes(),
+        )
+        .epsilon_limit
     }
 
     fn table_code(&self) -> Option<u8> {
@@ -49,9 +61,16 @@ impl SetCode for Symbol {
     }
 
     fn challenges(&self, set: &Set, _: Shape) -> Vec<Challenge> {
-        let basis = Basis::Set { code: self.code, seed: set.order, start: set.start as u32 };
+        let basis = Basis::Set {
+            code: self.code,
+            seed: set.order,
+            start: set.start as u32,
+        };
         (0..self.product.length() as u128)
-            .map(|nonce| Challenge { basis: basis.clone(), nonce })
+            .map(|nonce| Challenge {
+                basis: basis.clone(),
+                nonce,
+            })
             .collect()
     }
 

@@ -31,7 +31,12 @@ impl Batch {
     pub(super) fn new(stripes: u64) -> Batch {
         let row_bytes = ROW_BYTES - STRIPES.saturating_sub(stripes) as usize * BLOCK;
         let bytes = vec![0; LENGTH * row_bytes + 64];
-        Batch { lead: bytes.as_ptr().align_offset(64).min(64), bytes, row_bytes, stripes: 0..0 }
+        Batch {
+            lead: bytes.as_ptr().align_offset(64).min(64),
+            bytes,
+            row_bytes,
+            stripes: 0..0,
+        }
     }
 
     fn width(&self) -> usize {
@@ -47,10 +52,13 @@ impl Batch {
     ) -> io::Result<()> {
         self.stripes = stripes;
         let mut filled = [0; LENGTH];
-        runs.iter().for_each(|run| filled[position(run.row)] += run.blocks.clone().count() * BLOCK);
+        runs.iter()
+            .for_each(|run| filled[position(run.row)] += run.blocks.clone().count() * BLOCK);
         let rows = self.rows_mut().into_iter().zip(filled).take(MESSAGE);
-        rows.filter(|(row, filled)| *filled < row.len()).for_each(|(row, _)| row.fill(0));
-        runs.iter().try_for_each(|run| read(run.blocks.start, self.run_mut(run)))
+        rows.filter(|(row, filled)| *filled < row.len())
+            .for_each(|(row, _)| row.fill(0));
+        runs.iter()
+            .try_for_each(|run| read(run.blocks.start, self.run_mut(run)))
     }
 
     pub(super) fn run_mut(&mut self, run: &Run) -> &mut [u8] {
@@ -71,6 +79,8 @@ impl Batch {
 
     /// The 256 symbols of one stripe.
     pub(super) fn word(&self, stripe: u64) -> Vec<&[u8]> {
-        (0..LENGTH).map(|position| &self.bytes[self.offset(position, stripe)..][..BLOCK]).collect()
+        (0..LENGTH)
+            .map(|position| &self.bytes[self.offset(position, stripe)..][..BLOCK])
+            .collect()
     }
 }

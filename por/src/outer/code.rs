@@ -24,7 +24,11 @@ pub struct OuterCode {
 impl OuterCode {
     pub fn new(volume_key: &Key, geometry: Geometry) -> OuterCode {
         let placement = Placement::new(volume_key, geometry);
-        OuterCode { geometry, placement, key: volume_key.clone() }
+        OuterCode {
+            geometry,
+            placement,
+            key: volume_key.clone(),
+        }
     }
 
     pub fn geometry(&self) -> Geometry {
@@ -72,9 +76,14 @@ impl OuterCode {
     ) -> io::Result<()> {
         let all = self.geometry.stripes();
         let start = || Batch::new(all);
-        workers::run(workers::cores(), all.div_ceil(STRIPES), start, |batch, number| {
-            let stripes = number * STRIPES..all.min((number + 1) * STRIPES);
-            job(batch, stripes.clone(), self.placement.runs(stripes))
-        })
+        workers::run(
+            workers::cores(),
+            all.div_ceil(STRIPES),
+            start,
+            |batch, number| {
+                let stripes = number * STRIPES..all.min((number + 1) * STRIPES);
+                job(batch, stripes.clone(), self.placement.runs(stripes))
+            },
+        )
     }
 }

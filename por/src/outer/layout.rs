@@ -33,7 +33,10 @@ impl Geometry {
 
     /// A volume under the full (255, 223) code.
     pub fn new(bytes: u64) -> Geometry {
-        Geometry { bytes, parity: Geometry::FULL_PARITY }
+        Geometry {
+            bytes,
+            parity: Geometry::FULL_PARITY,
+        }
     }
 
     pub fn data_blocks(&self) -> u64 {
@@ -79,7 +82,9 @@ impl Placement {
         Placement {
             geometry,
             tiles: Feistel::new(&key.seed("tile shuffle"), geometry.stripes() / TILE),
-            rotations: (0..geometry.rows()).map(|_| stream.below(geometry.stripes())).collect(),
+            rotations: (0..geometry.rows())
+                .map(|_| stream.below(geometry.stripes()))
+                .collect(),
         }
     }
 
@@ -91,14 +96,22 @@ impl Placement {
             let mut stripe = stripes.start;
             while stripe < stripes.end {
                 let place = (stripe + rotation) % length;
-                let count = (TILE - place % TILE).min(length - place).min(stripes.end - stripe);
-                runs.push(Run { row, stripe, blocks: place..place + count });
+                let count = (TILE - place % TILE)
+                    .min(length - place)
+                    .min(stripes.end - stripe);
+                runs.push(Run {
+                    row,
+                    stripe,
+                    blocks: place..place + count,
+                });
                 stripe += count;
             }
         }
         let whole = |run: &Run| run.blocks.start / TILE < length / TILE;
         let tiles = runs.iter().filter(|run| whole(run));
-        let tiles = self.tiles.images(tiles.map(|run| (run.row as u32, run.blocks.start / TILE)));
+        let tiles = self
+            .tiles
+            .images(tiles.map(|run| (run.row as u32, run.blocks.start / TILE)));
         let mut tiles = tiles.into_iter();
         for run in &mut runs {
             let tile = if whole(run) { tiles.next() } else { None }.unwrap_or(length / TILE);
@@ -122,7 +135,10 @@ mod tests {
         let mut stripes = vec![u64::MAX; geometry.blocks() as usize];
         for run in Placement::new(&Key::new([key; 32]), geometry).runs(0..geometry.stripes()) {
             for (stripe, block) in (run.stripe..).zip(run.blocks) {
-                assert_eq!(std::mem::replace(&mut stripes[block as usize], stripe), u64::MAX);
+                assert_eq!(
+                    std::mem::replace(&mut stripes[block as usize], stripe),
+                    u64::MAX
+                );
             }
         }
         stripes
@@ -132,7 +148,11 @@ mod tests {
     fn every_block_is_in_exactly_one_stripe() {
         for blocks in [0, 1, 222, 223, 224, 223 * 64, 223 * 64 + 1, 50_000] {
             let geometry = Geometry::new(blocks * BLOCK as u64);
-            assert!(stripe_of_each_block(1, geometry).iter().all(|&s| s < geometry.stripes()));
+            assert!(
+                stripe_of_each_block(1, geometry)
+                    .iter()
+                    .all(|&s| s < geometry.stripes())
+            );
         }
     }
 
@@ -145,7 +165,10 @@ mod tests {
             let stripes = stripe_of_each_block(key, geometry);
             for place in [0, 199] {
                 let mut hits = [0; 200];
-                stripes[place..].iter().step_by(200).for_each(|&stripe| hits[stripe as usize] += 1);
+                stripes[place..]
+                    .iter()
+                    .step_by(200)
+                    .for_each(|&stripe| hits[stripe as usize] += 1);
                 assert!(hits.iter().all(|&count| count <= 10), "key {key}");
             }
         }

@@ -65,7 +65,9 @@ impl<'a> Salvage<'a> {
         data: &'a dyn Medium,
         parity: &'a dyn Medium,
     ) -> Salvage<'a> {
-        let trust = (0..code.geometry().blocks()).map(|_| AtomicU8::new(0)).collect();
+        let trust = (0..code.geometry().blocks())
+            .map(|_| AtomicU8::new(0))
+            .collect();
         Salvage {
             code,
             hash,
@@ -108,7 +110,9 @@ impl<'a> Salvage<'a> {
         let mut next = blocks.start;
         std::iter::from_fn(move || {
             let start = (next..blocks.end).find(|&block| !self.verified(block))?;
-            next = (start..blocks.end).find(|&block| self.verified(block)).unwrap_or(blocks.end);
+            next = (start..blocks.end)
+                .find(|&block| self.verified(block))
+                .unwrap_or(blocks.end);
             Some(start..next)
         })
     }
@@ -125,7 +129,9 @@ impl<'a> Salvage<'a> {
 
     /// How many of `blocks` are absent, or known to be in doubt.
     pub fn unsound(&self, blocks: Range<u64>) -> u64 {
-        blocks.filter(|&block| self.trust(block) <= Trust::Doubtful).count() as u64
+        blocks
+            .filter(|&block| self.trust(block) <= Trust::Doubtful)
+            .count() as u64
     }
 
     /// Forgets every block.
@@ -146,13 +152,18 @@ impl<'a> Salvage<'a> {
         let (start, geometry) = (first * BLOCK as u64, self.geometry());
         let padded = geometry.data_blocks() * BLOCK as u64;
         let within = |end: u64| end.saturating_sub(start).min(length as u64) as usize;
-        (within(geometry.bytes), within(padded), start.saturating_sub(padded))
+        (
+            within(geometry.bytes),
+            within(padded),
+            start.saturating_sub(padded),
+        )
     }
 
     /// Reads whole blocks, data or parity, from `first`.
     pub fn read(&self, first: u64, blocks: &mut [u8]) -> io::Result<()> {
         let (own, padded, parity_offset) = self.split(first, blocks.len());
-        self.data.read_at(first * BLOCK as u64, &mut blocks[..own])?;
+        self.data
+            .read_at(first * BLOCK as u64, &mut blocks[..own])?;
         blocks[own..padded].fill(0);
         self.parity.read_at(parity_offset, &mut blocks[padded..])
     }
@@ -196,14 +207,20 @@ impl<'a> Salvage<'a> {
         let mut slot = 0;
         for run in taken.chunk_by(|a, b| a == b) {
             if run[0] {
-                self.write(first + slot as u64, &blocks[slot * BLOCK..][..run.len() * BLOCK])?;
+                self.write(
+                    first + slot as u64,
+                    &blocks[slot * BLOCK..][..run.len() * BLOCK],
+                )?;
             }
             slot += run.len();
         }
         // Decoding reads all the data again, so nothing is settled once there is damage.
         let end = first + trusts.len() as u64;
         if trusts.iter().all(|&trust| trust == Trust::Verified)
-            && self.flawless.compare_exchange(first, end, Relaxed, Relaxed).is_ok()
+            && self
+                .flawless
+                .compare_exchange(first, end, Relaxed, Relaxed)
+                .is_ok()
         {
             self.data.settle(first * BLOCK as u64..end * BLOCK as u64);
         }
@@ -229,7 +246,10 @@ impl<'a> Salvage<'a> {
     pub fn is_determined(&self) -> io::Result<bool> {
         let determined = AtomicBool::new(true);
         self.code.for_each_batch(|_, stripes, runs| {
-            let enough = self.unproven(&stripes, &runs).iter().all(|open| open.len() <= CHECKS);
+            let enough = self
+                .unproven(&stripes, &runs)
+                .iter()
+                .all(|open| open.len() <= CHECKS);
             Ok(determined.fetch_and(enough, Relaxed) && enough)
         })?;
         Ok(determined.into_inner())
@@ -237,7 +257,9 @@ impl<'a> Salvage<'a> {
 
     /// How many blocks are not verified.
     pub fn unverified(&self) -> u64 {
-        self.lacking(0..self.geometry().blocks()).map(|run| run.end - run.start).sum()
+        self.lacking(0..self.geometry().blocks())
+            .map(|run| run.end - run.start)
+            .sum()
     }
 
     /// Whether an extraction can stop. To stop as soon as the stripes are determined would tell the
@@ -253,11 +275,16 @@ impl<'a> Salvage<'a> {
         self.code.for_each_batch(|batch, stripes, runs| {
             let unproven = self.unproven(&stripes, &runs);
             let needed = |open: &[Symbol]| {
-                let absent = open.iter().filter(|symbol| symbol.trust == Trust::Absent).count();
+                let absent = open
+                    .iter()
+                    .filter(|symbol| symbol.trust == Trust::Absent)
+                    .count();
                 open.iter().any(|symbol| symbol.position < MESSAGE) && absent <= CHECKS
             };
             if unproven.iter().any(|open| needed(open)) {
-                batch.load(stripes.clone(), &runs, |first, blocks| self.read(first, blocks))?;
+                batch.load(stripes.clone(), &runs, |first, blocks| {
+                    self.read(first, blocks)
+                })?;
                 for (stripe, open) in stripes.zip(&unproven).filter(|(_, open)| needed(open)) {
                     self.mend(&batch.word(stripe), open)?;
                 }
@@ -281,7 +308,9 @@ impl<'a> Salvage<'a> {
 
         let is_whole = self.decode()?;
         if !is_whole {
-            (0..).zip(before).for_each(|(block, trust)| self.set_trust(block, trust));
+            (0..)
+                .zip(before)
+                .for_each(|(block, trust)| self.set_trust(block, trust));
         }
         Ok(is_whole)
     }
@@ -299,7 +328,11 @@ impl<'a> Salvage<'a> {
             for (stripe, block) in (run.stripe..).zip(run.blocks.clone()) {
                 let (position, trust) = (batch::position(run.row), self.trust(block));
                 if trust < Trust::Decoded {
-                    let symbol = Symbol { position, block: Some(block), trust };
+                    let symbol = Symbol {
+                        position,
+                        block: Some(block),
+                        trust,
+                    };
                     open[(stripe - stripes.start) as usize].push(symbol);
                 }
             }
@@ -317,7 +350,9 @@ impl<'a> Salvage<'a> {
         };
         let certain = open.len() <= CHECKS;
         let plausible = |corrections: &Corrections| {
-            corrections.iter().all(|(at, _)| open.iter().any(|symbol| symbol.position == *at))
+            corrections
+                .iter()
+                .all(|(at, _)| open.iter().any(|symbol| symbol.position == *at))
         };
         // Erasing as little as possible comes first, because it leaves checks to confirm with.
         let corrections = match certain {
@@ -328,17 +363,30 @@ impl<'a> Salvage<'a> {
         };
         for (position, mut bytes) in corrections.unwrap_or_default() {
             let symbol = open.iter().find(|symbol| symbol.position == position);
-            let Some(&Symbol { block: Some(block), trust, .. }) = symbol else { continue };
+            let Some(&Symbol {
+                block: Some(block),
+                trust,
+                ..
+            }) = symbol
+            else {
+                continue;
+            };
             if trust == Trust::Absent || bytes.iter().any(|&byte| byte != 0) {
                 kernel::xor(&mut bytes, word[position]);
                 self.write(block, &bytes)?;
-                self.overruled.fetch_add(u64::from(trust != Trust::Absent), Relaxed);
+                self.overruled
+                    .fetch_add(u64::from(trust != Trust::Absent), Relaxed);
                 self.rebuilt.fetch_add(1, Relaxed);
-                self.corrected.fetch_add(u64::from(position < MESSAGE), Relaxed);
+                self.corrected
+                    .fetch_add(u64::from(position < MESSAGE), Relaxed);
             }
             self.set_trust(
                 block,
-                if certain { Trust::Decoded } else { trust.max(Trust::Doubtful) },
+                if certain {
+                    Trust::Decoded
+                } else {
+                    trust.max(Trust::Doubtful)
+                },
             );
         }
         Ok(())

@@ -23,8 +23,10 @@ pub(crate) struct Decoded {
 /// Corrects one row or column. Returns twice its errors plus its erasures.
 fn correct(code: &Code, line: &mut [Option<Print>]) -> Option<usize> {
     let erased: Vec<usize> = (0..line.len()).filter(|&x| line[x].is_none()).collect();
-    let word: Vec<&[u8]> =
-        line.iter().map(|print| &print.as_ref().unwrap_or(&[0; PRINT])[..]).collect();
+    let word: Vec<&[u8]> = line
+        .iter()
+        .map(|print| &print.as_ref().unwrap_or(&[0; PRINT])[..])
+        .collect();
     let corrections = code.residue(&word).correct(&erased)?;
     for (position, error) in &corrections {
         kernel::xor(line[*position].get_or_insert([0; PRINT]), error);
@@ -40,9 +42,13 @@ impl Product {
         mut answers: Vec<Option<Vec<u8>>>,
         prints: &Fingerprinter,
     ) -> Result<Decoded, Vec<Option<Vec<u8>>>> {
-        let received: Vec<Option<Print>> =
-            answers.iter().map(|answer| answer.as_ref().map(|block| prints.of(block))).collect();
-        let Some(codeword) = self.nearest(&received) else { return Err(answers) };
+        let received: Vec<Option<Print>> = answers
+            .iter()
+            .map(|answer| answer.as_ref().map(|block| prints.of(block)))
+            .collect();
+        let Some(codeword) = self.nearest(&received) else {
+            return Err(answers);
+        };
         let mut corrections = 0;
         for ((answer, got), right) in answers.iter_mut().zip(&received).zip(&codeword) {
             if got.is_some() && got != right {
@@ -55,7 +61,11 @@ impl Product {
         }
         let take = |place: usize| answers[self.symbol_of(place)].take().unwrap_or_default();
         let message = (0..self.dimension()).map(take).collect();
-        Ok(Decoded { message, corrections, margin: self.margin(&received, &codeword) })
+        Ok(Decoded {
+            message,
+            corrections,
+            margin: self.margin(&received, &codeword),
+        })
     }
 
     fn margin(&self, received: &[Option<Print>], codeword: &[Option<Print>]) -> i64 {
@@ -69,18 +79,24 @@ impl Product {
     /// Every row and column: its code, and its symbols.
     fn lines(&self) -> Vec<(&'static Code, Vec<usize>)> {
         let (width, length) = (self.width(), self.length());
-        let rows =
-            (0..length).step_by(width).map(|first| (self.across, (first..first + width).collect()));
+        let rows = (0..length)
+            .step_by(width)
+            .map(|first| (self.across, (first..first + width).collect()));
         let column = |first: usize| Some((self.down?, (first..length).step_by(width).collect()));
         rows.chain((0..width).filter_map(column)).collect()
     }
 
     fn nearest(&self, received: &[Option<Print>]) -> Option<Vec<Option<Print>>> {
         let mut rows = received.to_vec();
-        let costs: Vec<Option<usize>> =
-            rows.chunks_mut(self.width()).map(|row| correct(self.across, row)).collect();
-        let Some(down) = self.down else { return costs[0].map(|_| rows) };
-        self.by_reliability(down, received, &rows, &costs).or_else(|| self.by_iterating(rows))
+        let costs: Vec<Option<usize>> = rows
+            .chunks_mut(self.width())
+            .map(|row| correct(self.across, row))
+            .collect();
+        let Some(down) = self.down else {
+            return costs[0].map(|_| rows);
+        };
+        self.by_reliability(down, received, &rows, &costs)
+            .or_else(|| self.by_iterating(rows))
     }
 
     /// Forney's generalised minimum-distance decoding. Each decoded row is one symbol of the
@@ -93,7 +109,10 @@ impl Product {
         rows: &[Option<Print>],
         costs: &[Option<usize>],
     ) -> Option<Vec<Option<Print>>> {
-        let flat: Vec<u8> = rows.iter().flat_map(|print| print.unwrap_or_default()).collect();
+        let flat: Vec<u8> = rows
+            .iter()
+            .flat_map(|print| print.unwrap_or_default())
+            .collect();
         let row_bytes = self.width() * PRINT;
         let residue = down.residue(&Vec::from_iter(flat.chunks(row_bytes)));
         let mut levels: Vec<usize> = costs.iter().flatten().copied().collect();
@@ -121,7 +140,10 @@ impl Product {
                 let cost = correct(code, &mut line);
                 changed |= cost.is_some_and(|cost| cost > 0);
                 failed |= cost.is_none();
-                symbols.iter().zip(line).for_each(|(&symbol, print)| grid[symbol] = print);
+                symbols
+                    .iter()
+                    .zip(line)
+                    .for_each(|(&symbol, print)| grid[symbol] = print);
             }
             if !changed {
                 return (!failed).then_some(grid);
@@ -133,8 +155,9 @@ impl Product {
     /// Interpolates the message from the symbols that are present, all of them right. The first
     /// sweep computes message symbols only, which is nearly always enough.
     fn fill(&self, grid: &mut [Option<Vec<u8>>]) -> bool {
-        let message: Vec<usize> =
-            (0..self.dimension()).map(|place| self.symbol_of(place)).collect();
+        let message: Vec<usize> = (0..self.dimension())
+            .map(|place| self.symbol_of(place))
+            .collect();
         let lines = self.lines();
         for sweep in 0.. {
             let mut progress = sweep == 0;
@@ -149,11 +172,14 @@ impl Product {
                 if wanted.is_empty() {
                     continue;
                 }
-                for (&x, factors) in
-                    wanted.iter().zip(interpolation(&known, wanted.iter().copied()))
+                for (&x, factors) in wanted
+                    .iter()
+                    .zip(interpolation(&known, wanted.iter().copied()))
                 {
-                    let inputs: Vec<&[u8]> =
-                        known.iter().filter_map(|&y| grid[symbols[y]].as_deref()).collect();
+                    let inputs: Vec<&[u8]> = known
+                        .iter()
+                        .filter_map(|&y| grid[symbols[y]].as_deref())
+                        .collect();
                     let mut symbol = vec![0; inputs[0].len()];
                     kernel::add(&mut symbol, &factors, &inputs);
                     grid[symbols[x]] = Some(symbol);
@@ -185,7 +211,11 @@ mod tests {
     ) -> bool {
         let (product, mut stream) = (Product::from_table(code).unwrap(), Stream::new(&seed));
         let message: Vec<_> = (0..product.dimension()).map(|_| stream.bytes(64)).collect();
-        let mut answers: Vec<_> = product.encode(message.clone()).into_iter().map(Some).collect();
+        let mut answers: Vec<_> = product
+            .encode(message.clone())
+            .into_iter()
+            .map(Some)
+            .collect();
         spoil(&mut answers, &mut stream);
         let decoded = product.decode(answers, &Fingerprinter::new(&stream.seed()));
         decoded.is_ok_and(|decoded| decoded.message == message)
@@ -220,9 +250,12 @@ mod tests {
     #[test]
     fn the_forged_codeword_has_the_least_weight_and_changes_every_block() {
         let product = Product::from_table(2).unwrap();
-        let forged: Vec<_> =
-            (0..4096).map(|symbol| vec![product.nearest_codeword(symbol)]).collect();
-        let message: Vec<_> = (0..1024).map(|at| forged[product.symbol_of(at)].clone()).collect();
+        let forged: Vec<_> = (0..4096)
+            .map(|symbol| vec![product.nearest_codeword(symbol)])
+            .collect();
+        let message: Vec<_> = (0..1024)
+            .map(|at| forged[product.symbol_of(at)].clone())
+            .collect();
         assert!(message.iter().all(|block| block[0] != 0));
         assert_eq!(forged.iter().filter(|symbol| symbol[0] != 0).count(), 1089);
         assert_eq!(product.encode(message), forged);

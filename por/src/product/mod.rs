@@ -25,7 +25,10 @@ impl Product {
             5 => (Some(32), 223),
             _ => return None,
         };
-        Some(Product { down: down.map(Code::of), across: Code::of(across) })
+        Some(Product {
+            down: down.map(Code::of),
+            across: Code::of(across),
+        })
     }
 
     fn height(&self) -> usize {
@@ -65,7 +68,11 @@ impl Product {
         };
         let columns = kinds(self.across);
         let row = |(a, v): (f64, usize)| columns.iter().map(move |&(b, w)| (a * b, v * w));
-        self.down.map_or(vec![(1.0, 1)], kinds).into_iter().flat_map(row).collect()
+        self.down
+            .map_or(vec![(1.0, 1)], kinds)
+            .into_iter()
+            .flat_map(row)
+            .collect()
     }
 
     /// The symbol that is block `place` of the message.
@@ -75,10 +82,14 @@ impl Product {
 
     /// The places in the message that `symbol` depends on, with their factors.
     pub(crate) fn terms(&self, symbol: usize) -> Vec<(usize, u8)> {
-        let rows = self.down.map_or(vec![(0, 1)], |down| down.terms(symbol / self.width()));
+        let rows = self
+            .down
+            .map_or(vec![(0, 1)], |down| down.terms(symbol / self.width()));
         let columns = self.across.terms(symbol % self.width());
         let row_terms = |(row, a): (usize, u8)| {
-            columns.iter().map(move |&(column, b)| (row * self.across.k() + column, mul(a, b)))
+            columns
+                .iter()
+                .map(move |&(column, b)| (row * self.across.k() + column, mul(a, b)))
         };
         rows.into_iter().flat_map(row_terms).collect()
     }
@@ -88,14 +99,19 @@ impl Product {
         let size = message[0].len();
         let parity = |code: &Code, message: Vec<&[u8]>| {
             let mut parity = vec![vec![0; size]; CHECKS];
-            code.encode(&message, &mut Vec::from_iter(parity.iter_mut().map(Vec::as_mut_slice)));
+            code.encode(
+                &message,
+                &mut Vec::from_iter(parity.iter_mut().map(Vec::as_mut_slice)),
+            );
             parity
         };
         let mut grid: Vec<Vec<u8>> = Vec::with_capacity(self.length());
         for block in message {
             grid.push(block);
             if grid.len() % self.width() == self.across.k() {
-                let row = grid[grid.len() - self.across.k()..].iter().map(Vec::as_slice);
+                let row = grid[grid.len() - self.across.k()..]
+                    .iter()
+                    .map(Vec::as_slice);
                 grid.extend(parity(self.across, row.collect()));
             }
         }

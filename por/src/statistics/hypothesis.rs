@@ -20,20 +20,26 @@ impl Sample {
         let Some(all) = self.population else {
             return binomial_tail(self.challenges, threshold, self.passed);
         };
-        let (good, whole) =
-            (((threshold * all as f64 + 1e-9) as u64).min(all), ln_binomial(all, self.challenges));
+        let (good, whole) = (
+            ((threshold * all as f64 + 1e-9) as u64).min(all),
+            ln_binomial(all, self.challenges),
+        );
         let chance = |right: u64| {
             (ln_binomial(good, right) + ln_binomial(all - good, self.challenges - right) - whole)
                 .exp()
         };
-        (self.passed..=self.challenges).map(chance).sum::<f64>().min(1.0)
+        (self.passed..=self.challenges)
+            .map(chance)
+            .sum::<f64>()
+            .min(1.0)
     }
 
     /// The largest share of passes that the sample rejects at the 5% level (PSU 5.2).
     pub fn lower_95(&self) -> f64 {
         let bound = largest(0.0, 1.0, |share| self.p_value(share) < 0.05);
-        self.population
-            .map_or(bound, |all| ((bound * all as f64).round() - 1.0).max(0.0) / all as f64)
+        self.population.map_or(bound, |all| {
+            ((bound * all as f64).round() - 1.0).max(0.0) / all as f64
+        })
     }
 }
 
@@ -52,5 +58,8 @@ pub fn miss_chance(length: u64, distance: u64, weight: u64) -> f64 {
 pub fn longest_code(weight: u64, distance: u64, success: f64) -> (u64, u64) {
     let estimate = weight as f64 * distance as f64 / -(2.0 * success - 1.0).ln();
     let holds = |length: f64| miss_chance(length as u64, distance, weight) < 2.0 * success - 1.0;
-    (largest(0.0, estimate + (weight + distance) as f64 + 2.0, holds) as u64, estimate as u64)
+    (
+        largest(0.0, estimate + (weight + distance) as f64 + 2.0, holds) as u64,
+        estimate as u64,
+    )
 }

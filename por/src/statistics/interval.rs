@@ -43,6 +43,10 @@ impl Counts {
             }
             outside
         };
-        Some(Interval { estimate, lower: edge(0.0), upper: edge(1.0) })
+        Some(Interval {
+            estimate,
+            lower: edge(0.0),
+            upper: edge(1.0),
+        })
     }
 }

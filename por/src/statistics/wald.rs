@@ -27,7 +27,12 @@ impl Wald {
 
     pub fn new(limit: f64, lambda: f64, alpha: f64) -> Wald {
         let bad_rate = limit.min(0.5);
-        Wald { bad_rate, good_rate: bad_rate / 50.0, lower: lambda.ln(), upper: -alpha.ln() }
+        Wald {
+            bad_rate,
+            good_rate: bad_rate / 50.0,
+            lower: lambda.ln(),
+            upper: -alpha.ln(),
+        }
     }
 
     /// What one challenge adds to the score.

@@ -39,8 +39,11 @@ impl Bench {
             geometry,
             stream.bytes(scheme.secret_bytes(geometry)),
         );
-        let (mut units, mut feeding, size) =
-            (Vec::new(), Feeding::default(), usize::from(replica.shape().tag_bytes));
+        let (mut units, mut feeding, size) = (
+            Vec::new(),
+            Feeding::default(),
+            usize::from(replica.shape().tag_bytes),
+        );
         for chunk in plain.chunks(200 * BLOCK) {
             replica.feed(&mut feeding, chunk, |_, parcel| {
                 let (blocks, tags) = parcel.split_at(parcel.len() / (BLOCK + size) * BLOCK);
@@ -54,7 +57,15 @@ impl Bench {
             });
         }
         assert_eq!(units.len() as u64, replica.shape().blocks());
-        Bench { data, code, hash, replica, units, stream, sets: Mutex::default() }
+        Bench {
+            data,
+            code,
+            hash,
+            replica,
+            units,
+            stream,
+            sets: Mutex::default(),
+        }
     }
 
     /// What to expect for the first `count` challenges of a batch.
@@ -62,17 +73,27 @@ impl Bench {
         let Some(mut precomputer) = self.replica.precompute(batch, count) else {
             return vec![None; count as usize];
         };
-        (0..).zip(&self.units).for_each(|(at, unit)| precomputer.absorb(at, unit));
+        (0..)
+            .zip(&self.units)
+            .for_each(|(at, unit)| precomputer.absorb(at, unit));
         precomputer.finish().into_iter().map(Some).collect()
     }
 
     /// The answer, from the last few sets if it can be.
     pub fn prepared(&self, challenge: &Challenge) -> Answer {
         let mut sets = self.sets.lock().unwrap();
-        let at =
-            sets.iter().position(|(basis, _)| *basis == challenge.basis).unwrap_or_else(|| {
+        let at = sets
+            .iter()
+            .position(|(basis, _)| *basis == challenge.basis)
+            .unwrap_or_else(|| {
                 sets.truncate(3);
-                sets.insert(0, (challenge.basis.clone(), Prepared::load(challenge, self).unwrap()));
+                sets.insert(
+                    0,
+                    (
+                        challenge.basis.clone(),
+                        Prepared::load(challenge, self).unwrap(),
+                    ),
+                );
                 0
             });
         sets[at].1.respond(challenge).unwrap()
@@ -86,7 +107,9 @@ impl Bench {
 
     pub fn rot_share(&mut self, share: f64) {
         let count = self.units.len();
-        let blocks = self.stream.distinct((count as f64 * share) as usize, count as u64);
+        let blocks = self
+            .stream
+            .distinct((count as f64 * share) as usize, count as u64);
         self.rot(blocks);
     }
 
@@ -100,7 +123,9 @@ impl Bench {
 
     pub fn download(&self, salvage: &Salvage) {
         for (at, unit) in (0..).zip(&self.units) {
-            self.replica.open(at, &mut unit.clone(), &[], salvage).unwrap();
+            self.replica
+                .open(at, &mut unit.clone(), &[], salvage)
+                .unwrap();
         }
     }
 
@@ -117,9 +142,15 @@ impl Bench {
         &self,
         cheat: impl Fn(&Challenge, Answer) -> Option<Answer> + Sync,
     ) -> Option<u64> {
-        let node = Node { bench: self, cheat, asked: AtomicU64::new(0) };
+        let node = Node {
+            bench: self,
+            cheat,
+            asked: AtomicU64::new(0),
+        };
         let extract = |salvage: &Salvage| {
-            self.replica.extract(&node, salvage, &Memory::default(), Seed([99; 32])).unwrap()
+            self.replica
+                .extract(&node, salvage, &Memory::default(), Seed([99; 32]))
+                .unwrap()
         };
         self.salvage(extract).then(|| node.asked.load(Relaxed))
     }
@@ -153,7 +184,10 @@ impl<F: Fn(&Challenge, Answer) -> Option<Answer> + Sync> Oracle for Node<'_, F> 
         let mut answers = Vec::new();
         for same in challenges.chunk_by(|a, b| a.basis == b.basis) {
             let prepared = Prepared::load(&same[0], self.bench).unwrap();
-            answers.extend(same.iter().map(|c| (self.cheat)(c, prepared.respond(c).unwrap())));
+            answers.extend(
+                same.iter()
+                    .map(|c| (self.cheat)(c, prepared.respond(c).unwrap())),
+            );
         }
         Ok(answers)
     }

@@ -5,16 +5,43 @@ use holdfast_por::hypothesis::{Sample, longest_code};
 use holdfast_por::{Geometry, Scheme, Wald};
 
 pub fn assert_close(got: f64, expected: f64) {
-    assert!((got / expected - 1.0).abs() < 1e-7, "{got} is not {expected}");
+    assert!(
+        (got / expected - 1.0).abs() < 1e-7,
+        "{got} is not {expected}"
+    );
 }
 
 #[test]
 fn tolerated_damage_and_the_sw_limit() {
     for (size, stripes, with_tags, without_tags, limit) in [
-        (1048576, 2, 0.03673449019426967, 0.009328956362029303, 0.6980935899656286),
-        (67108864, 74, 0.031872159179158706, 0.00734846687549548, 0.6453118303175303),
-        (1073741824, 1176, 0.028694268793597776, 0.006146507754467498, 0.6060959539341365),
-        (68719476736, 75235, 0.024619493244109458, 0.004722897683864445, 0.5496291231539613),
+        (
+            1048576,
+            2,
+            0.03673449019426967,
+            0.009328956362029303,
+            0.6980935899656286,
+        ),
+        (
+            67108864,
+            74,
+            0.031872159179158706,
+            0.00734846687549548,
+            0.6453118303175303,
+        ),
+        (
+            1073741824,
+            1176,
+            0.028694268793597776,
+            0.006146507754467498,
+            0.6060959539341365,
+        ),
+        (
+            68719476736,
+            75235,
+            0.024619493244109458,
+            0.004722897683864445,
+            0.5496291231539613,
+        ),
     ] {
         let geometry = Geometry::new(size);
         assert_eq!(geometry.stripes(), stripes);
@@ -48,7 +75,11 @@ fn theorem_2_for_4_gib_in_blocks_of_32_bytes() {
     ] {
         let (length, dimension, distance) = codes[inner - 1];
         let got = theorem2(
-            InnerParameters { length, dimension, distance },
+            InnerParameters {
+                length,
+                dimension,
+                distance,
+            },
             parity,
             (1u64 << 27).div_ceil(223),
         );
@@ -85,12 +116,20 @@ fn tests_of_fixed_length() {
         (300, 300, 0.99, 0.04904089407128572, 0.9900639180555423),
         (460, 460, 0.99, 0.009821764459030177, 0.9935086986531791),
     ] {
-        let sample = Sample { challenges, passed, population: None };
+        let sample = Sample {
+            challenges,
+            passed,
+            population: None,
+        };
         assert_close(sample.p_value(threshold), p_value);
         assert_close(sample.lower_95(), lower_95);
     }
     // Without replacement: C(8, 4)/C(10, 4), and that plus 2·C(8, 3)/C(10, 4).
-    let sample = |passed| Sample { challenges: 4, passed, population: Some(10) };
+    let sample = |passed| Sample {
+        challenges: 4,
+        passed,
+        population: Some(10),
+    };
     assert_close(sample(4).p_value(0.8), 70.0 / 210.0);
     assert_close(sample(3).p_value(0.8), 182.0 / 210.0);
     // 5/210 is below 5%, and 15/210 is not.
@@ -132,7 +171,10 @@ fn the_limits_at_1_gib() {
         ("linear", 0.070),
         ("sw-unconditional", 0.303),
     ] {
-        let got = scheme.parse::<Scheme>().unwrap().limit(Geometry::new(1 << 30));
+        let got = scheme
+            .parse::<Scheme>()
+            .unwrap()
+            .limit(Geometry::new(1 << 30));
         assert!((got - limit).abs() < 0.001, "{scheme}: {got}");
     }
 }

@@ -17,20 +17,36 @@ fn is_hidden(block: u64, all: u64) -> bool {
 
 /// An audit names hidden blocks here and there. Sets that aim at them have them in front, or few.
 fn looks_aimed(blocks: &[u64], all: u64) -> bool {
-    let hidden = blocks.iter().filter(|&&block| is_hidden(block, all)).count();
-    let in_front = blocks.iter().take_while(|&&block| is_hidden(block, all)).count();
+    let hidden = blocks
+        .iter()
+        .filter(|&&block| is_hidden(block, all))
+        .count();
+    let in_front = blocks
+        .iter()
+        .take_while(|&&block| is_hidden(block, all))
+        .count();
     hidden > 0 && (hidden == in_front || blocks.len() < 32)
 }
 
 const STRATEGIES: [(&str, Refuses); 6] = [
-    ("by its first block", |blocks, all| is_hidden(blocks[0], all)),
-    ("by its last block", |blocks, all| is_hidden(blocks[blocks.len() - 1], all)),
-    ("if it is in order", |blocks, _| blocks.len() > 1 && blocks.is_sorted()),
+    ("by its first block", |blocks, all| {
+        is_hidden(blocks[0], all)
+    }),
+    ("by its last block", |blocks, all| {
+        is_hidden(blocks[blocks.len() - 1], all)
+    }),
+    ("if it is in order", |blocks, _| {
+        blocks.len() > 1 && blocks.is_sorted()
+    }),
     ("if it has neighbours in a row", |blocks, _| {
         blocks.windows(2).any(|two| two[0] + 1 == two[1])
     }),
     ("if it is rich in hidden blocks", |blocks, all| {
-        3 * blocks.iter().filter(|&&block| is_hidden(block, all)).count() > blocks.len()
+        3 * blocks
+            .iter()
+            .filter(|&&block| is_hidden(block, all))
+            .count()
+            > blocks.len()
     }),
     ("if it looks aimed", looks_aimed),
 ];
@@ -42,11 +58,18 @@ fn audits(bench: &Bench) -> impl Iterator<Item = Challenge> {
 /// Each strategy is followed as far as the limit allows. On top of it, the node refuses every
 /// challenge whose weight no audit has.
 fn choosers_are_extracted_from(scheme: Scheme) {
-    let bytes = if matches!(scheme.name(), "sw-public" | "linear-1") { 600_000 } else { 2 << 20 };
+    let bytes = if matches!(scheme.name(), "sw-public" | "linear-1") {
+        600_000
+    } else {
+        2 << 20
+    };
     let bench = Bench::new(scheme, bytes, 11);
     let shape = bench.replica.shape();
     let limit = scheme.limit(Geometry::new(bytes as u64));
-    let lightest = audits(&bench).map(|audit| audit.basis.weight()).min().unwrap();
+    let lightest = audits(&bench)
+        .map(|audit| audit.basis.weight())
+        .min()
+        .unwrap();
 
     for (name, strategy) in STRATEGIES {
         let suits = |basis: &Basis| strategy(&basis.blocks(shape), shape.blocks());
@@ -63,18 +86,25 @@ fn choosers_are_extracted_from(scheme: Scheme) {
             }
             (!last.1).then_some(answer)
         };
-        assert!(bench.extracts(chooser).is_some(), "{scheme}: it refuses a challenge {name}");
+        assert!(
+            bench.extracts(chooser).is_some(),
+            "{scheme}: it refuses a challenge {name}"
+        );
     }
 }
 
 #[test]
 fn every_tagged_scheme_beats_nodes_that_choose() {
-    Scheme::all().filter(|scheme| scheme.is_tagged()).for_each(choosers_are_extracted_from);
+    Scheme::all()
+        .filter(|scheme| scheme.is_tagged())
+        .for_each(choosers_are_extracted_from);
 }
 
 #[test]
 fn every_other_scheme_beats_nodes_that_choose() {
-    Scheme::all().filter(|scheme| !scheme.is_tagged()).for_each(choosers_are_extracted_from);
+    Scheme::all()
+        .filter(|scheme| !scheme.is_tagged())
+        .for_each(choosers_are_extracted_from);
 }
 
 /// It knows that it has served all but its hidden blocks, and spots any set that aims at those.
@@ -90,10 +120,19 @@ fn guards_its_third(challenge: &Challenge, all: u64) -> bool {
 fn extracts_the_rest(bench: &Bench, node: &dyn Oracle) -> bool {
     let all = bench.units.len() as u64;
     bench.salvage(|salvage| {
-        for (at, unit) in (0..).zip(&bench.units).filter(|(at, _)| !is_hidden(*at, all)) {
-            bench.replica.open(at, &mut unit.clone(), &[], salvage).unwrap();
+        for (at, unit) in (0..)
+            .zip(&bench.units)
+            .filter(|(at, _)| !is_hidden(*at, all))
+        {
+            bench
+                .replica
+                .open(at, &mut unit.clone(), &[], salvage)
+                .unwrap();
         }
-        bench.replica.extract(node, salvage, &Memory::default(), Seed([9; 32])).unwrap()
+        bench
+            .replica
+            .extract(node, salvage, &Memory::default(), Seed([9; 32]))
+            .unwrap()
     })
 }
 
@@ -102,11 +141,20 @@ fn sw_beats_a_node_that_passes_nearly_every_audit_and_refuses_what_is_aimed() {
     for scheme in ["sw", "sw-unconditional", "sw-public"] {
         let bench = Bench::new(scheme.parse().unwrap(), 1 << 20, 12);
         let all = bench.units.len() as u64;
-        assert_eq!(audits(&bench).filter(|audit| guards_its_third(audit, all)).count(), 0);
+        assert_eq!(
+            audits(&bench)
+                .filter(|audit| guards_its_third(audit, all))
+                .count(),
+            0
+        );
 
         let cheat =
             |challenge: &Challenge, answer| (!guards_its_third(challenge, all)).then_some(answer);
-        let node = Node { bench: &bench, cheat, asked: AtomicU64::new(0) };
+        let node = Node {
+            bench: &bench,
+            cheat,
+            asked: AtomicU64::new(0),
+        };
         assert!(extracts_the_rest(&bench, &node), "{scheme}");
     }
 }
@@ -114,16 +162,27 @@ fn sw_beats_a_node_that_passes_nearly_every_audit_and_refuses_what_is_aimed() {
 #[test]
 fn sw_beats_such_a_node_when_it_also_spends_its_whole_limit() {
     let bench = Bench::new(Scheme::SW, 8 << 20, 13);
-    let (all, limit) = (bench.units.len() as u64, Scheme::SW.limit(Geometry::new(8 << 20)));
+    let (all, limit) = (
+        bench.units.len() as u64,
+        Scheme::SW.limit(Geometry::new(8 << 20)),
+    );
     for by_set in [true, false] {
         let cheat = |challenge: &Challenge, answer| match by_set {
             _ if guards_its_third(challenge, all) => None,
             true => (!chosen(&challenge.basis, limit)).then_some(answer),
             false => lie(limit)(challenge, answer),
         };
-        let node = Node { bench: &bench, cheat, asked: AtomicU64::new(0) };
+        let node = Node {
+            bench: &bench,
+            cheat,
+            asked: AtomicU64::new(0),
+        };
         assert!(extracts_the_rest(&bench, &node));
-        assert!(node.asked.load(Relaxed) < 60 * all, "{:?} of {all}", node.asked);
+        assert!(
+            node.asked.load(Relaxed) < 60 * all,
+            "{:?} of {all}",
+            node.asked
+        );
     }
 }
 
@@ -133,10 +192,16 @@ struct Feigning<'a>(&'a Bench);
 impl Oracle for Feigning<'_> {
     fn ask(&self, challenges: &[Challenge]) -> io::Result<Vec<Option<Answer>>> {
         let all = self.0.units.len() as u64;
-        if challenges.iter().any(|challenge| guards_its_third(challenge, all)) {
+        if challenges
+            .iter()
+            .any(|challenge| guards_its_third(challenge, all))
+        {
             return Err(io::Error::other("the disk is away"));
         }
-        Ok(challenges.iter().map(|challenge| respond(challenge, self.0).ok()).collect())
+        Ok(challenges
+            .iter()
+            .map(|challenge| respond(challenge, self.0).ok())
+            .collect())
     }
 }
 

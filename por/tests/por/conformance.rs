@@ -9,7 +9,11 @@ const BATCH: Seed = Seed([5; 32]);
 /// Small where every answer is dear.
 fn geometry(scheme: Scheme) -> Geometry {
     Geometry::new(
-        if matches!(scheme.name(), "sw-public" | "linear-1") { 1 << 20 } else { 3 << 20 } + 5,
+        if matches!(scheme.name(), "sw-public" | "linear-1") {
+            1 << 20
+        } else {
+            3 << 20
+        } + 5,
     )
 }
 
@@ -19,8 +23,10 @@ fn named(bench: &Bench, challenge: &Challenge) -> Vec<u64> {
 }
 
 fn answers_are_judged_rightly(scheme: Scheme, geometry: Geometry) {
-    let (mut bench, stranger) =
-        (Bench::coded(scheme, geometry, 1), Bench::coded(scheme, geometry, 2));
+    let (mut bench, stranger) = (
+        Bench::coded(scheme, geometry, 1),
+        Bench::coded(scheme, geometry, 2),
+    );
     let mut earlier: Option<(Challenge, Answer)> = None;
     for (index, expected) in (0..).zip(bench.expected(&BATCH, 6)) {
         let challenge = bench.replica.challenge(&BATCH, index);
@@ -30,7 +36,10 @@ fn answers_are_judged_rightly(scheme: Scheme, geometry: Geometry) {
         };
         assert!(passes(&bench, &honest), "an honest node fails");
         assert_eq!(
-            Prepared::load(&challenge, &bench).unwrap().respond(&challenge).unwrap(),
+            Prepared::load(&challenge, &bench)
+                .unwrap()
+                .respond(&challenge)
+                .unwrap(),
             honest
         );
         assert!(
@@ -56,10 +65,16 @@ fn answers_are_judged_rightly(scheme: Scheme, geometry: Geometry) {
         );
         // A symbol of a product code depends on only some blocks of its set, so those are looked for.
         let mut mattered = 0;
-        for block in named(&bench, &challenge).into_iter().map(|block| block as usize) {
+        for block in named(&bench, &challenge)
+            .into_iter()
+            .map(|block| block as usize)
+        {
             let original = bench.units[block].clone();
             let changed = [&[original[0] ^ 1], &original[1..]].concat();
-            for substitute in [changed, bench.units[(block + 1) % bench.units.len()].clone()] {
+            for substitute in [
+                changed,
+                bench.units[(block + 1) % bench.units.len()].clone(),
+            ] {
                 bench.units[block] = substitute;
                 let answer = respond(&challenge, &bench).unwrap();
                 mattered += usize::from(answer != honest);
@@ -80,12 +95,17 @@ fn answers_are_judged_rightly(scheme: Scheme, geometry: Geometry) {
 
 /// The share of challenges on which `cheat` does not give the honest answer.
 fn epsilon(bench: &Bench, errs: &dyn Fn(&Challenge) -> bool) -> f64 {
-    (0..2000).filter(|&index| errs(&bench.replica.probe(&BATCH.child(index)))).count() as f64
+    (0..2000)
+        .filter(|&index| errs(&bench.replica.probe(&BATCH.child(index))))
+        .count() as f64
         / 2000.0
 }
 
 fn a_node_inside_the_limit_is_extracted_from(scheme: Scheme, geometry: Geometry) {
-    let (bench, inside) = (Bench::coded(scheme, geometry, 3), 0.97 * scheme.limit(geometry));
+    let (bench, inside) = (
+        Bench::coded(scheme, geometry, 3),
+        0.97 * scheme.limit(geometry),
+    );
     assert!(bench.extracts(lie(inside)).is_some(), "random lies");
     // It picks blocks, and answers as if they held something else: for as many blocks as keep it
     // inside the limit, or if one is too many, for as large a share of the challenges.
@@ -99,28 +119,43 @@ fn a_node_inside_the_limit_is_extracted_from(scheme: Scheme, geometry: Geometry)
     altered.rot(0..count);
     let aims = |challenge: &Challenge| chosen(&challenge.basis, share);
     let liar = |challenge: &Challenge, answer| {
-        if aims(challenge) { Some(altered.prepared(challenge)) } else { Some(answer) }
+        if aims(challenge) {
+            Some(altered.prepared(challenge))
+        } else {
+            Some(answer)
+        }
     };
-    assert!(bench.extracts(liar).is_some(), "lies about {count} chosen blocks");
+    assert!(
+        bench.extracts(liar).is_some(),
+        "lies about {count} chosen blocks"
+    );
     // Or it refuses whole sets.
     let refuses = |challenge: &Challenge| chosen(&seed_of(&challenge.basis), inside);
     assert!(epsilon(&bench, &refuses) < 1.3 * inside + 0.01);
     assert!(
-        bench.extracts(|challenge, answer| (!refuses(challenge)).then_some(answer)).is_some(),
+        bench
+            .extracts(|challenge, answer| (!refuses(challenge)).then_some(answer))
+            .is_some(),
         "refused sets"
     );
 }
 
 fn a_node_that_lost_too_much_is_condemned(scheme: Scheme, geometry: Geometry) {
-    let (mut bench, wald) =
-        (Bench::coded(scheme, geometry, 4), Wald::new(scheme.limit(geometry), 1e-6, 1e-6));
-    let expected =
-        bench.expected(&BATCH, scheme.budget(geometry, 0, wald.passes_to_certify(0.0)).max(2000));
+    let (mut bench, wald) = (
+        Bench::coded(scheme, geometry, 4),
+        Wald::new(scheme.limit(geometry), 1e-6, 1e-6),
+    );
+    let expected = bench.expected(
+        &BATCH,
+        scheme
+            .budget(geometry, 0, wald.passes_to_certify(0.0))
+            .max(2000),
+    );
     let blocks = bench.units.len() as u64;
-    for block in bench
-        .stream
-        .distinct((blocks as f64 * scheme.tolerated_damage(geometry)) as usize + 1, blocks)
-    {
+    for block in bench.stream.distinct(
+        (blocks as f64 * scheme.tolerated_damage(geometry)) as usize + 1,
+        blocks,
+    ) {
         bench.units[block as usize][..BLOCK].fill(0);
     }
     let mut score = 0.0;
@@ -137,8 +172,20 @@ fn a_node_that_lost_too_much_is_condemned(scheme: Scheme, geometry: Geometry) {
 }
 
 fn conforms(scheme: Scheme, geometry: Geometry) {
-    answers_are_judged_rightly(scheme, Geometry { bytes: 0, ..geometry });
-    answers_are_judged_rightly(scheme, Geometry { bytes: 300_000, ..geometry });
+    answers_are_judged_rightly(
+        scheme,
+        Geometry {
+            bytes: 0,
+            ..geometry
+        },
+    );
+    answers_are_judged_rightly(
+        scheme,
+        Geometry {
+            bytes: 300_000,
+            ..geometry
+        },
+    );
     a_node_inside_the_limit_is_extracted_from(scheme, geometry);
     a_node_that_lost_too_much_is_condemned(scheme, geometry);
 }
@@ -162,7 +209,13 @@ suite!(sw bjo bjo_1 bjo_3 bjo_4 bjo_5 sw_public fountain sentinel basic multiblo
 
 #[test]
 fn bjo_with_half_the_parity() {
-    conforms(Scheme::BJO, Geometry { parity: 16, ..geometry(Scheme::BJO) });
+    conforms(
+        Scheme::BJO,
+        Geometry {
+            parity: 16,
+            ..geometry(Scheme::BJO)
+        },
+    );
 }
 
 #[test]
@@ -181,7 +234,10 @@ fn sentinels_look_like_other_blocks_and_lie_all_over() {
     for tenth in 0..10 {
         assert!(
             (1500..1780).contains(
-                &places.iter().filter(|&&at| at * 10 / bench.units.len() == tenth).count()
+                &places
+                    .iter()
+                    .filter(|&&at| at * 10 / bench.units.len() == tenth)
+                    .count()
             )
         );
     }
@@ -220,9 +276,14 @@ fn the_public_key_gives_the_owners_verdicts() {
 #[test]
 fn blocks_that_are_swapped_and_touched_up_to_fit_their_fingerprints_fail() {
     let bench = Bench::new("multiblock".parse().unwrap(), 300_000, 8);
-    let (challenge, expected) = (bench.replica.challenge(&BATCH, 0), bench.expected(&BATCH, 1)[0]);
+    let (challenge, expected) = (
+        bench.replica.challenge(&BATCH, 0),
+        bench.expected(&BATCH, 1)[0],
+    );
     let mut answer = respond(&challenge, &bench).unwrap();
     answer[..2 * BLOCK].rotate_left(BLOCK);
-    [BLOCK - 16, 2 * BLOCK - 16].into_iter().for_each(|at| answer[at] ^= 1);
+    [BLOCK - 16, 2 * BLOCK - 16]
+        .into_iter()
+        .for_each(|at| answer[at] ^= 1);
     assert!(!bench.replica.verify(&challenge, &answer, expected.as_ref()));
 }

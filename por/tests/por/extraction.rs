@@ -24,7 +24,11 @@ fn sw_is_extracted_through_refusals_and_through_lies_on_rot() {
     assert!(bench.extracts(|_, answer| Some(answer)).unwrap() <= blocks);
     let refuse = |c: &Challenge, answer| (!chosen(&(&c.basis, c.nonce), 0.9)).then_some(answer);
     assert!(bench.extracts(refuse).unwrap() < 15 * blocks);
-    assert!(bench.extracts(|c, answer| (!chosen(&c.basis, 0.6)).then_some(answer)).is_some());
+    assert!(
+        bench
+            .extracts(|c, answer| (!chosen(&c.basis, 0.6)).then_some(answer))
+            .is_some()
+    );
     bench.rot_share(0.03);
     assert!(bench.extracts(lie(0.5)).is_some());
 }
@@ -69,8 +73,16 @@ fn damage_is_located_with_few_challenges() {
     let mut bench = Bench::new(Scheme::SW, 20 << 20, 7);
     let damaged = [0, 1234, 4095, 4096, bench.units.len() as u64 - 1];
     bench.rot(damaged);
-    let node = Node { bench: &bench, cheat: lie(0.0), asked: AtomicU64::new(0) };
-    let ranges = bench.replica.locate(&node, &Seed([1; 32]), 100).unwrap().unwrap();
+    let node = Node {
+        bench: &bench,
+        cheat: lie(0.0),
+        asked: AtomicU64::new(0),
+    };
+    let ranges = bench
+        .replica
+        .locate(&node, &Seed([1; 32]), 100)
+        .unwrap()
+        .unwrap();
     assert_eq!(ranges.len(), damaged.len());
     assert!(
         ranges
@@ -79,12 +91,18 @@ fn damage_is_located_with_few_challenges() {
             .all(|(range, block)| range.contains(&block) && range.end - range.start <= 4)
     );
     assert!(node.asked.load(std::sync::atomic::Ordering::Relaxed) <= 2 + 20 * 5);
-    assert_eq!(bench.replica.locate(&node, &Seed([1; 32]), 3).unwrap(), None);
+    assert_eq!(
+        bench.replica.locate(&node, &Seed([1; 32]), 3).unwrap(),
+        None
+    );
 }
 
 #[test]
 fn bjo_beats_a_node_that_spoils_whole_passes() {
-    let (bench, seeds) = (Bench::new(Scheme::BJO, 14 << 20, 8), std::sync::Mutex::new(Vec::new()));
+    let (bench, seeds) = (
+        Bench::new(Scheme::BJO, 14 << 20, 8),
+        std::sync::Mutex::new(Vec::new()),
+    );
     // The first five seeds that it sees, as a node that picks six in ten now and then does.
     let spoiler = |challenge: &Challenge, answer: Answer| {
         let (Basis::Set { seed, .. }, mut seeds) = (&challenge.basis, seeds.lock().unwrap()) else {
@@ -104,7 +122,13 @@ fn a_fountain_has_the_papers_mean_degree_and_needs_few_challenges() {
     let scheme: Scheme = "fountain".parse().unwrap();
     let bench = Bench::new(scheme, 64 << 20, 9);
     let mean = (0..400_000)
-        .map(|index| bench.replica.challenge(&Seed([1; 32]), index).basis.weight())
+        .map(|index| {
+            bench
+                .replica
+                .challenge(&Seed([1; 32]), index)
+                .basis
+                .weight()
+        })
         .sum::<usize>() as f64
         / 400_000.0;
     assert!(

@@ -17,16 +17,27 @@ fn version_1_is_unchanged() {
         }
         hasher.finalize().to_hex()[..32].to_owned()
     });
-    assert_eq!(digests, ["66d8856910d5d9a563cfafd7c7e93b46", "3bf6ac21123c43766960aee4128c08d2"]);
+    assert_eq!(
+        digests,
+        [
+            "66d8856910d5d9a563cfafd7c7e93b46",
+            "3bf6ac21123c43766960aee4128c08d2"
+        ]
+    );
 }
 
 /// Sentinels make a replica too large for a fixture, however small its volume.
 #[test]
 fn version_1_of_sentinels_is_unchanged() {
-    let (bench, mut hasher) =
-        (Bench::new("sentinel".parse().unwrap(), 5000, 1), blake3::Hasher::new());
+    let (bench, mut hasher) = (
+        Bench::new("sentinel".parse().unwrap(), 5000, 1),
+        blake3::Hasher::new(),
+    );
     for index in (0..16_384).step_by(100) {
         hasher.update(&respond(&bench.replica.challenge(&Seed([0; 32]), index), &bench).unwrap());
     }
-    assert_eq!(&hasher.finalize().to_hex()[..32], "0773cc338aa585fdab1529564b20a967");
+    assert_eq!(
+        &hasher.finalize().to_hex()[..32],
+        "0773cc338aa585fdab1529564b20a967"
+    );
 }

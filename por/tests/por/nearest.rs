@@ -32,8 +32,10 @@ fn code(q: u32) -> Vec<Vec<u32>> {
 fn fewest_to_fool(responses: &[Vec<Vec<u32>>]) -> usize {
     let distance = |a: &[Vec<u32>], b: &[Vec<u32>]| a.iter().zip(b).filter(|(a, b)| a != b).count();
     let fool = |own: &Vec<Vec<u32>>, other: &Vec<Vec<u32>>| {
-        let (mut given, differing) =
-            (own.clone(), (0..own.len()).filter(|&at| own[at] != other[at]));
+        let (mut given, differing) = (
+            own.clone(),
+            (0..own.len()).filter(|&at| own[at] != other[at]),
+        );
         differing
             .map(|at| {
                 given[at] = other[at].clone();
@@ -51,9 +53,15 @@ fn fewest_to_fool(responses: &[Vec<Vec<u32>>]) -> usize {
         })
         .min()
         .unwrap();
-    let nearest = responses.iter().map(|codeword| distance(&given, codeword)).min().unwrap();
+    let nearest = responses
+        .iter()
+        .map(|codeword| distance(&given, codeword))
+        .min()
+        .unwrap();
     assert!(
-        responses.iter().any(|codeword| codeword != own && distance(&given, codeword) == nearest)
+        responses
+            .iter()
+            .any(|codeword| codeword != own && distance(&given, codeword) == nearest)
     );
     fewest
 }
@@ -70,7 +78,10 @@ fn assert_limit(
         Vec::from_iter(code(q).iter().map(|word| {
             Vec::from_iter(challenges.iter().map(|challenge| respond(word, challenge)))
         }));
-    let (fewest, allowed) = (fewest_to_fool(&responses) as f64, limit * challenges.len() as f64);
+    let (fewest, allowed) = (
+        fewest_to_fool(&responses) as f64,
+        limit * challenges.len() as f64,
+    );
     assert!(
         fewest >= allowed - 1e-9 && fewest < allowed + slack,
         "{fewest} answers fool it, and {allowed} are allowed"
@@ -80,13 +91,21 @@ fn assert_limit(
 #[test]
 fn theorems_2_1_and_2_4_for_blocks() {
     for (q, size) in [(3, 1), (5, 1), (3, 2), (5, 2), (7, 1), (7, 3)] {
-        let subsets =
-            Vec::from_iter(vectors(2, q).into_iter().filter(|subset| weight(subset) == size));
+        let subsets = Vec::from_iter(
+            vectors(2, q)
+                .into_iter()
+                .filter(|subset| weight(subset) == size),
+        );
         let limit = psu_limit(miss_chance(q.into(), (q - 1).into(), size as u64), 1.0);
         assert_limit(
             q,
             &subsets,
-            |word, subset| word.iter().zip(subset).map(|(block, chosen)| block * chosen).collect(),
+            |word, subset| {
+                word.iter()
+                    .zip(subset)
+                    .map(|(block, chosen)| block * chosen)
+                    .collect()
+            },
             limit,
             1.0,
         );
@@ -110,11 +129,15 @@ fn theorem_2_6_for_any_combination() {
 #[test]
 fn theorem_2_9_for_combinations_of_fixed_weight() {
     let choose = |n: u64, k: u64| {
-        (0..k).fold(1.0, |ways, i| ways * n.saturating_sub(i) as f64 / (i + 1) as f64)
+        (0..k).fold(1.0, |ways, i| {
+            ways * n.saturating_sub(i) as f64 / (i + 1) as f64
+        })
     };
     for (q, size) in [(3u32, 2), (5, 1), (5, 2)] {
         let challenges = Vec::from_iter(
-            vectors(q, q).into_iter().filter(|challenge| weight(challenge) as u64 == size),
+            vectors(q, q)
+                .into_iter()
+                .filter(|challenge| weight(challenge) as u64 == size),
         );
         let (n, units) = (u64::from(q), f64::from(q - 1));
         let cancelling =
@@ -131,9 +154,18 @@ fn theorem_2_9_for_combinations_of_fixed_weight() {
             units.powi(size as i32) * (choose(n, size) - choose(n - delta, size)) - hidden
         };
         let exact = differing(n - 1).min(differing(n)) / 2.0 / challenges.len() as f64;
-        assert_limit(q, &challenges, |word, challenge| vec![dot(q, word, challenge)], exact, 1.0);
+        assert_limit(
+            q,
+            &challenges,
+            |word, challenge| vec![dot(q, word, challenge)],
+            exact,
+            1.0,
+        );
         let estimate = psu_limit(miss_chance(n, n - 1, size), units / f64::from(q));
-        assert!((estimate / exact - 1.0).abs() <= 1.0 / units, "{estimate} for {exact}");
+        assert!(
+            (estimate / exact - 1.0).abs() <= 1.0 / units,
+            "{estimate} for {exact}"
+        );
     }
 }
 
@@ -141,18 +173,24 @@ fn theorem_2_9_for_combinations_of_fixed_weight() {
 fn theorem_3_6_for_random_tags() {
     let (q, challenges) = (3, vectors(3, 3).split_off(1));
     // Whatever the message and the tags, an answer that is not authentic suits at most one of the keys that they allow.
-    for (word, tags) in
-        code(q).iter().flat_map(|word| vectors(q, 3).into_iter().map(move |tags| (word, tags)))
+    for (word, tags) in code(q)
+        .iter()
+        .flat_map(|word| vectors(q, 3).into_iter().map(move |tags| (word, tags)))
     {
-        for (challenge, answer) in challenges
-            .iter()
-            .flat_map(|challenge| vectors(q, 2).into_iter().map(move |answer| (challenge, answer)))
-        {
+        for (challenge, answer) in challenges.iter().flat_map(|challenge| {
+            vectors(q, 2)
+                .into_iter()
+                .map(move |answer| (challenge, answer))
+        }) {
             let (mu, tau) = (dot(q, challenge, word), dot(q, challenge, &tags));
             let accepted = (0..q)
                 .filter(|alpha| answer[1] == (alpha * answer[0] + tau + (q - alpha) * mu) % q)
                 .count();
-            assert!(if answer == [mu, tau] { accepted == 3 } else { accepted <= 1 });
+            assert!(if answer == [mu, tau] {
+                accepted == 3
+            } else {
+                accepted <= 1
+            });
         }
     }
     // So a wrong answer fails for two keys in three, and the limit on failures shrinks by as much.

@@ -7,7 +7,16 @@ const SIZE: usize = 12 << 20;
 #[test]
 fn every_size_around_a_block_and_a_stripe_survives_losing_its_ends() {
     for scheme in [Scheme::SW, Scheme::BJO] {
-        for bytes in [0, 1, 4095, 4096, 4097, 223 * 4096 - 1, 223 * 4096, 223 * 4096 + 1] {
+        for bytes in [
+            0,
+            1,
+            4095,
+            4096,
+            4097,
+            223 * 4096 - 1,
+            223 * 4096,
+            223 * 4096 + 1,
+        ] {
             let mut bench = Bench::new(scheme, bytes, 1);
             bench.rot([0, bytes as u64 / 4097, bench.units.len() as u64 - 1]);
             assert!(bench.decodes(), "{scheme} {bytes}");
@@ -19,8 +28,10 @@ fn every_size_around_a_block_and_a_stripe_survives_losing_its_ends() {
 fn damage_is_mended_however_it_is_placed() {
     for (scheme, share) in [(Scheme::SW, 0.03), (Scheme::BJO, 0.007)] {
         let blocks = Geometry::new(SIZE as u64).blocks();
-        let (count, stripes) =
-            ((blocks as f64 * share) as u64, Geometry::new(SIZE as u64).stripes());
+        let (count, stripes) = (
+            (blocks as f64 * share) as u64,
+            Geometry::new(SIZE as u64).stripes(),
+        );
         for stride in [1, stripes, blocks / count] {
             let mut bench = Bench::new(scheme, SIZE, 2);
             bench.rot((0..count).map(|at| at * stride));
@@ -32,7 +43,10 @@ fn damage_is_mended_however_it_is_placed() {
 #[test]
 fn a_volume_comes_back_with_every_tag_destroyed() {
     let mut bench = Bench::new(Scheme::SW, SIZE, 3);
-    bench.units.iter_mut().for_each(|unit| unit[BLOCK..].fill(0));
+    bench
+        .units
+        .iter_mut()
+        .for_each(|unit| unit[BLOCK..].fill(0));
     bench.rot_share(0.007);
     assert!(bench.decodes());
 }
@@ -68,7 +82,10 @@ fn two_hopeless_replicas_pool_into_a_whole_volume() {
 #[test]
 fn the_checksum_tells_two_reads_apart() {
     let bench = Bench::new(Scheme::SW, 300 * BLOCK, 6);
-    let by_rows = bench.code.encode(&Memory::new(bench.data.clone()), &Memory::default()).unwrap();
+    let by_rows = bench
+        .code
+        .encode(&Memory::new(bench.data.clone()), &Memory::default())
+        .unwrap();
     let checksum = bench.code.checksum();
     assert_eq!(by_rows, checksum.of(0, &bench.data));
     let (mut flipped, mut swapped) = (bench.data.clone(), bench.data.clone());

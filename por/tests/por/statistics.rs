@@ -24,8 +24,14 @@ fn both_error_bounds_hold() {
             "limit {limit}: certified {certified} of λ {lambda}, condemned {condemned} of α \
              {alpha}"
         );
-        assert!(certified > 0.0 && certified <= lambda, "{certified} at {limit}");
-        assert!(condemned > 0.0 && condemned <= alpha, "{condemned} at {limit}");
+        assert!(
+            certified > 0.0 && certified <= lambda,
+            "{certified} at {limit}"
+        );
+        assert!(
+            condemned > 0.0 && condemned <= alpha,
+            "{condemned} at {limit}"
+        );
     }
 }
 
@@ -50,9 +56,20 @@ fn the_interval_covers_epsilon_at_every_step() {
 #[test]
 fn the_interval_narrows_with_evidence() {
     assert_eq!(Counts::default().interval(), None);
-    let after = |challenges, failures| Counts { challenges, failures }.interval().unwrap();
+    let after = |challenges, failures| {
+        Counts {
+            challenges,
+            failures,
+        }
+        .interval()
+        .unwrap()
+    };
     assert_eq!(after(21, 0).lower, 0.0);
-    assert!((after(21, 0).upper - 0.2154).abs() < 1e-3, "{:?}", after(21, 0));
+    assert!(
+        (after(21, 0).upper - 0.2154).abs() < 1e-3,
+        "{:?}",
+        after(21, 0)
+    );
     assert_eq!(after(4, 4).upper, 1.0);
     assert!((after(10_000, 1000).lower - 0.088549).abs() < 2e-6);
     assert!((after(10_000, 1000).upper - 0.112285).abs() < 2e-6);

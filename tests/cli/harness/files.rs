@@ -22,17 +22,23 @@ pub fn noise(path: &Path, bytes: u64) {
         .update(&bytes.to_le_bytes())
         .finalize_xof();
     fs::create_dir_all(path.parent().unwrap()).unwrap();
-    let (mut file, mut buffer) =
-        (File::create(path).unwrap(), vec![0; bytes.min(1 << 20) as usize]);
+    let (mut file, mut buffer) = (
+        File::create(path).unwrap(),
+        vec![0; bytes.min(1 << 20) as usize],
+    );
     for done in (0..bytes).step_by(1 << 20) {
         source.fill(&mut buffer);
-        file.write_all(&buffer[..(bytes - done).min(1 << 20) as usize]).unwrap();
+        file.write_all(&buffer[..(bytes - done).min(1 << 20) as usize])
+            .unwrap();
     }
 }
 
 pub fn children(folder: &Path) -> Vec<PathBuf> {
     let mut paths = Vec::from_iter(
-        fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path()),
+        fs::read_dir(folder)
+            .into_iter()
+            .flatten()
+            .map(|entry| entry.unwrap().path()),
     );
     paths.sort();
     paths
@@ -42,8 +48,14 @@ pub fn children(folder: &Path) -> Vec<PathBuf> {
 pub fn walk(root: &Path) -> BTreeMap<PathBuf, fs::Metadata> {
     let (mut found, mut pending) = (BTreeMap::new(), vec![root.to_owned()]);
     while let Some(path) = pending.pop() {
-        let Ok(metadata) = path.symlink_metadata() else { continue };
-        pending.extend(if metadata.is_dir() { children(&path) } else { Vec::new() });
+        let Ok(metadata) = path.symlink_metadata() else {
+            continue;
+        };
+        pending.extend(if metadata.is_dir() {
+            children(&path)
+        } else {
+            Vec::new()
+        });
         found.insert(path.strip_prefix(root).unwrap().to_owned(), metadata);
     }
     found
@@ -52,8 +64,11 @@ pub fn walk(root: &Path) -> BTreeMap<PathBuf, fs::Metadata> {
 /// Each path with its file's hash, or its link's target.
 pub fn contents(root: &Path) -> BTreeMap<PathBuf, String> {
     let describe = |(relative, metadata): (PathBuf, fs::Metadata)| {
-        let path =
-            if relative.as_os_str().is_empty() { root.to_owned() } else { root.join(&relative) };
+        let path = if relative.as_os_str().is_empty() {
+            root.to_owned()
+        } else {
+            root.join(&relative)
+        };
         let content = match metadata.is_file() {
             true => blake3::Hasher::new()
                 .update_reader(File::open(&path).unwrap())
@@ -77,7 +92,11 @@ pub fn attributes(root: &Path) -> BTreeMap<PathBuf, (u32, i64, i64)> {
 }
 
 pub fn bytes_below(root: &Path) -> u64 {
-    walk(root).values().filter(|file| file.is_file()).map(fs::Metadata::len).sum()
+    walk(root)
+        .values()
+        .filter(|file| file.is_file())
+        .map(fs::Metadata::len)
+        .sum()
 }
 
 fn blocks_in(part: &Path) -> u64 {
@@ -90,7 +109,10 @@ pub fn blocks(replica: &Path) -> u64 {
 
 /// Inverts the byte at `offset`.
 pub fn flip(path: &Path, offset: u64) {
-    let (file, mut byte) = (File::options().read(true).write(true).open(path).unwrap(), [0]);
+    let (file, mut byte) = (
+        File::options().read(true).write(true).open(path).unwrap(),
+        [0],
+    );
     file.read_exact_at(&mut byte, offset).unwrap();
     file.write_all_at(&[!byte[0]], offset).unwrap();
 }
@@ -99,7 +121,11 @@ pub fn flip(path: &Path, offset: u64) {
 pub fn damage(replica: &Path, which: impl IntoIterator<Item = u64>) {
     let data = blocks_in(&replica.join("data"));
     for block in which {
-        let (part, index) = if block < data { ("data", block) } else { ("parity", block - data) };
+        let (part, index) = if block < data {
+            ("data", block)
+        } else {
+            ("parity", block - data)
+        };
         flip(&replica.join(part), index * BLOCK + block * 37 % BLOCK);
     }
 }
@@ -107,7 +133,10 @@ pub fn damage(replica: &Path, which: impl IntoIterator<Item = u64>) {
 /// Spoils a share of a replica's blocks, scattered.
 pub fn rot(replica: &Path, share: f64) {
     let all = blocks(replica);
-    damage(replica, stream(b"rot").distinct((all as f64 * share).ceil() as usize, all));
+    damage(
+        replica,
+        stream(b"rot").distinct((all as f64 * share).ceil() as usize, all),
+    );
 }
 
 pub fn zero(part: &Path) {

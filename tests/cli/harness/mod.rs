@@ -24,7 +24,11 @@ pub const MIB: u64 = 1 << 20;
 pub fn free_address() -> String {
     static PORT: AtomicU16 = AtomicU16::new(10_000);
     let [low, high, top, _] = std::process::id().to_le_bytes();
-    format!("127.{}.{high}.{low}:{}", top + 1, PORT.fetch_add(1, Relaxed))
+    format!(
+        "127.{}.{high}.{low}:{}",
+        top + 1,
+        PORT.fetch_add(1, Relaxed)
+    )
 }
 
 pub struct Node {
@@ -51,14 +55,22 @@ impl Fleet {
 
     /// The same in memory, for a test that syncs very often.
     pub fn in_memory(nodes: usize) -> Fleet {
-        let dir = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
-        Fleet { dir, ..Fleet::without_home() }.with_nodes(nodes)
+        let dir = TempDir::new_in("/dev/shm")
+            .or_else(|_| TempDir::new())
+            .unwrap();
+        Fleet {
+            dir,
+            ..Fleet::without_home()
+        }
+        .with_nodes(nodes)
     }
 
     fn with_nodes(self, nodes: usize) -> Fleet {
         let mut fleet = self;
         fleet.owner = fleet.json("init")["owner"].as_str().unwrap().into();
-        (b'a'..).take(nodes).for_each(|name| fleet.add(&char::from(name).to_string(), ""));
+        (b'a'..)
+            .take(nodes)
+            .for_each(|name| fleet.add(&char::from(name).to_string(), ""));
         fleet
     }
 
@@ -88,8 +100,12 @@ impl Fleet {
     fn program_in(&self, home: &str, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let home = self.path(home);
         let mut command = Command::new(program);
-        command.current_dir(self.dir.path()).env("HOLDFAST_HOME", &home);
-        command.env("HOLDFAST_LOG_FORMAT", "json").env("RUST_BACKTRACE", "0");
+        command
+            .current_dir(self.dir.path())
+            .env("HOLDFAST_HOME", &home);
+        command
+            .env("HOLDFAST_LOG_FORMAT", "json")
+            .env("RUST_BACKTRACE", "0");
         // With this set, the whole suite runs on PostgreSQL, where each home gets a database.
         if let Ok(server) = std::env::var("HOLDFAST_TEST_POSTGRES") {
             let name = blake3::hash(home.as_os_str().as_encoded_bytes()).to_hex();
@@ -127,16 +143,23 @@ impl Fleet {
 
     /// Makes another home with the same key, from what these nodes tell it.
     pub fn new_home(&self, home: &str, tickets: &str) -> Ran {
-        self.sh(&format!("mkdir {home}; cp {0}/key {0}/holdfast.toml {home}", self.home));
+        self.sh(&format!(
+            "mkdir {home}; cp {0}/key {0}/holdfast.toml {home}",
+            self.home
+        ));
         self.run_in(home, &format!("recover {tickets}"))
     }
 
     /// The numbers of an archive's versions, as `ls` with these flags gives them.
     pub fn versions(&self, name: &str, flags: &str) -> Vec<u64> {
         let listed = self.run(&format!("ls --json {flags}")).json();
-        let own = list(&listed["archives"]).iter().filter(|archive| archive["name"] == name);
+        let own = list(&listed["archives"])
+            .iter()
+            .filter(|archive| archive["name"] == name);
         let versions = own.flat_map(|archive| list(&archive["versions"]));
-        versions.map(|version| version["version"].as_u64().unwrap()).collect()
+        versions
+            .map(|version| version["version"].as_u64().unwrap())
+            .collect()
     }
 
     pub fn identity(&self, key: &str) -> wire::Identity {
@@ -160,7 +183,12 @@ impl Fleet {
     /// A shell script that must succeed.
     #[track_caller]
     pub fn sh(&self, script: &str) -> Ran {
-        Ran::from(self.program("sh").args(["-ec", script]).env("HOLDFAST", BINARY)).exits(0)
+        Ran::from(
+            self.program("sh")
+                .args(["-ec", script])
+                .env("HOLDFAST", BINARY),
+        )
+        .exits(0)
     }
 
     pub fn spawn(&self, arguments: &str) -> Process {
@@ -174,13 +202,23 @@ impl Fleet {
     /// Starts a node, or starts it again with other flags.
     pub fn start(&mut self, name: &str, flags: &str) {
         self.kill(name);
-        let address = self.nodes.get(name).map_or_else(free_address, |node| node.address.clone());
+        let address = self
+            .nodes
+            .get(name)
+            .map_or_else(free_address, |node| node.address.clone());
         let mut process = self.spawn(&format!(
             "serve --init --dir {name} --listen {address} --allow {} {flags}",
             self.owner
         ));
         let ticket = process.wait_for("ticket: ").replace("ticket: ", "");
-        self.nodes.insert(name.into(), Node { process: Some(process), address, ticket });
+        self.nodes.insert(
+            name.into(),
+            Node {
+                process: Some(process),
+                address,
+                ticket,
+            },
+        );
     }
 
     pub fn add(&mut self, name: &str, flags: &str) {
@@ -208,14 +246,21 @@ impl Fleet {
     pub fn added_to(&self, node: &str, work: impl FnOnce()) -> Vec<PathBuf> {
         let before = self.replicas(node);
         work();
-        self.replicas(node).into_iter().filter(|replica| !before.contains(replica)).collect()
+        self.replicas(node)
+            .into_iter()
+            .filter(|replica| !before.contains(replica))
+            .collect()
     }
 
     /// Restores an archive, compares it with the file or folder of its name, and gives the report.
     #[track_caller]
     pub fn restores(&self, name: &str, flags: &str) -> Value {
         let report = self.json(&format!("get {name} restored {flags}"));
-        assert_eq!(contents(&self.path("restored")), contents(&self.path(name)), "{name} differs");
+        assert_eq!(
+            contents(&self.path("restored")),
+            contents(&self.path(name)),
+            "{name} differs"
+        );
         self.sh("chmod -R u+w restored; rm -r restored");
         report
     }
@@ -263,8 +308,11 @@ impl Fleet {
     /// The kinds of all events so far that concern a node.
     pub fn events_on(&self, node: &str) -> Vec<String> {
         let events = self.json("events --limit 100000");
-        let own = list(&events["events"]).iter().filter(|event| event["node"] == node);
-        own.map(|event| event["kind"].as_str().unwrap().into()).collect()
+        let own = list(&events["events"])
+            .iter()
+            .filter(|event| event["node"] == node);
+        own.map(|event| event["kind"].as_str().unwrap().into())
+            .collect()
     }
 }
 
@@ -282,13 +330,20 @@ pub fn named<'a>(status: &'a Value, section: &str, name: &str) -> &'a Value {
 }
 
 pub fn all_safe(status: &Value) -> bool {
-    let safe = list(&status["archives"]).iter().all(|archive| archive["state"] == "safe");
-    safe && list(&status["replicas"]).iter().all(|replica| replica["state"] == "healthy")
+    let safe = list(&status["archives"])
+        .iter()
+        .all(|archive| archive["state"] == "safe");
+    safe && list(&status["replicas"])
+        .iter()
+        .all(|replica| replica["state"] == "healthy")
 }
 
 /// The nodes that hold replicas, as in "ac".
 pub fn holders(status: &Value) -> String {
-    list(&status["replicas"]).iter().map(|replica| replica["node"].as_str().unwrap()).collect()
+    list(&status["replicas"])
+        .iter()
+        .map(|replica| replica["node"].as_str().unwrap())
+        .collect()
 }
 
 pub fn traffic(report: &Value) -> u64 {

@@ -25,7 +25,11 @@ impl From<&mut Command> for Ran {
         let [out, err] = [output.stdout, output.stderr]
             .map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
         assert!(!err.contains("panicked"), "{err}");
-        Ran { code: output.status.code(), out, err }
+        Ran {
+            code: output.status.code(),
+            out,
+            err,
+        }
     }
 }
 
@@ -78,15 +82,20 @@ impl Process {
                 .map_while(Result::ok)
                 .try_for_each(|line| sender.send(line))
         });
-        Process { child, lines, said: Vec::new() }
+        Process {
+            child,
+            lines,
+            said: Vec::new(),
+        }
     }
 
     /// Gives the next line that has these words.
     #[track_caller]
     pub fn wait_for(&mut self, words: &str) -> String {
         let deadline = Instant::now() + PATIENCE;
-        while let Ok(line) =
-            self.lines.recv_timeout(deadline.saturating_duration_since(Instant::now()))
+        while let Ok(line) = self
+            .lines
+            .recv_timeout(deadline.saturating_duration_since(Instant::now()))
         {
             self.said.push(line.clone());
             if line.contains(words) {
@@ -103,7 +112,8 @@ impl Process {
         while !done() {
             let line = self.lines.recv_timeout(Duration::from_millis(200));
             let ended = line == Err(RecvTimeoutError::Disconnected);
-            self.said.extend(line.into_iter().chain(self.lines.try_iter()));
+            self.said
+                .extend(line.into_iter().chain(self.lines.try_iter()));
             assert!(
                 Instant::now() < deadline && (!ended || done()),
                 "it never came to pass:\n{}",
@@ -127,7 +137,10 @@ impl Process {
     pub fn run_for(&mut self, span: Duration) -> Option<i32> {
         let deadline = Instant::now() + span;
         loop {
-            match self.lines.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            match self
+                .lines
+                .recv_timeout(deadline.saturating_duration_since(Instant::now()))
+            {
                 Ok(line) => self.said.push(line),
                 Err(RecvTimeoutError::Timeout) => return None,
                 Err(RecvTimeoutError::Disconnected) => return self.finish(),
@@ -138,7 +151,10 @@ impl Process {
     /// The most memory that it has held, in bytes.
     pub fn peak_memory(&self) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        let line = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmHWM:"))
+            .unwrap();
         line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
     }
 }

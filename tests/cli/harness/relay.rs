@@ -58,7 +58,10 @@ impl Relay {
         let runtime = builder.worker_threads(1).enable_all().build().unwrap();
         let owner = fleet.identity(&format!("{}/key", fleet.home));
         let dialer = Arc::new(Dialer::new(&owner, runtime.handle().clone(), DEADLINE));
-        let client = Arc::new(Client::new(dialer, fleet.nodes[node].ticket.parse().unwrap()));
+        let client = Arc::new(Client::new(
+            dialer,
+            fleet.nodes[node].ticket.parse().unwrap(),
+        ));
 
         let identity = fleet.identity(&format!("{node}/node.key"));
         let address = free_address();
@@ -72,7 +75,9 @@ impl Relay {
             while let Some(incoming) = endpoint.accept().await {
                 let (client, current) = (client.clone(), current.clone());
                 tokio::spawn(async move {
-                    let Ok(connection) = incoming.await else { return };
+                    let Ok(connection) = incoming.await else {
+                        return;
+                    };
                     while let Ok(streams) = connection.accept_bi().await {
                         let hook = current.lock().unwrap().clone();
                         let (client, connection) = (client.clone(), connection.clone());
@@ -93,7 +98,11 @@ impl Relay {
         });
 
         fleet.ok(&format!("node set-address {node} {address}"));
-        Relay { ticket: format!("{}@{address}", identity.id()), hook, runtime: Some(runtime) }
+        Relay {
+            ticket: format!("{}@{address}", identity.id()),
+            hook,
+            runtime: Some(runtime),
+        }
     }
 
     pub fn set(&self, hook: impl Fn(&Request, Moment) -> Verdict + Send + Sync + 'static) {
@@ -126,10 +135,16 @@ impl Relay {
         });
 
         let mut process = Process::spawn(command);
-        let hold = arrivals.recv_timeout(DEADLINE).expect("that request never came");
+        let hold = arrivals
+            .recv_timeout(DEADLINE)
+            .expect("that request never came");
         meanwhile(&mut process);
         drop(hold);
-        Ran { code: process.finish(), out: process.said.join("\n"), err: String::new() }
+        Ran {
+            code: process.finish(),
+            out: process.said.join("\n"),
+            err: String::new(),
+        }
     }
 
     pub fn mend(&self) {
@@ -161,8 +176,9 @@ async fn frame(owner: &mut Channel) -> Result<(Request, Vec<u8>), Error> {
 async fn forward(client: &Client, hook: &Hook, owner: &mut Channel) -> Result<(), Error> {
     let (request, body) = frame(owner).await?;
     consult(hook, &request, Moment::Before).await?;
-    let (mut node, reply, body) =
-        client.open(&request, body.into(), DEADLINE, limits::BODY).await?;
+    let (mut node, reply, body) = client
+        .open(&request, body.into(), DEADLINE, limits::BODY)
+        .await?;
     consult(hook, &request, Moment::After).await?;
     owner.send(&reply, body).await?;
 

@@ -51,14 +51,20 @@ impl Ledger {
         let is_newer = |name: &&Name| {
             name.archive == old.archive && *name != old && self.0[*name].step >= self.0[old].step
         };
-        let newer =
-            Vec::from_iter(staying.iter().filter(is_newer).map(|name| (name, &self.0[name])));
+        let newer = Vec::from_iter(
+            staying
+                .iter()
+                .filter(is_newer)
+                .map(|name| (name, &self.0[name])),
+        );
 
         let is_sound =
             |(name, made): &&(&Name, &Made)| !made.lost && (name.bytes > TINY || old.bytes < TINY);
         let has_it = |made: &Made| made.files.contains_key(BUSY) && !made.lost;
         let is_last_with_it = has_it(&self.0[old])
-            && newer.iter().any(|(_, made)| made.skipped && made.step > self.0[old].step)
+            && newer
+                .iter()
+                .any(|(_, made)| made.skipped && made.step > self.0[old].step)
             && !newer.iter().any(|(_, made)| has_it(made));
         newer.iter().filter(is_sound).count() >= keep && !is_last_with_it
     }

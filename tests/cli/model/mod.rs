@@ -28,7 +28,9 @@ fn live(seed: u64, gate: Gate) -> Result<(), String> {
     println!("seed {seed}: {:?}", world.tally);
 
     lived.map_err(|panic| {
-        let why = panic.downcast_ref::<String>().map_or("see above", String::as_str);
+        let why = panic
+            .downcast_ref::<String>()
+            .map_or("see above", String::as_str);
         format!("seed {seed}:\n{}\n{why}", world.history.join("\n"))
     })
 }
@@ -65,6 +67,8 @@ fn without_the_gate_data_is_lost() {
 #[ignore = "takes some minutes"]
 fn many_more_histories() {
     let seeds = std::env::var("HOLDFAST_MODEL_SEEDS").unwrap_or("3..13".into());
-    let (first, end) = seeds.split_once("..").expect("seeds are written as FIRST..END");
+    let (first, end) = seeds
+        .split_once("..")
+        .expect("seeds are written as FIRST..END");
     hold(first.parse().unwrap()..end.parse().unwrap());
 }

@@ -18,7 +18,11 @@ fn bytes(label: &str, length: u64) -> Vec<u8> {
 fn write_files(root: &Path, files: &Files) {
     remove(root);
     for (path, bytes) in files {
-        let path = if path.is_empty() { root.to_owned() } else { root.join(path) };
+        let path = if path.is_empty() {
+            root.to_owned()
+        } else {
+            root.join(path)
+        };
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(path, bytes).unwrap();
     }
@@ -73,7 +77,10 @@ impl World {
         let serial = self.serial();
         let fresh = bytes(&format!("fresh {serial}"), serial);
         let shared = format!("shared {}", self.step / 25);
-        let mut made = Made { step: self.step, ..Made::default() };
+        let mut made = Made {
+            step: self.step,
+            ..Made::default()
+        };
 
         let is_first = self.ledger.0.keys().all(|name| name.archive != archive);
         made.files = match archive {
@@ -82,21 +89,28 @@ impl World {
                 let path = if archive == "file" { "" } else { "stray" };
                 Files::from([(path.into(), [&fresh[..], b"!"].concat())])
             }
-            "file" => {
-                Files::from([(String::new(), [bytes(&shared, self.volume_size), fresh].concat())])
-            }
+            "file" => Files::from([(
+                String::new(),
+                [bytes(&shared, self.volume_size), fresh].concat(),
+            )]),
             _ => {
                 made.skipped = self.once_in(4);
                 let busy = (!made.skipped).then(|| (BUSY.into(), bytes(BUSY, 10_000)));
                 let large = ("large".into(), bytes(&shared, 100_000));
-                [large, ("sub/fresh".into(), fresh)].into_iter().chain(busy).collect()
+                [large, ("sub/fresh".into(), fresh)]
+                    .into_iter()
+                    .chain(busy)
+                    .collect()
             }
         };
         made
     }
 
     fn store(&mut self, home: &str, archive: &str, made: Made, arguments: &str) {
-        let name = Name { archive: archive.into(), bytes: size(&made.files) };
+        let name = Name {
+            archive: archive.into(),
+            bytes: size(&made.files),
+        };
         assert!(self.ledger.0.insert(name.clone(), made).is_none());
 
         let ran = self.command(home, &format!("{arguments} --name {archive} --json"));
@@ -136,28 +150,42 @@ impl World {
         // The last three digits of its size tell the version.
         let rest = size(&files) % 1000;
         let length = 20_000 + (1000 + serial - rest) % 1000;
-        files.insert(format!("data/{serial:04}"), bytes(&format!("pack {serial}"), length));
+        files.insert(
+            format!("data/{serial:04}"),
+            bytes(&format!("pack {serial}"), length),
+        );
 
         write_files(&self.fleet.path(ADOPTED), &files);
         for node in MIRRORED {
             write_files(&self.fleet.path(format!("mirror-{node}/repo")), &files);
             self.mirrors.insert(node.into(), files.clone());
         }
-        let earlier = self.ledger.0.iter_mut().filter(|(name, _)| name.archive == ADOPTED);
+        let earlier = self
+            .ledger
+            .0
+            .iter_mut()
+            .filter(|(name, _)| name.archive == ADOPTED);
         earlier.for_each(|(_, made)| made.released |= is_pruned);
 
         let names = self.open(home).nodes(&self.fleet);
         let sites = MIRRORED.iter().filter_map(|&node| names.get(node));
         let at = String::from_iter(sites.map(|name| format!(" --at {name}:mirror/repo")));
-        let made = Made { files, step: self.step, ..Made::default() };
+        let made = Made {
+            files,
+            step: self.step,
+            ..Made::default()
+        };
         self.store(home, ADOPTED, made, &format!("adopt {ADOPTED}{at}"));
         self.release_adoptions();
     }
 
     /// An adoption gives way to any later one that restores.
     fn release_adoptions(&mut self) {
-        let standing =
-            self.ledger.0.iter().filter(|(name, made)| name.archive == ADOPTED && !made.released);
+        let standing = self
+            .ledger
+            .0
+            .iter()
+            .filter(|(name, made)| name.archive == ADOPTED && !made.released);
         let standing = Vec::from_iter(standing.map(|(name, _)| name.clone()));
         if standing.len() < 2 {
             return;
@@ -175,7 +203,11 @@ impl World {
     }
 
     fn force(&self) -> &'static str {
-        if self.gate == Gate::Bypassed { "--force" } else { "" }
+        if self.gate == Gate::Bypassed {
+            "--force"
+        } else {
+            ""
+        }
     }
 
     fn rm(&mut self, home: &str) {
@@ -183,7 +215,11 @@ impl World {
         let mut before = self.open(home).versions();
         before.retain(|name, _| name.archive == archive);
         let numbers = Vec::from_iter(before.values().copied());
-        let number = if numbers.is_empty() { 1 } else { self.pick(&numbers) };
+        let number = if numbers.is_empty() {
+            1
+        } else {
+            self.pick(&numbers)
+        };
         let keep = self.pick(&[1, 1, 2]);
 
         let choice = self.chance.below(20);
@@ -191,7 +227,10 @@ impl World {
             0 => (String::new(), before.keys().cloned().collect()),
             1..5 => {
                 let named = before.iter().filter(|(_, own)| **own == number);
-                (format!("--version {number}"), named.map(|(name, _)| name.clone()).collect())
+                (
+                    format!("--version {number}"),
+                    named.map(|(name, _)| name.clone()).collect(),
+                )
             }
             5..8 => ("--strays".into(), BTreeSet::new()),
             _ => (format!("--keep {keep}"), BTreeSet::new()),
@@ -209,7 +248,11 @@ impl World {
         let gone = Vec::from_iter(gone.filter(|name| !self.ledger.0[*name].released).cloned());
         let late = self.removed_unseen(archive, &before);
         let mut staying = BTreeSet::from_iter(after.into_keys());
-        staying.extend(standing.into_iter().filter(|name| self.ledger.0[name].released));
+        staying.extend(
+            standing
+                .into_iter()
+                .filter(|name| self.ledger.0[name].released),
+        );
         staying.extend(before.keys().filter(|name| !gone.contains(name)).cloned());
 
         for name in gone.into_iter().chain(late.clone()) {
@@ -234,7 +277,11 @@ impl World {
             return Vec::new();
         }
         let listed = Opened::recovered(&self.fleet, &World::all_nodes(), &self.runtime).versions();
-        let owed = self.ledger.owed().map(|(name, _)| name).filter(|name| name.archive == archive);
+        let owed = self
+            .ledger
+            .owed()
+            .map(|(name, _)| name)
+            .filter(|name| name.archive == archive);
         owed.filter(|name| !knew.contains_key(name) && !listed.contains_key(name))
             .cloned()
             .collect()
@@ -252,7 +299,10 @@ impl World {
         let known = opened.versions();
         drop(opened);
 
-        let owed = self.ledger.owed().filter(|(name, _)| name.archive == archive);
+        let owed = self
+            .ledger
+            .owed()
+            .filter(|(name, _)| name.archive == archive);
         let due = owed.filter(|(name, _)| sees_all || known.contains_key(name));
         let due = Vec::from_iter(due.map(|(name, _)| name.clone()));
 
@@ -262,14 +312,23 @@ impl World {
             return;
         }
         let files = read_files(&self.fleet.path("out"));
-        let made = self.ledger.0.get(&Name { archive: archive.into(), bytes: size(&files) });
-        let made = made.filter(|made| made.files == files).expect("WRONG BYTES");
+        let made = self.ledger.0.get(&Name {
+            archive: archive.into(),
+            bytes: size(&files),
+        });
+        let made = made
+            .filter(|made| made.files == files)
+            .expect("WRONG BYTES");
 
         let newer = due
             .iter()
             .map(|name| &self.ledger.0[name])
             .find(|due| due.is_owed() && due.step > made.step);
-        assert!(newer.is_none() || ran.err.contains("newer version"), "STALE: {}", made.step);
+        assert!(
+            newer.is_none() || ran.err.contains("newer version"),
+            "STALE: {}",
+            made.step
+        );
         assert!(
             !made.skipped || ran.err.contains(&format!("lacks {BUSY}")),
             "PARTIAL: {}",
@@ -284,7 +343,9 @@ impl World {
     }
 
     fn drain(&mut self, home: &str) {
-        let Some(name) = self.known_node(home) else { return };
+        let Some(name) = self.known_node(home) else {
+            return;
+        };
         self.command(home, &format!("node drain {name}"));
         if self.once_in(2) {
             self.forget(home, &name);
@@ -314,10 +375,16 @@ impl World {
         let after = Vec::from_iter(self.open(home).nodes(&self.fleet).into_keys());
         let owed = self.ledger.owed().map(|(name, _)| name.clone());
         let owed = Vec::from_iter(owed.filter(|name| known.contains_key(name)));
-        let failing = self.trial(&after, owed).into_iter().filter(|(_, outcome)| outcome.is_err());
+        let failing = self
+            .trial(&after, owed)
+            .into_iter()
+            .filter(|(_, outcome)| outcome.is_err());
         let failing = failing.map(|(name, _)| name).collect();
         for (version, outcome) in self.trial(&before, failing) {
-            assert!(outcome.is_err(), "LOST: node rm {name} dropped the last copy of {version:?}");
+            assert!(
+                outcome.is_err(),
+                "LOST: node rm {name} dropped the last copy of {version:?}"
+            );
         }
     }
 
@@ -330,15 +397,21 @@ impl World {
     }
 
     fn recover(&mut self, home: &str) {
-        self.fleet.sh(&format!("rm -rf {home}/catalog.db* {home}/locks"));
+        self.fleet
+            .sh(&format!("rm -rf {home}/catalog.db* {home}/locks"));
         self.command(home, &format!("recover {}", self.tickets()));
     }
 
     fn save_or_restore(&mut self, home: &str) {
         let saved = format!("{home}-saved");
         let restores = self.fleet.path(&saved).exists() && self.once_in(2);
-        let (from, to) = if restores { (&*saved, home) } else { (home, &*saved) };
-        self.history.push(format!("{} copy {from} to {to}", self.step));
+        let (from, to) = if restores {
+            (&*saved, home)
+        } else {
+            (home, &*saved)
+        };
+        self.history
+            .push(format!("{} copy {from} to {to}", self.step));
         self.fleet.sh(&format!("rm -rf {to}; cp -a {from} {to}"));
     }
 
@@ -348,9 +421,12 @@ impl World {
             self.relays[node].cut();
             self.away.insert(node.into());
         } else {
-            std::mem::take(&mut self.away).iter().for_each(|node| self.connect(node));
+            std::mem::take(&mut self.away)
+                .iter()
+                .for_each(|node| self.connect(node));
         }
-        self.history.push(format!("{} away: {:?}", self.step, self.away));
+        self.history
+            .push(format!("{} away: {:?}", self.step, self.away));
     }
 
     fn harm(&mut self) {
@@ -360,7 +436,9 @@ impl World {
         replicas.sort_by_key(|replica| replica.metadata().unwrap().modified().unwrap());
         // The newest are the likeliest to matter.
         let age = self.chance.below(4) as usize;
-        let Some(replica) = replicas.iter().rev().nth(age) else { return };
+        let Some(replica) = replicas.iter().rev().nth(age) else {
+            return;
+        };
 
         let harm = self.pick(&["all", "a tenth", "a mirror's file"]);
         let mirrored = children(&self.fleet.path(format!("mirror-{node}/repo/data")));

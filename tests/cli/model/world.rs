@@ -84,13 +84,25 @@ impl World {
     pub fn new(seed: u64, gate: Gate) -> World {
         let mut fleet = Fleet::in_memory(0);
         // Only a volume of several stripes has a layout that can be exposed.
-        let volume_size = if seed.is_multiple_of(4) { MIB } else { 64 << 10 };
-        fleet
-            .configure(&format!("pack_size = '64KiB'\nvolume_size = {volume_size}\nlambda = 0.01"));
+        let volume_size = if seed.is_multiple_of(4) {
+            MIB
+        } else {
+            64 << 10
+        };
+        fleet.configure(&format!(
+            "pack_size = '64KiB'\nvolume_size = {volume_size}\nlambda = 0.01"
+        ));
         for node in NODES {
             fleet.sh(&format!("mkdir -p mirror-{node}/repo; cp home/key key"));
-            let policy = if node == "c" && seed.is_multiple_of(3) { "--append-only" } else { "" };
-            fleet.add(node, &format!("--export-writable mirror=mirror-{node} {policy}"));
+            let policy = if node == "c" && seed.is_multiple_of(3) {
+                "--append-only"
+            } else {
+                ""
+            };
+            fleet.add(
+                node,
+                &format!("--export-writable mirror=mirror-{node} {policy}"),
+            );
         }
         let relays = NODES.map(|node| (node.to_owned(), Relay::before(&fleet, node)));
 
@@ -149,22 +161,40 @@ impl World {
                 let _ = events.send(Event::Held(hold));
                 let _ = released.recv();
             }
-            if is_old { first_release(request, moment) } else { Verdict::Pass }
+            if is_old {
+                first_release(request, moment)
+            } else {
+                Verdict::Pass
+            }
         });
     }
 
     /// Runs a command, which may be killed or overtaken by another on the way.
     pub fn command(&mut self, home: &str, arguments: &str) -> Ran {
-        let mishaps = [Mishap::None, Mishap::None, Mishap::None, Mishap::Killed, Mishap::Overtaken];
-        let mishap = if self.is_nested { Mishap::None } else { self.pick(&mishaps) };
+        let mishaps = [
+            Mishap::None,
+            Mishap::None,
+            Mishap::None,
+            Mishap::Killed,
+            Mishap::Overtaken,
+        ];
+        let mishap = if self.is_nested {
+            Mishap::None
+        } else {
+            self.pick(&mishaps)
+        };
         let indent = if self.is_nested { "    " } else { "" };
-        self.history.push(format!("{indent}{} {home}: {arguments}", self.step));
+        self.history
+            .push(format!("{indent}{} {home}: {arguments}", self.step));
 
         let (events, arrivals) = channel();
         let most = self.pick(&[20, 50, 100]);
         let moments = 1 + self.chance.below(most);
         if mishap != Mishap::None {
-            *self.fuse.lock().unwrap() = Some(Fuse { moments, events: events.clone() });
+            *self.fuse.lock().unwrap() = Some(Fuse {
+                moments,
+                events: events.clone(),
+            });
         }
         let pid = self.start(home, arguments, events);
 
@@ -186,14 +216,23 @@ impl World {
             ran.out.trim(),
             ran.err.trim()
         ));
-        assert!(!ran.err.contains("panicked") && !ran.err.contains("internal error"), "{ran:?}");
-        assert!(ran.code != Some(3) || self.tally.faults > 0, "FALSE ALARM: {ran:?}");
+        assert!(
+            !ran.err.contains("panicked") && !ran.err.contains("internal error"),
+            "{ran:?}"
+        );
+        assert!(
+            ran.code != Some(3) || self.tally.faults > 0,
+            "FALSE ALARM: {ran:?}"
+        );
         ran
     }
 
     fn start(&self, home: &str, arguments: &str, events: Sender<Event>) -> Pid {
         let mut command = self.fleet.command_in(home, arguments);
-        let piped = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let piped = command
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
         let child = piped.spawn().unwrap();
         let pid = Pid::from_child(&child);
 
@@ -201,7 +240,11 @@ impl World {
             let output = child.wait_with_output().unwrap();
             let [out, err] = [output.stdout, output.stderr]
                 .map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-            let _ = events.send(Event::Ended(Ran { code: output.status.code(), out, err }));
+            let _ = events.send(Event::Ended(Ran {
+                code: output.status.code(),
+                out,
+                err,
+            }));
         });
         pid
     }
@@ -221,7 +264,10 @@ impl World {
     ) -> BTreeMap<Name, Result<(), String>> {
         let oracle = Opened::recovered(&self.fleet, nodes, &self.runtime);
         if nodes.len() == NODES.len() {
-            let risen = oracle.versions().into_keys().find(|name| self.ledger.0[name].buried);
+            let risen = oracle
+                .versions()
+                .into_keys()
+                .find(|name| self.ledger.0[name].buried);
             assert!(risen.is_none(), "RISEN: recover brought back {risen:?}");
         }
 
@@ -229,7 +275,10 @@ impl World {
         for name in wanted {
             let restored = oracle.restore(&self.fleet, &name);
             if let Ok(files) = &restored {
-                assert!(*files == self.ledger.0[&name].files, "WRONG BYTES in {name:?}");
+                assert!(
+                    *files == self.ledger.0[&name].files,
+                    "WRONG BYTES in {name:?}"
+                );
                 self.tally.restored += 1;
             }
             outcomes.insert(name, restored.map(drop));
@@ -251,7 +300,11 @@ impl World {
     /// After a fault, what no longer restores is no longer owed.
     pub fn count_the_cost(&mut self) {
         self.tally.faults += 1;
-        let standing = self.ledger.0.iter().filter(|(_, made)| !made.released && !made.lost);
+        let standing = self
+            .ledger
+            .0
+            .iter()
+            .filter(|(_, made)| !made.released && !made.lost);
         let standing = standing.map(|(name, _)| name.clone()).collect();
         for (name, outcome) in self.trial(&World::all_nodes(), standing) {
             let made = self.ledger.0.get_mut(&name).unwrap();
@@ -262,7 +315,10 @@ impl World {
     }
 
     fn replicas_now(&self) -> BTreeSet<PathBuf> {
-        NODES.iter().flat_map(|node| self.fleet.replicas(node)).collect()
+        NODES
+            .iter()
+            .flat_map(|node| self.fleet.replicas(node))
+            .collect()
     }
 
     /// The full check is made whenever a node has lost a replica.
@@ -275,15 +331,23 @@ impl World {
 
         for (node, synced) in &self.mirrors {
             let found = read_files(&self.fleet.path(format!("mirror-{node}/repo")));
-            let stranger = found.iter().find(|(path, bytes)| synced.get(*path) != Some(bytes));
-            assert!(stranger.is_none(), "MIRROR {node} was given {:?}", stranger.map(|one| one.0));
+            let stranger = found
+                .iter()
+                .find(|(path, bytes)| synced.get(*path) != Some(bytes));
+            assert!(
+                stranger.is_none(),
+                "MIRROR {node} was given {:?}",
+                stranger.map(|one| one.0)
+            );
         }
     }
 
     /// With all nodes back, each home too gives all that is owed.
     pub fn settle(&mut self) {
         self.is_nested = true;
-        std::mem::take(&mut self.away).iter().for_each(|node| self.connect(node));
+        std::mem::take(&mut self.away)
+            .iter()
+            .for_each(|node| self.connect(node));
         for home in HOMES {
             self.command(home, &format!("recover {}", self.tickets()));
             self.command(home, "repair");

@@ -20,11 +20,20 @@ pub fn draw(pane: &mut Pane, app: &App) {
     let list = app.list();
     let rows = (list.rows.len().max(1) + 2).min(pane.height() * 3 / 5);
     matrix(&mut pane.top(rows), app, list);
-    let Some(item) = list.item().or(list.rows.first().copied()) else { return };
-    let legend = State::ALL.iter().flat_map(|&state| ["  ".into(), theme::state(state)]);
+    let Some(item) = list.item().or(list.rows.first().copied()) else {
+        return;
+    };
+    let legend = State::ALL
+        .iter()
+        .flat_map(|&state| ["  ".into(), theme::state(state)]);
     pane.line(Line::from_iter(legend));
     pane.skip(1);
-    detail(pane, app, &app.model.snapshot.archives[item], &Scroll::default());
+    detail(
+        pane,
+        app,
+        &app.model.snapshot.archives[item],
+        &Scroll::default(),
+    );
 }
 
 pub fn summary(pane: &mut Pane, app: &App) {
@@ -34,11 +43,17 @@ pub fn summary(pane: &mut Pane, app: &App) {
 }
 
 fn filtered(list: &List) -> String {
-    if list.filter.is_empty() { String::new() } else { format!("matching /{}", list.filter) }
+    if list.filter.is_empty() {
+        String::new()
+    } else {
+        format!("matching /{}", list.filter)
+    }
 }
 
 fn cell(holding: Option<&Holding>) -> Line<'static> {
-    let Some(holding) = holding else { return faint("·").into() };
+    let Some(holding) = holding else {
+        return faint("·").into();
+    };
     let (mark, color) = theme::mark(holding.worst.unwrap_or_default());
     let shares = Vec::from_iter(holding.shares.iter().map(u8::to_string));
     let text = match holding.replicas {
@@ -69,7 +84,9 @@ fn matrix(pane: &mut Pane, app: &App, list: &List) {
         }
     }
     let width = widest(ranks.keys().copied(), 5).min(if pane.width() < 100 { 7 } else { 12 }) + 1;
-    let room = pane.width().saturating_sub(name + kind + if pane.width() < 100 { 14 } else { 25 });
+    let room = pane
+        .width()
+        .saturating_sub(name + kind + if pane.width() < 100 { 14 } else { 25 });
     let (mut nodes, all) = (Vec::from_iter(ranks.keys().copied()), ranks.len());
     if all * (width + 1) > room {
         // Those of the selected archive are kept, and then the worst.
@@ -88,9 +105,14 @@ fn matrix(pane: &mut Pane, app: &App, list: &List) {
             archive.kind.as_str().into(),
             size(archive.bytes).into(),
         ];
-        cells.extend(nodes.iter().map(|node| cell(model.holding(&archive.name, node))));
-        let hidden =
-            model.holders(&archive.name).find(|(node, _)| nodes.binary_search(node).is_err());
+        cells.extend(
+            nodes
+                .iter()
+                .map(|node| cell(model.holding(&archive.name, node))),
+        );
+        let hidden = model
+            .holders(&archive.name)
+            .find(|(node, _)| nodes.binary_search(node).is_err());
         let worst = hidden.map(|(_, worst)| theme::mark(worst));
         cells.extend(worst.map(|(mark, color)| mark.to_string().fg(color).into()));
         cells
@@ -116,8 +138,19 @@ pub fn detail(pane: &mut Pane, app: &App, archive: &Archive, scroll: &Scroll) {
     ]);
     if archive.stray_volumes > 0 {
         pane.line(
-            format!(" ! {} of no known version", count(archive.stray_volumes, "volume")).fg(WARN),
+            format!(
+                " ! {} of no known version",
+                count(archive.stray_volumes, "volume")
+            )
+            .fg(WARN),
         );
     }
-    replicas::draw(pane, app, "Replicas", app.model.of_archive(&archive.name), scroll, By::Node);
+    replicas::draw(
+        pane,
+        app,
+        "Replicas",
+        app.model.of_archive(&archive.name),
+        scroll,
+        By::Node,
+    );
 }

@@ -11,7 +11,12 @@ use crate::theme::{GOOD, WARN};
 pub fn draw(pane: &mut Pane, app: &App) {
     let auditors = &app.model.snapshot.auditors;
     let columns = [
-        Column("auditor", 8, widest(auditors.iter().map(|auditor| &auditor.name), 8), 0),
+        Column(
+            "auditor",
+            8,
+            widest(auditors.iter().map(|auditor| &auditor.name), 8),
+            0,
+        ),
         Column("state", 10, 10, 0),
         Column("seen", 9, 9, 0),
         Column("audits", 12, 12, 0),
@@ -23,7 +28,12 @@ pub fn draw(pane: &mut Pane, app: &App) {
         let silent = app.model.silence(auditor).is_some();
         vec![
             auditor.name.as_str().bold().into(),
-            if silent { "! silent".fg(WARN) } else { "✓ running".fg(GOOD) }.into(),
+            if silent {
+                "! silent".fg(WARN)
+            } else {
+                "✓ running".fg(GOOD)
+            }
+            .into(),
             ago(app.now, Some(auditor.seen)).into(),
             count(auditor.nodes, "node").into(),
             count(auditor.incidents, "incident").into(),

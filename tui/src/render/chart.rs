@@ -12,7 +12,10 @@ use crate::theme::{BAD, faint};
 const AXIS: usize = 7;
 
 pub fn draw(pane: &mut Pane, points: &[Point], now: Time) {
-    let (width, height) = (pane.width().saturating_sub(AXIS + 1), pane.height().saturating_sub(1));
+    let (width, height) = (
+        pane.width().saturating_sub(AXIS + 1),
+        pane.height().saturating_sub(1),
+    );
     let points = &points[points.len().saturating_sub(width)..];
     let (Some(first), Some(last)) = (points.first(), points.last()) else {
         return pane.line(faint("  No challenge has been answered yet."));
@@ -40,8 +43,13 @@ pub fn draw(pane: &mut Pane, points: &[Point], now: Time) {
                 _ => " ".into(),
             }
         };
-        pane.line(Line::from_iter([label].into_iter().chain((0..width).map(mark))));
+        pane.line(Line::from_iter(
+            [label].into_iter().chain((0..width).map(mark)),
+        ));
     }
     let [from, to] = [first, last].map(|point| ago(now, Some(point.time)));
-    pane.ends(faint(format!("{:AXIS$}{from}", "")).into(), faint(to + " ").into());
+    pane.ends(
+        faint(format!("{:AXIS$}{from}", "")).into(),
+        faint(to + " ").into(),
+    );
 }

@@ -19,7 +19,11 @@ pub fn wrapped(app: &App, event: &Event, width: usize) -> Vec<Line<'static>> {
         }
         _ => format!("{:8}{text}", "").into(),
     };
-    wrap(&event.message, width.saturating_sub(9)).into_iter().enumerate().map(line).collect()
+    wrap(&event.message, width.saturating_sub(9))
+        .into_iter()
+        .enumerate()
+        .map(line)
+        .collect()
 }
 
 pub fn summary(pane: &mut Pane, app: &App) {

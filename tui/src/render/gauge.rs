@@ -21,21 +21,32 @@ pub fn color(epsilon: Epsilon) -> Color {
 }
 
 pub fn estimate(epsilon: Option<Epsilon>) -> Line<'static> {
-    epsilon.map_or(faint("-"), |epsilon| rate(epsilon.estimate).into()).into()
+    epsilon
+        .map_or(faint("-"), |epsilon| rate(epsilon.estimate).into())
+        .into()
 }
 
 pub fn figures(epsilon: Option<Epsilon>) -> String {
-    epsilon.map_or(String::new(), |e| format!("{:.2}–{} / {:.2}", e.lower, rate(e.upper), e.limit))
+    epsilon.map_or(String::new(), |e| {
+        format!("{:.2}–{} / {:.2}", e.lower, rate(e.upper), e.limit)
+    })
 }
 
 /// Each side of the limit has its own scale, so that the limits of all rows line up.
 pub fn interval(epsilon: Option<Epsilon>, width: usize) -> Line<'static> {
-    let Some(epsilon) = epsilon.filter(|_| width >= 4) else { return Line::default() };
+    let Some(epsilon) = epsilon.filter(|_| width >= 4) else {
+        return Line::default();
+    };
     let limit = width * 2 / 3;
     let place = |value: f64| match value < epsilon.limit {
         true => cell(value / epsilon.limit, limit),
         false => {
-            limit + 1 + cell((value - epsilon.limit) / (1.0 - epsilon.limit), width - limit - 1)
+            limit
+                + 1
+                + cell(
+                    (value - epsilon.limit) / (1.0 - epsilon.limit),
+                    width - limit - 1,
+                )
         }
     };
     let mark = |at: usize| match at {
@@ -57,7 +68,10 @@ pub fn sparkline(history: &[Point], width: usize) -> Line<'static> {
         };
         ["▁", "▂", "▃", "▄", "▅", "▆", "▇", "█"][height].fg(color(*epsilon))
     };
-    history[history.len().saturating_sub(width)..].iter().map(bar).collect()
+    history[history.len().saturating_sub(width)..]
+        .iter()
+        .map(bar)
+        .collect()
 }
 
 pub fn bar(share: f64, width: usize, color: Color) -> [Span<'static>; 2] {
@@ -67,10 +81,20 @@ pub fn bar(share: f64, width: usize, color: Color) -> [Span<'static>; 2] {
 
 /// How far the round is, and towards which verdict.
 pub fn round(round: Option<Round>, width: usize) -> Line<'static> {
-    let Some(round) = round else { return Line::default() };
-    let (mark, color) = if round.score > 0.0 { ('▲', BAD) } else { (' ', BUSY) };
+    let Some(round) = round else {
+        return Line::default();
+    };
+    let (mark, color) = if round.score > 0.0 {
+        ('▲', BAD)
+    } else {
+        (' ', BUSY)
+    };
     let figure = format!("{mark}{:>3.0}%", (round.progress() * 100.0).floor());
-    let mut line = Line::from(if round.score > 0.0 { figure.fg(color) } else { figure.into() });
+    let mut line = Line::from(if round.score > 0.0 {
+        figure.fg(color)
+    } else {
+        figure.into()
+    });
     if width >= 9 {
         line.spans.push(" ".into());
         line.spans.extend(bar(round.progress(), width - 6, color));
@@ -84,7 +108,10 @@ pub fn score(round: Round, width: usize) -> Line<'static> {
     let right = format!("┤ {:+.1} condemns ", round.condemns_at).fg(BAD);
     let cells = width.saturating_sub(left.width() + right.width());
     let place = |score: f64| {
-        cell((score - round.certifies_at) / (round.condemns_at - round.certifies_at), cells)
+        cell(
+            (score - round.certifies_at) / (round.condemns_at - round.certifies_at),
+            cells,
+        )
     };
     let (zero, score) = (place(0.0), place(round.score));
     let color = if round.score > 0.0 { BAD } else { BUSY };
@@ -94,5 +121,9 @@ pub fn score(round: Round, width: usize) -> Line<'static> {
         _ if (zero.min(score)..zero.max(score)).contains(&at) => "━".fg(color),
         _ => faint("·"),
     };
-    [left].into_iter().chain((0..cells).map(mark)).chain([right]).collect()
+    [left]
+        .into_iter()
+        .chain((0..cells).map(mark))
+        .chain([right])
+        .collect()
 }

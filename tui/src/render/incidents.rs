@@ -17,7 +17,11 @@ use crate::theme::{self, BUSY, faint};
 const CARD: usize = 3;
 
 fn running(app: &App) -> impl Iterator<Item = &Incident> {
-    app.model.snapshot.incidents.iter().filter(|incident| incident.outcome == Outcome::Running)
+    app.model
+        .snapshot
+        .incidents
+        .iter()
+        .filter(|incident| incident.outcome == Outcome::Running)
 }
 
 pub fn summary_height(app: &App, most: usize) -> usize {
@@ -30,10 +34,18 @@ pub fn summary_height(app: &App, most: usize) -> usize {
 pub fn summary(pane: &mut Pane, app: &App) {
     pane.rule("Incidents", &format!("{} running", running(app).count()));
     for incident in running(app).take(pane.height() / CARD) {
-        let on = incident.node.as_ref().map(|node| format!(" on {node}")).unwrap_or_default();
+        let on = incident
+            .node
+            .as_ref()
+            .map(|node| format!(" on {node}"))
+            .unwrap_or_default();
         pane.line(vec![
             " ↻ ".fg(BUSY),
-            format!("{} {} volume {}{on}", incident.task, incident.archive, incident.volume).bold(),
+            format!(
+                "{} {} volume {}{on}",
+                incident.task, incident.archive, incident.volume
+            )
+            .bold(),
             format!(": {}", incident.cause).into(),
         ]);
         work(pane, incident, app.model.snapshot.time);
@@ -78,8 +90,10 @@ fn ladder(incident: &Incident) -> Line<'_> {
 }
 
 fn tally(progress: &Progress) -> Option<String> {
-    let (votes, corrections) =
-        (count(progress.votes, "vote"), count(progress.corrections, "correction"));
+    let (votes, corrections) = (
+        count(progress.votes, "vote"),
+        count(progress.corrections, "correction"),
+    );
     (progress.pass > 0 || progress.votes > 0)
         .then(|| format!("pass {}, {votes}, {corrections}", progress.pass))
 }
@@ -92,14 +106,17 @@ fn work(pane: &mut Pane, incident: &Incident, at: Time) {
                 .spans
                 .push(format!("   {} of {}", size(progress.done), size(progress.total)).into());
             line.spans.extend(gauge::bar(share, pane.width() / 6, BUSY));
-            line.spans.push(format!(" {:.0}%", (share * 100.0).floor()).into());
-            line.spans.extend(time_left(incident, at).map(|left| format!(", {left}").into()));
+            line.spans
+                .push(format!(" {:.0}%", (share * 100.0).floor()).into());
+            line.spans
+                .extend(time_left(incident, at).map(|left| format!(", {left}").into()));
         }
         None => line
             .spans
             .push(format!("{} in this step", span(at.since(incident.step_started))).into()),
     }
-    line.spans.extend(tally(progress).map(|tally| format!("  {tally}").bold()));
+    line.spans
+        .extend(tally(progress).map(|tally| format!("  {tally}").bold()));
     pane.line(steps);
     pane.line(line);
 }
@@ -127,7 +144,9 @@ pub fn draw(pane: &mut Pane, app: &App) {
                 share(&incident.progress).map(|share| format!(" {:.0}%", (share * 100.0).floor()));
             words = vec![incident.progress.step.clone() + &percent.unwrap_or_default()];
             words.extend(
-                time_left(incident, snapshot.time).into_iter().chain(tally(&incident.progress)),
+                time_left(incident, snapshot.time)
+                    .into_iter()
+                    .chain(tally(&incident.progress)),
             );
         }
         vec![
@@ -137,24 +156,36 @@ pub fn draw(pane: &mut Pane, app: &App) {
             incident.node.as_deref().unwrap_or("-").into(),
             incident.task.as_str().into(),
             ago(app.now, Some(incident.started)).into(),
-            vec![faint(if incident.acknowledged { "(ack) " } else { "" }), words.join(", ").into()]
-                .into(),
+            vec![
+                faint(if incident.acknowledged { "(ack) " } else { "" }),
+                words.join(", ").into(),
+            ]
+            .into(),
         ]
     });
 }
 
 fn card(pane: &mut Pane, app: &App, incident: &Incident) {
-    let title = format!("{} {} volume {}", incident.task, incident.archive, incident.volume);
-    let took =
-        incident.ended.map(|ended| format!(", took {}", span(ended.since(incident.started))));
-    pane.rule(&title, &format!("began {}{}", incident.started, took.unwrap_or_default()));
+    let title = format!(
+        "{} {} volume {}",
+        incident.task, incident.archive, incident.volume
+    );
+    let took = incident
+        .ended
+        .map(|ended| format!(", took {}", span(ended.since(incident.started))));
+    pane.rule(
+        &title,
+        &format!("began {}{}", incident.started, took.unwrap_or_default()),
+    );
     pane.paragraph(&format!("Cause: {}", incident.cause), Style::new());
     if incident.outcome == Outcome::Running {
         return work(pane, incident, app.model.snapshot.time);
     }
     pane.paragraph(&format!("Result: {}", incident.summary), Style::new());
     if let Some(method) = &incident.method {
-        let tally = tally(&incident.progress).map(|tally| format!("; {tally}")).unwrap_or_default();
+        let tally = tally(&incident.progress)
+            .map(|tally| format!("; {tally}"))
+            .unwrap_or_default();
         pane.paragraph(&format!("Hardest step: {method}{tally}"), Style::new());
     }
 }

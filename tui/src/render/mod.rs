@@ -30,7 +30,11 @@ pub fn draw(frame: &mut Frame, app: &App) -> Wanted {
     header::draw(&mut screen, app);
     footer::draw(&mut screen, app);
     let below_header = screen.area;
-    let wanted = if app.loaded { body(&mut screen, app) } else { Wanted::new() };
+    let wanted = if app.loaded {
+        body(&mut screen, app)
+    } else {
+        Wanted::new()
+    };
     let buffer = frame.buffer_mut();
     if app.is_stale() {
         for position in below_header.positions() {
@@ -42,7 +46,10 @@ pub fn draw(frame: &mut Frame, app: &App) -> Wanted {
     // Under NO_COLOR crossterm turns each change of colour into a reset, which ends bold and
     // reverse too; so there must be none.
     if app.plain {
-        buffer.content.iter_mut().for_each(|cell| _ = cell.set_fg(Color::Reset));
+        buffer
+            .content
+            .iter_mut()
+            .for_each(|cell| _ = cell.set_fg(Color::Reset));
     }
     wanted
 }

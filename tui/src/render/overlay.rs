@@ -14,7 +14,10 @@ use crate::theme::{BUSY, WARN};
 const HELP: [(&str, &str); 16] = [
     ("↑ ↓  k j", "move; also PgUp, PgDn, g and G"),
     ("← →  h l", "change screen; also Tab and 1 to 5"),
-    ("Enter  Esc", "open; go back, or clear the filter or selection"),
+    (
+        "Enter  Esc",
+        "open; go back, or clear the filter or selection",
+    ),
     ("/  s", "filter; sort"),
     ("a", "audit the node or archive now"),
     ("r", "rescue the node, or repair the archive, now"),
@@ -48,7 +51,13 @@ pub fn draw(buffer: &mut Buffer, area: Rect, app: &App) {
             let width = usize::from(area.width.min(WIDTH).saturating_sub(4));
             let question = wrap(request.question.as_deref().unwrap_or_default(), width);
             let lines = question.into_iter().map(Line::from).collect();
-            window(buffer, area, [" Confirm ", " y does it; any other key does not "], WARN, lines);
+            window(
+                buffer,
+                area,
+                [" Confirm ", " y does it; any other key does not "],
+                WARN,
+                lines,
+            );
         }
         Mode::Browse | Mode::Filter => {}
     }
@@ -59,8 +68,16 @@ const WIDTH: u16 = 66;
 fn window(buffer: &mut Buffer, within: Rect, titles: [&str; 2], color: Color, lines: Vec<Line>) {
     let width = within.width.min(WIDTH);
     let height = (lines.len() + 2).min(within.height.into()) as u16;
-    let (x, y) = (within.x + (within.width - width) / 2, within.y + (within.height - height) / 2);
-    let area = Rect { x, y, width, height };
+    let (x, y) = (
+        within.x + (within.width - width) / 2,
+        within.y + (within.height - height) / 2,
+    );
+    let area = Rect {
+        x,
+        y,
+        width,
+        height,
+    };
     Clear.render(area, buffer);
     Block::bordered()
         .border_type(BorderType::Rounded)

@@ -28,7 +28,9 @@ pub fn fit(line: Line, width: usize) -> Vec<Span<'static>> {
     for span in &spans {
         let mut text = String::new();
         for grapheme in span.styled_graphemes(Style::new()) {
-            let Some(rest) = room.checked_sub(Span::raw(grapheme.symbol).width()) else { break };
+            let Some(rest) = room.checked_sub(Span::raw(grapheme.symbol).width()) else {
+                break;
+            };
             room = rest;
             text.push_str(grapheme.symbol);
         }
@@ -45,7 +47,10 @@ pub fn fit(line: Line, width: usize) -> Vec<Span<'static>> {
 
 impl<'a> Pane<'a> {
     pub fn new(buffer: &'a mut Buffer, area: Rect) -> Pane<'a> {
-        Pane { area: area.intersection(buffer.area), buffer }
+        Pane {
+            area: area.intersection(buffer.area),
+            buffer,
+        }
     }
 
     pub fn width(&self) -> usize {
@@ -57,15 +62,28 @@ impl<'a> Pane<'a> {
     }
 
     pub fn top(&mut self, rows: usize) -> Pane<'_> {
-        let area = Rect { height: at_most(rows, self.area.height), ..self.area };
+        let area = Rect {
+            height: at_most(rows, self.area.height),
+            ..self.area
+        };
         (self.area.y, self.area.height) = (area.bottom(), self.area.height - area.height);
-        Pane { buffer: self.buffer, area }
+        Pane {
+            buffer: self.buffer,
+            area,
+        }
     }
 
     pub fn bottom(&mut self, rows: usize) -> Pane<'_> {
         let height = at_most(rows, self.area.height);
         self.area.height -= height;
-        Pane { area: Rect { y: self.area.bottom(), height, ..self.area }, buffer: self.buffer }
+        Pane {
+            area: Rect {
+                y: self.area.bottom(),
+                height,
+                ..self.area
+            },
+            buffer: self.buffer,
+        }
     }
 
     pub fn skip(&mut self, rows: usize) {
@@ -103,8 +121,10 @@ impl<'a> Pane<'a> {
 
     pub fn rule(&mut self, title: &str, remark: &str) {
         let mut line = Line::from(vec![faint("─ "), title.bold(), " ".into()]);
-        line.spans.extend((!remark.is_empty()).then(|| faint(format!("{remark} "))));
-        line.spans.push(faint("─".repeat(self.width().saturating_sub(line.width()))));
+        line.spans
+            .extend((!remark.is_empty()).then(|| faint(format!("{remark} "))));
+        line.spans
+            .push(faint("─".repeat(self.width().saturating_sub(line.width()))));
         self.line(line);
     }
 }

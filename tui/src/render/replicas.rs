@@ -19,7 +19,12 @@ pub fn draw(pane: &mut Pane, app: &App, title: &str, replicas: &[usize], scroll:
     let window = scroll.window(replicas.len(), pane.height().saturating_sub(2));
     let place = match window.len() == replicas.len() {
         true => replicas.len().to_string(),
-        false => format!("{}–{} of {}, worst first", window.start + 1, window.end, replicas.len()),
+        false => format!(
+            "{}–{} of {}, worst first",
+            window.start + 1,
+            window.end,
+            replicas.len()
+        ),
     };
     pane.rule(title, &place);
     if replicas.is_empty() {
@@ -39,17 +44,31 @@ pub fn draw(pane: &mut Pane, app: &App, title: &str, replicas: &[usize], scroll:
         Column("note", 20, 200, 74),
     ];
     let table = Table::begin(pane, &columns);
-    for replica in replicas[window].iter().map(|&at| &app.model.snapshot.replicas[at]) {
+    for replica in replicas[window]
+        .iter()
+        .map(|&at| &app.model.snapshot.replicas[at])
+    {
         let cells = [
-            if by == By::Node { &*replica.node } else { &*replica.archive }.into(),
+            if by == By::Node {
+                &*replica.node
+            } else {
+                &*replica.archive
+            }
+            .into(),
             replica.volume.to_string().into(),
-            replica.share.map_or(faint("-"), |share| format!("#{share}").into()).into(),
+            replica
+                .share
+                .map_or(faint("-"), |share| format!("#{share}").into())
+                .into(),
             theme::state(replica.state).into(),
             gauge::estimate(replica.epsilon),
             gauge::interval(replica.epsilon, table.width(5)),
             format!("{}/{}", replica.failures, replica.challenges).into(),
             size(replica.stored_bytes).into(),
-            replica.answers_left.map_or(faint("-"), |left| left.to_string().into()).into(),
+            replica
+                .answers_left
+                .map_or(faint("-"), |left| left.to_string().into())
+                .into(),
             ago(app.now, replica.certified).into(),
             replica.note.as_deref().unwrap_or_default().into(),
         ];

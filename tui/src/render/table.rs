@@ -16,15 +16,29 @@ pub struct Table {
 
 /// The width that shows each of `names` whole, within reason.
 pub fn widest<'a>(names: impl Iterator<Item = &'a String>, least: usize) -> usize {
-    names.map(|name| Line::raw(name).width()).max().unwrap_or(0).clamp(least, 32)
+    names
+        .map(|name| Line::raw(name).width())
+        .max()
+        .unwrap_or(0)
+        .clamp(least, 32)
 }
 
 impl Table {
     /// Draws the titles.
     pub fn begin(pane: &mut Pane, columns: &[Column]) -> Table {
-        let least = |column: &Column| if pane.width() >= column.3 { column.1 } else { 0 };
+        let least = |column: &Column| {
+            if pane.width() >= column.3 {
+                column.1
+            } else {
+                0
+            }
+        };
         let mut widths = Vec::from_iter(columns.iter().map(least));
-        let used: usize = widths.iter().filter(|&&width| width > 0).map(|width| width + 1).sum();
+        let used: usize = widths
+            .iter()
+            .filter(|&&width| width > 0)
+            .map(|width| width + 1)
+            .sum();
         let mut spare = pane.width().saturating_sub(used + 1);
         for _ in 0..pane.width() {
             for (width, column) in widths.iter_mut().zip(columns) {
@@ -34,7 +48,11 @@ impl Table {
             }
         }
         let table = Table { widths };
-        table.row(pane, false, columns.iter().map(|column| faint(column.0).into()));
+        table.row(
+            pane,
+            false,
+            columns.iter().map(|column| faint(column.0).into()),
+        );
         table
     }
 
@@ -49,11 +67,18 @@ impl Table {
         cells: impl IntoIterator<Item = Line<'a>>,
     ) {
         let mut line = Line::from(if selected { "▸" } else { " " });
-        for (cell, &width) in cells.into_iter().zip(&self.widths).filter(|(_, width)| **width > 0) {
+        for (cell, &width) in cells
+            .into_iter()
+            .zip(&self.widths)
+            .filter(|(_, width)| **width > 0)
+        {
             line.spans.push(" ".into());
             line.spans.extend(fit(cell, width));
         }
-        let highlight = Style::new().fg(Color::Reset).reversed().remove_modifier(Modifier::DIM);
+        let highlight = Style::new()
+            .fg(Color::Reset)
+            .reversed()
+            .remove_modifier(Modifier::DIM);
         pane.styled(line, if selected { highlight } else { Style::new() });
     }
 
@@ -67,7 +92,14 @@ impl Table {
     ) {
         if list.rows.is_empty() {
             let filtered = "Nothing matches the filter; Esc clears it.";
-            pane.line(format!("  {}", if list.filter.is_empty() { none } else { filtered }));
+            pane.line(format!(
+                "  {}",
+                if list.filter.is_empty() {
+                    none
+                } else {
+                    filtered
+                }
+            ));
         }
         for row in list.window(pane.height()) {
             self.row(pane, list.selected == Some(row), cells(list.rows[row]));

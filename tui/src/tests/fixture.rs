@@ -23,11 +23,22 @@ pub fn before(seconds: u64) -> Time {
 
 fn epsilon(estimate: f64) -> Epsilon {
     let (lower, upper) = ((estimate - 0.2).max(0.0), (estimate + 0.2).min(1.0));
-    Epsilon { estimate, lower, upper, limit: 0.65, ..Default::default() }
+    Epsilon {
+        estimate,
+        lower,
+        upper,
+        limit: 0.65,
+        ..Default::default()
+    }
 }
 
 fn round(score: f64) -> Round {
-    Round { score, certifies_at: -13.8, condemns_at: 13.8, ..Default::default() }
+    Round {
+        score,
+        certifies_at: -13.8,
+        condemns_at: 13.8,
+        ..Default::default()
+    }
 }
 
 fn node(name: &str, provider: &str) -> Node {
@@ -44,9 +55,10 @@ fn node(name: &str, provider: &str) -> Node {
         round: Some(round(-6.0)),
         latency_ms: Some(12.0),
         last_contact: Some(before(2)),
-        history: Vec::from_iter(
-            (1..=20).rev().map(|at| Point { time: before(at * 60), epsilon: epsilon(0.0) }),
-        ),
+        history: Vec::from_iter((1..=20).rev().map(|at| Point {
+            time: before(at * 60),
+            epsilon: epsilon(0.0),
+        })),
         ..Default::default()
     }
 }
@@ -79,7 +91,12 @@ fn archive(name: &str, kind: &str) -> Archive {
 }
 
 fn auditor(name: &str, nodes: usize) -> Auditor {
-    Auditor { name: name.into(), seen: before(1), nodes, ..Default::default() }
+    Auditor {
+        name: name.into(),
+        seen: before(1),
+        nodes,
+        ..Default::default()
+    }
 }
 
 pub fn calm() -> Snapshot {
@@ -99,7 +116,10 @@ pub fn calm() -> Snapshot {
             node("cellar", "office"),
             node("dublin", "eu-cloud"),
         ],
-        archives: vec![archive("ledger", "adopted"), archive("photos", "spread 2/3")],
+        archives: vec![
+            archive("ledger", "adopted"),
+            archive("photos", "spread 2/3"),
+        ],
         replicas: vec![
             replica("ledger", "cellar", None),
             replica("photos", "attic", Some(0)),
@@ -160,8 +180,18 @@ pub fn troubled() -> Snapshot {
     };
     fleet.incidents = vec![running, ended];
     let events = [
-        (Level::Warning, "unreachable", "dublin", "dublin did not answer in time"),
-        (Level::Info, "certified", "cellar", "ledger on cellar is certified"),
+        (
+            Level::Warning,
+            "unreachable",
+            "dublin",
+            "dublin did not answer in time",
+        ),
+        (
+            Level::Info,
+            "certified",
+            "cellar",
+            "ledger on cellar is certified",
+        ),
         (
             Level::Warning,
             "challenge-failed",
@@ -169,25 +199,36 @@ pub fn troubled() -> Snapshot {
             "ledger on cellar failed a challenge: the answer differs from the one that was \
              precomputed",
         ),
-        (Level::Critical, "condemned", "cellar", "ledger on cellar is condemned"),
+        (
+            Level::Critical,
+            "condemned",
+            "cellar",
+            "ledger on cellar is condemned",
+        ),
     ];
-    fleet.events.extend(events.into_iter().zip(1..).map(|((level, kind, node, message), id)| {
-        Event {
-            id,
-            time: before(200 - 40 * id as u64),
-            level,
-            kind: kind.into(),
-            node: Some(node.into()),
-            message: message.into(),
-            ..Default::default()
-        }
-    }));
+    fleet.events.extend(
+        events
+            .into_iter()
+            .zip(1..)
+            .map(|((level, kind, node, message), id)| Event {
+                id,
+                time: before(200 - 40 * id as u64),
+                level,
+                kind: kind.into(),
+                node: Some(node.into()),
+                message: message.into(),
+                ..Default::default()
+            }),
+    );
     fleet
 }
 
 /// 1,000 nodes and 20,000 replicas.
 pub fn huge() -> Snapshot {
-    let (host, name) = (|at: usize| format!("n{:03}", at % 1000), |at: usize| format!("a{at:03}"));
+    let (host, name) = (
+        |at: usize| format!("n{:03}", at % 1000),
+        |at: usize| format!("a{at:03}"),
+    );
     Snapshot {
         nodes: Vec::from_iter((0..1000).map(|at| node(&host(at), "cloud"))),
         archives: Vec::from_iter((0..100).map(|at| archive(&name(at), "2 copies"))),
@@ -216,13 +257,21 @@ pub fn press(app: &mut App, keys: &str) -> Vec<Effect> {
         '→' => KeyCode::Right,
         other => KeyCode::Char(other),
     };
-    keys.chars().filter_map(|key| keys::press(app, code(key).into())).collect()
+    keys.chars()
+        .filter_map(|key| keys::press(app, code(key).into()))
+        .collect()
 }
 
 pub fn frame(app: &App, width: u16, height: u16) -> (Buffer, Wanted) {
-    let (mut terminal, mut wanted) =
-        (Terminal::new(TestBackend::new(width, height)).unwrap(), Wanted::new());
-    let buffer = terminal.draw(|frame| wanted = render::draw(frame, app)).unwrap().buffer.clone();
+    let (mut terminal, mut wanted) = (
+        Terminal::new(TestBackend::new(width, height)).unwrap(),
+        Wanted::new(),
+    );
+    let buffer = terminal
+        .draw(|frame| wanted = render::draw(frame, app))
+        .unwrap()
+        .buffer
+        .clone();
     (buffer, wanted)
 }
 
@@ -245,7 +294,11 @@ pub fn screen(app: &App) -> String {
 
 #[track_caller]
 pub fn assert_shows(app: &App, words: &str) {
-    assert!(screen(app).contains(words), "no {words:?} in\n{}", screen(app));
+    assert!(
+        screen(app).contains(words),
+        "no {words:?} in\n{}",
+        screen(app)
+    );
 }
 
 /// Each screen, with the keys that lead to it.

@@ -19,15 +19,33 @@ fn any_doubt_takes_safe_out_of_the_header() {
     assert_shows(&showing(calm()), "✓ SAFE");
     type Doubt = fn(&mut Snapshot);
     let doubts: [(Doubt, &str); 10] = [
-        (|fleet| fleet.archives[1].state = ArchiveState::Lost, "✗ LOST"),
-        (|fleet| fleet.archives[1].state = ArchiveState::AtRisk, "▲ AT RISK"),
-        (|fleet| fleet.archives[1].state = ArchiveState::Degraded, "! DEGRADED"),
+        (
+            |fleet| fleet.archives[1].state = ArchiveState::Lost,
+            "✗ LOST",
+        ),
+        (
+            |fleet| fleet.archives[1].state = ArchiveState::AtRisk,
+            "▲ AT RISK",
+        ),
+        (
+            |fleet| fleet.archives[1].state = ArchiveState::Degraded,
+            "! DEGRADED",
+        ),
         (|fleet| fleet.replicas[2].damaged = true, "! DAMAGED"),
-        (|fleet| fleet.replicas[2].state = State::Unproven, "? UNPROVEN"),
-        (|fleet| fleet.nodes[0].surveyed = false, "1 node not yet surveyed"),
+        (
+            |fleet| fleet.replicas[2].state = State::Unproven,
+            "? UNPROVEN",
+        ),
+        (
+            |fleet| fleet.nodes[0].surveyed = false,
+            "1 node not yet surveyed",
+        ),
         (|fleet| fleet.archives.clear(), "· EMPTY"),
         (|fleet| fleet.auditors.clear(), "no auditor is running"),
-        (|fleet| fleet.auditors[1].seen = before(300), "watch:42 has been silent for 5m"),
+        (
+            |fleet| fleet.auditors[1].seen = before(300),
+            "watch:42 has been silent for 5m",
+        ),
         (|fleet| fleet.time = before(11), "OLD DATA"),
     ];
     for (doubt, words) in doubts {
@@ -42,8 +60,13 @@ fn any_doubt_takes_safe_out_of_the_header() {
 
 #[test]
 fn old_data_has_no_green_until_the_feed_is_back() {
-    let green =
-        |app: &App| frame(app, 200, 60).0.content.iter().any(|cell| cell.fg == Color::Green);
+    let green = |app: &App| {
+        frame(app, 200, 60)
+            .0
+            .content
+            .iter()
+            .any(|cell| cell.fg == Color::Green)
+    };
     let (mut failed, mut stuck) = (showing(calm()), showing(calm()));
     failed.failure = Some("the disk is gone".into());
     stuck.tick(NOW, Duration::from_secs(45));
@@ -68,7 +91,9 @@ fn without_colour_the_same_is_said() {
         assert_eq!(screen(&app), coloured);
         let cells = frame(&app, 80, 24).0.content;
         assert!(
-            cells.iter().all(|cell| (cell.fg, cell.bg) == (Color::Reset, Color::Reset)),
+            cells
+                .iter()
+                .all(|cell| (cell.fg, cell.bg) == (Color::Reset, Color::Reset)),
             "{name}"
         );
     }
@@ -80,8 +105,13 @@ fn hostile() -> Snapshot {
     let mut fleet = troubled();
     let (odd, node) = (f64::NAN, &mut fleet.nodes[3]);
     (node.name, node.provider, node.trouble) = (EVIL.into(), EVIL.into(), Some(EVIL.into()));
-    node.epsilon =
-        Some(Epsilon { estimate: odd, lower: 9.0, upper: -1.0, limit: 0.0, ..Default::default() });
+    node.epsilon = Some(Epsilon {
+        estimate: odd,
+        lower: 9.0,
+        upper: -1.0,
+        limit: 0.0,
+        ..Default::default()
+    });
     node.history[0].epsilon = Epsilon {
         estimate: f64::INFINITY,
         lower: odd,
@@ -101,9 +131,18 @@ fn hostile() -> Snapshot {
 
 #[test]
 fn no_data_at_any_size_panics_or_reaches_the_terminal_as_a_code() {
-    for fleet in [hostile(), Snapshot { time: NOW, ..Default::default() }] {
+    for fleet in [
+        hostile(),
+        Snapshot {
+            time: NOW,
+            ..Default::default()
+        },
+    ] {
         for (name, keys) in SCREENS {
-            let mut app = App { caption: Some(EVIL.into()), ..showing(fleet.clone()) };
+            let mut app = App {
+                caption: Some(EVIL.into()),
+                ..showing(fleet.clone())
+            };
             press(&mut app, keys);
             for width in [0, 1, 2, 3, 5, 9, 20, 45, 80, 200] {
                 for height in [0, 1, 2, 3, 5, 7, 9, 12, 24, 60] {
@@ -123,7 +162,9 @@ fn wide_names_keep_the_columns_in_line_and_orders_carry_the_true_name() {
     let buffer = frame(&app, 80, 24).0;
     let column = |y: u16, mark: &str| (0..80).find(|&x| buffer[(x, y)].symbol() == mark);
     assert_eq!(column(4, "✗").unwrap(), column(5, "⊘").unwrap());
-    let [Effect::Send(request)] = &press(&mut app, "ja")[..] else { panic!("no order") };
+    let [Effect::Send(request)] = &press(&mut app, "ja")[..] else {
+        panic!("no order")
+    };
     assert_eq!(request.order, Order::AuditNode(EVIL.into()));
 }
 
@@ -152,7 +193,11 @@ struct Slow(Mutex<Receiver<Result<Snapshot, String>>>);
 
 impl Feed for Slow {
     fn snapshot(&self, _: &dyn Fn(&str) -> u32) -> Result<Snapshot, String> {
-        self.0.lock().unwrap().recv().map_err(|error| error.to_string())?
+        self.0
+            .lock()
+            .unwrap()
+            .recv()
+            .map_err(|error| error.to_string())?
     }
 
     fn order(&self, _: &Order) -> Result<(), String> {
@@ -183,5 +228,8 @@ fn a_stuck_fetch_holds_up_no_order_and_a_failed_one_is_tried_again() {
         answer.send(Ok(calm())).unwrap();
         assert!(matches!(next(), Message::Fetched(..)));
     });
-    assert_eq!(pause_after(Duration::from_millis(300)), Duration::from_millis(900));
+    assert_eq!(
+        pause_after(Duration::from_millis(300)),
+        Duration::from_millis(900)
+    );
 }

@@ -11,21 +11,36 @@ use crate::list::Tab;
 use crate::model::Model;
 
 fn orders(app: &mut App, keys: &str) -> Vec<Order> {
-    let order =
-        |effect| if let Effect::Send(request) = effect { Some(request.order) } else { None };
+    let order = |effect| {
+        if let Effect::Send(request) = effect {
+            Some(request.order)
+        } else {
+            None
+        }
+    };
     press(app, keys).into_iter().filter_map(order).collect()
 }
 
 fn names(app: &App) -> Vec<&str> {
-    app.list().rows.iter().map(|&at| &*app.model.snapshot.nodes[at].name).collect()
+    app.list()
+        .rows
+        .iter()
+        .map(|&at| &*app.model.snapshot.nodes[at].name)
+        .collect()
 }
 
 #[test]
 fn nodes_are_worst_first_with_the_empty_last_until_sorted_or_filtered() {
     let mut app = showing(troubled());
-    assert_eq!(names(&app), ["cellar", "dublin", "attic", "berlin", "annex"]);
+    assert_eq!(
+        names(&app),
+        ["cellar", "dublin", "attic", "berlin", "annex"]
+    );
     press(&mut app, "s");
-    assert_eq!(names(&app), ["annex", "attic", "berlin", "cellar", "dublin"]);
+    assert_eq!(
+        names(&app),
+        ["annex", "attic", "berlin", "cellar", "dublin"]
+    );
     assert_eq!(press(&mut app, "/EU-q\x08\n"), []);
     assert_eq!(names(&app), ["berlin", "dublin"]);
     press(&mut app, "/zz\n");
@@ -65,7 +80,11 @@ fn each_order_goes_to_the_selected_item_and_those_that_move_data_need_a_yes() {
     ] {
         let after = |answer: &str| orders(&mut showing(troubled()), &format!("{keys}{answer}"));
         if asks {
-            assert_eq!([after(""), after("ny"), after("\n")], [[], [], []], "{keys:?}");
+            assert_eq!(
+                [after(""), after("ny"), after("\n")],
+                [[], [], []],
+                "{keys:?}"
+            );
         }
         assert_eq!(after(if asks { "y" } else { "" }), [order]);
     }
@@ -80,7 +99,10 @@ fn the_selection_and_an_open_question_stay_with_their_node() {
     assert_eq!(app.list().selected, Some(3));
     assert_eq!(
         orders(&mut app, "ysa"),
-        [Order::Drain("berlin".into()), Order::AuditNode("berlin".into())]
+        [
+            Order::Drain("berlin".into()),
+            Order::AuditNode("berlin".into())
+        ]
     );
 }
 
@@ -96,12 +118,17 @@ fn no_other_node_inherits_the_selection_of_one_that_is_removed() {
 
 #[test]
 fn without_an_auditor_orders_say_that_they_need_one() {
-    let mut app = showing(Snapshot { auditors: Vec::new(), ..troubled() });
+    let mut app = showing(Snapshot {
+        auditors: Vec::new(),
+        ..troubled()
+    });
     for keys in ["ja", "r"] {
         assert_eq!(orders(&mut app, keys), []);
         assert_shows(&app, "this order needs an auditor");
     }
-    let [Effect::Send(drain)] = &press(&mut app, "dy")[..] else { panic!("no order") };
+    let [Effect::Send(drain)] = &press(&mut app, "dy")[..] else {
+        panic!("no order")
+    };
     assert!(drain.done.warning && drain.done.text.contains("needs an auditor"));
 }
 
@@ -112,5 +139,8 @@ fn q_quits_and_ctrl_c_interrupts_even_a_question() {
     press(&mut app, "jd");
     let control = |key| KeyEvent::new(KeyCode::Char(key), KeyModifiers::CONTROL);
     assert_eq!(keys::press(&mut app, control('y')), None);
-    assert_eq!(keys::press(&mut app, control('c')), Some(Effect::End(Ending::Interrupted)));
+    assert_eq!(
+        keys::press(&mut app, control('c')),
+        Some(Effect::End(Ending::Interrupted))
+    );
 }

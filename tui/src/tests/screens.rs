@@ -25,8 +25,20 @@ fn each_screen_during_an_incident() {
 #[test]
 fn the_first_screen_in_other_times() {
     check("safe", &showing(calm()));
-    check("no-nodes", &showing(Snapshot { time: NOW, ..Default::default() }));
+    check(
+        "no-nodes",
+        &showing(Snapshot {
+            time: NOW,
+            ..Default::default()
+        }),
+    );
     let caption =
         "cellar, with the only copy of ledger, refuses downloads and lies in 20% of its answers.";
-    check("caption", &App { caption: Some(caption.into()), ..showing(troubled()) });
+    check(
+        "caption",
+        &App {
+            caption: Some(caption.into()),
+            ..showing(troubled())
+        },
+    );
 }

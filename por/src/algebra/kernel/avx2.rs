@@ -41,7 +41,10 @@ fn scale(bytes: Bytes, by: Factor) -> Bytes {
     let mask = _mm256_set1_epi8(0x0f);
     let low = _mm256_and_si256(bytes, mask);
     let high = _mm256_and_si256(_mm256_srli_epi64::<4>(bytes), mask);
-    xor(_mm256_shuffle_epi8(by[0], low), _mm256_shuffle_epi8(by[1], high))
+    xor(
+        _mm256_shuffle_epi8(by[0], low),
+        _mm256_shuffle_epi8(by[1], high),
+    )
 }
 
 /// # Safety

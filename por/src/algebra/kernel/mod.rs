@@ -63,7 +63,12 @@ impl Isa {
 
     /// The kernels in use: the fastest supported, unless others were forced first.
     pub fn current() -> Isa {
-        let best = || Isa::ALL.into_iter().find(|isa| isa.supported()).unwrap_or(Isa::Portable);
+        let best = || {
+            Isa::ALL
+                .into_iter()
+                .find(|isa| isa.supported())
+                .unwrap_or(Isa::Portable)
+        };
         *CHOSEN.get_or_init(best)
     }
 
@@ -91,12 +96,20 @@ macro_rules! dispatch {
 
 /// `out += Σ factors[i] · inputs[i]`, byte by byte in GF(2^8).
 pub(crate) fn add(out: &mut [u8], factors: &[u8], inputs: &[&[u8]]) {
-    dispatch!(out.len(), add(out, factors, inputs), portable::add(out, factors, inputs))
+    dispatch!(
+        out.len(),
+        add(out, factors, inputs),
+        portable::add(out, factors, inputs)
+    )
 }
 
 /// `out += Σ factors[i] · inputs[i]`, sector by sector in GF(2^128).
 pub(crate) fn add_wide(out: &mut [u8], factors: &[u128], inputs: &[&[u8]]) {
-    dispatch!(out.len(), add_wide(out, factors, inputs), portable::add_wide(out, factors, inputs))
+    dispatch!(
+        out.len(),
+        add_wide(out, factors, inputs),
+        portable::add_wide(out, factors, inputs)
+    )
 }
 
 /// `Σ a[j] · b[j]` over the sectors of two strings, in GF(2^128).
@@ -118,7 +131,9 @@ pub(crate) fn extend(data: &[&[u8]], parity: &mut [&mut [u8]]) -> bool {
 
 /// `out += input`.
 pub(crate) fn xor(out: &mut [u8], input: &[u8]) {
-    out.iter_mut().zip(input).for_each(|(out, input)| *out ^= input);
+    out.iter_mut()
+        .zip(input)
+        .for_each(|(out, input)| *out ^= input);
 }
 
 #[cfg(all(test, target_arch = "x86_64"))]
@@ -147,7 +162,10 @@ mod tests {
                 };
                 portable::add(&mut slow, &factors, &data);
                 portable::add_wide(&mut slow, &wide, &data);
-                ReedSolomon::new(count, 32).unwrap().encode_sep(&data, &mut expected).unwrap();
+                ReedSolomon::new(count, 32)
+                    .unwrap()
+                    .encode_sep(&data, &mut expected)
+                    .unwrap();
                 assert_eq!(fast, slow);
                 assert_eq!(product, portable::inner_product(data[0], data[1]));
                 assert_eq!(parity, expected);

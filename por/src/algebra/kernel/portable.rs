@@ -22,7 +22,9 @@ pub(super) fn add_wide(out: &mut [u8], factors: &[u128], inputs: &[&[u8]]) {
 
 pub(super) fn inner_product(a: &[u8], b: &[u8]) -> u128 {
     let pairs = a.as_chunks().0.iter().zip(b.as_chunks().0);
-    pairs.fold(0, |sum, (a, b)| sum ^ mul(u128::from_le_bytes(*a), u128::from_le_bytes(*b)))
+    pairs.fold(0, |sum, (a, b)| {
+        sum ^ mul(u128::from_le_bytes(*a), u128::from_le_bytes(*b))
+    })
 }
 
 fn mul(a: u128, b: u128) -> u128 {
