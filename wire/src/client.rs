@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
+use proto::{Error, Identity, Reply, Request, Ticket, limits};
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{Connection, Endpoint};
 use rustls::sign::CertifiedKey;
@@ -14,14 +15,10 @@ use serde::Serialize;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
-use crate::error::Error;
 use crate::frame::{Channel, lost};
-use crate::identity::Identity;
-use crate::message::{Reply, Request};
 use crate::quic::Farewell;
-use crate::ticket::Ticket;
 use crate::tls::KeyCheck;
-use crate::{limits, quic, tls};
+use crate::{quic, tls};
 
 /// Bytes of UDP payload.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]

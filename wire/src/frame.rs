@@ -6,14 +6,12 @@ use std::future::Future;
 use std::time::Duration;
 
 use bytes::Bytes;
+use proto::{Error, decode, encode, text};
 use quinn::{ConnectionError, ReadError, RecvStream, SendStream, WriteError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::codec::{decode, encode};
-use crate::error::Error;
 use crate::quic::Farewell;
-use crate::text;
 
 pub(crate) fn lost(error: ConnectionError) -> Error {
     match error {

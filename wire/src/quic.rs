@@ -4,6 +4,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use proto::{Identity, PeerId, limits};
 use quinn::crypto::rustls::QuicServerConfig;
 use quinn::{
     Connection, Endpoint, EndpointConfig, Incoming, MtuDiscoveryConfig, ServerConfig,
@@ -13,8 +14,7 @@ use quinn_proto::HashedConnectionIdGenerator;
 use rustls::pki_types::CertificateDer;
 use socket2::{Domain, Socket, Type};
 
-use crate::identity::{Identity, PeerId};
-use crate::{limits, tls};
+use crate::tls;
 
 /// Why a connection is closed.
 #[derive(Clone, Copy, Debug)]
@@ -146,9 +146,9 @@ pub fn listen(identity: &Identity, address: SocketAddr) -> io::Result<Listener> 
     let server = serving(identity)?;
     // With the same keys after a restart, the node can tell old connections at once that they
     // are gone, and its owners need not wait for a time-out.
-    let reset = identity.secret.derive("stateless reset", &[]);
+    let reset = identity.secret().derive("stateless reset", &[]);
     let ids = por::Stream::new(&por::Seed(
-        *identity.secret.derive("connection ids", &[]).expose(),
+        *identity.secret().derive("connection ids", &[]).expose(),
     ))
     .below(u64::MAX);
     let mut config = EndpointConfig::new(Arc::new(ring::hmac::Key::new(

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
+use proto::{Identity, PeerId};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
 use rustls::crypto::{CryptoProvider, ring, verify_tls13_signature_with_raw_key};
@@ -11,8 +12,6 @@ use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::sign::CertifiedKey;
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 use zeroize::Zeroizing;
-
-use crate::identity::{Identity, PeerId};
 
 const ALPN: &[u8] = b"holdfast/1";
 /// The DER that comes before an Ed25519 public key, and before a private one (RFC 8410).
@@ -47,7 +46,7 @@ pub(crate) fn peer_id(presented: &[u8]) -> Option<PeerId> {
 }
 
 pub(crate) fn credentials(identity: &Identity) -> Result<Arc<CertifiedKey>, Error> {
-    let private = Zeroizing::new([PRIVATE_PREFIX, identity.secret.expose()].concat());
+    let private = Zeroizing::new([PRIVATE_PREFIX, identity.secret().expose()].concat());
     let signer = ring::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(&private[..]))?;
     let public = CertificateDer::from([PUBLIC_PREFIX, &identity.id().0].concat());
     Ok(Arc::new(CertifiedKey::new(vec![public], signer)))

@@ -5,7 +5,7 @@ use std::time::Duration;
 /// A request's head. The largest real one lists 1,024 blocks.
 pub const REQUEST_HEAD: usize = 8 << 10;
 /// A reply's head. The largest real one is a page of replica ids.
-pub(crate) const REPLY_HEAD: usize = 32 << 10;
+pub const REPLY_HEAD: usize = 32 << 10;
 /// A body: one parcel with room for the largest tags, or one manifest.
 pub const BODY: usize = 1200 << 10;
 /// Blocks in a parcel or a patch: 1 MiB.
@@ -30,17 +30,17 @@ pub const STREAMS: u32 = 4096;
 /// Bytes in flight on a connection that moves data: 320 MB/s at a round trip of 100 ms.
 pub const WIDE_WINDOW: u32 = 32 << 20;
 /// Bytes in flight on a node's other connections.
-pub(crate) const NARROW_WINDOW: u32 = 2 << 20;
+pub const NARROW_WINDOW: u32 = 2 << 20;
 /// The largest packet. Ten go out in one call, which takes 64 KiB.
-pub(crate) const JUMBO: u16 = 6400;
+pub const JUMBO: u16 = 6400;
 /// The system's default of 208 KiB drops packets at speed.
-pub(crate) const SOCKET_BUFFER: usize = 4 << 20;
+pub const SOCKET_BUFFER: usize = 4 << 20;
 
 /// For a name to resolve, and again for a handshake.
 pub const CONNECT: Duration = Duration::from_secs(5);
 /// Silence after which a peer is taken to be gone.
-pub(crate) const IDLE: Duration = Duration::from_secs(12);
-pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(3);
+pub const IDLE: Duration = Duration::from_secs(12);
+pub const KEEP_ALIVE: Duration = Duration::from_secs(3);
 /// For a node to make a whole upload durable.
 pub const COMMIT: Duration = Duration::from_secs(600);
 /// The owner waits as long for that as for this many parcels.

@@ -14,12 +14,12 @@ const PREFIX: &str = "hf1";
 /// The public key of an owner or a node.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
-pub struct PeerId(pub(crate) [u8; 32]);
+pub struct PeerId(pub [u8; 32]);
 
 /// A private key for the network.
 #[derive(Clone, Debug)]
 pub struct Identity {
-    pub(crate) secret: Key,
+    secret: Key,
     id: PeerId,
 }
 
@@ -57,6 +57,11 @@ impl Identity {
             secret,
             id: PeerId(id),
         }
+    }
+
+    /// The seed of the private key, which TLS signs with.
+    pub fn secret(&self) -> &Key {
+        &self.secret
     }
 
     pub fn id(&self) -> PeerId {

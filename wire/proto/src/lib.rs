@@ -1,0 +1,23 @@
+//! How owners and nodes name each other, and what they say. Nothing here opens a socket, so the
+//! crates that must not know the network can still speak of nodes and replicas.
+
+mod codec;
+mod error;
+mod id;
+mod identity;
+pub mod keyfile;
+pub mod limits;
+mod message;
+mod mirror;
+mod pass;
+pub mod text;
+mod ticket;
+
+pub use codec::{decode, encode};
+pub use error::Error;
+pub use id::{Id, Target, fill_random, random};
+pub use identity::{Identity, PeerId};
+pub use message::{Denial, GuestRequest, Reason, Reply, Request};
+pub use mirror::{Amiss, FilePage, Member, Mirror, is_plain};
+pub use pass::{Pass, Terms};
+pub use ticket::{Address, Ticket};
