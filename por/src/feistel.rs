@@ -5,6 +5,7 @@ use crate::random::{Prf, Seed};
 const ROUNDS: u128 = 6;
 
 /// A family of permutations of `0..size`, one for each tweak.
+#[derive(Clone)]
 pub(crate) struct Feistel {
     prf: Prf,
     size: u64,

@@ -1,7 +1,7 @@
 //! Where bytes live while they are coded. The caller brings the files.
 
 use std::io;
-use std::ops::Range;
+use std::ops::{Deref, Range};
 
 use parking_lot::RwLock;
 
@@ -13,6 +13,21 @@ pub trait Medium: Sync {
 
     /// Says that these bytes are right, and will hardly be read again.
     fn settle(&self, _bytes: Range<u64>) {}
+}
+
+/// A medium may be lent or shared.
+impl<P: Deref<Target: Medium> + Sync> Medium for P {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        (**self).read_at(offset, buffer)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        (**self).write_at(offset, bytes)
+    }
+
+    fn settle(&self, bytes: Range<u64>) {
+        (**self).settle(bytes);
+    }
 }
 
 /// A medium in memory.

@@ -96,6 +96,7 @@ impl Stream {
 }
 
 /// AES-256 as a pseudorandom function on 128-bit numbers.
+#[derive(Clone)]
 pub(crate) struct Prf(Aes256);
 
 impl Prf {

@@ -15,6 +15,7 @@ use crate::workers;
 
 /// The outer code of one volume. It works on plain bytes, so good blocks from any of the
 /// volume's replicas fit together.
+#[derive(Clone)]
 pub struct OuterCode {
     geometry: Geometry,
     placement: Placement,

@@ -69,6 +69,7 @@ pub(crate) struct Run {
 }
 
 /// The secret part of the layout.
+#[derive(Clone)]
 pub(crate) struct Placement {
     geometry: Geometry,
     tiles: Feistel,

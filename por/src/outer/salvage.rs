@@ -43,10 +43,10 @@ const TRUSTS: [Trust; 6] = [
 
 /// A volume being put together again, in plain bytes. Memory holds one byte for each block.
 pub struct Salvage<'a> {
-    code: &'a OuterCode,
+    code: OuterCode,
     hash: Digest,
-    data: &'a dyn Medium,
-    parity: &'a dyn Medium,
+    data: Box<dyn Medium + Send + 'a>,
+    parity: Box<dyn Medium + Send + 'a>,
     trust: Vec<AtomicU8>,
     corrected: AtomicU64,
     overruled: AtomicU64,
@@ -60,19 +60,19 @@ pub struct Salvage<'a> {
 impl<'a> Salvage<'a> {
     /// Nothing is written to `data` past the volume's length.
     pub fn new(
-        code: &'a OuterCode,
+        code: &OuterCode,
         hash: Digest,
-        data: &'a dyn Medium,
-        parity: &'a dyn Medium,
+        data: impl Medium + Send + 'a,
+        parity: impl Medium + Send + 'a,
     ) -> Salvage<'a> {
         let trust = (0..code.geometry().blocks())
             .map(|_| AtomicU8::new(0))
             .collect();
         Salvage {
-            code,
+            code: code.clone(),
             hash,
-            data,
-            parity,
+            data: Box::new(data),
+            parity: Box::new(parity),
             trust,
             corrected: AtomicU64::new(0),
             overruled: AtomicU64::new(0),
@@ -80,6 +80,11 @@ impl<'a> Salvage<'a> {
             flawless: AtomicU64::new(0),
             hasher: Mutex::new(code.hasher()),
         }
+    }
+
+    /// Where the volume's bytes are gathered.
+    pub fn data(&self) -> &dyn Medium {
+        &*self.data
     }
 
     pub fn geometry(&self) -> Geometry {
