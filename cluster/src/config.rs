@@ -8,8 +8,7 @@ use std::time::Duration;
 use por::{Geometry, Scheme, Wald};
 use serde::{Deserialize, Deserializer, de};
 
-use crate::setting;
-use crate::settings;
+use crate::{setting, settings};
 
 /// The file that `init` writes. It states every default.
 pub(crate) const EXAMPLE: &str = include_str!("../../configs/holdfast.toml");

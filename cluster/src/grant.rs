@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use common::{Content, Coverage, Doing, Error, Result, Version};
 use data_encoding::BASE64;
 use por::Key;
 use serde::{Deserialize, Serialize};
@@ -19,10 +20,9 @@ use wire::{Pass, PeerId, Ticket};
 use crate::catalog::Listed;
 use crate::config::Config;
 use crate::decide::holdings::Role;
-use crate::error::{Doing, Error, Result};
 use crate::home::Home;
 use crate::keys::Keys;
-use crate::model::{Content, Coverage, Node, Replica, Version, Volume};
+use crate::model::{Node, Replica, Volume};
 use crate::owner::Owner;
 
 const FORMAT: u32 = 1;

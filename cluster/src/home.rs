@@ -5,14 +5,14 @@ use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
+use common::{Doing, Error, Result};
 use por::Key;
 use wire::{Identity, PeerId, keyfile};
 use zeroize::Zeroizing;
 
-use crate::config::{self, Config};
-use crate::error::{Doing, Error, Result};
-use crate::settings;
+use crate::config::Config;
 use crate::staging::Staged;
+use crate::{config, settings};
 
 const KEY_COMMENT: &str = "The Holdfast master key. With it and the nodes' tickets, everything \
                            can be restored;

@@ -1,13 +1,14 @@
 //! What long work carries along: a way to show progress, and a limit on its traffic.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use common::Result;
 use parking_lot::Mutex;
 use snapshot::Progress;
 
-use crate::error::Result;
 use crate::owner::Owner;
 
 /// Whoever waits for long work. It is called from several threads.

@@ -5,13 +5,14 @@
 
 use std::collections::BTreeSet;
 
+use common::Version;
 use serde::{Deserialize, Serialize};
 use snapshot::Time;
 use wire::Id;
 
-use crate::envelope::{self, Magic};
+use crate::envelope;
+use crate::envelope::Magic;
 use crate::keys::Keys;
-use crate::model::Version;
 
 const MAGIC: &Magic = b"HFL1";
 /// A record is closed once it has this many bytes of facts.

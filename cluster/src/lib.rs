@@ -8,7 +8,6 @@ mod catalog;
 mod config;
 mod decide;
 mod envelope;
-mod error;
 #[cfg(fuzzing)]
 pub mod fuzz;
 mod gate;
@@ -34,8 +33,8 @@ pub use actors::Auditor;
 pub use archive::{
     Adopt, At, Destination, Get, Put, Removal, Remove, Source, Stored, VersionInfo, View,
 };
+pub use common::{Doing, Error, Kind, Result};
 pub use config::Config;
-pub use error::{Doing, Error, Kind, Result};
 pub use grant::Grant;
 pub use home::Home;
 pub use job::{Observer, Silent};

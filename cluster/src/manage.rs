@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use common::{Error, Result, check_name};
 use serde::Serialize;
 use snapshot::{Level, Order};
 use wire::{Address, Ticket};
@@ -9,11 +10,11 @@ use wire::{Address, Ticket};
 use crate::catalog::{Entry, Tx};
 use crate::decide::gate::NodePermit;
 use crate::decide::rules::grace;
-use crate::error::{Error, Result};
 use crate::gate::Gate;
-use crate::model::{Node, check_name};
+use crate::model::Node;
 use crate::owner::Owner;
-use crate::survey::{self, Manner};
+use crate::survey;
+use crate::survey::Manner;
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Recovered {

@@ -3,11 +3,13 @@
 //! A manifest is JSON in an envelope. The key derives from the replica's id, so a manifest fits no
 //! other replica.
 
+use common::Version;
 use por::Key;
 use serde::{Deserialize, Serialize};
 
-use crate::envelope::{self, Magic};
-use crate::model::{Share, Version, Volume};
+use crate::envelope;
+use crate::envelope::Magic;
+use crate::model::{Share, Volume};
 
 const PLAIN: &Magic = b"HFM1";
 /// Of a volume that stands for another. A release that knows no such thing would take it for a

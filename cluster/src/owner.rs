@@ -2,10 +2,12 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::future::Future;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use common::{Error, Result};
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -16,7 +18,6 @@ use wire::{Dialer, Id, PeerId, Traffic};
 
 use crate::catalog::{Catalog, Lock, Tx, Worker, lease_lost};
 use crate::config::Config;
-use crate::error::{Error, Result};
 use crate::home::Home;
 use crate::keys::Keys;
 use crate::model::Located;

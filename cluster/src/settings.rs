@@ -7,10 +7,9 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::Path;
 use std::time::Duration;
 
-use serde::de::{self, DeserializeOwned};
-use serde::{Deserialize, Deserializer};
-
-use crate::error::{Doing, Error, Result};
+use common::{Doing, Error, Result, likely};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, de};
 
 /// No config or key file is nearly this long.
 const LONGEST: u64 = 1 << 20;
@@ -20,18 +19,6 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| file.take(LONGEST).read_to_end(&mut bytes));
     read.map(|_| bytes).doing(|| format!("read {}", path.display()))
-}
-
-/// The one of `choices` that `word` was probably meant to be.
-pub fn likely<'a>(word: &str, choices: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let word = word.to_lowercase().replace(['-', ' '], "_");
-    let scored = choices
-        .into_iter()
-        .map(|choice| (strsim::jaro_winkler(&word, &choice.to_lowercase()), choice));
-    scored
-        .filter(|(score, _)| *score > 0.8)
-        .max_by(|a, b| a.0.total_cmp(&b.0))
-        .map(|(_, choice)| choice)
 }
 
 /// Reads a TOML file. An error names the line, and never quotes it, since it may hold a secret.

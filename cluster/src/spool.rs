@@ -6,9 +6,9 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use common::{Doing, Error, Kind, Result};
 use por::Medium;
 
-use crate::error::{Doing, Error, Kind, Result};
 use crate::owner::Owner;
 
 /// Bytes that are copied or hashed at a time.

@@ -1,12 +1,11 @@
 //! Files that get their name only when they are whole.
 
-use std::fs::{self, File};
-use std::io;
+use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
+use common::{Doing, Error, Result};
 use tempfile::TempPath;
-
-use crate::error::{Doing, Error, Result};
 
 pub(crate) fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use actix::prelude::*;
+use common::Kind;
 use snapshot::Outcome;
 
 use crate::decide::plan::Need;
-use crate::error::Kind;
 use crate::job::{Silent, Throttle};
 use crate::owner::Owner;
 use crate::repair;

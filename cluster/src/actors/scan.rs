@@ -4,14 +4,15 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use common::Result;
 use snapshot::{Level, Order};
 use wire::{Id, PeerId};
 
 use crate::catalog::{Entry, Tx, Worker};
 use crate::decide::plan::{Need, is_cut_off};
 use crate::decide::rules::{Rules, grace};
-use crate::decide::schedule::{self, Next};
-use crate::error::Result;
+use crate::decide::schedule;
+use crate::decide::schedule::Next;
 use crate::model::Node;
 use crate::owner::Owner;
 use crate::repair;

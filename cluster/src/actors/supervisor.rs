@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::prelude::*;
+use common::{Kind, Result};
 use snapshot::Level;
 use tokio::sync::{Semaphore, oneshot};
 use wire::{Id, PeerId};
@@ -15,7 +16,6 @@ use super::verifier::{Assign, CROWD, Verifier};
 use crate::catalog::Entry;
 use crate::decide::plan::{Need, Task};
 use crate::decide::schedule;
-use crate::error::{Kind, Result};
 use crate::job::{Silent, Throttle};
 use crate::owner::Owner;
 use crate::repair;
@@ -227,8 +227,9 @@ impl Handler<Finished> for Supervisor {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::Config;
     use crate::decide::placement::tests::node;
-    use crate::{Config, Home};
+    use crate::home::Home;
 
     struct Crash;
 

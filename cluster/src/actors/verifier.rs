@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::prelude::*;
+use common::{Error, Kind, Result};
 use tokio::sync::Semaphore;
 use wire::Id;
 
@@ -13,10 +14,10 @@ use super::scan::{Assignment, chance};
 use crate::audit::{Pace, Visit, visit};
 use crate::decide::evidence::Hindrance;
 use crate::decide::schedule;
-use crate::error::{Error, Kind, Result};
 use crate::model::Node;
 use crate::owner::Owner;
-use crate::survey::{self, Manner, Survey};
+use crate::survey;
+use crate::survey::{Manner, Survey};
 
 /// Replicas of one node that are visited at once.
 const VISITS: usize = 4;

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use common::{Coverage, Error, Result, Shrink};
 use por::{Geometry, Scheme};
 
 use super::exclude::patterns;
@@ -14,10 +15,9 @@ use super::{mirrored, walk};
 use crate::audit::audit_all;
 use crate::catalog::Tx;
 use crate::decide::evidence::Evidence;
-use crate::error::{Error, Result};
 use crate::gate::{Gate, Scope};
 use crate::job::{Job, Observer, Throttle};
-use crate::model::{Adoption, Coverage, Located, Shrink, Site};
+use crate::model::{Adoption, Located, Site};
 use crate::owner::Owner;
 use crate::spool::unreadable;
 

@@ -5,15 +5,14 @@
 
 use std::collections::HashSet;
 
+use common::{Error, Kind, Result, Version};
 use snapshot::Level;
 use wire::{Id, PeerId};
 
 use super::writer::Writer;
 use crate::catalog::{Entry, Tx};
 use crate::decide::holdings::Authority;
-use crate::error::{Error, Kind, Result};
 use crate::gate::{Gate, Scope};
-use crate::model::Version;
 
 fn removed_meanwhile() -> Error {
     Error::failed("nothing was stored: data that this version needs was removed meanwhile")

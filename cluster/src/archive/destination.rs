@@ -4,8 +4,9 @@ use std::fs::Metadata;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
+use common::{Doing, Error, Result};
+
 use super::own_files::OwnFiles;
-use crate::error::{Doing, Error, Result};
 
 /// Fails if `existing` is a device, a pipe or a socket, or the key or the catalog that are in use.
 pub(super) fn refuse_special(path: &Path, existing: &Metadata, own: &OwnFiles) -> Result<()> {

@@ -1,8 +1,7 @@
 //! The patterns that leave paths out of an adoption.
 
+use common::{Error, Result};
 use globset::{Glob, GlobSet, GlobSetBuilder};
-
-use crate::error::{Error, Result};
 
 /// A pattern without a slash matches a name at any depth.
 pub(crate) fn patterns(written: &[String]) -> Result<GlobSet> {

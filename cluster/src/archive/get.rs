@@ -5,21 +5,23 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use common::{Content, Doing, Error, Kind, Result, Version};
 use por::Medium;
 use serde::Serialize;
 use wire::PeerId;
 
 use super::destination::resolve;
-use super::index::{self, Entry, Extent, Index, Item, Members, Skip, is_within};
+use super::index;
+use super::index::{Entry, Extent, Index, Item, Members, Skip, is_within};
 use super::own_files::OwnFiles;
 use super::tree::{Stage, dress};
 use super::unpack::{Fetch, plain_path, select, unpack};
-use crate::error::{Doing, Error, Kind, Result};
 use crate::gate::Gate;
 use crate::job::{Job, Observer, Throttle};
-use crate::model::{Content, Version, Volume};
+use crate::model::Volume;
 use crate::owner::Owner;
-use crate::spool::{self, Restoring, Spool, Window};
+use crate::spool;
+use crate::spool::{Restoring, Spool, Window};
 use crate::staging::{Staged, exists_already, parent};
 use crate::volume::{Method, mirror, retrieve};
 

@@ -10,13 +10,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use common::{Attributes, Error, Kind, Result, Version};
 use serde::{Deserialize, Serialize};
 use wire::Member;
 
-use crate::error::{Error, Kind, Result};
 use crate::job::Job;
-use crate::model::{Attributes, Version, Volume};
-use crate::spool::{self, Spool};
+use crate::model::Volume;
+use crate::spool;
+use crate::spool::Spool;
 use crate::volume::{Method, retrieve};
 
 const MAGIC: &[u8; 4] = b"HFI1";
@@ -89,16 +90,6 @@ impl From<&Metadata> for Stamp {
         let (modified, changed) =
             ((file.mtime(), file.mtime_nsec()), (file.ctime(), file.ctime_nsec()));
         Stamp { length: file.len(), inode: file.ino(), modified, changed }
-    }
-}
-
-impl From<&Metadata> for Attributes {
-    fn from(file: &Metadata) -> Attributes {
-        Attributes {
-            mode: file.mode() & 0o7777,
-            owner: (file.uid(), file.gid()),
-            modified: (file.mtime(), file.mtime_nsec() as u32),
-        }
     }
 }
 

@@ -2,11 +2,12 @@
 
 use std::collections::HashSet;
 
-use super::index::{self, Index, is_within};
+use common::{Kind, Result, Version};
+
+use super::index;
+use super::index::{Index, is_within};
 use crate::decide::retention::{Indexes, Paths};
-use crate::error::{Kind, Result};
 use crate::job::Job;
-use crate::model::Version;
 
 pub(super) struct StoredIndexes<'a>(pub(super) Job<'a>);
 

@@ -3,17 +3,19 @@
 use std::collections::{BTreeSet, HashSet};
 use std::fs::File;
 
+use common::{Kind, Result};
 use por::{Digest, Medium};
 use wire::Member;
 
 use super::exclude::patterns;
-use super::index::{self, Index, Members, as_path, is_within};
+use super::index;
+use super::index::{Index, Members, as_path, is_within};
 use super::own_files::OwnFiles;
 use crate::decide::evidence::Hindrance;
-use crate::error::{Kind, Result};
 use crate::job::Job;
 use crate::model::{Adoption, Located, Volume};
-use crate::spool::{self, Original, Spool, Window};
+use crate::spool;
+use crate::spool::{Original, Spool, Window};
 use crate::volume::mirror::{examine, names};
 
 /// Pages of a mirror's files after which its node is believed no further.

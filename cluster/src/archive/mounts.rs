@@ -4,8 +4,9 @@ use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use common::Mount;
+
 use super::index::{Entry, Index, is_within};
-use crate::model::Mount;
 
 /// The most mount points that a version records, largest first. They travel in its manifest.
 const MOST: usize = 200;

@@ -9,8 +9,9 @@ use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use common::{Error, Result};
+
 use crate::config::Config;
-use crate::error::{Error, Result};
 use crate::home::Home;
 
 /// One file or folder, under whatever name or mount it is met.

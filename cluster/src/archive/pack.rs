@@ -5,16 +5,18 @@ use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use common::{Error, Kind, Result};
 use globset::GlobSet;
 use por::Medium;
 use rustix::fs::{Mode, OFlags};
 use snapshot::Time;
 use wire::{Id, Member};
 
-use super::index::{self, Extent, Fingerprint, Index, Item, Stamp, as_path};
+use super::index;
+use super::index::{Extent, Fingerprint, Index, Item, Stamp, as_path};
 use super::writer::{Input, Writer};
-use crate::error::{Error, Kind, Result};
-use crate::spool::{self, Original, Spool, Window, changed, unreadable};
+use crate::spool;
+use crate::spool::{Original, Spool, Window, changed, unreadable};
 
 /// Tries at a small file that keeps changing.
 const TRIES: u32 = 3;

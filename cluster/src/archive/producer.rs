@@ -1,10 +1,11 @@
 //! A command whose output is stored. Its output ends only if it succeeds.
 
 use std::ffi::OsString;
-use std::io::{self, Read};
+use std::io;
+use std::io::Read;
 use std::process::{Child, ChildStdout, Command, Stdio};
 
-use crate::error::{Error, Result};
+use common::{Error, Result};
 
 /// It is killed when dropped.
 pub(super) struct Producer {

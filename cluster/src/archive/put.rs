@@ -2,10 +2,12 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read};
+use std::io;
+use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 use std::sync::Arc;
 
+use common::{Content, Coverage, Error, Result, Shrink, check_name};
 use globset::GlobSet;
 use por::{Geometry, Medium, Scheme};
 use serde::Serialize;
@@ -15,10 +17,9 @@ use super::layout::Layout;
 use super::producer::Producer;
 use super::walk;
 use super::writer::{Input, Writer};
-use crate::error::{Error, Result};
 use crate::gate::{Gate, Scope};
 use crate::job::{Job, Observer, Throttle};
-use crate::model::{Content, Coverage, Node, Shrink, check_name};
+use crate::model::Node;
 use crate::owner::Owner;
 use crate::spool::{CHUNK, Spool, unreadable};
 use crate::survey;

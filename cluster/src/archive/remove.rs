@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use common::{Result, Version};
 use serde::Serialize;
 use snapshot::{Level, State};
 use wire::Id;
@@ -13,10 +14,8 @@ use crate::catalog::{Entry, Tx};
 use crate::decide::gate::Freshness;
 use crate::decide::holdings::{Authority, Holdings, Role, VersionEntry, VolumeEntry};
 use crate::decide::retention::{Objection, Quorum, Sifting, Spared};
-use crate::error::Result;
 use crate::gate::{Gate, Scope};
 use crate::job::{Job, Observer, Throttle};
-use crate::model::Version;
 use crate::owner::Owner;
 
 /// What to remove from an archive.

@@ -1,17 +1,16 @@
 //! Puts restored files in their place, never following a link and never replacing unasked.
 
-use std::fs::{self, DirBuilder, File, Permissions};
-use std::io;
+use std::fs::{DirBuilder, File, Permissions};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
+use common::{Attributes, Doing, Error, Result};
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
 
 use super::destination::refuse_special;
 use super::own_files::OwnFiles;
-use crate::error::{Doing, Error, Result};
-use crate::model::Attributes;
 use crate::staging::{exists_already, parent};
 
 const STAGE_PREFIX: &str = ".holdfast-partial-";

@@ -1,16 +1,18 @@
 //! Restores a folder, or a part of one, from its index and its volumes.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File, OpenOptions};
+use std::fs;
+use std::fs::{File, OpenOptions};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use common::{Doing, Error, Kind, Result};
 use por::Medium;
 
 use super::index::{Entry, Extent, Item, as_path};
 use super::tree::{Stage, dress, dress_link};
-use crate::error::{Doing, Error, Kind, Result};
-use crate::spool::{self, Restoring, Spool, Window};
+use crate::spool;
+use crate::spool::{Restoring, Spool, Window};
 
 /// Brings the volumes of a version.
 pub(super) trait Fetch {

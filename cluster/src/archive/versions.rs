@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
+use common::{Content, Error, Kind, Result, Version};
 use serde::Serialize;
 use snapshot::Time;
 
 use crate::catalog::Listed;
 use crate::decide::holdings::{Holdings, VersionEntry};
-use crate::error::{Error, Kind, Result};
 use crate::job::Observer;
-use crate::model::{Content, Version};
 use crate::owner::Owner;
 use crate::survey;
 

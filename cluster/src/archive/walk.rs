@@ -1,20 +1,21 @@
 //! Walks a folder, and says what it had to leave out.
 
-use std::fs::{self, Metadata};
+use std::fs;
+use std::fs::Metadata;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
+use common::{Content, Error, Kind, Result, Shrink};
 use globset::GlobSet;
 use por::Memory;
 use wire::Id;
 
-use super::index::{self, Entry, Index, Item, Skip, as_path};
+use super::index;
+use super::index::{Entry, Index, Item, Skip, as_path};
 use super::mounts::{Mounts, is_mount_point};
 use super::own_files::Own;
 use super::pack::{Packer, special};
 use super::writer::{Input, Writer};
-use crate::error::{Error, Kind, Result};
-use crate::model::{Content, Shrink};
 use crate::spool::unreadable;
 
 /// Skipped paths that a version's own record names.

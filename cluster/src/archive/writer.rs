@@ -8,6 +8,7 @@ use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use common::{Content, Coverage, Error, Kind, Result, Shrink, Version};
 use por::{Digest, Medium, Memory};
 use snapshot::{State, Time};
 use wire::{Id, Member, PeerId};
@@ -18,11 +19,11 @@ use super::own_files::OwnFiles;
 use crate::audit::audit_all;
 use crate::decide::placement;
 use crate::decide::rules::Rules;
-use crate::error::{Error, Kind, Result};
 use crate::job::Job;
-use crate::model::{Content, Coverage, Node, Share, Shrink, Version, Volume};
+use crate::model::{Node, Share, Volume};
 use crate::remote::is_away;
-use crate::spool::{self, Original, Spool, Window, changed, torn, unreadable};
+use crate::spool;
+use crate::spool::{Original, Spool, Window, changed, torn, unreadable};
 use crate::volume::{Coded, Sink, Upload, make_share};
 
 /// A volume's bytes, on their way in.

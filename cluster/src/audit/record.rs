@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use common::Result;
 use por::Decision;
 use snapshot::Level;
 use wire::Id;
@@ -9,7 +10,6 @@ use wire::Id;
 use crate::catalog::{Entry, RoundRecord, Tx};
 use crate::decide::evidence::{Evidence, Finding, Hindrance, Outcome};
 use crate::decide::rules::{Now, Rules};
-use crate::error::Result;
 use crate::model::{Condemnation, Located};
 
 #[derive(Default)]

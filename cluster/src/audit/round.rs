@@ -2,14 +2,16 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
-use futures_util::stream::{self, StreamExt, TryStreamExt};
+use common::Result;
+use futures_util::stream;
+use futures_util::stream::{StreamExt, TryStreamExt};
 use wire::{Id, PeerId};
 
 use super::visit::{Pace, visit};
 use crate::decide::evidence::{Evidence, Hindrance};
-use crate::error::Result;
 use crate::owner::Owner;
 use crate::survey::NODES_AT_ONCE;
 

@@ -2,24 +2,28 @@
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use futures_util::stream::{self, StreamExt};
+use common::Result;
+use futures_util::stream;
+use futures_util::stream::StreamExt;
 use wire::{Id, Reason};
 
-use super::full_proof::{self, End, FullProof};
+use super::full_proof;
+use super::full_proof::{End, FullProof};
 use super::inspect::{Inspection, inspect};
 use super::record::{Heard, record};
 use crate::catalog::Tx;
 use crate::decide::evidence::{Budget, Evidence, Hindrance, Open, Outcome};
 use crate::decide::rules::{Now, Rules};
 use crate::decide::schedule;
-use crate::error::Result;
 use crate::model::Located;
 use crate::owner::Owner;
 use crate::remote::is_away;
-use crate::survey::{self, Manner};
+use crate::survey;
+use crate::survey::Manner;
 
 /// Challenges in flight to one replica.
 const WINDOW: usize = 32;

@@ -2,13 +2,12 @@
 
 use std::collections::BTreeSet;
 
+use common::{Error, Result, Version, likely};
 use wire::{Id, PeerId};
 
 use super::sql::{Tx, json, with};
 use crate::decide::holdings::{Role, VersionEntry};
-use crate::error::{Error, Result};
-use crate::model::{Version, Volume};
-use crate::settings::likely;
+use crate::model::Volume;
 
 /// Which archives count as being there.
 #[derive(Clone, Copy, PartialEq)]

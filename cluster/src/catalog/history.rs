@@ -1,5 +1,6 @@
 //! What has happened: events, incidents and the ends of rounds.
 
+use common::Result;
 use por::Counts;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -7,7 +8,6 @@ use snapshot::{Epsilon, Event, Incident, Level, Outcome, Point, Time};
 use wire::{Id, PeerId};
 
 use super::sql::{Row, Tx, json, with};
-use crate::error::Result;
 use crate::model::Located;
 
 /// Events that are kept.

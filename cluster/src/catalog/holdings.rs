@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use common::Result;
 use wire::Id;
 
 use super::marks::mark_in;
 use super::sql::{Tx, Value, with};
 use crate::decide::holdings::{Holdings, ReplicaEntry, Role, VersionEntry, VolumeEntry};
-use crate::error::Result;
 use crate::ledger::Notice;
 use crate::model::{Located, Volume};
 

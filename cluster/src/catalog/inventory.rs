@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
 
+use common::Result;
 use wire::{Id, PeerId};
 
 use super::sql::Tx;
 use crate::decide::holdings::{Holdings, ReplicaEntry, VolumeEntry};
 use crate::decide::plan::{Held, Review};
 use crate::decide::rules::Now;
-use crate::error::Result;
 use crate::model::{Node, Volume};
 
 pub(crate) struct Inventory {

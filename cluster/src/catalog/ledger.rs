@@ -2,15 +2,14 @@
 
 use std::collections::BTreeSet;
 
+use common::{Result, Version};
 use snapshot::Level;
 use wire::{Id, PeerId};
 
 use super::history::Entry;
 use super::sql::{Tx, damaged, json, with};
 use crate::decide::evidence::Evidence;
-use crate::error::Result;
 use crate::ledger::{Fact, Notice, Record};
-use crate::model::Version;
 
 impl Tx<'_> {
     /// All that `node` should have been told. It needs notice of a version only if it holds

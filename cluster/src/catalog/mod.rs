@@ -19,10 +19,12 @@ mod workers;
 
 use std::path::PathBuf;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 pub(crate) use archives::Listed;
+use common::{Error, Result};
 pub(crate) use history::{Entry, RoundRecord, Run};
 pub(crate) use inventory::Inventory;
 use parking_lot::Mutex;
@@ -37,7 +39,6 @@ use wire::{Id, PeerId};
 pub(crate) use workers::{Lock, Presence, Worker};
 
 use crate::config::Config;
-use crate::error::{Error, Result};
 use crate::home::Home;
 
 /// Connections kept for the next transaction.

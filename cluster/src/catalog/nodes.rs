@@ -1,14 +1,13 @@
 //! The fleet.
 
+use common::{Error, Result, likely};
 use snapshot::{Level, Time};
 use wire::PeerId;
 
 use super::history::Entry;
 use super::sql::{Tx, json, with};
 use crate::decide::gate::NodePermit;
-use crate::error::{Error, Result};
 use crate::model::Node;
-use crate::settings::likely;
 
 impl Tx<'_> {
     pub(crate) fn nodes(&mut self) -> Result<Vec<Node>> {

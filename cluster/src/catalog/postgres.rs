@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fmt;
 use std::time::Duration;
 
+use common::{Error, Result};
 use snapshot::Time;
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
@@ -14,7 +15,6 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::sql::{Connection, Row, Value, damaged};
 use super::tls;
-use crate::error::{Error, Result};
 
 pub(super) const HAS_CATALOG: &str = "SELECT 1 WHERE to_regclass('counters') IS NOT NULL";
 /// The advisory lock that writers take turns on: "holdfast" in ASCII.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use common::Result;
 use por::Expected;
 use snapshot::Time;
 use wire::{Id, PeerId};
@@ -9,7 +10,6 @@ use wire::{Id, PeerId};
 use super::sql::{Tx, damaged, json, with};
 use crate::decide::evidence::{Budget, Evidence, Hindrance};
 use crate::decide::rules::Now;
-use crate::error::Result;
 use crate::model::{Located, Node, Replica};
 
 /// Freshly precomputed answers to the challenges of `batch`.

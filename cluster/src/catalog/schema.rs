@@ -1,9 +1,9 @@
 //! The tables, and the steps by which an older catalog gets them.
 
+use common::{Error, Result};
 use wire::PeerId;
 
 use super::sql::{Tx, with};
-use crate::error::{Error, Result};
 
 /// One entry for each version of the schema. An entry never changes once it is released.
 const MIGRATIONS: &[&[&str]] = &[VERSION_1, VERSION_2];

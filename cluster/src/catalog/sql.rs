@@ -1,12 +1,11 @@
 //! The little that the catalog asks of a database. Statements number their parameters `?1`,
 //! `?2`, and every value travels as a parameter.
 
+use common::{Error, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use snapshot::Time;
 use wire::{Id, PeerId};
-
-use crate::error::{Error, Result};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Value {

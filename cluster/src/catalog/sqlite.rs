@@ -5,11 +5,11 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use common::{Doing, Error, Result};
 use rusqlite::types::{ToSqlOutput, ValueRef};
 use rusqlite::{ErrorCode, OpenFlags, ToSql};
 
 use super::sql::{Connection, Row, Value, damaged};
-use crate::error::{Doing, Error, Result};
 
 /// How long to wait for another process's write.
 const BUSY: Duration = Duration::from_secs(60);

@@ -1,10 +1,10 @@
 //! Keeps the history bounded: the older rounds are, the longer the runs that they are merged into.
 
+use common::Result;
 use snapshot::Time;
 
 use super::history::{RoundRecord, Run};
 use super::sql::{Tx, json, with};
-use crate::error::Result;
 
 const DAY: i64 = 86_400_000;
 /// For each span: the age at which its rows move on to the next, and the length of that one.
@@ -87,8 +87,10 @@ impl Tx<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::Config;
     use crate::decide::placement::tests::node;
-    use crate::{Config, Home, Owner};
+    use crate::home::Home;
+    use crate::owner::Owner;
 
     #[test]
     fn twelve_years_of_rounds_take_a_few_dozen_rows_and_keep_their_sums() {

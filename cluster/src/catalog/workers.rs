@@ -1,14 +1,15 @@
 //! The processes that are at work on the catalog, and what each has claimed.
 
 use std::collections::HashSet;
-use std::fs::{self, File, TryLockError};
+use std::fs;
+use std::fs::{File, TryLockError};
 use std::time::Duration;
 
+use common::{Doing, Error, Result};
 use snapshot::{Order, Time};
 use wire::{Id, PeerId};
 
 use super::sql::{Tx, damaged, json, with};
-use crate::error::{Doing, Error, Result};
 use crate::home::Home;
 
 #[derive(Clone, Debug)]

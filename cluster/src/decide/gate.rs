@@ -3,14 +3,14 @@
 use std::collections::{BTreeSet, HashSet};
 use std::ops::RangeInclusive;
 
+use common::{Result, Version};
 use snapshot::Time;
 use wire::{Id, PeerId};
 
 use super::evidence::Evidence;
 use super::holdings::{Authority, Holdings, Mark, ReplicaEntry, Role, VolumeEntry};
 use super::retention;
-use crate::error::Result;
-use crate::model::{Node, Version};
+use crate::model::Node;
 
 /// Allows one replica to be deleted from its node.
 #[must_use]

@@ -4,11 +4,12 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use common::Version;
 use wire::Id;
 
 use super::evidence::Evidence;
 use crate::ledger::Notice;
-use crate::model::{Replica, Version, Volume};
+use crate::model::{Replica, Volume};
 
 /// On whose word something was dropped, weakest first. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -2,10 +2,8 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use common::{Result, Shrink, Version};
 use wire::Id;
-
-use crate::error::Result;
-use crate::model::{Shrink, Version};
 
 /// Paths within a folder, as its index spells them.
 pub(crate) type Paths = BTreeSet<Vec<u8>>;
@@ -194,10 +192,10 @@ impl<'v> Sifting<'_, 'v> {
 
 #[cfg(test)]
 mod tests {
+    use common::{Content, Coverage};
     use snapshot::Time;
 
     use super::*;
-    use crate::model::{Content, Coverage};
 
     /// One letter for each version, oldest first: `g`ood, `l`ost, `c`ollapsed, `e`mpty and
     /// unmarked, small but `a`llowed, `s`kipped the path, or `n`ever had it.

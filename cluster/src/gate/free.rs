@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use futures_util::stream::{self, StreamExt};
+use common::{Error, Result, Version};
+use futures_util::stream;
+use futures_util::stream::StreamExt;
 use wire::{Id, PeerId, Reason};
 
 use super::Gate;
@@ -12,8 +14,7 @@ use crate::decide::gate::{
 };
 use crate::decide::holdings::{Authority, Holdings, Role};
 use crate::decide::retention;
-use crate::error::{Error, Result};
-use crate::model::{Node, Version, Volume};
+use crate::model::{Node, Volume};
 use crate::survey::NODES_AT_ONCE;
 use crate::volume::rescue;
 

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use common::Result;
 use wire::Id;
 
-use super::{Gate, Scope};
+use super::Gate;
+use super::free::Scope;
 use crate::decide::gate::candidates;
 use crate::decide::holdings::Authority;
-use crate::error::Result;
 use crate::volume::rescue;
 
 impl Gate<'_> {

@@ -12,6 +12,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use common::{Result, Version};
 pub(crate) use free::Scope;
 use parking_lot::Mutex;
 use snapshot::Time;
@@ -21,10 +22,10 @@ use crate::audit::audit_all;
 use crate::catalog::Tx;
 use crate::decide::gate::Freshness;
 use crate::decide::holdings::VolumeEntry;
-use crate::error::Result;
-use crate::model::{Node, Version};
+use crate::model::Node;
 use crate::owner::Owner;
-use crate::survey::{self, Manner, Survey};
+use crate::survey;
+use crate::survey::{Manner, Survey};
 
 /// A round that began longer ago than this is no fresh evidence.
 const FRESH: Duration = Duration::from_secs(600);

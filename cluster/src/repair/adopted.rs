@@ -5,19 +5,21 @@
 
 use std::collections::BTreeSet;
 
+use common::{Error, Kind, Result};
 use snapshot::Level;
 use wire::{Member, Reason};
 
 use super::displaced::Displaced;
 use super::incident::Case;
 use super::setback::{Attempt, Setback};
-use crate::archive::index::{self, Members};
+use crate::archive::index;
+use crate::archive::index::Members;
 use crate::archive::mirrored::{Known, read_source};
 use crate::catalog::Entry;
-use crate::error::{Error, Kind, Result};
 use crate::job::Job;
 use crate::model::{Adoption, Located};
-use crate::spool::{self, Spool};
+use crate::spool;
+use crate::spool::Spool;
 use crate::volume::mirror::{Findings, examine, name, names};
 use crate::volume::{Method, retrieve};
 

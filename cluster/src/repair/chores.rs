@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use common::{Result, Version};
 use snapshot::State;
 use wire::Id;
 
@@ -10,10 +11,8 @@ use crate::archive::{retire_superseded, superseding};
 use crate::catalog::Inventory;
 use crate::decide::gate::candidates;
 use crate::decide::holdings::{Holdings, ReplicaEntry, VolumeEntry};
-use crate::error::Result;
 use crate::gate::Gate;
 use crate::job::{Job, Observer, Throttle};
-use crate::model::Version;
 use crate::owner::Owner;
 use crate::volume::rescue;
 

@@ -1,18 +1,20 @@
 //! Keeps in the home what a repair is about to overwrite on a mirror.
 
-use std::fs::{self, File};
+use std::fs;
+use std::fs::File;
 use std::io::{Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
+use common::{Doing, Error, Result};
 use por::{BLOCK, Medium};
 use snapshot::Time;
 use wire::Member;
 
 use crate::archive::index::as_path;
-use crate::error::{Doing, Error, Result};
 use crate::job::Job;
 use crate::model::Located;
-use crate::spool::{self, Spool};
+use crate::spool;
+use crate::spool::Spool;
 use crate::staging::{Staged, parent};
 use crate::volume::{Download, parcels};
 

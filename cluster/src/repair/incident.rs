@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use common::{Kind, Result};
 use parking_lot::Mutex;
 use snapshot::{Incident, Level, Outcome, Progress, Time};
 use wire::Id;
@@ -9,7 +10,6 @@ use wire::Id;
 use crate::catalog::{Entry, Inventory};
 use crate::decide::holdings::{Role, VolumeEntry};
 use crate::decide::plan::{Need, Task};
-use crate::error::{Kind, Result};
 use crate::job::Observer;
 use crate::model::Volume;
 use crate::owner::Owner;

@@ -3,16 +3,17 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use common::{Error, Kind, Result};
 use por::{BLOCK, Medium, Salvage, Seed, bounds};
 use wire::Id;
 use wire::limits::PARCEL_BLOCKS;
 
-use super::adopted::{self, Absent};
+use super::adopted;
+use super::adopted::Absent;
 use super::incident::Case;
 use super::refill::{DIFFERS, reread, write_off};
 use super::setback::{Attempt, Setback};
 use crate::audit;
-use crate::error::{Error, Kind, Result};
 use crate::job::Job;
 use crate::model::Located;
 use crate::spool::Spool;

@@ -16,6 +16,7 @@ use std::sync::Arc;
 
 use adopted::Absent;
 pub(crate) use chores::{chores, tidy_up};
+use common::Result;
 use incident::Case;
 pub use once::Repair;
 use snapshot::Incident;
@@ -23,7 +24,6 @@ use snapshot::Incident;
 use crate::catalog::Inventory;
 use crate::decide::plan::{Need, Task};
 use crate::decide::rules::grace;
-use crate::error::Result;
 use crate::job::{Job, Observer, Throttle};
 use crate::owner::Owner;
 use crate::volume::rescue;

@@ -2,8 +2,10 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
+use common::Result;
 use snapshot::{Incident, Progress};
 use wire::{Id, PeerId};
 
@@ -14,12 +16,12 @@ use crate::archive::{View, mirrored};
 use crate::audit::audit_all;
 use crate::decide::plan::{Held, Need, Task};
 use crate::decide::rules::grace;
-use crate::error::Result;
 use crate::gate::Gate;
 use crate::job::{Job, Observer, Throttle};
 use crate::model::Located;
 use crate::owner::Owner;
-use crate::survey::{self, Manner};
+use crate::survey;
+use crate::survey::Manner;
 
 #[derive(Clone, Debug, Default)]
 pub struct Repair {

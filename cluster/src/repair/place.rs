@@ -2,13 +2,13 @@
 
 use std::collections::HashSet;
 
+use common::{Error, Result};
 use wire::{Id, Member, PeerId};
 
 use crate::audit;
 use crate::catalog::{Inventory, Tx};
 use crate::decide::plan::Review;
 use crate::decide::rules::grace;
-use crate::error::{Error, Result};
 use crate::job::Job;
 use crate::model::{Node, Share, Volume};
 use crate::remote::is_away;

@@ -3,6 +3,7 @@
 //! The layout follows from the volume's id, so the result is a new volume. Its manifests say which
 //! volume it stands for, and versions go on naming that one.
 
+use common::Result;
 use por::Digest;
 use snapshot::State;
 use wire::{Id, PeerId};
@@ -10,7 +11,6 @@ use wire::{Id, PeerId};
 use super::place::{Material, Placer};
 use crate::decide::holdings::Authority;
 use crate::decide::plan::Held;
-use crate::error::Result;
 use crate::gate::{Gate, Scope};
 use crate::job::Job;
 use crate::model::{Node, Volume};

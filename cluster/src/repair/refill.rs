@@ -5,13 +5,13 @@
 
 use std::ops::Range;
 
+use common::{Error, Result};
 use por::{BLOCK, Feeding, Salvage};
 use snapshot::Level;
 use wire::{Id, Reason};
 
 use super::incident::Case;
 use crate::catalog::Entry;
-use crate::error::{Error, Result};
 use crate::job::Job;
 use crate::model::Located;
 use crate::spool::Spool;

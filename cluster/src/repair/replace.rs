@@ -1,5 +1,6 @@
 //! Gives a volume its wanted replicas again, and retires the ones that they replace.
 
+use common::{Error, Result};
 use snapshot::{State, Time};
 
 use super::adopted;
@@ -10,7 +11,6 @@ use crate::archive::index;
 use crate::audit;
 use crate::decide::holdings::Authority;
 use crate::decide::plan::Held;
-use crate::error::{Error, Result};
 use crate::gate::{Gate, Scope};
 use crate::job::Job;
 use crate::spool::Spool;

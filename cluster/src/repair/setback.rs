@@ -1,8 +1,8 @@
 //! Why a replica is not mended: for good, or for now.
 
+use common::Error;
 use wire::Reason;
 
-use crate::error::Error;
 use crate::model::Located;
 
 pub(super) enum Setback {

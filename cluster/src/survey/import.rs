@@ -3,12 +3,12 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use common::Result;
 use snapshot::Level;
 use wire::{Id, PeerId, Reason, limits};
 
 use super::Attempt;
 use crate::catalog::{Entry, Tx, Whereabouts};
-use crate::error::Result;
 use crate::ledger::Record;
 use crate::manifest::Manifest;
 use crate::model::{Node, Replica};

@@ -10,13 +10,14 @@ mod records;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::stream::{self, StreamExt};
+use common::{Error, Result};
+use futures_util::stream;
+use futures_util::stream::StreamExt;
 use listing::Listing;
 use tokio::time::timeout;
 use wire::Id;
 
 use crate::catalog::Tx;
-use crate::error::{Error, Result};
 use crate::model::Node;
 use crate::owner::Owner;
 

@@ -3,12 +3,12 @@
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
+use common::Result;
 use wire::{Id, PeerId, Reason};
 
 use super::Attempt;
 use super::listing::Listing;
 use crate::catalog::Tx;
-use crate::error::Result;
 use crate::ledger::{FULL_RECORD, Fact, Record};
 use crate::model::Node;
 use crate::owner::Owner;

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
+use common::Result;
 use snapshot::report::{Proof, Report};
 use snapshot::{Point, Time};
 
 use crate::catalog::{RoundRecord, Run};
-use crate::error::Result;
 use crate::owner::Owner;
 
 /// Points in the history of one proof.

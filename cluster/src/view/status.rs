@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use snapshot::{self as view, ArchiveState, Outcome, Snapshot, State, Time};
+use common::{Result, Version};
+use snapshot as view;
+use snapshot::{ArchiveState, Outcome, Snapshot, State, Time};
 use wire::{Id, PeerId};
 
 use crate::catalog::{Tx, Worker};
@@ -10,8 +12,7 @@ use crate::decide::evidence::Hindrance;
 use crate::decide::holdings::Holdings;
 use crate::decide::plan::{Held, Review};
 use crate::decide::rules::{Rules, grace};
-use crate::error::Result;
-use crate::model::{Node, Version};
+use crate::model::Node;
 use crate::owner::Owner;
 
 const INCIDENTS: u32 = 200;

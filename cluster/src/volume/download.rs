@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
+use common::Result;
 use wire::limits::{PARCEL_BLOCKS, READ_RANGES};
 
-use crate::error::Result;
 use crate::job::Job;
 use crate::model::Located;
 use crate::remote::Parcel;

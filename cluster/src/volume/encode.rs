@@ -2,12 +2,13 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::sync_channel;
 
+use common::{Error, Result};
 use por::{BLOCK, Digest, Medium, OuterCode, Spreading};
 
-use crate::error::{Error, Result};
 use crate::job::Job;
 use crate::spool::{CHUNK, Spool, spoiled, torn};
 

@@ -1,5 +1,6 @@
 //! The ladder: gets a volume back in the cheapest way that works.
 
+use common::{Error, Kind, Result};
 use por::{Digest, Medium, Salvage, Spreading};
 use snapshot::{Level, Time};
 use wire::PeerId;
@@ -8,10 +9,10 @@ use super::rescue;
 use super::retrieve::{Effort, Method, Retrieval};
 use crate::catalog::Entry;
 use crate::decide::holdings::Role;
-use crate::error::{Error, Kind, Result};
 use crate::job::Job;
 use crate::model::{Located, Volume};
-use crate::spool::{self, Spool};
+use crate::spool;
+use crate::spool::Spool;
 
 /// The replicas to try, most promising first.
 struct Ladder<'a> {

@@ -6,12 +6,12 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use common::Result;
 use por::{BLOCK, Medium, Seed};
 use wire::{Member, Mirror, PeerId};
 
 use super::download::{Download, parcels};
 use super::oracle::NodeOracle;
-use crate::error::Result;
 use crate::job::Job;
 use crate::model::{Adoption, Located};
 

@@ -1,15 +1,17 @@
 //! Lets an extractor put its challenges to a node.
 
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use futures_util::stream::{self, StreamExt};
+use common::{Error, Result};
+use futures_util::stream;
+use futures_util::stream::StreamExt;
 use parking_lot::{Mutex, RwLock};
 use por::{Answer, BLOCK, Challenge, Oracle, Tally};
 use snapshot::Progress;
 use wire::Reason;
 
-use crate::error::{Error, Result};
 use crate::job::Job;
 use crate::model::Located;
 use crate::remote::is_away;

@@ -3,17 +3,18 @@
 //! A rescue file is named after its volume. It holds `HFR1`, a replica id, and that replica's
 //! parcels of 256 blocks under `sw`, so it is encrypted and can be mended like any other.
 
-use std::fs::{self, File};
+use std::fs;
+use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 
+use common::{Doing, Result};
 use por::{BLOCK, Feeding, Medium, Salvage, Scheme};
 use wire::Id;
 
 use super::download::parcels;
 use super::encode::{Coded, Sink};
 use crate::decide::gate::RescuePermit;
-use crate::error::{Doing, Result};
 use crate::job::Job;
 use crate::model::Volume;
 use crate::owner::Owner;

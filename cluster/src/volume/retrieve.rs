@@ -5,11 +5,11 @@
 //! nothing. Past that, whether it succeeds depends on them. So it is put off until every replica and
 //! every layer has been read, and a node that made it necessary is marked as exposed.
 
+use common::Result;
 use por::Salvage;
 use serde::Serialize;
 
 use super::source::{Source, TOP, Tags};
-use crate::error::Result;
 use crate::job::Job;
 use crate::model::Located;
 use crate::spool::Spool;

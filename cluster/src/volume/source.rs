@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
-use futures_util::stream::{self, StreamExt};
+use common::Result;
+use futures_util::stream;
+use futures_util::stream::StreamExt;
 use por::{BLOCK, Salvage, Seed};
 use snapshot::Level;
 use wire::Reason;
@@ -11,7 +13,6 @@ use super::download::{Download, parcels};
 use super::oracle::NodeOracle;
 use crate::catalog::{Entry, Tx};
 use crate::decide::evidence::EXPOSED;
-use crate::error::Result;
 use crate::job::Job;
 use crate::model::Located;
 use crate::remote::is_away;

@@ -1,5 +1,6 @@
 //! Sends a volume to one node, as a new replica.
 
+use common::{Result, Version};
 use por::{BLOCK, Feeding, Geometry, Precomputer, Scheme};
 use wire::{Id, Mirror, Target};
 
@@ -7,10 +8,9 @@ use super::encode::Sink;
 use crate::catalog::{Answers, Tx};
 use crate::decide::holdings::Authority;
 use crate::decide::rules::Rules;
-use crate::error::Result;
 use crate::job::Job;
 use crate::manifest::Manifest;
-use crate::model::{Node, Replica, Share, Version, Volume};
+use crate::model::{Node, Replica, Share, Volume};
 use crate::owner::Owner;
 use crate::remote::Uploading;
 

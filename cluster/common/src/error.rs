@@ -49,13 +49,13 @@ impl Error {
     }
 
     /// Our own fault, such as a panic.
-    pub(crate) fn bug(what: impl Display) -> Error {
+    pub fn bug(what: impl Display) -> Error {
         Error::failed(format!("internal error: {what}"))
             .hint("this is a bug in holdfast; please report it")
     }
 
     /// A node's fault, or the network's.
-    pub(crate) fn node(name: &str, error: &wire::Error) -> Error {
+    pub fn node(name: &str, error: &proto::Error) -> Error {
         Error::new(Kind::Incomplete, format!("node {name:?} {error}")).hint(error.hint())
     }
 
