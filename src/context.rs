@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
-use cluster::{Config, Doing, Error, Home, Kind, Owner, Result};
+use cluster::{Config, Doing, Error, Home, Owner, Result};
 use serde::Serialize;
 use tokio::runtime::{Handle, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
@@ -157,7 +157,7 @@ impl Context {
         self.runtime.shutdown_background();
         outcome.map_err(|error| {
             if signalled {
-                Error::new(Kind::Interrupted, "interrupted")
+                Error::interrupted()
             } else {
                 error
             }

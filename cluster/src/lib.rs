@@ -33,7 +33,7 @@ pub use actors::Auditor;
 pub use archive::{
     Adopt, At, Destination, Get, Put, Removal, Remove, Source, Stored, VersionInfo, View,
 };
-pub use common::{Doing, Error, Kind, Result};
+pub use common::{Doing, Error, Fault, FleetFault, Kind, MachineFault, Result, UserFault};
 pub use config::Config;
 pub use grant::Grant;
 pub use home::Home;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use common::{Error, Result, check_name};
+use common::{Error, Named, Result, check_name};
 use serde::Serialize;
 use snapshot::{Level, Order};
 use wire::{Address, Ticket};
@@ -57,8 +57,8 @@ impl Owner {
         ticket: &Ticket,
         provider: Option<&str>,
     ) -> Result<Option<Error>> {
-        check_name("node", name)?;
-        provider.map(|provider| check_name("provider", provider)).transpose()?;
+        check_name(Named::Node, name)?;
+        provider.map(|provider| check_name(Named::Provider, provider)).transpose()?;
         let node = Node::new(name.to_owned(), ticket, provider.map(str::to_owned));
         let node = Node { unsurveyed: true, ..node };
         self.check_identity(&node)?;

@@ -24,11 +24,6 @@ const MOST_REPLICAS: usize = 2_000_000;
 /// A parcel, or a challenge among thousands, may take this many deadlines.
 const BULK: u32 = 4;
 
-/// Whether an error is about the whole node, and not about one request.
-pub(crate) fn is_away(error: &Error) -> bool {
-    matches!(error, Error::Unreachable(_) | Error::WrongIdentity(_) | Error::NotAllowed)
-}
-
 pub(crate) struct Remote {
     client: Client,
     deadline: Duration,

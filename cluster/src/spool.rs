@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use common::{Doing, Error, Kind, Result};
+use common::{Doing, Error, MachineFault, Result, SourceFault};
 use por::Medium;
 
 use crate::owner::Owner;
@@ -66,22 +66,27 @@ pub(crate) fn await_writers(file: &File) {
     let _ = rustix::fs::seek(file, rustix::fs::SeekFrom::Data(0));
 }
 
+const WHEN_STILL: &str =
+    "store it when nothing writes to it, or from a snapshot of the file system";
+
 pub(crate) fn changed(path: &Path) -> Error {
-    Error { message: format!("{} changed while it was being read", path.display()), ..torn() }
+    let message = format!("{} changed while it was being read", path.display());
+    Error::new(SourceFault::Changed { path: path.into() }, message).hint(WHEN_STILL)
 }
 
 pub(crate) fn torn() -> Error {
-    Error::new(Kind::Source, "the source changed while it was being read")
-        .hint("store it when nothing writes to it, or from a snapshot of the file system")
+    Error::new(SourceFault::Torn, "the source changed while it was being read").hint(WHEN_STILL)
 }
 
 /// What had the volume's hash a moment ago no longer has.
 pub(crate) fn spoiled() -> Error {
-    Error::failed("the volume changed in the spool").hint("check this machine's disk and memory")
+    Error::new(MachineFault::Spoiled, "the volume changed in the spool")
+        .hint("check this machine's disk and memory")
 }
 
 pub(crate) fn unreadable(path: &Path, error: &io::Error) -> Error {
-    Error { kind: Kind::Source, ..Error::io(format!("read {}", path.display()), error) }
+    Error::io(format!("read {}", path.display()), error)
+        .blaming(SourceFault::Unreadable { path: path.into() })
 }
 
 /// `length` bytes of a file from `start`. Beyond them it reads as zeros.

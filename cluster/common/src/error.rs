@@ -3,6 +3,8 @@
 use std::fmt::Display;
 use std::io;
 
+use crate::fault::{Fault, FleetFault, MachineFault, UserFault};
+
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// What kind of trouble it is, which decides the exit code.
@@ -19,44 +21,55 @@ pub enum Kind {
     Interrupted,
 }
 
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
+    pub fault: Fault,
     pub kind: Kind,
     pub message: String,
     pub hint: Option<String>,
 }
 
 impl Error {
-    pub fn new(kind: Kind, message: impl Display) -> Error {
-        Error { kind, message: message.to_string(), hint: None }
+    pub fn new(fault: impl Into<Fault>, message: impl Display) -> Error {
+        let fault = fault.into();
+        let kind = match &fault {
+            Fault::User(UserFault::Usage) => Kind::Usage,
+            Fault::Source(_) => Kind::Source,
+            Fault::Fleet(FleetFault::Damage) => Kind::Damage,
+            Fault::Fleet(FleetFault::Node(_) | FleetFault::OutOfSight) => Kind::Incomplete,
+            Fault::Interrupted => Kind::Interrupted,
+            _ => Kind::Failed,
+        };
+        Error { fault, kind, message: message.to_string(), hint: None }
     }
 
     pub fn failed(message: impl Display) -> Error {
-        Error::new(Kind::Failed, message)
+        Error::refused(message)
     }
 
     pub fn usage(message: impl Display) -> Error {
-        Error::new(Kind::Usage, message)
+        Error::new(Fault::User(UserFault::Usage), message)
     }
 
-    pub fn hint(self, hint: impl Display) -> Error {
-        Error { hint: Some(hint.to_string()), ..self }
+    /// What the user asked cannot be done as things stand.
+    pub fn refused(message: impl Display) -> Error {
+        Error::new(Fault::User(UserFault::Refused), message)
     }
 
     pub fn interrupted() -> Error {
-        Error::new(Kind::Interrupted, "interrupted")
+        Error::new(Fault::Interrupted, "interrupted")
     }
 
-    /// Our own fault, such as a panic.
     pub fn bug(what: impl Display) -> Error {
-        Error::failed(format!("internal error: {what}"))
+        Error::new(Fault::Bug, format!("internal error: {what}"))
             .hint("this is a bug in holdfast; please report it")
     }
 
     /// A node's fault, or the network's.
     pub fn node(name: &str, error: &proto::Error) -> Error {
-        Error::new(Kind::Incomplete, format!("node {name:?} {error}")).hint(error.hint())
+        let fault = FleetFault::Node(error.clone());
+        Error::new(fault, format!("node {name:?} {error}")).hint(error.hint())
     }
 
     /// `doing` completes "cannot …".
@@ -68,7 +81,48 @@ impl Error {
             io::ErrorKind::NotFound => "check the path",
             _ => "check the path, its permissions and its disk",
         };
-        Error::failed(format!("cannot {doing}: {error}")).hint(hint)
+
+        let message = format!("cannot {doing}: {error}");
+        Error::new(MachineFault::Io(error.kind()), message).hint(hint)
+    }
+
+    #[must_use]
+    pub fn hint(self, hint: impl Display) -> Error {
+        Error { hint: Some(hint.to_string()), ..self }
+    }
+
+    /// The same words, where the context shows that the blame lies elsewhere.
+    #[must_use]
+    pub fn blaming(self, fault: impl Into<Fault>) -> Error {
+        Error { hint: self.hint, ..Error::new(fault, self.message) }
+    }
+
+    /// The same fault and hint, in other words.
+    #[must_use]
+    pub fn reworded(self, message: impl Display) -> Error {
+        Error { message: message.to_string(), ..self }
+    }
+
+    pub fn is_interrupted(&self) -> bool {
+        self.fault == Fault::Interrupted
+    }
+
+    pub fn is_the_sources(&self) -> bool {
+        matches!(self.fault, Fault::Source(_))
+    }
+
+    pub fn is_damage(&self) -> bool {
+        self.fault == Fault::Fleet(FleetFault::Damage)
+    }
+
+    /// Whether a node that was needed did not serve.
+    pub fn is_out_of_reach(&self) -> bool {
+        matches!(self.fault, Fault::Fleet(FleetFault::Node(_) | FleetFault::OutOfSight))
+    }
+
+    /// Whether the nodes did not give some data back. Other data may still come.
+    pub fn is_unobtainable(&self) -> bool {
+        self.is_damage() || self.is_out_of_reach()
     }
 }
 
@@ -81,7 +135,7 @@ impl From<Error> for io::Error {
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Error {
-        error.downcast().unwrap_or_else(Error::failed)
+        error.downcast().unwrap_or_else(|error| Error::new(MachineFault::Io(error.kind()), error))
     }
 }
 

@@ -2,31 +2,47 @@
 
 use crate::error::{Error, Result};
 
+/// How alike two words must be for one to pass as a slip for the other.
+const LIKENESS: f64 = 0.8;
+
+/// What a name is for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Named {
+    Node,
+    Provider,
+    Archive,
+}
+
 /// Refuses a name that could not be typed, shown or listed.
-pub fn check_name(what: &str, name: &str) -> Result<()> {
-    let fault = if name.is_empty() || name.len() > 200 {
+pub fn check_name(named: Named, name: &str) -> Result<()> {
+    let rule = if name.is_empty() || name.len() > 200 {
         "be 1 to 200 bytes long"
     } else if name != proto::text::printable(name) {
         "have no control characters"
     } else if name != name.trim() {
         "not begin or end with a space"
-    } else if what == "node" && name.contains([',', ':']) {
+    } else if named == Named::Node && name.contains([',', ':']) {
         "have no comma and no colon"
     } else {
         return Ok(());
     };
+
+    let what = match named {
+        Named::Node => "node",
+        Named::Provider => "provider",
+        Named::Archive => "archive",
+    };
     Err(Error::usage(format!("{name:?} cannot be the name of this {what}"))
-        .hint(format!("a name must {fault}")))
+        .hint(format!("a name must {rule}")))
 }
 
 /// The one of `choices` that `word` was probably meant to be.
 pub fn likely<'a>(word: &str, choices: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let word = word.to_lowercase().replace(['-', ' '], "_");
-    let scored = choices
+    let likeness = |choice: &str| strsim::jaro_winkler(&word, &choice.to_lowercase());
+
+    choices
         .into_iter()
-        .map(|choice| (strsim::jaro_winkler(&word, &choice.to_lowercase()), choice));
-    scored
-        .filter(|(score, _)| *score > 0.8)
-        .max_by(|a, b| a.0.total_cmp(&b.0))
-        .map(|(_, choice)| choice)
+        .filter(|choice| likeness(choice) > LIKENESS)
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }

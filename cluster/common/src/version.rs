@@ -12,7 +12,7 @@ use snapshot::Time;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Attributes {
     pub mode: u32,
-    /// User and group.
+    /// User and group. The stored form has each of these two as a pair.
     pub owner: (u32, u32),
     /// Seconds since 1970, and nanoseconds.
     pub modified: (i64, u32),
@@ -132,6 +132,7 @@ impl Version {
     /// What it lacks, as the rest of a sentence about it.
     pub fn lack(&self) -> Option<String> {
         const SHOWN: usize = 5;
+
         let Coverage { skipped, first_skipped, .. } = &self.coverage;
         let named = &first_skipped[..first_skipped.len().min(SHOWN)];
         let paths = match skipped.saturating_sub(named.len() as u64) {

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use actix::prelude::*;
-use common::Kind;
 use snapshot::Outcome;
 
 use crate::decide::plan::Need;
@@ -37,9 +36,7 @@ impl Actor for Coordinator {
             owner.apart(move |owner| repair::perform(owner, &need, &throttle, &Silent)).await
         };
         context.spawn(work.into_actor(self).map(|outcome, this, context| {
-            if let Some(error) =
-                outcome.as_ref().err().filter(|error| error.kind != Kind::Interrupted)
-            {
+            if let Some(error) = outcome.as_ref().err().filter(|error| !error.is_interrupted()) {
                 tracing::error!(hint = error.hint, "a repair could not go on: {error}");
             }
             // With no incident the task was another's, or needless; the next scan tells which.

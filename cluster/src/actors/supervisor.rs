@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::prelude::*;
-use common::{Kind, Result};
+use common::Result;
 use snapshot::Level;
 use tokio::sync::{Semaphore, oneshot};
 use wire::{Id, PeerId};
@@ -109,7 +109,7 @@ impl Supervisor {
     }
 
     fn take(&mut self, scan: Result<Option<Scan>>, context: &mut Context<Supervisor>) {
-        let complaint = scan.as_ref().err().filter(|error| error.kind != Kind::Interrupted);
+        let complaint = scan.as_ref().err().filter(|error| !error.is_interrupted());
         if let Some(error) =
             complaint.filter(|error| self.complaint.as_ref() != Some(&error.message))
         {
@@ -154,7 +154,7 @@ impl Supervisor {
         let work = async move { owner.apart(|owner| repair::tidy_up(owner, &Silent)).await };
 
         context.spawn(work.into_actor(self).map(|outcome, this, _| {
-            if let Some(error) = outcome.err().filter(|error| error.kind != Kind::Interrupted) {
+            if let Some(error) = outcome.err().filter(|error| !error.is_interrupted()) {
                 tracing::error!(hint = error.hint, "a sweep could not go on: {error}");
             }
             let pause = schedule::repair_retry(this.owner.config.period, this.chore_attempts);

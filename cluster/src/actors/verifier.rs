@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::prelude::*;
-use common::{Error, Kind, Result};
+use common::{Error, Result};
 use tokio::sync::Semaphore;
 use wire::Id;
 
@@ -96,8 +96,7 @@ impl Verifier {
         context.spawn(self.owner.runtime.spawn(work).into_actor(self).map(
             |outcome, this, context| {
                 let outcome = outcome.unwrap_or_else(|panic| Err(Error::bug(panic)));
-                if let Some(error) =
-                    outcome.as_ref().err().filter(|error| error.kind != Kind::Interrupted)
+                if let Some(error) = outcome.as_ref().err().filter(|error| !error.is_interrupted())
                 {
                     tracing::error!(
                         node = this.node.name,

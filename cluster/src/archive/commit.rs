@@ -5,7 +5,7 @@
 
 use std::collections::HashSet;
 
-use common::{Error, Kind, Result, Version};
+use common::{Error, Result, Version};
 use snapshot::Level;
 use wire::{Id, PeerId};
 
@@ -43,7 +43,7 @@ impl Writer<'_> {
         let confirmed = self.commit(outcome);
 
         // What an interrupted put leaves is swept like that of one that was killed.
-        if !confirmed.as_ref().is_err_and(|error| error.kind == Kind::Interrupted)
+        if !confirmed.as_ref().is_err_and(|error| error.is_interrupted())
             && let Err(error) = self.tidy()
         {
             tracing::debug!("could not take back the volumes that are not needed: {error}");

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use common::{Content, Doing, Error, Kind, Result, Version};
+use common::{Content, Doing, Error, FleetFault, Result, Version};
 use por::Medium;
 use serde::Serialize;
 use wire::PeerId;
@@ -103,7 +103,7 @@ impl Reader<'_> {
 
     fn unseen(&self) -> Error {
         let message = format!("a volume of {:?} is on no node that has answered", self.archive);
-        Error::new(Kind::Incomplete, message)
+        Error::new(FleetFault::OutOfSight, message)
             .hint("bring the missing nodes back, and run `holdfast audit`")
     }
 

@@ -10,7 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use common::{Attributes, Error, Kind, Result, Version};
+use common::{Attributes, Error, FleetFault, Result, Version};
 use serde::{Deserialize, Serialize};
 use wire::Member;
 
@@ -172,7 +172,7 @@ pub(crate) fn fetch(
 pub(crate) fn of(job: Job, version: &Version) -> Result<Index> {
     let head = job.owner.catalog.read(|tx| tx.serving(version.head()))?.ok_or_else(|| {
         let message = format!("the index of {:?} is on no node that has answered", version.archive);
-        Error::new(Kind::Incomplete, message)
+        Error::new(FleetFault::OutOfSight, message)
             .hint("bring the missing nodes back, and run `holdfast audit`")
     })?;
     let (index, _) = fetch(job, &head, None, &Spool::new(job.owner)?)?;

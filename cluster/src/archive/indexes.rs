@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use common::{Kind, Result, Version};
+use common::{Result, Version};
 
 use super::index;
 use super::index::{Index, is_within};
@@ -19,7 +19,7 @@ impl StoredIndexes<'_> {
         }
         match index::of(self.0, version) {
             Ok(index) => Ok(Some(index)),
-            Err(error) if matches!(error.kind, Kind::Damage | Kind::Incomplete) => {
+            Err(error) if error.is_unobtainable() => {
                 let lineage = self.0.owner.catalog.read(|tx| tx.lineage(version.head()))?;
                 let is_lost = !lineage.is_empty() && lineage.iter().all(|entry| entry.lost);
                 Ok(is_lost.then(Index::default))

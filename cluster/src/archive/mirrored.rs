@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 use std::fs::File;
 
-use common::{Kind, Result};
+use common::Result;
 use por::{Digest, Medium};
 use wire::Member;
 
@@ -58,7 +58,7 @@ pub(crate) fn read_source(
 
         match is_there.then(|| File::open(&path).ok()).flatten().map(read) {
             Some(Ok(found)) if hash.is_none_or(|hash| found.finalize() == hash) => {}
-            Some(Err(error)) if error.kind != Kind::Source => return Err(error),
+            Some(Err(error)) if !error.is_the_sources() => return Err(error),
             _ => drop(changed.insert(at)),
         }
         start += member.length;
@@ -81,7 +81,7 @@ pub(crate) fn resume(job: Job, located: &Located) -> Result<()> {
         return Ok(());
     };
     let members = match index::members(job, volume) {
-        Err(error) if error.kind != Kind::Interrupted => return Ok(()),
+        Err(error) if !error.is_interrupted() => return Ok(()),
         members => members?,
     };
     if !read_source(job, volume, adoption, &members, &Spool::new(job.owner)?)?.is_empty() {

@@ -5,7 +5,7 @@ use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use common::{Error, Kind, Result};
+use common::{Error, MachineFault, Result, SourceFault};
 use globset::GlobSet;
 use por::Medium;
 use rustix::fs::{Mode, OFlags};
@@ -54,7 +54,7 @@ fn previous_index(writer: &Writer) -> Result<Index> {
         return Ok(Index::default());
     };
     match index::of(writer.job, previous) {
-        Err(error) if matches!(error.kind, Kind::Damage | Kind::Incomplete) => {
+        Err(error) if error.is_unobtainable() => {
             writer.job.observer.warn(&format!("{error}; so every file is stored anew"));
             Ok(Index::default())
         }
@@ -114,7 +114,10 @@ fn retire_touched(
 }
 
 pub(super) fn special(path: &Path) -> Error {
-    Error::new(Kind::Source, format!("{} is a device, a pipe or a socket", path.display()))
+    Error::new(
+        SourceFault::Special { path: path.into() },
+        format!("{} is a device, a pipe or a socket", path.display()),
+    )
 }
 
 impl<'w, 'a> Packer<'w, 'a> {
@@ -160,7 +163,7 @@ impl<'w, 'a> Packer<'w, 'a> {
 
         let mut outcome = self.file(path, name, listed, old.as_ref());
         for _ in 1..tries {
-            if outcome.as_ref().is_err_and(|error| error.kind == Kind::Source) {
+            if outcome.as_ref().is_err_and(|error| error.is_the_sources()) {
                 outcome = self.file(path, name, listed, old.as_ref());
             }
         }
@@ -256,7 +259,7 @@ impl<'w, 'a> Packer<'w, 'a> {
         let hash = hash_of(&source, length, |_, _| Ok(()))?;
         if known.is_some_and(|known| known.stamp == Stamp::from(&before) && known.hash != hash) {
             return Err(Error::new(
-                Kind::Source,
+                SourceFault::Rotted { path: path.into() },
                 format!(
                     "{} has other bytes than before but the same times, so it may have rotted; \
                      compare it with an earlier version, and `touch` it if it is right",
@@ -327,7 +330,7 @@ impl<'w, 'a> Packer<'w, 'a> {
         };
         // Trouble here is no one file's, so it must not pass for a reason to skip one.
         let fatal = |error: Error| {
-            if error.kind == Kind::Source { Error { kind: Kind::Failed, ..error } } else { error }
+            if error.is_the_sources() { error.blaming(MachineFault::Spoiled) } else { error }
         };
         self.writer
             .store(

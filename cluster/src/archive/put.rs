@@ -7,7 +7,7 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 use std::sync::Arc;
 
-use common::{Content, Coverage, Error, Result, Shrink, check_name};
+use common::{Content, Coverage, Error, Named, Result, Shrink, check_name};
 use globset::GlobSet;
 use por::{Geometry, Medium, Scheme};
 use serde::Serialize;
@@ -116,7 +116,7 @@ impl Owner {
         observer: &dyn Observer,
         fill: impl FnOnce(&mut Writer) -> Result<Vec<String>>,
     ) -> Result<Stored> {
-        check_name("archive", name)?;
+        check_name(Named::Archive, name)?;
         self.worker()?;
         // Another home may have stored or removed the version that this one is to follow.
         survey::glance(self, &nodes);

@@ -6,7 +6,7 @@ use std::fs::{File, OpenOptions};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use common::{Doing, Error, Kind, Result};
+use common::{Doing, Error, Result};
 use por::Medium;
 
 use super::index::{Entry, Extent, Item, as_path};
@@ -79,11 +79,8 @@ pub(super) fn unpack(
             matches!(pieces[..], [(_, _, extent)] if Some(extent.length) == from.length(volume));
         let packed = if own { None } else { Some(from.scratch().sibling()?) };
         let mut outcome = packed.as_ref().map_or(Ok(()), |packed| from.fetch(volume, packed));
-        let is_loss = |outcome: &Result<()>| {
-            outcome
-                .as_ref()
-                .is_err_and(|error| matches!(error.kind, Kind::Damage | Kind::Incomplete))
-        };
+        let is_loss =
+            |outcome: &Result<()>| outcome.as_ref().is_err_and(|error| error.is_unobtainable());
         for &(index, start, Extent { offset, length, .. }) in &pieces {
             let (entry, first) = (&entries[index], written[index] == 0);
             // What came of a volume that is beyond mending may still hold whole files.
@@ -129,9 +126,7 @@ pub(super) fn unpack(
             }
             if is_loss(&outcome) && !spared {
                 lost.insert(index);
-                cause = cause
-                    .filter(|first: &Error| first.kind == Kind::Damage)
-                    .or(outcome.clone().err());
+                cause = cause.filter(|first: &Error| first.is_damage()).or(outcome.clone().err());
             }
         }
         if !is_loss(&outcome) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use common::{Content, Error, Kind, Result, Version};
+use common::{Content, Error, FleetFault, Result, Version};
 use serde::Serialize;
 use snapshot::Time;
 
@@ -146,8 +146,11 @@ impl Owner {
     fn newest_version(&self, name: &str, observer: &dyn Observer) -> Result<Version> {
         self.require_archive(name, View::Kept)?;
         let newest = self.catalog.read(|tx| tx.versions(name))?.pop().ok_or_else(|| {
-            Error::new(Kind::Incomplete, format!("only stray volumes of {name:?} have been found"))
-                .hint("bring the missing nodes back, and run `holdfast audit`")
+            Error::new(
+                FleetFault::OutOfSight,
+                format!("only stray volumes of {name:?} have been found"),
+            )
+            .hint("bring the missing nodes back, and run `holdfast audit`")
         })?;
 
         let (unlisted, unseen) =
@@ -168,7 +171,7 @@ impl Owner {
     fn if_partial(&self, absent: Error) -> Error {
         let unlisted = self.catalog.read(|tx| tx.unlisted_nodes()).unwrap_or_default();
         match snapshot::partial_view(&unlisted) {
-            Some(partial) => Error::new(Kind::Incomplete, format!("{absent}, but {partial}"))
+            Some(partial) => Error::new(FleetFault::OutOfSight, format!("{absent}, but {partial}"))
                 .hint("bring the missing nodes back, and run this again"),
             None => absent,
         }

@@ -5,7 +5,7 @@ use std::fs::Metadata;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
-use common::{Content, Error, Kind, Result, Shrink};
+use common::{Content, Error, Fault, Result, Shrink, SourceFault};
 use globset::GlobSet;
 use por::Memory;
 use wire::Id;
@@ -52,7 +52,7 @@ pub(super) fn store_folder(
             continue;
         }
         match walk.visit(&path) {
-            Err(error) if error.kind == Kind::Source => walk.skip(path, &error),
+            Err(error) if error.is_the_sources() => walk.skip(path, &error),
             outcome => outcome?,
         }
     }
@@ -134,18 +134,16 @@ impl Walk<'_, '_> {
         if own == Own::Spool && fs::read_dir(full).is_ok_and(|mut names| names.next().is_some()) {
             let why =
                 format!("{what}, and has other files in it; give `spool` a folder of its own");
-            return Err(Error::new(Kind::Source, why));
+            return Err(Error::new(SourceFault::SharedWithSpool { path: full.into() }, why));
         }
         self.packer.writer.job.observer.note(&format!("{what}, and is left out"));
         Ok(())
     }
 
     fn skip(&mut self, path: Vec<u8>, error: &Error) {
-        let shown = self.root.join(as_path(&path)).display().to_string();
-        let why = if error.message.contains(&shown) {
-            error.message.clone()
-        } else {
-            format!("{shown}: {error}")
+        let why = match &error.fault {
+            Fault::Source(fault) if fault.names_a_path() => error.message.clone(),
+            _ => format!("{}: {error}", self.root.join(as_path(&path)).display()),
         };
         self.packer.writer.job.observer.warn(&format!("skipped: {why}"));
 
@@ -168,7 +166,7 @@ impl Walk<'_, '_> {
         let why = "it was a mount point, and its files are gone; mount its disk, or accept that \
                    with --allow-shrink";
         for path in absent {
-            self.skip(path, &Error::new(Kind::Source, why));
+            self.skip(path, &Error::new(SourceFault::Unmounted, why));
         }
     }
 }

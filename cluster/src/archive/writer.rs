@@ -8,7 +8,7 @@ use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use common::{Content, Coverage, Error, Kind, Result, Shrink, Version};
+use common::{Content, Coverage, Error, Fault, FleetFault, Result, Shrink, Version};
 use por::{Digest, Medium, Memory};
 use snapshot::{State, Time};
 use wire::{Id, Member, PeerId};
@@ -21,7 +21,6 @@ use crate::decide::placement;
 use crate::decide::rules::Rules;
 use crate::job::Job;
 use crate::model::{Node, Share, Volume};
-use crate::remote::is_away;
 use crate::spool;
 use crate::spool::{Original, Spool, Window, changed, torn, unreadable};
 use crate::volume::{Coded, Sink, Upload, make_share};
@@ -272,11 +271,12 @@ impl<'a> Writer<'a> {
                 .hint("add one with `holdfast node add`")
             };
             let cause = self.failed.last().map_or_else(no_node, |(_, error)| error.clone());
-            return Err(Error {
-                kind: Kind::Failed,
-                message: format!("nothing was stored: {cause}"),
-                ..cause
-            });
+            let last = match &cause.fault {
+                Fault::Fleet(FleetFault::Node(error)) => Some(error.clone()),
+                _ => None,
+            };
+            let message = format!("nothing was stored: {cause}");
+            return Err(cause.blaming(FleetFault::NotStored(last)).reworded(message));
         }
         (self.next_number, self.new_bytes) = (self.next_number + 1, self.new_bytes + bytes);
         Ok(())
@@ -408,7 +408,7 @@ impl<'a> Writer<'a> {
 
     fn give_up_on(&mut self, node: &Node, error: &wire::Error) -> Result<()> {
         self.job.owner.go_on()?;
-        if is_away(error) {
+        if error.is_away() {
             self.job.owner.note(|tx| tx.record_contact(node.id, Err(error)));
         }
         let error = Error::node(&node.name, error);

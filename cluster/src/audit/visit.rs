@@ -21,7 +21,6 @@ use crate::decide::rules::{Now, Rules};
 use crate::decide::schedule;
 use crate::model::Located;
 use crate::owner::Owner;
-use crate::remote::is_away;
 use crate::survey;
 use crate::survey::Manner;
 
@@ -113,7 +112,7 @@ fn judge(error: &wire::Error) -> (Outcome, Option<Hindrance>) {
             (Outcome::Excused, Some(Hindrance::Unavailable))
         }
         Some(_) => (Outcome::Failed("the node refused to answer"), None),
-        None if is_away(error) => (Outcome::Excused, Some(Hindrance::Unreachable)),
+        None if error.is_away() => (Outcome::Excused, Some(Hindrance::Unreachable)),
         // A reply that is cut or garbled may be a crash as well as a trick. It stays open.
         None => (Outcome::Late, Some(Hindrance::Late)),
     }
@@ -190,7 +189,7 @@ async fn put_to_node(owner: &Arc<Owner>, drawn: &Drawn) -> Heard {
         let latency = started.elapsed();
         match &reply {
             Err(error) if judge(error).1.is_some() => {
-                unanswered.fetch_add(if is_away(error) { WINDOW } else { 1 }, Relaxed);
+                unanswered.fetch_add(if error.is_away() { WINDOW } else { 1 }, Relaxed);
             }
             _ => unanswered.store(0, Relaxed),
         }

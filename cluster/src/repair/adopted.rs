@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use common::{Error, Kind, Result};
+use common::{Error, FleetFault, Result};
 use snapshot::Level;
 use wire::{Member, Reason};
 
@@ -208,7 +208,7 @@ impl Mending<'_> {
 
         let ranges = damaged.iter().flat_map(|at| &findings.files[at]);
         let step = job.step("patch", ranges.map(|range| range.end - range.start).sum());
-        let put_back_one = |at: usize| {
+        let put_back_one = |at: usize| -> Result<()> {
             self.keep_displaced(at, findings)?;
             for range in &findings.files[&at] {
                 let mut offset = range.start;
@@ -226,7 +226,7 @@ impl Mending<'_> {
         let mut outcome = Ok(());
         for &at in damaged {
             match put_back_one(at) {
-                Err(error @ Error { kind: Kind::Incomplete | Kind::Interrupted, .. }) => {
+                Err(error) if error.is_out_of_reach() || error.is_interrupted() => {
                     return Err(error);
                 }
                 this_one => outcome = outcome.and(this_one),
@@ -252,7 +252,10 @@ impl Mending<'_> {
             }
             _ => error.hint(),
         };
-        let kind = if error.reason().is_some() { Kind::Failed } else { Kind::Incomplete };
+        let kind = match error.reason() {
+            Some(_) => FleetFault::NotStored(Some(error.clone())),
+            None => FleetFault::Node(error.clone()),
+        };
         let files = self.listed(files);
         let message = format!("cannot put back {files}: node {:?} {error}", located.node.name);
         Err(Error::new(kind, message).hint(advice))

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use common::{Kind, Result};
+use common::Result;
 use parking_lot::Mutex;
 use snapshot::{Incident, Level, Outcome, Progress, Time};
 use wire::Id;
@@ -139,7 +139,7 @@ impl<'a> Case<'a> {
             Ok(())
         })?;
         match outcome {
-            Err(error) if error.kind == Kind::Interrupted => Err(error),
+            Err(error) if error.is_interrupted() => Err(error),
             _ => Ok(incident),
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use common::{Error, Kind, Result};
+use common::{Error, Result};
 use por::{BLOCK, Medium, Salvage, Seed, bounds};
 use wire::Id;
 use wire::limits::PARCEL_BLOCKS;
@@ -201,7 +201,7 @@ impl Mending<'_> {
             self.case.retrieved(Method::Download);
         } else {
             match retrieve_like(job, self.located, &salvage, &data) {
-                Err(error) if error.kind == Kind::Damage && volume.spread.is_some() => {
+                Err(error) if error.is_damage() && volume.spread.is_some() => {
                     return Err(Setback::Hopeless("its share cannot be decoded".into()));
                 }
                 outcome => self.case.retrieved(outcome?),

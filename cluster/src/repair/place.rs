@@ -11,7 +11,6 @@ use crate::decide::plan::Review;
 use crate::decide::rules::grace;
 use crate::job::Job;
 use crate::model::{Node, Share, Volume};
-use crate::remote::is_away;
 use crate::spool::Spool;
 use crate::volume::{Coded, Placed, Upload, make_share};
 
@@ -79,7 +78,7 @@ impl<'a> Placer<'a> {
             Ok(placed) => placed,
             Err(error) => {
                 self.story.push(Error::node(&node.name, &error).message);
-                if is_away(&error) {
+                if error.is_away() {
                     owner.note(|tx| tx.record_contact(node.id, Err(&error)));
                 }
                 return Ok(None);

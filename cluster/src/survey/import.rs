@@ -13,7 +13,6 @@ use crate::ledger::Record;
 use crate::manifest::Manifest;
 use crate::model::{Node, Replica};
 use crate::owner::Owner;
-use crate::remote::is_away;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Found {
@@ -96,7 +95,7 @@ impl<'a> Importer<'a> {
             return false;
         }
         let asked = self.owner.fleet.remote(holder).manifest(replica, 0).await;
-        if asked.as_ref().is_err_and(is_away) {
+        if asked.as_ref().is_err_and(wire::Error::is_away) {
             self.silent.insert(holder.id);
         }
         asked.is_ok()

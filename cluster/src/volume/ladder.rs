@@ -1,6 +1,6 @@
 //! The ladder: gets a volume back in the cheapest way that works.
 
-use common::{Error, Kind, Result};
+use common::{Error, FleetFault, Result};
 use por::{Digest, Medium, Salvage, Spreading};
 use snapshot::{Level, Time};
 use wire::PeerId;
@@ -46,7 +46,7 @@ pub(crate) fn retrieve(
             Ok(method)
         });
         match outcome {
-            Err(error) if matches!(error.kind, Kind::Damage | Kind::Incomplete) => {
+            Err(error) if error.is_unobtainable() => {
                 first_error.get_or_insert(error);
             }
             outcome => return outcome,
@@ -69,7 +69,7 @@ fn check_stand_in(job: Job, stand_in: &Volume, original: &Volume, data: &dyn Med
         tx.log(Entry::new(Level::Critical, "forged", message.clone()).archive(&original.archive))?;
         tx.touch()
     });
-    Err(Error::new(Kind::Damage, message).hint("someone else may have the key"))
+    Err(Error::new(FleetFault::Damage, message).hint("someone else may have the key"))
 }
 
 fn has_its_hash(job: Job, volume: &Volume, data: &dyn Medium) -> Result<bool> {
@@ -249,21 +249,23 @@ impl<'a> Ladder<'a> {
         method.ok_or_else(|| match away {
             Some((node, error)) => {
                 let kind = if retrievals.iter().any(Retrieval::met_damage) {
-                    Kind::Damage
+                    FleetFault::Damage
                 } else {
-                    Kind::Incomplete
+                    FleetFault::Node(error.clone())
                 };
                 Error::new(kind, format!("cannot get {title}: node {node:?} {error}"))
                     .hint(error.hint())
             }
-            None if self.replicas.is_empty() => {
-                Error::new(Kind::Incomplete, format!("no replica of {title} is known there")).hint(
-                    "`holdfast status` shows where replicas are; `holdfast node add` finds those \
+            None if self.replicas.is_empty() => Error::new(
+                FleetFault::OutOfSight,
+                format!("no replica of {title} is known there"),
+            )
+            .hint(
+                "`holdfast status` shows where replicas are; `holdfast node add` finds those \
                      on a node that comes back",
-                )
-            }
+            ),
             None if unknown => Error::new(
-                Kind::Incomplete,
+                FleetFault::OutOfSight,
                 format!(
                     "{title} needs {} shares, and has {} there",
                     volume.needed(),
@@ -276,7 +278,7 @@ impl<'a> Ladder<'a> {
                 elsewhere
             }),
             None => Error::new(
-                Kind::Damage,
+                FleetFault::Damage,
                 format!("cannot get {title}: it is damaged beyond what its code can mend"),
             )
             .hint(if self.complete {

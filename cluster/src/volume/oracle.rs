@@ -10,11 +10,9 @@ use futures_util::stream::StreamExt;
 use parking_lot::{Mutex, RwLock};
 use por::{Answer, BLOCK, Challenge, Oracle, Tally};
 use snapshot::Progress;
-use wire::Reason;
 
 use crate::job::Job;
 use crate::model::Located;
-use crate::remote::is_away;
 
 /// Challenges in flight for each of the extractor's threads: 4 MiB of answers.
 const WINDOW: usize = 1024;
@@ -81,11 +79,6 @@ impl<'a> NodeOracle<'a> {
     }
 }
 
-/// Whether an error says nothing about the challenge, so that it is worth asking again.
-fn is_outage(error: &wire::Error) -> bool {
-    is_away(error) || matches!(error.reason(), Some(Reason::Unavailable | Reason::Busy))
-}
-
 impl NodeOracle<'_> {
     /// Sends the challenges at these `places` once, and fills in the answers that come.
     fn try_once(
@@ -108,7 +101,7 @@ impl NodeOracle<'_> {
             while let Some((place, reply)) = replies.next().await {
                 match reply {
                     Err(wire::Error::Late) => outcome.trouble = Some(wire::Error::Late),
-                    Err(error) if is_outage(&error) => {
+                    Err(error) if error.is_outage() => {
                         outcome.open.push(place);
                         outcome.trouble = Some(error);
                     }
@@ -171,7 +164,7 @@ impl Oracle for NodeOracle<'_> {
 
         // A node that answers some and dodges the rest is simply refusing those. A few challenges
         // that all go unanswered may be just that, too.
-        let is_dodging = match is_away(&trouble) {
+        let is_dodging = match trouble.is_away() {
             true => self.isolate(challenges, last.open, &mut answers)?,
             false => heard_any || challenges.len() < MOST_DODGED,
         };

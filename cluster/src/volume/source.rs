@@ -15,7 +15,6 @@ use crate::catalog::{Entry, Tx};
 use crate::decide::evidence::EXPOSED;
 use crate::job::Job;
 use crate::model::Located;
-use crate::remote::is_away;
 use crate::spool::Spool;
 
 /// A node within its limit does not dodge this many challenges in a row.
@@ -61,7 +60,7 @@ pub(super) struct Source<'a> {
 }
 
 fn is_outage(error: &wire::Error) -> bool {
-    is_away(error)
+    error.is_away()
         || matches!(error, wire::Error::Late)
         || matches!(error.reason(), Some(Reason::Unavailable | Reason::Busy))
 }
@@ -199,7 +198,8 @@ impl<'a> Source<'a> {
         let mut probed = self.probe(PROBES);
         for _ in 0..PROBES {
             let remote = self.job.owner.fleet.remote(&self.located.node);
-            if !probed.as_ref().is_err_and(is_away) || self.job.owner.wait(remote.hello()).is_err()
+            if !probed.as_ref().is_err_and(wire::Error::is_away)
+                || self.job.owner.wait(remote.hello()).is_err()
             {
                 break;
             }
@@ -315,7 +315,7 @@ impl<'a> Source<'a> {
             let volume = located.volume.title();
             let node = &located.node;
             job.observer.warn(&format!("asked for {volume}, node {:?} {error}", node.name));
-            if is_away(error) && conduct.extracted.is_none() {
+            if error.is_away() && conduct.extracted.is_none() {
                 job.owner.note(|tx| tx.record_contact(node.id, Err(error)));
             }
         }

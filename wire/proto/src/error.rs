@@ -4,7 +4,7 @@ use crate::identity::PeerId;
 use crate::message::{Denial, Reason};
 
 /// Each message reads as a sentence after the peer's name.
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Error {
     #[error("is unreachable: {0}")]
     Unreachable(String),
@@ -26,6 +26,20 @@ impl Error {
             Error::Denied(denial) => Some(denial.reason),
             _ => None,
         }
+    }
+
+    /// Whether it is about the whole node, and not about one request.
+    pub fn is_away(&self) -> bool {
+        matches!(
+            self,
+            Error::Unreachable(_) | Error::WrongIdentity(_) | Error::NotAllowed
+        )
+    }
+
+    /// Whether the node is away, or says that it cannot serve just now. Neither tells anything
+    /// about the data.
+    pub fn is_outage(&self) -> bool {
+        self.is_away() || matches!(self.reason(), Some(Reason::Unavailable | Reason::Busy))
     }
 
     /// The next step for an operator.
