@@ -5,7 +5,8 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use por::{Geometry, Scheme, Wald};
+use decide::rules::Policy;
+use por::{Geometry, Scheme};
 use serde::{Deserialize, Deserializer, de};
 
 use crate::{setting, settings};
@@ -106,15 +107,16 @@ fn command<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> 
 
 impl Default for Config {
     fn default() -> Config {
+        let policy = Policy::default();
         Config {
-            period: Duration::from_secs(24 * 3600),
-            grace: Duration::from_secs(72 * 3600),
+            period: policy.period,
+            grace: policy.wanted_grace,
             deadline: Duration::from_secs(30),
-            lambda: Wald::DEFAULT_RISK,
-            alpha: Wald::DEFAULT_RISK,
+            lambda: policy.lambda,
+            alpha: policy.alpha,
             copies: 2,
             scheme: Scheme::SW,
-            answers: 10_000,
+            answers: policy.answers,
             volume_size: Geometry::MAX_BYTES,
             pack_size: 1 << 30,
             spool: None,
@@ -125,6 +127,18 @@ impl Default for Config {
             repair_bandwidth: None,
             metrics: None,
             alerts: AlertConfig::default(),
+        }
+    }
+}
+
+impl Config {
+    pub(crate) fn policy(&self) -> Policy {
+        Policy {
+            period: self.period,
+            wanted_grace: self.grace,
+            lambda: self.lambda,
+            alpha: self.alpha,
+            answers: self.answers,
         }
     }
 }

@@ -1,7 +1,8 @@
 //! The way in for the fuzz targets.
 
+use decide::ledger::Record;
+
 use crate::archive::index;
-use crate::ledger::Record;
 use crate::manifest::Manifest;
 
 pub fn stored_forms(bytes: &[u8]) {

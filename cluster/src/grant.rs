@@ -10,6 +10,8 @@ use std::time::Duration;
 
 use common::{Content, Coverage, Doing, Error, Result, Version};
 use data_encoding::BASE64;
+use decide::holdings::Role;
+use decide::{Node, Replica, Volume};
 use por::Key;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -19,10 +21,8 @@ use wire::{Pass, PeerId, Ticket};
 
 use crate::catalog::Listed;
 use crate::config::Config;
-use crate::decide::holdings::Role;
 use crate::home::Home;
 use crate::keys::Keys;
-use crate::model::{Node, Replica, Volume};
 use crate::owner::Owner;
 
 const FORMAT: u32 = 1;

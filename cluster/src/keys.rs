@@ -2,10 +2,9 @@
 
 use std::collections::HashMap;
 
+use decide::{Located, Volume};
 use por::{Geometry, Key, OuterCode, Scheme, Seed};
 use wire::{Id, Identity};
-
-use crate::model::{Located, Volume};
 
 pub(crate) struct Keys {
     master: Key,

@@ -3,15 +3,14 @@
 use std::sync::Arc;
 
 use common::{Error, Named, Result, check_name};
+use decide::Node;
+use decide::gate::NodePermit;
 use serde::Serialize;
 use snapshot::{Level, Order};
 use wire::{Address, Ticket};
 
 use crate::catalog::{Entry, Tx};
-use crate::decide::gate::NodePermit;
-use crate::decide::rules::grace;
 use crate::gate::Gate;
-use crate::model::Node;
 use crate::owner::Owner;
 use crate::survey;
 use crate::survey::Manner;
@@ -117,7 +116,7 @@ impl Owner {
                 if force { NodePermit::forced(id) } else { gate.permit_to_forget(tx, &node)? };
 
             let inventory = tx.inventory()?;
-            let held = inventory.reviews(grace(&self.config)).flat_map(|review| review.held);
+            let held = inventory.reviews(&self.config.policy()).flat_map(|review| review.held);
             let replicas = held.filter(|held| held.node.id == id).count();
 
             tx.remove_node(permit)?;

@@ -4,12 +4,12 @@
 //! other replica.
 
 use common::Version;
+use decide::{Share, Volume};
 use por::Key;
 use serde::{Deserialize, Serialize};
 
 use crate::envelope;
 use crate::envelope::Magic;
-use crate::model::{Share, Volume};
 
 const PLAIN: &Magic = b"HFM1";
 /// Of a volume that stands for another. A release that knows no such thing would take it for a

@@ -8,6 +8,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use common::{Error, Result};
+use decide::Located;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -20,7 +21,6 @@ use crate::catalog::{Catalog, Lock, Tx, Worker, lease_lost};
 use crate::config::Config;
 use crate::home::Home;
 use crate::keys::Keys;
-use crate::model::Located;
 use crate::remote::{Fleet, Passes};
 
 /// Writes that share one transaction at most.

@@ -6,15 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use decide::Node;
+use decide::gate::ReplicaPermit;
 use parking_lot::Mutex;
 use por::{Answer, Challenge, Shape};
 use wire::{
     Amiss, Channel, Client, Dialer, Error, FilePage, GuestRequest, Id, Mirror, Pass, PeerId,
     Reason, Reply, Request, Target, Ticket, Traffic, limits,
 };
-
-use crate::decide::gate::ReplicaPermit;
-use crate::model::Node;
 
 type Result<T> = std::result::Result<T, Error>;
 

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use actix::prelude::*;
+use decide::plan::Need;
 use snapshot::Outcome;
 
-use crate::decide::plan::Need;
 use crate::job::{Silent, Throttle};
 use crate::owner::Owner;
 use crate::repair;

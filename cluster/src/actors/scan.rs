@@ -5,15 +5,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use common::Result;
+use decide::plan::{Need, is_cut_off};
+use decide::schedule::Next;
+use decide::{Node, schedule};
 use snapshot::{Level, Order};
 use wire::{Id, PeerId};
 
 use crate::catalog::{Entry, Tx, Worker};
-use crate::decide::plan::{Need, is_cut_off};
-use crate::decide::rules::{Rules, grace};
-use crate::decide::schedule;
-use crate::decide::schedule::Next;
-use crate::model::Node;
 use crate::owner::Owner;
 use crate::repair;
 
@@ -158,8 +156,8 @@ impl Watch {
             .map(assign)
             .collect();
         let mut chances = por::Stream::new(&por::Seed(wire::random()));
-        for review in inventory.reviews(grace(&owner.config)) {
-            let rules = Rules::of(&owner.config, review.volume.scheme, review.volume.geometry);
+        for review in inventory.reviews(&owner.config.policy()) {
+            let rules = owner.config.policy().rules(review.volume.scheme, review.volume.geometry);
             for held in &review.held {
                 let Some(assignment) = assignments.get_mut(&held.node.id) else { continue };
                 assignment.replicas.push((

@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 
 use actix::prelude::*;
 use common::Result;
+use decide::plan::{Need, Task};
+use decide::schedule;
 use snapshot::Level;
 use tokio::sync::{Semaphore, oneshot};
 use wire::{Id, PeerId};
@@ -14,8 +16,6 @@ use super::coordinator::{Coordinator, Finished};
 use super::scan::{Scan, Watch};
 use super::verifier::{Assign, CROWD, Verifier};
 use crate::catalog::Entry;
-use crate::decide::plan::{Need, Task};
-use crate::decide::schedule;
 use crate::job::{Silent, Throttle};
 use crate::owner::Owner;
 use crate::repair;
@@ -226,9 +226,11 @@ impl Handler<Finished> for Supervisor {
 
 #[cfg(test)]
 mod tests {
+    use decide::Node;
+    use wire::Ticket;
+
     use super::*;
     use crate::config::Config;
-    use crate::decide::placement::tests::node;
     use crate::home::Home;
 
     struct Crash;
@@ -264,8 +266,8 @@ mod tests {
         let (home, runtime) =
             (tempfile::tempdir().unwrap(), tokio::runtime::Runtime::new().unwrap());
         let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
-        let node =
-            crate::model::Node { address: silent.local_addr().unwrap().into(), ..node(1, "p") };
+        let address = silent.local_addr().unwrap().into();
+        let node = Node::new("n".into(), &Ticket { node: PeerId([1; 32]), address }, None);
         let owner =
             Owner::init(Home::new(home.path()), Config::default(), runtime.handle().clone())
                 .unwrap();

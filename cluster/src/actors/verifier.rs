@@ -7,14 +7,13 @@ use std::time::{Duration, Instant};
 
 use actix::prelude::*;
 use common::{Error, Result};
+use decide::evidence::Hindrance;
+use decide::{Node, schedule};
 use tokio::sync::Semaphore;
 use wire::Id;
 
 use super::scan::{Assignment, chance};
 use crate::audit::{Pace, Visit, visit};
-use crate::decide::evidence::Hindrance;
-use crate::decide::schedule;
-use crate::model::Node;
 use crate::owner::Owner;
 use crate::survey;
 use crate::survey::{Manner, Survey};

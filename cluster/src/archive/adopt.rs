@@ -5,6 +5,8 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use common::{Coverage, Error, Result, Shrink};
+use decide::evidence::Evidence;
+use decide::{Adoption, Located, Site};
 use por::{Geometry, Scheme};
 
 use super::exclude::patterns;
@@ -14,10 +16,8 @@ use super::remove::retire_superseded;
 use super::{mirrored, walk};
 use crate::audit::audit_all;
 use crate::catalog::Tx;
-use crate::decide::evidence::Evidence;
 use crate::gate::{Gate, Scope};
 use crate::job::{Job, Observer, Throttle};
-use crate::model::{Adoption, Located, Site};
 use crate::owner::Owner;
 use crate::spool::unreadable;
 

@@ -6,12 +6,12 @@
 use std::collections::HashSet;
 
 use common::{Error, Result, Version};
+use decide::holdings::Authority;
 use snapshot::Level;
 use wire::{Id, PeerId};
 
 use super::writer::Writer;
 use crate::catalog::{Entry, Tx};
-use crate::decide::holdings::Authority;
 use crate::gate::{Gate, Scope};
 
 fn removed_meanwhile() -> Error {

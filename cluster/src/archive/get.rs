@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use common::{Content, Doing, Error, FleetFault, Result, Version};
+use decide::Volume;
 use por::Medium;
 use serde::Serialize;
 use wire::PeerId;
@@ -18,7 +19,6 @@ use super::tree::{Stage, dress};
 use super::unpack::{Fetch, plain_path, select, unpack};
 use crate::gate::Gate;
 use crate::job::{Job, Observer, Throttle};
-use crate::model::Volume;
 use crate::owner::Owner;
 use crate::spool;
 use crate::spool::{Restoring, Spool, Window};

@@ -11,11 +11,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use common::{Attributes, Error, FleetFault, Result, Version};
+use decide::Volume;
 use serde::{Deserialize, Serialize};
 use wire::Member;
 
 use crate::job::Job;
-use crate::model::Volume;
 use crate::spool;
 use crate::spool::Spool;
 use crate::volume::{Method, retrieve};

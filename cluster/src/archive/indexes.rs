@@ -3,10 +3,10 @@
 use std::collections::HashSet;
 
 use common::{Result, Version};
+use decide::retention::{Indexes, Paths};
 
 use super::index;
 use super::index::{Index, is_within};
-use crate::decide::retention::{Indexes, Paths};
 use crate::job::Job;
 
 pub(super) struct StoredIndexes<'a>(pub(super) Job<'a>);

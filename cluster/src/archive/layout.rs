@@ -1,9 +1,9 @@
 //! How the volumes of a new version are kept.
 
+use decide::{Adoption, Volume};
 use por::{Geometry, Scheme, Spreading};
 
 use crate::config::Config;
-use crate::model::{Adoption, Volume};
 
 #[derive(Clone)]
 pub(super) struct Layout {

@@ -4,6 +4,8 @@ use std::collections::{BTreeSet, HashSet};
 use std::fs::File;
 
 use common::Result;
+use decide::evidence::Hindrance;
+use decide::{Adoption, Located, Volume};
 use por::{Digest, Medium};
 use wire::Member;
 
@@ -11,12 +13,10 @@ use super::exclude::patterns;
 use super::index;
 use super::index::{Index, Members, as_path, is_within};
 use super::own_files::OwnFiles;
-use crate::decide::evidence::Hindrance;
 use crate::job::Job;
-use crate::model::{Adoption, Located, Volume};
 use crate::spool;
 use crate::spool::{Original, Spool, Window};
-use crate::volume::mirror::{examine, names};
+use crate::volume::mirror::{SourceFolder, examine, names};
 
 /// Pages of a mirror's files after which its node is believed no further.
 const MOST_PAGES: usize = 10_000;
@@ -36,7 +36,7 @@ pub(crate) fn read_source(
     let mut start = 0;
 
     for (at, (member, hash)) in members.list.iter().zip(&members.hashes).enumerate() {
-        let path = adoption.path(member);
+        let path = SourceFolder(&adoption.source).path(member);
         let read = |file: File| {
             let window =
                 Window { file: &file, path: &path, start: member.offset, length: member.length };
@@ -77,7 +77,9 @@ pub(crate) fn read_source(
 /// again, as when its disk was only away, what the mirror has wrong is damage after all.
 pub(crate) fn resume(job: Job, located: &Located) -> Result<()> {
     let volume = &located.volume;
-    let Some(adoption) = volume.adopted.as_ref().filter(|adoption| adoption.is_at_hand()) else {
+    let Some(adoption) =
+        volume.adopted.as_ref().filter(|adoption| SourceFolder(&adoption.source).is_at_hand())
+    else {
         return Ok(());
     };
     let members = match index::members(job, volume) {

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use common::{Content, Coverage, Error, Named, Result, Shrink, check_name};
+use decide::Node;
 use globset::GlobSet;
 use por::{Geometry, Medium, Scheme};
 use serde::Serialize;
@@ -19,7 +20,6 @@ use super::walk;
 use super::writer::{Input, Writer};
 use crate::gate::{Gate, Scope};
 use crate::job::{Job, Observer, Throttle};
-use crate::model::Node;
 use crate::owner::Owner;
 use crate::spool::{CHUNK, Spool, unreadable};
 use crate::survey;

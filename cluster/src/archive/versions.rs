@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use common::{Content, Error, FleetFault, Result, Version};
+use decide::holdings::{Holdings, VersionEntry};
 use serde::Serialize;
 use snapshot::Time;
 
 use crate::catalog::Listed;
-use crate::decide::holdings::{Holdings, VersionEntry};
 use crate::job::Observer;
 use crate::owner::Owner;
 use crate::survey;

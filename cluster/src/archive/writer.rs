@@ -9,6 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use common::{Content, Coverage, Error, Fault, FleetFault, Result, Shrink, Version};
+use decide::{Node, Share, Volume, placement};
 use por::{Digest, Medium, Memory};
 use snapshot::{State, Time};
 use wire::{Id, Member, PeerId};
@@ -17,10 +18,7 @@ use super::index::Stamp;
 use super::layout::Layout;
 use super::own_files::OwnFiles;
 use crate::audit::audit_all;
-use crate::decide::placement;
-use crate::decide::rules::Rules;
 use crate::job::Job;
-use crate::model::{Node, Share, Volume};
 use crate::spool;
 use crate::spool::{Original, Spool, Window, changed, torn, unreadable};
 use crate::volume::{Coded, Sink, Upload, make_share};
@@ -207,7 +205,7 @@ impl<'a> Writer<'a> {
             .hint("choose another --scheme"));
         }
         let (geometry, spread) = (self.layout.geometry(bytes), self.layout.spread(bytes));
-        let round = Rules::of(&job.owner.config, scheme, geometry).wald.passes_to_certify(0.0);
+        let round = job.owner.config.policy().rules(scheme, geometry).round_length();
         if scheme.is_precomputed() && scheme.budget(geometry, 0, round) < 3 * round {
             return Err(Error::usage(format!(
                 "a round would take {round} challenges, and {scheme} has too few for that"

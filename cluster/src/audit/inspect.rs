@@ -3,10 +3,11 @@
 
 use std::sync::Arc;
 
-use crate::decide::evidence::Evidence;
-use crate::model::Located;
+use decide::Located;
+use decide::evidence::Evidence;
+
 use crate::owner::Owner;
-use crate::volume::mirror::names;
+use crate::volume::mirror::{SourceFolder, names};
 
 /// A node that lies here gains nothing: only challenges earn a certificate.
 pub(super) enum Inspection {
@@ -28,7 +29,7 @@ pub(super) async fn inspect(
         let (changed, lacking): (Vec<_>, Vec<_>) = amiss
             .iter()
             .map(|amiss| &amiss.member)
-            .partition(|member| adoption.has_dropped(member));
+            .partition(|member| SourceFolder(&adoption.source).has_dropped(member));
         Ok(match (lacking.is_empty(), changed.is_empty()) {
             (false, _) if in_step => {
                 Inspection::Lost(format!("lost on the node: {}", names(lacking)))

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use common::Result;
+use decide::evidence::{Evidence, Finding, Hindrance, Outcome};
+use decide::rules::{Now, Rules};
+use decide::{Condemnation, Located};
 use por::Decision;
 use snapshot::Level;
 use wire::Id;
 
 use crate::catalog::{Entry, RoundRecord, Tx};
-use crate::decide::evidence::{Evidence, Finding, Hindrance, Outcome};
-use crate::decide::rules::{Now, Rules};
-use crate::model::{Condemnation, Located};
 
 #[derive(Default)]
 pub(super) struct Heard {

@@ -6,12 +6,12 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use common::Result;
+use decide::evidence::{Evidence, Hindrance};
 use futures_util::stream;
 use futures_util::stream::{StreamExt, TryStreamExt};
 use wire::{Id, PeerId};
 
 use super::visit::{Pace, visit};
-use crate::decide::evidence::{Evidence, Hindrance};
 use crate::owner::Owner;
 use crate::survey::NODES_AT_ONCE;
 

@@ -7,6 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use common::Result;
+use decide::evidence::{Budget, Evidence, Hindrance, Open, Outcome};
+use decide::rules::{Now, Rules};
+use decide::{Located, schedule};
 use futures_util::stream;
 use futures_util::stream::StreamExt;
 use wire::{Id, Reason};
@@ -16,10 +19,6 @@ use super::full_proof::{End, FullProof};
 use super::inspect::{Inspection, inspect};
 use super::record::{Heard, record};
 use crate::catalog::Tx;
-use crate::decide::evidence::{Budget, Evidence, Hindrance, Open, Outcome};
-use crate::decide::rules::{Now, Rules};
-use crate::decide::schedule;
-use crate::model::Located;
 use crate::owner::Owner;
 use crate::survey;
 use crate::survey::Manner;
@@ -64,7 +63,7 @@ struct Drawn {
 fn draw(owner: &Owner, tx: &mut Tx, id: Id, pace: Pace) -> Result<Option<Drawn>> {
     let Some((located, mut evidence)) = tx.locate(id)? else { return Ok(None) };
     let (now, volume) = (tx.now()?, &located.volume);
-    let rules = Rules::of(&owner.config, volume.scheme, volume.geometry);
+    let rules = owner.config.policy().rules(volume.scheme, volume.geometry);
     if pace == Pace::Afresh {
         evidence.restart_round();
     }

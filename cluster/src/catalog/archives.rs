@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use common::{Error, Result, Version, likely};
+use decide::Volume;
+use decide::holdings::{Role, VersionEntry};
 use wire::{Id, PeerId};
 
 use super::sql::{Tx, json, with};
-use crate::decide::holdings::{Role, VersionEntry};
-use crate::model::Volume;
 
 /// Which archives count as being there.
 #[derive(Clone, Copy, PartialEq)]

@@ -1,6 +1,7 @@
 //! What has happened: events, incidents and the ends of rounds.
 
 use common::Result;
+use decide::Located;
 use por::Counts;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -8,7 +9,6 @@ use snapshot::{Epsilon, Event, Incident, Level, Outcome, Point, Time};
 use wire::{Id, PeerId};
 
 use super::sql::{Row, Tx, json, with};
-use crate::model::Located;
 
 /// Events that are kept.
 const EVENTS: i64 = 100_000;

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use common::Result;
+use decide::holdings::{Holdings, ReplicaEntry, Role, VersionEntry, VolumeEntry};
+use decide::ledger::Notice;
+use decide::{Located, Volume};
 use wire::Id;
 
 use super::marks::mark_in;
 use super::sql::{Tx, Value, with};
-use crate::decide::holdings::{Holdings, ReplicaEntry, Role, VersionEntry, VolumeEntry};
-use crate::ledger::Notice;
-use crate::model::{Located, Volume};
 
 impl Tx<'_> {
     pub(crate) fn holdings(&mut self, archive: &str) -> Result<Holdings> {

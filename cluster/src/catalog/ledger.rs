@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 
 use common::{Result, Version};
+use decide::evidence::Evidence;
+use decide::ledger::{Fact, Notice, Record};
 use snapshot::Level;
 use wire::{Id, PeerId};
 
 use super::history::Entry;
 use super::sql::{Tx, damaged, json, with};
-use crate::decide::evidence::Evidence;
-use crate::ledger::{Fact, Notice, Record};
 
 impl Tx<'_> {
     /// All that `node` should have been told. It needs notice of a version only if it holds

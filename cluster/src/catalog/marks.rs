@@ -1,10 +1,10 @@
 //! Marks on the versions, volumes and replicas that were dropped.
 
 use common::Result;
+use decide::holdings::{Authority, Mark};
 use wire::Id;
 
 use super::sql::{Row, Tx, Value, damaged, with};
-use crate::decide::holdings::{Authority, Mark};
 
 /// The counter that gives this catalog's own marks their serials.
 const SERIAL: &str = "marks";

@@ -26,7 +26,6 @@ use std::time::{Duration, Instant};
 pub(crate) use archives::Listed;
 use common::{Error, Result};
 pub(crate) use history::{Entry, RoundRecord, Run};
-pub(crate) use inventory::Inventory;
 use parking_lot::Mutex;
 use postgres::Server;
 pub(crate) use replicas::{Answers, Whereabouts};

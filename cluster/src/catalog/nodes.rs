@@ -1,13 +1,13 @@
 //! The fleet.
 
 use common::{Error, Result, likely};
+use decide::Node;
+use decide::gate::NodePermit;
 use snapshot::{Level, Time};
 use wire::PeerId;
 
 use super::history::Entry;
 use super::sql::{Tx, json, with};
-use crate::decide::gate::NodePermit;
-use crate::model::Node;
 
 impl Tx<'_> {
     pub(crate) fn nodes(&mut self) -> Result<Vec<Node>> {

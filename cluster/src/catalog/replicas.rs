@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use common::Result;
+use decide::evidence::{Budget, Evidence, Hindrance};
+use decide::rules::Now;
+use decide::{Located, Node, Replica};
 use por::Expected;
 use snapshot::Time;
 use wire::{Id, PeerId};
 
 use super::sql::{Tx, damaged, json, with};
-use crate::decide::evidence::{Budget, Evidence, Hindrance};
-use crate::decide::rules::Now;
-use crate::model::{Located, Node, Replica};
 
 /// Freshly precomputed answers to the challenges of `batch`.
 pub(crate) struct Answers {

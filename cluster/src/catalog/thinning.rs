@@ -88,7 +88,6 @@ impl Tx<'_> {
 mod tests {
     use super::*;
     use crate::config::Config;
-    use crate::decide::placement::tests::node;
     use crate::home::Home;
     use crate::owner::Owner;
 
@@ -99,7 +98,7 @@ mod tests {
         let owner =
             Owner::init(Home::new(home.path()), Config::default(), runtime.handle().clone())
                 .unwrap();
-        let (node, counts) = (node(1, "p"), por::Counts { challenges: 21, failures: 0 });
+        let (node, counts) = (wire::PeerId([1; 32]), por::Counts { challenges: 21, failures: 0 });
         let live = |days: std::ops::Range<i64>| {
             owner
                 .catalog
@@ -121,10 +120,10 @@ mod tests {
                             lambda: 1e-6,
                             run,
                         };
-                        tx.add_round(node.id, wire::Id([1; 16]), &round)?;
+                        tx.add_round(node, wire::Id([1; 16]), &round)?;
                         while tx.thin(time)? {}
                     }
-                    Ok(tx.rounds(&node.id.to_string(), Time(0))?.len())
+                    Ok(tx.rounds(&node.to_string(), Time(0))?.len())
                 })
                 .unwrap()
         };

@@ -3,18 +3,17 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use common::{Error, Result, Version};
+use decide::gate::{
+    Candidate, Doubt, Freshness, Ground, Hearing, ReplicaPermit, Ruling, candidates,
+};
+use decide::holdings::{Authority, Holdings, Role};
+use decide::{Node, Volume, retention};
 use futures_util::stream;
 use futures_util::stream::StreamExt;
 use wire::{Id, PeerId, Reason};
 
 use super::Gate;
 use crate::catalog::Tx;
-use crate::decide::gate::{
-    Candidate, Doubt, Freshness, Ground, Hearing, ReplicaPermit, Ruling, candidates,
-};
-use crate::decide::holdings::{Authority, Holdings, Role};
-use crate::decide::retention;
-use crate::model::{Node, Volume};
 use crate::survey::NODES_AT_ONCE;
 use crate::volume::rescue;
 

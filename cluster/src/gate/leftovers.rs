@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use common::Result;
+use decide::gate::candidates;
+use decide::holdings::Authority;
 use wire::Id;
 
 use super::Gate;
 use super::free::Scope;
-use crate::decide::gate::candidates;
-use crate::decide::holdings::Authority;
 use crate::volume::rescue;
 
 impl Gate<'_> {

@@ -13,6 +13,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use common::{Result, Version};
+use decide::Node;
+use decide::gate::Freshness;
+use decide::holdings::VolumeEntry;
 pub(crate) use free::Scope;
 use parking_lot::Mutex;
 use snapshot::Time;
@@ -20,9 +23,6 @@ use wire::{Id, PeerId};
 
 use crate::audit::audit_all;
 use crate::catalog::Tx;
-use crate::decide::gate::Freshness;
-use crate::decide::holdings::VolumeEntry;
-use crate::model::Node;
 use crate::owner::Owner;
 use crate::survey;
 use crate::survey::{Manner, Survey};

@@ -1,13 +1,13 @@
 //! Whether a node can be forgotten.
 
 use common::{Error, Result};
+use decide::Node;
+use decide::gate::{Freshness, Hearing, NodePermit};
+use decide::holdings::{Holdings, ReplicaEntry, Role};
 use wire::{Id, PeerId};
 
 use super::Gate;
 use crate::catalog::Tx;
-use crate::decide::gate::{Freshness, Hearing, NodePermit};
-use crate::decide::holdings::{Holdings, ReplicaEntry, Role};
-use crate::model::Node;
 
 /// Whether something is lacking that a node which could not be asked may hold. Another home may have
 /// put it there.

@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 
 use common::{Error, FleetFault, Result};
+use decide::{Adoption, Located};
 use snapshot::Level;
 use wire::{Member, Reason};
 
@@ -17,10 +18,9 @@ use crate::archive::index::Members;
 use crate::archive::mirrored::{Known, read_source};
 use crate::catalog::Entry;
 use crate::job::Job;
-use crate::model::{Adoption, Located};
 use crate::spool;
 use crate::spool::Spool;
-use crate::volume::mirror::{Findings, examine, name, names};
+use crate::volume::mirror::{Findings, SourceFolder, examine, name, names};
 use crate::volume::{Method, retrieve};
 
 /// What to do about the absent files of a mirror that has moved on, with no source to ask.
@@ -50,7 +50,7 @@ pub(super) fn obtain(
     let data = Spool::new(job.owner)?;
     let mut changed = BTreeSet::new();
 
-    if adoption.is_at_hand() {
+    if SourceFolder(&adoption.source).is_at_hand() {
         changed = read_source(job, volume, adoption, members, &data)?;
         if changed.is_empty() {
             case.retrieved(Method::Download);
@@ -96,7 +96,7 @@ pub(super) fn mend(
 ) -> Attempt<String> {
     let members = index::members(job, &case.volume)?;
     let mending = Mending { job, located, members: &members.list };
-    if !adoption.is_at_hand()
+    if !SourceFolder(&adoption.source).is_at_hand()
         && let Some(outdated) = mending.check_for_a_prune(absent)?
     {
         return Ok(outdated);

@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use common::{Result, Version};
+use decide::gate::candidates;
+use decide::holdings::{Holdings, ReplicaEntry, VolumeEntry};
+use decide::inventory::Inventory;
 use snapshot::State;
 use wire::Id;
 
 use crate::archive::{retire_superseded, superseding};
-use crate::catalog::Inventory;
-use crate::decide::gate::candidates;
-use crate::decide::holdings::{Holdings, ReplicaEntry, VolumeEntry};
 use crate::gate::Gate;
 use crate::job::{Job, Observer, Throttle};
 use crate::owner::Owner;

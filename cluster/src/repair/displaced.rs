@@ -6,13 +6,13 @@ use std::io::{Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use common::{Doing, Error, Result};
+use decide::Located;
 use por::{BLOCK, Medium};
 use snapshot::Time;
 use wire::Member;
 
 use crate::archive::index::as_path;
 use crate::job::Job;
-use crate::model::Located;
 use crate::spool;
 use crate::spool::Spool;
 use crate::staging::{Staged, parent};

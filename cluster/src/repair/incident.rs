@@ -3,15 +3,16 @@
 use std::time::{Duration, Instant};
 
 use common::Result;
+use decide::Volume;
+use decide::holdings::{Role, VolumeEntry};
+use decide::inventory::Inventory;
+use decide::plan::{Need, Task};
 use parking_lot::Mutex;
 use snapshot::{Incident, Level, Outcome, Progress, Time};
 use wire::Id;
 
-use crate::catalog::{Entry, Inventory};
-use crate::decide::holdings::{Role, VolumeEntry};
-use crate::decide::plan::{Need, Task};
+use crate::catalog::Entry;
 use crate::job::Observer;
-use crate::model::Volume;
 use crate::owner::Owner;
 use crate::volume::Method;
 

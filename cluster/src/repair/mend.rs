@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use common::{Error, Result};
+use decide::Located;
 use por::{BLOCK, Medium, Salvage, Seed, bounds};
 use wire::Id;
 use wire::limits::PARCEL_BLOCKS;
@@ -15,7 +16,6 @@ use super::refill::{DIFFERS, reread, write_off};
 use super::setback::{Attempt, Setback};
 use crate::audit;
 use crate::job::Job;
-use crate::model::Located;
 use crate::spool::Spool;
 use crate::volume::{Download, Method, NodeOracle, parcels, retrieve_like};
 

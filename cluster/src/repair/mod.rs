@@ -17,26 +17,19 @@ use std::sync::Arc;
 use adopted::Absent;
 pub(crate) use chores::{chores, tidy_up};
 use common::Result;
+use decide::inventory::Inventory;
+use decide::plan::{Need, Task};
 use incident::Case;
 pub use once::Repair;
 use snapshot::Incident;
 
-use crate::catalog::Inventory;
-use crate::decide::plan::{Need, Task};
-use crate::decide::rules::grace;
 use crate::job::{Job, Observer, Throttle};
 use crate::owner::Owner;
 use crate::volume::rescue;
 
 /// All that the fleet needs, worst first.
 pub(crate) fn needs(owner: &Owner, inventory: &Inventory) -> Vec<Need> {
-    let rescued = rescue::list(owner);
-    let reviews = inventory.reviews(grace(&owner.config));
-    let mut needs: Vec<Need> = reviews
-        .flat_map(|review| review.needs(&inventory.nodes, rescued.contains(&review.volume.id)))
-        .collect();
-    needs.sort_by_key(|need| (need.healthy, need.task));
-    needs
+    inventory.needs(&owner.config.policy(), &rescue::list(owner))
 }
 
 /// Does one task, and gives its incident. `None` if another process has the volume, or if the

@@ -6,6 +6,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use common::Result;
+use decide::Located;
+use decide::plan::{Held, Need, Task};
 use snapshot::{Incident, Progress};
 use wire::{Id, PeerId};
 
@@ -14,11 +16,8 @@ use super::chores::{retire_adoptions, tidy_up};
 use super::{needs, perform, perform_with};
 use crate::archive::{View, mirrored};
 use crate::audit::audit_all;
-use crate::decide::plan::{Held, Need, Task};
-use crate::decide::rules::grace;
 use crate::gate::Gate;
 use crate::job::{Job, Observer, Throttle};
-use crate::model::Located;
 use crate::owner::Owner;
 use crate::survey;
 use crate::survey::Manner;
@@ -53,7 +52,7 @@ impl Owner {
 
         let inventory = self.catalog.read(|tx| tx.inventory())?;
         let reviews = inventory
-            .reviews(grace(&self.config))
+            .reviews(&self.config.policy())
             .filter(|review| archive.is_none_or(|name| name == review.volume.archive));
         let held = Vec::from_iter(reviews.flat_map(|review| review.held));
         let (replicas, done) = (
@@ -130,7 +129,7 @@ impl Owner {
         archive: Option<&str>,
     ) -> Result<()> {
         let inventory = self.catalog.read(|tx| tx.inventory())?;
-        let mirrors = inventory.reviews(grace(&self.config)).filter(|review| {
+        let mirrors = inventory.reviews(&self.config.policy()).filter(|review| {
             review.volume.adopted.is_some()
                 && archive.is_none_or(|name| name == review.volume.archive)
         });
@@ -181,7 +180,7 @@ impl Owner {
     pub fn is_short(&self, archive: Option<&str>) -> Result<bool> {
         let inventory = self.catalog.read(|tx| tx.inventory())?;
         let mut reviews = inventory
-            .reviews(grace(&self.config))
+            .reviews(&self.config.policy())
             .filter(|review| archive.is_none_or(|name| name == review.volume.archive));
         Ok(reviews.any(|review| review.missing() > 0 || review.sound().len() < review.held.len()))
     }

@@ -3,14 +3,14 @@
 use std::collections::HashSet;
 
 use common::{Error, Result};
+use decide::inventory::Inventory;
+use decide::plan::Review;
+use decide::{Node, Share, Volume};
 use wire::{Id, Member, PeerId};
 
 use crate::audit;
-use crate::catalog::{Inventory, Tx};
-use crate::decide::plan::Review;
-use crate::decide::rules::grace;
+use crate::catalog::Tx;
 use crate::job::Job;
-use crate::model::{Node, Share, Volume};
 use crate::spool::Spool;
 use crate::volume::{Coded, Placed, Upload, make_share};
 
@@ -45,7 +45,7 @@ impl<'a> Placer<'a> {
         inventory: &Inventory,
         look: impl FnOnce(&Review, &[Node]) -> T,
     ) -> Result<T> {
-        let review = inventory.reviews(grace(&self.job.owner.config)).next();
+        let review = inventory.reviews(&self.job.owner.config.policy()).next();
         let review = review.ok_or_else(|| Error::failed("the archive was removed meanwhile"))?;
         Ok(look(&review, &inventory.nodes))
     }

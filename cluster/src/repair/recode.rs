@@ -4,16 +4,16 @@
 //! volume it stands for, and versions go on naming that one.
 
 use common::Result;
+use decide::holdings::Authority;
+use decide::plan::Held;
+use decide::{Node, Volume};
 use por::Digest;
 use snapshot::State;
 use wire::{Id, PeerId};
 
 use super::place::{Material, Placer};
-use crate::decide::holdings::Authority;
-use crate::decide::plan::Held;
 use crate::gate::{Gate, Scope};
 use crate::job::Job;
-use crate::model::{Node, Volume};
 use crate::spool;
 
 fn stand_in(job: Job, old: &Volume, material: &Material) -> Result<Volume> {

@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use common::{Error, Result};
+use decide::Located;
 use por::{BLOCK, Feeding, Salvage};
 use snapshot::Level;
 use wire::{Id, Reason};
@@ -13,7 +14,6 @@ use wire::{Id, Reason};
 use super::incident::Case;
 use crate::catalog::Entry;
 use crate::job::Job;
-use crate::model::Located;
 use crate::spool::Spool;
 use crate::volume::{Coded, Download, Method, Precomputing, Sink, parcels, retrieve_like};
 

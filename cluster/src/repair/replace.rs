@@ -1,6 +1,8 @@
 //! Gives a volume its wanted replicas again, and retires the ones that they replace.
 
 use common::{Error, Result};
+use decide::holdings::Authority;
+use decide::plan::Held;
 use snapshot::{State, Time};
 
 use super::adopted;
@@ -9,8 +11,6 @@ use super::place::{Material, Placer};
 use super::recode::recode;
 use crate::archive::index;
 use crate::audit;
-use crate::decide::holdings::Authority;
-use crate::decide::plan::Held;
 use crate::gate::{Gate, Scope};
 use crate::job::Job;
 use crate::spool::Spool;

@@ -1,9 +1,8 @@
 //! Why a replica is not mended: for good, or for now.
 
 use common::Error;
+use decide::Located;
 use wire::Reason;
-
-use crate::model::Located;
 
 pub(super) enum Setback {
     Hopeless(String),

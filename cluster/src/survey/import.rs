@@ -4,14 +4,13 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use common::Result;
+use decide::{Node, Replica};
 use snapshot::Level;
 use wire::{Id, PeerId, Reason, limits};
 
 use super::Attempt;
 use crate::catalog::{Entry, Tx, Whereabouts};
-use crate::ledger::Record;
 use crate::manifest::Manifest;
-use crate::model::{Node, Replica};
 use crate::owner::Owner;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -53,7 +52,7 @@ impl<'a> Importer<'a> {
             if let Some(manifest) = Manifest::open(&owner.keys.manifest(id), &sealed) {
                 return Ok(self.take_in_replica(id, manifest, sealed).await?);
             }
-            if let Some(record) = Record::open(&owner.keys, id, &sealed) {
+            if let Some(record) = crate::record::open(&owner.keys, id, &sealed) {
                 owner.write_soon(move |_, tx| tx.learn(id, &record)).await?;
                 return Ok(Found::Record);
             }

@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use common::Result;
+use decide::Node;
 use snapshot::Level;
 use wire::{Id, PeerId};
 
 use super::import::{Found, Importer};
 use super::{Attempt, Survey, records};
 use crate::catalog::{Entry, Tx};
-use crate::model::Node;
 use crate::owner::Owner;
 use crate::remote::{Shelf, Shelved};
 use crate::volume::rescue;

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use common::{Error, Result};
+use decide::Node;
 use futures_util::stream;
 use futures_util::stream::StreamExt;
 use listing::Listing;
@@ -18,7 +19,6 @@ use tokio::time::timeout;
 use wire::Id;
 
 use crate::catalog::Tx;
-use crate::model::Node;
 use crate::owner::Owner;
 
 /// Nodes that are spoken to at once.

@@ -4,13 +4,13 @@ use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use common::Result;
+use decide::Node;
+use decide::ledger::{FULL_RECORD, Fact, Record};
 use wire::{Id, PeerId, Reason};
 
 use super::Attempt;
 use super::listing::Listing;
 use crate::catalog::Tx;
-use crate::ledger::{FULL_RECORD, Fact, Record};
-use crate::model::Node;
 use crate::owner::Owner;
 use crate::remote::{Remote, Shelf, Shelved};
 
@@ -38,7 +38,7 @@ pub(super) async fn read_shelf(
                     vanished.insert(id);
                     None
                 }
-                sealed => Record::open(&owner.keys, id, &sealed?),
+                sealed => crate::record::open(&owner.keys, id, &sealed?),
             };
             match opened {
                 Some(record) => {
@@ -124,13 +124,13 @@ pub(super) async fn tell(owner: &Arc<Owner>, node: &Node, listing: &Listing) -> 
     let mut telling = Telling { serial, wrote: false, refusal: None };
 
     for record in new {
-        let id = record.id(&owner.keys);
+        let id = crate::record::id(&owner.keys, &record);
         merged.retain(|old| old.id != id);
         if listing.records.iter().any(|held| held.id == id) {
             continue;
         }
 
-        let sealed = record.seal(&owner.keys);
+        let sealed = crate::record::seal(&owner.keys, &record);
         owner.write_soon(move |_, tx| tx.remember_record(id, &record)).await?;
         telling.wrote = true;
         if let Err(error) = remote.add_record(Shelved { id, shelf: listing.shelf }, sealed).await {

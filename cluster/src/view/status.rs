@@ -3,16 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use common::{Result, Version};
+use decide::Node;
+use decide::evidence::Hindrance;
+use decide::holdings::Holdings;
+use decide::plan::{Held, Review};
+use decide::rules::Rules;
 use snapshot as view;
 use snapshot::{ArchiveState, Outcome, Snapshot, State, Time};
 use wire::{Id, PeerId};
 
 use crate::catalog::{Tx, Worker};
-use crate::decide::evidence::Hindrance;
-use crate::decide::holdings::Holdings;
-use crate::decide::plan::{Held, Review};
-use crate::decide::rules::{Rules, grace};
-use crate::model::Node;
 use crate::owner::Owner;
 
 const INCIDENTS: u32 = 200;
@@ -54,10 +54,10 @@ impl Owner {
                 in_repair.insert(*volume);
             }
         }
-        let reviews: Vec<Review> = inventory.reviews(grace(&self.config)).collect();
+        let reviews: Vec<Review> = inventory.reviews(&self.config.policy()).collect();
         let mut by_node: HashMap<PeerId, Vec<view::Replica>> = HashMap::new();
         for review in &reviews {
-            let rules = Rules::of(&self.config, review.volume.scheme, review.volume.geometry);
+            let rules = self.config.policy().rules(review.volume.scheme, review.volume.geometry);
             for held in &review.held {
                 by_node.entry(held.node.id).or_default().push(replica(
                     review,

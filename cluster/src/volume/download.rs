@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use common::Result;
+use decide::Located;
 use wire::limits::{PARCEL_BLOCKS, READ_RANGES};
 
 use crate::job::Job;
-use crate::model::Located;
 use crate::remote::Parcel;
 
 /// Cuts runs of blocks into parcels.

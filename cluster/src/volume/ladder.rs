@@ -1,6 +1,8 @@
 //! The ladder: gets a volume back in the cheapest way that works.
 
 use common::{Error, FleetFault, Result};
+use decide::holdings::Role;
+use decide::{Located, Volume};
 use por::{Digest, Medium, Salvage, Spreading};
 use snapshot::{Level, Time};
 use wire::PeerId;
@@ -8,9 +10,7 @@ use wire::PeerId;
 use super::rescue;
 use super::retrieve::{Effort, Method, Retrieval};
 use crate::catalog::Entry;
-use crate::decide::holdings::Role;
 use crate::job::Job;
-use crate::model::{Located, Volume};
 use crate::spool;
 use crate::spool::Spool;
 

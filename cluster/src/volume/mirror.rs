@@ -7,13 +7,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use common::Result;
+use decide::Located;
 use por::{BLOCK, Medium, Seed};
-use wire::{Member, Mirror, PeerId};
+use wire::Member;
 
 use super::download::{Download, parcels};
 use super::oracle::NodeOracle;
 use crate::job::Job;
-use crate::model::{Adoption, Located};
 
 /// What a mirror has wrong.
 #[derive(Default)]
@@ -26,24 +26,17 @@ pub(crate) struct Findings {
     pub(crate) own_parts: bool,
 }
 
-impl Adoption {
-    /// What to tell `node` about the volume of these `members`.
-    pub(crate) fn mirror(&self, node: PeerId, members: &[Member]) -> Option<Mirror> {
-        let site = self.site(node)?;
-        Some(Mirror {
-            export: site.export.clone(),
-            folder: site.folder.clone(),
-            members: members.to_vec(),
-        })
-    }
+/// The owner's own copy of an adopted folder.
+pub(crate) struct SourceFolder<'a>(pub(crate) &'a str);
 
+impl SourceFolder<'_> {
     pub(crate) fn path(&self, member: &Member) -> PathBuf {
-        Path::new(&self.source).join(OsStr::from_bytes(&member.path))
+        Path::new(self.0).join(OsStr::from_bytes(&member.path))
     }
 
     /// A source that is gone or has no file, as on another machine or an absent disk, tells nothing.
     pub(crate) fn is_at_hand(&self) -> bool {
-        let mut folders = vec![PathBuf::from(&self.source)];
+        let mut folders = vec![PathBuf::from(self.0)];
         while let Some(folder) = folders.pop() {
             for entry in std::fs::read_dir(folder).into_iter().flatten().flatten() {
                 match entry.file_type() {

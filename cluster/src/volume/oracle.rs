@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use common::{Error, Result};
+use decide::Located;
 use futures_util::stream;
 use futures_util::stream::StreamExt;
 use parking_lot::{Mutex, RwLock};
@@ -12,7 +13,6 @@ use por::{Answer, BLOCK, Challenge, Oracle, Tally};
 use snapshot::Progress;
 
 use crate::job::Job;
-use crate::model::Located;
 
 /// Challenges in flight for each of the extractor's threads: 4 MiB of answers.
 const WINDOW: usize = 1024;

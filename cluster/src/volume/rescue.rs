@@ -9,14 +9,14 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use common::{Doing, Result};
+use decide::Volume;
+use decide::gate::RescuePermit;
 use por::{BLOCK, Feeding, Medium, Salvage, Scheme};
 use wire::Id;
 
 use super::download::parcels;
 use super::encode::{Coded, Sink};
-use crate::decide::gate::RescuePermit;
 use crate::job::Job;
-use crate::model::Volume;
 use crate::owner::Owner;
 use crate::spool::read_up_to;
 use crate::staging::Staged;

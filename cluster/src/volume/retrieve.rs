@@ -6,12 +6,12 @@
 //! every layer has been read, and a node that made it necessary is marked as exposed.
 
 use common::Result;
+use decide::Located;
 use por::Salvage;
 use serde::Serialize;
 
 use super::source::{Source, TOP, Tags};
 use crate::job::Job;
-use crate::model::Located;
 use crate::spool::Spool;
 
 /// The rungs of the ladder, cheapest first.

@@ -3,6 +3,8 @@
 use std::ops::Range;
 
 use common::Result;
+use decide::Located;
+use decide::evidence::EXPOSED;
 use futures_util::stream;
 use futures_util::stream::StreamExt;
 use por::{BLOCK, Salvage, Seed};
@@ -12,9 +14,7 @@ use wire::Reason;
 use super::download::{Download, parcels};
 use super::oracle::NodeOracle;
 use crate::catalog::{Entry, Tx};
-use crate::decide::evidence::EXPOSED;
 use crate::job::Job;
-use crate::model::Located;
 use crate::spool::Spool;
 
 /// A node within its limit does not dodge this many challenges in a row.

@@ -1,16 +1,15 @@
 //! Sends a volume to one node, as a new replica.
 
 use common::{Result, Version};
+use decide::holdings::Authority;
+use decide::{Node, Replica, Share, Volume};
 use por::{BLOCK, Feeding, Geometry, Precomputer, Scheme};
 use wire::{Id, Mirror, Target};
 
 use super::encode::Sink;
 use crate::catalog::{Answers, Tx};
-use crate::decide::holdings::Authority;
-use crate::decide::rules::Rules;
 use crate::job::Job;
 use crate::manifest::Manifest;
-use crate::model::{Node, Replica, Share, Volume};
 use crate::owner::Owner;
 use crate::remote::Uploading;
 
@@ -28,7 +27,7 @@ impl Precomputing {
         scheme: Scheme,
         geometry: Geometry,
     ) -> Option<Precomputing> {
-        let round = Rules::of(&owner.config, scheme, geometry).wald.passes_to_certify(0.0);
+        let round = owner.config.policy().rules(scheme, geometry).round_length();
         let (batch, count) = (Id::random(), scheme.budget(geometry, owner.config.answers, round));
         Some(Precomputing {
             batch,

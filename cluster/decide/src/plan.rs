@@ -3,24 +3,26 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use proto::{Id, PeerId};
 use snapshot::{ArchiveState, State};
-use wire::{Id, PeerId};
 
-use super::evidence::Evidence;
-use super::placement;
-use super::rules::Now;
-use crate::model::{Node, Replica, Volume};
+use crate::evidence::Evidence;
+use crate::node::Node;
+use crate::placement;
+use crate::replica::Replica;
+use crate::rules::Now;
+use crate::volume::Volume;
 
 /// One replica of the volume under review.
 #[derive(Clone, Copy)]
-pub(crate) struct Held<'a> {
-    pub(crate) replica: &'a Replica,
-    pub(crate) evidence: &'a Evidence,
-    pub(crate) node: &'a Node,
+pub struct Held<'a> {
+    pub replica: &'a Replica,
+    pub evidence: &'a Evidence,
+    pub node: &'a Node,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) enum Task {
+pub enum Task {
     /// Place what is missing, certify it, and delete what it replaces.
     Replace,
     /// Find and patch the damage in this replica.
@@ -30,35 +32,35 @@ pub(crate) enum Task {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Need {
+pub struct Need {
     /// Healthy replicas that must fail before it is at risk; the volume with fewest goes first.
-    pub(crate) healthy: usize,
-    pub(crate) task: Task,
-    pub(crate) volume: Id,
+    pub healthy: usize,
+    pub task: Task,
+    pub volume: Id,
     /// The node whose replica is the cause.
-    pub(crate) node: Option<String>,
-    pub(crate) cause: String,
+    pub node: Option<String>,
+    pub cause: String,
 }
 
 /// A volume with its replicas, at one moment.
-pub(crate) struct Review<'a> {
-    pub(crate) volume: &'a Volume,
-    pub(crate) held: Vec<Held<'a>>,
-    pub(crate) now: Now,
-    pub(crate) grace: Duration,
+pub struct Review<'a> {
+    pub volume: &'a Volume,
+    pub held: Vec<Held<'a>>,
+    pub now: Now,
+    pub grace: Duration,
     /// A node that answers has its bytes in a replica that no longer counts.
-    pub(crate) has_reserve: bool,
+    pub has_reserve: bool,
 }
 
 /// Whether so few nodes answer that the fault is probably the auditor's own network: most are
 /// gone, and no source and target are left. Grace does not run out meanwhile.
-pub(crate) fn is_cut_off(nodes: &[Node]) -> bool {
+pub fn is_cut_off(nodes: &[Node]) -> bool {
     let answering = nodes.iter().filter(|node| node.reachable()).count();
     answering < 2 && 2 * answering < nodes.len()
 }
 
 impl<'a> Review<'a> {
-    pub(crate) fn state(&self, held: &Held) -> State {
+    pub fn state(&self, held: &Held) -> State {
         held.evidence.state(self.now.wall, held.node.reachable())
     }
 
@@ -71,17 +73,17 @@ impl<'a> Review<'a> {
         distinct(self.held.iter().copied().filter(counted)).len()
     }
 
-    pub(crate) fn healthy(&self) -> usize {
+    pub fn healthy(&self) -> usize {
         self.count(|held| self.is_healthy(held))
     }
 
     /// Whether it cannot be rebuilt from healthy replicas.
-    pub(crate) fn is_at_risk(&self) -> bool {
+    pub fn is_at_risk(&self) -> bool {
         self.healthy() < self.volume.needed()
     }
 
     /// `lost` says that every way of getting the volume back has been tried in vain.
-    pub(crate) fn standing(&self, lost: bool) -> ArchiveState {
+    pub fn standing(&self, lost: bool) -> ArchiveState {
         match self.healthy() {
             _ if lost => ArchiveState::Lost,
             healthy if healthy < self.volume.needed() => ArchiveState::AtRisk,
@@ -91,7 +93,7 @@ impl<'a> Review<'a> {
     }
 
     /// Whether enough replicas that answer and have not failed would be left without this provider.
-    pub(crate) fn survives_without(&self, provider: &str) -> bool {
+    pub fn survives_without(&self, provider: &str) -> bool {
         self.count(|held| {
             held.node.provider() != provider
                 && held.node.reachable()
@@ -132,14 +134,14 @@ impl<'a> Review<'a> {
     }
 
     /// The number for a new share: the lowest that no replica has.
-    pub(crate) fn fresh_share(&self) -> Option<u8> {
+    pub fn fresh_share(&self) -> Option<u8> {
         let is_free =
             |number: &u8| self.held.iter().all(|held| held.replica.share_number() != Some(*number));
         self.volume.spread.and_then(|_| (0..=u8::MAX).find(is_free))
     }
 
     /// The replicas that are to stay.
-    pub(crate) fn sound(&self) -> Vec<Held<'a>> {
+    pub fn sound(&self) -> Vec<Held<'a>> {
         self.held.iter().filter(|held| self.fault(held).is_none()).copied().collect()
     }
 
@@ -156,7 +158,7 @@ impl<'a> Review<'a> {
     }
 
     /// Replicas that are still to be placed.
-    pub(crate) fn missing(&self) -> usize {
+    pub fn missing(&self) -> usize {
         usize::from(self.volume.copies)
             .saturating_sub(self.count(|held| self.fault(held).is_none()))
     }
@@ -173,7 +175,7 @@ impl<'a> Review<'a> {
 
     /// Where the next new replica should go if one is missing, and the one that it replaces.
     /// Nodes that were `tried` are passed over.
-    pub(crate) fn target<'n>(
+    pub fn target<'n>(
         &self,
         nodes: &'n [Node],
         tried: &[PeerId],
@@ -201,12 +203,12 @@ impl<'a> Review<'a> {
 
     /// The replicas that can be deleted now: each has a certified replacement, or the volume has
     /// all its wanted replicas, healthy, without it.
-    pub(crate) fn retirable(&self) -> Vec<Held<'a>> {
+    pub fn retirable(&self) -> Vec<Held<'a>> {
         self.retirable_by(|_| true)
     }
 
     /// The same, counting only on those healthy replicas whose proof `is_fresh`.
-    pub(crate) fn retirable_by(&self, is_fresh: impl Fn(&Held) -> bool) -> Vec<Held<'a>> {
+    pub fn retirable_by(&self, is_fresh: impl Fn(&Held) -> bool) -> Vec<Held<'a>> {
         let mut proven = self.sound();
         proven.retain(|held| self.is_healthy(held) && is_fresh(held));
         proven.sort_by_key(|held| (held.node.condemned.is_some(), held.replica.replaces.is_none()));
@@ -223,7 +225,7 @@ impl<'a> Review<'a> {
     }
 
     /// The most urgent thing to do first. `rescued` says that a local copy exists.
-    pub(crate) fn needs(&self, nodes: &[Node], rescued: bool) -> Vec<Need> {
+    pub fn needs(&self, nodes: &[Node], rescued: bool) -> Vec<Need> {
         let need = |task: Task, held: Option<&Held>, cause: &str| Need {
             healthy: (self.healthy() + 1).saturating_sub(self.volume.needed()),
             task,

@@ -8,15 +8,16 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use por::{Digest, Geometry, Key, Scheme, Seed, Stream, bounds};
+use proto::Id;
 use snapshot::{ArchiveState, State, Time};
-use wire::Id;
 
-use super::evidence::{Evidence, Hindrance, Outcome};
-use super::plan::{Held, Review, Task, is_cut_off};
-use super::rules::{Now, Rules, grace};
-use super::{placement, schedule};
-use crate::config::Config;
-use crate::model::{Condemnation, Node, Replica, Volume};
+use crate::evidence::{Evidence, Hindrance, Outcome};
+use crate::node::{Condemnation, Node};
+use crate::plan::{Held, Review, Task, is_cut_off};
+use crate::replica::Replica;
+use crate::rules::{Now, Policy, Rules};
+use crate::volume::Volume;
+use crate::{placement, schedule};
 
 const HOUR: u64 = 3_600_000;
 const DAY: u64 = 24 * HOUR;
@@ -50,7 +51,7 @@ struct World {
     watched: u64,
     down_until: u64,
     cut_until: u64,
-    config: Config,
+    policy: Policy,
     rules: Rules,
     tolerated: f64,
     machines: Vec<Machine>,
@@ -71,7 +72,7 @@ struct Tally {
 
 impl World {
     fn new(seed: u64) -> World {
-        let (config, geometry) = (Config::default(), Geometry::new(1 << 30));
+        let (policy, geometry) = (Policy::default(), Geometry::new(1 << 30));
         let volume = |number: u8| {
             let (id, hash) = (Id([number; 16]), Digest::from(&Key::new([0; 32]).hasher()));
             Volume {
@@ -95,8 +96,8 @@ impl World {
             watched: 0,
             down_until: 0,
             cut_until: 0,
-            rules: Rules::of(&config, Scheme::SW, geometry),
-            config,
+            rules: policy.rules(Scheme::SW, geometry),
+            policy,
             tolerated: bounds::tolerated_damage(geometry, true),
             machines: vec![Machine::default(); NODES],
             nodes: (0..NODES as u8)
@@ -151,7 +152,7 @@ impl World {
             volume: &self.volumes[volume],
             held: held.collect(),
             now: self.now(),
-            grace: grace(&self.config),
+            grace: self.policy.grace(),
             has_reserve: false,
         }
     }
@@ -295,7 +296,7 @@ impl World {
         );
         self.tally.replaced += 1;
         let surplus = self.review(volume).missing() == 0
-            && !gone.evidence.is_overdue(self.now(), grace(&self.config));
+            && !gone.evidence.is_overdue(self.now(), self.policy.grace());
         assert!(
             gone.tainted || surplus || gone.unheard_hours >= 24,
             "a good replica was moved after {} hours",

@@ -3,17 +3,17 @@
 use std::collections::{BTreeSet, HashSet};
 
 use common::{Result, Shrink, Version};
-use wire::Id;
+use proto::Id;
 
 /// Paths within a folder, as its index spells them.
-pub(crate) type Paths = BTreeSet<Vec<u8>>;
+pub type Paths = BTreeSet<Vec<u8>>;
 
 /// Tells whether a version can be restored, by fresh evidence. That may take audits, so it is asked
 /// no more than need be.
-pub(crate) type Restores<'a> = &'a dyn Fn(&Version) -> Result<bool>;
+pub type Restores<'a> = &'a dyn Fn(&Version) -> Result<bool>;
 
 /// Reads the indexes of versions. `None` if one cannot be had just now.
-pub(crate) trait Indexes {
+pub trait Indexes {
     fn skipped_by(&self, version: &Version) -> Result<Option<Paths>>;
     /// Those of `paths` that the version has.
     fn held_by(&self, version: &Version, paths: &Paths) -> Result<Option<Paths>>;
@@ -21,7 +21,7 @@ pub(crate) trait Indexes {
 
 /// Why a version stays.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Objection {
+pub enum Objection {
     /// Too few of the versions that would stay are proven to restore.
     Unproven,
     /// Too few of them would be left, but for those that have collapsed.
@@ -34,7 +34,7 @@ pub(crate) enum Objection {
 
 /// What must stay for a version to go.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Quorum {
+pub enum Quorum {
     /// So many sound versions that are newer.
     Newer(usize),
     /// One that can take its place.
@@ -86,7 +86,7 @@ fn count_on(
 
 /// Whether one of the versions that stay, given oldest first, can take the place of one that is
 /// `going`. Only a newer one can, unless the user is going back from the newest or a collapsed one.
-pub(crate) fn cover(
+pub fn cover(
     going: &Version,
     staying: &[&Version],
     restores: Restores,
@@ -107,22 +107,22 @@ pub(crate) fn cover(
 }
 
 /// Weighs the removal of the `doomed` among `versions`, which are given oldest first.
-pub(crate) struct Sifting<'a, 'v> {
-    pub(crate) versions: &'a [&'v Version],
-    pub(crate) doomed: &'a HashSet<Id>,
-    pub(crate) quorum: Quorum,
-    pub(crate) restores: Restores<'a>,
-    pub(crate) indexes: &'a dyn Indexes,
+pub struct Sifting<'a, 'v> {
+    pub versions: &'a [&'v Version],
+    pub doomed: &'a HashSet<Id>,
+    pub quorum: Quorum,
+    pub restores: Restores<'a>,
+    pub indexes: &'a dyn Indexes,
 }
 
 /// A doomed version that has to stay.
-pub(crate) struct Spared<'a> {
-    pub(crate) version: &'a Version,
-    pub(crate) objection: Objection,
+pub struct Spared<'a> {
+    pub version: &'a Version,
+    pub objection: Objection,
 }
 
 impl<'v> Sifting<'_, 'v> {
-    pub(crate) fn spared(&self) -> Result<Vec<Spared<'v>>> {
+    pub fn spared(&self) -> Result<Vec<Spared<'v>>> {
         let collapsed = collapsed(self.versions);
         let mut spared = Vec::new();
         // The newer versions that stay, newest first.

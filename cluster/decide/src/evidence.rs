@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use por::{Counts, Decision, Expected, Scheme};
+use proto::Id;
 use serde::{Deserialize, Serialize};
 use snapshot::{Epsilon, State, Time};
-use wire::Id;
 
-use super::rules::{Now, Rules};
-use crate::model::Volume;
+use crate::rules::{Now, Rules};
+use crate::volume::Volume;
 
 /// Missed deadlines, while later challenges are answered, that make a failure.
 const MISSES: u8 = 3;
@@ -20,12 +20,12 @@ const EPOCH_ROUNDS: u32 = 30;
 /// How far the clock may have been set back before a certificate is no longer believed.
 const CLOCK_SLACK: Duration = Duration::from_secs(300);
 
-pub(crate) const EXPOSED: &str =
+pub const EXPOSED: &str =
     "it withheld more than the tolerated damage in a read, so its volume needs a new layout";
 
 /// What became of a challenge that was sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Outcome {
+pub enum Outcome {
     Passed,
     /// Wrong, refused or missing.
     Failed(&'static str),
@@ -36,13 +36,13 @@ pub(crate) enum Outcome {
 
 /// A challenge that is drawn and not yet counted.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Open {
-    pub(crate) serial: u64,
+pub struct Open {
+    pub serial: u64,
     /// The challenge is this child of the batch's seed.
-    pub(crate) batch: Id,
-    pub(crate) index: u32,
+    pub batch: Id,
+    pub index: u32,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) expected: Option<Expected>,
+    pub expected: Option<Expected>,
     misses: u8,
     /// It passed, and waits for those before it.
     passed: bool,
@@ -53,23 +53,23 @@ pub(crate) struct Open {
 
 /// The precomputed answers of a replica.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Budget {
-    pub(crate) batch: Id,
-    pub(crate) spent: u32,
-    pub(crate) size: u32,
+pub struct Budget {
+    pub batch: Id,
+    pub spent: u32,
+    pub size: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Certificate {
+pub struct Certificate {
     /// The start of its round. A node can put off a round's end, and drop the data meanwhile.
-    pub(crate) at: Time,
-    pub(crate) lapses: Time,
+    pub at: Time,
+    pub lapses: Time,
 }
 
 /// Why an audit cannot go on, gravest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Hindrance {
+pub enum Hindrance {
     Unreachable,
     Unavailable,
     Late,
@@ -82,7 +82,7 @@ pub(crate) enum Hindrance {
 
 /// Something that an operator should hear of.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Finding {
+pub enum Finding {
     Failure(&'static str),
     /// A round ended. `news` is false if the one before ended the same way.
     Verdict {
@@ -94,94 +94,94 @@ pub(crate) enum Finding {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Evidence {
-    pub(crate) certificate: Option<Certificate>,
+pub struct Evidence {
+    pub certificate: Option<Certificate>,
     /// The last round condemned it.
-    pub(crate) condemned: bool,
+    pub condemned: bool,
     /// Something failed, and it has not been mended since.
-    pub(crate) damaged: bool,
+    pub damaged: bool,
     /// It is to be replaced, whatever its rounds say.
-    pub(crate) written_off: bool,
+    pub written_off: bool,
     /// The secret that checks its answers was lost with a catalog.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub(crate) keyless: bool,
+    pub keyless: bool,
     /// It has been certified, and its source has not been seen to change since.
-    pub(crate) in_step: bool,
+    pub in_step: bool,
     /// Its mirror was once proven to hold every byte of the volume.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub(crate) proven_in_full: bool,
+    pub proven_in_full: bool,
     /// Until then: the blocks, from the first, that have been.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) proven_blocks: Option<u64>,
+    pub proven_blocks: Option<u64>,
     /// Its node withheld more than the tolerated damage in a read, and saw how the read went. No
     /// round can make up for that, since the limit assumes that the stripes are secret.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub(crate) exposed: bool,
-    pub(crate) hindrance: Option<Hindrance>,
-    pub(crate) note: Option<String>,
+    pub exposed: bool,
+    pub hindrance: Option<Hindrance>,
+    pub note: Option<String>,
     /// The watched time at which the round of its last certificate began, or that of its making.
-    pub(crate) proven: Duration,
-    pub(crate) score: f64,
-    pub(crate) began: Option<Time>,
+    pub proven: Duration,
+    pub score: f64,
+    pub began: Option<Time>,
     /// The same moment in watched time.
     began_watched: Duration,
     /// When a challenge was last drawn.
     last_drawn: Option<Time>,
-    pub(crate) round: Counts,
-    pub(crate) rounds: u64,
-    pub(crate) total: Counts,
-    pub(crate) epoch: Counts,
+    pub round: Counts,
+    pub rounds: u64,
+    pub total: Counts,
+    pub epoch: Counts,
     epoch_rounds: u32,
-    pub(crate) budget: Option<Budget>,
+    pub budget: Option<Budget>,
     /// In the order in which they were drawn.
     open: VecDeque<Open>,
     drawn: u64,
 }
 
 impl Evidence {
-    pub(crate) fn new(now: Now) -> Evidence {
+    pub fn new(now: Now) -> Evidence {
         Evidence { proven: now.watched, ..Evidence::default() }
     }
 
-    pub(crate) fn is_certified(&self, wall: Time) -> bool {
+    pub fn is_certified(&self, wall: Time) -> bool {
         self.certificate
             .is_some_and(|held| held.at <= wall.plus(CLOCK_SLACK) && wall <= held.lapses)
     }
 
-    pub(crate) fn is_failed(&self) -> bool {
+    pub fn is_failed(&self) -> bool {
         self.condemned || self.written_off || self.exposed
     }
 
     /// Whether it is a mirror that is not known ever to have had its files.
-    pub(crate) fn is_catching_up(&self, volume: &Volume) -> bool {
+    pub fn is_catching_up(&self, volume: &Volume) -> bool {
         volume.adopted.is_some() && !self.in_step
     }
 
     /// Whether it will soon be past auditing, with no way to make more answers.
-    pub(crate) fn is_spent(&self, scheme: Scheme) -> bool {
+    pub fn is_spent(&self, scheme: Scheme) -> bool {
         self.keyless
             || scheme.is_precomputed() && !scheme.is_refillable() && self.is_low_on_answers()
     }
 
-    pub(crate) fn is_overdue(&self, now: Now, grace: Duration) -> bool {
+    pub fn is_overdue(&self, now: Now, grace: Duration) -> bool {
         now.watched.saturating_sub(self.proven) > grace
     }
 
-    pub(crate) fn answers_left(&self) -> u32 {
+    pub fn answers_left(&self) -> u32 {
         self.budget.map_or(0, |budget| budget.size - budget.spent)
     }
 
     /// Whether a quarter of the precomputed answers, or less, is left.
-    pub(crate) fn is_low_on_answers(&self) -> bool {
+    pub fn is_low_on_answers(&self) -> bool {
         self.budget.is_none_or(|budget| 4 * self.answers_left() <= budget.size)
     }
 
-    pub(crate) fn epsilon(&self, limit: f64) -> Option<Epsilon> {
+    pub fn epsilon(&self, limit: f64) -> Option<Epsilon> {
         let por::Interval { estimate, lower, upper } = self.epoch.interval()?;
         Some(Epsilon { estimate, lower, upper, limit })
     }
 
-    pub(crate) fn state(&self, wall: Time, node_reachable: bool) -> State {
+    pub fn state(&self, wall: Time, node_reachable: bool) -> State {
         let is_blamed = self.damaged || self.condemned || self.written_off;
         match self.hindrance {
             Some(Hindrance::OutOfStep) if !is_blamed && node_reachable => State::Unproven,
@@ -196,7 +196,7 @@ impl Evidence {
 
     /// Forgets the passes of the round so far, so that the next verdict rests on fresh ones.
     /// Failures and unanswered challenges stay: a node gains nothing by a restart.
-    pub(crate) fn restart_round(&mut self) {
+    pub fn restart_round(&mut self) {
         self.open.retain(|open| !open.passed);
         self.open.iter_mut().for_each(|open| open.fresh = None);
         self.score = self.score.max(0.0);
@@ -207,7 +207,7 @@ impl Evidence {
 
     /// The challenges to send now: those still unanswered, and up to `most` fresh ones, which
     /// `source` names. The caller must store the evidence before it sends them.
-    pub(crate) fn draw(
+    pub fn draw(
         &mut self,
         most: usize,
         now: Now,
@@ -265,7 +265,7 @@ impl Evidence {
 
     /// Counts the outcomes of one visit, given in the order of their serials. One that is known
     /// already is passed over, so nothing counts twice.
-    pub(crate) fn settle(&mut self, outcomes: &[(u64, Outcome)], rules: &Rules) -> Vec<Finding> {
+    pub fn settle(&mut self, outcomes: &[(u64, Outcome)], rules: &Rules) -> Vec<Finding> {
         let answered = outcomes
             .iter()
             .filter(|(_, outcome)| matches!(outcome, Outcome::Passed | Outcome::Failed(_)));
@@ -313,18 +313,18 @@ impl Evidence {
             .for_each(|counts| counts.add(passed));
     }
 
-    pub(crate) fn has_unanswered(&self) -> bool {
+    pub fn has_unanswered(&self) -> bool {
         !self.open.is_empty()
     }
 
     /// Whether only the check of the manifest stands before a certificate.
-    pub(crate) fn awaits_manifest(&self, rules: &Rules) -> bool {
+    pub fn awaits_manifest(&self, rules: &Rules) -> bool {
         self.open.is_empty() && rules.wald.decide(self.score) == Some(Decision::Certify)
     }
 
     /// Ends a round whose challenges have passed, given how many copies of the manifest the node
     /// proved. Without one the replica could not be found again from the key alone.
-    pub(crate) fn close_round(&mut self, manifests: usize, rules: &Rules) -> Vec<Finding> {
+    pub fn close_round(&mut self, manifests: usize, rules: &Rules) -> Vec<Finding> {
         let Some(began) = self.began.filter(|_| self.awaits_manifest(rules)) else {
             return Vec::new();
         };
@@ -362,25 +362,25 @@ impl Evidence {
 
     /// Records damage that a challenge or a read has shown. A clean history ends here, and the
     /// epoch with it: the new one begins after the evidence that ended the old, so it is unbiased.
-    pub(crate) fn report_damage(&mut self, why: &str) {
+    pub fn report_damage(&mut self, why: &str) {
         if !self.damaged && self.certificate.is_some() {
             self.new_epoch();
         }
         (self.damaged, self.note) = (true, Some(why.to_owned()));
     }
 
-    pub(crate) fn write_off(&mut self, why: &str) {
+    pub fn write_off(&mut self, why: &str) {
         self.report_damage(why);
         self.written_off = true;
     }
 
-    pub(crate) fn expose(&mut self) {
+    pub fn expose(&mut self) {
         self.exposed = true;
         self.note.get_or_insert_with(|| EXPOSED.into());
     }
 
     /// After a repair nothing is held against the replica, and nothing is proven either.
-    pub(crate) fn mended(&mut self) {
+    pub fn mended(&mut self) {
         (self.damaged, self.condemned, self.certificate, self.note) = (false, false, None, None);
         (self.score, self.round) = (0.0, Counts::default());
         self.restart_round();
@@ -391,13 +391,13 @@ impl Evidence {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::Config;
+    use crate::rules::Policy;
 
     const HOUR: Duration = Duration::from_secs(3600);
     const NOW: Now = Now { wall: Time(1 << 40), watched: Duration::ZERO };
 
     fn rules() -> Rules {
-        Rules::new(&Config::default(), 0.61)
+        Policy::default().rules_for_limit(0.61)
     }
 
     /// One visit to a node that treats each challenge as `node` says.

@@ -5,15 +5,16 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use common::Version;
-use wire::Id;
+use proto::Id;
 
-use super::evidence::Evidence;
+use crate::evidence::Evidence;
 use crate::ledger::Notice;
-use crate::model::{Replica, Volume};
+use crate::replica::Replica;
+use crate::volume::Volume;
 
 /// On whose word something was dropped, weakest first. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Authority {
+pub enum Authority {
     /// A record on a node says so. That hides it, and never frees it.
     Hearsay = 0,
     /// This catalog dropped it because something else takes its place, which must be proven.
@@ -26,40 +27,40 @@ pub(crate) enum Authority {
 
 /// Says that a version, a volume or a replica was dropped.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Mark {
-    pub(crate) authority: Authority,
+pub struct Mark {
+    pub authority: Authority,
     /// Counts up through this catalog's own marks.
-    pub(crate) serial: i64,
+    pub serial: i64,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct VersionEntry {
-    pub(crate) version: Version,
-    pub(crate) mark: Option<Mark>,
+pub struct VersionEntry {
+    pub version: Version,
+    pub mark: Option<Mark>,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct VolumeEntry {
-    pub(crate) volume: Volume,
-    pub(crate) mark: Option<Mark>,
+pub struct VolumeEntry {
+    pub volume: Volume,
+    pub mark: Option<Mark>,
     /// Every way of getting it back has failed.
-    pub(crate) lost: bool,
+    pub lost: bool,
     /// The put or the repair that makes it has not entered it.
-    pub(crate) unfinished: bool,
+    pub unfinished: bool,
     /// Those on nodes of this catalog.
-    pub(crate) replicas: Vec<ReplicaEntry>,
+    pub replicas: Vec<ReplicaEntry>,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct ReplicaEntry {
-    pub(crate) replica: Replica,
-    pub(crate) evidence: Evidence,
+pub struct ReplicaEntry {
+    pub replica: Replica,
+    pub evidence: Evidence,
     /// A retired replica no longer counts, but is read as a last resort.
-    pub(crate) mark: Option<Mark>,
+    pub mark: Option<Mark>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Role {
+pub enum Role {
     /// A version needs it.
     Serving,
     /// No known version names it, so one that is not known may.
@@ -73,35 +74,35 @@ pub(crate) enum Role {
 
 impl Role {
     /// Whether such a volume is audited and repaired.
-    pub(crate) fn is_active(self) -> bool {
+    pub fn is_active(self) -> bool {
         matches!(self, Role::Serving | Role::Stray)
     }
 }
 
 impl VolumeEntry {
     /// Its replicas that are not retired.
-    pub(crate) fn counting(&self) -> impl Iterator<Item = &ReplicaEntry> {
+    pub fn counting(&self) -> impl Iterator<Item = &ReplicaEntry> {
         self.replicas.iter().filter(|entry| entry.mark.is_none())
     }
 
-    pub(crate) fn is_ours_to_free(&self) -> bool {
+    pub fn is_ours_to_free(&self) -> bool {
         self.mark.is_some_and(|mark| mark.authority > Authority::Hearsay)
     }
 
     /// Among volumes with the same bytes, the greatest serves.
-    pub(crate) fn rank(&self) -> impl Ord + use<> {
+    pub fn rank(&self) -> impl Ord + use<> {
         let has_enough = self.counting().count() >= self.volume.needed();
         let newness = (self.volume.generation, self.volume.id);
         (!self.unfinished, !self.lost, has_enough, self.mark.is_none(), newness)
     }
 }
 
-pub(crate) struct Holdings {
+pub struct Holdings {
     /// Oldest first, the removed ones too.
-    pub(crate) versions: Vec<VersionEntry>,
-    pub(crate) volumes: BTreeMap<Id, VolumeEntry>,
+    pub versions: Vec<VersionEntry>,
+    pub volumes: BTreeMap<Id, VolumeEntry>,
     /// Versions that a node has told of, and whose own records have not been found.
-    pub(crate) unseen: Vec<Notice>,
+    pub unseen: Vec<Notice>,
     /// For each volume that a version may name, the one that serves for it.
     serving: HashMap<Id, Id>,
     named_by_kept: HashSet<Id>,
@@ -109,7 +110,7 @@ pub(crate) struct Holdings {
 }
 
 impl Holdings {
-    pub(crate) fn new(
+    pub fn new(
         mut versions: Vec<VersionEntry>,
         volumes: BTreeMap<Id, VolumeEntry>,
         unseen: Vec<Notice>,
@@ -139,17 +140,17 @@ impl Holdings {
     }
 
     /// The versions that are not removed, oldest first.
-    pub(crate) fn kept(&self) -> Vec<&Version> {
+    pub fn kept(&self) -> Vec<&Version> {
         let kept = self.versions.iter().filter(|entry| entry.mark.is_none());
         kept.map(|entry| &entry.version).collect()
     }
 
     /// The volume that holds the bytes of `origin` now.
-    pub(crate) fn serving(&self, origin: Id) -> Option<&VolumeEntry> {
+    pub fn serving(&self, origin: Id) -> Option<&VolumeEntry> {
         self.volumes.get(self.serving.get(&origin)?)
     }
 
-    pub(crate) fn role(&self, entry: &VolumeEntry) -> Role {
+    pub fn role(&self, entry: &VolumeEntry) -> Role {
         let origin = entry.volume.origin();
         let serves = self.serving.get(&origin) == Some(&entry.volume.id);
         let is_needed = self.named_by_kept.contains(&origin);
@@ -168,12 +169,12 @@ impl Holdings {
         }
     }
 
-    pub(crate) fn in_role(&self, role: Role) -> impl Iterator<Item = &VolumeEntry> {
+    pub fn in_role(&self, role: Role) -> impl Iterator<Item = &VolumeEntry> {
         self.volumes.values().filter(move |entry| self.role(entry) == role)
     }
 
     /// The removed versions that name a volume, with their marks.
-    pub(crate) fn removed_with(&self, volume: &Volume) -> impl Iterator<Item = (&Version, Mark)> {
+    pub fn removed_with(&self, volume: &Volume) -> impl Iterator<Item = (&Version, Mark)> {
         let origin = volume.origin();
         let naming =
             self.versions.iter().filter(move |entry| entry.version.volumes.contains(&origin));
@@ -181,7 +182,7 @@ impl Holdings {
     }
 
     /// Whether the nodes still hold all the volumes of a version.
-    pub(crate) fn has_all_of(&self, version: &Version) -> bool {
+    pub fn has_all_of(&self, version: &Version) -> bool {
         let exists =
             |origin: &Id| self.serving(*origin).is_some_and(|one| !one.replicas.is_empty());
         version.volumes.iter().all(exists)

@@ -2,14 +2,14 @@
 
 use std::collections::{HashMap, HashSet};
 
-use wire::PeerId;
+use proto::PeerId;
 
-use crate::model::Node;
+use crate::node::Node;
 
 /// Chooses among the `nodes` that are not `excluded`, for a replica of `bytes` whose siblings are
 /// on `holders`. A node that looks full, away or untrustworthy comes last rather than never: what
 /// is known about it may be old, and the upload and the first round will tell.
-pub(crate) fn choose<'a>(
+pub fn choose<'a>(
     nodes: &'a [Node],
     holders: &[PeerId],
     excluded: &[PeerId],
@@ -34,8 +34,8 @@ pub(crate) mod tests {
     use super::*;
 
     pub(crate) fn node(number: u8, provider: &str) -> Node {
-        let id = wire::Identity::new(&por::Key::new([number; 32])).id();
-        let ticket = wire::Ticket { node: id, address: "127.0.0.1:1".parse().unwrap() };
+        let id = proto::Identity::new(&por::Key::new([number; 32])).id();
+        let ticket = proto::Ticket { node: id, address: "127.0.0.1:1".parse().unwrap() };
         let mut node = Node::new(format!("n{number}"), &ticket, Some(provider.into()));
         node.contact.free_bytes = Some(1000);
         node

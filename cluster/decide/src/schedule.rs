@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::evidence::Evidence;
-use super::rules::{Now, Rules};
+use crate::evidence::Evidence;
+use crate::rules::{Now, Rules};
 
 /// The longest pause before a hindered audit is tried again.
 const LONGEST_RETRY: Duration = Duration::from_secs(300);
@@ -13,26 +13,20 @@ const MARGIN: u32 = 8;
 
 /// The next visit to a replica.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Next {
-    pub(crate) after: Duration,
+pub struct Next {
+    pub after: Duration,
     /// Whether it brings the whole rest of the round, or one challenge.
-    pub(crate) hurried: bool,
+    pub hurried: bool,
 }
 
 /// The pause after so many fruitless `attempts` in a row.
-pub(crate) fn retry(period: Duration, attempts: u32) -> Duration {
+pub fn retry(period: Duration, attempts: u32) -> Duration {
     let longest = (period / 4).min(LONGEST_RETRY);
     (longest / 32 * (1 << attempts.min(5))).max(Duration::from_millis(20))
 }
 
 /// `chance` is secret and uniform in `[0, 1)`.
-pub(crate) fn next(
-    evidence: &Evidence,
-    now: Now,
-    rules: &Rules,
-    attempts: u32,
-    chance: f64,
-) -> Next {
+pub fn next(evidence: &Evidence, now: Now, rules: &Rules, attempts: u32, chance: f64) -> Next {
     // After one failure the rest follow at once (PSU 5.3), as they do when nothing is proven.
     let unproven = !evidence.is_certified(now.wall) && !evidence.condemned;
     let elapsed = evidence.began.map_or(Duration::ZERO, |began| now.wall.since(began));
@@ -64,23 +58,23 @@ pub(crate) fn next(
 
 /// The pause before a repair that has failed so many times is tried again. Each try may move a
 /// whole volume, so the pauses grow to a period.
-pub(crate) fn repair_retry(period: Duration, attempts: u32) -> Duration {
+pub fn repair_retry(period: Duration, attempts: u32) -> Duration {
     (retry(period, 3) * (1 << attempts.min(12))).min(period).max(Duration::from_millis(500))
 }
 
 #[cfg(test)]
 mod tests {
     use por::{Seed, Stream};
+    use proto::Id;
     use snapshot::{State, Time};
-    use wire::Id;
 
     use super::*;
-    use crate::config::Config;
-    use crate::decide::evidence::Outcome;
+    use crate::evidence::Outcome;
+    use crate::rules::Policy;
 
     #[test]
     fn the_certificate_of_an_honest_node_never_lapses() {
-        let rules = Rules::new(&Config::default(), 0.61);
+        let rules = Policy::default().rules_for_limit(0.61);
         let mut chance = Stream::new(&Seed([1; 32]));
         let mut now = Now { wall: Time(1 << 40), watched: Duration::ZERO };
         let mut evidence = Evidence::new(now);

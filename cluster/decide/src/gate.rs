@@ -4,65 +4,65 @@ use std::collections::{BTreeSet, HashSet};
 use std::ops::RangeInclusive;
 
 use common::{Result, Version};
+use proto::{Id, PeerId};
 use snapshot::Time;
-use wire::{Id, PeerId};
 
-use super::evidence::Evidence;
-use super::holdings::{Authority, Holdings, Mark, ReplicaEntry, Role, VolumeEntry};
-use super::retention;
-use crate::model::Node;
+use crate::evidence::Evidence;
+use crate::holdings::{Authority, Holdings, Mark, ReplicaEntry, Role, VolumeEntry};
+use crate::node::Node;
+use crate::retention;
 
 /// Allows one replica to be deleted from its node.
 #[must_use]
-pub(crate) struct ReplicaPermit {
+pub struct ReplicaPermit {
     replica: Id,
     node: PeerId,
     bytes: u64,
 }
 
 impl ReplicaPermit {
-    pub(crate) fn replica(&self) -> Id {
+    pub fn replica(&self) -> Id {
         self.replica
     }
 
-    pub(crate) fn node(&self) -> PeerId {
+    pub fn node(&self) -> PeerId {
         self.node
     }
 
     /// What the node gains.
-    pub(crate) fn bytes(&self) -> u64 {
+    pub fn bytes(&self) -> u64 {
         self.bytes
     }
 }
 
 /// Allows the rescue file of one volume to be deleted.
 #[must_use]
-pub(crate) struct RescuePermit(Id);
+pub struct RescuePermit(Id);
 
 impl RescuePermit {
-    pub(crate) fn volume(&self) -> Id {
+    pub fn volume(&self) -> Id {
         self.0
     }
 }
 
 /// Allows a node to be forgotten.
 #[must_use]
-pub(crate) struct NodePermit(PeerId);
+pub struct NodePermit(PeerId);
 
 impl NodePermit {
     /// The user's way past the gate.
-    pub(crate) fn forced(node: PeerId) -> NodePermit {
+    pub fn forced(node: PeerId) -> NodePermit {
         NodePermit(node)
     }
 
-    pub(crate) fn node(&self) -> PeerId {
+    pub fn node(&self) -> PeerId {
         self.0
     }
 }
 
 /// Why something is kept for now.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Doubt {
+pub enum Doubt {
     /// This node has not been listed since the removal, and may hold a version that needs it.
     Unlisted(String),
     /// A version that was stored at this time needs it, and has not been found.
@@ -73,22 +73,22 @@ pub(crate) enum Doubt {
 
 /// What counts as fresh evidence.
 #[derive(Clone, Debug)]
-pub(crate) struct Freshness {
+pub struct Freshness {
     /// When a round must have begun.
-    pub(crate) span: RangeInclusive<Time>,
+    pub span: RangeInclusive<Time>,
     /// Replicas that their nodes no longer list.
-    pub(crate) vanished: HashSet<Id>,
+    pub vanished: HashSet<Id>,
 }
 
 impl Freshness {
     /// Whether a replica's certificate is fresh, and nothing has gone wrong since.
-    pub(crate) fn covers(&self, evidence: &Evidence) -> bool {
+    pub fn covers(&self, evidence: &Evidence) -> bool {
         evidence.certificate.is_some_and(|certificate| self.span.contains(&certificate.at))
             && !evidence.is_failed()
             && evidence.hindrance.is_none()
     }
 
-    pub(crate) fn proves(&self, entry: &ReplicaEntry) -> bool {
+    pub fn proves(&self, entry: &ReplicaEntry) -> bool {
         self.covers(&entry.evidence)
             && entry.mark.is_none()
             && !self.vanished.contains(&entry.replica.id)
@@ -102,35 +102,35 @@ impl Freshness {
         if entry.volume.spread.is_some() { shares.len().min(nodes.len()) } else { nodes.len() }
     }
 
-    pub(crate) fn restores(&self, entry: &VolumeEntry) -> bool {
+    pub fn restores(&self, entry: &VolumeEntry) -> bool {
         !entry.lost && self.count(entry, |_| true) >= entry.volume.needed()
     }
 
     /// Whether it has all its wanted replicas, with no damage known.
-    pub(crate) fn is_complete(&self, entry: &VolumeEntry) -> bool {
+    pub fn is_complete(&self, entry: &VolumeEntry) -> bool {
         !entry.lost && self.count(entry, |one| !one.evidence.damaged) >= entry.volume.copies.into()
     }
 }
 
 /// What the gate allows, and why not more.
 #[derive(Default)]
-pub(crate) struct Ruling {
-    pub(crate) replicas: Vec<ReplicaPermit>,
-    pub(crate) rescues: Vec<RescuePermit>,
-    pub(crate) doubts: BTreeSet<Doubt>,
+pub struct Ruling {
+    pub replicas: Vec<ReplicaPermit>,
+    pub rescues: Vec<RescuePermit>,
+    pub doubts: BTreeSet<Doubt>,
 }
 
 /// Something that this catalog has dropped, and that may be freed.
-pub(crate) struct Candidate<'a> {
-    pub(crate) volume: &'a VolumeEntry,
-    pub(crate) ground: Ground<'a>,
+pub struct Candidate<'a> {
+    pub volume: &'a VolumeEntry,
+    pub ground: Ground<'a>,
     /// Those of its replicas that would go.
-    pub(crate) replicas: Vec<&'a ReplicaEntry>,
+    pub replicas: Vec<&'a ReplicaEntry>,
     /// Whether a rescue file would.
-    pub(crate) rescue: bool,
+    pub rescue: bool,
 }
 
-pub(crate) enum Ground<'a> {
+pub enum Ground<'a> {
     /// No version needs the volume. Those of the `conditional` removals did.
     Unneeded { mark: Mark, conditional: Vec<&'a Version> },
     /// This other volume has the same bytes.
@@ -142,7 +142,7 @@ pub(crate) enum Ground<'a> {
 }
 
 /// What could be freed, if the evidence allows. The `rescued` volumes have rescue files.
-pub(crate) fn candidates<'a>(holdings: &'a Holdings, rescued: &[Id]) -> Vec<Candidate<'a>> {
+pub fn candidates<'a>(holdings: &'a Holdings, rescued: &[Id]) -> Vec<Candidate<'a>> {
     let mut candidates = Vec::new();
     for volume in holdings.volumes.values() {
         let rescue = rescued.contains(&volume.volume.id);
@@ -199,19 +199,19 @@ fn ground_for<'a>(holdings: &'a Holdings, entry: &'a VolumeEntry) -> Option<Grou
 }
 
 /// One archive at one moment, after the nodes were told of its marks and then listed.
-pub(crate) struct Hearing<'a> {
-    pub(crate) holdings: &'a Holdings,
-    pub(crate) nodes: &'a [Node],
-    pub(crate) freshness: &'a Freshness,
+pub struct Hearing<'a> {
+    pub holdings: &'a Holdings,
+    pub nodes: &'a [Node],
+    pub freshness: &'a Freshness,
 }
 
 impl Hearing<'_> {
-    pub(crate) fn restores(&self, version: &Version) -> bool {
+    pub fn restores(&self, version: &Version) -> bool {
         let serving = version.volumes.iter().map(|&origin| self.holdings.serving(origin));
         serving.into_iter().all(|entry| entry.is_some_and(|entry| self.freshness.restores(entry)))
     }
 
-    pub(crate) fn rule(&self, candidates: &[Candidate]) -> Result<Ruling> {
+    pub fn rule(&self, candidates: &[Candidate]) -> Result<Ruling> {
         let mut ruling = Ruling::default();
         for candidate in candidates {
             let doubts = self.doubts(candidate)?;
@@ -249,7 +249,7 @@ impl Hearing<'_> {
     }
 
     /// What stands against the belief that no version which this catalog has not seen needs a volume.
-    pub(crate) fn unseen_needs(&self, entry: &VolumeEntry, mark: Mark) -> Vec<Doubt> {
+    pub fn unseen_needs(&self, entry: &VolumeEntry, mark: Mark) -> Vec<Doubt> {
         let unlisted = self.nodes.iter().filter(|node| node.unsurveyed || node.told < mark.serial);
         let origin = entry.volume.origin();
         let needing = self.holdings.unseen.iter().filter(|notice| notice.volumes.contains(&origin));
@@ -280,7 +280,7 @@ impl Hearing<'_> {
     }
 
     /// The volumes that must restore without `node`, since it holds them in some form.
-    pub(crate) fn depending_on(holdings: &Holdings, node: PeerId) -> Vec<&VolumeEntry> {
+    pub fn depending_on(holdings: &Holdings, node: PeerId) -> Vec<&VolumeEntry> {
         let is_there =
             |entry: &&VolumeEntry| entry.replicas.iter().any(|one| one.replica.node == node);
         let there = holdings.volumes.values().filter(is_there);
@@ -291,7 +291,7 @@ impl Hearing<'_> {
     }
 
     /// Allows `node` to be forgotten, or gives a volume that might not restore without it.
-    pub(crate) fn without(&self, node: PeerId) -> std::result::Result<NodePermit, &VolumeEntry> {
+    pub fn without(&self, node: PeerId) -> std::result::Result<NodePermit, &VolumeEntry> {
         let is_endangered = |entry: &&VolumeEntry| {
             let elsewhere = self.freshness.count(entry, |one| one.replica.node != node);
             entry.lost || elsewhere < entry.volume.needed()

@@ -1,0 +1,27 @@
+//! The decisions: when to challenge, what a result means, what to repair and where to.
+//!
+//! Each is a plain function or state machine that is given the time. Nothing here waits, reads
+//! or sends, so a year of a fleet can be simulated in a test.
+//!
+//! The records that decisions are about are stored as JSON, in the catalog and in manifests. A new
+//! field needs a default, so that older records still open.
+
+pub mod evidence;
+pub mod gate;
+pub mod holdings;
+pub mod inventory;
+pub mod ledger;
+mod node;
+pub mod placement;
+pub mod plan;
+mod replica;
+pub mod retention;
+pub mod rules;
+pub mod schedule;
+#[cfg(test)]
+mod simulation;
+mod volume;
+
+pub use node::{Condemnation, Contact, Node};
+pub use replica::{Replica, Share};
+pub use volume::{Adoption, Located, Original, Site, Volume};
