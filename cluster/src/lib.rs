@@ -28,11 +28,10 @@ mod view;
 mod volume;
 
 pub use actors::Auditor;
-pub use archive::{
-    Adopt, At, Destination, Get, Put, Removal, Remove, Source, Stored, VersionInfo, View,
-};
+pub use archive::{Adopt, At, Destination, Get, Put, Remove, Source, Stored, VersionInfo, View};
 pub use common::{Doing, Error, Fault, FleetFault, Kind, MachineFault, Result, UserFault};
 pub use config::Config;
+pub use decide::retention::Removal;
 pub use grant::Grant;
 pub use home::Home;
 pub use job::{Observer, Silent};

@@ -24,6 +24,6 @@ mod writer;
 pub use adopt::{Adopt, At};
 pub use get::{Destination, Get};
 pub use put::{Put, Source, Stored};
-pub use remove::{Removal, Remove};
-pub(crate) use remove::{retire_superseded, superseding};
+pub use remove::Remove;
+pub(crate) use remove::retire_superseded;
 pub use versions::{VersionInfo, View};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use common::{Result, Version};
 use decide::gate::Freshness;
 use decide::holdings::{Authority, Holdings, Role, VersionEntry, VolumeEntry};
-use decide::retention::{Objection, Quorum, Sifting, Spared};
+use decide::retention::{Objection, Quorum, Removal, Sifting, Spared, named, superseding};
 use serde::Serialize;
 use snapshot::{Level, State};
 use wire::Id;
@@ -17,17 +17,6 @@ use crate::catalog::{Entry, Tx};
 use crate::gate::{Gate, Scope};
 use crate::job::{Job, Observer, Throttle};
 use crate::owner::Owner;
-
-/// What to remove from an archive.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Removal {
-    Everything,
-    Version(u32),
-    /// All but so many of the newest versions.
-    AllBut(u32),
-    /// Volumes that belong to no known version.
-    Strays,
-}
 
 #[derive(Clone, Debug)]
 pub struct Remove {
@@ -78,23 +67,6 @@ impl From<&Spared<'_>> for Kept {
         };
         Kept { version: spared.version.number, why }
     }
-}
-
-/// The versions that a removal names. Those that only a record hides are among them where they would
-/// be without it, so a record never frees anything.
-fn named(holdings: &Holdings, removal: Removal) -> HashSet<Id> {
-    let all = holdings.versions.iter().map(|entry| &entry.version);
-    let is_named = |version: &&Version| match removal {
-        Removal::Everything => true,
-        Removal::Strays => false,
-        Removal::Version(number) => version.number == number,
-        Removal::AllBut(kept) => {
-            let oldest_kept =
-                holdings.kept().into_iter().rev().nth((kept as usize).saturating_sub(1));
-            oldest_kept.is_some_and(|oldest| version.age() < oldest.age())
-        }
-    };
-    all.filter(is_named).map(|version| version.id).collect()
 }
 
 /// Weighs the removal of the `doomed`, and takes out of them those that have to stay.
@@ -311,14 +283,6 @@ impl Owner {
 
         Ok(Removed { unlisted: self.catalog.read(|tx| tx.unlisted_nodes())?, ..removing.outcome })
     }
-}
-
-/// The newest adopted version that is to retire those before it, if there are any.
-pub(crate) fn superseding<'a>(kept: &[&'a Version]) -> Option<&'a Version> {
-    let newest = kept.iter().rposition(|version| !version.is_collapsed()).filter(|&at| at > 0)?;
-    let version = kept[newest];
-    // A release that did not list skipped paths only said that there were some.
-    (version.supersedes || version.adopted && version.coverage.skipped > 0).then_some(version)
 }
 
 /// Removes the versions before an adopted one, once every mirror is proven to hold that.

@@ -7,10 +7,11 @@ use common::{Result, Version};
 use decide::gate::candidates;
 use decide::holdings::{Holdings, ReplicaEntry, VolumeEntry};
 use decide::inventory::Inventory;
+use decide::retention::superseding;
 use snapshot::State;
 use wire::Id;
 
-use crate::archive::{retire_superseded, superseding};
+use crate::archive::retire_superseded;
 use crate::gate::Gate;
 use crate::job::{Job, Observer, Throttle};
 use crate::owner::Owner;

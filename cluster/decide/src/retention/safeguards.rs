@@ -1,4 +1,4 @@
-//! Which versions may be removed. One that is unproven, collapsed or incomplete pushes nothing out.
+//! What no rule may remove. A version that is unproven, collapsed or incomplete pushes nothing out.
 
 use std::collections::{BTreeSet, HashSet};
 

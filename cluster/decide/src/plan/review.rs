@@ -1,4 +1,4 @@
-//! What each volume needs.
+//! How a volume stands: which of its replicas count, which have to go, and where new ones belong.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -21,27 +21,6 @@ pub struct Held<'a> {
     pub node: &'a Node,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Task {
-    /// Place what is missing, certify it, and delete what it replaces.
-    Replace,
-    /// Find and patch the damage in this replica.
-    Mend(Id),
-    /// Precompute more answers for this replica.
-    Refill(Id),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Need {
-    /// Healthy replicas that must fail before it is at risk; the volume with fewest goes first.
-    pub healthy: usize,
-    pub task: Task,
-    pub volume: Id,
-    /// The node whose replica is the cause.
-    pub node: Option<String>,
-    pub cause: String,
-}
-
 /// A volume with its replicas, at one moment.
 pub struct Review<'a> {
     pub volume: &'a Volume,
@@ -50,13 +29,6 @@ pub struct Review<'a> {
     pub grace: Duration,
     /// A node that answers has its bytes in a replica that no longer counts.
     pub has_reserve: bool,
-}
-
-/// Whether so few nodes answer that the fault is probably the auditor's own network: most are
-/// gone, and no source and target are left. Grace does not run out meanwhile.
-pub fn is_cut_off(nodes: &[Node]) -> bool {
-    let answering = nodes.iter().filter(|node| node.reachable()).count();
-    answering < 2 && 2 * answering < nodes.len()
 }
 
 impl<'a> Review<'a> {
@@ -103,7 +75,7 @@ impl<'a> Review<'a> {
 
     /// Whether a replica is of no further use where it is. A mirror is someone else's copy, so it
     /// is mended for as long as that can be done, however badly it fails.
-    fn is_finished(&self, held: &Held) -> bool {
+    pub(super) fn is_finished(&self, held: &Held) -> bool {
         let evidence = held.evidence;
         let failed = if self.volume.adopted.is_some() {
             // New parity is of use only once the files are right.
@@ -115,7 +87,7 @@ impl<'a> Review<'a> {
     }
 
     /// Why a replica has to go, if it has to.
-    fn fault(&self, held: &Held) -> Option<&'static str> {
+    pub(super) fn fault(&self, held: &Held) -> Option<&'static str> {
         if self.is_finished(held) {
             Some(if held.evidence.is_failed() {
                 "has failed"
@@ -165,7 +137,7 @@ impl<'a> Review<'a> {
 
     /// Whether a node can take a new replica. One whose replica is finished can, as a last
     /// resort, since a fresh one there must still earn its certificate.
-    fn is_open(&self, node: &Node, last_resort: bool) -> bool {
+    pub(super) fn is_open(&self, node: &Node, last_resort: bool) -> bool {
         let blocks =
             |held: &Held| held.node.id == node.id && !(last_resort && self.is_finished(held));
         let has_the_files =
@@ -222,64 +194,6 @@ impl<'a> Review<'a> {
             kept.iter().all(|other| other.replica.id != id) && (complete || replaced)
         };
         self.held.iter().filter(spare).copied().collect()
-    }
-
-    /// The most urgent thing to do first. `rescued` says that a local copy exists.
-    pub fn needs(&self, nodes: &[Node], rescued: bool) -> Vec<Need> {
-        let need = |task: Task, held: Option<&Held>, cause: &str| Need {
-            healthy: (self.healthy() + 1).saturating_sub(self.volume.needed()),
-            task,
-            volume: self.volume.id,
-            node: held.map(|held| held.node.name.clone()),
-            cause: cause.to_owned(),
-        };
-        let mut needs = Vec::new();
-        let faulty = self.held.iter().find_map(|held| Some((held, self.fault(held)?)));
-        let failed = self.held.iter().any(|held| held.evidence.is_failed());
-        let source =
-            rescued || self.has_reserve || self.held.iter().any(|held| held.node.reachable());
-        let target = || nodes.iter().any(|node| self.is_open(node, true));
-        let endangered = || self.is_at_risk() && faulty.is_some() && !rescued;
-        let place = self.missing() > 0
-            && source
-            && (failed || !is_cut_off(nodes))
-            && (target() || endangered());
-        let awaited =
-            |held: &Held| self.state(held) == State::Unproven && held.evidence.hindrance.is_none();
-        let prove = faulty.is_some() && self.sound().iter().any(awaited);
-        let untidy =
-            rescued && self.missing() == 0 && self.healthy() >= usize::from(self.volume.copies);
-        if place || prove || untidy || !self.retirable().is_empty() {
-            needs.push(match faulty {
-                Some((held, fault)) => need(
-                    Task::Replace,
-                    Some(held),
-                    &format!("the replica on {:?} {fault}", held.node.name),
-                ),
-                None if place => need(Task::Replace, None, "it has fewer replicas than wanted"),
-                None => need(Task::Replace, None, "it has more copies than wanted"),
-            });
-        }
-        for held in self.held.iter().filter(|held| held.node.reachable() && !self.is_finished(held))
-        {
-            let (evidence, id) = (held.evidence, held.replica.id);
-            // A round that has seen a failure is about to end, and may settle the matter.
-            let undecided = evidence.round.failures > 0 && evidence.hindrance.is_none();
-            if evidence.damaged && !undecided {
-                needs.push(need(
-                    Task::Mend(id),
-                    Some(held),
-                    evidence.note.as_deref().unwrap_or("it is damaged"),
-                ));
-            } else if self.volume.scheme.is_refillable() && evidence.is_low_on_answers() {
-                needs.push(need(
-                    Task::Refill(id),
-                    Some(held),
-                    "its precomputed answers are running out",
-                ));
-            }
-        }
-        needs
     }
 }
 
