@@ -11,7 +11,7 @@ use por::{Digest, Geometry, Key, Scheme, Seed, Stream, bounds};
 use proto::Id;
 use snapshot::{ArchiveState, State, Time};
 
-use crate::evidence::{Evidence, Hindrance, Outcome};
+use crate::evidence::{Evidence, Hindrance, Outcome, Settled, Unspent};
 use crate::node::{Condemnation, Node};
 use crate::plan::{Held, Review, Task, is_cut_off};
 use crate::replica::Replica;
@@ -236,12 +236,12 @@ impl World {
         let most =
             if schedule::next(&evidence, now, &rules, 0, 0.0).hurried { usize::MAX } else { 1 };
         let sent = evidence.draw(most, now, &rules, |_, count| {
-            (0..count as u32).map(|index| (batch, index, None)).collect()
+            (0..count as u32).map(|index| Unspent { batch, index, expected: None }).collect()
         });
-        let outcomes =
-            Vec::from_iter(sent.iter().map(|open| {
-                (open.serial, self.answer(&self.copies[index], open.batch, open.index))
-            }));
+        let outcomes = Vec::from_iter(sent.iter().map(|open| Settled {
+            serial: open.serial,
+            outcome: self.answer(&self.copies[index], open.batch, open.index),
+        }));
         let (machine, was_condemned) = (self.copies[index].machine, evidence.condemned);
         let (on, cheats) = (self.is_on(machine), self.cheats(machine));
         evidence.settle(&outcomes, &rules);
@@ -375,7 +375,7 @@ impl World {
             let copy = &self.copies[index];
             let (hopeless, unheard) =
                 (!self.is_recoverable(copy), !self.is_on(copy.machine) || !watching);
-            let healthy = copy.evidence.state(self.now().wall, true) == State::Healthy;
+            let healthy = copy.evidence.state(self.now().wall) == State::Healthy;
             let copy = &mut self.copies[index];
             copy.hopeless_hours =
                 if hopeless { copy.hopeless_hours + u64::from(watching) } else { 0 };

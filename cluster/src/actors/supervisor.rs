@@ -157,7 +157,7 @@ impl Supervisor {
             if let Some(error) = outcome.err().filter(|error| !error.is_interrupted()) {
                 tracing::error!(hint = error.hint, "a sweep could not go on: {error}");
             }
-            let pause = schedule::repair_retry(this.owner.config.period, this.chore_attempts);
+            let pause = schedule::repair_backoff(this.owner.config.period, this.chore_attempts);
             this.chore_attempts = this.chore_attempts.saturating_add(1);
             this.next_sweep = Some(Instant::now() + pause);
         }));
@@ -216,7 +216,7 @@ impl Handler<Finished> for Supervisor {
                 key,
                 (
                     attempts,
-                    Instant::now() + schedule::repair_retry(self.owner.config.period, attempts),
+                    Instant::now() + schedule::repair_backoff(self.owner.config.period, attempts),
                 ),
             );
         }

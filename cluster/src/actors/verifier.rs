@@ -173,7 +173,7 @@ impl Verifier {
             // Whatever the node missed while it was away, the survey on its return makes up for.
             _ => {
                 (self.greeting, self.survey) =
-                    (Some(now + schedule::retry(period, self.absences)), now);
+                    (Some(now + schedule::backoff(period, self.absences)), now);
                 self.absences = self.absences.saturating_add(1);
             }
         }
@@ -184,7 +184,7 @@ impl Verifier {
         let (now, period) = (Instant::now(), self.owner.config.period);
         let hindrance = visit.as_ref().and_then(|visit| visit.evidence.hindrance);
         if hindrance == Some(Hindrance::Unreachable) && self.absences == 0 {
-            self.greeting = self.greeting.map(|_| now + schedule::retry(period, 0));
+            self.greeting = self.greeting.map(|_| now + schedule::backoff(period, 0));
             (self.absences, self.survey) = (1, now);
         }
         let Some(slot) = self.slots.get_mut(&id) else { return };
@@ -194,7 +194,7 @@ impl Verifier {
                 schedule::next(&visit.evidence, visit.now, &visit.rules, slot.attempts, chance())
                     .after
             }
-            None => schedule::retry(period, slot.attempts),
+            None => schedule::backoff(period, slot.attempts),
         };
         slot.attempts = if visit.is_some() && hindrance.is_none() {
             0
@@ -230,7 +230,7 @@ impl Handler<Assign> for Verifier {
             || node.reachable() != (self.absences == 0);
         if news || node.unsurveyed && !self.node.unsurveyed {
             let soon =
-                now + schedule::retry(self.owner.config.period, 0).min(Duration::from_secs(1));
+                now + schedule::backoff(self.owner.config.period, 0).min(Duration::from_secs(1));
             self.greeting = self.greeting.map(|due| due.min(soon));
         }
         self.survey = if node.unsurveyed { now } else { self.survey };

@@ -295,7 +295,7 @@ pub(crate) fn retire_superseded(job: Job, gate: &Gate, archive: &str) -> Result<
     // No audit is spent on mirrors that are known to lag.
     let volumes = newest.volumes.iter().filter_map(|&origin| holdings.serving(origin));
     let mut replicas = volumes.flat_map(VolumeEntry::counting);
-    if !replicas.all(|entry| entry.evidence.state(now, true) == State::Healthy) {
+    if !replicas.all(|entry| entry.evidence.state(now) == State::Healthy) {
         return Ok(());
     }
 

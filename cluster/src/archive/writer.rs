@@ -179,7 +179,7 @@ impl<'a> Writer<'a> {
         let serving = fitting()?.into_iter().filter_map(|replicas| {
             let good = replicas.iter().filter(|(located, evidence)| match adopting {
                 true => !evidence.written_off,
-                false => evidence.state(Time::now(), located.node.reachable()) == State::Healthy,
+                false => evidence.state_on(&located.node, Time::now()) == State::Healthy,
             });
             let (good, volume) = (
                 HashSet::<_>::from_iter(good.map(|(located, _)| {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use common::Result;
-use decide::evidence::{Evidence, Finding, Hindrance, Outcome};
+use decide::evidence::{Evidence, Finding, Hindrance, Outcome, Settled};
 use decide::rules::{Now, Rules};
 use decide::{Condemnation, Located};
 use por::Decision;
@@ -15,7 +15,7 @@ use crate::catalog::{Entry, RoundRecord, Tx};
 #[derive(Default)]
 pub(super) struct Heard {
     /// By serial.
-    pub(super) outcomes: Vec<(u64, Outcome)>,
+    pub(super) outcomes: Vec<Settled>,
     /// Copies of the manifest that the node proved, if it was asked and answered.
     pub(super) manifests: Option<usize>,
     pub(super) hindrance: Option<(Hindrance, Option<wire::Error>)>,
@@ -130,7 +130,7 @@ pub(super) fn record(
         .try_for_each(|finding| record_verdict(tx, &located, &evidence, rules, now, finding))?;
 
     let marks = |evidence: &Evidence| {
-        (evidence.state(now.wall, true), evidence.round.failures > 0, evidence.is_low_on_answers())
+        (evidence.state(now.wall), evidence.round.failures > 0, evidence.is_low_on_answers())
     };
     if marks(&before) != marks(&evidence) {
         tx.touch()?;

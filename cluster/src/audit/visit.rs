@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use common::Result;
-use decide::evidence::{Budget, Evidence, Hindrance, Open, Outcome};
+use decide::evidence::{Budget, Evidence, Hindrance, Open, Outcome, Settled, Unspent};
 use decide::rules::{Now, Rules};
 use decide::{Located, schedule};
 use futures_util::stream;
@@ -74,7 +74,7 @@ fn draw(owner: &Owner, tx: &mut Tx, id: Id, pace: Pace) -> Result<Option<Drawn>>
         _ if keyless => Vec::new(),
         _ if !volume.scheme.is_precomputed() => std::iter::repeat_n(Id::random(), count)
             .zip(0..)
-            .map(|(batch, index)| (batch, index, None))
+            .map(|(batch, index)| Unspent { batch, index, expected: None })
             .collect(),
         None => Vec::new(),
         Some(Budget { batch, spent, size }) => {
@@ -86,7 +86,7 @@ fn draw(owner: &Owner, tx: &mut Tx, id: Id, pace: Pace) -> Result<Option<Drawn>>
                 .unwrap_or_default();
             (first..)
                 .zip(expected)
-                .map(|(index, expected)| (*batch, index, Some(expected)))
+                .map(|(index, expected)| Unspent { batch: *batch, index, expected: Some(expected) })
                 .collect()
         }
     };
@@ -214,9 +214,9 @@ async fn put_to_node(owner: &Arc<Owner>, drawn: &Drawn) -> Heard {
         if matches!(outcome, Outcome::Passed | Outcome::Failed(_)) {
             heard.latency = Some(heard.latency.map_or(latency, |least| least.min(latency)));
         }
-        heard.outcomes.push((serial, outcome));
+        heard.outcomes.push(Settled { serial, outcome });
     }
-    heard.outcomes.sort_by_key(|(serial, _)| *serial);
+    heard.outcomes.sort_by_key(|settled| settled.serial);
     let mut foreseen = drawn.evidence.clone();
     foreseen.settle(&heard.outcomes, rules);
     if foreseen.awaits_manifest(rules) {

@@ -37,7 +37,7 @@ pub(crate) fn chores(owner: &Owner, inventory: &Inventory) -> BTreeSet<Id> {
     let is_healthy = |version: &&Version| {
         let volumes = version.volumes.iter().filter_map(|&origin| holdings.serving(origin));
         let mut replicas = volumes.flat_map(VolumeEntry::counting);
-        replicas.all(|entry| entry.evidence.state(inventory.now.wall, true) == State::Healthy)
+        replicas.all(|entry| entry.evidence.state(inventory.now.wall) == State::Healthy)
     };
 
     let mut chores = BTreeSet::new();

@@ -125,11 +125,7 @@ impl<'a> Ladder<'a> {
             .read(|tx| Ok((tx.replicas_of(volume.id)?, tx.retired_replicas_of(volume.id)?)))?;
         // Among shares that are equally good, the first ones are the volume's own bytes.
         all.sort_by_key(|(located, evidence)| {
-            (
-                !located.node.reachable(),
-                evidence.state(Time::now(), true),
-                located.replica.share_number(),
-            )
+            (!located.node.reachable(), evidence.state(Time::now()), located.replica.share_number())
         });
         all.extend(retired);
 

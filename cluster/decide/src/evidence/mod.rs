@@ -2,16 +2,18 @@
 
 mod round;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use por::{Counts, Decision, Expected, Scheme};
 use proto::Id;
+pub use round::{Settled, Unspent};
 use serde::{Deserialize, Serialize};
 use snapshot::{Epsilon, State, Time};
 
+use crate::node::Node;
 use crate::rules::Now;
 use crate::volume::Volume;
 
@@ -30,6 +32,13 @@ pub enum Outcome {
     Late,
     /// The node, its disk or our own side was away. This says nothing.
     Excused,
+}
+
+impl Outcome {
+    /// Whether the node said anything about the data.
+    pub fn is_an_answer(self) -> bool {
+        matches!(self, Outcome::Passed | Outcome::Failed(_))
+    }
 }
 
 /// A challenge that is drawn and not yet counted.
@@ -179,21 +188,35 @@ impl Evidence {
         Some(Epsilon { estimate, lower, upper, limit })
     }
 
-    pub fn state(&self, wall: Time, node_reachable: bool) -> State {
+    /// By the evidence alone, whether or not its node answers just now.
+    pub fn state(&self, wall: Time) -> State {
         let is_blamed = self.damaged || self.condemned || self.written_off;
         match self.hindrance {
-            Some(Hindrance::OutOfStep) if !is_blamed && node_reachable => State::Unproven,
+            Some(Hindrance::OutOfStep) if !is_blamed => State::Unproven,
             _ if self.is_failed() => State::Failed,
             _ if self.damaged => State::Suspect,
             Some(Hindrance::Unreachable | Hindrance::Unavailable) => State::Unreachable,
-            _ if !node_reachable => State::Unreachable,
             None if self.is_certified(wall) => State::Healthy,
             _ => State::Unproven,
         }
     }
 
+    /// A `node` that does not answer hides all but a fault that is known.
+    pub fn state_on(&self, node: &Node, wall: Time) -> State {
+        if node.reachable() {
+            self.state(wall)
+        } else if self.is_failed() {
+            State::Failed
+        } else if self.damaged {
+            State::Suspect
+        } else {
+            State::Unreachable
+        }
+    }
+
     fn new_epoch(&mut self) {
-        (self.epoch, self.epoch_rounds) = (Counts::default(), 0);
+        self.epoch = Counts::default();
+        self.epoch_rounds = 0;
     }
 
     /// Records damage that a challenge or a read has shown. A clean history ends here, and the
@@ -202,7 +225,8 @@ impl Evidence {
         if !self.damaged && self.certificate.is_some() {
             self.new_epoch();
         }
-        (self.damaged, self.note) = (true, Some(why.to_owned()));
+        self.damaged = true;
+        self.note = Some(why.to_owned());
     }
 
     pub fn write_off(&mut self, why: &str) {
@@ -217,8 +241,13 @@ impl Evidence {
 
     /// After a repair nothing is held against the replica, and nothing is proven either.
     pub fn mended(&mut self) {
-        (self.damaged, self.condemned, self.certificate, self.note) = (false, false, None, None);
-        (self.score, self.round) = (0.0, Counts::default());
+        self.damaged = false;
+        self.condemned = false;
+        self.certificate = None;
+        self.note = None;
+
+        self.score = 0.0;
+        self.round = Counts::default();
         self.restart_round();
         self.new_epoch();
     }

@@ -14,15 +14,35 @@ pub(super) const WITNESSES: usize = 64;
 /// Rounds after which the interval for ε starts anew, so that it follows the present.
 const EPOCH_ROUNDS: u32 = 30;
 
+/// A challenge that has never been sent: this child of the batch's seed.
+#[derive(Clone, Copy, Debug)]
+pub struct Unspent {
+    pub batch: Id,
+    pub index: u32,
+    /// Under a scheme whose answers are precomputed.
+    pub expected: Option<Expected>,
+}
+
+/// What became of the open challenge with this serial.
+#[derive(Clone, Copy, Debug)]
+pub struct Settled {
+    pub serial: u64,
+    pub outcome: Outcome,
+}
+
 impl Evidence {
     /// Forgets the passes of the round so far, so that the next verdict rests on fresh ones.
     /// Failures and unanswered challenges stay: a node gains nothing by a restart.
     pub fn restart_round(&mut self) {
         self.open.retain(|open| !open.passed);
-        self.open.iter_mut().for_each(|open| open.fresh = None);
+        for open in &mut self.open {
+            open.fresh = None;
+        }
+
         self.score = self.score.max(0.0);
         if self.round.failures == 0 {
-            (self.round, self.began) = (Counts::default(), None);
+            self.round = Counts::default();
+            self.began = None;
         }
     }
 
@@ -33,42 +53,15 @@ impl Evidence {
         most: usize,
         now: Now,
         rules: &Rules,
-        source: impl FnOnce(&mut Option<Budget>, usize) -> Vec<(Id, u32, Option<Expected>)>,
+        source: impl FnOnce(&mut Option<Budget>, usize) -> Vec<Unspent>,
     ) -> Vec<Open> {
-        let fresh_enough = |began: Time| {
-            began <= now.wall.plus(CLOCK_SLACK) && now.wall <= began.plus(2 * rules.period)
-        };
-        if !self.began.is_none_or(fresh_enough) {
-            self.restart_round();
-            self.began = None;
-        }
-
-        // Passes that wait for the proof of the manifest go stale, as those in `open` do.
-        let is_stale = |drawn: Time| now.wall.since(drawn) > rules.period / 2;
-        if self.awaits_manifest(rules) && self.last_drawn.is_none_or(is_stale) {
-            self.restart_round();
-        }
-        for open in &mut self.open {
-            open.fresh.take_if(|drawn| is_stale(*drawn));
-        }
-
+        self.discount_stale_passes(now, rules);
         if self.began.is_none() {
-            if self.epoch_rounds >= EPOCH_ROUNDS {
-                self.new_epoch();
-            }
-            self.began = Some(now.wall);
-            self.began_watched = now.watched;
+            self.begin_round(now);
         }
 
-        let needed = rules.wald.passes_to_certify(self.score) as usize;
-        let unanswered = self.open.iter().filter(|open| !open.passed).count();
-        let count = match unanswered {
-            0 => most.min(needed),
-            _ => usize::from(
-                self.hindrance == Some(Hindrance::Late) && unanswered < needed + WITNESSES,
-            ),
-        };
-        for (batch, index, expected) in source(&mut self.budget, count) {
+        let count = self.challenges_wanted(most, rules);
+        for Unspent { batch, index, expected } in source(&mut self.budget, count) {
             self.open.push_back(Open {
                 serial: self.drawn,
                 batch,
@@ -81,57 +74,93 @@ impl Evidence {
             self.drawn += 1;
             self.last_drawn = Some(now.wall);
         }
+
         self.open.iter().filter(|open| !open.passed).cloned().collect()
+    }
+
+    fn discount_stale_passes(&mut self, now: Now, rules: &Rules) {
+        let is_recent = |began: Time| {
+            began <= now.wall.plus(CLOCK_SLACK) && now.wall <= began.plus(2 * rules.period)
+        };
+        if !self.began.is_none_or(is_recent) {
+            self.restart_round();
+            self.began = None;
+        }
+
+        // Passes that wait for the proof of the manifest go stale, as those in `open` do.
+        let is_stale = |drawn: Time| now.wall.since(drawn) > rules.period / 2;
+        if self.awaits_manifest(rules) && self.last_drawn.is_none_or(is_stale) {
+            self.restart_round();
+        }
+        for open in &mut self.open {
+            open.fresh.take_if(|drawn| is_stale(*drawn));
+        }
+    }
+
+    fn begin_round(&mut self, now: Now) {
+        if self.epoch_rounds >= EPOCH_ROUNDS {
+            self.new_epoch();
+        }
+        self.began = Some(now.wall);
+        self.began_watched = now.watched;
+    }
+
+    /// While some challenges are unanswered, one more is drawn only to see whether the node stalls.
+    fn challenges_wanted(&self, most: usize, rules: &Rules) -> usize {
+        let needed = rules.wald.passes_to_certify(self.score) as usize;
+        let unanswered = self.open.iter().filter(|open| !open.passed).count();
+        if unanswered == 0 {
+            return most.min(needed);
+        }
+
+        let is_stalling = self.hindrance == Some(Hindrance::Late);
+        usize::from(is_stalling && unanswered < needed + WITNESSES)
     }
 
     /// Counts the outcomes of one visit, given in the order of their serials. One that is known
     /// already is passed over, so nothing counts twice.
-    pub fn settle(&mut self, outcomes: &[(u64, Outcome)], rules: &Rules) -> Vec<Finding> {
-        let answered = outcomes
-            .iter()
-            .filter(|(_, outcome)| matches!(outcome, Outcome::Passed | Outcome::Failed(_)));
-        let latest_answer = answered.map(|(serial, _)| *serial).max();
+    pub fn settle(&mut self, outcomes: &[Settled], rules: &Rules) -> Vec<Finding> {
+        let answered = outcomes.iter().filter(|settled| settled.outcome.is_an_answer());
+        let latest_answer = answered.map(|settled| settled.serial).max();
+
         let mut findings = Vec::new();
-        for &(serial, outcome) in outcomes {
+        for &Settled { serial, outcome } in outcomes {
             let Ok(at) = self.open.binary_search_by_key(&serial, |open| open.serial) else {
                 continue;
             };
-            let open = &mut self.open[at];
-            let failure = match outcome {
-                _ if open.passed => None,
-                Outcome::Passed => {
-                    open.passed = true;
-                    None
-                }
-                Outcome::Failed(why) => Some(why),
-                Outcome::Late if latest_answer > Some(serial) => {
-                    open.misses += 1;
-                    (open.misses >= MISSES)
-                        .then_some("it stalled on one challenge while it answered others")
-                }
-                Outcome::Late | Outcome::Excused => None,
-            };
-            if let Some(why) = failure {
+
+            if let Some(why) = self.open[at].take_outcome(outcome, latest_answer) {
                 self.open.remove(at);
-                self.count(false, rules.wald.step(false));
+                self.count_failure(rules);
                 self.report_damage(why);
                 findings.push(Finding::Failure(why));
+
                 if rules.wald.decide(self.score) == Some(Decision::Condemn) {
                     findings.push(self.end_round(Decision::Condemn));
                 }
             }
+
             while let Some(open) = self.open.pop_front_if(|open| open.passed) {
-                self.count(true, if open.fresh.is_some() { rules.wald.step(true) } else { 0.0 });
+                self.count_pass(&open, rules);
             }
         }
         findings
     }
 
-    fn count(&mut self, passed: bool, step: f64) {
-        self.score += step;
-        [&mut self.round, &mut self.epoch, &mut self.total]
-            .into_iter()
-            .for_each(|counts| counts.add(passed));
+    fn count_failure(&mut self, rules: &Rules) {
+        self.score += rules.wald.step(false);
+        for counts in [&mut self.round, &mut self.epoch, &mut self.total] {
+            counts.add(false);
+        }
+    }
+
+    fn count_pass(&mut self, open: &Open, rules: &Rules) {
+        if open.fresh.is_some() {
+            self.score += rules.wald.step(true);
+        }
+        for counts in [&mut self.round, &mut self.epoch, &mut self.total] {
+            counts.add(true);
+        }
     }
 
     pub fn has_unanswered(&self) -> bool {
@@ -150,30 +179,70 @@ impl Evidence {
             return Vec::new();
         };
 
-        let loss =
-            ["its manifest is gone", "a copy of its manifest is gone"].get(manifests).copied();
-        loss.inspect(|why| self.report_damage(why));
-        let verdict =
-            self.end_round(if manifests == 0 { Decision::Condemn } else { Decision::Certify });
-        if manifests > 0 {
-            let lapses = began.plus(2 * rules.period);
-            self.certificate = Some(Certificate { at: began, lapses });
-            self.proven = self.proven.max(self.began_watched);
-            self.in_step = true;
+        let mut findings = Vec::new();
+        let loss = match manifests {
+            0 => Some("its manifest is gone"),
+            1 => Some("a copy of its manifest is gone"),
+            _ => None,
+        };
+        if let Some(why) = loss {
+            self.report_damage(why);
+            findings.push(Finding::Failure(why));
         }
-        loss.map(Finding::Failure).into_iter().chain([verdict]).collect()
+
+        if manifests == 0 {
+            findings.push(self.end_round(Decision::Condemn));
+            return findings;
+        }
+
+        findings.push(self.end_round(Decision::Certify));
+        self.certificate = Some(Certificate { at: began, lapses: began.plus(2 * rules.period) });
+        self.proven = self.proven.max(self.began_watched);
+        self.in_step = true;
+        findings
     }
 
     fn end_round(&mut self, decision: Decision) -> Finding {
         let condemned = decision == Decision::Condemn;
         let news = condemned != self.condemned || !condemned && self.certificate.is_none();
         let finding = Finding::Verdict { decision, round: self.round, news };
+
         // The epoch that cleared a condemned replica ends with its verdict.
-        self.epoch_rounds =
-            if self.condemned && !condemned { EPOCH_ROUNDS } else { self.epoch_rounds + 1 };
-        (self.condemned, self.certificate, self.rounds) = (condemned, None, self.rounds + 1);
-        (self.score, self.round, self.began) = (0.0, Counts::default(), None);
+        let is_cleared = self.condemned && !condemned;
+        self.epoch_rounds = if is_cleared { EPOCH_ROUNDS } else { self.epoch_rounds + 1 };
+        self.condemned = condemned;
+        self.certificate = None;
+        self.rounds += 1;
+
+        self.score = 0.0;
+        self.round = Counts::default();
+        self.began = None;
         self.open.clear();
         finding
+    }
+}
+
+impl Open {
+    /// Gives the reason if the challenge has failed now. `latest_answer` is the highest serial that
+    /// was answered in the same visit.
+    fn take_outcome(
+        &mut self,
+        outcome: Outcome,
+        latest_answer: Option<u64>,
+    ) -> Option<&'static str> {
+        match outcome {
+            _ if self.passed => None,
+            Outcome::Passed => {
+                self.passed = true;
+                None
+            }
+            Outcome::Failed(why) => Some(why),
+            Outcome::Late if latest_answer > Some(self.serial) => {
+                self.misses += 1;
+                let has_stalled = self.misses >= MISSES;
+                has_stalled.then_some("it stalled on one challenge while it answered others")
+            }
+            Outcome::Late | Outcome::Excused => None,
+        }
     }
 }

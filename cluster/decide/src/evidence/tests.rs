@@ -3,8 +3,8 @@ use std::time::Duration;
 use proto::Id;
 use snapshot::{State, Time};
 
-use super::round::WITNESSES;
-use super::{Evidence, Finding, Hindrance, Outcome};
+use super::round::{Settled, Unspent, WITNESSES};
+use super::{Budget, Evidence, Finding, Hindrance, Open, Outcome};
 use crate::rules::{Now, Policy, Rules};
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -14,12 +14,24 @@ fn rules() -> Rules {
     Policy::default().rules_for_limit(0.61)
 }
 
+pub(crate) fn unspent(_: &mut Option<Budget>, count: usize) -> Vec<Unspent> {
+    vec![Unspent { batch: Id([0; 16]), index: 0, expected: None }; count]
+}
+
+pub(crate) fn passed(open: &Open) -> Settled {
+    Settled { serial: open.serial, outcome: Outcome::Passed }
+}
+
 /// One visit to a node that treats each challenge as `node` says.
 fn visit(evidence: &mut Evidence, most: usize, node: impl Fn(u64) -> Outcome) -> Vec<Finding> {
-    let sent = evidence.draw(most, NOW, &rules(), |_, count| vec![(Id([0; 16]), 0, None); count]);
-    let outcomes: Vec<_> = sent.iter().map(|open| (open.serial, node(open.serial))).collect();
+    let sent = evidence.draw(most, NOW, &rules(), unspent);
+    let outcomes: Vec<_> = sent
+        .iter()
+        .map(|open| Settled { serial: open.serial, outcome: node(open.serial) })
+        .collect();
     evidence.hindrance =
-        outcomes.iter().any(|outcome| outcome.1 == Outcome::Late).then_some(Hindrance::Late);
+        outcomes.iter().any(|settled| settled.outcome == Outcome::Late).then_some(Hindrance::Late);
+
     let findings = evidence.settle(&outcomes, &rules());
     assert_eq!(evidence.clone().settle(&outcomes[..1], &rules()), [], "counted twice");
     *evidence = serde_json::from_str(&serde_json::to_string(evidence).unwrap()).unwrap();
@@ -29,7 +41,7 @@ fn visit(evidence: &mut Evidence, most: usize, node: impl Fn(u64) -> Outcome) ->
 fn certified() -> Evidence {
     let mut evidence = Evidence::new(NOW);
     visit(&mut evidence, usize::MAX, |_| Outcome::Passed);
-    assert_eq!((evidence.state(NOW.wall, true), evidence.total.challenges), (State::Healthy, 21));
+    assert_eq!((evidence.state(NOW.wall), evidence.total.challenges), (State::Healthy, 21));
     evidence
 }
 
@@ -38,7 +50,7 @@ fn a_year_of_good_answers_hides_nothing() {
     let mut evidence = certified();
     (0..365).for_each(|_| drop(visit(&mut evidence, usize::MAX, |_| Outcome::Passed)));
     visit(&mut evidence, usize::MAX, |_| Outcome::Failed("wrong"));
-    assert_eq!((evidence.state(NOW.wall, true), evidence.total.failures), (State::Failed, 4));
+    assert_eq!((evidence.state(NOW.wall), evidence.total.failures), (State::Failed, 4));
     assert_eq!(evidence.epoch.interval().unwrap().estimate, 1.0);
 }
 
@@ -62,7 +74,10 @@ fn an_open_challenge_holds_back_later_passes_even_through_a_restart() {
 
 #[test]
 fn stalling_fails_only_while_other_challenges_are_answered() {
-    let (mut silent, mut excused, mut choosy) = (certified(), certified(), certified());
+    let mut silent = certified();
+    let mut excused = certified();
+    let mut choosy = certified();
+
     for _ in 0..200 {
         visit(&mut silent, 1, |_| Outcome::Late);
         visit(&mut excused, usize::MAX, |serial| {
@@ -71,6 +86,7 @@ fn stalling_fails_only_while_other_challenges_are_answered() {
     }
     assert_eq!((silent.total.failures, excused.total.failures, excused.rounds), (0, 0, 1));
     assert!(silent.open.len() <= 21 + WITNESSES);
+
     for visits in 1..=3 {
         visit(&mut choosy, usize::MAX, |serial| {
             if serial < 40 && serial % 2 == 0 { Outcome::Late } else { Outcome::Passed }
@@ -84,16 +100,16 @@ fn a_round_without_the_manifest_condemns() {
     for (copies, state) in [(0, State::Failed), (1, State::Suspect), (2, State::Healthy)] {
         let mut evidence = Evidence { score: -14.0, began: Some(NOW.wall), ..certified() };
         evidence.close_round(copies, &rules());
-        assert_eq!(evidence.state(NOW.wall, true), state);
+        assert_eq!(evidence.state(NOW.wall), state);
     }
 }
 
 #[test]
 fn a_certificate_lapses_after_two_periods_or_if_the_clock_goes_back() {
     let evidence = certified();
-    assert_eq!(evidence.state(NOW.wall.plus(48 * HOUR), true), State::Healthy);
-    assert_eq!(evidence.state(NOW.wall.plus(49 * HOUR), true), State::Unproven);
-    assert_eq!(evidence.state(NOW.wall.minus(HOUR), true), State::Unproven);
+    assert_eq!(evidence.state(NOW.wall.plus(48 * HOUR)), State::Healthy);
+    assert_eq!(evidence.state(NOW.wall.plus(49 * HOUR)), State::Unproven);
+    assert_eq!(evidence.state(NOW.wall.minus(HOUR)), State::Unproven);
     assert!(!evidence.is_overdue(Now { wall: NOW.wall.plus(999 * HOUR), ..NOW }, 72 * HOUR));
 }
 
@@ -103,8 +119,8 @@ fn after(hours: u32) -> Now {
 
 /// Passes up to `most` challenges at `now`, and gives how many there were.
 fn pass(evidence: &mut Evidence, most: usize, now: Now) -> usize {
-    let sent = evidence.draw(most, now, &rules(), |_, count| vec![(Id([0; 16]), 0, None); count]);
-    let outcomes = Vec::from_iter(sent.iter().map(|open| (open.serial, Outcome::Passed)));
+    let sent = evidence.draw(most, now, &rules(), unspent);
+    let outcomes = Vec::from_iter(sent.iter().map(passed));
     evidence.settle(&outcomes, &rules());
     sent.len()
 }
@@ -117,8 +133,8 @@ fn a_round_that_ends_late_moves_neither_the_date_nor_the_lapse_nor_the_grace() {
     evidence.close_round(2, &rules());
 
     assert_eq!(evidence.certificate.unwrap().at, after(1).wall);
-    assert_eq!(evidence.state(after(49).wall, true), State::Healthy);
-    assert_eq!(evidence.state(after(50).wall, true), State::Unproven);
+    assert_eq!(evidence.state(after(49).wall), State::Healthy);
+    assert_eq!(evidence.state(after(50).wall), State::Unproven);
     assert!(evidence.is_overdue(after(74), 72 * HOUR));
 }
 
@@ -145,8 +161,5 @@ fn old_passes_do_not_count_towards_a_new_certificate() {
     let mut evidence = Evidence::new(NOW);
     visit(&mut evidence, 20, |_| Outcome::Passed);
     let later = Now { wall: NOW.wall.plus(100 * HOUR), ..NOW };
-    assert_eq!(
-        evidence.draw(99, later, &rules(), |_, count| vec![(Id([0; 16]), 0, None); count]).len(),
-        21
-    );
+    assert_eq!(evidence.draw(99, later, &rules(), unspent).len(), 21);
 }

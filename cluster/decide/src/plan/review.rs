@@ -33,7 +33,7 @@ pub struct Review<'a> {
 
 impl<'a> Review<'a> {
     pub fn state(&self, held: &Held) -> State {
-        held.evidence.state(self.now.wall, held.node.reachable())
+        held.evidence.state_on(held.node, self.now.wall)
     }
 
     fn is_healthy(&self, held: &Held) -> bool {
