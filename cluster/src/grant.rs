@@ -194,7 +194,7 @@ impl Grant {
             volume.geometry.bytes <= 2 * por::Geometry::MAX_BYTES
                 && por::Geometry::PARITIES.contains(&volume.geometry.parity)
                 && volume.scheme.is_public()
-                && volume.adopted.is_none()
+                && volume.keeping().hides_its_files()
         };
         for Granted { replica, public_key, .. } in replicas {
             let volume = volumes

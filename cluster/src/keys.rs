@@ -62,9 +62,9 @@ impl Keys {
     }
 
     pub(crate) fn of(&self, located: &Located, secret: Vec<u8>) -> por::Replica {
-        let Volume { scheme, geometry, adopted, .. } = &located.volume;
-        let replica = self.replica(located.replica.id, *scheme, *geometry, secret);
-        replica.in_the_clear(if adopted.is_some() { geometry.data_blocks() } else { 0 })
+        let volume = &located.volume;
+        let replica = self.replica(located.replica.id, volume.scheme, volume.geometry, secret);
+        replica.in_the_clear(volume.blocks_in_place())
     }
 
     pub(crate) fn manifest(&self, replica: Id) -> Key {

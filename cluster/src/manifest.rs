@@ -45,6 +45,7 @@ impl Manifest {
 
 #[cfg(test)]
 mod tests {
+    use decide::keeping::Way;
     use por::{Digest, Geometry, Scheme};
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
@@ -58,7 +59,7 @@ mod tests {
         fn opens_only_unchanged_and_under_its_own_key(archive in "\\PC{1,50}", bytes: u64, at: prop::sample::Index) {
             let key = Key::new([1; 32]);
             let (hash, geometry) = (Digest::from(&key.hasher()), Geometry::new(bytes));
-            let volume = Volume { id: wire::Id([2; 16]), archive, number: 3, geometry, hash, scheme: Scheme::BJO, copies: 2, spread: None, adopted: None, stands_for: Vec::new(), generation: 0 };
+            let volume = Volume { id: wire::Id([2; 16]), archive, number: 3, geometry, hash, scheme: Scheme::BJO, copies: 2, way: Way::Copies, stands_for: Vec::new(), generation: 0 };
             let manifest = Manifest { volume, version: None, node: "a".into(), provider: None, share: None };
             let mut sealed = manifest.seal(&key);
             prop_assert_eq!(sealed.len(), 4 + 12 + envelope::PADDING + 16);

@@ -96,10 +96,9 @@ impl Freshness {
 
     /// How many proven replicas of those that are `counted` add to the volume's safety.
     fn count(&self, entry: &VolumeEntry, counted: impl Fn(&ReplicaEntry) -> bool) -> usize {
-        let proven = || entry.replicas.iter().filter(|one| self.proves(one) && counted(one));
-        let nodes = BTreeSet::from_iter(proven().map(|one| one.replica.node));
-        let shares = BTreeSet::from_iter(proven().map(|one| one.replica.share_number()));
-        if entry.volume.spread.is_some() { shares.len().min(nodes.len()) } else { nodes.len() }
+        let proven = entry.replicas.iter().filter(|one| self.proves(one) && counted(one));
+        let proven = Vec::from_iter(proven.map(|one| &one.replica));
+        entry.volume.keeping().count_distinct(&proven)
     }
 
     pub fn restores(&self, entry: &VolumeEntry) -> bool {
@@ -165,6 +164,7 @@ pub fn candidates<'a>(holdings: &'a Holdings, rescued: &[Id]) -> Vec<Candidate<'
             };
             candidates.push(Candidate { volume, ground, replicas: vec![replica], rescue: false });
         }
+
         if rescue && is_active {
             candidates.push(Candidate {
                 volume,

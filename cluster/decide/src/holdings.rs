@@ -79,6 +79,17 @@ impl Role {
     }
 }
 
+/// What makes one volume serve rather than another, weightiest first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rank {
+    is_finished: bool,
+    is_not_lost: bool,
+    has_enough: bool,
+    is_kept: bool,
+    generation: u32,
+    id: Id,
+}
+
 impl VolumeEntry {
     /// Its replicas that are not retired.
     pub fn counting(&self) -> impl Iterator<Item = &ReplicaEntry> {
@@ -90,10 +101,15 @@ impl VolumeEntry {
     }
 
     /// Among volumes with the same bytes, the greatest serves.
-    pub fn rank(&self) -> impl Ord + use<> {
-        let has_enough = self.counting().count() >= self.volume.needed();
-        let newness = (self.volume.generation, self.volume.id);
-        (!self.unfinished, !self.lost, has_enough, self.mark.is_none(), newness)
+    pub fn rank(&self) -> Rank {
+        Rank {
+            is_finished: !self.unfinished,
+            is_not_lost: !self.lost,
+            has_enough: self.counting().count() >= self.volume.needed(),
+            is_kept: self.mark.is_none(),
+            generation: self.volume.generation,
+            id: self.volume.id,
+        }
     }
 }
 
@@ -116,10 +132,13 @@ impl Holdings {
         unseen: Vec<Notice>,
     ) -> Holdings {
         versions.sort_by_key(|entry| entry.version.age());
-        let named_by = |removed: bool| {
-            let these = versions.iter().filter(|entry| entry.mark.is_some() == removed);
-            these.flat_map(|entry| entry.version.volumes.iter().copied()).collect()
-        };
+        let mut named_by_kept = HashSet::new();
+        let mut named_by_removed = HashSet::new();
+        for entry in &versions {
+            let named =
+                if entry.mark.is_none() { &mut named_by_kept } else { &mut named_by_removed };
+            named.extend(&entry.version.volumes);
+        }
 
         let mut serving = HashMap::with_capacity(volumes.len());
         for (&id, entry) in &volumes {
@@ -129,14 +148,7 @@ impl Holdings {
             }
         }
 
-        Holdings {
-            named_by_kept: named_by(false),
-            named_by_removed: named_by(true),
-            serving,
-            versions,
-            volumes,
-            unseen,
-        }
+        Holdings { named_by_kept, named_by_removed, serving, versions, volumes, unseen }
     }
 
     /// The versions that are not removed, oldest first.

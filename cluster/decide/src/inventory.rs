@@ -6,8 +6,9 @@ use std::time::Duration;
 use proto::{Id, PeerId};
 
 use crate::holdings::{Holdings, ReplicaEntry, VolumeEntry};
+use crate::keeping::Held;
 use crate::node::Node;
-use crate::plan::{Held, Need, Review};
+use crate::plan::{Need, Review};
 use crate::rules::{Now, Policy};
 
 pub struct Inventory {

@@ -10,6 +10,7 @@ pub mod evidence;
 pub mod gate;
 pub mod holdings;
 pub mod inventory;
+pub mod keeping;
 pub mod ledger;
 mod node;
 pub mod placement;
@@ -24,4 +25,4 @@ mod volume;
 
 pub use node::{Condemnation, Contact, Node};
 pub use replica::{Replica, Share};
-pub use volume::{Adoption, Located, Original, Site, Volume};
+pub use volume::{Located, Original, Volume};

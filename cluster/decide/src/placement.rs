@@ -6,6 +6,19 @@ use proto::PeerId;
 
 use crate::node::Node;
 
+/// What speaks against a node, weightiest first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Drawbacks<'a> {
+    is_unreachable: bool,
+    is_full: bool,
+    was_condemned: bool,
+    /// Replicas of the volume that its provider has already.
+    siblings: usize,
+    /// The share of its room that would be used, in units of 2⁻⁶⁴.
+    fullness: u128,
+    name: &'a str,
+}
+
 /// Chooses among the `nodes` that are not `excluded`, for a replica of `bytes` whose siblings are
 /// on `holders`. A node that looks full, away or untrustworthy comes last rather than never: what
 /// is known about it may be old, and the upload and the first round will tell.
@@ -20,12 +33,21 @@ pub fn choose<'a>(
         nodes.iter().filter(|node| holders.contains(&node.id)).map(Node::provider).collect();
     let closed: HashSet<&PeerId> = holders.iter().chain(excluded).collect();
     let open = |node: &&Node| !node.draining && !closed.contains(&node.id);
+
     nodes.iter().filter(open).min_by_key(|node| {
         let used = stored.get(&node.id).copied().unwrap_or(0);
         let free = node.contact.free_bytes.unwrap_or(u64::MAX / 2);
         let fullness = (u128::from(used + bytes) << 64) / (u128::from(used) + u128::from(free) + 1);
         let siblings = providers.iter().filter(|&&provider| provider == node.provider()).count();
-        (!node.reachable(), free < bytes, node.condemned.is_some(), siblings, fullness, &node.name)
+
+        Drawbacks {
+            is_unreachable: !node.reachable(),
+            is_full: free < bytes,
+            was_condemned: node.condemned.is_some(),
+            siblings,
+            fullness,
+            name: &node.name,
+        }
     })
 }
 
@@ -44,11 +66,12 @@ pub(crate) mod tests {
     #[test]
     fn prefers_another_provider_then_more_room_and_never_a_holder() {
         let mut nodes = [node(0, "x"), node(1, "x"), node(2, "y"), node(3, "y")];
-        let (holders, stored) =
-            ([nodes[0].id], HashMap::from([(nodes[2].id, 500), (nodes[3].id, 100)]));
+        let holders = [nodes[0].id];
+        let stored = HashMap::from([(nodes[2].id, 500), (nodes[3].id, 100)]);
         let chosen = |nodes: &[Node]| {
             choose(nodes, &holders, &[], &stored, 10).map(|node| node.name.clone())
         };
+
         assert_eq!(chosen(&nodes).unwrap(), "n3");
         nodes[3].contact.free_bytes = Some(9);
         assert_eq!(chosen(&nodes).unwrap(), "n2");

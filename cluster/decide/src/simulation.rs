@@ -12,8 +12,9 @@ use proto::Id;
 use snapshot::{ArchiveState, State, Time};
 
 use crate::evidence::{Evidence, Hindrance, Outcome, Settled, Unspent};
+use crate::keeping::{Held, Way};
 use crate::node::{Condemnation, Node};
-use crate::plan::{Held, Review, Task, is_cut_off};
+use crate::plan::{Review, Target, Task, is_cut_off};
 use crate::replica::Replica;
 use crate::rules::{Now, Policy, Rules};
 use crate::volume::Volume;
@@ -83,8 +84,7 @@ impl World {
                 hash,
                 scheme: Scheme::SW,
                 copies: 2 + number,
-                spread: None,
-                adopted: None,
+                way: Way::Copies,
                 stands_for: Vec::new(),
                 generation: 0,
             }
@@ -306,7 +306,7 @@ impl World {
 
     fn replace(&mut self, volume: usize) {
         let mut tried = Vec::new();
-        while let Some((node, replaces)) = self
+        while let Some(Target { node, replaces }) = self
             .review(volume)
             .target(&self.nodes, &tried, &HashMap::new())
             .filter(|_| self.has_source(volume))

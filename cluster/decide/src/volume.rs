@@ -1,9 +1,10 @@
 //! A run of an archive's bytes that is coded as one piece.
 
-use por::{Digest, Geometry, Scheme, Shape, Spreading};
-use proto::{Id, Member, Mirror, PeerId, Target};
+use por::{Digest, Geometry, Scheme, Shape};
+use proto::{Id, Target};
 use serde::{Deserialize, Serialize};
 
+use crate::keeping::{Keeping, Way};
 use crate::node::Node;
 use crate::replica::Replica;
 
@@ -19,10 +20,8 @@ pub struct Volume {
     pub scheme: Scheme,
     /// Replicas that are wanted.
     pub copies: u8,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub spread: Option<Spreading>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub adopted: Option<Adoption>,
+    #[serde(flatten)]
+    pub way: Way,
     /// The volumes, as versions name them, whose bytes this one holds under a layout of its own.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub stands_for: Vec<Original>,
@@ -43,38 +42,6 @@ pub struct Original {
     pub bytes: u64,
     /// As it was recorded when those bytes were first stored.
     pub hash: Digest,
-}
-
-/// Where the files of an adopted volume are.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Adoption {
-    /// The owner's own folder.
-    pub source: String,
-    pub mirrors: Vec<Site>,
-}
-
-/// A folder below one of a node's exports.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Site {
-    pub node: PeerId,
-    pub export: String,
-    pub folder: String,
-}
-
-impl Adoption {
-    /// What to tell `node` about the volume of these `members`.
-    pub fn mirror(&self, node: PeerId, members: &[Member]) -> Option<Mirror> {
-        let site = self.site(node)?;
-        Some(Mirror {
-            export: site.export.clone(),
-            folder: site.folder.clone(),
-            members: members.to_vec(),
-        })
-    }
-
-    pub fn site(&self, node: PeerId) -> Option<&Site> {
-        self.mirrors.iter().find(|site| site.node == node)
-    }
 }
 
 impl Volume {
@@ -99,30 +66,33 @@ impl Volume {
         self.scheme.shape(self.geometry)
     }
 
+    pub fn keeping(&self) -> &dyn Keeping {
+        self.way.keeping()
+    }
+
     /// Of the volume's own bytes, coded as one piece.
     pub fn whole(&self) -> Geometry {
-        self.spread.map_or(self.geometry, |spread| Geometry::new(spread.bytes))
+        self.keeping().whole(self.geometry)
     }
 
     /// The replicas that it takes to rebuild it.
     pub fn needed(&self) -> usize {
-        self.spread.map_or(1, |spread| spread.needed.into())
+        self.keeping().needed()
+    }
+
+    /// The blocks at the start of each replica that were on its node already.
+    pub fn blocks_in_place(&self) -> u64 {
+        self.keeping().blocks_in_place(self.geometry)
     }
 
     /// What one replica adds to its node.
     pub fn stored_bytes(&self) -> u64 {
-        let there_already = if self.adopted.is_some() { self.geometry.data_blocks() } else { 0 };
-        self.shape().stored_bytes() - there_already * por::BLOCK as u64
+        self.shape().stored_bytes() - self.blocks_in_place() * por::BLOCK as u64
     }
 
     /// How it is kept, in words.
     pub fn kind(&self) -> String {
-        match (self.spread, self.copies) {
-            _ if self.adopted.is_some() => "adopted".into(),
-            (Some(spread), all) => format!("spread {}/{all}", spread.needed),
-            (None, 1) => "1 copy".into(),
-            (None, copies) => format!("{copies} copies"),
-        }
+        self.keeping().describe(self.copies)
     }
 
     /// How events name it.

@@ -5,8 +5,9 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use common::{Coverage, Error, Result, Shrink};
+use decide::Located;
 use decide::evidence::Evidence;
-use decide::{Adoption, Located, Site};
+use decide::keeping::{Adoption, Site};
 use por::{Geometry, Scheme};
 
 use super::exclude::patterns;

@@ -31,7 +31,7 @@ fn check(tx: &mut Tx, version: &Version, vanished: &HashSet<Id>) -> Result<usize
         if present().count() < entry.volume.needed() {
             return Err(removed_meanwhile());
         }
-        let is_mirror = entry.volume.adopted.is_some();
+        let is_mirror = entry.volume.way.adoption().is_some();
         fewest = fewest.min(present().filter(|one| is_mirror || !one.evidence.is_failed()).count());
     }
     Ok(fewest)

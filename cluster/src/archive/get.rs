@@ -116,7 +116,7 @@ impl Reader<'_> {
         let Some(id) = self
             .volume(slot)
             .ok()
-            .filter(|volume| volume.adopted.is_some())
+            .filter(|volume| volume.way.adoption().is_some())
             .map(|volume| volume.id)
         else {
             return Ok(());
@@ -196,7 +196,7 @@ impl Reader<'_> {
         let (Index { entries, skipped }, method) =
             index::fetch(self.job, head, self.on, &self.scratch)?;
         self.method = method;
-        if self.volumes.iter().flatten().any(|volume| volume.adopted.is_some()) {
+        if self.volumes.iter().flatten().any(|volume| volume.way.adoption().is_some()) {
             self.entries = entries.clone();
         }
         let wanted = get.path.as_deref().unwrap_or(Path::new(""));

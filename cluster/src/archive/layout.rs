@@ -1,6 +1,7 @@
 //! How the volumes of a new version are kept.
 
-use decide::{Adoption, Volume};
+use decide::Volume;
+use decide::keeping::Adoption;
 use por::{Geometry, Scheme, Spreading};
 
 use crate::config::Config;
@@ -45,7 +46,18 @@ impl Layout {
     /// Whether an earlier volume is kept in just this way.
     pub(super) fn fits(&self, volume: &Volume) -> bool {
         let bytes = volume.whole().bytes;
-        (volume.scheme, volume.copies, volume.geometry, volume.spread, &volume.adopted)
-            == (self.scheme, self.copies, self.geometry(bytes), self.spread(bytes), &self.adoption)
+        (
+            volume.scheme,
+            volume.copies,
+            volume.geometry,
+            volume.way.spreading(),
+            volume.way.adoption(),
+        ) == (
+            self.scheme,
+            self.copies,
+            self.geometry(bytes),
+            self.spread(bytes),
+            self.adoption.as_ref(),
+        )
     }
 }

@@ -5,7 +5,8 @@ use std::fs::File;
 
 use common::Result;
 use decide::evidence::Hindrance;
-use decide::{Adoption, Located, Volume};
+use decide::keeping::Adoption;
+use decide::{Located, Volume};
 use por::{Digest, Medium};
 use wire::Member;
 
@@ -78,7 +79,7 @@ pub(crate) fn read_source(
 pub(crate) fn resume(job: Job, located: &Located) -> Result<()> {
     let volume = &located.volume;
     let Some(adoption) =
-        volume.adopted.as_ref().filter(|adoption| SourceFolder(&adoption.source).is_at_hand())
+        volume.way.adoption().filter(|adoption| SourceFolder(&adoption.source).is_at_hand())
     else {
         return Ok(());
     };
@@ -98,7 +99,7 @@ pub(crate) fn resume(job: Job, located: &Located) -> Result<()> {
 pub(super) fn name_differences(job: Job, located: &Located) -> Result<()> {
     let owner = job.owner;
     let id = located.replica.id;
-    let Some(adoption) = &located.volume.adopted else { return Ok(()) };
+    let Some(adoption) = located.volume.way.adoption() else { return Ok(()) };
     let Some((_, evidence)) = owner.catalog.read(|tx| tx.locate(id))? else { return Ok(()) };
     let has_failed = evidence.damaged || evidence.hindrance == Some(Hindrance::OutOfStep);
     if evidence.proven_blocks.is_none() || !has_failed {

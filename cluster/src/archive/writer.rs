@@ -9,6 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use common::{Content, Coverage, Error, Fault, FleetFault, Result, Shrink, Version};
+use decide::keeping::Way;
 use decide::{Node, Share, Volume, placement};
 use por::{Digest, Medium, Memory};
 use snapshot::{State, Time};
@@ -224,8 +225,7 @@ impl<'a> Writer<'a> {
             hash,
             scheme,
             copies,
-            spread,
-            adopted,
+            way: adopted.map(Way::Mirrors).or(spread.map(Way::Shares)).unwrap_or(Way::Copies),
             stands_for: Vec::new(),
             generation: 0,
         };
@@ -367,7 +367,7 @@ impl<'a> Writer<'a> {
                 break;
             };
             let mirror =
-                volume.adopted.as_ref().and_then(|adoption| adoption.mirror(node.id, members));
+                volume.way.adoption().and_then(|adoption| adoption.mirror(node.id, members));
             if !self.reserve(volume.id, node.id)? {
                 self.pass_over(&node);
                 continue;

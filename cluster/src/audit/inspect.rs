@@ -23,7 +23,7 @@ pub(super) async fn inspect(
     located: &Located,
     evidence: &Evidence,
 ) -> Option<Inspection> {
-    let (adoption, in_step) = (located.volume.adopted.clone()?, evidence.in_step);
+    let (adoption, in_step) = (located.volume.way.adoption().cloned()?, evidence.in_step);
     let amiss = owner.fleet.remote(&located.node).inspect(located.replica.id).await.ok()?;
     let sort = move |_: &Arc<Owner>| {
         let (changed, lacking): (Vec<_>, Vec<_>) = amiss

@@ -155,7 +155,7 @@ async fn put_to_node(owner: &Arc<Owner>, drawn: &Drawn) -> Heard {
     }
     // Without its list of files, the challenges will tell what has become of a mirror.
     let inspection = inspect(owner, located, &drawn.evidence).await;
-    let excused = inspection.is_some() && drawn.evidence.is_catching_up(&located.volume);
+    let excused = inspection.is_some() && located.volume.keeping().is_catching_up(&drawn.evidence);
     match inspection {
         Some(Inspection::OutOfStep(note)) => {
             return Heard {
@@ -168,7 +168,7 @@ async fn put_to_node(owner: &Arc<Owner>, drawn: &Drawn) -> Heard {
         Some(Inspection::Complete) | None => {}
     }
     let evidence = &drawn.evidence;
-    if located.volume.adopted.is_some() && !evidence.proven_in_full && heard.loss.is_none() {
+    if located.volume.way.adoption().is_some() && !evidence.proven_in_full && heard.loss.is_none() {
         let first = evidence.proven_blocks.unwrap_or(0);
         let proof = full_proof::prove(&remote, &replica, located.target(), first).await;
         if heard.take_full_proof(proof, evidence.in_step).is_break() {

@@ -105,8 +105,7 @@ impl Tx<'_> {
             self.update_node(to, |node| node.condemned = Some(condemnation))?;
         }
         let Some(mut volume) = self.volume(replica.volume)? else { return Ok(()) };
-        let sites = volume.adopted.iter_mut().flat_map(|adoption| &mut adoption.mirrors);
-        sites.filter(|site| site.node == from).for_each(|site| site.node = to);
+        volume.way.follow_disk(from, to);
         self.save_volume(&volume)
     }
 

@@ -6,7 +6,8 @@
 use std::collections::BTreeSet;
 
 use common::{Error, FleetFault, Result};
-use decide::{Adoption, Located};
+use decide::Located;
+use decide::keeping::Adoption;
 use snapshot::Level;
 use wire::{Member, Reason};
 

@@ -60,7 +60,7 @@ impl Mending<'_> {
 
     fn run(&self, absent: Absent) -> Attempt<String> {
         let manifests = self.restore_manifests()?;
-        if let Some(adoption) = &self.case.volume.adopted {
+        if let Some(adoption) = self.case.volume.way.adoption() {
             return adopted::mend(self.job, self.case, self.located, adoption, absent);
         }
         let blocks = if self.case.volume.scheme.is_tagged() {
@@ -201,7 +201,7 @@ impl Mending<'_> {
             self.case.retrieved(Method::Download);
         } else {
             match retrieve_like(job, self.located, &salvage, &data) {
-                Err(error) if error.is_damage() && volume.spread.is_some() => {
+                Err(error) if error.is_damage() && volume.way.spreading().is_some() => {
                     return Err(Setback::Hopeless("its share cannot be decoded".into()));
                 }
                 outcome => self.case.retrieved(outcome?),

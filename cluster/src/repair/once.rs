@@ -7,7 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use common::Result;
 use decide::Located;
-use decide::plan::{Held, Need, Task};
+use decide::keeping::Held;
+use decide::plan::{Need, Task};
 use snapshot::{Incident, Progress};
 use wire::{Id, PeerId};
 
@@ -130,7 +131,7 @@ impl Owner {
     ) -> Result<()> {
         let inventory = self.catalog.read(|tx| tx.inventory())?;
         let mirrors = inventory.reviews(&self.config.policy()).filter(|review| {
-            review.volume.adopted.is_some()
+            review.volume.way.adoption().is_some()
                 && archive.is_none_or(|name| name == review.volume.archive)
         });
 
@@ -182,6 +183,6 @@ impl Owner {
         let mut reviews = inventory
             .reviews(&self.config.policy())
             .filter(|review| archive.is_none_or(|name| name == review.volume.archive));
-        Ok(reviews.any(|review| review.missing() > 0 || review.sound().len() < review.held.len()))
+        Ok(reviews.any(|review| review.is_short()))
     }
 }

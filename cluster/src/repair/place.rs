@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use common::{Error, Result};
 use decide::inventory::Inventory;
-use decide::plan::Review;
+use decide::plan::{Review, Target};
 use decide::{Node, Share, Volume};
 use wire::{Id, Member, PeerId};
 
@@ -19,12 +19,6 @@ pub(super) struct Material {
     pub(super) data: Spool,
     /// The files that it is made of, if it is adopted.
     pub(super) members: Vec<Member>,
-}
-
-/// A node that is to get a replica.
-pub(super) struct Target {
-    pub(super) node: Node,
-    pub(super) replaces: Option<Id>,
 }
 
 pub(super) struct Placer<'a> {
@@ -61,8 +55,7 @@ impl<'a> Placer<'a> {
         self.review(|review, nodes| {
             let barred = nodes.iter().filter(|node| !allowed(node)).map(|node| node.id);
             let passed_over = Vec::from_iter(barred.chain(self.tried.iter().copied()));
-            let (node, replaces) = review.target(nodes, &passed_over, &stored)?;
-            Some(Target { node: node.clone(), replaces })
+            review.target(nodes, &passed_over, &stored)
         })
     }
 
@@ -92,7 +85,9 @@ impl<'a> Placer<'a> {
         // A mirror that fails has damaged files, and needs its parity to have them mended.
         self.job.step("certify", 0);
         let evidence = owner.wait(audit::round(owner, placed.replica.id))?;
-        if self.volume.adopted.is_none() && evidence.is_some_and(|evidence| evidence.is_failed()) {
+        if self.volume.way.adoption().is_none()
+            && evidence.is_some_and(|evidence| evidence.is_failed())
+        {
             self.story.push(format!("a new replica on {:?} failed its first round", node.name));
             return Ok(Some(placed.replica.id));
         }
@@ -109,12 +104,12 @@ impl<'a> Placer<'a> {
         let Placer { job, volume, .. } = *self;
         let version = job.owner.catalog.read(|tx| tx.version_headed_by(volume))?;
         let number = self.review(|review, _| review.fresh_share())?;
-        let share = match volume.spread.zip(number) {
+        let share = match volume.way.spreading().zip(number) {
             Some((spread, number)) => Some(make_share(job, spread, number, &material.data)?),
             None => None,
         };
 
-        let mirror = volume.adopted.as_ref().and_then(|one| one.mirror(node.id, &material.members));
+        let mirror = volume.way.adoption().and_then(|one| one.mirror(node.id, &material.members));
         let mut upload =
             match Upload::open(job, node, volume.scheme, volume.geometry, mirror.as_ref()) {
                 Ok(upload) => upload,

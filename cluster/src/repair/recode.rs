@@ -5,7 +5,7 @@
 
 use common::Result;
 use decide::holdings::Authority;
-use decide::plan::Held;
+use decide::keeping::Held;
 use decide::{Node, Volume};
 use por::Digest;
 use snapshot::State;
@@ -82,7 +82,7 @@ pub(super) fn recode(old: &mut Placer, material: &Material) -> Result<Option<Vol
 
     let can_take_over = placed.is_ok()
         && new.review(|review, _| {
-            let is_mirror = review.volume.adopted.is_some();
+            let is_mirror = review.volume.way.adoption().is_some();
             let counts = |held: &&Held| is_mirror || review.state(held) == State::Healthy;
             review.held.iter().filter(counts).count() >= review.volume.needed()
         })?;

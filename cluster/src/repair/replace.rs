@@ -2,7 +2,7 @@
 
 use common::{Error, Result};
 use decide::holdings::Authority;
-use decide::plan::Held;
+use decide::keeping::Held;
 use snapshot::{State, Time};
 
 use super::adopted;
@@ -44,7 +44,7 @@ pub(super) fn replace(job: Job, case: &Case) -> Result<String> {
 }
 
 fn obtain(job: Job, case: &Case) -> Result<Material> {
-    if let Some(adoption) = &case.volume.adopted {
+    if let Some(adoption) = case.volume.way.adoption() {
         let members = index::members(job, &case.volume)?;
         let data = adopted::obtain(job, case, adoption, &members)?.data;
         return Ok(Material { data, members: members.list });

@@ -6,7 +6,8 @@ use common::{Result, Version};
 use decide::Node;
 use decide::evidence::Hindrance;
 use decide::holdings::Holdings;
-use decide::plan::{Held, Review};
+use decide::keeping::Held;
+use decide::plan::Review;
 use decide::rules::Rules;
 use snapshot as view;
 use snapshot::{ArchiveState, Outcome, Snapshot, State, Time};
@@ -230,7 +231,7 @@ fn archives(holdings: &Holdings, reviews: &[Review]) -> Vec<view::Archive> {
         let newest = reviews
             .iter()
             .map(|review| review.volume)
-            .max_by_key(|volume| (volume.adopted.is_some(), volume.number));
+            .max_by_key(|volume| (volume.keeping().describes_its_archive(), volume.number));
         view::Archive {
             name: name.to_owned(),
             bytes: versions.last().map_or(0, |version| version.bytes),

@@ -89,7 +89,7 @@ fn retrieve_one(
         Ladder::new(job, volume, scratch, |located| on.is_none_or(|node| node == located.node.id))?;
     let (code, parity) = (job.owner.keys.whole_code(volume), scratch.sibling()?);
     let salvage = Salvage::new(&code, volume.hash, data, &parity);
-    match (ladder.rescued(&salvage)?, volume.spread) {
+    match (ladder.rescued(&salvage)?, volume.way.spreading()) {
         (Some(method), _) => Ok(method),
         (None, Some(spread)) => ladder.gather(spread, data),
         (None, None) => ladder.climb(&salvage),
@@ -224,13 +224,13 @@ impl<'a> Ladder<'a> {
             && !retrievals.iter().any(Retrieval::met_damage);
         let unknown = self.replicas.is_empty() || too_few;
         let lost = method.is_none() && self.complete && !unknown && away.is_none();
-        if lost || method.is_some() && (self.complete || volume.spread.is_none()) {
+        if lost || method.is_some() && (self.complete || volume.way.spreading().is_none()) {
             self.job.owner.note(|tx| {
                 // A mirror that lags behind has not lost what it never had.
                 let lagging = tx
                     .replicas_of(volume.id)?
                     .iter()
-                    .any(|(_, evidence)| evidence.is_catching_up(volume));
+                    .any(|(_, evidence)| volume.keeping().is_catching_up(evidence));
                 // Nor is it a loss if what was removed has been freed.
                 let is_wanted = !lost || tx.role_of(volume)?.is_some_and(Role::is_active);
                 if tx.set_lost(volume.id, lost && !lagging && is_wanted)? && lost && is_wanted {

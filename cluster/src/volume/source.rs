@@ -139,7 +139,7 @@ impl<'a> Source<'a> {
         let mut applied = 0;
         let download = Download { job: *job, from: located, patches: depth };
         let outcome = download.run(parcels(replica.wanted(salvage, blocks)), |mut parcel| {
-            if located.volume.adopted.is_some() {
+            if located.volume.way.adoption().is_some() {
                 // A block of a lost file may hold the end of another, and its tag tells the rest.
                 parcel.missing.fill(false);
             }
@@ -275,7 +275,7 @@ impl<'a> Source<'a> {
             tx.set_exposed(located.replica.id)?;
             tx.set_exposed(located.volume.id)?;
             if before.exposed
-                || before.is_catching_up(&located.volume)
+                || located.volume.keeping().is_catching_up(&before)
                 || !tx.is_expected(located)?
             {
                 return Ok(());
@@ -325,7 +325,7 @@ impl<'a> Source<'a> {
         let located = &self.located;
         let id = located.replica.id;
         let Some((_, before)) = tx.locate(id)? else { return Ok(()) };
-        if before.is_catching_up(&located.volume) || !tx.is_expected(located)? {
+        if located.volume.keeping().is_catching_up(&before) || !tx.is_expected(located)? {
             return Ok(());
         }
 

@@ -15,7 +15,6 @@ use snapshot::{Epsilon, State, Time};
 
 use crate::node::Node;
 use crate::rules::Now;
-use crate::volume::Volume;
 
 /// How far the clock may have been set back before a certificate is no longer believed.
 const CLOCK_SLACK: Duration = Duration::from_secs(300);
@@ -157,11 +156,6 @@ impl Evidence {
 
     pub fn is_failed(&self) -> bool {
         self.condemned || self.written_off || self.exposed
-    }
-
-    /// Whether it is a mirror that is not known ever to have had its files.
-    pub fn is_catching_up(&self, volume: &Volume) -> bool {
-        volume.adopted.is_some() && !self.in_step
     }
 
     /// Whether it will soon be past auditing, with no way to make more answers.

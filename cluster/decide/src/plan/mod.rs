@@ -4,4 +4,4 @@ mod needs;
 mod review;
 
 pub use needs::{Need, Task, is_cut_off};
-pub use review::{Held, Review};
+pub use review::{Review, Target};

@@ -3,7 +3,8 @@
 use proto::Id;
 use snapshot::State;
 
-use super::review::{Held, Review};
+use super::review::Review;
+use crate::keeping::Held;
 use crate::node::Node;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -37,59 +38,79 @@ pub fn is_cut_off(nodes: &[Node]) -> bool {
 impl Review<'_> {
     /// The most urgent thing to do first. `rescued` says that a local copy exists.
     pub fn needs(&self, nodes: &[Node], rescued: bool) -> Vec<Need> {
-        let need = |task: Task, held: Option<&Held>, cause: &str| Need {
+        let mut needs = Vec::from_iter(self.need_to_replace(nodes, rescued));
+        for held in &self.held {
+            if held.node.reachable() && !self.is_finished(held) {
+                needs.extend(self.need_of(held));
+            }
+        }
+        needs
+    }
+
+    fn need(&self, task: Task, held: Option<&Held>, cause: &str) -> Need {
+        Need {
             healthy: (self.healthy() + 1).saturating_sub(self.volume.needed()),
             task,
             volume: self.volume.id,
             node: held.map(|held| held.node.name.clone()),
             cause: cause.to_owned(),
-        };
-        let mut needs = Vec::new();
+        }
+    }
+
+    fn need_to_replace(&self, nodes: &[Node], rescued: bool) -> Option<Need> {
         let faulty = self.held.iter().find_map(|held| Some((held, self.fault(held)?)));
-        let failed = self.held.iter().any(|held| held.evidence.is_failed());
-        let source =
-            rescued || self.has_reserve || self.held.iter().any(|held| held.node.reachable());
-        let target = || nodes.iter().any(|node| self.is_open(node, true));
-        let endangered = || self.is_at_risk() && faulty.is_some() && !rescued;
-        let place = self.missing() > 0
-            && source
-            && (failed || !is_cut_off(nodes))
-            && (target() || endangered());
-        let awaited =
+        let can_place = self.missing() > 0 && self.can_place(nodes, rescued);
+
+        let awaits_a_round =
             |held: &Held| self.state(held) == State::Unproven && held.evidence.hindrance.is_none();
-        let prove = faulty.is_some() && self.sound().iter().any(awaited);
-        let untidy =
-            rescued && self.missing() == 0 && self.healthy() >= usize::from(self.volume.copies);
-        if place || prove || untidy || !self.retirable().is_empty() {
-            needs.push(match faulty {
-                Some((held, fault)) => need(
-                    Task::Replace,
-                    Some(held),
-                    &format!("the replica on {:?} {fault}", held.node.name),
-                ),
-                None if place => need(Task::Replace, None, "it has fewer replicas than wanted"),
-                None => need(Task::Replace, None, "it has more copies than wanted"),
-            });
+        let can_prove = faulty.is_some() && self.sound().iter().any(awaits_a_round);
+
+        let is_complete = self.missing() == 0 && self.healthy() >= usize::from(self.volume.copies);
+        let can_retire = rescued && is_complete || !self.retirable().is_empty();
+        if !(can_place || can_prove || can_retire) {
+            return None;
         }
-        for held in self.held.iter().filter(|held| held.node.reachable() && !self.is_finished(held))
-        {
-            let (evidence, id) = (held.evidence, held.replica.id);
-            // A round that has seen a failure is about to end, and may settle the matter.
-            let undecided = evidence.round.failures > 0 && evidence.hindrance.is_none();
-            if evidence.damaged && !undecided {
-                needs.push(need(
-                    Task::Mend(id),
-                    Some(held),
-                    evidence.note.as_deref().unwrap_or("it is damaged"),
-                ));
-            } else if self.volume.scheme.is_refillable() && evidence.is_low_on_answers() {
-                needs.push(need(
-                    Task::Refill(id),
-                    Some(held),
-                    "its precomputed answers are running out",
-                ));
+
+        Some(match faulty {
+            Some((held, fault)) => {
+                let cause = format!("the replica on {:?} {fault}", held.node.name);
+                self.need(Task::Replace, Some(held), &cause)
             }
+            None if can_place => {
+                self.need(Task::Replace, None, "it has fewer replicas than wanted")
+            }
+            None => self.need(Task::Replace, None, "it has more copies than wanted"),
+        })
+    }
+
+    /// Whether there is somewhere to read the volume from, and a node or a reason to rescue it to.
+    fn can_place(&self, nodes: &[Node], rescued: bool) -> bool {
+        let has_source =
+            rescued || self.has_reserve || self.held.iter().any(|held| held.node.reachable());
+        let has_failed = self.held.iter().any(|held| held.evidence.is_failed());
+        if !has_source || !has_failed && is_cut_off(nodes) {
+            return false;
         }
-        needs
+
+        let has_a_fault = self.held.iter().any(|held| self.fault(held).is_some());
+        let is_endangered = self.is_at_risk() && has_a_fault && !rescued;
+        is_endangered || nodes.iter().any(|node| self.can_take_one(node))
+    }
+
+    fn need_of(&self, held: &Held) -> Option<Need> {
+        let evidence = held.evidence;
+        let id = held.replica.id;
+
+        // A round that has seen a failure is about to end, and may settle the matter.
+        let is_undecided = evidence.round.failures > 0 && evidence.hindrance.is_none();
+        if evidence.damaged && !is_undecided {
+            let cause = evidence.note.as_deref().unwrap_or("it is damaged");
+            return Some(self.need(Task::Mend(id), Some(held), cause));
+        }
+
+        let is_low = self.volume.scheme.is_refillable() && evidence.is_low_on_answers();
+        is_low.then(|| {
+            self.need(Task::Refill(id), Some(held), "its precomputed answers are running out")
+        })
     }
 }

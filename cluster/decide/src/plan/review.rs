@@ -6,19 +6,18 @@ use std::time::Duration;
 use proto::{Id, PeerId};
 use snapshot::{ArchiveState, State};
 
-use crate::evidence::Evidence;
+use crate::keeping::Held;
 use crate::node::Node;
 use crate::placement;
-use crate::replica::Replica;
 use crate::rules::Now;
 use crate::volume::Volume;
 
-/// One replica of the volume under review.
-#[derive(Clone, Copy)]
-pub struct Held<'a> {
-    pub replica: &'a Replica,
-    pub evidence: &'a Evidence,
-    pub node: &'a Node,
+/// A node that is to get a replica.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Target {
+    pub node: Node,
+    /// The replica that may go once the new one is certified.
+    pub replaces: Option<Id>,
 }
 
 /// A volume with its replicas, at one moment.
@@ -66,50 +65,41 @@ impl<'a> Review<'a> {
 
     /// Whether enough replicas that answer and have not failed would be left without this provider.
     pub fn survives_without(&self, provider: &str) -> bool {
-        self.count(|held| {
+        let would_serve = |held: &Held| {
             held.node.provider() != provider
                 && held.node.reachable()
                 && !matches!(self.state(held), State::Failed | State::Unreachable)
-        }) >= self.volume.needed()
+        };
+        self.count(would_serve) >= self.volume.needed()
     }
 
-    /// Whether a replica is of no further use where it is. A mirror is someone else's copy, so it
-    /// is mended for as long as that can be done, however badly it fails.
+    /// Whether a replica is of no further use where it is.
     pub(super) fn is_finished(&self, held: &Held) -> bool {
-        let evidence = held.evidence;
-        let failed = if self.volume.adopted.is_some() {
-            // New parity is of use only once the files are right.
-            evidence.written_off || evidence.exposed && evidence.in_step && !evidence.damaged
-        } else {
-            evidence.is_failed()
-        };
-        failed || held.evidence.is_spent(self.volume.scheme)
+        self.volume.keeping().is_past_mending(held.evidence)
+            || held.evidence.is_spent(self.volume.scheme)
     }
 
     /// Why a replica has to go, if it has to.
     pub(super) fn fault(&self, held: &Held) -> Option<&'static str> {
-        if self.is_finished(held) {
-            Some(if held.evidence.is_failed() {
-                "has failed"
-            } else {
-                "has run out of ways to be audited"
-            })
-        } else if self.volume.adopted.is_some() {
+        let is_finished = self.is_finished(held);
+        if is_finished && held.evidence.is_failed() {
+            Some("has failed")
+        } else if is_finished {
+            Some("has run out of ways to be audited")
+        } else if !self.volume.keeping().can_move() {
             None
         } else if held.node.draining {
             Some("is being drained")
+        } else if held.evidence.is_overdue(self.now, self.grace) {
+            Some("has proved nothing for too long")
         } else {
-            held.evidence
-                .is_overdue(self.now, self.grace)
-                .then_some("has proved nothing for too long")
+            None
         }
     }
 
-    /// The number for a new share: the lowest that no replica has.
+    /// The share that a new replica is to hold, if the volume has shares.
     pub fn fresh_share(&self) -> Option<u8> {
-        let is_free =
-            |number: &u8| self.held.iter().all(|held| held.replica.share_number() != Some(*number));
-        self.volume.spread.and_then(|_| (0..=u8::MAX).find(is_free))
+        self.volume.keeping().fresh_share(&self.held)
     }
 
     /// The replicas that are to stay.
@@ -122,6 +112,7 @@ impl<'a> Review<'a> {
         let sound = self.sound();
         let replaced =
             |held: &Held| sound.iter().any(|new| new.replica.replaces == Some(held.replica.id));
+
         self.held
             .iter()
             .filter(|held| self.fault(held).is_some() && !replaced(held))
@@ -135,42 +126,52 @@ impl<'a> Review<'a> {
             .saturating_sub(self.count(|held| self.fault(held).is_none()))
     }
 
-    /// Whether a node can take a new replica. One whose replica is finished can, as a last
-    /// resort, since a fresh one there must still earn its certificate.
-    pub(super) fn is_open(&self, node: &Node, last_resort: bool) -> bool {
-        let blocks =
-            |held: &Held| held.node.id == node.id && !(last_resort && self.is_finished(held));
-        let has_the_files =
-            self.volume.adopted.as_ref().is_none_or(|adoption| adoption.site(node.id).is_some());
-        node.reachable() && !node.draining && has_the_files && !self.held.iter().any(blocks)
+    /// Whether it lacks a replica, or has one that must go.
+    pub fn is_short(&self) -> bool {
+        self.missing() > 0 || self.sound().len() < self.held.len()
     }
 
-    /// Where the next new replica should go if one is missing, and the one that it replaces.
-    /// Nodes that were `tried` are passed over.
-    pub fn target<'n>(
+    /// Whether a node can take a new replica, if need be beside one that is finished. A fresh one
+    /// there must still earn its certificate.
+    pub(super) fn can_take_one(&self, node: &Node) -> bool {
+        let mut there = self.held.iter().filter(|held| held.node.id == node.id);
+        node.reachable()
+            && !node.draining
+            && self.volume.keeping().fits_on(node.id)
+            && there.all(|held| self.is_finished(held))
+    }
+
+    /// Where the next new replica should go, if one is missing. Nodes that were `tried` are
+    /// passed over.
+    pub fn target(
         &self,
-        nodes: &'n [Node],
+        nodes: &[Node],
         tried: &[PeerId],
         stored: &HashMap<PeerId, u64>,
-    ) -> Option<(&'n Node, Option<Id>)> {
+    ) -> Option<Target> {
+        if self.missing() == 0 {
+            return None;
+        }
+
         let holders: Vec<PeerId> = self.sound().iter().map(|held| held.node.id).collect();
-        let choose = |open: &dyn Fn(&Node) -> bool| {
-            let closed = nodes.iter().filter(|node| !open(node)).map(|node| node.id);
-            let excluded = Vec::from_iter(closed.chain(tried.iter().copied()));
+        let choose = |is_preferred: &dyn Fn(&Node) -> bool| {
+            let closed =
+                nodes.iter().filter(|node| !self.can_take_one(node) || !is_preferred(node));
+            let excluded = Vec::from_iter(closed.map(|node| node.id).chain(tried.iter().copied()));
             placement::choose(nodes, &holders, &excluded, stored, self.volume.stored_bytes())
         };
-        // A replica that is merely spent is renewed where it is.
-        let blameless = |node: &Node| {
+
+        // A replica that is merely spent is renewed where it is, and one that failed only as a
+        // last resort.
+        let is_blameless = |node: &Node| {
             self.held.iter().any(|held| held.node.id == node.id && !held.evidence.is_failed())
         };
-        let choice = || {
-            choose(&|node| blameless(node) && self.is_open(node, true))
-                .or_else(|| choose(&|node| self.is_open(node, false)))
-                .or_else(|| choose(&|node| self.is_open(node, true)))
-        };
-        let node = (self.missing() > 0).then(choice)??;
+        let has_none = |node: &Node| self.held.iter().all(|held| held.node.id != node.id);
+        let node =
+            choose(&is_blameless).or_else(|| choose(&has_none)).or_else(|| choose(&|_| true))?;
+
         let old = self.unreplaced().into_iter().min_by_key(|held| held.node.id != node.id);
-        Some((node, old.map(|held| held.replica.id)))
+        Some(Target { node: node.clone(), replaces: old.map(|held| held.replica.id) })
     }
 
     /// The replicas that can be deleted now: each has a certified replacement, or the volume has
@@ -184,9 +185,11 @@ impl<'a> Review<'a> {
         let mut proven = self.sound();
         proven.retain(|held| self.is_healthy(held) && is_fresh(held));
         proven.sort_by_key(|held| (held.node.condemned.is_some(), held.replica.replaces.is_none()));
+
         let mut kept = distinct(proven);
         kept.truncate(self.volume.copies.into());
         let complete = kept.len() == usize::from(self.volume.copies);
+
         let spare = |held: &&Held| {
             let id = held.replica.id;
             let replaced = self.fault(held).is_some()
