@@ -7,10 +7,14 @@
 //! field needs a default, so that older records still open.
 
 pub mod evidence;
+#[cfg(test)]
+mod fixtures;
 pub mod gate;
 pub mod holdings;
+pub mod incident;
 pub mod inventory;
 pub mod keeping;
+pub mod ladder;
 pub mod ledger;
 mod node;
 pub mod placement;

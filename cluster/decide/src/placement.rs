@@ -52,16 +52,9 @@ pub fn choose<'a>(
 }
 
 #[cfg(test)]
-pub(crate) mod tests {
+mod tests {
     use super::*;
-
-    pub(crate) fn node(number: u8, provider: &str) -> Node {
-        let id = proto::Identity::new(&por::Key::new([number; 32])).id();
-        let ticket = proto::Ticket { node: id, address: "127.0.0.1:1".parse().unwrap() };
-        let mut node = Node::new(format!("n{number}"), &ticket, Some(provider.into()));
-        node.contact.free_bytes = Some(1000);
-        node
-    }
+    use crate::fixtures::node;
 
     #[test]
     fn prefers_another_provider_then_more_room_and_never_a_holder() {

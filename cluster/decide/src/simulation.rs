@@ -17,8 +17,8 @@ use crate::node::{Condemnation, Node};
 use crate::plan::{Review, Target, Task, is_cut_off};
 use crate::replica::Replica;
 use crate::rules::{Now, Policy, Rules};
+use crate::schedule;
 use crate::volume::Volume;
-use crate::{placement, schedule};
 
 const HOUR: u64 = 3_600_000;
 const DAY: u64 = 24 * HOUR;
@@ -101,7 +101,7 @@ impl World {
             tolerated: bounds::tolerated_damage(geometry, true),
             machines: vec![Machine::default(); NODES],
             nodes: (0..NODES as u8)
-                .map(|number| placement::tests::node(number, &format!("p{}", number / 2)))
+                .map(|number| crate::fixtures::node(number, &format!("p{}", number / 2)))
                 .collect(),
             volumes: vec![volume(0), volume(1)],
             copies: Vec::new(),

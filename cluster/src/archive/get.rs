@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use common::{Content, Doing, Error, FleetFault, Result, Version};
 use decide::Volume;
+use decide::ladder::Method;
 use por::Medium;
 use serde::Serialize;
 use wire::PeerId;
@@ -23,7 +24,7 @@ use crate::owner::Owner;
 use crate::spool;
 use crate::spool::{Restoring, Spool, Window};
 use crate::staging::{Staged, exists_already, parent};
-use crate::volume::{Method, mirror, retrieve};
+use crate::volume::{mirror, retrieve};
 
 pub enum Destination<'a> {
     Path(&'a Path),

@@ -12,13 +12,14 @@ use std::path::Path;
 
 use common::{Attributes, Error, FleetFault, Result, Version};
 use decide::Volume;
+use decide::ladder::Method;
 use serde::{Deserialize, Serialize};
 use wire::Member;
 
 use crate::job::Job;
 use crate::spool;
 use crate::spool::Spool;
-use crate::volume::{Method, retrieve};
+use crate::volume::retrieve;
 
 const MAGIC: &[u8; 4] = b"HFI1";
 const SKIPPED_MAGIC: &[u8; 4] = b"HFK1";

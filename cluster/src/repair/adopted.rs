@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use common::{Error, FleetFault, Result};
 use decide::Located;
 use decide::keeping::Adoption;
+use decide::ladder::Method;
 use snapshot::Level;
 use wire::{Member, Reason};
 
@@ -22,7 +23,7 @@ use crate::job::Job;
 use crate::spool;
 use crate::spool::Spool;
 use crate::volume::mirror::{Findings, SourceFolder, examine, name, names};
-use crate::volume::{Method, retrieve};
+use crate::volume::retrieve;
 
 /// What to do about the absent files of a mirror that has moved on, with no source to ask.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

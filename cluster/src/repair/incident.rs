@@ -6,6 +6,7 @@ use common::Result;
 use decide::Volume;
 use decide::holdings::{Role, VolumeEntry};
 use decide::inventory::Inventory;
+use decide::ladder::Method;
 use decide::plan::{Need, Task};
 use parking_lot::Mutex;
 use snapshot::{Incident, Level, Outcome, Progress, Time};
@@ -14,7 +15,6 @@ use wire::Id;
 use crate::catalog::Entry;
 use crate::job::Observer;
 use crate::owner::Owner;
-use crate::volume::Method;
 
 /// How often progress is written to the catalog.
 const UPDATES: Duration = Duration::from_millis(200);

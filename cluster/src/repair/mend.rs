@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use common::{Error, Result};
 use decide::Located;
+use decide::ladder::Method;
 use por::{BLOCK, Medium, Salvage, Seed, bounds};
 use wire::Id;
 use wire::limits::PARCEL_BLOCKS;
@@ -17,7 +18,7 @@ use super::setback::{Attempt, Setback};
 use crate::audit;
 use crate::job::Job;
 use crate::spool::Spool;
-use crate::volume::{Download, Method, NodeOracle, parcels, retrieve_like};
+use crate::volume::{Download, NodeOracle, parcels, retrieve_like};
 
 /// What the node has of a damaged block.
 struct Remains {

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use common::{Error, Result};
 use decide::Located;
+use decide::ladder::Method;
 use por::{BLOCK, Feeding, Salvage};
 use snapshot::Level;
 use wire::{Id, Reason};
@@ -15,7 +16,7 @@ use super::incident::Case;
 use crate::catalog::Entry;
 use crate::job::Job;
 use crate::spool::Spool;
-use crate::volume::{Coded, Download, Method, Precomputing, Sink, parcels, retrieve_like};
+use crate::volume::{Coded, Download, Precomputing, Sink, parcels, retrieve_like};
 
 /// Makes the replica again, only to hash it and to compute answers.
 struct Remaking<'a> {

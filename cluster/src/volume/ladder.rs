@@ -2,13 +2,14 @@
 
 use common::{Error, FleetFault, Result};
 use decide::holdings::Role;
+use decide::ladder::{Method, Rung};
 use decide::{Located, Volume};
 use por::{Digest, Medium, Salvage, Spreading};
 use snapshot::{Level, Time};
 use wire::PeerId;
 
 use super::rescue;
-use super::retrieve::{Effort, Method, Retrieval};
+use super::retrieve::Retrieval;
 use crate::catalog::Entry;
 use crate::job::Job;
 use crate::spool;
@@ -142,7 +143,7 @@ impl<'a> Ladder<'a> {
 
     fn climb(&self, salvage: &Salvage) -> Result<Method> {
         let mut retrieval = Retrieval::new(self.job, &self.replicas, salvage, self.scratch)?;
-        Effort::ALL.into_iter().try_for_each(|effort| retrieval.make(effort))?;
+        Rung::ALL.into_iter().try_for_each(|effort| retrieval.make(effort))?;
         self.conclude(retrieval.method, &[retrieval])
     }
 
@@ -172,9 +173,8 @@ impl<'a> Ladder<'a> {
             .zip(&salvages)
             .map(|(group, salvage)| Retrieval::new(self.job, group, salvage, self.scratch));
         let mut retrievals = begun.collect::<Result<Vec<_>>>()?;
-        let steps = Effort::ALL
-            .into_iter()
-            .flat_map(|effort| (0..groups.len()).map(move |at| (effort, at)));
+        let steps =
+            Rung::ALL.into_iter().flat_map(|effort| (0..groups.len()).map(move |at| (effort, at)));
         for (effort, at) in steps {
             retrievals[at].make(effort)?;
             let share = |at: usize| {
@@ -195,7 +195,7 @@ impl<'a> Ladder<'a> {
             let whole = Vec::from_iter(whole.map(share));
             let from_whole = whole.len() >= spread.needed.into() && suffice(whole)?;
             if from_whole || suffice((0..groups.len()).map(share).collect())? {
-                let extracting = effort == Effort::Extract;
+                let extracting = effort == Rung::Extract;
                 let methods =
                     Vec::from_iter(retrievals.iter().filter_map(|retrieval| retrieval.method));
                 let in_part = |retrieval: &Retrieval| {

@@ -14,5 +14,4 @@ pub(crate) use download::{Download, parcels};
 pub(crate) use encode::{Coded, Sink, make_share};
 pub(crate) use ladder::{retrieve, retrieve_like};
 pub(crate) use oracle::NodeOracle;
-pub(crate) use retrieve::Method;
 pub(crate) use upload::{Placed, Precomputing, Upload};

@@ -7,50 +7,12 @@
 
 use common::Result;
 use decide::Located;
+use decide::ladder::{Method, Rung};
 use por::Salvage;
-use serde::Serialize;
 
 use super::source::{Source, TOP, Tags};
 use crate::job::Job;
 use crate::spool::Spool;
-
-/// The rungs of the ladder, cheapest first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Method {
-    /// One replica was read, and it was right.
-    #[default]
-    Download,
-    /// What was read was mended with the outer code, or pooled.
-    Decode,
-    /// Blocks were rebuilt from challenges.
-    Extract,
-}
-
-impl Method {
-    pub fn word(self) -> &'static str {
-        ["download", "decode", "extract"][self as usize]
-    }
-
-    /// Completes "by …".
-    pub fn noun(self) -> &'static str {
-        ["download", "decoding", "extraction"][self as usize]
-    }
-}
-
-/// The steps of a retrieval, in their order.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Effort {
-    /// Downloads, and decodes what is within the tolerated damage.
-    Read,
-    /// Decodes whatever the damage.
-    Salvage,
-    Extract,
-}
-
-impl Effort {
-    pub(super) const ALL: [Effort; 3] = [Effort::Read, Effort::Salvage, Effort::Extract];
-}
 
 pub(super) struct Retrieval<'a> {
     job: Job<'a>,
@@ -81,12 +43,12 @@ impl<'a> Retrieval<'a> {
     }
 
     /// Does nothing once the hash has matched.
-    pub(super) fn make(&mut self, effort: Effort) -> Result<()> {
+    pub(super) fn make(&mut self, effort: Rung) -> Result<()> {
         if self.method.is_none() {
             self.method = match effort {
-                Effort::Read => self.read()?,
-                Effort::Salvage => self.salvage()?.then_some(Method::Decode),
-                Effort::Extract => self.extract()?.then_some(Method::Extract),
+                Rung::Read => self.read()?,
+                Rung::Decode => self.salvage()?.then_some(Method::Decode),
+                Rung::Extract => self.extract()?.then_some(Method::Extract),
             };
         }
         Ok(())

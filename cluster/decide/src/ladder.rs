@@ -1,0 +1,72 @@
+//! The order in which the ways of getting a volume back are tried (BJO 3.3.2). A restore and an
+//! incident climb the same ladder.
+
+use serde::Serialize;
+
+/// Cheapest first.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Rung {
+    /// Downloads, and mends what is within the tolerated damage.
+    Read,
+    /// Decodes whatever the damage.
+    Decode,
+    /// Rebuilds blocks from answers to challenges.
+    Extract,
+}
+
+/// How one rung went. If no way is left, that is an error.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Climbed {
+    /// The volume's hash matches.
+    Whole(Method),
+    Lacking,
+    /// This volume will not come back, but another holds the same bytes under its own layout.
+    AnotherLayout,
+}
+
+/// The hardest work that it took to get a volume back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Method {
+    /// One replica was read, and it was right.
+    #[default]
+    Download,
+    /// What was read was mended with the outer code, or pooled.
+    Decode,
+    /// Blocks were rebuilt from challenges.
+    Extract,
+}
+
+impl Rung {
+    pub const FIRST: Rung = Rung::Read;
+    pub const ALL: [Rung; 3] = [Rung::Read, Rung::Decode, Rung::Extract];
+
+    /// The rung to try once this one has been `climbed`, if any is.
+    pub fn after(self, climbed: Climbed) -> Option<Rung> {
+        match (climbed, self) {
+            (Climbed::Whole(_), _) | (Climbed::Lacking, Rung::Extract) => None,
+            (Climbed::AnotherLayout, _) => Some(Rung::FIRST),
+            (Climbed::Lacking, Rung::Read) => Some(Rung::Decode),
+            (Climbed::Lacking, Rung::Decode) => Some(Rung::Extract),
+        }
+    }
+}
+
+impl Method {
+    pub fn word(self) -> &'static str {
+        match self {
+            Method::Download => "download",
+            Method::Decode => "decode",
+            Method::Extract => "extract",
+        }
+    }
+
+    /// Completes "by …".
+    pub fn noun(self) -> &'static str {
+        match self {
+            Method::Download => "download",
+            Method::Decode => "decoding",
+            Method::Extract => "extraction",
+        }
+    }
+}
