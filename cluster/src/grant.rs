@@ -19,7 +19,7 @@ use snapshot::Time;
 use tokio::runtime::Handle;
 use wire::{Pass, PeerId, Ticket};
 
-use crate::catalog::Listed;
+use crate::catalog::{IfAbsent, Listed};
 use crate::config::Config;
 use crate::home::Home;
 use crate::keys::Keys;
@@ -217,7 +217,7 @@ impl Grant {
             keys,
             passes,
             runtime,
-            true,
+            IfAbsent::Create,
         )?;
         owner.catalog.write(|tx| {
             nodes.iter().try_for_each(|node| tx.save_node(node))?;

@@ -74,10 +74,10 @@ impl<'a> Job<'a> {
         let until = self.throttle.charge(bytes);
         while let Some(left) = until.and_then(|until| until.checked_duration_since(Instant::now()))
         {
-            self.owner.go_on()?;
+            self.owner.shutdown.check()?;
             std::thread::sleep(left.min(Duration::from_millis(100)));
         }
-        self.owner.go_on()
+        self.owner.shutdown.check()
     }
 }
 
@@ -91,6 +91,6 @@ impl Step<'_> {
             total: self.total,
             ..Progress::default()
         });
-        self.job.owner.go_on()
+        self.job.owner.shutdown.check()
     }
 }

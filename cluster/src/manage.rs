@@ -37,7 +37,7 @@ impl Owner {
                 Err(Error::failed(Error::node(&node.name, &error).message)
                     .hint("copy the ticket again from the node that runs there"))
             }
-            _ => self.go_on(),
+            _ => self.shutdown.check(),
         }
     }
 
@@ -109,7 +109,7 @@ impl Owner {
         }
 
         self.catalog.write(|tx| {
-            tx.reap(&self.catalog.presence)?;
+            tx.reap()?;
             // The survey may have found its real name.
             let Some(node) = tx.node(id)? else { return Ok(0) };
             let permit =
@@ -128,7 +128,7 @@ impl Owner {
     /// Whether a put that is still running has stored something on this node.
     pub fn is_receiving(&self, name: &str) -> Result<bool> {
         self.catalog.write(|tx| {
-            tx.reap(&self.catalog.presence)?;
+            tx.reap()?;
             let node = tx.node_named(name)?;
             tx.is_receiving(node.id)
         })

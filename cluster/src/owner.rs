@@ -1,49 +1,37 @@
 //! One process acting for the owner.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::future::Future;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use common::{Error, Result};
+use common::{Error, Result, Shutdown};
 use decide::Located;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use snapshot::{Event, Time};
+use snapshot::Event;
 use tokio::runtime::Handle;
-use tokio::sync::oneshot::error::TryRecvError;
 use wire::{Dialer, Id, PeerId, Traffic};
 
-use crate::catalog::{Catalog, Lock, Tx, Worker, lease_lost};
+use crate::catalog::{Batcher, Catalog, IfAbsent, Location, Membership};
 use crate::config::Config;
 use crate::home::Home;
 use crate::keys::Keys;
 use crate::remote::{Fleet, Passes};
-
-/// Writes that share one transaction at most.
-const BATCH: usize = 128;
-
-/// A write that waits for its transaction. It gives what must be told whether that was committed.
-type Queued =
-    Box<dyn FnOnce(&Owner, Result<&mut Tx>) -> (Result<()>, Box<dyn FnOnce(Result<()>)>) + Send>;
 
 pub struct Owner {
     pub(crate) home: Home,
     pub(crate) config: Config,
     pub(crate) keys: Keys,
     pub(crate) catalog: Arc<Catalog>,
-    queued: Mutex<VecDeque<Queued>>,
-    committing: tokio::sync::Mutex<()>,
+    pub(crate) batcher: Batcher,
+    pub(crate) membership: Arc<Membership>,
     pub(crate) fleet: Fleet,
     pub(crate) runtime: Handle,
-    stopping: AtomicBool,
+    pub(crate) shutdown: Arc<Shutdown>,
     /// When an auditor in this process last wrote its heartbeat.
     pub(crate) beaten: Mutex<Option<Instant>>,
-    /// This process in the catalog, once it has claimed anything, and the lock that shows it alive.
-    worker: Mutex<Option<(Worker, Option<Lock>)>>,
     /// The replicas that are being challenged just now.
     turns: Mutex<HashMap<Id, Weak<tokio::sync::Mutex<()>>>>,
 }
@@ -51,7 +39,7 @@ pub struct Owner {
 impl Owner {
     /// Opens an existing home. Network work runs on `runtime`, which must have threads of its own.
     pub fn open(home: Home, config: Config, runtime: Handle) -> Result<Arc<Owner>> {
-        Owner::load(home, config, runtime, false)
+        Owner::load(home, config, runtime, IfAbsent::Fail)
     }
 
     /// Makes a key, a config and a catalog.
@@ -62,11 +50,11 @@ impl Owner {
 
     /// Opens a home that may hold nothing but the key.
     pub fn rebuild(home: Home, config: Config, runtime: Handle) -> Result<Arc<Owner>> {
-        let owner = Owner::load(home, config, runtime, true)?;
+        let owner = Owner::load(home, config, runtime, IfAbsent::Create)?;
         owner.home.ensure_config().map(|()| owner)
     }
 
-    fn load(home: Home, config: Config, runtime: Handle, create: bool) -> Result<Arc<Owner>> {
+    fn load(home: Home, config: Config, runtime: Handle, create: IfAbsent) -> Result<Arc<Owner>> {
         let keys = Keys::new(home.key()?);
         Owner::assemble(home, config, keys, Passes::new(), runtime, create)
     }
@@ -77,36 +65,47 @@ impl Owner {
         keys: Keys,
         passes: Passes,
         runtime: Handle,
-        create: bool,
+        create: IfAbsent,
     ) -> Result<Arc<Owner>> {
         let identity = keys.identity();
-        let catalog = Arc::new(Catalog::open(&home, &config, identity.id(), &runtime, create)?);
+        let shutdown = Arc::<Shutdown>::default();
+        let location = match &config.catalog {
+            Some(url) => Location::Postgres { url: url.clone(), lease: config.lease },
+            None => Location::File(home.catalog_path()),
+        };
+        let catalog =
+            Arc::new(Catalog::open(location, create, identity.id(), &runtime, shutdown.clone())?);
         let fleet = Fleet::new(
             Dialer::new(&identity, runtime.clone(), config.deadline),
             config.deadline,
             passes,
         );
-        let (stopping, beaten, worker, turns, queued, committing) = Default::default();
         Ok(Arc::new(Owner {
             home,
             config,
             keys,
+            batcher: Batcher::new(catalog.clone(), runtime.clone()),
+            membership: Arc::new(Membership::new(catalog.clone())),
             catalog,
-            queued,
-            committing,
             fleet,
             runtime,
-            stopping,
-            beaten,
-            worker,
-            turns,
+            shutdown,
+            beaten: Mutex::default(),
+            turns: Mutex::default(),
         }))
     }
 
     /// Moves the catalog from the home to the PostgreSQL database at `url`. Gives the number of rows.
     pub fn move_catalog(&self, url: &str) -> Result<u64> {
-        let config = Config { catalog: Some(url.to_owned()), ..self.config.clone() };
-        self.catalog.move_to(&Catalog::open(&self.home, &config, self.id(), &self.runtime, true)?)
+        let location = Location::Postgres { url: url.to_owned(), lease: self.config.lease };
+        let target = Catalog::open(
+            location,
+            IfAbsent::Create,
+            self.id(),
+            &self.runtime,
+            self.shutdown.clone(),
+        )?;
+        self.catalog.move_to(&target)
     }
 
     pub fn id(&self) -> PeerId {
@@ -135,27 +134,17 @@ impl Owner {
     /// Takes sole charge of a `duty`, and gives what was last kept for it. `None` if another
     /// process has it.
     pub fn take_duty<T: DeserializeOwned + Default>(&self, duty: &str) -> Result<Option<T>> {
-        let worker = self.worker()?.id;
-        self.catalog.write(|tx| {
-            tx.claim(duty, worker)?.then(|| Ok(tx.note(duty)?.unwrap_or_default())).transpose()
-        })
+        self.membership.take_duty(duty)
     }
 
     /// Keeps the state of a duty for whoever has it next. False if another process has it now.
     pub fn keep_duty(&self, duty: &str, state: &impl Serialize) -> Result<bool> {
-        let worker = self.worker()?.id;
-        self.catalog.write(|tx| {
-            if tx.claim(duty, worker)? {
-                tx.set_note(duty, state).map(|()| true)
-            } else {
-                Ok(false)
-            }
-        })
+        self.membership.keep_duty(duty, state)
     }
 
     /// Makes all work in progress end soon, as interrupted.
     pub fn stop(&self) {
-        self.stopping.store(true, Relaxed);
+        self.shutdown.request();
         self.fleet.close();
     }
 
@@ -166,20 +155,12 @@ impl Owner {
     }
 
     pub fn is_stopping(&self) -> bool {
-        self.stopping.load(Relaxed) || self.has_lost_its_lease()
+        self.shutdown.is_under_way()
     }
 
     /// Such an owner can never write again, so nothing that it had begun can do harm. Open a new one.
     pub fn has_lost_its_lease(&self) -> bool {
-        self.catalog.is_fenced()
-    }
-
-    pub(crate) fn go_on(&self) -> Result<()> {
-        match self.stopping.load(Relaxed) {
-            true => Err(Error::interrupted()),
-            false if self.has_lost_its_lease() => Err(lease_lost()),
-            false => Ok(()),
-        }
+        self.shutdown.is_fenced()
     }
 
     /// The scheme of a replica, under its keys.
@@ -204,100 +185,10 @@ impl Owner {
             .unwrap_or_else(|error| Err(Error::bug(error)))
     }
 
-    /// Reads the catalog on a thread for blocking work.
-    pub(crate) async fn read_apart<T: Send + 'static>(
-        self: &Arc<Owner>,
-        work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        self.apart(|owner| owner.catalog.read(work)).await
-    }
-
-    /// Writes to the catalog along with whatever else is waiting, so that one sync serves many.
-    pub(crate) async fn write_soon<T: Send + 'static>(
-        self: &Arc<Owner>,
-        work: impl FnOnce(&Owner, &mut Tx) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let (tell, mut told) = tokio::sync::oneshot::channel();
-        self.queued.lock().push_back(Box::new(move |owner, tx| {
-            let outcome = tx.and_then(|tx| tx.attempt(|tx| work(owner, tx)));
-            let usable = outcome.as_ref().map(drop).map_err(Error::clone);
-            (usable, Box::new(move |committed| drop(tell.send(committed.and(outcome).flatten()))))
-        }));
-        let _turn = self.committing.lock().await;
-        loop {
-            match told.try_recv() {
-                Err(TryRecvError::Empty) => self.apart(|owner| Ok(owner.commit_queued())).await?,
-                outcome => return outcome.map_err(Error::bug)?,
-            };
-        }
-    }
-
-    /// Gives the number of writes that it has dealt with.
-    fn commit_queued(&self) -> usize {
-        let mut batch =
-            Vec::from_iter(std::iter::from_fn(|| self.queued.lock().pop_front()).take(BATCH))
-                .into_iter();
-        let (count, mut waiting) = (batch.len(), Vec::new());
-        let committed = self.catalog.write(|tx| {
-            batch.try_for_each(|work| {
-                let (usable, tell) = work(self, Ok(tx));
-                waiting.push(tell);
-                usable
-            })
-        });
-        waiting.extend(batch.filter_map(|work| Some(work(self, Err(committed.clone().err()?)).1)));
-        waiting.into_iter().for_each(|tell| tell(committed.clone()));
-        count
-    }
-
-    /// Records something that is only worth knowing, so that a catalog that cannot be written
-    /// does not stand in the way of a restore.
-    pub(crate) fn note(&self, work: impl FnOnce(&mut Tx) -> Result<()>) {
-        if let Err(error) = self.go_on().and_then(|()| self.catalog.write(work)) {
-            tracing::debug!("could not make a note in the catalog: {error}");
-        }
-    }
-
-    /// This process in the catalog, entered there at the first call.
-    pub(crate) fn worker(&self) -> Result<Worker> {
-        let mut held = self.worker.lock();
-        if let Some((worker, _)) = &*held {
-            return Ok(worker.clone());
-        }
-        let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
-        let name = format!("{host}:{}", std::process::id());
-        let worker = Worker { id: Id::random(), auditor: false, name, seen: Time::now() };
-        let lock = self.catalog.presence.lock(&worker.id.to_string())?;
-        self.catalog.write(|tx| {
-            tx.reap(&self.catalog.presence)
-                .and_then(|()| tx.enlist(&worker, &self.catalog.presence))
-        })?;
-        if let Some(lease) = self.catalog.presence.lease() {
-            self.catalog.depend_on(worker.id);
-            let (catalog, id) = (Arc::downgrade(&self.catalog), worker.id);
-            let keep = move || {
-                // A renewal that fails is tried again, until the fence says that it is too late.
-                while catalog
-                    .upgrade()
-                    .filter(|catalog| !catalog.is_fenced())
-                    .map(|catalog| catalog.write(|tx| tx.renew(id, lease)))
-                    .is_some()
-                {
-                    std::thread::sleep(lease / 4);
-                }
-            };
-            std::thread::Builder::new().name("lease".into()).spawn(keep).map_err(Error::failed)?;
-        }
-        Ok(held.insert((worker, lock)).0.clone())
-    }
-
     /// Lets go of all that this process has claimed, and of its connections. If it dies first,
     /// the next process does this for it.
     pub fn leave(&self) {
-        if let Some((worker, _lock)) = self.worker.lock().take() {
-            let _ = self.catalog.write(|tx| tx.dismiss(worker.id).and_then(|()| tx.touch()));
-            self.catalog.presence.release(worker.id);
-        }
+        self.membership.leave();
         self.fleet.part();
         self.catalog.close();
     }

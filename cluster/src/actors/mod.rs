@@ -27,7 +27,7 @@ pub struct Auditor {
 
 impl Auditor {
     pub fn start(owner: Arc<Owner>) -> Result<Auditor> {
-        let alone = owner.catalog.presence.lock("auditor")?.ok_or_else(|| {
+        let alone = owner.catalog.lock("auditor")?.ok_or_else(|| {
             Error::failed(format!(
                 "an auditor is already running on {}",
                 owner.home.dir().display()

@@ -60,9 +60,10 @@ pub(super) struct Watch {
 
 impl Watch {
     pub(super) fn begin(owner: &Owner) -> Result<Watch> {
-        let (worker, now) = (Worker { auditor: true, ..owner.worker()? }, Instant::now());
+        let (worker, now) =
+            (Worker { auditor: true, ..owner.membership.worker()? }, Instant::now());
         let last_order = owner.catalog.write(|tx| {
-            tx.enlist(&worker, &owner.catalog.presence)?;
+            tx.enlist(&worker)?;
             tx.watch(Duration::ZERO)?;
             let period = humantime::format_duration(owner.config.period);
             tx.log(Entry::new(
@@ -92,10 +93,9 @@ impl Watch {
 
     pub(super) fn look(&mut self, owner: &Owner) -> Result<Option<Scan>> {
         let (started, period) = (Instant::now(), owner.config.period);
-        let presence = &owner.catalog.presence;
         let beat = (period / 4)
             .min(Duration::from_secs(5))
-            .min(presence.lease().map_or(Duration::MAX, |lease| lease / 4));
+            .min(owner.catalog.lease().map_or(Duration::MAX, |lease| lease / 4));
         if self.beaten.is_none_or(|beaten| started - beaten >= beat) {
             let allowed = if self.cut_off || self.beaten.is_none() {
                 Duration::ZERO
@@ -104,14 +104,14 @@ impl Watch {
             };
             self.beaten = Some(started);
             let held = owner.catalog.write(|tx| {
-                tx.enlist(&self.worker, presence)?;
+                tx.enlist(&self.worker)?;
                 tx.watch(allowed)?;
-                tx.reap(presence)?;
+                tx.reap()?;
                 tx.thin(tx.clock())?;
                 owner
                     .catalog
                     .is_shared()
-                    .then(|| tx.share_nodes(self.worker.id, presence).map(Arc::new))
+                    .then(|| tx.share_nodes(self.worker.id).map(Arc::new))
                     .transpose()
             })?;
             if held != self.held {

@@ -93,7 +93,9 @@ impl Supervisor {
                     "{dead} verifiers ended unexpectedly, and are started again; please report \
                      this"
                 );
-                owner.note(|tx| tx.log(Entry::new(Level::Warning, "restarted", message)));
+                owner
+                    .catalog
+                    .write_if_able(|tx| tx.log(Entry::new(Level::Warning, "restarted", message)));
             }
             Ok((watch.look(owner), watch))
         };

@@ -117,7 +117,7 @@ impl Owner {
         fill: impl FnOnce(&mut Writer) -> Result<Vec<String>>,
     ) -> Result<Stored> {
         check_name(Named::Archive, name)?;
-        self.worker()?;
+        self.membership.worker()?;
         // Another home may have stored or removed the version that this one is to follow.
         survey::glance(self, &nodes);
         let gate = Gate::open(self)?.sparing_the_unreachable()?;
@@ -214,7 +214,7 @@ fn store_stream(writer: &mut Writer, stream: &mut dyn Read) -> Result<Vec<String
             step.advance(taken)?;
         };
         // A writer that was interrupted along with us ends its stream early.
-        owner.go_on()?;
+        owner.shutdown.check()?;
         let id = Id::random();
         writer.version.bytes += length;
         writer.store(id, Input::new(&spool.window(length), length), ended && volumes.is_empty())?;

@@ -111,7 +111,7 @@ impl Owner {
                  version may exist"
             ));
         }
-        self.go_on()
+        self.shutdown.check()
     }
 
     /// The version with this `number`, or the newest, once the nodes have been asked for news.

@@ -47,7 +47,7 @@ pub(super) fn store_folder(
     };
 
     while let Some(path) = walk.pending.pop() {
-        walk.packer.writer.job.owner.go_on()?;
+        walk.packer.writer.job.owner.shutdown.check()?;
         if excluded.is_match(as_path(&path)) {
             continue;
         }

@@ -83,7 +83,7 @@ impl<'a> Writer<'a> {
         nodes: Vec<Node>,
     ) -> Result<Writer<'a>> {
         let owner = job.owner;
-        let worker = owner.worker()?.id;
+        let worker = owner.membership.worker()?.id;
         owner.catalog.read(|tx| {
             let mut earlier = tx.versions(archive)?;
             let adopted = layout.adoption.is_some();
@@ -405,9 +405,9 @@ impl<'a> Writer<'a> {
     }
 
     fn give_up_on(&mut self, node: &Node, error: &wire::Error) -> Result<()> {
-        self.job.owner.go_on()?;
+        self.job.owner.shutdown.check()?;
         if error.is_away() {
-            self.job.owner.note(|tx| tx.record_contact(node.id, Err(error)));
+            self.job.owner.catalog.write_if_able(|tx| tx.record_contact(node.id, Err(error)));
         }
         let error = Error::node(&node.name, error);
         self.job.observer.warn(&error.message);

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use common::Result;
 use decide::evidence::{Budget, Evidence, Hindrance, Open, Outcome, Settled, Unspent};
-use decide::rules::{Now, Rules};
+use decide::rules::{Now, Policy, Rules};
 use decide::{Located, schedule};
 use futures_util::stream;
 use futures_util::stream::StreamExt;
@@ -60,10 +60,10 @@ struct Drawn {
 }
 
 /// Challenges are spent here, durably, before any of them is sent.
-fn draw(owner: &Owner, tx: &mut Tx, id: Id, pace: Pace) -> Result<Option<Drawn>> {
+fn draw(policy: &Policy, tx: &mut Tx, id: Id, pace: Pace) -> Result<Option<Drawn>> {
     let Some((located, mut evidence)) = tx.locate(id)? else { return Ok(None) };
     let (now, volume) = (tx.now()?, &located.volume);
-    let rules = owner.config.policy().rules(volume.scheme, volume.geometry);
+    let rules = policy.rules(volume.scheme, volume.geometry);
     if pace == Pace::Afresh {
         evidence.restart_round();
     }
@@ -233,8 +233,9 @@ async fn put_to_node(owner: &Arc<Owner>, drawn: &Drawn) -> Heard {
 /// `None` if the replica is no longer in the catalog.
 pub(crate) async fn visit(owner: Arc<Owner>, id: Id, pace: Pace) -> Result<Option<Visit>> {
     let _turn = owner.turn(id).await;
-    owner.go_on()?;
-    let drawn = owner.write_soon(move |owner, tx| draw(owner, tx, id, pace)).await?;
+    owner.shutdown.check()?;
+    let policy = owner.config.policy();
+    let drawn = owner.batcher.write(move |tx| draw(&policy, tx, id, pace)).await?;
     let Some(drawn) = drawn else { return Ok(None) };
     let heard = put_to_node(&owner, &drawn).await;
     // Another home may have freed it, and the node's records would say so.
@@ -242,10 +243,10 @@ pub(crate) async fn visit(owner: Arc<Owner>, id: Id, pace: Pace) -> Result<Optio
         survey::compare(&owner, &drawn.located.node, Manner::Listen).await?;
     }
     // Connections that we closed ourselves say nothing about the node.
-    owner.go_on()?;
+    owner.shutdown.check()?;
 
     let (rules, rounds_before, answered) =
         (drawn.rules, drawn.evidence.rounds, heard.latency.is_some());
-    let recorded = owner.write_soon(move |_, tx| record(tx, id, &rules, &heard)).await?;
+    let recorded = owner.batcher.write(move |tx| record(tx, id, &rules, &heard)).await?;
     Ok(recorded.map(|(evidence, now)| Visit { evidence, now, rules, rounds_before, answered }))
 }

@@ -13,7 +13,7 @@ use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, SimpleQueryMessage, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::sql::{Connection, Row, Value, damaged};
+use super::sql::{Access, Connection, Row, Value, damaged};
 use super::tls;
 
 pub(super) const HAS_CATALOG: &str = "SELECT 1 WHERE to_regclass('counters') IS NOT NULL";
@@ -149,11 +149,11 @@ impl Connection for Postgres {
             .collect())
     }
 
-    fn begin(&mut self, write: bool) -> Result<Option<Time>> {
+    fn begin(&mut self, access: Access) -> Result<Option<Time>> {
         // The server ends the session of a writer that is frozen, or it would hold up all others.
         // A spent challenge must stay spent, whatever the server's default for commits.
-        let opening = match write {
-            true => format!(
+        let opening = match access {
+            Access::Write => format!(
                 "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL \
                  idle_in_transaction_session_timeout = {}; SELECT \
                  set_config('synchronous_commit', 'on', true) WHERE \
@@ -161,7 +161,7 @@ impl Connection for Postgres {
                  pg_advisory_xact_lock({WRITER})",
                 (self.server.lease.as_millis() / 3).clamp(1, i32::MAX as u128)
             ),
-            false => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY".into(),
+            Access::Read => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY".into(),
         };
         let script =
             format!("{opening}; SELECT (extract(epoch FROM clock_timestamp()) * 1000)::bigint");

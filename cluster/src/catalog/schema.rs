@@ -111,7 +111,7 @@ impl Tx<'_> {
             other.run(&format!("DELETE FROM {table}"), &[])?;
             let mut last = 0;
             // A few rows at a time, since some hold megabytes.
-            while let rows @ [.., final_row] = &self.0.run(
+            while let rows @ [.., final_row] = &self.connection.run(
                 &format!("SELECT rowid, * FROM {table} WHERE rowid > ?1 ORDER BY rowid LIMIT 16"),
                 with![last],
             )?[..]

@@ -7,6 +7,8 @@ use serde::de::DeserializeOwned;
 use snapshot::Time;
 use wire::{Id, PeerId};
 
+use super::presence::Presence;
+
 #[derive(Clone, Debug)]
 pub(crate) enum Value {
     Int(i64),
@@ -17,12 +19,19 @@ pub(crate) enum Value {
 
 pub(crate) struct Row(pub(crate) Vec<Value>);
 
+#[derive(Clone, Copy)]
+pub(crate) enum Access {
+    Read,
+    /// Such transactions exclude one another.
+    Write,
+}
+
 pub(crate) trait Connection: Send {
     /// Runs a statement, and gives the rows that it returns.
     fn run(&mut self, statement: &str, parameters: &[Value]) -> Result<Vec<Row>>;
-    /// Begins a transaction. Those that `write` exclude one another. A database that has a clock
+    /// Begins a transaction. A database that has a clock
     /// of its own gives the time.
-    fn begin(&mut self, write: bool) -> Result<Option<Time>>;
+    fn begin(&mut self, access: Access) -> Result<Option<Time>>;
 }
 
 pub(super) fn damaged(what: impl std::fmt::Display) -> Error {
@@ -60,6 +69,10 @@ impl Row {
         self.text(column)?.parse().map_err(damaged)
     }
 
+    pub(super) fn peer(&self, column: usize) -> Result<PeerId> {
+        self.text(column)?.parse().map_err(damaged)
+    }
+
     pub(super) fn record<T: DeserializeOwned>(&self, column: usize) -> Result<T> {
         serde_json::from_str(self.text(column)?).map_err(damaged)
     }
@@ -94,12 +107,17 @@ macro_rules! with {
 pub(super) use with;
 
 /// A transaction. Each file of the catalog adds the methods for its own tables.
-pub(crate) struct Tx<'a>(pub(super) &'a mut dyn Connection, pub(super) Option<Time>);
+pub(crate) struct Tx<'a> {
+    pub(super) connection: &'a mut dyn Connection,
+    /// The database's time, if it has a clock of its own.
+    pub(super) clock: Option<Time>,
+    pub(super) presence: &'a Presence,
+}
 
 impl Tx<'_> {
     /// The time that all who share the catalog agree on.
     pub(crate) fn clock(&self) -> Time {
-        self.1.unwrap_or_else(Time::now)
+        self.clock.unwrap_or_else(Time::now)
     }
 
     /// Runs a part of the transaction that may fail by itself. The outer error ends the whole.
@@ -116,7 +134,7 @@ impl Tx<'_> {
     }
 
     pub(super) fn run(&mut self, statement: &str, parameters: &[Value]) -> Result<()> {
-        self.0.run(statement, parameters).map(drop)
+        self.connection.run(statement, parameters).map(drop)
     }
 
     pub(super) fn all<T>(
@@ -125,7 +143,7 @@ impl Tx<'_> {
         parameters: &[Value],
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Vec<T>> {
-        self.0.run(query, parameters)?.into_iter().map(|row| read(&row)).collect()
+        self.connection.run(query, parameters)?.into_iter().map(|row| read(&row)).collect()
     }
 
     pub(super) fn first<T>(
@@ -134,11 +152,11 @@ impl Tx<'_> {
         parameters: &[Value],
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Option<T>> {
-        self.0.run(query, parameters)?.first().map(read).transpose()
+        self.connection.run(query, parameters)?.first().map(read).transpose()
     }
 
     pub(super) fn any(&mut self, query: &str, parameters: &[Value]) -> Result<bool> {
-        Ok(!self.0.run(query, parameters)?.is_empty())
+        Ok(!self.connection.run(query, parameters)?.is_empty())
     }
 
     /// The JSON records in the first column.

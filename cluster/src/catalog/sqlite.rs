@@ -9,7 +9,7 @@ use common::{Doing, Error, Result};
 use rusqlite::types::{ToSqlOutput, ValueRef};
 use rusqlite::{ErrorCode, OpenFlags, ToSql};
 
-use super::sql::{Connection, Row, Value, damaged};
+use super::sql::{Access, Connection, Row, Value, damaged};
 
 /// How long to wait for another process's write.
 const BUSY: Duration = Duration::from_secs(60);
@@ -113,8 +113,13 @@ impl Connection for Sqlite {
         self.rows(statement, parameters).map_err(|error| explain(&self.path, error))
     }
 
-    fn begin(&mut self, write: bool) -> Result<Option<snapshot::Time>> {
-        self.run(if write { "BEGIN IMMEDIATE" } else { "BEGIN" }, &[]).map(|_| None)
+    fn begin(&mut self, access: Access) -> Result<Option<snapshot::Time>> {
+        let statement = match access {
+            Access::Read => "BEGIN",
+            Access::Write => "BEGIN IMMEDIATE",
+        };
+        self.run(statement, &[])?;
+        Ok(None)
     }
 }
 

@@ -85,7 +85,7 @@ impl<'a> Gate<'a> {
         let surveys = survey::survey_all(self.owner, &nodes, Manner::Exchange)?;
         let visits = surveys.into_iter().map(|survey| Visit { serial, survey });
         self.visits.lock().extend(nodes.iter().map(|node| node.id).zip(visits));
-        self.owner.go_on()
+        self.owner.shutdown.check()
     }
 
     /// Why a node could not be listed, or would not take the record.

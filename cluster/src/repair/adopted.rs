@@ -271,8 +271,9 @@ impl Mending<'_> {
 
         let message = format!("what {:?} had is kept in {}", located.node.name, kept.display());
         job.observer.warn(&message);
-        job.owner
-            .note(|tx| tx.log(Entry::new(Level::Warning, "displaced", message).about(located)));
+        job.owner.catalog.write_if_able(|tx| {
+            tx.log(Entry::new(Level::Warning, "displaced", message).about(located))
+        });
         Ok(())
     }
 

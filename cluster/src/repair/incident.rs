@@ -38,7 +38,7 @@ impl<'a> Case<'a> {
         need: impl FnOnce(&Inventory) -> Option<Need>,
         observer: &'a dyn Observer,
     ) -> Result<Option<Case<'a>>> {
-        let worker = owner.worker()?.id;
+        let worker = owner.membership.worker()?.id;
         let opened = owner.catalog.write(|tx| {
             let inventory = tx.inventory_of(volume)?;
             let found = inventory.holdings.volumes.get(&volume);
@@ -105,7 +105,7 @@ impl<'a> Case<'a> {
                 "extraction: {votes} votes by pass {pass}, {corrections} wrong answers corrected"
             ),
         };
-        self.owner.note(|tx| {
+        self.owner.catalog.write_if_able(|tx| {
             tx.log(entry(
                 incident,
                 Level::Info,
@@ -181,7 +181,9 @@ impl Observer for Case<'_> {
         }
         if new_step || written.elapsed() > UPDATES {
             *written = Instant::now();
-            self.owner.note(|tx| tx.save_incident(self.volume.id, self.worker, incident));
+            self.owner
+                .catalog
+                .write_if_able(|tx| tx.save_incident(self.volume.id, self.worker, incident));
         }
     }
 

@@ -41,7 +41,7 @@ impl Owner {
         })?;
         // Audits that a timer runs must not outgrow the catalog either.
         while self.catalog.write(|tx| tx.thin(tx.clock()))? {
-            self.go_on()?;
+            self.shutdown.check()?;
         }
 
         let nodes = self.catalog.read(|tx| tx.nodes())?;
@@ -102,7 +102,7 @@ impl Owner {
     ) -> Result<Vec<Incident>> {
         let archive = repair.name.as_deref();
         archive.map(|name| self.require_archive(name, View::WithRemoved)).transpose()?;
-        self.worker()?;
+        self.membership.worker()?;
 
         let throttle = &Throttle::new(self.config.repair_bandwidth);
         let job = Job { owner: self, observer, throttle };

@@ -66,13 +66,13 @@ impl<'a> Placer<'a> {
         self.tried.push(node.id);
 
         let uploaded = self.upload(material, node)?;
-        owner.go_on()?;
+        owner.shutdown.check()?;
         let mut placed = match uploaded {
             Ok(placed) => placed,
             Err(error) => {
                 self.story.push(Error::node(&node.name, &error).message);
                 if error.is_away() {
-                    owner.note(|tx| tx.record_contact(node.id, Err(&error)));
+                    owner.catalog.write_if_able(|tx| tx.record_contact(node.id, Err(&error)));
                 }
                 return Ok(None);
             }

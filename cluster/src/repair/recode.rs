@@ -32,7 +32,7 @@ fn stand_in(job: Job, old: &Volume, material: &Material) -> Result<Volume> {
     let new_hasher = owner.keys.whole_code(&new).hasher();
     let new_hasher = spool::hash(new_hasher, &material.data, 0..old.whole().bytes, |_, piece| {
         old_hasher.update(piece);
-        owner.go_on()
+        owner.shutdown.check()
     })?;
     if Digest::from(&old_hasher) != old.hash {
         return Err(spool::spoiled());
@@ -47,7 +47,7 @@ fn stand_in(job: Job, old: &Volume, material: &Material) -> Result<Volume> {
 pub(super) fn recode(old: &mut Placer, material: &Material) -> Result<Option<Volume>> {
     let job = old.job;
     let owner = job.owner;
-    let worker = owner.worker()?.id;
+    let worker = owner.membership.worker()?.id;
     let volume = stand_in(job, old.volume, material)?;
     let scope = Scope::volume(&volume);
     let withdraw = |id: Id| Gate::open(owner)?.sparing_the_unreachable()?.withdraw(&[id], scope);

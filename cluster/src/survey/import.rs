@@ -39,7 +39,7 @@ impl<'a> Importer<'a> {
 
     pub(super) async fn take_in(&mut self, id: Id) -> Attempt<Found> {
         let owner = self.owner;
-        if owner.read_apart(move |tx| tx.knows_record(id)).await? {
+        if owner.batcher.read(move |tx| tx.knows_record(id)).await? {
             return Ok(Found::Record);
         }
 
@@ -53,7 +53,7 @@ impl<'a> Importer<'a> {
                 return Ok(self.take_in_replica(id, manifest, sealed).await?);
             }
             if let Some(record) = crate::record::open(&owner.keys, id, &sealed) {
-                owner.write_soon(move |_, tx| tx.learn(id, &record)).await?;
+                owner.batcher.write(move |tx| tx.learn(id, &record)).await?;
                 return Ok(Found::Record);
             }
         }
@@ -68,7 +68,7 @@ impl<'a> Importer<'a> {
     ) -> Result<Found> {
         let owner = self.owner;
         let node = self.node.id;
-        let has_moved = match owner.read_apart(move |tx| tx.whereabouts(id)).await? {
+        let has_moved = match owner.batcher.read(move |tx| tx.whereabouts(id)).await? {
             None => false,
             Some(Whereabouts::Parked) => true,
             Some(Whereabouts::On { node: holder, damaged }) => {
@@ -81,11 +81,11 @@ impl<'a> Importer<'a> {
 
         let volume = manifest.volume.id;
         let replica = Replica { id, volume, node, replaces: None, share: manifest.share };
-        let enter = move |_: &Owner, tx: &mut Tx| match has_moved {
+        let enter = move |tx: &mut Tx| match has_moved {
             true => follow(tx, &replica),
             false => import(tx, &replica, &manifest, sealed),
         };
-        owner.write_soon(enter).await
+        owner.batcher.write(enter).await
     }
 
     /// A disk is believed to have moved only once its old node no longer serves it.

@@ -39,7 +39,7 @@ impl Listing {
         let id = node.id;
 
         // The catalog is read first, so that a replica placed in between is not taken for lost.
-        let known = owner.read_apart(move |tx| tx.replica_ids_on(id)).await?;
+        let known = owner.batcher.read(move |tx| tx.replica_ids_on(id)).await?;
         let mut known = HashSet::<Id>::from_iter(known);
         let mut unknown = remote.list().await?;
         unknown.retain(|replica| !known.remove(replica));

@@ -78,10 +78,10 @@ pub(crate) async fn greet(owner: &Arc<Owner>, node: &Node) -> Result<Option<wire
         Err(error) => Err(error),
     };
     let latency = started.elapsed().as_secs_f64() * 1000.0;
-    owner.go_on()?;
+    owner.shutdown.check()?;
 
     let id = node.id;
-    let record = move |_: &Owner, tx: &mut Tx| {
+    let record = move |tx: &mut Tx| {
         tx.record_contact(id, greeting.as_ref().map(|_| Some(latency)))?;
         let Ok(welcome) = greeting else { return Ok(greeting.err()) };
         tx.update_node(id, |node| {
@@ -90,7 +90,7 @@ pub(crate) async fn greet(owner: &Arc<Owner>, node: &Node) -> Result<Option<wire
         })?;
         Ok(None)
     };
-    owner.write_soon(record).await
+    owner.batcher.write(record).await
 }
 
 pub(crate) async fn survey(owner: &Arc<Owner>, node: &Node, manner: Manner) -> Result<Survey> {

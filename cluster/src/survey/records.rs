@@ -28,7 +28,7 @@ pub(super) async fn read_shelf(
 ) -> Attempt<Option<Vec<Shelved>>> {
     for _ in 0..TRIES {
         let Some(listed) = remote.records().await? else { return Ok(None) };
-        let (mut known, unknown) = owner.read_apart(|tx| sort_out(tx, listed)).await?;
+        let (mut known, unknown) = owner.batcher.read(|tx| sort_out(tx, listed)).await?;
 
         let mut vanished = HashSet::new();
         let mut unreadable = 0;
@@ -42,7 +42,7 @@ pub(super) async fn read_shelf(
             };
             match opened {
                 Some(record) => {
-                    owner.write_soon(move |_, tx| tx.learn(id, &record)).await?;
+                    owner.batcher.write(move |tx| tx.learn(id, &record)).await?;
                     known.push(id);
                 }
                 None if unreadable == MOST_UNREADABLE => break,
@@ -120,7 +120,8 @@ pub(super) async fn tell(owner: &Arc<Owner>, node: &Node, listing: &Listing) -> 
     let remote = owner.fleet.remote(node);
     let id = node.id;
     let held = listing.records.clone();
-    let Update { serial, new, mut merged } = owner.read_apart(move |tx| plan(tx, id, held)).await?;
+    let Update { serial, new, mut merged } =
+        owner.batcher.read(move |tx| plan(tx, id, held)).await?;
     let mut telling = Telling { serial, wrote: false, refusal: None };
 
     for record in new {
@@ -131,7 +132,7 @@ pub(super) async fn tell(owner: &Arc<Owner>, node: &Node, listing: &Listing) -> 
         }
 
         let sealed = crate::record::seal(&owner.keys, &record);
-        owner.write_soon(move |_, tx| tx.remember_record(id, &record)).await?;
+        owner.batcher.write(move |tx| tx.remember_record(id, &record)).await?;
         telling.wrote = true;
         if let Err(error) = remote.add_record(Shelved { id, shelf: listing.shelf }, sealed).await {
             telling.refusal = Some(error);
@@ -143,7 +144,7 @@ pub(super) async fn tell(owner: &Arc<Owner>, node: &Node, listing: &Listing) -> 
         if remote.remove_record(old).await.is_err() {
             break;
         }
-        owner.write_soon(move |_, tx| tx.forget_record(old.id)).await?;
+        owner.batcher.write(move |tx| tx.forget_record(old.id)).await?;
     }
     Ok(telling)
 }

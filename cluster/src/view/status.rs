@@ -42,7 +42,7 @@ impl Owner {
     }
 
     fn picture(&self, tx: &mut Tx) -> Result<Snapshot> {
-        let (inventory, workers) = (tx.inventory()?, tx.living_workers(&self.catalog.presence)?);
+        let (inventory, workers) = (tx.inventory()?, tx.living_workers()?);
         let mut incidents = tx.incidents(Time(i64::MAX), INCIDENTS)?;
         let mut in_repair = HashSet::new();
         for (incident, volume, worker) in

@@ -56,7 +56,7 @@ impl Download<'_> {
                     Err(error) => reading = Err(error),
                 }
             }
-            owner.go_on()?;
+            owner.shutdown.check()?;
             match reading {
                 Err(wire::Error::Unreachable(_)) if arrived > 0 => {}
                 Err(error) => return Ok(Err(error)),

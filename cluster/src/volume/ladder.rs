@@ -65,7 +65,7 @@ fn check_stand_in(job: Job, stand_in: &Volume, original: &Volume, data: &dyn Med
 
     let message = format!("what was said to stand for {} has other bytes", original.title());
     job.observer.warn(&message);
-    job.owner.note(|tx| {
+    job.owner.catalog.write_if_able(|tx| {
         tx.set_lost(stand_in.id, true)?;
         tx.log(Entry::new(Level::Critical, "forged", message.clone()).archive(&original.archive))?;
         tx.touch()
@@ -225,7 +225,7 @@ impl<'a> Ladder<'a> {
         let unknown = self.replicas.is_empty() || too_few;
         let lost = method.is_none() && self.complete && !unknown && away.is_none();
         if lost || method.is_some() && (self.complete || volume.way.spreading().is_none()) {
-            self.job.owner.note(|tx| {
+            self.job.owner.catalog.write_if_able(|tx| {
                 // A mirror that lags behind has not lost what it never had.
                 let lagging = tx
                     .replicas_of(volume.id)?

@@ -70,7 +70,7 @@ impl<'a> NodeOracle<'a> {
         &self,
         outcome: io::Result<T>,
     ) -> Result<std::result::Result<T, wire::Error>> {
-        self.job.owner.go_on()?;
+        self.job.owner.shutdown.check()?;
         match (outcome, self.gone.lock().take()) {
             (Ok(value), _) => Ok(Ok(value)),
             (Err(_), Some(gone)) => Ok(Err(gone)),

@@ -127,7 +127,7 @@ impl<'a> Source<'a> {
         if !conduct.answered && conduct.trouble.is_none() {
             conduct.trouble = job.owner.wait(job.owner.fleet.remote(&located.node).connect()).err();
             conduct.answered = conduct.trouble.is_none();
-            job.owner.go_on()?;
+            job.owner.shutdown.check()?;
         }
         if conduct.trouble.is_some() {
             return Ok(None);
@@ -270,7 +270,7 @@ impl<'a> Source<'a> {
         let Source { job, located, .. } = &*self;
         job.observer.warn(&format!("{}: {EXPOSED}; `holdfast repair` makes one", located.title()));
 
-        job.owner.note(|tx| {
+        job.owner.catalog.write_if_able(|tx| {
             let Some((_, before)) = tx.locate(located.replica.id)? else { return Ok(()) };
             tx.set_exposed(located.replica.id)?;
             tx.set_exposed(located.volume.id)?;
@@ -308,7 +308,7 @@ impl<'a> Source<'a> {
         let Source { job, located, conduct, .. } = self;
         if let Some(damage) = self.damage() {
             job.observer.warn(&format!("{}: {damage}", located.title()));
-            job.owner.note(|tx| self.record(tx, &damage));
+            job.owner.catalog.write_if_able(|tx| self.record(tx, &damage));
         }
 
         if let Some(error) = conduct.trouble.as_ref().filter(|_| !self.is_gone()) {
@@ -316,7 +316,7 @@ impl<'a> Source<'a> {
             let node = &located.node;
             job.observer.warn(&format!("asked for {volume}, node {:?} {error}", node.name));
             if error.is_away() && conduct.extracted.is_none() {
-                job.owner.note(|tx| tx.record_contact(node.id, Err(error)));
+                job.owner.catalog.write_if_able(|tx| tx.record_contact(node.id, Err(error)));
             }
         }
     }

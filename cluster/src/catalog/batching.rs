@@ -1,0 +1,118 @@
+//! The catalog for async code. Its writes share transactions, so that one sync serves many.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use common::{Error, Result};
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+use tokio::sync::oneshot::error::TryRecvError;
+
+use super::sql::Tx;
+use super::transactions::Catalog;
+
+/// Writes that share one transaction at most.
+const BATCH: usize = 128;
+
+/// Runs all its work on a runtime's threads for blocking work.
+#[derive(Clone)]
+pub(crate) struct Batcher {
+    catalog: Arc<Catalog>,
+    runtime: Handle,
+    queue: Arc<Queue>,
+}
+
+#[derive(Default)]
+struct Queue {
+    writes: Mutex<VecDeque<Box<dyn QueuedWrite>>>,
+    /// Whoever holds this commits for all.
+    committing: tokio::sync::Mutex<()>,
+}
+
+trait QueuedWrite: Send {
+    /// Fails only if the whole transaction has.
+    fn apply(&mut self, tx: &mut Tx) -> Result<()>;
+    /// Tells its caller, once the transaction has ended.
+    fn finish(self: Box<Self>, committed: Result<()>);
+}
+
+struct Pending<W, T> {
+    work: Option<W>,
+    outcome: Option<Result<T>>,
+    caller: oneshot::Sender<Result<T>>,
+}
+
+impl<T: Send, W: FnOnce(&mut Tx) -> Result<T> + Send> QueuedWrite for Pending<W, T> {
+    fn apply(&mut self, tx: &mut Tx) -> Result<()> {
+        if let Some(work) = self.work.take() {
+            self.outcome = Some(tx.attempt(work)?);
+        }
+        Ok(())
+    }
+
+    fn finish(self: Box<Self>, committed: Result<()>) {
+        let never_ran = || Err(Error::bug("a write was committed without having run"));
+        let outcome = committed.and(self.outcome.unwrap_or_else(never_ran));
+
+        // The caller may have stopped waiting.
+        let _ = self.caller.send(outcome);
+    }
+}
+
+impl Batcher {
+    pub(crate) fn new(catalog: Arc<Catalog>, runtime: Handle) -> Batcher {
+        Batcher { catalog, runtime, queue: Arc::default() }
+    }
+
+    /// A panic in `work` becomes an error here.
+    pub(crate) async fn with_catalog<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Catalog) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let catalog = self.catalog.clone();
+        let outcome = self.runtime.spawn_blocking(move || work(&catalog)).await;
+        outcome.map_err(Error::bug)?
+    }
+
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.with_catalog(|catalog| catalog.read(work)).await
+    }
+
+    /// Writes along with whatever else is waiting. If `work` fails, only its own changes are undone.
+    pub(crate) async fn write<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (caller, mut reply) = oneshot::channel();
+        let pending = Pending { work: Some(work), outcome: None, caller };
+        self.queue.writes.lock().push_back(Box::new(pending));
+
+        let _turn = self.queue.committing.lock().await;
+        loop {
+            match reply.try_recv() {
+                Err(TryRecvError::Empty) => self.commit_batch().await?,
+                outcome => return outcome.map_err(Error::bug)?,
+            }
+        }
+    }
+
+    async fn commit_batch(&self) -> Result<()> {
+        let queue = self.queue.clone();
+        self.with_catalog(move |catalog| {
+            let next = || queue.writes.lock().pop_front();
+            let mut batch = Vec::from_iter(std::iter::from_fn(next).take(BATCH));
+
+            let committed =
+                catalog.write(|tx| batch.iter_mut().try_for_each(|write| write.apply(tx)));
+            for write in batch {
+                write.finish(committed.clone());
+            }
+            Ok(())
+        })
+        .await
+    }
+}
