@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use catalog::{IfAbsent, Listed};
 use common::{Content, Coverage, Doing, Error, Result, Version};
 use data_encoding::BASE64;
 use decide::holdings::Role;
@@ -19,7 +20,6 @@ use snapshot::Time;
 use tokio::runtime::Handle;
 use wire::{Pass, PeerId, Ticket};
 
-use crate::catalog::{IfAbsent, Listed};
 use crate::config::Config;
 use crate::home::Home;
 use crate::keys::Keys;

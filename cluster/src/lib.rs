@@ -4,7 +4,6 @@
 mod actors;
 mod archive;
 mod audit;
-mod catalog;
 mod config;
 mod envelope;
 #[cfg(fuzzing)]

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use catalog::{Entry, Tx};
 use common::{Error, Named, Result, check_name};
 use decide::Node;
 use decide::gate::NodePermit;
@@ -9,7 +10,6 @@ use serde::Serialize;
 use snapshot::{Level, Order};
 use wire::{Address, Ticket};
 
-use crate::catalog::{Entry, Tx};
 use crate::gate::Gate;
 use crate::owner::Owner;
 use crate::survey;

@@ -5,6 +5,7 @@ use std::future::Future;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use catalog::{Batcher, Catalog, IfAbsent, Location, Membership};
 use common::{Error, Result, Shutdown};
 use decide::Located;
 use parking_lot::Mutex;
@@ -14,7 +15,6 @@ use snapshot::Event;
 use tokio::runtime::Handle;
 use wire::{Dialer, Id, PeerId, Traffic};
 
-use crate::catalog::{Batcher, Catalog, IfAbsent, Location, Membership};
 use crate::config::Config;
 use crate::home::Home;
 use crate::keys::Keys;
@@ -70,7 +70,11 @@ impl Owner {
         let identity = keys.identity();
         let shutdown = Arc::<Shutdown>::default();
         let location = match &config.catalog {
-            Some(url) => Location::Postgres { url: url.clone(), lease: config.lease },
+            Some(url) => Location::Postgres {
+                url: url.clone(),
+                lease: config.lease,
+                crypto: Arc::new(wire::provider()),
+            },
             None => Location::File(home.catalog_path()),
         };
         let catalog =
@@ -97,7 +101,11 @@ impl Owner {
 
     /// Moves the catalog from the home to the PostgreSQL database at `url`. Gives the number of rows.
     pub fn move_catalog(&self, url: &str) -> Result<u64> {
-        let location = Location::Postgres { url: url.to_owned(), lease: self.config.lease };
+        let location = Location::Postgres {
+            url: url.to_owned(),
+            lease: self.config.lease,
+            crypto: Arc::new(wire::provider()),
+        };
         let target = Catalog::open(
             location,
             IfAbsent::Create,

@@ -12,10 +12,10 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use actix::{Actor, System};
+use catalog::Lock;
 use common::{Error, Result};
 use supervisor::Supervisor;
 
-use crate::catalog::Lock;
 use crate::owner::Owner;
 
 /// A running auditor. It audits and repairs until its owner is stopped.

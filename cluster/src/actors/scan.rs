@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use catalog::{Entry, Tx, Worker};
 use common::Result;
 use decide::plan::{Need, is_cut_off};
 use decide::schedule::Next;
@@ -11,7 +12,6 @@ use decide::{Node, schedule};
 use snapshot::{Level, Order};
 use wire::{Id, PeerId};
 
-use crate::catalog::{Entry, Tx, Worker};
 use crate::owner::Owner;
 use crate::repair;
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::prelude::*;
+use catalog::Entry;
 use common::Result;
 use decide::plan::{Need, Task};
 use decide::schedule;
@@ -15,7 +16,6 @@ use wire::{Id, PeerId};
 use super::coordinator::{Coordinator, Finished};
 use super::scan::{Scan, Watch};
 use super::verifier::{Assign, CROWD, Verifier};
-use crate::catalog::Entry;
 use crate::job::{Silent, Throttle};
 use crate::owner::Owner;
 use crate::repair;

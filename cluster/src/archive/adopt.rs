@@ -4,6 +4,7 @@ use std::path::Path;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use catalog::Tx;
 use common::{Coverage, Error, Result, Shrink};
 use decide::Located;
 use decide::evidence::Evidence;
@@ -16,7 +17,6 @@ use super::put::Stored;
 use super::remove::retire_superseded;
 use super::{mirrored, walk};
 use crate::audit::audit_all;
-use crate::catalog::Tx;
 use crate::gate::{Gate, Scope};
 use crate::job::{Job, Observer, Throttle};
 use crate::owner::Owner;

@@ -5,13 +5,13 @@
 
 use std::collections::HashSet;
 
+use catalog::{Entry, Tx};
 use common::{Error, Result, Version};
 use decide::holdings::Authority;
 use snapshot::Level;
 use wire::{Id, PeerId};
 
 use super::writer::Writer;
-use crate::catalog::{Entry, Tx};
 use crate::gate::{Gate, Scope};
 
 fn removed_meanwhile() -> Error {

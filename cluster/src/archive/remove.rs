@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use catalog::{Entry, Tx};
 use common::{Result, Version};
 use decide::gate::Freshness;
 use decide::holdings::{Authority, Holdings, Role, VersionEntry, VolumeEntry};
@@ -13,7 +14,6 @@ use wire::Id;
 
 use super::indexes::StoredIndexes;
 use super::versions::{View, no_such_version};
-use crate::catalog::{Entry, Tx};
 use crate::gate::{Gate, Scope};
 use crate::job::{Job, Observer, Throttle};
 use crate::owner::Owner;

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
+use catalog::Listed;
 use common::{Content, Error, FleetFault, Result, Version};
 use decide::holdings::{Holdings, VersionEntry};
 use serde::Serialize;
 use snapshot::Time;
 
-use crate::catalog::Listed;
 use crate::job::Observer;
 use crate::owner::Owner;
 use crate::survey;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use catalog::{Entry, RoundRecord, Tx};
 use common::Result;
 use decide::evidence::{Evidence, Finding, Hindrance, Outcome, Settled};
 use decide::rules::{Now, Rules};
@@ -9,8 +10,6 @@ use decide::{Condemnation, Located};
 use por::Decision;
 use snapshot::Level;
 use wire::Id;
-
-use crate::catalog::{Entry, RoundRecord, Tx};
 
 #[derive(Default)]
 pub(super) struct Heard {

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use catalog::Tx;
 use common::Result;
 use decide::evidence::{Budget, Evidence, Hindrance, Open, Outcome, Settled, Unspent};
 use decide::rules::{Now, Policy, Rules};
@@ -18,7 +19,6 @@ use super::full_proof;
 use super::full_proof::{End, FullProof};
 use super::inspect::{Inspection, inspect};
 use super::record::{Heard, record};
-use crate::catalog::Tx;
 use crate::owner::Owner;
 use crate::survey;
 use crate::survey::Manner;

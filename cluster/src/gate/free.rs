@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
+use catalog::Tx;
 use common::{Error, Result, Version};
 use decide::gate::{
     Candidate, Doubt, Freshness, Ground, Hearing, ReplicaPermit, Ruling, candidates,
@@ -13,7 +14,6 @@ use futures_util::stream::StreamExt;
 use wire::{Id, PeerId, Reason};
 
 use super::Gate;
-use crate::catalog::Tx;
 use crate::survey::NODES_AT_ONCE;
 use crate::volume::rescue;
 

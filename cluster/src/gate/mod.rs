@@ -12,6 +12,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use catalog::Tx;
 use common::{Result, Version};
 use decide::Node;
 use decide::gate::Freshness;
@@ -22,7 +23,6 @@ use snapshot::Time;
 use wire::{Id, PeerId};
 
 use crate::audit::audit_all;
-use crate::catalog::Tx;
 use crate::owner::Owner;
 use crate::survey;
 use crate::survey::{Manner, Survey};

@@ -1,5 +1,6 @@
 //! Whether a node can be forgotten.
 
+use catalog::Tx;
 use common::{Error, Result};
 use decide::Node;
 use decide::gate::{Freshness, Hearing, NodePermit};
@@ -7,7 +8,6 @@ use decide::holdings::{Holdings, ReplicaEntry, Role};
 use wire::{Id, PeerId};
 
 use super::Gate;
-use crate::catalog::Tx;
 
 /// Whether something is lacking that a node which could not be asked may hold. Another home may have
 /// put it there.

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 
+use catalog::Entry;
 use common::{Error, FleetFault, Result};
 use decide::Located;
 use decide::keeping::Adoption;
@@ -18,7 +19,6 @@ use super::setback::{Attempt, Setback};
 use crate::archive::index;
 use crate::archive::index::Members;
 use crate::archive::mirrored::{Known, read_source};
-use crate::catalog::Entry;
 use crate::job::Job;
 use crate::spool;
 use crate::spool::Spool;

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use catalog::Entry;
 use common::Result;
 use decide::Volume;
 use decide::holdings::{Role, VolumeEntry};
@@ -12,7 +13,6 @@ use parking_lot::Mutex;
 use snapshot::{Incident, Level, Outcome, Progress, Time};
 use wire::Id;
 
-use crate::catalog::Entry;
 use crate::job::Observer;
 use crate::owner::Owner;
 

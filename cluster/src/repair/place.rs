@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use catalog::Tx;
 use common::{Error, Result};
 use decide::inventory::Inventory;
 use decide::plan::{Review, Target};
@@ -9,7 +10,6 @@ use decide::{Node, Share, Volume};
 use wire::{Id, Member, PeerId};
 
 use crate::audit;
-use crate::catalog::Tx;
 use crate::job::Job;
 use crate::spool::Spool;
 use crate::volume::{Coded, Placed, Upload, make_share};

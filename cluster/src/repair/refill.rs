@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use catalog::Entry;
 use common::{Error, Result};
 use decide::Located;
 use decide::ladder::Method;
@@ -13,7 +14,6 @@ use snapshot::Level;
 use wire::{Id, Reason};
 
 use super::incident::Case;
-use crate::catalog::Entry;
 use crate::job::Job;
 use crate::spool::Spool;
 use crate::volume::{Coded, Download, Precomputing, Sink, parcels, retrieve_like};

@@ -3,13 +3,13 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use catalog::{Entry, Tx, Whereabouts};
 use common::Result;
 use decide::{Node, Replica};
 use snapshot::Level;
 use wire::{Id, PeerId, Reason, limits};
 
 use super::Attempt;
-use crate::catalog::{Entry, Tx, Whereabouts};
 use crate::manifest::Manifest;
 use crate::owner::Owner;
 

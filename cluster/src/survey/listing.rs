@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
+use catalog::{Entry, Tx};
 use common::Result;
 use decide::Node;
 use snapshot::Level;
@@ -10,7 +11,6 @@ use wire::{Id, PeerId};
 
 use super::import::{Found, Importer};
 use super::{Attempt, Survey, records};
-use crate::catalog::{Entry, Tx};
 use crate::owner::Owner;
 use crate::remote::{Shelf, Shelved};
 use crate::volume::rescue;

@@ -10,6 +10,7 @@ mod records;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use catalog::Tx;
 use common::{Error, Result};
 use decide::Node;
 use futures_util::stream;
@@ -18,7 +19,6 @@ use listing::Listing;
 use tokio::time::timeout;
 use wire::Id;
 
-use crate::catalog::Tx;
 use crate::owner::Owner;
 
 /// Nodes that are spoken to at once.

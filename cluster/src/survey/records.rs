@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
+use catalog::Tx;
 use common::Result;
 use decide::Node;
 use decide::ledger::{FULL_RECORD, Fact, Record};
@@ -10,7 +11,6 @@ use wire::{Id, PeerId, Reason};
 
 use super::Attempt;
 use super::listing::Listing;
-use crate::catalog::Tx;
 use crate::owner::Owner;
 use crate::remote::{Remote, Shelf, Shelved};
 

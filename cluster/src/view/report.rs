@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
+use catalog::{RoundRecord, Run};
 use common::Result;
 use snapshot::report::{Proof, Report};
 use snapshot::{Point, Time};
 
-use crate::catalog::{RoundRecord, Run};
 use crate::owner::Owner;
 
 /// Points in the history of one proof.
@@ -122,5 +122,65 @@ impl Owner {
             incidents,
             archives: snapshot.archives.clone(),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::home::Home;
+    use crate::owner::Owner;
+
+    const DAY: i64 = 86_400_000;
+
+    #[test]
+    fn twelve_years_of_rounds_take_a_few_dozen_rows_and_keep_their_sums() {
+        let (home, runtime) =
+            (tempfile::tempdir().unwrap(), tokio::runtime::Runtime::new().unwrap());
+        let owner =
+            Owner::init(Home::new(home.path()), Config::default(), runtime.handle().clone())
+                .unwrap();
+        let (node, counts) = (wire::PeerId([1; 32]), por::Counts { challenges: 21, failures: 0 });
+        let live = |days: std::ops::Range<i64>| {
+            owner
+                .catalog
+                .write(|tx| {
+                    for day in days.filter(|day| !(100..105).contains(day)) {
+                        let (time, (archive, provider, scheme, volume, epsilon, run)) =
+                            (Time(day * DAY), Default::default());
+                        let round = RoundRecord {
+                            time,
+                            archive,
+                            volume,
+                            node: "n".into(),
+                            provider,
+                            scheme,
+                            certified: day != 500,
+                            counts,
+                            epsilon,
+                            bound: 0.5,
+                            lambda: 1e-6,
+                            run,
+                        };
+                        tx.add_round(node, wire::Id([1; 16]), &round)?;
+                        while tx.thin(time)? {}
+                    }
+                    Ok(tx.rounds(&node.to_string(), Time(0))?.len())
+                })
+                .unwrap()
+        };
+        assert!(live(0..1500) < 50);
+        let proof = &owner.report(Time(0), Time(1500 * DAY)).unwrap().proofs[0];
+        assert_eq!(
+            (
+                proof.rounds_certified,
+                proof.rounds_condemned,
+                proof.challenges,
+                proof.longest_gap_seconds
+            ),
+            (1494, 1, 1495 * 21, 6 * 86_400)
+        );
+        assert!(live(1500..4400) < 55);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
+use catalog::{Tx, Worker};
 use common::{Result, Version};
 use decide::Node;
 use decide::evidence::Hindrance;
@@ -13,7 +14,6 @@ use snapshot as view;
 use snapshot::{ArchiveState, Outcome, Snapshot, State, Time};
 use wire::{Id, PeerId};
 
-use crate::catalog::{Tx, Worker};
 use crate::owner::Owner;
 
 const INCIDENTS: u32 = 200;

@@ -1,5 +1,6 @@
 //! The ladder: gets a volume back in the cheapest way that works.
 
+use catalog::Entry;
 use common::{Error, FleetFault, Result};
 use decide::holdings::Role;
 use decide::ladder::{Method, Rung};
@@ -10,7 +11,6 @@ use wire::PeerId;
 
 use super::rescue;
 use super::retrieve::Retrieval;
-use crate::catalog::Entry;
 use crate::job::Job;
 use crate::spool;
 use crate::spool::Spool;

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use catalog::{Entry, Tx};
 use common::Result;
 use decide::Located;
 use decide::evidence::EXPOSED;
@@ -13,7 +14,6 @@ use wire::Reason;
 
 use super::download::{Download, parcels};
 use super::oracle::NodeOracle;
-use crate::catalog::{Entry, Tx};
 use crate::job::Job;
 use crate::spool::Spool;
 

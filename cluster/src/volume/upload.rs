@@ -1,5 +1,6 @@
 //! Sends a volume to one node, as a new replica.
 
+use catalog::{Answers, Tx};
 use common::{Result, Version};
 use decide::holdings::Authority;
 use decide::{Node, Replica, Share, Volume};
@@ -7,7 +8,6 @@ use por::{BLOCK, Feeding, Geometry, Precomputer, Scheme};
 use wire::{Id, Mirror, Target};
 
 use super::encode::Sink;
-use crate::catalog::{Answers, Tx};
 use crate::job::Job;
 use crate::manifest::Manifest;
 use crate::owner::Owner;

@@ -2,9 +2,11 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use common::{Error, Result};
+use rustls::crypto::CryptoProvider;
 use snapshot::Time;
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
@@ -13,10 +15,10 @@ use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, SimpleQueryMessage, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::sql::{Access, Connection, Row, Value, damaged};
-use super::tls;
+use crate::sql::{Access, Connection, Row, Value, damaged};
+use crate::tls;
 
-pub(super) const HAS_CATALOG: &str = "SELECT 1 WHERE to_regclass('counters') IS NOT NULL";
+pub(crate) const HAS_CATALOG: &str = "SELECT 1 WHERE to_regclass('counters') IS NOT NULL";
 /// The advisory lock that writers take turns on: "holdfast" in ASCII.
 const WRITER: i64 = 0x686f_6c64_6661_7374;
 const CONNECTING: Duration = Duration::from_secs(10);
@@ -24,14 +26,14 @@ const CONNECTING: Duration = Duration::from_secs(10);
 const DEADLINE: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
-pub(super) struct Server {
+pub(crate) struct Server {
     config: tokio_postgres::Config,
     tls: MakeRustlsConnect,
     lease: Duration,
     runtime: Handle,
 }
 
-pub(super) struct Postgres {
+pub(crate) struct Postgres {
     server: Server,
     client: Client,
     driver: AbortHandle,
@@ -54,8 +56,13 @@ impl fmt::Display for Server {
 }
 
 impl Server {
-    pub(super) fn new(url: &str, lease: Duration, runtime: Handle) -> Result<Server> {
-        let (url, tls) = tls::from_url(url.trim())?;
+    pub(crate) fn new(
+        url: &str,
+        lease: Duration,
+        crypto: Arc<CryptoProvider>,
+        runtime: Handle,
+    ) -> Result<Server> {
+        let (url, tls) = tls::from_url(url.trim(), crypto)?;
         let invalid = || {
             Error::usage("the catalog's URL cannot be read").hint(
                 "write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, with % escapes in the \
@@ -94,7 +101,7 @@ impl Server {
         })
     }
 
-    pub(super) fn connect(&self) -> Result<Postgres> {
+    pub(crate) fn connect(&self) -> Result<Postgres> {
         let (client, connection) = self.wait(CONNECTING, self.config.connect(self.tls.clone()))?;
         Ok(Postgres {
             server: self.clone(),

@@ -2,12 +2,12 @@
 //! `?2`, and every value travels as a parameter.
 
 use common::{Error, Result};
+use proto::{Id, PeerId};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use snapshot::Time;
-use wire::{Id, PeerId};
 
-use super::presence::Presence;
+use crate::presence::Presence;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Value {
@@ -17,7 +17,7 @@ pub(crate) enum Value {
     Null,
 }
 
-pub(crate) struct Row(pub(crate) Vec<Value>);
+pub(crate) struct Row(pub Vec<Value>);
 
 #[derive(Clone, Copy)]
 pub(crate) enum Access {
@@ -34,46 +34,46 @@ pub(crate) trait Connection: Send {
     fn begin(&mut self, access: Access) -> Result<Option<Time>>;
 }
 
-pub(super) fn damaged(what: impl std::fmt::Display) -> Error {
+pub(crate) fn damaged(what: impl std::fmt::Display) -> Error {
     Error::failed(format!("the catalog is damaged: {what}"))
         .hint("move it aside, and rebuild it from the nodes with `holdfast recover TICKET…`")
 }
 
-pub(super) fn json(record: &impl Serialize) -> Value {
+pub(crate) fn json(record: &impl Serialize) -> Value {
     Value::Text(serde_json::to_string(record).expect("records always serialize"))
 }
 
 impl Row {
-    pub(super) fn int(&self, column: usize) -> Result<i64> {
+    pub(crate) fn int(&self, column: usize) -> Result<i64> {
         match self.0.get(column) {
             Some(Value::Int(number)) => Ok(*number),
             _ => Err(damaged("a number is not one")),
         }
     }
 
-    pub(super) fn text(&self, column: usize) -> Result<&str> {
+    pub(crate) fn text(&self, column: usize) -> Result<&str> {
         match self.0.get(column) {
             Some(Value::Text(text)) => Ok(text),
             _ => Err(damaged("a text is not one")),
         }
     }
 
-    pub(super) fn blob(&self, column: usize) -> Result<&[u8]> {
+    pub(crate) fn blob(&self, column: usize) -> Result<&[u8]> {
         match self.0.get(column) {
             Some(Value::Blob(bytes)) => Ok(bytes),
             _ => Err(damaged("a string of bytes is not one")),
         }
     }
 
-    pub(super) fn id(&self, column: usize) -> Result<Id> {
+    pub(crate) fn id(&self, column: usize) -> Result<Id> {
         self.text(column)?.parse().map_err(damaged)
     }
 
-    pub(super) fn peer(&self, column: usize) -> Result<PeerId> {
+    pub(crate) fn peer(&self, column: usize) -> Result<PeerId> {
         self.text(column)?.parse().map_err(damaged)
     }
 
-    pub(super) fn record<T: DeserializeOwned>(&self, column: usize) -> Result<T> {
+    pub(crate) fn record<T: DeserializeOwned>(&self, column: usize) -> Result<T> {
         serde_json::from_str(self.text(column)?).map_err(damaged)
     }
 }
@@ -101,30 +101,27 @@ values! {
 
 /// The parameters of a statement.
 macro_rules! with {
-    ($($value:expr),*) => { &[$($crate::catalog::sql::Value::from($value)),*] };
+    ($($value:expr),*) => { &[$($crate::sql::Value::from($value)),*] };
 }
 
-pub(super) use with;
+pub(crate) use with;
 
 /// A transaction. Each file of the catalog adds the methods for its own tables.
-pub(crate) struct Tx<'a> {
-    pub(super) connection: &'a mut dyn Connection,
+pub struct Tx<'a> {
+    pub(crate) connection: &'a mut dyn Connection,
     /// The database's time, if it has a clock of its own.
-    pub(super) clock: Option<Time>,
-    pub(super) presence: &'a Presence,
+    pub(crate) clock: Option<Time>,
+    pub(crate) presence: &'a Presence,
 }
 
 impl Tx<'_> {
     /// The time that all who share the catalog agree on.
-    pub(crate) fn clock(&self) -> Time {
+    pub fn clock(&self) -> Time {
         self.clock.unwrap_or_else(Time::now)
     }
 
     /// Runs a part of the transaction that may fail by itself. The outer error ends the whole.
-    pub(crate) fn attempt<T>(
-        &mut self,
-        work: impl FnOnce(&mut Tx) -> Result<T>,
-    ) -> Result<Result<T>> {
+    pub fn attempt<T>(&mut self, work: impl FnOnce(&mut Tx) -> Result<T>) -> Result<Result<T>> {
         self.run("SAVEPOINT part", &[])?;
         let outcome = work(self);
         if let Err(error) = &outcome {
@@ -133,11 +130,11 @@ impl Tx<'_> {
         self.run("RELEASE part", &[]).map(|()| outcome)
     }
 
-    pub(super) fn run(&mut self, statement: &str, parameters: &[Value]) -> Result<()> {
+    pub(crate) fn run(&mut self, statement: &str, parameters: &[Value]) -> Result<()> {
         self.connection.run(statement, parameters).map(drop)
     }
 
-    pub(super) fn all<T>(
+    pub(crate) fn all<T>(
         &mut self,
         query: &str,
         parameters: &[Value],
@@ -146,7 +143,7 @@ impl Tx<'_> {
         self.connection.run(query, parameters)?.into_iter().map(|row| read(&row)).collect()
     }
 
-    pub(super) fn first<T>(
+    pub(crate) fn first<T>(
         &mut self,
         query: &str,
         parameters: &[Value],
@@ -155,12 +152,12 @@ impl Tx<'_> {
         self.connection.run(query, parameters)?.first().map(read).transpose()
     }
 
-    pub(super) fn any(&mut self, query: &str, parameters: &[Value]) -> Result<bool> {
+    pub(crate) fn any(&mut self, query: &str, parameters: &[Value]) -> Result<bool> {
         Ok(!self.connection.run(query, parameters)?.is_empty())
     }
 
     /// The JSON records in the first column.
-    pub(super) fn records<T: DeserializeOwned>(
+    pub(crate) fn records<T: DeserializeOwned>(
         &mut self,
         query: &str,
         parameters: &[Value],
@@ -168,7 +165,7 @@ impl Tx<'_> {
         self.all(query, parameters, |row| row.record(0))
     }
 
-    pub(super) fn record<T: DeserializeOwned>(
+    pub(crate) fn record<T: DeserializeOwned>(
         &mut self,
         query: &str,
         parameters: &[Value],

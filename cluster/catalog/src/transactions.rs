@@ -6,15 +6,16 @@ use std::time::{Duration, Instant};
 
 use common::{Error, Fault, Result, Shutdown};
 use parking_lot::Mutex;
+use proto::{Id, PeerId};
+use rustls::crypto::CryptoProvider;
 use snapshot::Time;
 use tokio::runtime::Handle;
-use wire::{Id, PeerId};
 
-use super::postgres;
-use super::postgres::Server;
-use super::presence::{Lock, Presence};
-use super::sql::{Access, Connection, Tx};
-use super::sqlite::Sqlite;
+use crate::postgres;
+use crate::postgres::Server;
+use crate::presence::{Lock, Presence};
+use crate::sql::{Access, Connection, Tx};
+use crate::sqlite::Sqlite;
 
 /// Connections kept for the next transaction.
 const IDLE_CONNECTIONS: usize = 4;
@@ -24,18 +25,19 @@ const RECONNECT: Duration = Duration::from_millis(100);
 const MOVED: &str = "moved";
 
 /// It has no `Debug`, since the URL may hold a password.
-pub(crate) enum Location {
+pub enum Location {
     /// The processes that use it keep their lock files in the same folder.
     File(PathBuf),
     Postgres {
         url: String,
         lease: Duration,
+        crypto: Arc<CryptoProvider>,
     },
 }
 
 /// What opening does where there is no catalog.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum IfAbsent {
+pub enum IfAbsent {
     Fail,
     Create,
 }
@@ -45,10 +47,10 @@ enum Database {
     Shared(Box<Server>),
 }
 
-pub(crate) struct Catalog {
+pub struct Catalog {
     database: Database,
-    pub(super) presence: Presence,
-    pub(super) shutdown: Arc<Shutdown>,
+    pub(crate) presence: Presence,
+    pub(crate) shutdown: Arc<Shutdown>,
     idle: Mutex<Vec<Box<dyn Connection>>>,
     /// This process's writers queue here, which is fairer and faster than the database's polling.
     writing: Mutex<()>,
@@ -68,7 +70,7 @@ struct Begun {
 impl Catalog {
     /// Opens the catalog of `owner` and brings it up to date. If this process loses its lease
     /// there, `shutdown` is told.
-    pub(crate) fn open(
+    pub fn open(
         location: Location,
         if_absent: IfAbsent,
         owner: PeerId,
@@ -77,8 +79,8 @@ impl Catalog {
     ) -> Result<Catalog> {
         let (database, presence) = match location {
             Location::File(path) => open_file(path, if_absent)?,
-            Location::Postgres { url, lease } => {
-                let server = Server::new(&url, lease, runtime.clone())?;
+            Location::Postgres { url, lease, crypto } => {
+                let server = Server::new(&url, lease, crypto, runtime.clone())?;
                 (Database::Shared(Box::new(server)), Presence::Leases(lease))
             }
         };
@@ -120,22 +122,22 @@ impl Catalog {
     }
 
     /// Whether several auditors may be at work on it.
-    pub(crate) fn is_shared(&self) -> bool {
+    pub fn is_shared(&self) -> bool {
         matches!(self.database, Database::Shared(_))
     }
 
     /// How long a process may be out of touch with it, if it is shared.
-    pub(crate) fn lease(&self) -> Option<Duration> {
+    pub fn lease(&self) -> Option<Duration> {
         self.presence.lease()
     }
 
     /// The lock called `name`, unless another process has it. In a shared catalog nobody has.
-    pub(crate) fn lock(&self, name: &str) -> Result<Option<Lock>> {
+    pub fn lock(&self, name: &str) -> Result<Option<Lock>> {
         self.presence.lock(name)
     }
 
     /// From now on nothing is written unless the lease of `worker` is running.
-    pub(super) fn depend_on(&self, worker: Id) {
+    pub(crate) fn depend_on(&self, worker: Id) {
         self.member.get_or_init(|| worker);
     }
 
@@ -197,17 +199,17 @@ impl Catalog {
     }
 
     /// The last process to close the catalog folds its log into it, which leaves one file.
-    pub(crate) fn close(&self) {
+    pub fn close(&self) {
         self.idle.lock().clear();
     }
 
     /// Runs `work` on one consistent view.
-    pub(crate) fn read<T>(&self, work: impl FnOnce(&mut Tx) -> Result<T>) -> Result<T> {
+    pub fn read<T>(&self, work: impl FnOnce(&mut Tx) -> Result<T>) -> Result<T> {
         self.transaction(Access::Read, work)
     }
 
     /// Runs `work` alone, and makes all of it durable or none.
-    pub(crate) fn write<T>(&self, work: impl FnOnce(&mut Tx) -> Result<T>) -> Result<T> {
+    pub fn write<T>(&self, work: impl FnOnce(&mut Tx) -> Result<T>) -> Result<T> {
         let _turn = self.writing.lock();
         self.transaction(Access::Write, |tx| {
             self.admit(tx)?;
@@ -217,7 +219,7 @@ impl Catalog {
 
     /// Records something that is only worth knowing, so that a catalog that cannot be written
     /// does not stand in the way of a restore.
-    pub(crate) fn write_if_able(&self, work: impl FnOnce(&mut Tx) -> Result<()>) {
+    pub fn write_if_able(&self, work: impl FnOnce(&mut Tx) -> Result<()>) {
         let attempt = || {
             self.shutdown.check()?;
             self.write(work)
@@ -230,7 +232,7 @@ impl Catalog {
 
     /// Copies everything into an empty catalog, and closes this one for good: used on, it would
     /// spend the same precomputed challenges again. Gives the number of rows.
-    pub(crate) fn move_to(&self, other: &Catalog) -> Result<u64> {
+    pub fn move_to(&self, other: &Catalog) -> Result<u64> {
         self.write(|from| {
             from.reap()?;
             if let Some(worker) = from.living_workers()?.first() {

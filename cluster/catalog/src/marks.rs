@@ -2,15 +2,15 @@
 
 use common::Result;
 use decide::holdings::{Authority, Mark};
-use wire::Id;
+use proto::Id;
 
-use super::sql::{Row, Tx, Value, damaged, with};
+use crate::sql::{Row, Tx, Value, damaged, with};
 
 /// The counter that gives this catalog's own marks their serials.
 const SERIAL: &str = "marks";
 
 /// Reads the authority and the serial that begin at `column`, which an outer join may leave empty.
-pub(super) fn mark_in(row: &Row, column: usize) -> Result<Option<Mark>> {
+pub(crate) fn mark_in(row: &Row, column: usize) -> Result<Option<Mark>> {
     if matches!(row.0.get(column), Some(Value::Null)) {
         return Ok(None);
     }
@@ -27,7 +27,7 @@ pub(super) fn mark_in(row: &Row, column: usize) -> Result<Option<Mark>> {
 impl Tx<'_> {
     /// Drops something on this catalog's own authority. It no longer counts, and stays where it is
     /// until the gate frees it.
-    pub(crate) fn mark(&mut self, id: Id, authority: Authority) -> Result<()> {
+    pub fn mark(&mut self, id: Id, authority: Authority) -> Result<()> {
         let serial = self.bump(SERIAL)?;
         let upsert = "INSERT INTO deleted VALUES (?1, ?2, ?3)
             ON CONFLICT (id) DO UPDATE SET authority = ?2, serial = ?3";
@@ -38,22 +38,22 @@ impl Tx<'_> {
     }
 
     /// Notes that a record says so. True if that is news.
-    pub(super) fn mark_on_hearsay(&mut self, id: Id) -> Result<bool> {
+    pub(crate) fn mark_on_hearsay(&mut self, id: Id) -> Result<bool> {
         let insert = "INSERT INTO deleted VALUES (?1, ?2, 0) ON CONFLICT DO NOTHING RETURNING id";
         self.any(insert, with![id, Authority::Hearsay as i64])
     }
 
-    pub(crate) fn mark_of(&mut self, id: Id) -> Result<Option<Mark>> {
+    pub fn mark_of(&mut self, id: Id) -> Result<Option<Mark>> {
         let query = "SELECT authority, serial FROM deleted WHERE id = ?1";
         Ok(self.first(query, with![id], |row| mark_in(row, 0))?.flatten())
     }
 
-    pub(crate) fn is_marked(&mut self, id: Id) -> Result<bool> {
+    pub fn is_marked(&mut self, id: Id) -> Result<bool> {
         Ok(self.mark_of(id)?.is_some())
     }
 
     /// The serial of the newest mark.
-    pub(crate) fn last_serial(&mut self) -> Result<i64> {
+    pub fn last_serial(&mut self) -> Result<i64> {
         self.counter(SERIAL)
     }
 }

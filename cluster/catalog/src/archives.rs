@@ -5,13 +5,13 @@ use std::collections::BTreeSet;
 use common::{Error, Result, Version, likely};
 use decide::Volume;
 use decide::holdings::{Role, VersionEntry};
-use wire::{Id, PeerId};
+use proto::{Id, PeerId};
 
-use super::sql::{Tx, json, with};
+use crate::sql::{Tx, json, with};
 
 /// Which archives count as being there.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Listed {
+pub enum Listed {
     Kept,
     /// Also those that were removed, and of which the nodes still hold something.
     KeptOrRemoved,
@@ -21,7 +21,7 @@ const NOT_REMOVED: &str = "NOT EXISTS (SELECT 1 FROM deleted WHERE deleted.id = 
 
 impl Tx<'_> {
     /// Those that are not removed, oldest first.
-    pub(crate) fn versions(&mut self, archive: &str) -> Result<Vec<Version>> {
+    pub fn versions(&mut self, archive: &str) -> Result<Vec<Version>> {
         let query = format!("SELECT record FROM versions WHERE archive = ?1 AND {NOT_REMOVED}");
         let mut versions: Vec<Version> = self.records(&query, with![archive])?;
         versions.sort_by_key(Version::age);
@@ -29,27 +29,27 @@ impl Tx<'_> {
     }
 
     /// The removed ones too, oldest first.
-    pub(crate) fn versions_ever(&mut self, archive: &str) -> Result<Vec<VersionEntry>> {
+    pub fn versions_ever(&mut self, archive: &str) -> Result<Vec<VersionEntry>> {
         let mut entries = self.version_entries("archive = ?1", with![archive])?;
         entries.sort_by_key(|entry| entry.version.age());
         Ok(entries)
     }
 
     /// The version whose last volume this is, or stands for.
-    pub(crate) fn version_headed_by(&mut self, volume: &Volume) -> Result<Option<Version>> {
+    pub fn version_headed_by(&mut self, volume: &Volume) -> Result<Option<Version>> {
         let query = format!("SELECT record FROM versions WHERE head = ?1 AND {NOT_REMOVED}");
         self.record(&query, with![volume.origin()])
     }
 
     /// The removed ones too.
-    pub(crate) fn archive_names(&mut self) -> Result<Vec<String>> {
+    pub fn archive_names(&mut self) -> Result<Vec<String>> {
         let query = "SELECT archive FROM versions UNION SELECT archive FROM notices UNION
             SELECT archive FROM volumes WHERE id NOT IN (SELECT volume FROM unfinished)";
         self.all(query, &[], |row| Ok(row.text(0)?.to_owned()))
     }
 
     /// Fails, with a guess at what was meant, unless there is such an archive.
-    pub(crate) fn require_archive(&mut self, name: &str, listed: Listed) -> Result<()> {
+    pub fn require_archive(&mut self, name: &str, listed: Listed) -> Result<()> {
         let absent = Error::failed(format!("there is no archive {name:?}"));
         let names = self.archive_names()?;
         if !names.iter().any(|known| known == name) {
@@ -71,7 +71,7 @@ impl Tx<'_> {
     }
 
     /// Adds a version unless it is known, and gives its number.
-    pub(crate) fn add_version(&mut self, version: &Version) -> Result<u32> {
+    pub fn add_version(&mut self, version: &Version) -> Result<u32> {
         let mut entries = self.versions_ever(&version.archive)?;
         if let Some(known) = entries.iter_mut().find(|known| known.version.id == version.id) {
             // An earlier release leaves out what it does not know when it copies a manifest.
@@ -101,26 +101,26 @@ impl Tx<'_> {
         self.run(upsert, with![version.id, &version.archive, version.head(), json(version)])
     }
 
-    pub(crate) fn volume(&mut self, id: Id) -> Result<Option<Volume>> {
+    pub fn volume(&mut self, id: Id) -> Result<Option<Volume>> {
         self.record("SELECT record FROM volumes WHERE id = ?1", with![id])
     }
 
-    pub(crate) fn volumes_of(&mut self, archive: &str) -> Result<Vec<Volume>> {
+    pub fn volumes_of(&mut self, archive: &str) -> Result<Vec<Volume>> {
         self.records("SELECT record FROM volumes WHERE archive = ?1", with![archive])
     }
 
     /// Adds a volume, unless it is known.
-    pub(crate) fn add_volume(&mut self, volume: &Volume) -> Result<()> {
+    pub fn add_volume(&mut self, volume: &Volume) -> Result<()> {
         let insert = "INSERT INTO volumes VALUES (?1, ?2, 0, ?3, ?4) ON CONFLICT DO NOTHING";
         self.run(insert, with![volume.id, &volume.archive, json(volume), volume.origin()])
     }
 
-    pub(super) fn save_volume(&mut self, volume: &Volume) -> Result<()> {
+    pub(crate) fn save_volume(&mut self, volume: &Volume) -> Result<()> {
         self.run("UPDATE volumes SET record = ?2 WHERE id = ?1", with![volume.id, json(volume)])
     }
 
     /// Notes whether every way of getting the volume back has been tried in vain. True if that is news.
-    pub(crate) fn set_lost(&mut self, volume: Id, lost: bool) -> Result<bool> {
+    pub fn set_lost(&mut self, volume: Id, lost: bool) -> Result<bool> {
         self.any(
             "UPDATE volumes SET lost = ?2 WHERE id = ?1 AND lost <> ?2 RETURNING id",
             with![volume, i64::from(lost)],
@@ -128,12 +128,12 @@ impl Tx<'_> {
     }
 
     /// From now on no sweep takes the volume for the leftover of a dead put.
-    pub(crate) fn finish_volume(&mut self, volume: Id) -> Result<()> {
+    pub fn finish_volume(&mut self, volume: Id) -> Result<()> {
         self.run("DELETE FROM unfinished WHERE volume = ?1", with![volume])
     }
 
     /// Notes, before the first byte is sent, that a put is sending a volume to a node.
-    pub(crate) fn begin_upload(&mut self, volume: Id, node: PeerId, worker: Id) -> Result<()> {
+    pub fn begin_upload(&mut self, volume: Id, node: PeerId, worker: Id) -> Result<()> {
         self.run(
             "INSERT INTO unfinished VALUES (?1, ?2, ?3) ON CONFLICT DO NOTHING",
             with![volume, node, worker],
@@ -141,28 +141,28 @@ impl Tx<'_> {
     }
 
     /// For an upload that the node never accepted.
-    pub(crate) fn cancel_upload(&mut self, volume: Id, node: PeerId) -> Result<()> {
+    pub fn cancel_upload(&mut self, volume: Id, node: PeerId) -> Result<()> {
         self.run("DELETE FROM unfinished WHERE volume = ?1 AND node = ?2", with![volume, node])
     }
 
     /// Volumes of puts that have died, each with a node that it was being sent to.
-    pub(crate) fn abandoned(&mut self) -> Result<Vec<(Id, PeerId)>> {
+    pub fn abandoned(&mut self) -> Result<Vec<(Id, PeerId)>> {
         self.all(
             "SELECT volume, node FROM unfinished WHERE worker NOT IN (SELECT id FROM workers)",
             &[],
-            |row| Ok((row.id(0)?, row.text(1)?.parse().map_err(super::sql::damaged)?)),
+            |row| Ok((row.id(0)?, row.text(1)?.parse().map_err(crate::sql::damaged)?)),
         )
     }
 
     /// Whether a living process has sent this node a volume that it has not entered yet.
-    pub(crate) fn is_receiving(&mut self, node: PeerId) -> Result<bool> {
+    pub fn is_receiving(&mut self, node: PeerId) -> Result<bool> {
         let query =
             "SELECT 1 FROM unfinished WHERE node = ?1 AND worker IN (SELECT id FROM workers)";
         self.any(query, with![node])
     }
 
     /// Whether a living process is placing replicas of this volume.
-    pub(crate) fn is_being_placed(&mut self, volume: Id) -> Result<bool> {
+    pub fn is_being_placed(&mut self, volume: Id) -> Result<bool> {
         let query = "SELECT 1 FROM unfinished WHERE volume = ?1 AND worker IN (SELECT id FROM \
                      workers)
             UNION SELECT 1 FROM claims WHERE subject = ?1";

@@ -3,19 +3,19 @@
 use common::Result;
 use decide::Located;
 use por::Counts;
+use proto::{Id, PeerId};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use snapshot::{Epsilon, Event, Incident, Level, Outcome, Point, Time};
-use wire::{Id, PeerId};
 
-use super::sql::{Row, Tx, json, with};
+use crate::sql::{Row, Tx, json, with};
 
 /// Events that are kept.
 const EVENTS: i64 = 100_000;
 
 /// An event, before it has a number and a time.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Entry {
+pub struct Entry {
     level: Level,
     kind: String,
     node: Option<String>,
@@ -24,25 +24,25 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
-    pub(crate) fn new(level: Level, kind: &str, message: String) -> Entry {
+    pub fn new(level: Level, kind: &str, message: String) -> Entry {
         Entry {
             level,
             kind: kind.to_owned(),
             node: None,
             archive: None,
-            message: wire::text::printable(&message),
+            message: proto::text::printable(&message),
         }
     }
 
-    pub(crate) fn node(self, name: &str) -> Entry {
+    pub fn node(self, name: &str) -> Entry {
         Entry { node: Some(name.to_owned()), ..self }
     }
 
-    pub(crate) fn archive(self, name: &str) -> Entry {
+    pub fn archive(self, name: &str) -> Entry {
         Entry { archive: Some(name.to_owned()), ..self }
     }
 
-    pub(crate) fn about(self, located: &Located) -> Entry {
+    pub fn about(self, located: &Located) -> Entry {
         self.node(&located.node.name).archive(&located.volume.archive)
     }
 }
@@ -50,35 +50,35 @@ impl Entry {
 /// One round of one replica, or a run of old ones with the same verdict. It names things in
 /// words, since it outlives them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct RoundRecord {
-    pub(crate) time: Time,
-    pub(crate) archive: String,
-    pub(crate) volume: u32,
-    pub(crate) node: String,
-    pub(crate) provider: String,
-    pub(crate) scheme: String,
-    pub(crate) certified: bool,
-    pub(crate) counts: Counts,
-    pub(crate) epsilon: Option<Epsilon>,
+pub struct RoundRecord {
+    pub time: Time,
+    pub archive: String,
+    pub volume: u32,
+    pub node: String,
+    pub provider: String,
+    pub scheme: String,
+    pub certified: bool,
+    pub counts: Counts,
+    pub epsilon: Option<Epsilon>,
     /// A certificate says that ε is below this, and is wrong with a chance of at most `lambda`.
-    pub(crate) bound: f64,
-    pub(crate) lambda: f64,
+    pub bound: f64,
+    pub lambda: f64,
 
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) run: Option<Run>,
+    pub run: Option<Run>,
 }
 
 /// Rounds that were merged.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Run {
+pub struct Run {
     /// When the first ended.
-    pub(crate) first: Time,
-    pub(crate) rounds: u64,
-    pub(crate) longest_gap_seconds: u64,
+    pub first: Time,
+    pub rounds: u64,
+    pub longest_gap_seconds: u64,
 }
 
 impl RoundRecord {
-    pub(crate) fn run(&self) -> Run {
+    pub fn run(&self) -> Run {
         self.run.unwrap_or(Run { first: self.time, rounds: 1, longest_gap_seconds: 0 })
     }
 }
@@ -89,25 +89,20 @@ fn event(row: &Row) -> Result<Event> {
 }
 
 impl Tx<'_> {
-    pub(crate) fn log(&mut self, entry: Entry) -> Result<()> {
+    pub fn log(&mut self, entry: Entry) -> Result<()> {
         let id = self.bump("events")?;
         self.run("DELETE FROM events WHERE id <= ?1", with![id - EVENTS])?;
         self.run("INSERT INTO events VALUES (?1, ?2, ?3)", with![id, self.clock(), json(&entry)])
     }
 
     /// The newest `most` of the events after `last`, oldest first.
-    pub(crate) fn events(&mut self, last: i64, most: u32) -> Result<Vec<Event>> {
+    pub fn events(&mut self, last: i64, most: u32) -> Result<Vec<Event>> {
         let query = "SELECT id, time, record FROM events WHERE id > ?1 ORDER BY id DESC LIMIT ?2";
         Ok(self.all(query, with![last, most], event)?.into_iter().rev().collect())
     }
 
     /// `worker` is at work on the incident for as long as it is running.
-    pub(crate) fn save_incident(
-        &mut self,
-        volume: Id,
-        worker: Id,
-        incident: &Incident,
-    ) -> Result<()> {
+    pub fn save_incident(&mut self, volume: Id, worker: Id, incident: &Incident) -> Result<()> {
         let worker =
             if incident.outcome == Outcome::Running { worker.to_string() } else { String::new() };
         let upsert = "INSERT INTO incidents VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (id) DO \
@@ -134,7 +129,7 @@ impl Tx<'_> {
         Ok(())
     }
 
-    pub(super) fn interrupt_incidents(&mut self, worker: Id) -> Result<()> {
+    pub(crate) fn interrupt_incidents(&mut self, worker: Id) -> Result<()> {
         self.rewrite_incidents("worker", &worker.to_string(), |incident| {
             (incident.outcome, incident.ended) = (Outcome::Unresolved, Some(Time::now()));
             incident.summary = "the process that was working on it ended".into();
@@ -142,12 +137,12 @@ impl Tx<'_> {
         self.run("UPDATE incidents SET worker = '' WHERE worker = ?1", with![worker])
     }
 
-    pub(crate) fn acknowledge_incident(&mut self, id: &str) -> Result<()> {
+    pub fn acknowledge_incident(&mut self, id: &str) -> Result<()> {
         self.rewrite_incidents("id", id, |incident| incident.acknowledged = true)
     }
 
     /// The last incident of a volume, if it was left unresolved.
-    pub(crate) fn unresolved_incident(&mut self, volume: Id) -> Result<Option<Incident>> {
+    pub fn unresolved_incident(&mut self, volume: Id) -> Result<Option<Incident>> {
         let last: Option<Incident> = self.record(
             "SELECT record FROM incidents WHERE volume = ?1 ORDER BY started DESC LIMIT 1",
             with![volume],
@@ -156,22 +151,13 @@ impl Tx<'_> {
     }
 
     /// The newest `most` that began before `until`, each with its volume and its worker.
-    pub(crate) fn incidents(
-        &mut self,
-        until: Time,
-        most: u32,
-    ) -> Result<Vec<(Incident, Id, Option<Id>)>> {
+    pub fn incidents(&mut self, until: Time, most: u32) -> Result<Vec<(Incident, Id, Option<Id>)>> {
         let query = "SELECT record, volume, worker FROM incidents WHERE started <= ?1 ORDER BY \
                      worker = '', started DESC LIMIT ?2";
         self.all(query, with![until, most], |row| Ok((row.record(0)?, row.id(1)?, row.id(2).ok())))
     }
 
-    pub(crate) fn add_round(
-        &mut self,
-        node: PeerId,
-        replica: Id,
-        round: &RoundRecord,
-    ) -> Result<()> {
+    pub fn add_round(&mut self, node: PeerId, replica: Id, round: &RoundRecord) -> Result<()> {
         self.run(
             "INSERT INTO rounds VALUES (?1, ?2, ?3, 0, ?4)",
             with![node, round.time, replica, json(round)],
@@ -179,12 +165,12 @@ impl Tx<'_> {
     }
 
     /// Every node that has rounds, also one that was removed.
-    pub(crate) fn nodes_with_rounds(&mut self) -> Result<Vec<String>> {
+    pub fn nodes_with_rounds(&mut self) -> Result<Vec<String>> {
         self.all("SELECT DISTINCT node FROM rounds", &[], |row| Ok(row.text(0)?.to_owned()))
     }
 
     /// The rounds on a node that ended at or after `since`, oldest first.
-    pub(crate) fn rounds(&mut self, node: &str, since: Time) -> Result<Vec<RoundRecord>> {
+    pub fn rounds(&mut self, node: &str, since: Time) -> Result<Vec<RoundRecord>> {
         self.records(
             "SELECT record FROM rounds WHERE node = ?1 AND time >= ?2 ORDER BY time",
             with![node, since],
@@ -192,11 +178,11 @@ impl Tx<'_> {
     }
 
     /// A record that some other part of the program keeps here.
-    pub(crate) fn note<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>> {
+    pub fn note<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>> {
         self.record("SELECT record FROM notes WHERE key = ?1", with![key])
     }
 
-    pub(crate) fn set_note(&mut self, key: &str, record: &impl Serialize) -> Result<()> {
+    pub fn set_note(&mut self, key: &str, record: &impl Serialize) -> Result<()> {
         self.run(
             "INSERT INTO notes VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET record = ?2",
             with![key, json(record)],
@@ -204,7 +190,7 @@ impl Tx<'_> {
     }
 
     /// The last `most` rounds on a node, oldest first.
-    pub(crate) fn history(&mut self, node: PeerId, most: u32) -> Result<Vec<Point>> {
+    pub fn history(&mut self, node: PeerId, most: u32) -> Result<Vec<Point>> {
         let query = "SELECT record FROM rounds WHERE node = ?1 ORDER BY time DESC LIMIT ?2";
         let rounds = self.records::<RoundRecord>(query, with![node, most])?.into_iter().rev();
         Ok(rounds

@@ -9,15 +9,15 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::sync::oneshot::error::TryRecvError;
 
-use super::sql::Tx;
-use super::transactions::Catalog;
+use crate::sql::Tx;
+use crate::transactions::Catalog;
 
 /// Writes that share one transaction at most.
 const BATCH: usize = 128;
 
 /// Runs all its work on a runtime's threads for blocking work.
 #[derive(Clone)]
-pub(crate) struct Batcher {
+pub struct Batcher {
     catalog: Arc<Catalog>,
     runtime: Handle,
     queue: Arc<Queue>,
@@ -61,12 +61,12 @@ impl<T: Send, W: FnOnce(&mut Tx) -> Result<T> + Send> QueuedWrite for Pending<W,
 }
 
 impl Batcher {
-    pub(crate) fn new(catalog: Arc<Catalog>, runtime: Handle) -> Batcher {
+    pub fn new(catalog: Arc<Catalog>, runtime: Handle) -> Batcher {
         Batcher { catalog, runtime, queue: Arc::default() }
     }
 
     /// A panic in `work` becomes an error here.
-    pub(crate) async fn with_catalog<T: Send + 'static>(
+    pub async fn with_catalog<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Catalog) -> Result<T> + Send + 'static,
     ) -> Result<T> {
@@ -75,7 +75,7 @@ impl Batcher {
         outcome.map_err(Error::bug)?
     }
 
-    pub(crate) async fn read<T: Send + 'static>(
+    pub async fn read<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
     ) -> Result<T> {
@@ -83,7 +83,7 @@ impl Batcher {
     }
 
     /// Writes along with whatever else is waiting. If `work` fails, only its own changes are undone.
-    pub(crate) async fn write<T: Send + 'static>(
+    pub async fn write<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
     ) -> Result<T> {

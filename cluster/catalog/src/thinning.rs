@@ -3,8 +3,8 @@
 use common::Result;
 use snapshot::Time;
 
-use super::history::{RoundRecord, Run};
-use super::sql::{Tx, json, with};
+use crate::history::{RoundRecord, Run};
+use crate::sql::{Tx, json, with};
 
 const DAY: i64 = 86_400_000;
 /// For each span: the age at which its rows move on to the next, and the length of that one.
@@ -45,7 +45,7 @@ impl RoundRecord {
 
 impl Tx<'_> {
     /// Merges one stretch of one node's rounds. False if none was due.
-    pub(crate) fn thin(&mut self, now: Time) -> Result<bool> {
+    pub fn thin(&mut self, now: Time) -> Result<bool> {
         for (span, (age, length)) in (0i64..).zip(TIERS) {
             let oldest =
                 "SELECT node, time FROM rounds WHERE span = ?1 AND time < ?2 ORDER BY time LIMIT 1";
@@ -81,63 +81,5 @@ impl Tx<'_> {
             return Ok(true);
         }
         Ok(false)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::config::Config;
-    use crate::home::Home;
-    use crate::owner::Owner;
-
-    #[test]
-    fn twelve_years_of_rounds_take_a_few_dozen_rows_and_keep_their_sums() {
-        let (home, runtime) =
-            (tempfile::tempdir().unwrap(), tokio::runtime::Runtime::new().unwrap());
-        let owner =
-            Owner::init(Home::new(home.path()), Config::default(), runtime.handle().clone())
-                .unwrap();
-        let (node, counts) = (wire::PeerId([1; 32]), por::Counts { challenges: 21, failures: 0 });
-        let live = |days: std::ops::Range<i64>| {
-            owner
-                .catalog
-                .write(|tx| {
-                    for day in days.filter(|day| !(100..105).contains(day)) {
-                        let (time, (archive, provider, scheme, volume, epsilon, run)) =
-                            (Time(day * DAY), Default::default());
-                        let round = RoundRecord {
-                            time,
-                            archive,
-                            volume,
-                            node: "n".into(),
-                            provider,
-                            scheme,
-                            certified: day != 500,
-                            counts,
-                            epsilon,
-                            bound: 0.5,
-                            lambda: 1e-6,
-                            run,
-                        };
-                        tx.add_round(node, wire::Id([1; 16]), &round)?;
-                        while tx.thin(time)? {}
-                    }
-                    Ok(tx.rounds(&node.to_string(), Time(0))?.len())
-                })
-                .unwrap()
-        };
-        assert!(live(0..1500) < 50);
-        let proof = &owner.report(Time(0), Time(1500 * DAY)).unwrap().proofs[0];
-        assert_eq!(
-            (
-                proof.rounds_certified,
-                proof.rounds_condemned,
-                proof.challenges,
-                proof.longest_gap_seconds
-            ),
-            (1494, 1, 1495 * 21, 6 * 86_400)
-        );
-        assert!(live(1500..4400) < 55);
     }
 }

@@ -3,30 +3,30 @@
 use common::{Error, Result, likely};
 use decide::Node;
 use decide::gate::NodePermit;
+use proto::PeerId;
 use snapshot::{Level, Time};
-use wire::PeerId;
 
-use super::history::Entry;
-use super::sql::{Tx, json, with};
+use crate::history::Entry;
+use crate::sql::{Tx, json, with};
 
 impl Tx<'_> {
-    pub(crate) fn nodes(&mut self) -> Result<Vec<Node>> {
+    pub fn nodes(&mut self) -> Result<Vec<Node>> {
         let mut nodes: Vec<Node> = self.records("SELECT record FROM nodes", &[])?;
         // Databases differ in how they order text.
         nodes.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         Ok(nodes)
     }
 
-    pub(crate) fn node(&mut self, id: PeerId) -> Result<Option<Node>> {
+    pub fn node(&mut self, id: PeerId) -> Result<Option<Node>> {
         self.record("SELECT record FROM nodes WHERE id = ?1", with![id])
     }
 
-    pub(crate) fn find_node(&mut self, name: &str) -> Result<Option<Node>> {
+    pub fn find_node(&mut self, name: &str) -> Result<Option<Node>> {
         self.record("SELECT record FROM nodes WHERE name = ?1", with![name])
     }
 
     /// The node that a user named.
-    pub(crate) fn node_named(&mut self, name: &str) -> Result<Node> {
+    pub fn node_named(&mut self, name: &str) -> Result<Node> {
         if let Some(node) = self.find_node(name)? {
             return Ok(node);
         }
@@ -37,24 +37,24 @@ impl Tx<'_> {
             .hint(guess.unwrap_or("`holdfast node ls` lists them".into())))
     }
 
-    pub(crate) fn save_node(&mut self, node: &Node) -> Result<()> {
+    pub fn save_node(&mut self, node: &Node) -> Result<()> {
         let upsert = "INSERT INTO nodes VALUES (?1, ?2, ?3) ON CONFLICT (id) DO UPDATE SET name = \
                       ?2, record = ?3";
         self.run(upsert, with![node.id, &node.name, json(node)])
     }
 
     /// Changes a node, if it is still there.
-    pub(crate) fn update_node(&mut self, id: PeerId, change: impl FnOnce(&mut Node)) -> Result<()> {
+    pub fn update_node(&mut self, id: PeerId, change: impl FnOnce(&mut Node)) -> Result<()> {
         let Some(mut node) = self.node(id)? else { return Ok(()) };
         change(&mut node);
         self.save_node(&node)
     }
 
     /// Notes that a node answered, after so many milliseconds, or why it did not.
-    pub(crate) fn record_contact(
+    pub fn record_contact(
         &mut self,
         id: PeerId,
-        contact: std::result::Result<Option<f64>, &wire::Error>,
+        contact: std::result::Result<Option<f64>, &proto::Error>,
     ) -> Result<()> {
         let Some(mut node) = self.node(id)? else { return Ok(()) };
         let was_reachable = node.reachable();
@@ -83,13 +83,13 @@ impl Tx<'_> {
     }
 
     /// The names of the nodes that have not been listed since `recover` or `node add`.
-    pub(crate) fn unlisted_nodes(&mut self) -> Result<Vec<String>> {
+    pub fn unlisted_nodes(&mut self) -> Result<Vec<String>> {
         let unlisted = self.nodes()?.into_iter().filter(|node| node.unsurveyed);
         Ok(unlisted.map(|node| node.name).collect())
     }
 
     /// Forgets a node. Its replicas are parked, and count again once some node lists them.
-    pub(crate) fn remove_node(&mut self, permit: NodePermit) -> Result<()> {
+    pub fn remove_node(&mut self, permit: NodePermit) -> Result<()> {
         let id = permit.node();
         self.run("UPDATE replicas SET node = '' WHERE node = ?1", with![id])?;
         self.run("DELETE FROM claims WHERE subject = ?1", with![id])?;

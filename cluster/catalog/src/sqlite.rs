@@ -9,12 +9,12 @@ use common::{Doing, Error, Result};
 use rusqlite::types::{ToSqlOutput, ValueRef};
 use rusqlite::{ErrorCode, OpenFlags, ToSql};
 
-use super::sql::{Access, Connection, Row, Value, damaged};
+use crate::sql::{Access, Connection, Row, Value, damaged};
 
 /// How long to wait for another process's write.
 const BUSY: Duration = Duration::from_secs(60);
 
-pub(super) struct Sqlite {
+pub(crate) struct Sqlite {
     connection: rusqlite::Connection,
     path: PathBuf,
 }
@@ -43,7 +43,7 @@ fn is_full(path: &Path) -> bool {
 
 impl Sqlite {
     /// Makes the file, so that only its owner can read it.
-    pub(super) fn create(path: &Path) -> Result<()> {
+    pub(crate) fn create(path: &Path) -> Result<()> {
         // Closing a second handle on an open database would drop SQLite's locks.
         if path.exists() {
             return Ok(());
@@ -52,7 +52,7 @@ impl Sqlite {
         made.map(drop).doing(|| format!("make {}", path.display()))
     }
 
-    pub(super) fn open(path: &Path) -> Result<Sqlite> {
+    pub(crate) fn open(path: &Path) -> Result<Sqlite> {
         let attempt = |pragmas: &str| {
             let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
             let connection = rusqlite::Connection::open_with_flags(path, flags)?;

@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use common::Result;
 use parking_lot::Mutex;
+use proto::Id;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use snapshot::Time;
-use wire::Id;
 
-use super::presence::Lock;
-use super::transactions::Catalog;
-use super::workers::Worker;
+use crate::presence::Lock;
+use crate::transactions::Catalog;
+use crate::workers::Worker;
 
-pub(crate) struct Membership {
+pub struct Membership {
     catalog: Arc<Catalog>,
     /// From the first time that this process claims anything.
     member: Mutex<Option<Member>>,
@@ -27,12 +27,12 @@ struct Member {
 }
 
 impl Membership {
-    pub(crate) fn new(catalog: Arc<Catalog>) -> Membership {
+    pub fn new(catalog: Arc<Catalog>) -> Membership {
         Membership { catalog, member: Mutex::default() }
     }
 
     /// This process in the catalog, entered there at the first call.
-    pub(crate) fn worker(&self) -> Result<Worker> {
+    pub fn worker(&self) -> Result<Worker> {
         let mut member = self.member.lock();
         if let Some(member) = &*member {
             return Ok(member.worker.clone());
@@ -73,7 +73,7 @@ impl Membership {
 
     /// Lets go of all that this process has claimed. If it dies first, the next process does this
     /// for it.
-    pub(crate) fn leave(&self) {
+    pub fn leave(&self) {
         let Some(member) = self.member.lock().take() else { return };
 
         let _ = self.catalog.write(|tx| {
@@ -85,7 +85,7 @@ impl Membership {
 
     /// Takes sole charge of a `duty`, and gives what was last kept for it. `None` if another
     /// process has it.
-    pub(crate) fn take_duty<T: DeserializeOwned + Default>(&self, duty: &str) -> Result<Option<T>> {
+    pub fn take_duty<T: DeserializeOwned + Default>(&self, duty: &str) -> Result<Option<T>> {
         let worker = self.worker()?.id;
         self.catalog.write(|tx| {
             if !tx.claim(duty, worker)? {
@@ -96,7 +96,7 @@ impl Membership {
     }
 
     /// Keeps the state of a duty for whoever has it next. False if another process has it now.
-    pub(crate) fn keep_duty(&self, duty: &str, state: &impl Serialize) -> Result<bool> {
+    pub fn keep_duty(&self, duty: &str, state: &impl Serialize) -> Result<bool> {
         let worker = self.worker()?.id;
         self.catalog.write(|tx| {
             let is_ours = tx.claim(duty, worker)?;

@@ -1,9 +1,9 @@
 //! The tables, and the steps by which an older catalog gets them.
 
 use common::{Error, Result};
-use wire::PeerId;
+use proto::PeerId;
 
-use super::sql::{Tx, with};
+use crate::sql::{Tx, with};
 
 /// One entry for each version of the schema. An entry never changes once it is released.
 const MIGRATIONS: &[&[&str]] = &[VERSION_1, VERSION_2];
@@ -64,12 +64,12 @@ const VERSION_2: &[&str] = &[
     "CREATE TABLE records (id TEXT PRIMARY KEY, facts BYTEA NOT NULL)",
 ];
 
-pub(super) const FIRST_TABLE: &str =
+pub(crate) const FIRST_TABLE: &str =
     "CREATE TABLE IF NOT EXISTS counters (key TEXT PRIMARY KEY, value BIGINT NOT NULL)";
 
 impl Tx<'_> {
     /// Whether the schema is the newest.
-    pub(super) fn is_current(&mut self) -> Result<bool> {
+    pub(crate) fn is_current(&mut self) -> Result<bool> {
         let version = self.counter("schema")?;
         if version > MIGRATIONS.len() as i64 {
             let message =
@@ -80,7 +80,7 @@ impl Tx<'_> {
     }
 
     /// With another key every answer would look wrong, and every replica be condemned.
-    pub(super) fn belongs_to(&mut self, owner: PeerId) -> Result<()> {
+    pub(crate) fn belongs_to(&mut self, owner: PeerId) -> Result<()> {
         match self.note::<PeerId>("owner")? {
             Some(other) if other != owner => {
                 Err(Error::failed(format!("the catalog belongs to another owner, {other}"))
@@ -91,7 +91,7 @@ impl Tx<'_> {
     }
 
     /// Copies every table but those about running processes into a catalog with nothing in it.
-    pub(super) fn copy_to(&mut self, other: &mut Tx) -> Result<u64> {
+    pub(crate) fn copy_to(&mut self, other: &mut Tx) -> Result<u64> {
         if other.any(
             "SELECT 1 FROM nodes UNION SELECT 1 FROM volumes UNION SELECT 1 FROM deleted UNION \
              SELECT 1 FROM workers",
@@ -128,7 +128,7 @@ impl Tx<'_> {
         Ok(count)
     }
 
-    pub(super) fn migrate(&mut self, owner: PeerId) -> Result<()> {
+    pub(crate) fn migrate(&mut self, owner: PeerId) -> Result<()> {
         self.run(FIRST_TABLE, &[])?;
         if !self.is_current()? {
             let done = self.counter("schema")?.max(0) as usize;
@@ -144,13 +144,13 @@ impl Tx<'_> {
         Ok(())
     }
 
-    pub(crate) fn counter(&mut self, key: &str) -> Result<i64> {
+    pub fn counter(&mut self, key: &str) -> Result<i64> {
         Ok(self
             .first("SELECT value FROM counters WHERE key = ?1", with![key], |row| row.int(0))?
             .unwrap_or(0))
     }
 
-    pub(crate) fn set_counter(&mut self, key: &str, value: i64) -> Result<()> {
+    pub fn set_counter(&mut self, key: &str, value: i64) -> Result<()> {
         self.run(
             "INSERT INTO counters VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET value = ?2",
             with![key, value],
@@ -158,17 +158,17 @@ impl Tx<'_> {
     }
 
     /// Adds one to a counter, and gives its new value.
-    pub(super) fn bump(&mut self, key: &str) -> Result<i64> {
+    pub(crate) fn bump(&mut self, key: &str) -> Result<i64> {
         let value = self.counter(key)? + 1;
         self.set_counter(key, value).map(|()| value)
     }
 
     /// Tells running auditors that they should look at the fleet again.
-    pub(crate) fn touch(&mut self) -> Result<()> {
+    pub fn touch(&mut self) -> Result<()> {
         self.bump("generation").map(drop)
     }
 
-    pub(crate) fn generation(&mut self) -> Result<i64> {
+    pub fn generation(&mut self) -> Result<i64> {
         self.counter("generation")
     }
 }

@@ -7,15 +7,15 @@ use decide::evidence::{Budget, Evidence, Hindrance};
 use decide::rules::Now;
 use decide::{Located, Node, Replica};
 use por::Expected;
+use proto::{Id, PeerId};
 use snapshot::Time;
-use wire::{Id, PeerId};
 
-use super::sql::{Tx, damaged, json, with};
+use crate::sql::{Tx, damaged, json, with};
 
 /// Freshly precomputed answers to the challenges of `batch`.
-pub(crate) struct Answers {
-    pub(crate) batch: Id,
-    pub(crate) expected: Vec<Expected>,
+pub struct Answers {
+    pub batch: Id,
+    pub expected: Vec<Expected>,
 }
 
 const LOCATED: &str = "SELECT replicas.record, volumes.record, nodes.record, evidence FROM \
@@ -24,7 +24,7 @@ const LOCATED: &str = "SELECT replicas.record, volumes.record, nodes.record, evi
 
 const RETIRED: &str = "EXISTS (SELECT 1 FROM deleted WHERE deleted.id = replicas.id)";
 
-pub(crate) enum Whereabouts {
+pub enum Whereabouts {
     On {
         node: Box<Node>,
         damaged: bool,
@@ -34,7 +34,7 @@ pub(crate) enum Whereabouts {
 }
 
 impl Tx<'_> {
-    pub(crate) fn now(&mut self) -> Result<Now> {
+    pub fn now(&mut self) -> Result<Now> {
         Ok(Now {
             wall: self.clock(),
             watched: Duration::from_millis(self.counter("watched")?.max(0) as u64),
@@ -43,7 +43,7 @@ impl Tx<'_> {
 
     /// Lets watched time catch up with the wall clock, by at most `most`. So a jump of the clock
     /// or an outage of the auditor counts for no more than that.
-    pub(crate) fn watch(&mut self, most: Duration) -> Result<()> {
+    pub fn watch(&mut self, most: Duration) -> Result<()> {
         let (now, last) = (self.now()?, self.counter("watched_until")?);
         let step = if last == 0 { Duration::ZERO } else { now.wall.since(Time(last)).min(most) };
         self.set_counter("watched", (now.watched + step).as_millis() as i64)?;
@@ -67,21 +67,21 @@ impl Tx<'_> {
         )
     }
 
-    pub(crate) fn locate(&mut self, replica: Id) -> Result<Option<(Located, Evidence)>> {
+    pub fn locate(&mut self, replica: Id) -> Result<Option<(Located, Evidence)>> {
         Ok(self.located_where("replicas.id", replica)?.pop())
     }
 
     /// Those that are not retired.
-    pub(crate) fn replicas_of(&mut self, volume: Id) -> Result<Vec<(Located, Evidence)>> {
+    pub fn replicas_of(&mut self, volume: Id) -> Result<Vec<(Located, Evidence)>> {
         self.located_where(&format!("NOT {RETIRED} AND volume"), volume)
     }
 
-    pub(crate) fn retired_replicas_of(&mut self, volume: Id) -> Result<Vec<(Located, Evidence)>> {
+    pub fn retired_replicas_of(&mut self, volume: Id) -> Result<Vec<(Located, Evidence)>> {
         self.located_where(&format!("{RETIRED} AND volume"), volume)
     }
 
     /// The node that a known replica is on. It has none if that was removed.
-    pub(crate) fn whereabouts(&mut self, replica: Id) -> Result<Option<Whereabouts>> {
+    pub fn whereabouts(&mut self, replica: Id) -> Result<Option<Whereabouts>> {
         if let Some((located, evidence)) = self.locate(replica)? {
             return Ok(Some(Whereabouts::On {
                 node: Box::new(located.node),
@@ -93,7 +93,7 @@ impl Tx<'_> {
     }
 
     /// Follows a replica's disk to another node, with its evidence and its secrets.
-    pub(crate) fn move_replica(&mut self, id: Id, to: PeerId) -> Result<()> {
+    pub fn move_replica(&mut self, id: Id, to: PeerId) -> Result<()> {
         let query = "SELECT record FROM replicas WHERE id = ?1";
         let Some(mut replica) = self.record::<Replica>(query, with![id])? else { return Ok(()) };
         let from = std::mem::replace(&mut replica.node, to);
@@ -109,12 +109,12 @@ impl Tx<'_> {
         self.save_volume(&volume)
     }
 
-    pub(crate) fn replica_ids_on(&mut self, node: PeerId) -> Result<Vec<Id>> {
+    pub fn replica_ids_on(&mut self, node: PeerId) -> Result<Vec<Id>> {
         self.all("SELECT id FROM replicas WHERE node = ?1", with![node], |row| row.id(0))
     }
 
     /// Adds a replica, unless it is known, or its volume or its node no longer is.
-    pub(crate) fn add_replica(
+    pub fn add_replica(
         &mut self,
         replica: &Replica,
         manifest: Vec<u8>,
@@ -137,7 +137,7 @@ impl Tx<'_> {
         self.touch().map(|()| true)
     }
 
-    pub(crate) fn manifest(&mut self, replica: Id) -> Result<Vec<u8>> {
+    pub fn manifest(&mut self, replica: Id) -> Result<Vec<u8>> {
         let sealed =
             self.first("SELECT sealed FROM manifests WHERE replica = ?1", with![replica], |row| {
                 Ok(row.blob(0)?.to_vec())
@@ -146,7 +146,7 @@ impl Tx<'_> {
     }
 
     /// The random pads of a replica that has them; they lie where others have their answers.
-    pub(crate) fn secret(&mut self, located: &Located) -> Result<Vec<u8>> {
+    pub fn secret(&mut self, located: &Located) -> Result<Vec<u8>> {
         if !located.volume.scheme.keeps_secrets() {
             return Ok(Vec::new());
         }
@@ -156,12 +156,12 @@ impl Tx<'_> {
             .unwrap_or_default())
     }
 
-    pub(crate) fn save_evidence(&mut self, replica: Id, evidence: &Evidence) -> Result<()> {
+    pub fn save_evidence(&mut self, replica: Id, evidence: &Evidence) -> Result<()> {
         self.run("UPDATE replicas SET evidence = ?2 WHERE id = ?1", with![replica, json(evidence)])
     }
 
     /// Changes the evidence of a replica, if it is still there, outside the course of an audit.
-    pub(crate) fn update_evidence(
+    pub fn update_evidence(
         &mut self,
         replica: Id,
         change: impl FnOnce(&mut Evidence),
@@ -173,7 +173,7 @@ impl Tx<'_> {
     }
 
     /// Replaces a replica's precomputed answers.
-    pub(crate) fn set_answers(&mut self, replica: Id, answers: &Answers) -> Result<()> {
+    pub fn set_answers(&mut self, replica: Id, answers: &Answers) -> Result<()> {
         let upsert = "INSERT INTO answers SELECT id, ?2 FROM replicas WHERE id = ?1
             ON CONFLICT (replica) DO UPDATE SET prints = ?2";
         self.run(upsert, with![replica, answers.expected.concat()])?;
@@ -184,7 +184,7 @@ impl Tx<'_> {
     }
 
     /// What to expect for `count` challenges of the budget, starting with `first`.
-    pub(crate) fn answers(&mut self, replica: Id, first: u32, count: u32) -> Result<Vec<Expected>> {
+    pub fn answers(&mut self, replica: Id, first: u32, count: u32) -> Result<Vec<Expected>> {
         const SIZE: u32 = size_of::<Expected>() as u32;
         let query = "SELECT substr(prints, CAST(?2 AS INTEGER), CAST(?3 AS INTEGER)) FROM answers \
                      WHERE replica = ?1";
@@ -196,7 +196,7 @@ impl Tx<'_> {
     }
 
     /// For a replica that its node no longer has.
-    pub(super) fn forget_replica(&mut self, id: Id) -> Result<()> {
+    pub(crate) fn forget_replica(&mut self, id: Id) -> Result<()> {
         self.run("DELETE FROM answers WHERE replica = ?1", with![id])?;
         self.run("DELETE FROM manifests WHERE replica = ?1", with![id])?;
         self.run("DELETE FROM replicas WHERE id = ?1", with![id])

@@ -7,10 +7,10 @@ use std::time::Duration;
 use std::{fs, io};
 
 use common::{Doing, Error, Result};
+use proto::Id;
 use snapshot::Time;
-use wire::Id;
 
-pub(super) enum Presence {
+pub(crate) enum Presence {
     /// A worker holds a lock on a file of its own in this folder. The system releases that however
     /// the process ends, so no clock has a say.
     Locks(PathBuf),
@@ -19,12 +19,12 @@ pub(super) enum Presence {
 }
 
 /// Shows that a process is alive for as long as it is kept.
-pub(crate) struct Lock {
+pub struct Lock {
     _file: Option<File>,
 }
 
 impl Presence {
-    pub(super) fn lock(&self, name: &str) -> Result<Option<Lock>> {
+    pub(crate) fn lock(&self, name: &str) -> Result<Option<Lock>> {
         let Presence::Locks(folder) = self else { return Ok(Some(Lock { _file: None })) };
         let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
         made.doing(|| format!("make {}", folder.display()))?;
@@ -40,13 +40,13 @@ impl Presence {
         }
     }
 
-    pub(super) fn release(&self, worker: Id) {
+    pub(crate) fn release(&self, worker: Id) {
         if let Presence::Locks(folder) = self {
             let _ = fs::remove_file(folder.join(worker.to_string()));
         }
     }
 
-    pub(super) fn lease(&self) -> Option<Duration> {
+    pub(crate) fn lease(&self) -> Option<Duration> {
         match self {
             Presence::Locks(_) => None,
             Presence::Leases(lease) => Some(*lease),
@@ -54,7 +54,7 @@ impl Presence {
     }
 
     /// The worker's lease, if it has one, `expires` at that time.
-    pub(super) fn is_alive(&self, worker: Id, expires: Time, now: Time) -> bool {
+    pub(crate) fn is_alive(&self, worker: Id, expires: Time, now: Time) -> bool {
         let Presence::Locks(folder) = self else { return expires > now };
 
         match File::open(folder.join(worker.to_string())) {

@@ -5,19 +5,19 @@ use std::collections::HashMap;
 use common::Result;
 use decide::Volume;
 use decide::inventory::Inventory;
-use wire::{Id, PeerId};
+use proto::{Id, PeerId};
 
-use super::sql::Tx;
+use crate::sql::Tx;
 
 impl Tx<'_> {
-    pub(crate) fn inventory(&mut self) -> Result<Inventory> {
+    pub fn inventory(&mut self) -> Result<Inventory> {
         let holdings = self.all_holdings()?;
         let nodes = self.nodes()?;
         Ok(Inventory::of_all(self.now()?, nodes, holdings))
     }
 
     /// All nodes, and one volume, whatever its role.
-    pub(crate) fn inventory_of(&mut self, volume: Id) -> Result<Inventory> {
+    pub fn inventory_of(&mut self, volume: Id) -> Result<Inventory> {
         let origin = self.volume(volume)?.map_or(volume, |volume| volume.origin());
         let lineage = self.lineage(origin)?;
         let nodes = self.nodes()?;
@@ -25,7 +25,7 @@ impl Tx<'_> {
     }
 
     /// Bytes that each node holds.
-    pub(crate) fn stored_bytes(&mut self) -> Result<HashMap<PeerId, u64>> {
+    pub fn stored_bytes(&mut self) -> Result<HashMap<PeerId, u64>> {
         let query = "SELECT node, volumes.record FROM replicas JOIN volumes ON volumes.id = volume";
         let replicas = self.all(query, &[], |row| {
             let node: Option<PeerId> = row.text(0)?.parse().ok();

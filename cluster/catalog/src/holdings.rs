@@ -6,18 +6,18 @@ use common::Result;
 use decide::holdings::{Holdings, ReplicaEntry, Role, VersionEntry, VolumeEntry};
 use decide::ledger::Notice;
 use decide::{Located, Volume};
-use wire::Id;
+use proto::Id;
 
-use super::marks::mark_in;
-use super::sql::{Tx, Value, with};
+use crate::marks::mark_in;
+use crate::sql::{Tx, Value, with};
 
 impl Tx<'_> {
-    pub(crate) fn holdings(&mut self, archive: &str) -> Result<Holdings> {
+    pub fn holdings(&mut self, archive: &str) -> Result<Holdings> {
         self.holdings_where("archive = ?1", with![archive])
     }
 
     /// Of all archives together.
-    pub(crate) fn all_holdings(&mut self) -> Result<Holdings> {
+    pub fn all_holdings(&mut self) -> Result<Holdings> {
         self.holdings_where("1 = 1", &[])
     }
 
@@ -28,7 +28,7 @@ impl Tx<'_> {
         Ok(Holdings::new(versions, volumes, unseen))
     }
 
-    pub(super) fn version_entries(
+    pub(crate) fn version_entries(
         &mut self,
         condition: &str,
         values: &[Value],
@@ -51,7 +51,7 @@ impl Tx<'_> {
     }
 
     /// Versions of an archive that a node has told of, and that have not been found.
-    pub(crate) fn unseen_versions(&mut self, archive: &str) -> Result<Vec<Notice>> {
+    pub fn unseen_versions(&mut self, archive: &str) -> Result<Vec<Notice>> {
         self.notices_where("archive = ?1", with![archive])
     }
 
@@ -98,7 +98,7 @@ impl Tx<'_> {
     }
 
     /// The volumes that hold the bytes which versions name as `origin`. The one that serves is first.
-    pub(crate) fn lineage(&mut self, origin: Id) -> Result<Vec<VolumeEntry>> {
+    pub fn lineage(&mut self, origin: Id) -> Result<Vec<VolumeEntry>> {
         let mut entries =
             Vec::from_iter(self.volume_entries("origin = ?1", with![origin])?.into_values());
         entries.sort_by_key(|entry| std::cmp::Reverse(entry.rank()));
@@ -106,12 +106,12 @@ impl Tx<'_> {
     }
 
     /// The volume that serves for the one that versions name as `origin`.
-    pub(crate) fn serving(&mut self, origin: Id) -> Result<Option<Volume>> {
+    pub fn serving(&mut self, origin: Id) -> Result<Option<Volume>> {
         Ok(self.lineage(origin)?.into_iter().next().map(|entry| entry.volume))
     }
 
     /// `None` if the volume is not in the catalog.
-    pub(crate) fn role_of(&mut self, volume: &Volume) -> Result<Option<Role>> {
+    pub fn role_of(&mut self, volume: &Volume) -> Result<Option<Role>> {
         let versions = self.version_entries("archive = ?1", with![&volume.archive])?;
         let lineage = self.volume_entries("origin = ?1", with![volume.origin()])?;
         let holdings = Holdings::new(versions, lineage, Vec::new());
@@ -120,7 +120,7 @@ impl Tx<'_> {
 
     /// Whether the node is still expected to have this replica. Some home may have freed one that
     /// is not, so nothing is held against its node.
-    pub(crate) fn is_expected(&mut self, located: &Located) -> Result<bool> {
+    pub fn is_expected(&mut self, located: &Located) -> Result<bool> {
         let role = self.role_of(&located.volume)?;
         let is_wanted = match role {
             Some(Role::Unfinished) => !self.is_marked(located.volume.id)?,
@@ -132,7 +132,7 @@ impl Tx<'_> {
     /// Forgets the `gone` replicas of an archive, unless they are expected, and then the volumes and
     /// the removed versions of which nothing is left. The `rescued` volumes have rescue files.
     /// Gives the replicas that are expected.
-    pub(crate) fn prune(&mut self, archive: &str, gone: &[Id], rescued: &[Id]) -> Result<Vec<Id>> {
+    pub fn prune(&mut self, archive: &str, gone: &[Id], rescued: &[Id]) -> Result<Vec<Id>> {
         let holdings = self.holdings(archive)?;
         let mut missed = Vec::new();
 

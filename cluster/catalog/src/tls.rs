@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use common::{Error, Result};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::{
+    CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
+};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
@@ -64,11 +66,13 @@ fn authorities(path: &str) -> Result<RootCertStore> {
 }
 
 /// The connector for a URL, and the URL without the options that this has dealt with.
-pub(super) fn from_url(url: &str) -> Result<(String, MakeRustlsConnect)> {
+pub(crate) fn from_url(
+    url: &str,
+    provider: Arc<CryptoProvider>,
+) -> Result<(String, MakeRustlsConnect)> {
     let (base, query) = url.split_once('?').unwrap_or((url, ""));
     let mut options = Vec::from_iter(query.split('&').filter(|option| !option.is_empty()));
     let root = options.iter().find_map(|option| option.strip_prefix("sslrootcert="));
-    let provider = Arc::new(wire::provider());
     let builder = ClientConfig::builder_with_provider(provider.clone())
         .with_safe_default_protocol_versions()
         .map_err(Error::bug)?;

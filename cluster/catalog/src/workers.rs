@@ -4,17 +4,17 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use common::Result;
+use proto::{Id, PeerId};
 use snapshot::{Order, Time};
-use wire::{Id, PeerId};
 
-use super::sql::{Tx, json, with};
+use crate::sql::{Tx, json, with};
 
 #[derive(Clone, Debug)]
-pub(crate) struct Worker {
-    pub(crate) id: Id,
-    pub(crate) auditor: bool,
-    pub(crate) name: String,
-    pub(crate) seen: Time,
+pub struct Worker {
+    pub id: Id,
+    pub auditor: bool,
+    pub name: String,
+    pub seen: Time,
 }
 
 #[derive(Default)]
@@ -47,26 +47,26 @@ impl Tx<'_> {
         Ok(census)
     }
 
-    pub(crate) fn living_workers(&mut self) -> Result<Vec<Worker>> {
+    pub fn living_workers(&mut self) -> Result<Vec<Worker>> {
         Ok(self.census()?.living)
     }
 
     /// Enters a worker, or notes that it was seen.
-    pub(crate) fn enlist(&mut self, worker: &Worker) -> Result<()> {
+    pub fn enlist(&mut self, worker: &Worker) -> Result<()> {
         let upsert = "INSERT INTO workers VALUES (?1, ?2, ?3, ?4, 0) ON CONFLICT (id) DO UPDATE \
                       SET auditor = ?2, seen = ?4";
         self.run(upsert, with![worker.id, i64::from(worker.auditor), &worker.name, self.clock()])?;
         self.presence.lease().map_or(Ok(()), |lease| self.renew(worker.id, lease))
     }
 
-    pub(crate) fn renew(&mut self, worker: Id, lease: Duration) -> Result<()> {
+    pub fn renew(&mut self, worker: Id, lease: Duration) -> Result<()> {
         self.run(
             "UPDATE workers SET expires = ?2 WHERE id = ?1",
             with![worker, self.clock().plus(lease)],
         )
     }
 
-    pub(super) fn has_lease(&mut self, worker: Id) -> Result<bool> {
+    pub(crate) fn has_lease(&mut self, worker: Id) -> Result<bool> {
         self.any(
             "SELECT 1 FROM workers WHERE id = ?1 AND expires > ?2",
             with![worker, self.clock()],
@@ -74,7 +74,7 @@ impl Tx<'_> {
     }
 
     /// The nodes that an auditor holds.
-    pub(crate) fn nodes_held(&mut self, worker: Id) -> Result<Vec<PeerId>> {
+    pub fn nodes_held(&mut self, worker: Id) -> Result<Vec<PeerId>> {
         let query =
             "SELECT id FROM nodes JOIN claims ON subject = id WHERE worker = ?1 ORDER BY id";
         self.all(query, with![worker], |row| row.peer(0))
@@ -82,7 +82,7 @@ impl Tx<'_> {
 
     /// Gives an auditor its even share of the nodes: it lets go of those that it has too many, and
     /// takes free ones if it has too few.
-    pub(crate) fn share_nodes(&mut self, worker: Id) -> Result<HashSet<PeerId>> {
+    pub fn share_nodes(&mut self, worker: Id) -> Result<HashSet<PeerId>> {
         let mut auditors = self.living_workers()?;
         auditors.retain(|worker| worker.auditor);
         let rank = auditors.iter().position(|auditor| auditor.id == worker).unwrap_or_default();
@@ -104,14 +104,14 @@ impl Tx<'_> {
     }
 
     /// Lets go of all that a worker held.
-    pub(crate) fn dismiss(&mut self, worker: Id) -> Result<()> {
+    pub fn dismiss(&mut self, worker: Id) -> Result<()> {
         self.interrupt_incidents(worker)?;
         self.run("DELETE FROM claims WHERE worker = ?1", with![worker])?;
         self.run("DELETE FROM workers WHERE id = ?1", with![worker])
     }
 
     /// Dismisses the workers that have died.
-    pub(crate) fn reap(&mut self) -> Result<()> {
+    pub fn reap(&mut self) -> Result<()> {
         for dead in self.census()?.dead {
             self.dismiss(dead)?;
             self.presence.release(dead);
@@ -121,7 +121,7 @@ impl Tx<'_> {
     }
 
     /// Takes sole charge of `subject`, unless another worker has it.
-    pub(crate) fn claim(&mut self, subject: &str, worker: Id) -> Result<bool> {
+    pub fn claim(&mut self, subject: &str, worker: Id) -> Result<bool> {
         self.any(
             "INSERT INTO claims VALUES (?1, ?2)
             ON CONFLICT (subject) DO UPDATE SET worker = ?2 WHERE claims.worker = ?2 RETURNING \
@@ -130,19 +130,19 @@ impl Tx<'_> {
         )
     }
 
-    pub(crate) fn release(&mut self, subject: &str, worker: Id) -> Result<()> {
+    pub fn release(&mut self, subject: &str, worker: Id) -> Result<()> {
         self.run("DELETE FROM claims WHERE subject = ?1 AND worker = ?2", with![subject, worker])
     }
 
     /// Leaves an order for every running auditor.
-    pub(crate) fn post_order(&mut self, order: &Order) -> Result<()> {
+    pub fn post_order(&mut self, order: &Order) -> Result<()> {
         let id = self.bump("orders")?;
         self.run("DELETE FROM orders WHERE id < ?1", with![id - 100])?;
         self.run("INSERT INTO orders VALUES (?1, ?2)", with![id, json(order)])?;
         self.touch()
     }
 
-    pub(crate) fn orders_after(&mut self, last: i64) -> Result<Vec<(i64, Order)>> {
+    pub fn orders_after(&mut self, last: i64) -> Result<Vec<(i64, Order)>> {
         self.all("SELECT id, record FROM orders WHERE id > ?1 ORDER BY id", with![last], |row| {
             Ok((row.int(0)?, row.record(1)?))
         })

@@ -5,16 +5,16 @@ use std::collections::BTreeSet;
 use common::{Result, Version};
 use decide::evidence::Evidence;
 use decide::ledger::{Fact, Notice, Record};
+use proto::{Id, PeerId};
 use snapshot::Level;
-use wire::{Id, PeerId};
 
-use super::history::Entry;
-use super::sql::{Tx, damaged, json, with};
+use crate::history::Entry;
+use crate::sql::{Tx, damaged, json, with};
 
 impl Tx<'_> {
     /// All that `node` should have been told. It needs notice of a version only if it holds
     /// something of that archive, and not the version's own record.
-    pub(crate) fn facts_for(&mut self, node: PeerId) -> Result<BTreeSet<Fact>> {
+    pub fn facts_for(&mut self, node: PeerId) -> Result<BTreeSet<Fact>> {
         let mut facts = BTreeSet::new();
         facts.extend(self.ids_in("deleted")?.into_iter().map(Fact::Dropped));
         facts.extend(self.ids_in("exposed")?.into_iter().map(Fact::Exposed));
@@ -36,28 +36,28 @@ impl Tx<'_> {
     }
 
     /// A record that was read or written before.
-    pub(crate) fn known_record(&mut self, id: Id) -> Result<Option<Record>> {
+    pub fn known_record(&mut self, id: Id) -> Result<Option<Record>> {
         self.first("SELECT facts FROM records WHERE id = ?1", with![id], |row| {
             Record::from_bytes(row.blob(0)?).ok_or_else(|| damaged("a record cannot be read"))
         })
     }
 
-    pub(crate) fn knows_record(&mut self, id: Id) -> Result<bool> {
+    pub fn knows_record(&mut self, id: Id) -> Result<bool> {
         self.any("SELECT 1 FROM records WHERE id = ?1", with![id])
     }
 
-    pub(crate) fn remember_record(&mut self, id: Id, record: &Record) -> Result<()> {
+    pub fn remember_record(&mut self, id: Id, record: &Record) -> Result<()> {
         let insert = "INSERT INTO records VALUES (?1, ?2) ON CONFLICT DO NOTHING";
         self.run(insert, with![id, record.to_bytes()])
     }
 
     /// Its facts stay known.
-    pub(crate) fn forget_record(&mut self, id: Id) -> Result<()> {
+    pub fn forget_record(&mut self, id: Id) -> Result<()> {
         self.run("DELETE FROM records WHERE id = ?1", with![id])
     }
 
     /// Takes in a record that was found on a node.
-    pub(crate) fn learn(&mut self, id: Id, record: &Record) -> Result<()> {
+    pub fn learn(&mut self, id: Id, record: &Record) -> Result<()> {
         for fact in &record.0 {
             match fact {
                 Fact::Dropped(id) => self.learn_of_drop(*id)?,
@@ -94,20 +94,20 @@ impl Tx<'_> {
     }
 
     /// `id` is that of a replica, or of a volume.
-    pub(crate) fn set_exposed(&mut self, id: Id) -> Result<()> {
+    pub fn set_exposed(&mut self, id: Id) -> Result<()> {
         self.run("INSERT INTO exposed VALUES (?1) ON CONFLICT DO NOTHING", with![id])?;
         self.update_evidence(id, Evidence::expose)
     }
 
-    pub(crate) fn count_exposed(&mut self) -> Result<i64> {
+    pub fn count_exposed(&mut self) -> Result<i64> {
         Ok(self.first("SELECT count(*) FROM exposed", &[], |row| row.int(0))?.unwrap_or(0))
     }
 
-    pub(crate) fn is_exposed(&mut self, id: Id) -> Result<bool> {
+    pub fn is_exposed(&mut self, id: Id) -> Result<bool> {
         self.any("SELECT 1 FROM exposed WHERE id = ?1", with![id])
     }
 
-    pub(crate) fn set_proven_in_full(&mut self, replica: Id) -> Result<()> {
+    pub fn set_proven_in_full(&mut self, replica: Id) -> Result<()> {
         if !self.any(
             "INSERT INTO proven VALUES (?1) ON CONFLICT DO NOTHING RETURNING id",
             with![replica],
@@ -122,7 +122,7 @@ impl Tx<'_> {
     }
 
     /// The evidence of a replica that has just been found, from what the records have said of it.
-    pub(super) fn first_evidence(&mut self, replica: Id) -> Result<Evidence> {
+    pub(crate) fn first_evidence(&mut self, replica: Id) -> Result<Evidence> {
         let mut evidence = Evidence::new(self.now()?);
         if self.is_exposed(replica)? {
             evidence.expose();
