@@ -17,6 +17,13 @@ pub enum Listed {
     KeptOrRemoved,
 }
 
+/// A volume that a process had begun to send to a node when it died.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Abandoned {
+    pub volume: Id,
+    pub node: PeerId,
+}
+
 const NOT_REMOVED: &str = "NOT EXISTS (SELECT 1 FROM deleted WHERE deleted.id = versions.id)";
 
 impl Tx<'_> {
@@ -50,12 +57,14 @@ impl Tx<'_> {
 
     /// Fails, with a guess at what was meant, unless there is such an archive.
     pub fn require_archive(&mut self, name: &str, listed: Listed) -> Result<()> {
-        let absent = Error::failed(format!("there is no archive {name:?}"));
+        let absent = Error::refused(format!("there is no archive {name:?}"));
+
         let names = self.archive_names()?;
         if !names.iter().any(|known| known == name) {
-            let guess = likely(name, names.iter().map(String::as_str))
-                .map(|guess| format!("did you mean {guess:?}?"));
-            return Err(absent.hint(guess.unwrap_or("`holdfast ls` lists them".into())));
+            return Err(match likely(name, names.iter().map(String::as_str)) {
+                Some(guess) => absent.hint(format!("did you mean {guess:?}?")),
+                None => absent.hint("`holdfast ls` lists them"),
+            });
         }
         if listed == Listed::KeptOrRemoved || !self.versions(name)?.is_empty() {
             return Ok(());
@@ -63,9 +72,8 @@ impl Tx<'_> {
 
         let holdings = self.holdings(name)?;
         if holdings.unseen.is_empty() && holdings.in_role(Role::Stray).next().is_none() {
-            return Err(
-                absent.hint("it was removed; `holdfast ls --removed` lists what is left of it")
-            );
+            let hint = "it was removed; `holdfast ls --removed` lists what is left of it";
+            return Err(absent.hint(hint));
         }
         Ok(())
     }
@@ -84,13 +92,17 @@ impl Tx<'_> {
 
         self.save_version(version)?;
         self.run("DELETE FROM notices WHERE id = ?1", with![version.id])?;
-        version.volumes.iter().try_for_each(|&volume| self.finish_volume(volume))?;
+        for &volume in &version.volumes {
+            self.finish_volume(volume)?;
+        }
         self.touch()?;
 
         let mut number = version.number;
         for renumbered in renumber(self.versions_ever(&version.archive)?) {
             self.save_version(&renumbered)?;
-            number = if renumbered.id == version.id { renumbered.number } else { number };
+            if renumbered.id == version.id {
+                number = renumbered.number;
+            }
         }
         Ok(number)
     }
@@ -119,12 +131,14 @@ impl Tx<'_> {
         self.run("UPDATE volumes SET record = ?2 WHERE id = ?1", with![volume.id, json(volume)])
     }
 
-    /// Notes whether every way of getting the volume back has been tried in vain. True if that is news.
-    pub fn set_lost(&mut self, volume: Id, lost: bool) -> Result<bool> {
-        self.any(
-            "UPDATE volumes SET lost = ?2 WHERE id = ?1 AND lost <> ?2 RETURNING id",
-            with![volume, i64::from(lost)],
-        )
+    /// Notes that every way of getting the volume back has been tried in vain. True if that is news.
+    pub fn set_lost(&mut self, volume: Id) -> Result<bool> {
+        let update = "UPDATE volumes SET lost = 1 WHERE id = ?1 AND lost <> 1 RETURNING id";
+        self.any(update, with![volume])
+    }
+
+    pub fn clear_lost(&mut self, volume: Id) -> Result<()> {
+        self.run("UPDATE volumes SET lost = 0 WHERE id = ?1 AND lost <> 0", with![volume])
     }
 
     /// From now on no sweep takes the volume for the leftover of a dead put.
@@ -145,13 +159,11 @@ impl Tx<'_> {
         self.run("DELETE FROM unfinished WHERE volume = ?1 AND node = ?2", with![volume, node])
     }
 
-    /// Volumes of puts that have died, each with a node that it was being sent to.
-    pub fn abandoned(&mut self) -> Result<Vec<(Id, PeerId)>> {
-        self.all(
-            "SELECT volume, node FROM unfinished WHERE worker NOT IN (SELECT id FROM workers)",
-            &[],
-            |row| Ok((row.id(0)?, row.text(1)?.parse().map_err(crate::sql::damaged)?)),
-        )
+    /// What the puts and repairs that have died left unfinished.
+    pub fn abandoned(&mut self) -> Result<Vec<Abandoned>> {
+        let query =
+            "SELECT volume, node FROM unfinished WHERE worker NOT IN (SELECT id FROM workers)";
+        self.all(query, &[], |row| Ok(Abandoned { volume: row.id(0)?, node: row.peer(1)? }))
     }
 
     /// Whether a living process has sent this node a volume that it has not entered yet.
@@ -163,8 +175,8 @@ impl Tx<'_> {
 
     /// Whether a living process is placing replicas of this volume.
     pub fn is_being_placed(&mut self, volume: Id) -> Result<bool> {
-        let query = "SELECT 1 FROM unfinished WHERE volume = ?1 AND worker IN (SELECT id FROM \
-                     workers)
+        let query = "SELECT 1 FROM unfinished
+            WHERE volume = ?1 AND worker IN (SELECT id FROM workers)
             UNION SELECT 1 FROM claims WHERE subject = ?1";
         self.any(query, with![volume])
     }

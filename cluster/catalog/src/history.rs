@@ -83,6 +83,14 @@ impl RoundRecord {
     }
 }
 
+/// An incident, with what only the catalog knows of it.
+pub struct IncidentRecord {
+    pub incident: Incident,
+    pub volume: Id,
+    /// The process that is at work on it, or was when it died.
+    pub worker: Option<Id>,
+}
+
 fn event(row: &Row) -> Result<Event> {
     let Entry { level, kind, node, archive, message } = row.record(2)?;
     Ok(Event { id: row.int(0)?, time: Time(row.int(1)?), level, kind, node, archive, message })
@@ -105,8 +113,8 @@ impl Tx<'_> {
     pub fn save_incident(&mut self, volume: Id, worker: Id, incident: &Incident) -> Result<()> {
         let worker =
             if incident.outcome == Outcome::Running { worker.to_string() } else { String::new() };
-        let upsert = "INSERT INTO incidents VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (id) DO \
-                      UPDATE SET worker = ?4, record = ?5";
+        let upsert = "INSERT INTO incidents VALUES (?1, ?2, ?3, ?4, ?5)
+            ON CONFLICT (id) DO UPDATE SET worker = ?4, record = ?5";
         self.run(upsert, with![&incident.id, volume, incident.started, &worker, json(incident)])
     }
 
@@ -116,22 +124,20 @@ impl Tx<'_> {
         value: &str,
         change: impl Fn(&mut Incident),
     ) -> Result<()> {
-        for mut incident in self.records::<Incident>(
-            &format!("SELECT record FROM incidents WHERE {column} = ?1"),
-            with![value],
-        )? {
+        let query = format!("SELECT record FROM incidents WHERE {column} = ?1");
+        let update = "UPDATE incidents SET record = ?2 WHERE id = ?1";
+
+        for mut incident in self.records::<Incident>(&query, with![value])? {
             change(&mut incident);
-            self.run(
-                "UPDATE incidents SET record = ?2 WHERE id = ?1",
-                with![&incident.id, json(&incident)],
-            )?;
+            self.run(update, with![&incident.id, json(&incident)])?;
         }
         Ok(())
     }
 
     pub(crate) fn interrupt_incidents(&mut self, worker: Id) -> Result<()> {
         self.rewrite_incidents("worker", &worker.to_string(), |incident| {
-            (incident.outcome, incident.ended) = (Outcome::Unresolved, Some(Time::now()));
+            incident.outcome = Outcome::Unresolved;
+            incident.ended = Some(Time::now());
             incident.summary = "the process that was working on it ended".into();
         })?;
         self.run("UPDATE incidents SET worker = '' WHERE worker = ?1", with![worker])
@@ -150,11 +156,17 @@ impl Tx<'_> {
         Ok(last.filter(|incident| incident.outcome == Outcome::Unresolved))
     }
 
-    /// The newest `most` that began before `until`, each with its volume and its worker.
-    pub fn incidents(&mut self, until: Time, most: u32) -> Result<Vec<(Incident, Id, Option<Id>)>> {
-        let query = "SELECT record, volume, worker FROM incidents WHERE started <= ?1 ORDER BY \
-                     worker = '', started DESC LIMIT ?2";
-        self.all(query, with![until, most], |row| Ok((row.record(0)?, row.id(1)?, row.id(2).ok())))
+    /// The newest `most` that began before `until`, those that are running first.
+    pub fn incidents(&mut self, until: Time, most: u32) -> Result<Vec<IncidentRecord>> {
+        let query = "SELECT record, volume, worker FROM incidents WHERE started <= ?1
+            ORDER BY worker = '', started DESC LIMIT ?2";
+        self.all(query, with![until, most], |row| {
+            Ok(IncidentRecord {
+                incident: row.record(0)?,
+                volume: row.id(1)?,
+                worker: row.id(2).ok(),
+            })
+        })
     }
 
     pub fn add_round(&mut self, node: PeerId, replica: Id, round: &RoundRecord) -> Result<()> {
@@ -192,9 +204,9 @@ impl Tx<'_> {
     /// The last `most` rounds on a node, oldest first.
     pub fn history(&mut self, node: PeerId, most: u32) -> Result<Vec<Point>> {
         let query = "SELECT record FROM rounds WHERE node = ?1 ORDER BY time DESC LIMIT ?2";
-        let rounds = self.records::<RoundRecord>(query, with![node, most])?.into_iter().rev();
-        Ok(rounds
-            .filter_map(|round| Some(Point { time: round.time, epsilon: round.epsilon? }))
-            .collect())
+        let rounds: Vec<RoundRecord> = self.records(query, with![node, most])?;
+
+        let point = |round: &RoundRecord| Some(Point { time: round.time, epsilon: round.epsilon? });
+        Ok(rounds.iter().rev().filter_map(point).collect())
     }
 }

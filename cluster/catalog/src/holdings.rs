@@ -88,6 +88,7 @@ impl Tx<'_> {
                 mark: mark_in(row, 2)?,
             })
         })?;
+
         for entry in replicas {
             if let Some(volume) = volumes.get_mut(&entry.replica.volume) {
                 volume.replicas.reserve_exact(1);
@@ -147,6 +148,7 @@ impl Tx<'_> {
                     missed.push(one.replica.id);
                 }
             }
+
             if is_idle && left == 0 && !rescued.contains(&id) {
                 self.forget_volume(id)?;
             }
@@ -166,7 +168,10 @@ impl Tx<'_> {
     fn forget_volume(&mut self, id: Id) -> Result<()> {
         let parked =
             self.all("SELECT id FROM replicas WHERE volume = ?1", with![id], |row| row.id(0))?;
-        parked.into_iter().try_for_each(|replica| self.forget_replica(replica))?;
+        for replica in parked {
+            self.forget_replica(replica)?;
+        }
+
         self.run("DELETE FROM volumes WHERE id = ?1", with![id])
     }
 }

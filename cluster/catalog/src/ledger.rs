@@ -66,6 +66,7 @@ impl Tx<'_> {
                 Fact::Stored(notice) => self.learn_of_version(notice)?,
             }
         }
+
         self.remember_record(id, record)?;
         self.touch()
     }
@@ -79,6 +80,7 @@ impl Tx<'_> {
         let hidden: Option<Version> =
             self.record("SELECT record FROM versions WHERE id = ?1", with![id])?;
         let Some(Version { archive, number, .. }) = hidden else { return Ok(()) };
+
         let message = format!(
             "a record on a node says that {archive:?} version {number} was removed from another \
              home; `holdfast ls --removed` lists it while its volumes exist"
@@ -108,12 +110,12 @@ impl Tx<'_> {
     }
 
     pub fn set_proven_in_full(&mut self, replica: Id) -> Result<()> {
-        if !self.any(
-            "INSERT INTO proven VALUES (?1) ON CONFLICT DO NOTHING RETURNING id",
-            with![replica],
-        )? {
+        let insert = "INSERT INTO proven VALUES (?1) ON CONFLICT DO NOTHING RETURNING id";
+        let is_news = self.any(insert, with![replica])?;
+        if !is_news {
             return Ok(());
         }
+
         self.update_evidence(replica, |evidence| {
             evidence.proven_in_full = true;
             evidence.proven_blocks = None;
@@ -127,6 +129,7 @@ impl Tx<'_> {
         if self.is_exposed(replica)? {
             evidence.expose();
         }
+
         evidence.proven_in_full = self.any("SELECT 1 FROM proven WHERE id = ?1", with![replica])?;
         evidence.in_step = evidence.proven_in_full;
         Ok(evidence)

@@ -21,9 +21,9 @@ mod tls;
 mod transactions;
 mod workers;
 
-pub use archives::Listed;
+pub use archives::{Abandoned, Listed};
 pub use batching::Batcher;
-pub use history::{Entry, RoundRecord, Run};
+pub use history::{Entry, IncidentRecord, RoundRecord, Run};
 pub use membership::Membership;
 pub use presence::Lock;
 pub use replicas::{Answers, Whereabouts};

@@ -1,5 +1,7 @@
 //! The fleet.
 
+use std::time::Duration;
+
 use common::{Error, Result, likely};
 use decide::Node;
 use decide::gate::NodePermit;
@@ -30,16 +32,18 @@ impl Tx<'_> {
         if let Some(node) = self.find_node(name)? {
             return Ok(node);
         }
+
+        let absent = Error::refused(format!("there is no node {name:?}"));
         let nodes = self.nodes()?;
-        let guess = likely(name, nodes.iter().map(|node| &*node.name))
-            .map(|guess| format!("did you mean {guess:?}?"));
-        Err(Error::failed(format!("there is no node {name:?}"))
-            .hint(guess.unwrap_or("`holdfast node ls` lists them".into())))
+        Err(match likely(name, nodes.iter().map(|node| &*node.name)) {
+            Some(guess) => absent.hint(format!("did you mean {guess:?}?")),
+            None => absent.hint("`holdfast node ls` lists them"),
+        })
     }
 
     pub fn save_node(&mut self, node: &Node) -> Result<()> {
-        let upsert = "INSERT INTO nodes VALUES (?1, ?2, ?3) ON CONFLICT (id) DO UPDATE SET name = \
-                      ?2, record = ?3";
+        let upsert = "INSERT INTO nodes VALUES (?1, ?2, ?3)
+            ON CONFLICT (id) DO UPDATE SET name = ?2, record = ?3";
         self.run(upsert, with![node.id, &node.name, json(node)])
     }
 
@@ -50,35 +54,32 @@ impl Tx<'_> {
         self.save_node(&node)
     }
 
-    /// Notes that a node answered, after so many milliseconds, or why it did not.
-    pub fn record_contact(
-        &mut self,
-        id: PeerId,
-        contact: std::result::Result<Option<f64>, &proto::Error>,
-    ) -> Result<()> {
+    /// Notes that a node has answered, and how soon if that was measured.
+    pub fn record_reached(&mut self, id: PeerId, latency: Option<Duration>) -> Result<()> {
         let Some(mut node) = self.node(id)? else { return Ok(()) };
-        let was_reachable = node.reachable();
-        node.contact.trouble = contact.err().map(|error| format!("{error}; {}", error.hint()));
-        if let Ok(latency) = contact {
-            (node.contact.last, node.contact.latency_ms) =
-                (Some(Time::now()), latency.or(node.contact.latency_ms));
-        }
-        if was_reachable != node.reachable() {
-            let entry = match contact {
-                Ok(_) => Entry::new(
-                    Level::Info,
-                    "reachable",
-                    format!("node {:?} answers again", node.name),
-                ),
-                Err(error) => Entry::new(
-                    Level::Warning,
-                    "unreachable",
-                    format!("node {:?} {error}", node.name),
-                ),
-            };
-            self.log(entry.node(&node.name))?;
+        if !node.reachable() {
+            let message = format!("node {:?} answers again", node.name);
+            self.log(Entry::new(Level::Info, "reachable", message).node(&node.name))?;
             self.touch()?;
         }
+
+        node.contact.trouble = None;
+        node.contact.last = Some(Time::now());
+        if let Some(latency) = latency {
+            node.contact.latency_ms = Some(latency.as_secs_f64() * 1000.0);
+        }
+        self.save_node(&node)
+    }
+
+    pub fn record_unreachable(&mut self, id: PeerId, error: &proto::Error) -> Result<()> {
+        let Some(mut node) = self.node(id)? else { return Ok(()) };
+        if node.reachable() {
+            let message = format!("node {:?} {error}", node.name);
+            self.log(Entry::new(Level::Warning, "unreachable", message).node(&node.name))?;
+            self.touch()?;
+        }
+
+        node.contact.trouble = Some(format!("{error}; {}", error.hint()));
         self.save_node(&node)
     }
 

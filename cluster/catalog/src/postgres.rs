@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use common::{Error, Result};
+use common::{CatalogFault, Error, Result};
 use rustls::crypto::CryptoProvider;
 use snapshot::Time;
 use tokio::runtime::Handle;
@@ -47,11 +47,8 @@ impl fmt::Display for Server {
             Some(Host::Unix(folder)) => folder.display().to_string(),
             None => "no host".into(),
         };
-        write!(
-            f,
-            "the database {:?} at {host}",
-            self.config.get_dbname().or(self.config.get_user()).unwrap_or_default()
-        )
+        let database = self.config.get_dbname().or(self.config.get_user()).unwrap_or_default();
+        write!(f, "the database {database:?} at {host}")
     }
 }
 
@@ -63,6 +60,7 @@ impl Server {
         runtime: Handle,
     ) -> Result<Server> {
         let (url, tls) = tls::from_url(url.trim(), crypto)?;
+
         let invalid = || {
             Error::usage("the catalog's URL cannot be read").hint(
                 "write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, with % escapes in the \
@@ -72,6 +70,7 @@ impl Server {
         let known = ["postgres://", "postgresql://"].iter().any(|scheme| url.starts_with(scheme));
         let mut config: tokio_postgres::Config =
             url.parse().ok().filter(|_| known).ok_or_else(invalid)?;
+
         if let Some(password) =
             std::env::var("PGPASSWORD").ok().filter(|_| config.get_password().is_none())
         {
@@ -86,19 +85,28 @@ impl Server {
         deadline: Duration,
         work: impl Future<Output = std::result::Result<T, tokio_postgres::Error>>,
     ) -> Result<T> {
-        let failed = |why: String| {
-            Error::failed(format!("cannot use {self}: {why}"))
-                .hint("check that PostgreSQL runs there, and the catalog's URL")
-        };
         let outcome = self.runtime.block_on(async { tokio::time::timeout(deadline, work).await });
-        outcome.map_err(|_| failed("it does not answer".into()))?.map_err(|error| {
-            match (error.as_db_error(), std::error::Error::source(&error)) {
-                (Some(refusal), _) => failed(refusal.message().to_owned()),
-                (None, cause) => {
-                    failed(cause.map_or(error.to_string(), |cause| format!("{error}: {cause}")))
-                }
-            }
-        })
+        match outcome {
+            Ok(outcome) => outcome.map_err(|error| self.explain(&error)),
+            Err(_) => Err(self.failure(CatalogFault::Unavailable, "it does not answer")),
+        }
+    }
+
+    fn explain(&self, error: &tokio_postgres::Error) -> Error {
+        if let Some(refusal) = error.as_db_error() {
+            return self.failure(CatalogFault::Unusable, refusal.message());
+        }
+
+        let why = match std::error::Error::source(error) {
+            Some(cause) => format!("{error}: {cause}"),
+            None => error.to_string(),
+        };
+        self.failure(CatalogFault::Unavailable, &why)
+    }
+
+    fn failure(&self, fault: CatalogFault, why: &str) -> Error {
+        Error::new(fault, format!("cannot use {self}: {why}"))
+            .hint("check that PostgreSQL runs there, and the catalog's URL")
     }
 
     pub(crate) fn connect(&self) -> Result<Postgres> {
@@ -109,6 +117,19 @@ impl Server {
             driver: self.runtime.spawn(connection).abort_handle(),
             statements: HashMap::new(),
         })
+    }
+
+    /// The server ends the session of a writer that is frozen, or it would hold up all others.
+    /// A spent challenge must stay spent, whatever the server's default for commits.
+    fn opening_for_a_writer(&self) -> String {
+        let timeout = (self.lease.as_millis() / 3).clamp(1, i32::MAX as u128);
+        format!(
+            "BEGIN ISOLATION LEVEL READ COMMITTED;
+            SET LOCAL idle_in_transaction_session_timeout = {timeout};
+            SELECT set_config('synchronous_commit', 'on', true)
+                WHERE current_setting('synchronous_commit') = 'off';
+            SELECT pg_advisory_xact_lock({WRITER})"
+        )
     }
 }
 
@@ -141,41 +162,35 @@ impl Connection for Postgres {
     fn run(&mut self, text: &str, parameters: &[Value]) -> Result<Vec<Row>> {
         let (values, types): (Vec<_>, Vec<_>) = parameters.iter().map(typed).unzip();
         let Postgres { server, client, statements, .. } = self;
+
         let rows = server.wait(DEADLINE, async {
             if !statements.contains_key(text) {
-                statements.insert(
-                    text.to_owned(),
-                    client.prepare_typed(&text.replace('?', "$"), &types).await?,
-                );
+                let prepared = client.prepare_typed(&text.replace('?', "$"), &types).await?;
+                statements.insert(text.to_owned(), prepared);
             }
             client.query(&statements[text], &values).await
         })?;
-        Ok(rows
-            .iter()
-            .map(|row| Row((0..row.len()).map(|column| value(row, column)).collect()))
-            .collect())
+
+        let read = |row: &tokio_postgres::Row| {
+            Row((0..row.len()).map(|column| value(row, column)).collect())
+        };
+        Ok(rows.iter().map(read).collect())
     }
 
     fn begin(&mut self, access: Access) -> Result<Option<Time>> {
-        // The server ends the session of a writer that is frozen, or it would hold up all others.
-        // A spent challenge must stay spent, whatever the server's default for commits.
         let opening = match access {
-            Access::Write => format!(
-                "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL \
-                 idle_in_transaction_session_timeout = {}; SELECT \
-                 set_config('synchronous_commit', 'on', true) WHERE \
-                 current_setting('synchronous_commit') = 'off'; SELECT \
-                 pg_advisory_xact_lock({WRITER})",
-                (self.server.lease.as_millis() / 3).clamp(1, i32::MAX as u128)
-            ),
+            Access::Write => self.server.opening_for_a_writer(),
             Access::Read => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY".into(),
         };
         let script =
             format!("{opening}; SELECT (extract(epoch FROM clock_timestamp()) * 1000)::bigint");
         let replies = self.server.wait(DEADLINE, self.client.simple_query(&script))?;
-        let clock = replies.iter().rev().find_map(|reply| {
-            if let SimpleQueryMessage::Row(row) = reply { row.get(0)?.parse().ok() } else { None }
+
+        let clock = replies.iter().rev().find_map(|reply| match reply {
+            SimpleQueryMessage::Row(row) => row.get(0)?.parse().ok(),
+            _ => None,
         });
-        clock.map(|now| Some(Time(now))).ok_or_else(|| damaged("its server does not tell the time"))
+        let now = clock.ok_or_else(|| damaged("its server does not tell the time"))?;
+        Ok(Some(Time(now)))
     }
 }

@@ -18,9 +18,8 @@ pub struct Answers {
     pub expected: Vec<Expected>,
 }
 
-const LOCATED: &str = "SELECT replicas.record, volumes.record, nodes.record, evidence FROM \
-                       replicas
-    JOIN volumes ON volumes.id = volume JOIN nodes ON nodes.id = node";
+const LOCATED: &str = "SELECT replicas.record, volumes.record, nodes.record, evidence
+    FROM replicas JOIN volumes ON volumes.id = volume JOIN nodes ON nodes.id = node";
 
 const RETIRED: &str = "EXISTS (SELECT 1 FROM deleted WHERE deleted.id = replicas.id)";
 
@@ -44,27 +43,21 @@ impl Tx<'_> {
     /// Lets watched time catch up with the wall clock, by at most `most`. So a jump of the clock
     /// or an outage of the auditor counts for no more than that.
     pub fn watch(&mut self, most: Duration) -> Result<()> {
-        let (now, last) = (self.now()?, self.counter("watched_until")?);
+        let now = self.now()?;
+        let last = self.counter("watched_until")?;
         let step = if last == 0 { Duration::ZERO } else { now.wall.since(Time(last)).min(most) };
+
         self.set_counter("watched", (now.watched + step).as_millis() as i64)?;
         self.set_counter("watched_until", now.wall.0)
     }
 
     fn located_where(&mut self, condition: &str, id: Id) -> Result<Vec<(Located, Evidence)>> {
-        self.all(
-            &format!("{LOCATED} WHERE {condition} = ?1 ORDER BY nodes.name"),
-            with![id],
-            |row| {
-                Ok((
-                    Located {
-                        replica: row.record(0)?,
-                        volume: row.record(1)?,
-                        node: row.record(2)?,
-                    },
-                    row.record(3)?,
-                ))
-            },
-        )
+        let query = format!("{LOCATED} WHERE {condition} = ?1 ORDER BY nodes.name");
+        self.all(&query, with![id], |row| {
+            let located =
+                Located { replica: row.record(0)?, volume: row.record(1)?, node: row.record(2)? };
+            Ok((located, row.record(3)?))
+        })
     }
 
     pub fn locate(&mut self, replica: Id) -> Result<Option<(Located, Evidence)>> {
@@ -88,6 +81,7 @@ impl Tx<'_> {
                 damaged: evidence.damaged,
             }));
         }
+
         let parked = self.any("SELECT 1 FROM replicas WHERE id = ?1", with![replica])?;
         Ok(parked.then_some(Whereabouts::Parked))
     }
@@ -96,6 +90,7 @@ impl Tx<'_> {
     pub fn move_replica(&mut self, id: Id, to: PeerId) -> Result<()> {
         let query = "SELECT record FROM replicas WHERE id = ?1";
         let Some(mut replica) = self.record::<Replica>(query, with![id])? else { return Ok(()) };
+
         let from = std::mem::replace(&mut replica.node, to);
         let update = "UPDATE replicas SET node = ?2, record = ?3 WHERE id = ?1";
         self.run(update, with![id, to, json(&replica)])?;
@@ -104,6 +99,7 @@ impl Tx<'_> {
         if let Some(condemnation) = self.node(from)?.and_then(|node| node.condemned) {
             self.update_node(to, |node| node.condemned = Some(condemnation))?;
         }
+
         let Some(mut volume) = self.volume(replica.volume)? else { return Ok(()) };
         volume.way.follow_disk(from, to);
         self.save_volume(&volume)
@@ -130,18 +126,18 @@ impl Tx<'_> {
         if !secret.is_empty() {
             self.run("INSERT INTO answers VALUES (?1, ?2)", with![replica.id, secret.to_vec()])?;
         }
+
         let values =
             with![replica.id, replica.volume, replica.node, json(replica), json(&evidence)];
         self.run("INSERT INTO replicas VALUES (?1, ?2, ?3, ?4, ?5)", values)?;
         self.run("INSERT INTO manifests VALUES (?1, ?2)", with![replica.id, manifest])?;
-        self.touch().map(|()| true)
+        self.touch()?;
+        Ok(true)
     }
 
     pub fn manifest(&mut self, replica: Id) -> Result<Vec<u8>> {
-        let sealed =
-            self.first("SELECT sealed FROM manifests WHERE replica = ?1", with![replica], |row| {
-                Ok(row.blob(0)?.to_vec())
-            })?;
+        let query = "SELECT sealed FROM manifests WHERE replica = ?1";
+        let sealed = self.first(query, with![replica], |row| Ok(row.blob(0)?.to_vec()))?;
         Ok(sealed.unwrap_or_default())
     }
 
@@ -150,10 +146,10 @@ impl Tx<'_> {
         if !located.volume.scheme.keeps_secrets() {
             return Ok(Vec::new());
         }
+
         let query = "SELECT prints FROM answers WHERE replica = ?1";
-        Ok(self
-            .first(query, with![located.replica.id], |row| Ok(row.blob(0)?.to_vec()))?
-            .unwrap_or_default())
+        let pads = self.first(query, with![located.replica.id], |row| Ok(row.blob(0)?.to_vec()))?;
+        Ok(pads.unwrap_or_default())
     }
 
     pub fn save_evidence(&mut self, replica: Id, evidence: &Evidence) -> Result<()> {
@@ -177,20 +173,23 @@ impl Tx<'_> {
         let upsert = "INSERT INTO answers SELECT id, ?2 FROM replicas WHERE id = ?1
             ON CONFLICT (replica) DO UPDATE SET prints = ?2";
         self.run(upsert, with![replica, answers.expected.concat()])?;
+
         let budget = Budget { batch: answers.batch, spent: 0, size: answers.expected.len() as u32 };
         self.update_evidence(replica, |evidence| {
-            (evidence.budget, evidence.hindrance) = (Some(budget), None)
+            evidence.budget = Some(budget);
+            evidence.hindrance = None;
         })
     }
 
     /// What to expect for `count` challenges of the budget, starting with `first`.
     pub fn answers(&mut self, replica: Id, first: u32, count: u32) -> Result<Vec<Expected>> {
         const SIZE: u32 = size_of::<Expected>() as u32;
-        let query = "SELECT substr(prints, CAST(?2 AS INTEGER), CAST(?3 AS INTEGER)) FROM answers \
-                     WHERE replica = ?1";
+        let query = "SELECT substr(prints, CAST(?2 AS INTEGER), CAST(?3 AS INTEGER))
+            FROM answers WHERE replica = ?1";
         let read = self.first(query, with![replica, first * SIZE + 1, count * SIZE], |row| {
             Ok(row.blob(0)?.as_chunks().0.to_vec())
         })?;
+
         read.filter(|prints| prints.len() == count as usize)
             .ok_or_else(|| damaged("precomputed answers are missing"))
     }

@@ -74,7 +74,7 @@ impl Tx<'_> {
         if version > MIGRATIONS.len() as i64 {
             let message =
                 format!("the catalog has version {version}, which is newer than this program");
-            return Err(Error::failed(message).hint("upgrade holdfast"));
+            return Err(Error::refused(message).hint("upgrade holdfast"));
         }
         Ok(version == MIGRATIONS.len() as i64)
     }
@@ -83,7 +83,7 @@ impl Tx<'_> {
     pub(crate) fn belongs_to(&mut self, owner: PeerId) -> Result<()> {
         match self.note::<PeerId>("owner")? {
             Some(other) if other != owner => {
-                Err(Error::failed(format!("the catalog belongs to another owner, {other}"))
+                Err(Error::refused(format!("the catalog belongs to another owner, {other}"))
                     .hint("copy that owner's key into this home, or use another catalog"))
             }
             _ => Ok(()),
@@ -92,65 +92,74 @@ impl Tx<'_> {
 
     /// Copies every table but those about running processes into a catalog with nothing in it.
     pub(crate) fn copy_to(&mut self, other: &mut Tx) -> Result<u64> {
-        if other.any(
-            "SELECT 1 FROM nodes UNION SELECT 1 FROM volumes UNION SELECT 1 FROM deleted UNION \
-             SELECT 1 FROM workers",
-            &[],
-        )? {
-            return Err(Error::failed("that database holds a catalog already")
+        let contents = "SELECT 1 FROM nodes UNION SELECT 1 FROM volumes
+            UNION SELECT 1 FROM deleted UNION SELECT 1 FROM workers";
+        if other.any(contents, &[])? {
+            return Err(Error::refused("that database holds a catalog already")
                 .hint("use it as it is, or name an empty one"));
         }
-        let tables = MIGRATIONS
-            .concat()
-            .into_iter()
+
+        let statements = MIGRATIONS.concat().into_iter();
+        let tables = statements
             .filter_map(|statement| statement.strip_prefix("CREATE TABLE ")?.split(' ').next());
-        let mut count = 0;
-        for table in
-            tables.chain(["counters"]).filter(|table| !["workers", "claims"].contains(table))
-        {
-            other.run(&format!("DELETE FROM {table}"), &[])?;
-            let mut last = 0;
-            // A few rows at a time, since some hold megabytes.
-            while let rows @ [.., final_row] = &self.connection.run(
-                &format!("SELECT rowid, * FROM {table} WHERE rowid > ?1 ORDER BY rowid LIMIT 16"),
-                with![last],
-            )?[..]
-            {
-                let places =
-                    Vec::from_iter((1..final_row.0.len()).map(|place| format!("?{place}")))
-                        .join(", ");
-                rows.iter().try_for_each(|row| {
-                    other.run(&format!("INSERT INTO {table} VALUES ({places})"), &row.0[1..])
-                })?;
-                (last, count) = (final_row.int(0)?, count + rows.len() as u64);
+
+        let mut rows = 0;
+        for table in tables.chain(["counters"]) {
+            if !["workers", "claims"].contains(&table) {
+                rows += self.copy_table(table, other)?;
             }
         }
-        Ok(count)
+        Ok(rows)
+    }
+
+    fn copy_table(&mut self, table: &str, other: &mut Tx) -> Result<u64> {
+        other.run(&format!("DELETE FROM {table}"), &[])?;
+
+        // A few rows at a time, since some hold megabytes.
+        let query =
+            format!("SELECT rowid, * FROM {table} WHERE rowid > ?1 ORDER BY rowid LIMIT 16");
+        let mut last = 0;
+        let mut count = 0;
+        loop {
+            let rows = self.connection.run(&query, with![last])?;
+            let Some(final_row) = rows.last() else { return Ok(count) };
+
+            let places = Vec::from_iter((1..final_row.0.len()).map(|place| format!("?{place}")));
+            let insert = format!("INSERT INTO {table} VALUES ({})", places.join(", "));
+            for row in &rows {
+                other.run(&insert, &row.0[1..])?;
+            }
+
+            last = final_row.int(0)?;
+            count += rows.len() as u64;
+        }
     }
 
     pub(crate) fn migrate(&mut self, owner: PeerId) -> Result<()> {
         self.run(FIRST_TABLE, &[])?;
-        if !self.is_current()? {
-            let done = self.counter("schema")?.max(0) as usize;
-            MIGRATIONS[done..]
-                .concat()
-                .into_iter()
-                .try_for_each(|statement| self.run(statement, &[]))?;
-            self.set_counter("schema", MIGRATIONS.len() as i64)?;
-            if done == 0 {
-                self.set_note("owner", &owner)?;
-            }
+        if self.is_current()? {
+            return Ok(());
+        }
+
+        let done = self.counter("schema")?.max(0) as usize;
+        for statement in MIGRATIONS[done..].concat() {
+            self.run(statement, &[])?;
+        }
+        self.set_counter("schema", MIGRATIONS.len() as i64)?;
+
+        if done == 0 {
+            self.set_note("owner", &owner)?;
         }
         Ok(())
     }
 
-    pub fn counter(&mut self, key: &str) -> Result<i64> {
-        Ok(self
-            .first("SELECT value FROM counters WHERE key = ?1", with![key], |row| row.int(0))?
-            .unwrap_or(0))
+    pub(crate) fn counter(&mut self, key: &str) -> Result<i64> {
+        let query = "SELECT value FROM counters WHERE key = ?1";
+        let value = self.first(query, with![key], |row| row.int(0))?;
+        Ok(value.unwrap_or(0))
     }
 
-    pub fn set_counter(&mut self, key: &str, value: i64) -> Result<()> {
+    pub(crate) fn set_counter(&mut self, key: &str, value: i64) -> Result<()> {
         self.run(
             "INSERT INTO counters VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET value = ?2",
             with![key, value],
@@ -160,7 +169,8 @@ impl Tx<'_> {
     /// Adds one to a counter, and gives its new value.
     pub(crate) fn bump(&mut self, key: &str) -> Result<i64> {
         let value = self.counter(key)? + 1;
-        self.set_counter(key, value).map(|()| value)
+        self.set_counter(key, value)?;
+        Ok(value)
     }
 
     /// Tells running auditors that they should look at the fleet again.

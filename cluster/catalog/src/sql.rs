@@ -1,7 +1,7 @@
 //! The little that the catalog asks of a database. Statements number their parameters `?1`,
 //! `?2`, and every value travels as a parameter.
 
-use common::{Error, Result};
+use common::{CatalogFault, Error, Result};
 use proto::{Id, PeerId};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -35,7 +35,7 @@ pub(crate) trait Connection: Send {
 }
 
 pub(crate) fn damaged(what: impl std::fmt::Display) -> Error {
-    Error::failed(format!("the catalog is damaged: {what}"))
+    Error::new(CatalogFault::Damaged, format!("the catalog is damaged: {what}"))
         .hint("move it aside, and rebuild it from the nodes with `holdfast recover TICKET…`")
 }
 
@@ -127,7 +127,9 @@ impl Tx<'_> {
         if let Err(error) = &outcome {
             self.run("ROLLBACK TO part", &[]).map_err(|_| error.clone())?;
         }
-        self.run("RELEASE part", &[]).map(|()| outcome)
+
+        self.run("RELEASE part", &[])?;
+        Ok(outcome)
     }
 
     pub(crate) fn run(&mut self, statement: &str, parameters: &[Value]) -> Result<()> {

@@ -5,7 +5,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use common::{Doing, Error, Result};
+use common::{CatalogFault, Doing, Error, Result};
 use rusqlite::types::{ToSqlOutput, ValueRef};
 use rusqlite::{ErrorCode, OpenFlags, ToSql};
 
@@ -20,19 +20,21 @@ pub(crate) struct Sqlite {
 }
 
 fn explain(path: &Path, error: rusqlite::Error) -> Error {
-    let failed = Error::failed(format!("cannot use the catalog at {}: {error}", path.display()));
+    let shown = path.display();
+    let message = format!("cannot use the catalog at {shown}: {error}");
+
     match error.sqlite_error_code() {
         Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
-            damaged(format!("{}: {error}", path.display()))
+            damaged(format!("{shown}: {error}"))
         }
-        Some(ErrorCode::DatabaseBusy) => {
-            failed.hint("another holdfast process has held it for a minute; see whether it hangs")
-        }
+        Some(ErrorCode::DatabaseBusy) => Error::new(CatalogFault::Unavailable, message)
+            .hint("another holdfast process has held it for a minute; see whether it hangs"),
         _ if is_full(path) => {
-            Error::failed(format!("the disk under the catalog at {} is full", path.display()))
+            let message = format!("the disk under the catalog at {shown} is full");
+            Error::new(CatalogFault::Unusable, message)
                 .hint("free some space there; nothing is lost, and `holdfast get` works meanwhile")
         }
-        _ => failed.hint("check its permissions and its disk"),
+        _ => Error::new(CatalogFault::Unusable, message).hint("check its permissions and its disk"),
     }
 }
 
@@ -48,6 +50,7 @@ impl Sqlite {
         if path.exists() {
             return Ok(());
         }
+
         let made = OpenOptions::new().append(true).create(true).mode(0o600).open(path);
         made.map(drop).doing(|| format!("make {}", path.display()))
     }
@@ -62,6 +65,7 @@ impl Sqlite {
             connection.query_row("SELECT count(*) FROM sqlite_schema", [], |_| Ok(()))?;
             Ok(connection)
         };
+
         // A spent challenge must stay spent after a power cut, hence FULL.
         const DURABLE: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA \
                                journal_size_limit = 16777216;";
@@ -72,6 +76,7 @@ impl Sqlite {
             }
             outcome => outcome,
         };
+
         Ok(Sqlite {
             connection: connection.map_err(|error| explain(path, error))?,
             path: path.to_owned(),
@@ -81,6 +86,7 @@ impl Sqlite {
     fn rows(&self, statement: &str, parameters: &[Value]) -> rusqlite::Result<Vec<Row>> {
         let mut statement = self.connection.prepare_cached(statement)?;
         let columns = statement.column_count();
+
         let value = |value: ValueRef| match value {
             ValueRef::Integer(number) => Value::Int(number),
             ValueRef::Text(text) => Value::Text(String::from_utf8_lossy(text).into_owned()),
@@ -93,6 +99,7 @@ impl Sqlite {
                 .collect::<rusqlite::Result<_>>()
                 .map(Row)
         };
+
         statement.query_map(rusqlite::params_from_iter(parameters), read)?.collect()
     }
 }

@@ -58,11 +58,12 @@ fn authorities(path: &str) -> Result<RootCertStore> {
     store.add_parsable_certificates(
         CertificateDer::pem_file_iter(path).into_iter().flatten().flatten(),
     );
-    let none = || {
-        Error::failed(format!("cannot read a certificate from {path}"))
-            .hint("sslrootcert names a PEM file")
-    };
-    Some(store).filter(|store| !store.is_empty()).ok_or_else(none)
+
+    if store.is_empty() {
+        return Err(Error::refused(format!("cannot read a certificate from {path}"))
+            .hint("sslrootcert names a PEM file"));
+    }
+    Ok(store)
 }
 
 /// The connector for a URL, and the URL without the options that this has dealt with.
@@ -73,6 +74,7 @@ pub(crate) fn from_url(
     let (base, query) = url.split_once('?').unwrap_or((url, ""));
     let mut options = Vec::from_iter(query.split('&').filter(|option| !option.is_empty()));
     let root = options.iter().find_map(|option| option.strip_prefix("sslrootcert="));
+
     let builder = ClientConfig::builder_with_provider(provider.clone())
         .with_safe_default_protocol_versions()
         .map_err(Error::bug)?;
@@ -94,6 +96,7 @@ pub(crate) fn from_url(
             provider.signature_verification_algorithms,
         ))),
     };
+
     let url =
         if options.is_empty() { base.to_owned() } else { format!("{base}?{}", options.join("&")) };
     Ok((url, MakeRustlsConnect::new(builder.with_no_client_auth())))

@@ -53,10 +53,14 @@ impl Tx<'_> {
 
     /// Enters a worker, or notes that it was seen.
     pub fn enlist(&mut self, worker: &Worker) -> Result<()> {
-        let upsert = "INSERT INTO workers VALUES (?1, ?2, ?3, ?4, 0) ON CONFLICT (id) DO UPDATE \
-                      SET auditor = ?2, seen = ?4";
+        let upsert = "INSERT INTO workers VALUES (?1, ?2, ?3, ?4, 0)
+            ON CONFLICT (id) DO UPDATE SET auditor = ?2, seen = ?4";
         self.run(upsert, with![worker.id, i64::from(worker.auditor), &worker.name, self.clock()])?;
-        self.presence.lease().map_or(Ok(()), |lease| self.renew(worker.id, lease))
+
+        match self.presence.lease() {
+            Some(lease) => self.renew(worker.id, lease),
+            None => Ok(()),
+        }
     }
 
     pub fn renew(&mut self, worker: Id, lease: Duration) -> Result<()> {
@@ -122,12 +126,10 @@ impl Tx<'_> {
 
     /// Takes sole charge of `subject`, unless another worker has it.
     pub fn claim(&mut self, subject: &str, worker: Id) -> Result<bool> {
-        self.any(
-            "INSERT INTO claims VALUES (?1, ?2)
-            ON CONFLICT (subject) DO UPDATE SET worker = ?2 WHERE claims.worker = ?2 RETURNING \
-             subject",
-            with![subject, worker],
-        )
+        let upsert = "INSERT INTO claims VALUES (?1, ?2)
+            ON CONFLICT (subject) DO UPDATE SET worker = ?2 WHERE claims.worker = ?2
+            RETURNING subject";
+        self.any(upsert, with![subject, worker])
     }
 
     pub fn release(&mut self, subject: &str, worker: Id) -> Result<()> {
@@ -140,6 +142,11 @@ impl Tx<'_> {
         self.run("DELETE FROM orders WHERE id < ?1", with![id - 100])?;
         self.run("INSERT INTO orders VALUES (?1, ?2)", with![id, json(order)])?;
         self.touch()
+    }
+
+    /// The number of the newest order.
+    pub fn last_order(&mut self) -> Result<i64> {
+        self.counter("orders")
     }
 
     pub fn orders_after(&mut self, last: i64) -> Result<Vec<(i64, Order)>> {

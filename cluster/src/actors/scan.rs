@@ -71,7 +71,7 @@ impl Watch {
                 "started",
                 format!("the auditor started, with a period of {period}"),
             ))?;
-            tx.counter("orders")
+            tx.last_order()
         })?;
         *owner.beaten.lock() = Some(now);
         Ok(Watch {
@@ -142,7 +142,7 @@ impl Watch {
         let inventory = tx.inventory()?;
         let orders = tx.orders_after(self.last_order)?;
         let mut chores = repair::chores(owner, &inventory);
-        chores.extend(tx.abandoned()?.into_iter().map(|(volume, _)| volume));
+        chores.extend(tx.abandoned()?.into_iter().map(|upload| upload.volume));
 
         self.last_order = orders.last().map_or(self.last_order, |(id, _)| *id);
         self.cut_off = is_cut_off(&inventory.nodes);

@@ -407,7 +407,7 @@ impl<'a> Writer<'a> {
     fn give_up_on(&mut self, node: &Node, error: &wire::Error) -> Result<()> {
         self.job.owner.shutdown.check()?;
         if error.is_away() {
-            self.job.owner.catalog.write_if_able(|tx| tx.record_contact(node.id, Err(error)));
+            self.job.owner.catalog.write_if_able(|tx| tx.record_unreachable(node.id, error));
         }
         let error = Error::node(&node.name, error);
         self.job.observer.warn(&error.message);

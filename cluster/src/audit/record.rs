@@ -93,12 +93,9 @@ pub(super) fn record(
 
     match &heard.hindrance {
         Some((Hindrance::Unreachable, Some(error))) => {
-            tx.record_contact(located.node.id, Err(error))?
+            tx.record_unreachable(located.node.id, error)?
         }
-        _ if heard.latency.is_some() => tx.record_contact(
-            located.node.id,
-            Ok(heard.latency.map(|quickest| quickest.as_secs_f64() * 1000.0)),
-        )?,
+        _ if heard.latency.is_some() => tx.record_reached(located.node.id, heard.latency)?,
         _ => {}
     }
     if let Some((Hindrance::Unavailable | Hindrance::Late, Some(error))) = &heard.hindrance

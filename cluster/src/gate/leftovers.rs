@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use catalog::Abandoned;
 use common::Result;
 use decide::gate::candidates;
 use decide::holdings::Authority;
@@ -28,14 +29,16 @@ impl Gate<'_> {
         if before.is_empty() {
             return Ok(BTreeSet::new());
         }
-        self.exchange(|node| before.iter().any(|&(_, holder)| holder == node.id))?;
-        if before.iter().any(|&(_, node)| self.is_absent(node)) {
+        self.exchange(|node| before.iter().any(|upload| upload.node == node.id))?;
+        if before.iter().any(|upload| self.is_absent(upload.node)) {
             return Ok(BTreeSet::new());
         }
 
         catalog.write(|tx| {
             let mut archives = BTreeSet::new();
-            for (volume, _) in tx.abandoned()?.into_iter().filter(|one| before.contains(one)) {
+            for Abandoned { volume, .. } in
+                tx.abandoned()?.into_iter().filter(|one| before.contains(one))
+            {
                 tx.mark(volume, Authority::Outright)?;
                 archives.extend(tx.volume(volume)?.map(|volume| volume.archive));
             }

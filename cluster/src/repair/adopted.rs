@@ -56,7 +56,7 @@ pub(super) fn obtain(
         changed = read_source(job, volume, adoption, members, &data)?;
         if changed.is_empty() {
             case.retrieved(Method::Download);
-            job.owner.catalog.write(|tx| tx.set_lost(volume.id, false))?;
+            job.owner.catalog.write(|tx| tx.clear_lost(volume.id))?;
             return Ok(Obtained { data, changed });
         }
     }

@@ -72,7 +72,7 @@ impl<'a> Placer<'a> {
             Err(error) => {
                 self.story.push(Error::node(&node.name, &error).message);
                 if error.is_away() {
-                    owner.catalog.write_if_able(|tx| tx.record_contact(node.id, Err(&error)));
+                    owner.catalog.write_if_able(|tx| tx.record_unreachable(node.id, &error));
                 }
                 return Ok(None);
             }

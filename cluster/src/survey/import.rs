@@ -106,7 +106,7 @@ fn follow(tx: &mut Tx, replica: &Replica) -> Result<Found> {
         return Ok(Found::Known);
     }
     tx.move_replica(replica.id, replica.node)?;
-    tx.set_lost(replica.volume, false)?;
+    tx.clear_lost(replica.volume)?;
 
     if let Some((located, _)) = tx.locate(replica.id)? {
         let message = format!("{} was found there, and keeps its evidence", located.title());
@@ -123,7 +123,7 @@ fn import(tx: &mut Tx, replica: &Replica, manifest: &Manifest, sealed: Vec<u8>) 
     if !tx.add_replica(replica, sealed, &[])? {
         return Ok(Found::Known);
     }
-    tx.set_lost(replica.volume, false)?;
+    tx.clear_lost(replica.volume)?;
 
     if let Some(version) = &manifest.version {
         tx.add_version(version)?;

@@ -77,12 +77,15 @@ pub(crate) async fn greet(owner: &Arc<Owner>, node: &Node) -> Result<Option<wire
         Ok(()) => remote.hello().await,
         Err(error) => Err(error),
     };
-    let latency = started.elapsed().as_secs_f64() * 1000.0;
+    let latency = started.elapsed();
     owner.shutdown.check()?;
 
     let id = node.id;
     let record = move |tx: &mut Tx| {
-        tx.record_contact(id, greeting.as_ref().map(|_| Some(latency)))?;
+        match &greeting {
+            Ok(_) => tx.record_reached(id, Some(latency))?,
+            Err(error) => tx.record_unreachable(id, error)?,
+        }
         let Ok(welcome) = greeting else { return Ok(greeting.err()) };
         tx.update_node(id, |node| {
             node.contact.free_bytes = welcome.free_bytes;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use catalog::{RoundRecord, Run};
+use catalog::{IncidentRecord, RoundRecord, Run};
 use common::Result;
 use snapshot::report::{Proof, Report};
 use snapshot::{Point, Time};
@@ -110,9 +110,12 @@ impl Owner {
                 }
             };
         let proofs = all.into_iter().map(conclude).collect();
-        incidents.retain(|(incident, ..)| incident.ended.is_none_or(|ended| ended >= since));
-        incidents.sort_by_key(|(incident, ..)| incident.started);
-        let incidents = incidents.into_iter().map(|(incident, ..)| incident).collect();
+        incidents.retain(|IncidentRecord { incident, .. }| {
+            incident.ended.is_none_or(|ended| ended >= since)
+        });
+        incidents.sort_by_key(|IncidentRecord { incident, .. }| incident.started);
+        let incidents =
+            incidents.into_iter().map(|IncidentRecord { incident, .. }| incident).collect();
         Ok(Report {
             owner: self.id().to_string(),
             generated: snapshot.time,

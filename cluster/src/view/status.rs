@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use catalog::{Tx, Worker};
+use catalog::{IncidentRecord, Tx, Worker};
 use common::{Result, Version};
 use decide::Node;
 use decide::evidence::Hindrance;
@@ -45,8 +45,9 @@ impl Owner {
         let (inventory, workers) = (tx.inventory()?, tx.living_workers()?);
         let mut incidents = tx.incidents(Time(i64::MAX), INCIDENTS)?;
         let mut in_repair = HashSet::new();
-        for (incident, volume, worker) in
-            incidents.iter_mut().filter(|(incident, ..)| incident.outcome == Outcome::Running)
+        for IncidentRecord { incident, volume, worker } in incidents
+            .iter_mut()
+            .filter(|IncidentRecord { incident, .. }| incident.outcome == Outcome::Running)
         {
             if !workers.iter().any(|living| Some(living.id) == *worker) {
                 (incident.outcome, incident.summary) =
@@ -86,7 +87,7 @@ impl Owner {
                 },
                 incidents: incidents
                     .iter()
-                    .filter(|(.., holder)| *holder == Some(worker.id))
+                    .filter(|record| record.worker == Some(worker.id))
                     .count(),
                 name: worker.name,
                 seen: worker.seen,
@@ -102,7 +103,10 @@ impl Owner {
             auditors,
             archives: archives(&inventory.holdings, &reviews),
             providers: providers(&nodes, &reviews),
-            incidents: incidents.into_iter().map(|(incident, ..)| incident).collect(),
+            incidents: incidents
+                .into_iter()
+                .map(|IncidentRecord { incident, .. }| incident)
+                .collect(),
             events: Vec::new(),
             nodes,
             replicas,

@@ -66,7 +66,7 @@ fn check_stand_in(job: Job, stand_in: &Volume, original: &Volume, data: &dyn Med
     let message = format!("what was said to stand for {} has other bytes", original.title());
     job.observer.warn(&message);
     job.owner.catalog.write_if_able(|tx| {
-        tx.set_lost(stand_in.id, true)?;
+        tx.set_lost(stand_in.id)?;
         tx.log(Entry::new(Level::Critical, "forged", message.clone()).archive(&original.archive))?;
         tx.touch()
     });
@@ -233,7 +233,10 @@ impl<'a> Ladder<'a> {
                     .any(|(_, evidence)| volume.keeping().is_catching_up(evidence));
                 // Nor is it a loss if what was removed has been freed.
                 let is_wanted = !lost || tx.role_of(volume)?.is_some_and(Role::is_active);
-                if tx.set_lost(volume.id, lost && !lagging && is_wanted)? && lost && is_wanted {
+                if !lost || lagging || !is_wanted {
+                    return tx.clear_lost(volume.id);
+                }
+                if tx.set_lost(volume.id)? {
                     let message =
                         format!("{title} is lost: every way of getting it back has failed");
                     tx.log(Entry::new(Level::Critical, "lost", message).archive(&volume.archive))?;

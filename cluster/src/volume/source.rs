@@ -316,7 +316,7 @@ impl<'a> Source<'a> {
             let node = &located.node;
             job.observer.warn(&format!("asked for {volume}, node {:?} {error}", node.name));
             if error.is_away() && conduct.extracted.is_none() {
-                job.owner.catalog.write_if_able(|tx| tx.record_contact(node.id, Err(error)));
+                job.owner.catalog.write_if_able(|tx| tx.record_unreachable(node.id, error));
             }
         }
     }

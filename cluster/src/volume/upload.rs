@@ -154,7 +154,7 @@ impl Placed {
         if !added {
             tx.mark(self.replica.id, Authority::Outright)?;
         }
-        tx.record_contact(self.replica.node, Ok(None))?;
+        tx.record_reached(self.replica.node, None)?;
         self.answers.iter().try_for_each(|answers| tx.set_answers(self.replica.id, answers))?;
         Ok(added)
     }
