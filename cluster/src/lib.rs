@@ -28,11 +28,12 @@ mod volume;
 
 pub use actors::Auditor;
 pub use archive::{Adopt, At, Destination, Get, Put, Remove, Source, Stored, VersionInfo, View};
-pub use common::{Doing, Error, Fault, FleetFault, Kind, MachineFault, Result, UserFault};
+pub use common::{
+    Doing, Error, Fault, FleetFault, Kind, MachineFault, Observer, Result, Silent, UserFault,
+};
 pub use config::Config;
 pub use decide::retention::Removal;
 pub use grant::Grant;
 pub use home::Home;
-pub use job::{Observer, Silent};
 pub use owner::Owner;
 pub use repair::Repair;

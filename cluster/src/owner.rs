@@ -15,14 +15,18 @@ use snapshot::Event;
 use tokio::runtime::Handle;
 use wire::{Dialer, Id, PeerId, Traffic};
 
+use crate::archive::own_files::OwnPaths;
 use crate::config::Config;
 use crate::home::Home;
 use crate::keys::Keys;
 use crate::remote::{Fleet, Passes};
+use crate::spool::Spools;
 
 pub struct Owner {
     pub(crate) home: Home,
     pub(crate) config: Config,
+    pub(crate) spools: Spools,
+    pub(crate) own_paths: OwnPaths,
     pub(crate) keys: Keys,
     pub(crate) catalog: Arc<Catalog>,
     pub(crate) batcher: Batcher,
@@ -85,6 +89,13 @@ impl Owner {
             passes,
         );
         Ok(Arc::new(Owner {
+            spools: Spools::within(config.spool.as_deref().unwrap_or(home.dir())),
+            own_paths: OwnPaths {
+                home: home.dir().to_owned(),
+                key: home.key_path(),
+                catalog: home.catalog_path(),
+                spool: config.spool.clone(),
+            },
             home,
             config,
             keys,

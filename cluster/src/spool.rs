@@ -5,11 +5,10 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::Arc;
 
 use common::{Doing, Error, MachineFault, Result, SourceFault};
 use por::Medium;
-
-use crate::owner::Owner;
 
 /// Bytes that are copied or hashed at a time.
 pub(crate) const CHUNK: usize = 1 << 20;
@@ -174,7 +173,7 @@ impl Medium for Original<'_> {
 /// A temporary file. It has no name, so nothing is left of it however the process ends.
 pub(crate) struct Spool {
     file: File,
-    folder: Box<Path>,
+    folder: Arc<Path>,
 }
 
 fn spool_error(folder: &Path, error: &io::Error) -> Error {
@@ -182,21 +181,23 @@ fn spool_error(folder: &Path, error: &io::Error) -> Error {
         .hint("free some space there, or set `spool` in holdfast.toml to a folder that has room")
 }
 
+/// The folder in which spools are made.
+#[derive(Clone)]
+pub(crate) struct Spools(Arc<Path>);
+
+impl Spools {
+    pub(crate) fn within(folder: &Path) -> Spools {
+        Spools(folder.into())
+    }
+
+    pub(crate) fn create(&self) -> Result<Spool> {
+        let folder = self.0.clone();
+        let file = tempfile::tempfile_in(&folder).map_err(|error| spool_error(&folder, &error))?;
+        Ok(Spool { file, folder })
+    }
+}
+
 impl Spool {
-    pub(crate) fn new(owner: &Owner) -> Result<Spool> {
-        Spool::within(owner.config.spool.as_deref().unwrap_or(owner.home.dir()))
-    }
-
-    pub(crate) fn within(folder: &Path) -> Result<Spool> {
-        let file = tempfile::tempfile_in(folder).map_err(|error| spool_error(folder, &error))?;
-        Ok(Spool { file, folder: folder.into() })
-    }
-
-    /// Another, in the same folder.
-    pub(crate) fn sibling(&self) -> Result<Spool> {
-        Spool::within(&self.folder)
-    }
-
     /// The first `length` bytes.
     pub(crate) fn window(&self, length: u64) -> Window<'_> {
         Window { file: &self.file, path: &self.folder, start: 0, length }

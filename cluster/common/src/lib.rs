@@ -2,12 +2,14 @@
 
 mod error;
 mod fault;
+mod job;
 mod names;
 mod shutdown;
 mod version;
 
 pub use error::{Doing, Error, Kind, Result};
 pub use fault::{CatalogFault, Fault, FleetFault, MachineFault, SourceFault, UserFault};
+pub use job::{Job, Meter, Observer, Silent, Throttle};
 pub use names::{Named, check_name, likely};
 pub use shutdown::Shutdown;
 pub use version::{Attributes, Content, Coverage, Mount, Shrink, Version};

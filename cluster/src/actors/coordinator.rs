@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use actix::prelude::*;
+use common::{Silent, Throttle};
 use decide::plan::Need;
 use snapshot::Outcome;
 
-use crate::job::{Silent, Throttle};
 use crate::owner::Owner;
 use crate::repair;
 

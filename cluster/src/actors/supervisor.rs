@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use actix::prelude::*;
 use catalog::Entry;
-use common::Result;
+use common::{Result, Silent, Throttle};
 use decide::plan::{Need, Task};
 use decide::schedule;
 use snapshot::Level;
@@ -16,7 +16,6 @@ use wire::{Id, PeerId};
 use super::coordinator::{Coordinator, Finished};
 use super::scan::{Scan, Watch};
 use super::verifier::{Assign, CROWD, Verifier};
-use crate::job::{Silent, Throttle};
 use crate::owner::Owner;
 use crate::repair;
 
@@ -48,7 +47,7 @@ pub(super) struct Supervisor {
 impl Supervisor {
     pub(super) fn new(owner: Arc<Owner>, watch: Watch, alive: oneshot::Sender<()>) -> Supervisor {
         let (throttle, next_sweep) =
-            (Throttle::new(owner.config.repair_bandwidth), Some(Instant::now()));
+            (Arc::new(Throttle::new(owner.config.repair_bandwidth)), Some(Instant::now()));
         let (looking, complaint, verifiers, coordinators, needs, setbacks, answering) =
             Default::default();
         Supervisor {

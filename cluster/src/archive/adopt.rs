@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use catalog::Tx;
-use common::{Coverage, Error, Result, Shrink};
+use common::{Coverage, Error, Observer, Result, Shrink, Throttle};
 use decide::Located;
 use decide::evidence::Evidence;
 use decide::keeping::{Adoption, Site};
@@ -18,7 +18,7 @@ use super::remove::retire_superseded;
 use super::{mirrored, walk};
 use crate::audit::audit_all;
 use crate::gate::{Gate, Scope};
-use crate::job::{Job, Observer, Throttle};
+use crate::job::OwnerJob;
 use crate::owner::Owner;
 use crate::spool::unreadable;
 
@@ -115,7 +115,7 @@ impl Owner {
                 walk::store_folder(writer, &root, &metadata, &excluded)
             })?;
 
-        let job = Job { owner: self, observer, throttle: &Throttle::new(None) };
+        let job = OwnerJob { owner: self, observer, throttle: &Throttle::new(None) };
         prove_and_retire(job, &adopt.name)?;
         Ok(stored)
     }
@@ -146,7 +146,7 @@ fn take_over(tx: &mut Tx, archive: &str) -> Result<Vec<Located>> {
     Ok(current)
 }
 
-fn prove_and_retire(job: Job, archive: &str) -> Result<()> {
+fn prove_and_retire(job: OwnerJob, archive: &str) -> Result<()> {
     let owner = job.owner;
     let (began, current) = owner.catalog.write(|tx| Ok((tx.clock(), take_over(tx, archive)?)))?;
 

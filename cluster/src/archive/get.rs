@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use common::{Content, Doing, Error, FleetFault, Result, Version};
+use common::{Content, Doing, Error, FleetFault, Observer, Result, Throttle, Version};
 use decide::Volume;
 use decide::ladder::Method;
 use por::Medium;
@@ -19,10 +19,10 @@ use super::own_files::OwnFiles;
 use super::tree::{Stage, dress};
 use super::unpack::{Fetch, plain_path, select, unpack};
 use crate::gate::Gate;
-use crate::job::{Job, Observer, Throttle};
+use crate::job::OwnerJob;
 use crate::owner::Owner;
 use crate::spool;
-use crate::spool::{Restoring, Spool, Window};
+use crate::spool::{Restoring, Spools, Window};
 use crate::staging::{Staged, exists_already, parent};
 use crate::volume::{mirror, retrieve};
 
@@ -84,12 +84,12 @@ pub struct DamagedFile {
 }
 
 struct Reader<'a> {
-    job: Job<'a>,
+    job: OwnerJob<'a>,
     /// `None` for one that is on no known node.
     volumes: Vec<Option<Volume>>,
     archive: &'a str,
     on: Option<PeerId>,
-    scratch: Spool,
+    scratch: Spools,
     method: Method,
     /// The whole index, if the folder is adopted.
     entries: Vec<Entry>,
@@ -99,7 +99,7 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     fn own_files(&self) -> OwnFiles {
-        OwnFiles::find(&self.job.owner.home, &self.job.owner.config)
+        OwnFiles::find(&self.job.owner.own_paths)
     }
 
     fn unseen(&self) -> Error {
@@ -142,7 +142,7 @@ impl Reader<'_> {
     /// Writes extents, end to end, to a stream.
     fn pour(&mut self, extents: &[Extent], out: &mut dyn Write) -> Result<()> {
         for extent in extents {
-            let data = self.scratch.sibling()?;
+            let data = self.scratch.create()?;
             self.fetch(extent.volume, &data)?;
             spool::copy(&data, extent.offset, extent.length, |bytes| {
                 out.write_all(bytes).doing(|| "write to standard output")
@@ -259,7 +259,7 @@ fn no_such_path(archive: &str, path: &Path, skip: Option<&Skip>) -> Error {
 }
 
 impl Fetch for Reader<'_> {
-    fn scratch(&self) -> &Spool {
+    fn scratch(&self) -> &Spools {
         &self.scratch
     }
 
@@ -321,13 +321,14 @@ impl Owner {
         // The destination's disk must have room anyway, and the home's may be the one in trouble.
         let beside = match (&destination, &self.config.spool) {
             (Destination::Path(path), None) => {
-                Spool::within(if path.is_dir() { path } else { parent(path) }).ok()
+                Some(Spools::within(if path.is_dir() { path } else { parent(path) }))
+                    .filter(|spools| spools.create().is_ok())
             }
             _ => None,
         };
         let (scratch, throttle) =
-            (beside.map_or_else(|| Spool::new(self), Ok)?, Throttle::new(None));
-        let job = Job { owner: self, observer, throttle: &throttle };
+            (beside.unwrap_or_else(|| self.spools.clone()), Throttle::new(None));
+        let job = OwnerJob { owner: self, observer, throttle: &throttle };
         let mut reader = Reader {
             job,
             volumes,
@@ -379,7 +380,7 @@ impl Owner {
         if !version.is_folder() {
             return Err(Error::usage(format!("{name:?} is not a folder")).hint("leave out --files"));
         }
-        let job = Job { owner: self, observer, throttle: &Throttle::new(None) };
+        let job = OwnerJob { owner: self, observer, throttle: &Throttle::new(None) };
         let Index { entries, skipped } = index::of(job, &version)?;
 
         let file = |entry: &Entry| {

@@ -16,9 +16,9 @@ use decide::ladder::Method;
 use serde::{Deserialize, Serialize};
 use wire::Member;
 
-use crate::job::Job;
+use crate::job::OwnerJob;
 use crate::spool;
-use crate::spool::Spool;
+use crate::spool::Spools;
 use crate::volume::retrieve;
 
 const MAGIC: &[u8; 4] = b"HFI1";
@@ -151,12 +151,12 @@ pub(crate) fn decode(bytes: &[u8]) -> Option<Index> {
 
 /// Fetches and reads the index that `volume` holds.
 pub(crate) fn fetch(
-    job: Job,
+    job: OwnerJob,
     volume: &Volume,
     on: Option<wire::PeerId>,
-    scratch: &Spool,
+    scratch: &Spools,
 ) -> Result<(Index, Method)> {
-    let (data, mut bytes) = (scratch.sibling()?, Vec::new());
+    let (data, mut bytes) = (scratch.create()?, Vec::new());
     let method = retrieve(job, volume, on, &data, scratch)?;
     spool::copy(&data, 0, volume.whole().bytes, |piece| {
         bytes.extend_from_slice(piece);
@@ -170,13 +170,13 @@ pub(crate) fn fetch(
 }
 
 /// The index of a version that is a folder.
-pub(crate) fn of(job: Job, version: &Version) -> Result<Index> {
+pub(crate) fn of(job: OwnerJob, version: &Version) -> Result<Index> {
     let head = job.owner.catalog.read(|tx| tx.serving(version.head()))?.ok_or_else(|| {
         let message = format!("the index of {:?} is on no node that has answered", version.archive);
         Error::new(FleetFault::OutOfSight, message)
             .hint("bring the missing nodes back, and run `holdfast audit`")
     })?;
-    let (index, _) = fetch(job, &head, None, &Spool::new(job.owner)?)?;
+    let (index, _) = fetch(job, &head, None, &job.owner.spools)?;
     Ok(index)
 }
 
@@ -212,7 +212,7 @@ impl Members {
 }
 
 /// Reads the members of an adopted volume from the newest index that has it.
-pub(crate) fn members(job: Job, volume: &Volume) -> Result<Members> {
+pub(crate) fn members(job: OwnerJob, volume: &Volume) -> Result<Members> {
     let unknown = || {
         Error::failed(format!("the list of the files in {} is lost", volume.title()))
             .hint("run `holdfast adopt` again")

@@ -7,9 +7,9 @@ use decide::retention::{Indexes, Paths};
 
 use super::index;
 use super::index::{Index, is_within};
-use crate::job::Job;
+use crate::job::OwnerJob;
 
-pub(super) struct StoredIndexes<'a>(pub(super) Job<'a>);
+pub(super) struct StoredIndexes<'a>(pub(super) OwnerJob<'a>);
 
 impl StoredIndexes<'_> {
     /// `None` if it cannot be had just now. One that is lost gives nothing, so it reads as empty.

@@ -14,7 +14,7 @@ use super::exclude::patterns;
 use super::index;
 use super::index::{Index, Members, as_path, is_within};
 use super::own_files::OwnFiles;
-use crate::job::Job;
+use crate::job::OwnerJob;
 use crate::spool;
 use crate::spool::{Original, Spool, Window};
 use crate::volume::mirror::{SourceFolder, examine, names};
@@ -25,13 +25,13 @@ const MOST_PAGES: usize = 10_000;
 /// Copies a volume's members from their source into `data`. Gives the places in the list of those
 /// that the source no longer has as they were; if there are none, `data` has the volume's hash.
 pub(crate) fn read_source(
-    job: Job,
+    job: OwnerJob,
     volume: &Volume,
     adoption: &Adoption,
     members: &Members,
     data: &Spool,
 ) -> Result<BTreeSet<usize>> {
-    let own_files = OwnFiles::find(&job.owner.home, &job.owner.config);
+    let own_files = OwnFiles::find(&job.owner.own_paths);
     let step = job.step("read", volume.geometry.bytes);
     let mut changed = BTreeSet::new();
     let mut start = 0;
@@ -76,7 +76,7 @@ pub(crate) fn read_source(
 
 /// A mirror is excused while its source has other bytes than were adopted. Once the source has them
 /// again, as when its disk was only away, what the mirror has wrong is damage after all.
-pub(crate) fn resume(job: Job, located: &Located) -> Result<()> {
+pub(crate) fn resume(job: OwnerJob, located: &Located) -> Result<()> {
     let volume = &located.volume;
     let Some(adoption) =
         volume.way.adoption().filter(|adoption| SourceFolder(&adoption.source).is_at_hand())
@@ -87,7 +87,7 @@ pub(crate) fn resume(job: Job, located: &Located) -> Result<()> {
         Err(error) if !error.is_interrupted() => return Ok(()),
         members => members?,
     };
-    if !read_source(job, volume, adoption, &members, &Spool::new(job.owner)?)?.is_empty() {
+    if !read_source(job, volume, adoption, &members, &job.owner.spools.create()?)?.is_empty() {
         return Ok(());
     }
     job.owner
@@ -96,7 +96,7 @@ pub(crate) fn resume(job: Job, located: &Located) -> Result<()> {
 }
 
 /// Names the files in which a mirror differs from its source, if its full proof has failed.
-pub(super) fn name_differences(job: Job, located: &Located) -> Result<()> {
+pub(super) fn name_differences(job: OwnerJob, located: &Located) -> Result<()> {
     let owner = job.owner;
     let id = located.replica.id;
     let Some(adoption) = located.volume.way.adoption() else { return Ok(()) };
@@ -107,7 +107,7 @@ pub(super) fn name_differences(job: Job, located: &Located) -> Result<()> {
     }
 
     let members = index::members(job, &located.volume)?;
-    let data = Spool::new(owner)?;
+    let data = owner.spools.create()?;
     if !read_source(job, &located.volume, adoption, &members, &data)?.is_empty() {
         return Ok(());
     }
@@ -138,7 +138,7 @@ pub(crate) struct Known {
 }
 
 impl Known {
-    pub(crate) fn latest(job: Job, archive: &str) -> Result<Known> {
+    pub(crate) fn latest(job: OwnerJob, archive: &str) -> Result<Known> {
         let mut versions = job.owner.catalog.read(|tx| tx.versions(archive))?;
         versions.retain(|version| !version.is_collapsed());
         let latest = versions.pop();
@@ -161,7 +161,7 @@ impl Known {
     /// neither known nor one of these `members`.
     pub(crate) fn moved_on(
         &self,
-        job: Job,
+        job: OwnerJob,
         located: &Located,
         members: &[Member],
     ) -> Option<String> {

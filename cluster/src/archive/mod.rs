@@ -10,7 +10,7 @@ mod indexes;
 mod layout;
 pub(crate) mod mirrored;
 mod mounts;
-mod own_files;
+pub(crate) mod own_files;
 mod pack;
 mod producer;
 mod put;

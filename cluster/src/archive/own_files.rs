@@ -7,12 +7,9 @@
 use std::collections::HashMap;
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use common::{Error, Result};
-
-use crate::config::Config;
-use crate::home::Home;
 
 /// One file or folder, under whatever name or mount it is met.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -48,17 +45,27 @@ impl Own {
     }
 }
 
+/// Where they are.
+#[derive(Clone)]
+pub(crate) struct OwnPaths {
+    pub(crate) home: PathBuf,
+    pub(crate) key: PathBuf,
+    pub(crate) catalog: PathBuf,
+    /// If it is not the home.
+    pub(crate) spool: Option<PathBuf>,
+}
+
 pub(super) struct OwnFiles(HashMap<Inode, Own>);
 
 impl OwnFiles {
     /// The catalog must be open, so that its log exists.
-    pub(super) fn find(home: &Home, config: &Config) -> OwnFiles {
-        let mut paths = Vec::from_iter(config.spool.clone().map(|spool| (spool, Own::Spool)));
-        paths.push((home.dir().to_owned(), Own::Home));
-        paths.push((home.key_path(), Own::Key));
+    pub(super) fn find(own: &OwnPaths) -> OwnFiles {
+        let mut paths = Vec::from_iter(own.spool.clone().map(|spool| (spool, Own::Spool)));
+        paths.push((own.home.clone(), Own::Home));
+        paths.push((own.key.clone(), Own::Key));
 
         // The catalog may be a link, and SQLite keeps its log beside the file itself.
-        if let Ok(catalog) = home.catalog_path().canonicalize() {
+        if let Ok(catalog) = own.catalog.canonicalize() {
             for suffix in ["", "-wal", "-shm"] {
                 let mut name = catalog.clone().into_os_string();
                 name.push(suffix);

@@ -315,7 +315,7 @@ impl<'w, 'a> Packer<'w, 'a> {
             Some(pack) => Ok(pack),
             empty => Ok(empty.insert(Pack {
                 id: Id::random(),
-                spool: Spool::new(owner)?,
+                spool: owner.spools.create()?,
                 length: 0,
                 members: Default::default(),
             })),

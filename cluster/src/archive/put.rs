@@ -7,7 +7,7 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 use std::sync::Arc;
 
-use common::{Content, Coverage, Error, Named, Result, Shrink, check_name};
+use common::{Content, Coverage, Error, Named, Observer, Result, Shrink, Throttle, check_name};
 use decide::Node;
 use globset::GlobSet;
 use por::{Geometry, Medium, Scheme};
@@ -19,9 +19,9 @@ use super::producer::Producer;
 use super::walk;
 use super::writer::{Input, Writer};
 use crate::gate::{Gate, Scope};
-use crate::job::{Job, Observer, Throttle};
+use crate::job::OwnerJob;
 use crate::owner::Owner;
-use crate::spool::{CHUNK, Spool, unreadable};
+use crate::spool::{CHUNK, unreadable};
 use crate::survey;
 
 pub enum Source<'a> {
@@ -126,7 +126,7 @@ impl Owner {
         }
 
         let throttle = Throttle::new(self.config.put_bandwidth);
-        let job = Job { owner: self, observer, throttle: &throttle };
+        let job = OwnerJob { owner: self, observer, throttle: &throttle };
         let mut writer = Writer::new(job, name, layout, coverage, nodes)?;
         let mut skipped = Vec::new();
         let outcome = fill(&mut writer).map(|left_out| skipped = left_out);
@@ -200,7 +200,7 @@ fn store_stream(writer: &mut Writer, stream: &mut dyn Read) -> Result<Vec<String
     };
     let (mut stream, mut volumes) = (BufReader::with_capacity(CHUNK, stream), Vec::new());
     loop {
-        let (spool, step, mut length) = (Spool::new(owner)?, writer.job.step("read", 0), 0);
+        let (spool, step, mut length) = (owner.spools.create()?, writer.job.step("read", 0), 0);
         let ended = loop {
             let arrived = stream.fill_buf().map_err(unread)?;
             let taken =

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use catalog::{Entry, Tx};
-use common::{Result, Version};
+use common::{Observer, Result, Throttle, Version};
 use decide::gate::Freshness;
 use decide::holdings::{Authority, Holdings, Role, VersionEntry, VolumeEntry};
 use decide::retention::{Objection, Quorum, Removal, Sifting, Spared, named, superseding};
@@ -15,7 +15,7 @@ use wire::Id;
 use super::indexes::StoredIndexes;
 use super::versions::{View, no_such_version};
 use crate::gate::{Gate, Scope};
-use crate::job::{Job, Observer, Throttle};
+use crate::job::OwnerJob;
 use crate::owner::Owner;
 
 #[derive(Clone, Debug)]
@@ -71,7 +71,7 @@ impl From<&Spared<'_>> for Kept {
 
 /// Weighs the removal of the `doomed`, and takes out of them those that have to stay.
 fn sift(
-    job: Job,
+    job: OwnerJob,
     holdings: &Holdings,
     doomed: &mut HashSet<Id>,
     quorum: Quorum,
@@ -131,7 +131,7 @@ fn force_pending(tx: &mut Tx, archive: &str) -> Result<()> {
 
 /// One run of `rm`.
 struct Removing<'a> {
-    job: Job<'a>,
+    job: OwnerJob<'a>,
     gate: Gate<'a>,
     request: &'a Remove,
     /// The archive as the user knew it, and as the nodes have shown it to be.
@@ -272,7 +272,7 @@ impl Owner {
         gate.exchange(|_| true)?;
         let after = self.catalog.read(|tx| tx.holdings(name))?;
 
-        let job = Job { owner: self, observer, throttle: &Throttle::new(None) };
+        let job = OwnerJob { owner: self, observer, throttle: &Throttle::new(None) };
         let mut removing =
             Removing { job, gate, request, before, after, outcome: Removed::default() };
         removing.remove_versions()?;
@@ -286,7 +286,7 @@ impl Owner {
 }
 
 /// Removes the versions before an adopted one, once every mirror is proven to hold that.
-pub(crate) fn retire_superseded(job: Job, gate: &Gate, archive: &str) -> Result<()> {
+pub(crate) fn retire_superseded(job: OwnerJob, gate: &Gate, archive: &str) -> Result<()> {
     let catalog = &job.owner.catalog;
     let (holdings, now) = catalog.read(|tx| Ok((tx.holdings(archive)?, tx.clock())))?;
     let kept = holdings.kept();

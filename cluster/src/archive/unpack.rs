@@ -12,11 +12,11 @@ use por::Medium;
 use super::index::{Entry, Extent, Item, as_path};
 use super::tree::{Stage, dress, dress_link};
 use crate::spool;
-use crate::spool::{Restoring, Spool, Window};
+use crate::spool::{Restoring, Spools, Window};
 
 /// Brings the volumes of a version.
 pub(super) trait Fetch {
-    fn scratch(&self) -> &Spool;
+    fn scratch(&self) -> &Spools;
     fn length(&self, volume: u32) -> Option<u64>;
     fn fetch(&mut self, volume: u32, into: &dyn Medium) -> Result<()>;
 }
@@ -77,7 +77,7 @@ pub(super) fn unpack(
         // A file's own volume goes straight into it; the others pass through the spool.
         let own =
             matches!(pieces[..], [(_, _, extent)] if Some(extent.length) == from.length(volume));
-        let packed = if own { None } else { Some(from.scratch().sibling()?) };
+        let packed = if own { None } else { Some(from.scratch().create()?) };
         let mut outcome = packed.as_ref().map_or(Ok(()), |packed| from.fetch(volume, packed));
         let is_loss =
             |outcome: &Result<()>| outcome.as_ref().is_err_and(|error| error.is_unobtainable());

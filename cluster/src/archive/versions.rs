@@ -3,12 +3,11 @@
 use std::sync::Arc;
 
 use catalog::Listed;
-use common::{Content, Error, FleetFault, Result, Version};
+use common::{Content, Error, FleetFault, Observer, Result, Version};
 use decide::holdings::{Holdings, VersionEntry};
 use serde::Serialize;
 use snapshot::Time;
 
-use crate::job::Observer;
 use crate::owner::Owner;
 use crate::survey;
 

@@ -19,9 +19,9 @@ use super::index::Stamp;
 use super::layout::Layout;
 use super::own_files::OwnFiles;
 use crate::audit::audit_all;
-use crate::job::Job;
+use crate::job::OwnerJob;
 use crate::spool;
-use crate::spool::{Original, Spool, Window, changed, torn, unreadable};
+use crate::spool::{Original, Window, changed, torn, unreadable};
 use crate::volume::{Coded, Sink, Upload, make_share};
 
 /// A volume's bytes, on their way in.
@@ -42,7 +42,7 @@ impl<'a> Input<'a> {
 }
 
 pub(super) struct Writer<'a> {
-    pub(super) job: Job<'a>,
+    pub(super) job: OwnerJob<'a>,
     pub(super) layout: Layout,
     worker: Id,
     /// The version so far.
@@ -76,7 +76,7 @@ fn is_yardstick(version: &Version) -> bool {
 
 impl<'a> Writer<'a> {
     pub(super) fn new(
-        job: Job<'a>,
+        job: OwnerJob<'a>,
         archive: &str,
         layout: Layout,
         coverage: Coverage,
@@ -116,7 +116,7 @@ impl<'a> Writer<'a> {
                 job,
                 worker,
                 version,
-                own_files: OwnFiles::find(&owner.home, &owner.config),
+                own_files: OwnFiles::find(&owner.own_paths),
                 previous: earlier.pop(),
                 reusable: HashMap::new(),
                 next_number: volumes.iter().map(|volume| volume.number + 1).max().unwrap_or(0),
@@ -237,7 +237,7 @@ impl<'a> Writer<'a> {
         let mut holders: Vec<PeerId> = Vec::new();
         if let Some(spread) = spread {
             // All shares must come of the same bytes, so they are made from a copy.
-            let copy = Spool::new(job.owner)?;
+            let copy = job.owner.spools.create()?;
             volume.hash =
                 self.hash_as(&volume, input.data, |at, piece| Ok(copy.write_at(at, piece)?))?;
             (input.confirm)()?;

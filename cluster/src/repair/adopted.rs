@@ -19,7 +19,7 @@ use super::setback::{Attempt, Setback};
 use crate::archive::index;
 use crate::archive::index::Members;
 use crate::archive::mirrored::{Known, read_source};
-use crate::job::Job;
+use crate::job::OwnerJob;
 use crate::spool;
 use crate::spool::Spool;
 use crate::volume::mirror::{Findings, SourceFolder, examine, name, names};
@@ -43,13 +43,13 @@ pub(super) struct Obtained {
 
 /// Takes the volume from its source if that still has it, and otherwise from the nodes.
 pub(super) fn obtain(
-    job: Job,
+    job: OwnerJob,
     case: &Case,
     adoption: &Adoption,
     members: &Members,
 ) -> Result<Obtained> {
     let volume = &case.volume;
-    let data = Spool::new(job.owner)?;
+    let data = job.owner.spools.create()?;
     let mut changed = BTreeSet::new();
 
     if SourceFolder(&adoption.source).is_at_hand() {
@@ -68,7 +68,7 @@ pub(super) fn obtain(
         )),
         None => error,
     };
-    case.retrieved(retrieve(job, volume, None, &data, &data).map_err(outdated)?);
+    case.retrieved(retrieve(job, volume, None, &data, &job.owner.spools).map_err(outdated)?);
     Ok(Obtained { data, changed })
 }
 
@@ -84,13 +84,13 @@ struct Sorted {
 }
 
 struct Mending<'a> {
-    job: Job<'a>,
+    job: OwnerJob<'a>,
     located: &'a Located,
     members: &'a [Member],
 }
 
 pub(super) fn mend(
-    job: Job,
+    job: OwnerJob,
     case: &Case,
     located: &Located,
     adoption: &Adoption,

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use common::{Result, Version};
+use common::{Observer, Result, Throttle, Version};
 use decide::gate::candidates;
 use decide::holdings::{Holdings, ReplicaEntry, VolumeEntry};
 use decide::inventory::Inventory;
@@ -13,7 +13,7 @@ use wire::Id;
 
 use crate::archive::retire_superseded;
 use crate::gate::Gate;
-use crate::job::{Job, Observer, Throttle};
+use crate::job::OwnerJob;
 use crate::owner::Owner;
 use crate::volume::rescue;
 
@@ -51,7 +51,7 @@ pub(crate) fn chores(owner: &Owner, inventory: &Inventory) -> BTreeSet<Id> {
 }
 
 /// Retires the adopted versions of one `archive`, or of all, whose successors are proven.
-pub(super) fn retire_adoptions(job: Job, gate: &Gate, archive: Option<&str>) -> Result<()> {
+pub(super) fn retire_adoptions(job: OwnerJob, gate: &Gate, archive: Option<&str>) -> Result<()> {
     let holdings = job.owner.catalog.read(|tx| tx.all_holdings())?;
     for version in superseding_versions(&holdings) {
         if archive.is_none_or(|name| name == version.archive) {
@@ -63,7 +63,7 @@ pub(super) fn retire_adoptions(job: Job, gate: &Gate, archive: Option<&str>) -> 
 
 /// Tells `observer` why anything is left.
 pub(crate) fn tidy_up(owner: &Arc<Owner>, observer: &dyn Observer) -> Result<()> {
-    let job = Job { owner, observer, throttle: &Throttle::new(None) };
+    let job = OwnerJob { owner, observer, throttle: &Throttle::new(None) };
     let gate = Gate::open(owner)?.sparing_the_unreachable()?;
 
     // A version that a node has told of is on some other node.

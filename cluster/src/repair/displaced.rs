@@ -12,7 +12,7 @@ use snapshot::Time;
 use wire::Member;
 
 use crate::archive::index::as_path;
-use crate::job::Job;
+use crate::job::OwnerJob;
 use crate::spool;
 use crate::spool::Spool;
 use crate::staging::{Staged, parent};
@@ -30,9 +30,9 @@ pub(super) struct Displaced<'a> {
 impl Displaced<'_> {
     /// Downloads it to `displaced/TIME/HASH/PATH` in the home, durably. A repair that fails night
     /// after night keeps the same bytes only once.
-    pub(super) fn keep(&self, job: Job, located: &Located) -> Result<PathBuf> {
+    pub(super) fn keep(&self, job: OwnerJob, located: &Located) -> Result<PathBuf> {
         let home = &job.owner.home;
-        let data = Spool::new(job.owner)?;
+        let data = job.owner.spools.create()?;
         let length = self.download(job, located, &data)?;
 
         let mut hasher = blake3::Hasher::new();
@@ -62,7 +62,7 @@ impl Displaced<'_> {
     }
 
     /// Gives the number of bytes.
-    fn download(&self, job: Job, located: &Located, into: &Spool) -> Result<u64> {
+    fn download(&self, job: OwnerJob, located: &Located, into: &Spool) -> Result<u64> {
         let start = self.start;
         let end =
             start + self.member.length.min(self.file_length.saturating_sub(self.member.offset));

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use catalog::Entry;
-use common::Result;
+use common::{Observer, Result};
 use decide::Volume;
 use decide::holdings::{Role, VolumeEntry};
 use decide::inventory::Inventory;
@@ -13,7 +13,6 @@ use parking_lot::Mutex;
 use snapshot::{Incident, Level, Outcome, Progress, Time};
 use wire::Id;
 
-use crate::job::Observer;
 use crate::owner::Owner;
 
 /// How often progress is written to the catalog.

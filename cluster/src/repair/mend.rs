@@ -16,8 +16,7 @@ use super::incident::Case;
 use super::refill::{DIFFERS, reread, write_off};
 use super::setback::{Attempt, Setback};
 use crate::audit;
-use crate::job::Job;
-use crate::spool::Spool;
+use crate::job::OwnerJob;
 use crate::volume::{Download, NodeOracle, parcels, retrieve_like};
 
 /// What the node has of a damaged block.
@@ -27,13 +26,13 @@ struct Remains {
 }
 
 struct Mending<'a> {
-    job: Job<'a>,
+    job: OwnerJob<'a>,
     case: &'a Case<'a>,
     located: &'a Located,
     replica: por::Replica,
 }
 
-pub(super) fn mend(job: Job, case: &Case, id: Id, absent: Absent) -> Result<String> {
+pub(super) fn mend(job: OwnerJob, case: &Case, id: Id, absent: Absent) -> Result<String> {
     let owner = job.owner;
     let Some((located, _)) = owner.catalog.read(|tx| tx.locate(id))? else {
         return Ok("it was removed meanwhile".into());
@@ -171,7 +170,7 @@ impl Mending<'_> {
         let damaged = Vec::from_iter(remains.keys().copied());
         let (job, owner, volume) = (self.job, self.job.owner, &self.case.volume);
         let (code, data, parity) =
-            (owner.keys.code_of(self.located), Spool::new(owner)?, Spool::new(owner)?);
+            (owner.keys.code_of(self.located), owner.spools.create()?, owner.spools.create()?);
         let salvage = Salvage::new(&code, self.located.hash(), &data, &parity);
         let lacking = || {
             Vec::from_iter(
@@ -201,7 +200,7 @@ impl Mending<'_> {
         if self.fits_the_remains(remains, &salvage)? {
             self.case.retrieved(Method::Download);
         } else {
-            match retrieve_like(job, self.located, &salvage, &data) {
+            match retrieve_like(job, self.located, &salvage, &job.owner.spools) {
                 Err(error) if error.is_damage() && volume.way.spreading().is_some() => {
                     return Err(Setback::Hopeless("its share cannot be decoded".into()));
                 }

@@ -16,14 +16,14 @@ use std::sync::Arc;
 
 use adopted::Absent;
 pub(crate) use chores::{chores, tidy_up};
-use common::Result;
+use common::{Observer, Result, Throttle};
 use decide::inventory::Inventory;
 use decide::plan::{Need, Task};
 use incident::Case;
 pub use once::Repair;
 use snapshot::Incident;
 
-use crate::job::{Job, Observer, Throttle};
+use crate::job::OwnerJob;
 use crate::owner::Owner;
 use crate::volume::rescue;
 
@@ -40,18 +40,18 @@ pub(crate) fn perform(
     throttle: &Throttle,
     observer: &dyn Observer,
 ) -> Result<Option<Incident>> {
-    perform_with(Job { owner, observer, throttle }, need, Absent::Leave)
+    perform_with(OwnerJob { owner, observer, throttle }, need, Absent::Leave)
 }
 
-fn perform_with(job: Job, need: &Need, absent: Absent) -> Result<Option<Incident>> {
-    let Job { owner, observer, throttle } = job;
+fn perform_with(job: OwnerJob, need: &Need, absent: Absent) -> Result<Option<Incident>> {
+    let OwnerJob { owner, observer, throttle } = job;
     let still_needed = |inventory: &Inventory| {
         needs(owner, inventory).into_iter().find(|found| found.task == need.task)
     };
     let Some(case) = Case::open(owner, need.volume, still_needed, observer)? else {
         return Ok(None);
     };
-    let job = Job { owner, observer: &case, throttle };
+    let job = OwnerJob { owner, observer: &case, throttle };
     let outcome = match need.task {
         Task::Replace => replace::replace(job, &case),
         Task::Mend(replica) => mend::mend(job, &case, replica, absent),

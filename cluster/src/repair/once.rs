@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use common::Result;
+use common::{Observer, Result, Throttle};
 use decide::Located;
 use decide::keeping::Held;
 use decide::plan::{Need, Task};
@@ -18,7 +18,7 @@ use super::{needs, perform, perform_with};
 use crate::archive::{View, mirrored};
 use crate::audit::audit_all;
 use crate::gate::Gate;
-use crate::job::{Job, Observer, Throttle};
+use crate::job::OwnerJob;
 use crate::owner::Owner;
 use crate::survey;
 use crate::survey::Manner;
@@ -89,7 +89,7 @@ impl Owner {
         }
         self.wait(audit_all(self, &again, &count))?;
 
-        let job = Job { owner: self, observer, throttle: &throttle };
+        let job = OwnerJob { owner: self, observer, throttle: &throttle };
         retire_adoptions(job, &Gate::since(self, began)?.sparing_the_unreachable()?, archive)
     }
 
@@ -105,7 +105,7 @@ impl Owner {
         self.membership.worker()?;
 
         let throttle = &Throttle::new(self.config.repair_bandwidth);
-        let job = Job { owner: self, observer, throttle };
+        let job = OwnerJob { owner: self, observer, throttle };
 
         // What is freed first makes room for the repairs.
         let gate = Gate::open(self)?;
@@ -125,7 +125,7 @@ impl Owner {
     /// have fallen out of step.
     fn audit_doubtful(
         &self,
-        job: Job,
+        job: OwnerJob,
         unlisted: Vec<(PeerId, Id)>,
         archive: Option<&str>,
     ) -> Result<()> {
@@ -155,7 +155,12 @@ impl Owner {
         Ok(())
     }
 
-    fn meet_needs(&self, job: Job, archive: Option<&str>, absent: Absent) -> Result<Vec<Incident>> {
+    fn meet_needs(
+        &self,
+        job: OwnerJob,
+        archive: Option<&str>,
+        absent: Absent,
+    ) -> Result<Vec<Incident>> {
         let mut tried = HashSet::new();
         let mut incidents = Vec::new();
         loop {

@@ -10,7 +10,7 @@ use decide::{Node, Share, Volume};
 use wire::{Id, Member, PeerId};
 
 use crate::audit;
-use crate::job::Job;
+use crate::job::OwnerJob;
 use crate::spool::Spool;
 use crate::volume::{Coded, Placed, Upload, make_share};
 
@@ -22,7 +22,7 @@ pub(super) struct Material {
 }
 
 pub(super) struct Placer<'a> {
-    pub(super) job: Job<'a>,
+    pub(super) job: OwnerJob<'a>,
     pub(super) volume: &'a Volume,
     tried: Vec<PeerId>,
     /// What was done, and what could not be, in words.
@@ -30,7 +30,7 @@ pub(super) struct Placer<'a> {
 }
 
 impl<'a> Placer<'a> {
-    pub(super) fn new(job: Job<'a>, volume: &'a Volume) -> Placer<'a> {
+    pub(super) fn new(job: OwnerJob<'a>, volume: &'a Volume) -> Placer<'a> {
         Placer { job, volume, tried: Vec::new(), story: Vec::new() }
     }
 

@@ -13,10 +13,10 @@ use wire::{Id, PeerId};
 
 use super::place::{Material, Placer};
 use crate::gate::{Gate, Scope};
-use crate::job::Job;
+use crate::job::OwnerJob;
 use crate::spool;
 
-fn stand_in(job: Job, old: &Volume, material: &Material) -> Result<Volume> {
+fn stand_in(job: OwnerJob, old: &Volume, material: &Material) -> Result<Volume> {
     let owner = job.owner;
     let lineage = owner.catalog.read(|tx| tx.lineage(old.origin()))?;
     let generations = lineage.iter().map(|entry| entry.volume.generation);

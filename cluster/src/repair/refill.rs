@@ -14,8 +14,7 @@ use snapshot::Level;
 use wire::{Id, Reason};
 
 use super::incident::Case;
-use crate::job::Job;
-use crate::spool::Spool;
+use crate::job::OwnerJob;
 use crate::volume::{Coded, Download, Precomputing, Sink, parcels, retrieve_like};
 
 /// Makes the replica again, only to hash it and to compute answers.
@@ -39,7 +38,7 @@ impl Sink for Remaking<'_> {
 }
 
 /// Stops trusting a replica, so that the plan replaces it.
-pub(super) fn write_off(job: Job, located: &Located, why: &str) -> Result<String> {
+pub(super) fn write_off(job: OwnerJob, located: &Located, why: &str) -> Result<String> {
     job.owner.catalog.write(|tx| {
         tx.update_evidence(located.replica.id, |evidence| evidence.write_off(why))?;
         tx.log(
@@ -56,10 +55,10 @@ pub(super) fn write_off(job: Job, located: &Located, why: &str) -> Result<String
 
 /// Refills a replica's answers. Gives whether the node's copy is exactly right, or `None` if the
 /// node would not be read, so that the new answers alone can judge it.
-pub(super) fn reread(job: Job, case: &Case, located: &Located) -> Result<Option<bool>> {
+pub(super) fn reread(job: OwnerJob, case: &Case, located: &Located) -> Result<Option<bool>> {
     let (owner, volume) = (job.owner, &case.volume);
     let (replica, code) = (owner.handle(located)?, owner.keys.code_of(located));
-    let (data, parity) = (Spool::new(owner)?, Spool::new(owner)?);
+    let (data, parity) = (owner.spools.create()?, owner.spools.create()?);
     let salvage = Salvage::new(&code, located.hash(), &data, &parity);
     let (mut theirs, blocks) = (blake3::Hasher::new(), replica.shape().blocks());
     let step = job.step("download", blocks * BLOCK as u64);
@@ -82,7 +81,7 @@ pub(super) fn reread(job: Job, case: &Case, located: &Located) -> Result<Option<
         if compared {
             return Ok(Some(false));
         }
-        case.retrieved(retrieve_like(job, located, &salvage, &data)?);
+        case.retrieved(retrieve_like(job, located, &salvage, &job.owner.spools)?);
     } else {
         case.retrieved(Method::Download);
     }
@@ -115,7 +114,7 @@ pub(super) fn reread(job: Job, case: &Case, located: &Located) -> Result<Option<
 
 pub(super) const DIFFERS: &str = "read in full, it differs from what was stored";
 
-pub(super) fn refill(job: Job, case: &Case, replica: Id) -> Result<String> {
+pub(super) fn refill(job: OwnerJob, case: &Case, replica: Id) -> Result<String> {
     let Some((located, _)) = job.owner.catalog.read(|tx| tx.locate(replica))? else {
         return Ok("it was removed meanwhile".into());
     };

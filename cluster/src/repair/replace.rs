@@ -12,11 +12,10 @@ use super::recode::recode;
 use crate::archive::index;
 use crate::audit;
 use crate::gate::{Gate, Scope};
-use crate::job::Job;
-use crate::spool::Spool;
+use crate::job::OwnerJob;
 use crate::volume::{rescue, retrieve};
 
-pub(super) fn replace(job: Job, case: &Case) -> Result<String> {
+pub(super) fn replace(job: OwnerJob, case: &Case) -> Result<String> {
     let owner = job.owner;
     let began = owner.catalog.read(|tx| Ok(tx.clock()))?;
     let mut placer = Placer::new(job, &case.volume);
@@ -43,15 +42,15 @@ pub(super) fn replace(job: Job, case: &Case) -> Result<String> {
     serving.conclude()
 }
 
-fn obtain(job: Job, case: &Case) -> Result<Material> {
+fn obtain(job: OwnerJob, case: &Case) -> Result<Material> {
     if let Some(adoption) = case.volume.way.adoption() {
         let members = index::members(job, &case.volume)?;
         let data = adopted::obtain(job, case, adoption, &members)?.data;
         return Ok(Material { data, members: members.list });
     }
 
-    let data = Spool::new(job.owner)?;
-    case.retrieved(retrieve(job, &case.volume, None, &data, &data)?);
+    let data = job.owner.spools.create()?;
+    case.retrieved(retrieve(job, &case.volume, None, &data, &job.owner.spools)?);
     Ok(Material { data, members: Vec::new() })
 }
 

@@ -6,7 +6,7 @@ use common::Result;
 use decide::Located;
 use wire::limits::{PARCEL_BLOCKS, READ_RANGES};
 
-use crate::job::Job;
+use crate::job::OwnerJob;
 use crate::remote::Parcel;
 
 /// Cuts runs of blocks into parcels.
@@ -20,7 +20,7 @@ pub(crate) fn parcels(
 }
 
 pub(crate) struct Download<'a> {
-    pub(crate) job: Job<'a>,
+    pub(crate) job: OwnerJob<'a>,
     pub(crate) from: &'a Located,
     /// Only patches numbered below this apply.
     pub(crate) patches: u32,

@@ -9,7 +9,7 @@ use std::sync::mpsc::sync_channel;
 use common::{Error, Result};
 use por::{BLOCK, Digest, Medium, OuterCode, Spreading};
 
-use crate::job::Job;
+use crate::job::OwnerJob;
 use crate::spool::{CHUNK, Spool, spoiled, torn};
 
 /// Chunks that a sink may lag behind the reader.
@@ -52,8 +52,8 @@ impl Medium for Abortable<'_> {
 }
 
 impl<'a> Coded<'a> {
-    pub(crate) fn new(job: Job, code: OuterCode, data: &'a dyn Medium) -> Result<Coded<'a>> {
-        Ok(Coded { code, data, parity: Spool::new(job.owner)?, checksum: None })
+    pub(crate) fn new(job: OwnerJob, code: OuterCode, data: &'a dyn Medium) -> Result<Coded<'a>> {
+        Ok(Coded { code, data, parity: job.owner.spools.create()?, checksum: None })
     }
 
     /// Gives every block to every sink, each on a thread of its own, and returns the volume's
@@ -62,7 +62,7 @@ impl<'a> Coded<'a> {
     /// `known` one, which is a bug or bad memory, and must not become a replica.
     pub(crate) fn stream(
         &mut self,
-        job: Job,
+        job: OwnerJob,
         step: &'static str,
         known: Option<Digest>,
         sinks: Vec<&mut dyn Sink>,
@@ -125,12 +125,12 @@ impl<'a> Coded<'a> {
 
 /// The share with this `number` of the volume in `data`.
 pub(crate) fn make_share(
-    job: Job,
+    job: OwnerJob,
     spread: Spreading,
     number: u8,
     data: &dyn Medium,
 ) -> Result<Spool> {
-    let share = Spool::new(job.owner)?;
+    let share = job.owner.spools.create()?;
     job.step("spread", 0);
     spread.encode(data, &[(number, &share)])?;
     Ok(share)

@@ -11,29 +11,29 @@ use wire::PeerId;
 
 use super::rescue;
 use super::retrieve::Retrieval;
-use crate::job::Job;
+use crate::job::OwnerJob;
 use crate::spool;
-use crate::spool::Spool;
+use crate::spool::Spools;
 
 /// The replicas to try, most promising first.
 struct Ladder<'a> {
-    job: Job<'a>,
+    job: OwnerJob<'a>,
     volume: &'a Volume,
     replicas: Vec<Located>,
     /// No replica was left out.
     complete: bool,
-    scratch: &'a Spool,
+    scratch: &'a Spools,
 }
 
 /// Gets the bytes of `volume` into `data`, from any replica or only from those `on` one node. If it
 /// will not come, those that hold the same bytes under other layouts are tried. Other room that is
 /// needed is taken beside `scratch`.
 pub(crate) fn retrieve(
-    job: Job,
+    job: OwnerJob,
     volume: &Volume,
     on: Option<PeerId>,
     data: &dyn Medium,
-    scratch: &Spool,
+    scratch: &Spools,
 ) -> Result<Method> {
     let lineage = job.owner.catalog.read(|tx| tx.lineage(volume.origin()))?;
     let lineage = Vec::from_iter(lineage.into_iter().map(|entry| entry.volume));
@@ -57,7 +57,12 @@ pub(crate) fn retrieve(
 }
 
 /// A thief of the key can say that any bytes stand for a volume, so the `original` has the last word.
-fn check_stand_in(job: Job, stand_in: &Volume, original: &Volume, data: &dyn Medium) -> Result<()> {
+fn check_stand_in(
+    job: OwnerJob,
+    stand_in: &Volume,
+    original: &Volume,
+    data: &dyn Medium,
+) -> Result<()> {
     let same_length = stand_in.whole().bytes == original.whole().bytes;
     if stand_in.id == original.id || same_length && has_its_hash(job, original, data)? {
         return Ok(());
@@ -73,22 +78,22 @@ fn check_stand_in(job: Job, stand_in: &Volume, original: &Volume, data: &dyn Med
     Err(Error::new(FleetFault::Damage, message).hint("someone else may have the key"))
 }
 
-fn has_its_hash(job: Job, volume: &Volume, data: &dyn Medium) -> Result<bool> {
+fn has_its_hash(job: OwnerJob, volume: &Volume, data: &dyn Medium) -> Result<bool> {
     let code = job.owner.keys.whole_code(volume);
     let hasher = spool::hash(code.hasher(), data, 0..code.geometry().bytes, |_, _| Ok(()))?;
     Ok(Digest::from(&hasher) == volume.hash)
 }
 
 fn retrieve_one(
-    job: Job,
+    job: OwnerJob,
     volume: &Volume,
     on: Option<PeerId>,
     data: &dyn Medium,
-    scratch: &Spool,
+    scratch: &Spools,
 ) -> Result<Method> {
     let ladder =
         Ladder::new(job, volume, scratch, |located| on.is_none_or(|node| node == located.node.id))?;
-    let (code, parity) = (job.owner.keys.whole_code(volume), scratch.sibling()?);
+    let (code, parity) = (job.owner.keys.whole_code(volume), scratch.create()?);
     let salvage = Salvage::new(&code, volume.hash, data, &parity);
     match (ladder.rescued(&salvage)?, volume.way.spreading()) {
         (Some(method), _) => Ok(method),
@@ -99,10 +104,10 @@ fn retrieve_one(
 
 /// Completes `salvage` with the bytes that `located` should hold: its volume's, or its share's.
 pub(crate) fn retrieve_like(
-    job: Job,
+    job: OwnerJob,
     located: &Located,
     salvage: &Salvage,
-    scratch: &Spool,
+    scratch: &Spools,
 ) -> Result<Method> {
     let ladder = Ladder::new(job, &located.volume, scratch, |other| {
         other.replica.share == located.replica.share
@@ -115,9 +120,9 @@ pub(crate) fn retrieve_like(
 
 impl<'a> Ladder<'a> {
     fn new(
-        job: Job<'a>,
+        job: OwnerJob<'a>,
         volume: &'a Volume,
-        scratch: &'a Spool,
+        scratch: &'a Spools,
         wanted: impl Fn(&Located) -> bool,
     ) -> Result<Ladder<'a>> {
         let (mut all, retired) = job
@@ -159,8 +164,8 @@ impl<'a> Ladder<'a> {
         let room = |group: &Vec<Located>| {
             Ok((
                 self.job.owner.keys.code_of(&group[0]),
-                self.scratch.sibling()?,
-                self.scratch.sibling()?,
+                self.scratch.create()?,
+                self.scratch.create()?,
             ))
         };
         let rooms = groups.iter().map(room).collect::<Result<Vec<_>>>()?;

@@ -13,7 +13,7 @@ use wire::Member;
 
 use super::download::{Download, parcels};
 use super::oracle::NodeOracle;
-use crate::job::Job;
+use crate::job::OwnerJob;
 
 /// What a mirror has wrong.
 #[derive(Default)]
@@ -75,7 +75,7 @@ pub(crate) fn names<'a>(members: impl IntoIterator<Item = &'a Member>) -> String
 
 /// Finds where a mirror differs from the `right` bytes. The outer error is ours, the inner the node's.
 pub(crate) fn examine(
-    job: Job,
+    job: OwnerJob,
     located: &Located,
     members: &[Member],
     right: &dyn Medium,

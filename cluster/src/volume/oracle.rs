@@ -12,7 +12,7 @@ use parking_lot::{Mutex, RwLock};
 use por::{Answer, BLOCK, Challenge, Oracle, Tally};
 use snapshot::Progress;
 
-use crate::job::Job;
+use crate::job::OwnerJob;
 
 /// Challenges in flight for each of the extractor's threads: 4 MiB of answers.
 const WINDOW: usize = 1024;
@@ -22,7 +22,7 @@ const SILENT_TRIES: u32 = 2;
 const MOST_DODGED: usize = 64;
 
 pub(crate) struct NodeOracle<'a> {
-    job: Job<'a>,
+    job: OwnerJob<'a>,
     located: &'a Located,
     gone: Mutex<Option<wire::Error>>,
     /// Why some challenge went unanswered, if that might have been an outage.
@@ -43,7 +43,7 @@ struct Try {
 }
 
 impl<'a> NodeOracle<'a> {
-    pub(crate) fn new(job: Job<'a>, located: &'a Located) -> NodeOracle<'a> {
+    pub(crate) fn new(job: OwnerJob<'a>, located: &'a Located) -> NodeOracle<'a> {
         NodeOracle {
             job,
             located,

@@ -16,7 +16,7 @@ use wire::Id;
 
 use super::download::parcels;
 use super::encode::{Coded, Sink};
-use crate::job::Job;
+use crate::job::OwnerJob;
 use crate::owner::Owner;
 use crate::spool::read_up_to;
 use crate::staging::Staged;
@@ -55,7 +55,7 @@ impl Sink for Saving<'_> {
     }
 }
 
-pub(crate) fn save(job: Job, volume: &Volume, data: &dyn Medium) -> Result<PathBuf> {
+pub(crate) fn save(job: OwnerJob, volume: &Volume, data: &dyn Medium) -> Result<PathBuf> {
     let (owner, id) = (job.owner, Id::random());
     owner.home.folder("rescue")?;
     let path = path(owner, volume.id);
@@ -75,7 +75,7 @@ pub(crate) fn save(job: Job, volume: &Volume, data: &dyn Medium) -> Result<PathB
 }
 
 /// Gives the blocks of the volume's rescue file to `salvage`. False if there is none.
-pub(crate) fn load(job: Job, volume: &Volume, salvage: &Salvage) -> Result<bool> {
+pub(crate) fn load(job: OwnerJob, volume: &Volume, salvage: &Salvage) -> Result<bool> {
     let Ok(file) = File::open(path(job.owner, volume.id)) else { return Ok(false) };
     let mut header = [0; HEADER];
     let id = read_up_to(&file, 0, &mut header)

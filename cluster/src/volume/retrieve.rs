@@ -11,13 +11,13 @@ use decide::ladder::{Method, Rung};
 use por::Salvage;
 
 use super::source::{Source, TOP, Tags};
-use crate::job::Job;
-use crate::spool::Spool;
+use crate::job::OwnerJob;
+use crate::spool::Spools;
 
 pub(super) struct Retrieval<'a> {
-    job: Job<'a>,
+    job: OwnerJob<'a>,
     pub(super) salvage: &'a Salvage<'a>,
-    scratch: &'a Spool,
+    scratch: &'a Spools,
     /// The most promising first.
     sources: Vec<Source<'a>>,
     /// Once the hash has matched: how.
@@ -27,10 +27,10 @@ pub(super) struct Retrieval<'a> {
 impl<'a> Retrieval<'a> {
     /// Other room that is needed is taken beside `scratch`.
     pub(super) fn new(
-        job: Job<'a>,
+        job: OwnerJob<'a>,
         replicas: &[Located],
         salvage: &'a Salvage<'a>,
-        scratch: &'a Spool,
+        scratch: &'a Spools,
     ) -> Result<Retrieval<'a>> {
         let sources = replicas.iter().map(|located| Source::new(job, located));
         Ok(Retrieval {

@@ -14,8 +14,8 @@ use wire::Reason;
 
 use super::download::{Download, parcels};
 use super::oracle::NodeOracle;
-use crate::job::Job;
-use crate::spool::Spool;
+use crate::job::OwnerJob;
+use crate::spool::Spools;
 
 /// A node within its limit does not dodge this many challenges in a row.
 const PROBES: usize = 48;
@@ -49,7 +49,7 @@ pub(super) struct Conduct {
 }
 
 pub(super) struct Source<'a> {
-    job: Job<'a>,
+    job: OwnerJob<'a>,
     pub(super) located: Located,
     replica: por::Replica,
     /// The secret that checks its blocks and its answers was lost.
@@ -66,7 +66,7 @@ fn is_outage(error: &wire::Error) -> bool {
 }
 
 impl<'a> Source<'a> {
-    pub(super) fn new(job: Job<'a>, located: &Located) -> Result<Source<'a>> {
+    pub(super) fn new(job: OwnerJob<'a>, located: &Located) -> Result<Source<'a>> {
         let secret = job.owner.catalog.read(|tx| tx.secret(located))?;
         Ok(Source {
             job,
@@ -286,10 +286,10 @@ impl<'a> Source<'a> {
     }
 
     /// True if the volume is whole.
-    pub(super) fn extract(&mut self, salvage: &Salvage, scratch: &Spool) -> Result<bool> {
+    pub(super) fn extract(&mut self, salvage: &Salvage, scratch: &Spools) -> Result<bool> {
         let oracle = NodeOracle::new(self.job, &self.located);
         let outcome =
-            self.replica.extract(&oracle, salvage, &scratch.sibling()?, Seed(wire::random()));
+            self.replica.extract(&oracle, salvage, &scratch.create()?, Seed(wire::random()));
         self.conduct.failures = oracle.failures();
 
         match oracle.blame(outcome)? {

@@ -8,7 +8,7 @@ use por::{BLOCK, Feeding, Geometry, Precomputer, Scheme};
 use wire::{Id, Mirror, Target};
 
 use super::encode::Sink;
-use crate::job::Job;
+use crate::job::OwnerJob;
 use crate::manifest::Manifest;
 use crate::owner::Owner;
 use crate::remote::Uploading;
@@ -47,7 +47,7 @@ impl Precomputing {
 
 /// Every upload draws a new id, and so new keys: no key stream ever covers two contents.
 pub(crate) struct Upload<'a> {
-    job: Job<'a>,
+    job: OwnerJob<'a>,
     pub(crate) node: Node,
     id: Id,
     replica: por::Replica,
@@ -69,7 +69,7 @@ pub(crate) struct Placed {
 
 impl<'a> Upload<'a> {
     pub(crate) fn open(
-        job: Job<'a>,
+        job: OwnerJob<'a>,
         node: &Node,
         scheme: Scheme,
         geometry: Geometry,
