@@ -1,8 +1,8 @@
 //! The way in for the fuzz targets.
 
+use archive::index;
 use decide::ledger::Record;
 
-use crate::archive::index;
 use crate::manifest::Manifest;
 
 pub fn stored_forms(bytes: &[u8]) {

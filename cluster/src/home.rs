@@ -5,13 +5,13 @@ use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
+use archive::staging::Staged;
 use common::{Doing, Error, Result};
 use por::Key;
 use wire::{Identity, PeerId, keyfile};
 use zeroize::Zeroizing;
 
 use crate::config::Config;
-use crate::staging::Staged;
 use crate::{config, settings};
 
 const KEY_COMMENT: &str = "The Holdfast master key. With it and the nodes' tickets, everything \

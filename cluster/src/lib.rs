@@ -2,7 +2,6 @@
 //! that keep them going. [`Owner`] is the way in; its methods block.
 
 mod actors;
-mod archive;
 mod audit;
 mod config;
 mod envelope;
@@ -11,23 +10,22 @@ pub mod fuzz;
 mod gate;
 mod grant;
 mod home;
+mod index;
 mod job;
 mod keys;
 mod manage;
 mod manifest;
+mod operations;
 mod owner;
 mod record;
 mod remote;
 mod repair;
 pub mod settings;
-mod spool;
-mod staging;
 mod survey;
 mod view;
 mod volume;
 
 pub use actors::Auditor;
-pub use archive::{Adopt, At, Destination, Get, Put, Remove, Source, Stored, VersionInfo, View};
 pub use common::{
     Doing, Error, Fault, FleetFault, Kind, MachineFault, Observer, Result, Silent, UserFault,
 };
@@ -35,5 +33,6 @@ pub use config::Config;
 pub use decide::retention::Removal;
 pub use grant::Grant;
 pub use home::Home;
+pub use operations::{Adopt, At, Destination, Get, Put, Remove, Source, Stored, VersionInfo, View};
 pub use owner::Owner;
 pub use repair::Repair;

@@ -5,6 +5,8 @@ use std::future::Future;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use archive::OwnPaths;
+use archive::spool::Spools;
 use catalog::{Batcher, Catalog, IfAbsent, Location, Membership};
 use common::{Error, Result, Shutdown};
 use decide::Located;
@@ -15,12 +17,10 @@ use snapshot::Event;
 use tokio::runtime::Handle;
 use wire::{Dialer, Id, PeerId, Traffic};
 
-use crate::archive::own_files::OwnPaths;
 use crate::config::Config;
 use crate::home::Home;
 use crate::keys::Keys;
 use crate::remote::{Fleet, Passes};
-use crate::spool::Spools;
 
 pub struct Owner {
     pub(crate) home: Home,

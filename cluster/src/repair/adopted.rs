@@ -5,6 +5,9 @@
 
 use std::collections::BTreeSet;
 
+use archive::index::Members;
+use archive::spool;
+use archive::spool::Spool;
 use catalog::Entry;
 use common::{Error, FleetFault, Result};
 use decide::Located;
@@ -16,12 +19,9 @@ use wire::{Member, Reason};
 use super::displaced::Displaced;
 use super::incident::Case;
 use super::setback::{Attempt, Setback};
-use crate::archive::index;
-use crate::archive::index::Members;
-use crate::archive::mirrored::{Known, read_source};
+use crate::index;
 use crate::job::OwnerJob;
-use crate::spool;
-use crate::spool::Spool;
+use crate::operations::mirrored::{Known, read_source};
 use crate::volume::mirror::{Findings, SourceFolder, examine, name, names};
 use crate::volume::retrieve;
 

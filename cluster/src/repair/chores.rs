@@ -11,9 +11,9 @@ use decide::retention::superseding;
 use snapshot::State;
 use wire::Id;
 
-use crate::archive::retire_superseded;
 use crate::gate::Gate;
 use crate::job::OwnerJob;
+use crate::operations::retire_superseded;
 use crate::owner::Owner;
 use crate::volume::rescue;
 

@@ -5,17 +5,17 @@ use std::fs::File;
 use std::io::{Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
+use archive::index::as_path;
+use archive::spool;
+use archive::spool::Spool;
+use archive::staging::{Staged, parent};
 use common::{Doing, Error, Result};
 use decide::Located;
 use por::{BLOCK, Medium};
 use snapshot::Time;
 use wire::Member;
 
-use crate::archive::index::as_path;
 use crate::job::OwnerJob;
-use crate::spool;
-use crate::spool::Spool;
-use crate::staging::{Staged, parent};
 use crate::volume::{Download, parcels};
 
 /// What the mirror has in the place of one member.

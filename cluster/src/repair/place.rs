@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use archive::spool::Spool;
 use catalog::Tx;
 use common::{Error, Result};
 use decide::inventory::Inventory;
@@ -11,7 +12,6 @@ use wire::{Id, Member, PeerId};
 
 use crate::audit;
 use crate::job::OwnerJob;
-use crate::spool::Spool;
 use crate::volume::{Coded, Placed, Upload, make_share};
 
 /// A volume's bytes, checked against its hash.

@@ -3,6 +3,7 @@
 //! The layout follows from the volume's id, so the result is a new volume. Its manifests say which
 //! volume it stands for, and versions go on naming that one.
 
+use archive::spool;
 use common::Result;
 use decide::holdings::Authority;
 use decide::keeping::Held;
@@ -14,7 +15,6 @@ use wire::{Id, PeerId};
 use super::place::{Material, Placer};
 use crate::gate::{Gate, Scope};
 use crate::job::OwnerJob;
-use crate::spool;
 
 fn stand_in(job: OwnerJob, old: &Volume, material: &Material) -> Result<Volume> {
     let owner = job.owner;

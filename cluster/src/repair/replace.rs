@@ -9,11 +9,10 @@ use super::adopted;
 use super::incident::Case;
 use super::place::{Material, Placer};
 use super::recode::recode;
-use crate::archive::index;
-use crate::audit;
 use crate::gate::{Gate, Scope};
 use crate::job::OwnerJob;
 use crate::volume::{rescue, retrieve};
+use crate::{audit, index};
 
 pub(super) fn replace(job: OwnerJob, case: &Case) -> Result<String> {
     let owner = job.owner;

@@ -6,11 +6,11 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::sync_channel;
 
+use archive::spool::{CHUNK, Spool, spoiled, torn};
 use common::{Error, Result};
 use por::{BLOCK, Digest, Medium, OuterCode, Spreading};
 
 use crate::job::OwnerJob;
-use crate::spool::{CHUNK, Spool, spoiled, torn};
 
 /// Chunks that a sink may lag behind the reader.
 const QUEUE: usize = 4;

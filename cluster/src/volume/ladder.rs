@@ -1,5 +1,7 @@
 //! The ladder: gets a volume back in the cheapest way that works.
 
+use archive::spool;
+use archive::spool::Spools;
 use catalog::Entry;
 use common::{Error, FleetFault, Result};
 use decide::holdings::Role;
@@ -12,8 +14,6 @@ use wire::PeerId;
 use super::rescue;
 use super::retrieve::Retrieval;
 use crate::job::OwnerJob;
-use crate::spool;
-use crate::spool::Spools;
 
 /// The replicas to try, most promising first.
 struct Ladder<'a> {

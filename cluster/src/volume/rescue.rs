@@ -8,6 +8,8 @@ use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 
+use archive::spool::read_up_to;
+use archive::staging::Staged;
 use common::{Doing, Result};
 use decide::Volume;
 use decide::gate::RescuePermit;
@@ -18,8 +20,6 @@ use super::download::parcels;
 use super::encode::{Coded, Sink};
 use crate::job::OwnerJob;
 use crate::owner::Owner;
-use crate::spool::read_up_to;
-use crate::staging::Staged;
 
 const MAGIC: &[u8; 4] = b"HFR1";
 const HEADER: usize = 20;

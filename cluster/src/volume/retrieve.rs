@@ -5,6 +5,7 @@
 //! nothing. Past that, whether it succeeds depends on them. So it is put off until every replica and
 //! every layer has been read, and a node that made it necessary is marked as exposed.
 
+use archive::spool::Spools;
 use common::Result;
 use decide::Located;
 use decide::ladder::{Method, Rung};
@@ -12,7 +13,6 @@ use por::Salvage;
 
 use super::source::{Source, TOP, Tags};
 use crate::job::OwnerJob;
-use crate::spool::Spools;
 
 pub(super) struct Retrieval<'a> {
     job: OwnerJob<'a>,

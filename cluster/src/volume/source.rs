@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use archive::spool::Spools;
 use catalog::{Entry, Tx};
 use common::Result;
 use decide::Located;
@@ -15,7 +16,6 @@ use wire::Reason;
 use super::download::{Download, parcels};
 use super::oracle::NodeOracle;
 use crate::job::OwnerJob;
-use crate::spool::Spools;
 
 /// A node within its limit does not dodge this many challenges in a row.
 const PROBES: usize = 48;

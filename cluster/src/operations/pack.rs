@@ -5,6 +5,9 @@ use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use archive::index::{Extent, Fingerprint, Index, Item, Stamp, as_path};
+use archive::spool;
+use archive::spool::{Original, Spool, Window, changed, unreadable};
 use common::{Error, MachineFault, Result, SourceFault};
 use globset::GlobSet;
 use por::Medium;
@@ -12,11 +15,8 @@ use rustix::fs::{Mode, OFlags};
 use snapshot::Time;
 use wire::{Id, Member};
 
-use super::index;
-use super::index::{Extent, Fingerprint, Index, Item, Stamp, as_path};
 use super::writer::{Input, Writer};
-use crate::spool;
-use crate::spool::{Original, Spool, Window, changed, unreadable};
+use crate::index;
 
 /// Tries at a small file that keeps changing.
 const TRIES: u32 = 3;

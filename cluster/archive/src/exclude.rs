@@ -4,7 +4,7 @@ use common::{Error, Result};
 use globset::{Glob, GlobSet, GlobSetBuilder};
 
 /// A pattern without a slash matches a name at any depth.
-pub(crate) fn patterns(written: &[String]) -> Result<GlobSet> {
+pub fn patterns(written: &[String]) -> Result<GlobSet> {
     let invalid = |error: globset::Error| {
         Error::usage(error).hint("write a pattern as locks, '*.tmp' or 'data/tmp*'")
     };

@@ -5,18 +5,17 @@ use std::fs::Metadata;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
+use archive::index::{Entry, Index, Item, Skip, as_path};
+use archive::spool::unreadable;
+use archive::storing::mounts::{Mounts, is_mount_point};
+use archive::{Own, index};
 use common::{Content, Error, Fault, Result, Shrink, SourceFault};
 use globset::GlobSet;
 use por::Memory;
 use wire::Id;
 
-use super::index;
-use super::index::{Entry, Index, Item, Skip, as_path};
-use super::mounts::{Mounts, is_mount_point};
-use super::own_files::Own;
 use super::pack::{Packer, special};
 use super::writer::{Input, Writer};
-use crate::spool::unreadable;
 
 /// Skipped paths that a version's own record names.
 const NAMED_SKIPS: usize = 20;

@@ -9,26 +9,26 @@ use std::path::{Path, PathBuf};
 use common::{Doing, Error, Result};
 use por::Medium;
 
-use super::index::{Entry, Extent, Item, as_path};
-use super::tree::{Stage, dress, dress_link};
+use super::stage::{Stage, dress, dress_link};
+use crate::index::{Entry, Extent, Item, as_path};
 use crate::spool;
 use crate::spool::{Restoring, Spools, Window};
 
 /// Brings the volumes of a version.
-pub(super) trait Fetch {
+pub trait Fetch {
     fn scratch(&self) -> &Spools;
     fn length(&self, volume: u32) -> Option<u64>;
     fn fetch(&mut self, volume: u32, into: &dyn Medium) -> Result<()>;
 }
 
 /// A path as the index spells it.
-pub(super) fn plain_path(typed: &[u8]) -> Vec<u8> {
+pub fn plain_path(typed: &[u8]) -> Vec<u8> {
     let names = typed.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."));
     Vec::from_iter(names).join(&b'/')
 }
 
 /// The entries at and below `wanted`, with that as their root.
-pub(super) fn select(entries: Vec<Entry>, wanted: &[u8]) -> Vec<Entry> {
+pub fn select(entries: Vec<Entry>, wanted: &[u8]) -> Vec<Entry> {
     let rebase = |entry: Entry| match entry.path.strip_prefix(wanted)? {
         _ if wanted.is_empty() => Some(entry),
         [] => Some(Entry { path: Vec::new(), ..entry }),
@@ -43,7 +43,7 @@ fn below(root: &Path, entry: &Entry) -> PathBuf {
 }
 
 /// Restores all that can be had. Gives the paths that could not, and the first reason.
-pub(super) fn unpack(
+pub fn unpack(
     entries: &[Entry],
     out: &Path,
     stage: Stage,

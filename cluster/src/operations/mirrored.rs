@@ -3,6 +3,10 @@
 use std::collections::{BTreeSet, HashSet};
 use std::fs::File;
 
+use archive::exclude::patterns;
+use archive::index::{Index, Members, as_path, is_within};
+use archive::spool::{Original, Spool, Window};
+use archive::{OwnFiles, spool};
 use common::Result;
 use decide::evidence::Hindrance;
 use decide::keeping::Adoption;
@@ -10,13 +14,8 @@ use decide::{Located, Volume};
 use por::{Digest, Medium};
 use wire::Member;
 
-use super::exclude::patterns;
-use super::index;
-use super::index::{Index, Members, as_path, is_within};
-use super::own_files::OwnFiles;
+use crate::index;
 use crate::job::OwnerJob;
-use crate::spool;
-use crate::spool::{Original, Spool, Window};
 use crate::volume::mirror::{SourceFolder, examine, names};
 
 /// Pages of a mirror's files after which its node is believed no further.

@@ -7,18 +7,18 @@ use std::{fs, io};
 use common::{Doing, Error, Result};
 use tempfile::TempPath;
 
-pub(crate) fn parent(path: &Path) -> &Path {
+pub fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-pub(crate) fn exists_already(path: &Path) -> Error {
+pub fn exists_already(path: &Path) -> Error {
     Error::failed(format!("{} exists already", path.display()))
         .hint("choose another name, or add --overwrite")
 }
 
 /// Where the system allows, the file has no name at all until then, so even a crash leaves
 /// nothing behind.
-pub(crate) struct Staged {
+pub struct Staged {
     file: File,
     name: Option<TempPath>,
     destination: PathBuf,
@@ -51,7 +51,7 @@ fn link(file: &File, to: &Path) -> io::Result<()> {
 
 impl Staged {
     /// A file that only its owner can read, on the disk of `destination`.
-    pub(crate) fn beside(destination: &Path) -> Result<Staged> {
+    pub fn beside(destination: &Path) -> Result<Staged> {
         let folder = parent(destination);
         let named = || {
             temporary()
@@ -64,12 +64,12 @@ impl Staged {
         Ok(Staged { file, name, destination: destination.to_owned() })
     }
 
-    pub(crate) fn file(&self) -> &File {
+    pub fn file(&self) -> &File {
         &self.file
     }
 
     /// Makes the file durable, and then gives it its name.
-    pub(crate) fn publish(self, overwrite: bool) -> Result<()> {
+    pub fn publish(self, overwrite: bool) -> Result<()> {
         let Staged { file, name, destination } = self;
         let named = file.sync_all().and_then(|()| match (name, overwrite) {
             (Some(name), true) => Ok(name.persist(&destination)?),

@@ -11,10 +11,10 @@ use common::{Doing, Error, MachineFault, Result, SourceFault};
 use por::Medium;
 
 /// Bytes that are copied or hashed at a time.
-pub(crate) const CHUNK: usize = 1 << 20;
+pub const CHUNK: usize = 1 << 20;
 
 /// Fills as much of `buffer` as the file has, and says how much that was.
-pub(crate) fn read_up_to(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+pub fn read_up_to(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
     let mut done = 0;
     while done < buffer.len() {
         match file.read_at(&mut buffer[done..], offset + done as u64) {
@@ -28,7 +28,7 @@ pub(crate) fn read_up_to(file: &File, offset: u64, buffer: &mut [u8]) -> io::Res
 }
 
 /// Gives `length` bytes of a medium, from `offset`, to `take` in pieces.
-pub(crate) fn copy(
+pub fn copy(
     from: &dyn Medium,
     offset: u64,
     length: u64,
@@ -44,7 +44,7 @@ pub(crate) fn copy(
 }
 
 /// Feeds a `range` of a medium to a fresh `hasher`, and each piece with its place in the range to `also`.
-pub(crate) fn hash(
+pub fn hash(
     mut hasher: blake3::Hasher,
     from: &dyn Medium,
     range: Range<u64>,
@@ -60,7 +60,7 @@ pub(crate) fn hash(
 
 /// Waits for a write that is under way. It set the file's times when it began, so they would not
 /// show it. Seeking for data takes the lock that it holds.
-pub(crate) fn await_writers(file: &File) {
+pub fn await_writers(file: &File) {
     #[cfg(target_os = "linux")]
     let _ = rustix::fs::seek(file, rustix::fs::SeekFrom::Data(0));
 }
@@ -68,33 +68,33 @@ pub(crate) fn await_writers(file: &File) {
 const WHEN_STILL: &str =
     "store it when nothing writes to it, or from a snapshot of the file system";
 
-pub(crate) fn changed(path: &Path) -> Error {
+pub fn changed(path: &Path) -> Error {
     let message = format!("{} changed while it was being read", path.display());
     Error::new(SourceFault::Changed { path: path.into() }, message).hint(WHEN_STILL)
 }
 
-pub(crate) fn torn() -> Error {
+pub fn torn() -> Error {
     Error::new(SourceFault::Torn, "the source changed while it was being read").hint(WHEN_STILL)
 }
 
 /// What had the volume's hash a moment ago no longer has.
-pub(crate) fn spoiled() -> Error {
+pub fn spoiled() -> Error {
     Error::new(MachineFault::Spoiled, "the volume changed in the spool")
         .hint("check this machine's disk and memory")
 }
 
-pub(crate) fn unreadable(path: &Path, error: &io::Error) -> Error {
+pub fn unreadable(path: &Path, error: &io::Error) -> Error {
     Error::io(format!("read {}", path.display()), error)
         .blaming(SourceFault::Unreadable { path: path.into() })
 }
 
 /// `length` bytes of a file from `start`. Beyond them it reads as zeros.
 #[derive(Clone, Copy)]
-pub(crate) struct Window<'a> {
-    pub(crate) file: &'a File,
-    pub(crate) path: &'a Path,
-    pub(crate) start: u64,
-    pub(crate) length: u64,
+pub struct Window<'a> {
+    pub file: &'a File,
+    pub path: &'a Path,
+    pub start: u64,
+    pub length: u64,
 }
 
 impl Window<'_> {
@@ -121,7 +121,7 @@ impl Medium for Window<'_> {
 }
 
 /// A part of a file that is being restored, and will be synced.
-pub(crate) struct Restoring<'a>(pub(crate) Window<'a>);
+pub struct Restoring<'a>(pub Window<'a>);
 
 impl Medium for Restoring<'_> {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
@@ -157,7 +157,7 @@ impl Restoring<'_> {
 }
 
 /// A user's file, which must keep its length and is never written.
-pub(crate) struct Original<'a>(pub(crate) Window<'a>);
+pub struct Original<'a>(pub Window<'a>);
 
 impl Medium for Original<'_> {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
@@ -171,7 +171,7 @@ impl Medium for Original<'_> {
 }
 
 /// A temporary file. It has no name, so nothing is left of it however the process ends.
-pub(crate) struct Spool {
+pub struct Spool {
     file: File,
     folder: Arc<Path>,
 }
@@ -183,14 +183,14 @@ fn spool_error(folder: &Path, error: &io::Error) -> Error {
 
 /// The folder in which spools are made.
 #[derive(Clone)]
-pub(crate) struct Spools(Arc<Path>);
+pub struct Spools(Arc<Path>);
 
 impl Spools {
-    pub(crate) fn within(folder: &Path) -> Spools {
+    pub fn within(folder: &Path) -> Spools {
         Spools(folder.into())
     }
 
-    pub(crate) fn create(&self) -> Result<Spool> {
+    pub fn create(&self) -> Result<Spool> {
         let folder = self.0.clone();
         let file = tempfile::tempfile_in(&folder).map_err(|error| spool_error(&folder, &error))?;
         Ok(Spool { file, folder })
@@ -199,7 +199,7 @@ impl Spools {
 
 impl Spool {
     /// The first `length` bytes.
-    pub(crate) fn window(&self, length: u64) -> Window<'_> {
+    pub fn window(&self, length: u64) -> Window<'_> {
         Window { file: &self.file, path: &self.folder, start: 0, length }
     }
 }

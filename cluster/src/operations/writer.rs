@@ -8,6 +8,9 @@ use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use archive::index::Stamp;
+use archive::spool::{Original, Window, changed, torn, unreadable};
+use archive::{OwnFiles, spool};
 use common::{Content, Coverage, Error, Fault, FleetFault, Result, Shrink, Version};
 use decide::keeping::Way;
 use decide::{Node, Share, Volume, placement};
@@ -15,13 +18,9 @@ use por::{Digest, Medium, Memory};
 use snapshot::{State, Time};
 use wire::{Id, Member, PeerId};
 
-use super::index::Stamp;
 use super::layout::Layout;
-use super::own_files::OwnFiles;
 use crate::audit::audit_all;
 use crate::job::OwnerJob;
-use crate::spool;
-use crate::spool::{Original, Window, changed, torn, unreadable};
 use crate::volume::{Coded, Sink, Upload, make_share};
 
 /// A volume's bytes, on their way in.

@@ -6,13 +6,13 @@ use std::path::Path;
 
 use common::Mount;
 
-use super::index::{Entry, Index, is_within};
+use crate::index::{Entry, Index, is_within};
 
 /// The most mount points that a version records, largest first. They travel in its manifest.
 const MOST: usize = 200;
 
 /// Whether `folder` is the root of a mount.
-pub(super) fn is_mount_point(folder: &Path, metadata: &Metadata) -> bool {
+pub fn is_mount_point(folder: &Path, metadata: &Metadata) -> bool {
     let above = folder.join("..").metadata();
     above.is_ok_and(|above| above.dev() != metadata.dev()) || is_bind_mount(folder)
 }
@@ -45,16 +45,16 @@ fn contents(entries: &[Entry], folder: &[u8]) -> Option<Contents> {
 
 /// The mount points of a new version.
 #[derive(Default)]
-pub(super) struct Mounts {
+pub struct Mounts {
     /// Those to watch in the next version.
-    pub(super) watched: Vec<Mount>,
+    pub watched: Vec<Mount>,
     /// The paths of those whose disks seem to be away.
-    pub(super) absent: Vec<Vec<u8>>,
+    pub absent: Vec<Vec<u8>>,
 }
 
 impl Mounts {
     /// Compares a walk, which met the `mounted` folders, with the mount points of the version before.
-    pub(super) fn compare(earlier: &[Mount], mounted: Vec<Vec<u8>>, index: &Index) -> Mounts {
+    pub fn compare(earlier: &[Mount], mounted: Vec<Vec<u8>>, index: &Index) -> Mounts {
         let entries = &index.entries;
         let mut mounts = Mounts::default();
         for mount in earlier {
@@ -95,7 +95,7 @@ impl Mounts {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::archive::index::{Extent, Item, Skip};
+    use crate::index::{Extent, Item, Skip};
 
     fn walk(paths: &[(&str, u64)]) -> Index {
         let entry = |&(path, length): &(&str, u64)| {

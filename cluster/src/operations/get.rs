@@ -5,6 +5,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use archive::index::{Entry, Extent, Index, Item, Members, Skip, is_within};
+use archive::restoring::destination::resolve;
+use archive::restoring::stage::{Stage, dress};
+use archive::restoring::unpack::{Fetch, plain_path, select, unpack};
+use archive::spool::{Restoring, Spools, Window};
+use archive::staging::{Staged, exists_already, parent};
+use archive::{OwnFiles, spool};
 use common::{Content, Doing, Error, FleetFault, Observer, Result, Throttle, Version};
 use decide::Volume;
 use decide::ladder::Method;
@@ -12,18 +19,10 @@ use por::Medium;
 use serde::Serialize;
 use wire::PeerId;
 
-use super::destination::resolve;
-use super::index;
-use super::index::{Entry, Extent, Index, Item, Members, Skip, is_within};
-use super::own_files::OwnFiles;
-use super::tree::{Stage, dress};
-use super::unpack::{Fetch, plain_path, select, unpack};
 use crate::gate::Gate;
+use crate::index;
 use crate::job::OwnerJob;
 use crate::owner::Owner;
-use crate::spool;
-use crate::spool::{Restoring, Spools, Window};
-use crate::staging::{Staged, exists_already, parent};
 use crate::volume::{mirror, retrieve};
 
 pub enum Destination<'a> {

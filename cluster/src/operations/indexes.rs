@@ -2,11 +2,11 @@
 
 use std::collections::HashSet;
 
+use archive::index::{Index, is_within};
 use common::{Result, Version};
 use decide::retention::{Indexes, Paths};
 
-use super::index;
-use super::index::{Index, is_within};
+use crate::index;
 use crate::job::OwnerJob;
 
 pub(super) struct StoredIndexes<'a>(pub(super) OwnerJob<'a>);

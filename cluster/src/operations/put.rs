@@ -7,6 +7,8 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 use std::sync::Arc;
 
+use archive::spool::{CHUNK, unreadable};
+use archive::storing::producer::Producer;
 use common::{Content, Coverage, Error, Named, Observer, Result, Shrink, Throttle, check_name};
 use decide::Node;
 use globset::GlobSet;
@@ -15,13 +17,11 @@ use serde::Serialize;
 use wire::Id;
 
 use super::layout::Layout;
-use super::producer::Producer;
 use super::walk;
 use super::writer::{Input, Writer};
 use crate::gate::{Gate, Scope};
 use crate::job::OwnerJob;
 use crate::owner::Owner;
-use crate::spool::{CHUNK, unreadable};
 use crate::survey;
 
 pub enum Source<'a> {

@@ -25,7 +25,7 @@ impl From<&Metadata> for Inode {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Own {
+pub enum Own {
     Home,
     Spool,
     Catalog,
@@ -34,7 +34,7 @@ pub(super) enum Own {
 
 impl Own {
     /// Says what `path` is.
-    pub(super) fn describe(self, path: &Path) -> String {
+    pub fn describe(self, path: &Path) -> String {
         let what = match self {
             Own::Home => "home",
             Own::Spool => "spool",
@@ -47,19 +47,19 @@ impl Own {
 
 /// Where they are.
 #[derive(Clone)]
-pub(crate) struct OwnPaths {
-    pub(crate) home: PathBuf,
-    pub(crate) key: PathBuf,
-    pub(crate) catalog: PathBuf,
+pub struct OwnPaths {
+    pub home: PathBuf,
+    pub key: PathBuf,
+    pub catalog: PathBuf,
     /// If it is not the home.
-    pub(crate) spool: Option<PathBuf>,
+    pub spool: Option<PathBuf>,
 }
 
-pub(super) struct OwnFiles(HashMap<Inode, Own>);
+pub struct OwnFiles(HashMap<Inode, Own>);
 
 impl OwnFiles {
     /// The catalog must be open, so that its log exists.
-    pub(super) fn find(own: &OwnPaths) -> OwnFiles {
+    pub fn find(own: &OwnPaths) -> OwnFiles {
         let mut paths = Vec::from_iter(own.spool.clone().map(|spool| (spool, Own::Spool)));
         paths.push((own.home.clone(), Own::Home));
         paths.push((own.key.clone(), Own::Key));
@@ -79,12 +79,12 @@ impl OwnFiles {
         OwnFiles(found.collect())
     }
 
-    pub(super) fn recognise(&self, file: &Metadata) -> Option<Own> {
+    pub fn recognise(&self, file: &Metadata) -> Option<Own> {
         self.0.get(&file.into()).copied()
     }
 
     /// Fails if what the user has named is one of them.
-    pub(super) fn refuse(&self, path: &Path, file: &Metadata) -> Result<()> {
+    pub fn refuse(&self, path: &Path, file: &Metadata) -> Result<()> {
         let Some(own) = self.recognise(file) else { return Ok(()) };
         let hint = match own {
             Own::Spool => "set `spool` in holdfast.toml to a folder of its own",

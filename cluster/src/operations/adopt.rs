@@ -4,6 +4,8 @@ use std::path::Path;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use archive::exclude::patterns;
+use archive::spool::unreadable;
 use catalog::Tx;
 use common::{Coverage, Error, Observer, Result, Shrink, Throttle};
 use decide::Located;
@@ -11,7 +13,6 @@ use decide::evidence::Evidence;
 use decide::keeping::{Adoption, Site};
 use por::{Geometry, Scheme};
 
-use super::exclude::patterns;
 use super::layout::Layout;
 use super::put::Stored;
 use super::remove::retire_superseded;
@@ -20,7 +21,6 @@ use crate::audit::audit_all;
 use crate::gate::{Gate, Scope};
 use crate::job::OwnerJob;
 use crate::owner::Owner;
-use crate::spool::unreadable;
 
 /// `NODE:EXPORT[/SUBPATH]`.
 #[derive(Clone, Debug)]

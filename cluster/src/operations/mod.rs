@@ -2,21 +2,13 @@
 
 mod adopt;
 mod commit;
-mod destination;
-pub(crate) mod exclude;
 mod get;
-pub(crate) mod index;
 mod indexes;
 mod layout;
 pub(crate) mod mirrored;
-mod mounts;
-pub(crate) mod own_files;
 mod pack;
-mod producer;
 mod put;
 mod remove;
-mod tree;
-mod unpack;
 mod versions;
 mod walk;
 mod writer;

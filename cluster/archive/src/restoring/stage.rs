@@ -10,7 +10,7 @@ use common::{Attributes, Doing, Error, Result};
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
 
 use super::destination::refuse_special;
-use super::own_files::OwnFiles;
+use crate::own_files::OwnFiles;
 use crate::staging::{exists_already, parent};
 
 const STAGE_PREFIX: &str = ".holdfast-partial-";
@@ -23,7 +23,7 @@ fn times(attributes: &Attributes) -> Timestamps {
 
 /// Gives an open file or folder its owner where that is allowed, then its mode and time. A file
 /// that cannot have its owner back loses the bits that would lend it ours.
-pub(super) fn dress(file: &File, attributes: &Attributes) -> io::Result<()> {
+pub fn dress(file: &File, attributes: &Attributes) -> io::Result<()> {
     let (now, (user, group)) = (file.metadata()?, attributes.owner);
     let owned = (now.uid(), now.gid()) == (user, group)
         || std::os::unix::fs::fchown(file, Some(user), Some(group)).is_ok();
@@ -34,7 +34,7 @@ pub(super) fn dress(file: &File, attributes: &Attributes) -> io::Result<()> {
     Ok(())
 }
 
-pub(super) fn dress_link(path: &Path, attributes: &Attributes) {
+pub fn dress_link(path: &Path, attributes: &Attributes) {
     let _ = std::os::unix::fs::lchown(path, Some(attributes.owner.0), Some(attributes.owner.1));
     let _ = rustix::fs::utimensat(CWD, path, &times(attributes), AtFlags::SYMLINK_NOFOLLOW);
 }
@@ -46,7 +46,7 @@ fn open_up(folder: &Path, existing: &fs::Metadata) {
 
 /// A private folder on the destination's disk, in which a tree is put together. Its name follows
 /// from the destination's, so the next attempt clears what a killed one left.
-pub(super) struct Stage {
+pub struct Stage {
     folder: PathBuf,
     lock: File,
     destination: PathBuf,
@@ -56,7 +56,7 @@ pub(super) struct Stage {
 
 impl Stage {
     /// An empty folder is as good as nothing, if a folder is to go there.
-    pub(super) fn new(
+    pub fn new(
         destination: &Path,
         is_folder: bool,
         overwrite: bool,
@@ -98,12 +98,12 @@ impl Stage {
     }
 
     /// Where the tree's root goes for now.
-    pub(super) fn root(&self) -> PathBuf {
+    pub fn root(&self) -> PathBuf {
         self.folder.join("root")
     }
 
     /// Makes the tree durable, and then moves it to its destination.
-    pub(super) fn publish(self) -> Result<()> {
+    pub fn publish(self) -> Result<()> {
         self.sync()?;
         check_replaceable(&self.root(), &self.destination, &self.own_files)?;
         self.merge(&self.root(), &self.destination)?;

@@ -10,53 +10,46 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use common::{Attributes, Error, FleetFault, Result, Version};
-use decide::Volume;
-use decide::ladder::Method;
+use common::Attributes;
+use proto::Member;
 use serde::{Deserialize, Serialize};
-use wire::Member;
-
-use crate::job::OwnerJob;
-use crate::spool;
-use crate::spool::Spools;
-use crate::volume::retrieve;
 
 const MAGIC: &[u8; 4] = b"HFI1";
 const SKIPPED_MAGIC: &[u8; 4] = b"HFK1";
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Index {
-    pub(crate) entries: Vec<Entry>,
-    pub(crate) skipped: Vec<Skip>,
+pub struct Index {
+    pub entries: Vec<Entry>,
+    pub skipped: Vec<Skip>,
 }
 
 /// A path that should be in the version and is not, with all below it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Skip {
-    pub(crate) path: Vec<u8>,
+pub struct Skip {
+    pub path: Vec<u8>,
     /// In words, with the path.
-    pub(crate) why: String,
+    pub why: String,
     /// The file as it was last stored, so that rot is noticed on every later night too.
-    pub(crate) last_stored: Option<Fingerprint>,
+    pub last_stored: Option<Fingerprint>,
 }
 
 /// A file that has this stamp must have this hash.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Fingerprint {
-    pub(crate) stamp: Stamp,
-    pub(crate) hash: [u8; 32],
+pub struct Fingerprint {
+    pub stamp: Stamp,
+    pub hash: [u8; 32],
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Entry {
+pub struct Entry {
     /// Names joined by `/`, byte for byte. The folder itself is the empty path.
-    pub(crate) path: Vec<u8>,
-    pub(crate) attributes: Attributes,
-    pub(crate) item: Item,
+    pub path: Vec<u8>,
+    pub attributes: Attributes,
+    pub item: Item,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Item {
+pub enum Item {
     Folder,
     Link(Vec<u8>),
     File {
@@ -70,20 +63,20 @@ pub(crate) enum Item {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Extent {
+pub struct Extent {
     /// Counts through the version's list of volumes.
-    pub(crate) volume: u32,
-    pub(crate) offset: u64,
-    pub(crate) length: u64,
+    pub volume: u32,
+    pub offset: u64,
+    pub length: u64,
 }
 
 /// What changes when a file is written or replaced.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Stamp {
+pub struct Stamp {
     length: u64,
     inode: u64,
     modified: (i64, i64),
-    pub(crate) changed: (i64, i64),
+    pub changed: (i64, i64),
 }
 
 impl From<&Metadata> for Stamp {
@@ -96,7 +89,7 @@ impl From<&Metadata> for Stamp {
 
 impl Entry {
     /// The bytes of a file; zero for anything else.
-    pub(crate) fn length(&self) -> u64 {
+    pub fn length(&self) -> u64 {
         match &self.item {
             Item::File { extents, .. } => extents.iter().map(|extent| extent.length).sum(),
             _ => 0,
@@ -104,16 +97,16 @@ impl Entry {
     }
 }
 
-pub(crate) fn as_path(bytes: &[u8]) -> &Path {
+pub fn as_path(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
 }
 
 /// Whether `path` is `folder`, or lies below it.
-pub(crate) fn is_within(path: &[u8], folder: &[u8]) -> bool {
+pub fn is_within(path: &[u8], folder: &[u8]) -> bool {
     folder.is_empty() || matches!(path.strip_prefix(folder), Some([] | [b'/', ..]))
 }
 
-pub(crate) fn encode(index: &Index) -> Vec<u8> {
+pub fn encode(index: &Index) -> Vec<u8> {
     let mut bytes =
         postcard::to_extend(&index.entries, MAGIC.to_vec()).expect("entries always serialize");
     if index.skipped.is_empty() {
@@ -125,7 +118,7 @@ pub(crate) fn encode(index: &Index) -> Vec<u8> {
 
 /// Reads an index, and makes sure that it cannot lead out of the folder: every name is plain and
 /// comes once, and every entry follows the folder that holds it.
-pub(crate) fn decode(bytes: &[u8]) -> Option<Index> {
+pub fn decode(bytes: &[u8]) -> Option<Index> {
     let (entries, trailer) =
         postcard::take_from_bytes::<Vec<Entry>>(bytes.strip_prefix(MAGIC)?).ok()?;
     let skipped = match trailer.strip_prefix(SKIPPED_MAGIC) {
@@ -149,47 +142,16 @@ pub(crate) fn decode(bytes: &[u8]) -> Option<Index> {
         .then_some(Index { entries, skipped })
 }
 
-/// Fetches and reads the index that `volume` holds.
-pub(crate) fn fetch(
-    job: OwnerJob,
-    volume: &Volume,
-    on: Option<wire::PeerId>,
-    scratch: &Spools,
-) -> Result<(Index, Method)> {
-    let (data, mut bytes) = (scratch.create()?, Vec::new());
-    let method = retrieve(job, volume, on, &data, scratch)?;
-    spool::copy(&data, 0, volume.whole().bytes, |piece| {
-        bytes.extend_from_slice(piece);
-        Ok(())
-    })?;
-    let unreadable = || {
-        Error::failed(format!("cannot read the index of {:?}", volume.archive))
-            .hint("a later version of holdfast may have written it")
-    };
-    Ok((decode(&bytes).ok_or_else(unreadable)?, method))
-}
-
-/// The index of a version that is a folder.
-pub(crate) fn of(job: OwnerJob, version: &Version) -> Result<Index> {
-    let head = job.owner.catalog.read(|tx| tx.serving(version.head()))?.ok_or_else(|| {
-        let message = format!("the index of {:?} is on no node that has answered", version.archive);
-        Error::new(FleetFault::OutOfSight, message)
-            .hint("bring the missing nodes back, and run `holdfast audit`")
-    })?;
-    let (index, _) = fetch(job, &head, None, &job.owner.spools)?;
-    Ok(index)
-}
-
 /// The files that an adopted volume is made of, in order.
-pub(crate) struct Members {
-    pub(crate) list: Vec<Member>,
+pub struct Members {
+    pub list: Vec<Member>,
     /// Of each that is a whole file.
-    pub(crate) hashes: Vec<Option<[u8; 32]>>,
+    pub hashes: Vec<Option<[u8; 32]>>,
 }
 
 impl Members {
     /// Of the volume in this `slot` of a version's list.
-    pub(crate) fn of(entries: &[Entry], slot: u32) -> Members {
+    pub fn of(entries: &[Entry], slot: u32) -> Members {
         let mut found = Vec::new();
         for entry in entries {
             let Item::File { extents, hash, .. } = &entry.item else { continue };
@@ -209,24 +171,6 @@ impl Members {
         let (list, hashes) = found.into_iter().map(|(_, member)| member).unzip();
         Members { list, hashes }
     }
-}
-
-/// Reads the members of an adopted volume from the newest index that has it.
-pub(crate) fn members(job: OwnerJob, volume: &Volume) -> Result<Members> {
-    let unknown = || {
-        Error::failed(format!("the list of the files in {} is lost", volume.title()))
-            .hint("run `holdfast adopt` again")
-    };
-    let versions = job.owner.catalog.read(|tx| tx.versions(&volume.archive))?;
-    let found = versions.iter().rev().find_map(|version| {
-        Some((version, version.volumes.iter().position(|&id| id == volume.origin())?))
-    });
-    let (version, slot) = found.ok_or_else(unknown)?;
-
-    let members = Members::of(&of(job, version)?.entries, slot as u32);
-    let complete =
-        members.list.iter().map(|member| member.length).sum::<u64>() == volume.geometry.bytes;
-    complete.then_some(members).ok_or_else(unknown)
 }
 
 #[cfg(test)]

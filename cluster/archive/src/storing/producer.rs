@@ -8,7 +8,7 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 use common::{Error, Result};
 
 /// It is killed when dropped.
-pub(super) struct Producer {
+pub struct Producer {
     program: String,
     child: Child,
     output: ChildStdout,
@@ -16,7 +16,7 @@ pub(super) struct Producer {
 
 impl Producer {
     /// Starts a program with its arguments. No shell reads them.
-    pub(super) fn start(command: &[OsString]) -> Result<Producer> {
+    pub fn start(command: &[OsString]) -> Result<Producer> {
         let Some((program, arguments)) = command.split_first() else {
             return Err(Error::usage("--exec needs a command").hint("as in --exec pg_dump shop"));
         };

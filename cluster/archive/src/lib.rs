@@ -1,0 +1,11 @@
+//! Turns files, folders and streams into volumes, and back. It knows no node and no catalog.
+
+pub mod exclude;
+pub mod index;
+mod own_files;
+pub mod restoring;
+pub mod spool;
+pub mod staging;
+pub mod storing;
+
+pub use own_files::{Own, OwnFiles, OwnPaths};

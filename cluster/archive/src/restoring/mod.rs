@@ -1,0 +1,5 @@
+//! From volumes to files, folders and streams.
+
+pub mod destination;
+pub mod stage;
+pub mod unpack;

@@ -1,0 +1,4 @@
+//! From files, folders and streams to volumes.
+
+pub mod mounts;
+pub mod producer;
