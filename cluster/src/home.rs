@@ -5,7 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use archive::staging::Staged;
+use archive::staging::{IfExists, Staged};
 use common::{Doing, Error, Result};
 use por::Key;
 use wire::{Identity, PeerId, keyfile};
@@ -63,7 +63,7 @@ impl Home {
     fn write_new(&self, path: &Path, text: &str) -> Result<()> {
         let staged = Staged::beside(path)?;
         staged.file().write_all(text.as_bytes()).doing(|| format!("write {}", path.display()))?;
-        staged.publish(false)
+        staged.publish(IfExists::Fail)
     }
 
     /// Makes the master key. An existing one is never touched.

@@ -1,7 +1,7 @@
 //! Fetches the indexes of folders.
 
 use archive::index::{Index, Members, decode};
-use archive::spool;
+use archive::media;
 use archive::spool::Spools;
 use common::{Error, FleetFault, Result, Version};
 use decide::Volume;
@@ -19,7 +19,7 @@ pub(crate) fn fetch(
 ) -> Result<(Index, Method)> {
     let (data, mut bytes) = (scratch.create()?, Vec::new());
     let method = retrieve(job, volume, on, &data, scratch)?;
-    spool::copy(&data, 0, volume.whole().bytes, |piece| {
+    media::copy(&data, 0..volume.whole().bytes, |_, piece| {
         bytes.extend_from_slice(piece);
         Ok(())
     })?;

@@ -6,6 +6,7 @@
 use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::fs::Metadata;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -75,15 +76,25 @@ pub struct Extent {
 pub struct Stamp {
     length: u64,
     inode: u64,
-    modified: (i64, i64),
-    pub changed: (i64, i64),
+    modified: Moment,
+    pub changed: Moment,
+}
+
+/// Since 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Moment {
+    pub seconds: i64,
+    nanoseconds: i64,
 }
 
 impl From<&Metadata> for Stamp {
     fn from(file: &Metadata) -> Stamp {
-        let (modified, changed) =
-            ((file.mtime(), file.mtime_nsec()), (file.ctime(), file.ctime_nsec()));
-        Stamp { length: file.len(), inode: file.ino(), modified, changed }
+        Stamp {
+            length: file.len(),
+            inode: file.ino(),
+            modified: Moment { seconds: file.mtime(), nanoseconds: file.mtime_nsec() },
+            changed: Moment { seconds: file.ctime(), nanoseconds: file.ctime_nsec() },
+        }
     }
 }
 
@@ -95,6 +106,22 @@ impl Entry {
             _ => 0,
         }
     }
+}
+
+impl Extent {
+    /// Within its volume.
+    pub fn range(&self) -> Range<u64> {
+        self.offset..self.offset + self.length
+    }
+}
+
+/// The extents of a file, each with where it begins in the file.
+pub fn with_offsets(extents: &[Extent]) -> impl Iterator<Item = (u64, Extent)> {
+    extents.iter().scan(0, |end, extent| {
+        let start = *end;
+        *end += extent.length;
+        Some((start, *extent))
+    })
 }
 
 pub fn as_path(bytes: &[u8]) -> &Path {
@@ -112,12 +139,12 @@ pub fn encode(index: &Index) -> Vec<u8> {
     if index.skipped.is_empty() {
         return bytes;
     }
+
     bytes.extend(SKIPPED_MAGIC);
     postcard::to_extend(&index.skipped, bytes).expect("skipped paths always serialize")
 }
 
-/// Reads an index, and makes sure that it cannot lead out of the folder: every name is plain and
-/// comes once, and every entry follows the folder that holds it.
+/// Reads an index, unless it could lead out of its folder.
 pub fn decode(bytes: &[u8]) -> Option<Index> {
     let (entries, trailer) =
         postcard::take_from_bytes::<Vec<Entry>>(bytes.strip_prefix(MAGIC)?).ok()?;
@@ -126,23 +153,37 @@ pub fn decode(bytes: &[u8]) -> Option<Index> {
         None => Vec::new(),
     };
 
-    let (root, rest) = entries.split_first()?;
-    let (mut folders, mut seen) = (HashSet::from([&b""[..]]), HashSet::new());
-    let safe = rest.iter().all(|entry| {
-        let cut = entry.path.iter().rposition(|&byte| byte == b'/');
-        let (parent, name) = cut
-            .map_or((&b""[..], &entry.path[..]), |at| (&entry.path[..at], &entry.path[at + 1..]));
-        let plain = !matches!(name, b"" | b"." | b"..") && !name.contains(&0) && cut != Some(0);
-        plain
-            && folders.contains(parent)
-            && seen.insert(&entry.path)
-            && (entry.item != Item::Folder || folders.insert(&entry.path))
-    });
-    (safe && root.path.is_empty() && root.item == Item::Folder)
-        .then_some(Index { entries, skipped })
+    stays_inside(&entries).then_some(Index { entries, skipped })
 }
 
-/// The files that an adopted volume is made of, in order.
+/// Whether every name is plain and comes once, and every entry follows the folder that holds it.
+fn stays_inside(entries: &[Entry]) -> bool {
+    let Some((root, rest)) = entries.split_first() else { return false };
+    if !root.path.is_empty() || root.item != Item::Folder {
+        return false;
+    }
+
+    let mut folders = HashSet::from([&b""[..]]);
+    let mut seen = HashSet::new();
+    for Entry { path, item, .. } in rest {
+        let (parent, name) = match path.iter().rposition(|&byte| byte == b'/') {
+            Some(0) => return false,
+            Some(slash) => (&path[..slash], &path[slash + 1..]),
+            None => (&b""[..], &path[..]),
+        };
+
+        let is_plain = !matches!(name, b"" | b"." | b"..") && !name.contains(&0);
+        if !is_plain || !folders.contains(parent) || !seen.insert(path) {
+            return false;
+        }
+        if *item == Item::Folder {
+            folders.insert(path);
+        }
+    }
+    true
+}
+
+/// The files that a volume is made of, in order.
 pub struct Members {
     pub list: Vec<Member>,
     /// Of each that is a whole file.
@@ -152,23 +193,29 @@ pub struct Members {
 impl Members {
     /// Of the volume in this `slot` of a version's list.
     pub fn of(entries: &[Entry], slot: u32) -> Members {
+        struct Found {
+            place: u64,
+            member: Member,
+            hash: Option<[u8; 32]>,
+        }
+
         let mut found = Vec::new();
         for entry in entries {
             let Item::File { extents, hash, .. } = &entry.item else { continue };
-            extents.iter().fold(0, |offset, extent| {
-                let member = || Member {
+            for (offset, extent) in with_offsets(extents).filter(|(_, one)| one.volume == slot) {
+                let member = Member {
                     path: entry.path.clone(),
                     offset,
                     length: extent.length,
                     file_length: entry.length(),
                     mode: entry.attributes.mode,
                 };
-                found.extend((extent.volume == slot).then(|| (extent.offset, (member(), *hash))));
-                offset + extent.length
-            });
+                found.push(Found { place: extent.offset, member, hash: *hash });
+            }
         }
-        found.sort_by_key(|(offset, _)| *offset);
-        let (list, hashes) = found.into_iter().map(|(_, member)| member).unzip();
+
+        found.sort_by_key(|one| one.place);
+        let (list, hashes) = found.into_iter().map(|one| (one.member, one.hash)).unzip();
         Members { list, hashes }
     }
 }

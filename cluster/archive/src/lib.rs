@@ -2,8 +2,10 @@
 
 pub mod exclude;
 pub mod index;
+pub mod media;
 mod own_files;
 pub mod restoring;
+pub mod source_errors;
 pub mod spool;
 pub mod staging;
 pub mod storing;

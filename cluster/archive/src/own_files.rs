@@ -86,10 +86,11 @@ impl OwnFiles {
     /// Fails if what the user has named is one of them.
     pub fn refuse(&self, path: &Path, file: &Metadata) -> Result<()> {
         let Some(own) = self.recognise(file) else { return Ok(()) };
+
         let hint = match own {
             Own::Spool => "set `spool` in holdfast.toml to a folder of its own",
             _ => "keep a copy of the key instead: `holdfast recover` rebuilds the rest",
         };
-        Err(Error::failed(format!("{}, and is never stored", own.describe(path))).hint(hint))
+        Err(Error::refused(format!("{}, and is never stored", own.describe(path))).hint(hint))
     }
 }

@@ -1,8 +1,8 @@
 //! Files that get their name only when they are whole.
 
 use std::fs::File;
+use std::io;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 use common::{Doing, Error, Result};
 use tempfile::TempPath;
@@ -12,8 +12,15 @@ pub fn parent(path: &Path) -> &Path {
 }
 
 pub fn exists_already(path: &Path) -> Error {
-    Error::failed(format!("{} exists already", path.display()))
+    Error::refused(format!("{} exists already", path.display()))
         .hint("choose another name, or add --overwrite")
+}
+
+/// What to do about a file that is in the way.
+#[derive(Clone, Copy, PartialEq)]
+pub enum IfExists {
+    Fail,
+    Replace,
 }
 
 /// Where the system allows, the file has no name at all until then, so even a crash leaves
@@ -53,15 +60,14 @@ impl Staged {
     /// A file that only its owner can read, on the disk of `destination`.
     pub fn beside(destination: &Path) -> Result<Staged> {
         let folder = parent(destination);
-        let named = || {
-            temporary()
-                .tempfile_in(folder)
-                .map(|file| file.into_parts())
-                .map(|(file, name)| (file, Some(name)))
-        };
-        let made = nameless(folder).map_or_else(named, |file| Ok((file, None)));
-        let (file, name) = made.doing(|| format!("write in {}", folder.display()))?;
-        Ok(Staged { file, name, destination: destination.to_owned() })
+        let destination = destination.to_owned();
+        if let Some(file) = nameless(folder) {
+            return Ok(Staged { file, name: None, destination });
+        }
+
+        let made = temporary().tempfile_in(folder);
+        let (file, name) = made.doing(|| format!("write in {}", folder.display()))?.into_parts();
+        Ok(Staged { file, name: Some(name), destination })
     }
 
     pub fn file(&self) -> &File {
@@ -69,24 +75,32 @@ impl Staged {
     }
 
     /// Makes the file durable, and then gives it its name.
-    pub fn publish(self, overwrite: bool) -> Result<()> {
-        let Staged { file, name, destination } = self;
-        let named = file.sync_all().and_then(|()| match (name, overwrite) {
-            (Some(name), true) => Ok(name.persist(&destination)?),
-            (Some(name), false) => Ok(name.persist_noclobber(&destination)?),
-            (None, false) => link(&file, &destination),
-            (None, true) => {
-                let linked = temporary().make_in(parent(&destination), |path| link(&file, path))?;
-                Ok(linked.persist(&destination)?)
-            }
-        });
-        match named.and_then(|()| {
-            fs::File::open(parent(&destination)).map_or(Ok(()), |folder| folder.sync_all())
-        }) {
+    pub fn publish(self, if_exists: IfExists) -> Result<()> {
+        let destination = self.destination.clone();
+        match self.sync_and_name(if_exists) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
                 Err(exists_already(&destination))
             }
             outcome => outcome.doing(|| format!("write {}", destination.display())),
         }
+    }
+
+    fn sync_and_name(self, if_exists: IfExists) -> io::Result<()> {
+        let Staged { file, name, destination } = self;
+        let folder = parent(&destination);
+        file.sync_all()?;
+
+        match (name, if_exists) {
+            (Some(name), IfExists::Replace) => name.persist(&destination)?,
+            (Some(name), IfExists::Fail) => name.persist_noclobber(&destination)?,
+            (None, IfExists::Fail) => link(&file, &destination)?,
+            (None, IfExists::Replace) => {
+                let linked = temporary().make_in(folder, |path| link(&file, path))?;
+                linked.persist(&destination)?;
+            }
+        }
+
+        // A folder that can be written and not read cannot be synced.
+        File::open(folder).map_or(Ok(()), |folder| folder.sync_all())
     }
 }

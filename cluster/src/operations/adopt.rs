@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use archive::exclude::patterns;
-use archive::spool::unreadable;
+use archive::source_errors::unreadable;
 use catalog::Tx;
 use common::{Coverage, Error, Observer, Result, Shrink, Throttle};
 use decide::Located;

@@ -6,12 +6,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use archive::index::{Entry, Extent, Index, Item, Members, Skip, is_within};
+use archive::media::{Restoring, Window};
 use archive::restoring::destination::resolve;
 use archive::restoring::stage::{Stage, dress};
 use archive::restoring::unpack::{Fetch, plain_path, select, unpack};
-use archive::spool::{Restoring, Spools, Window};
-use archive::staging::{Staged, exists_already, parent};
-use archive::{OwnFiles, spool};
+use archive::spool::Spools;
+use archive::staging::{IfExists, Staged, exists_already, parent};
+use archive::{OwnFiles, media};
 use common::{Content, Doing, Error, FleetFault, Observer, Result, Throttle, Version};
 use decide::Volume;
 use decide::ladder::Method;
@@ -143,7 +144,7 @@ impl Reader<'_> {
         for extent in extents {
             let data = self.scratch.create()?;
             self.fetch(extent.volume, &data)?;
-            spool::copy(&data, extent.offset, extent.length, |bytes| {
+            media::copy(&data, extent.offset..extent.offset + extent.length, |_, bytes| {
                 out.write_all(bytes).doing(|| "write to standard output")
             })?;
         }
@@ -188,7 +189,7 @@ impl Reader<'_> {
         if let Content::File(attributes) = &version.content {
             dress(staged.file(), attributes).doing(|| format!("write {}", path.display()))?;
         }
-        staged.publish(overwrite)
+        staged.publish(if overwrite { IfExists::Replace } else { IfExists::Fail })
     }
 
     fn restore_folder(&mut self, get: &Get, destination: Destination) -> Result<u64> {
@@ -228,8 +229,12 @@ impl Reader<'_> {
                     Item::Link(_) => out.to_owned(),
                     _ => resolve(out, &self.own_files())?,
                 };
-                let stage =
-                    Stage::new(out, *item == Item::Folder, get.overwrite, self.own_files())?;
+                let stage = Stage::new(
+                    out,
+                    item,
+                    if get.overwrite { IfExists::Replace } else { IfExists::Fail },
+                    self.own_files(),
+                )?;
                 if let (lost, Some(error)) = unpack(&entries, out, stage, self)? {
                     lost.iter().for_each(|path| {
                         self.job.observer.warn(&format!("not restored: {}", path.display()))

@@ -5,8 +5,9 @@ use std::fs::File;
 
 use archive::exclude::patterns;
 use archive::index::{Index, Members, as_path, is_within};
-use archive::spool::{Original, Spool, Window};
-use archive::{OwnFiles, spool};
+use archive::media::{SourceFile, Window};
+use archive::spool::Spool;
+use archive::{OwnFiles, media};
 use common::Result;
 use decide::evidence::Hindrance;
 use decide::keeping::Adoption;
@@ -40,9 +41,9 @@ pub(crate) fn read_source(
         let read = |file: File| {
             let window =
                 Window { file: &file, path: &path, start: member.offset, length: member.length };
-            spool::hash(
+            media::hash_and_copy(
                 blake3::Hasher::new(),
-                &Original(window),
+                &SourceFile(window),
                 0..member.length,
                 |done, piece| {
                     data.write_at(start + done, piece)?;
@@ -67,7 +68,7 @@ pub(crate) fn read_source(
     // A piece of a large file has no hash but its volume's.
     if changed.is_empty() {
         let hasher = job.owner.keys.whole_code(volume).hasher();
-        let found = spool::hash(hasher, data, 0..volume.geometry.bytes, |_, _| Ok(()))?;
+        let found = media::hash_and_copy(hasher, data, 0..volume.geometry.bytes, |_, _| Ok(()))?;
         changed.extend((Digest::from(&found) != volume.hash).then_some(0));
     }
     Ok(changed)

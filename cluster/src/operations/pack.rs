@@ -6,8 +6,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use archive::index::{Extent, Fingerprint, Index, Item, Stamp, as_path};
-use archive::spool;
-use archive::spool::{Original, Spool, Window, changed, unreadable};
+use archive::media;
+use archive::media::{SourceFile, Window};
+use archive::source_errors::{changed, unreadable};
+use archive::spool::Spool;
 use common::{Error, MachineFault, Result, SourceFault};
 use globset::GlobSet;
 use por::Medium;
@@ -80,7 +82,7 @@ fn retire_touched(
         let has_its_hash = |hash: [u8; 32]| {
             File::open(&path).is_ok_and(|file| {
                 hash_of(
-                    &Original(Window { file: &file, path: &path, start: 0, length }),
+                    &SourceFile(Window { file: &file, path: &path, start: 0, length }),
                     length,
                     |_, _| Ok(()),
                 )
@@ -236,7 +238,7 @@ impl<'w, 'a> Packer<'w, 'a> {
             return Err(special(path));
         }
         let stamp = Some(Stamp::from(&before))
-            .filter(|stamp| stamp.changed.0 + TIME_GRAIN < Time::now().0 / 1000);
+            .filter(|stamp| stamp.changed.seconds + TIME_GRAIN < Time::now().0 / 1000);
         let length = before.len();
         if length >= self.pack_size {
             let pieces = self.writer.store_file(
@@ -252,7 +254,7 @@ impl<'w, 'a> Packer<'w, 'a> {
                 .collect();
             return Ok((before, Item::File { extents, hash: None, stamp }));
         }
-        let source = Original(Window { file: &file, path, start: 0, length });
+        let source = SourceFile(Window { file: &file, path, start: 0, length });
         let unchanged = || {
             if Stamp::from(&stat()?) == Stamp::from(&before) { Ok(()) } else { Err(changed(path)) }
         };
@@ -275,7 +277,7 @@ impl<'w, 'a> Packer<'w, 'a> {
             None => {
                 let adopting = self.writer.layout.adoption.is_some();
                 let pack = self.room_for(length)?;
-                spool::await_writers(&file);
+                media::await_writers(&file);
                 let again = hash_of(&source, length, |at, piece| {
                     Ok(pack.spool.write_at(pack.length + at, piece)?)
                 })?;
@@ -347,5 +349,5 @@ fn hash_of(
     length: u64,
     also: impl FnMut(u64, &[u8]) -> Result<()>,
 ) -> Result<[u8; 32]> {
-    Ok(spool::hash(blake3::Hasher::new(), source, 0..length, also)?.finalize().into())
+    Ok(media::hash_and_copy(blake3::Hasher::new(), source, 0..length, also)?.finalize().into())
 }

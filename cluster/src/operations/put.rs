@@ -7,7 +7,8 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 use std::sync::Arc;
 
-use archive::spool::{CHUNK, unreadable};
+use archive::media::CHUNK;
+use archive::source_errors::unreadable;
 use archive::storing::producer::Producer;
 use common::{Content, Coverage, Error, Named, Observer, Result, Shrink, Throttle, check_name};
 use decide::Node;

@@ -6,7 +6,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
 use archive::index::{Entry, Index, Item, Skip, as_path};
-use archive::spool::unreadable;
+use archive::source_errors::unreadable;
 use archive::storing::mounts::{Mounts, is_mount_point};
 use archive::{Own, index};
 use common::{Content, Error, Fault, Result, Shrink, SourceFault};

@@ -9,8 +9,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use archive::index::Stamp;
-use archive::spool::{Original, Window, changed, torn, unreadable};
-use archive::{OwnFiles, spool};
+use archive::media::{SourceFile, Window};
+use archive::source_errors::{changed, torn, unreadable};
+use archive::{OwnFiles, media};
 use common::{Content, Coverage, Error, Fault, FleetFault, Result, Shrink, Version};
 use decide::keeping::Way;
 use decide::{Node, Share, Volume, placement};
@@ -429,11 +430,11 @@ impl<'a> Writer<'a> {
             now if Stamp::from(&now) == Stamp::from(before) => Ok(()),
             _ => Err(changed(path)),
         };
-        spool::await_writers(file);
+        media::await_writers(file);
         let (size, mut pieces) = (self.layout.volume_size(&self.job.owner.config), Vec::new());
         for (index, start) in (0..before.len().max(1)).step_by(size as usize).enumerate() {
             let length = size.min(before.len() - start);
-            let data = Original(Window { file, path, start, length });
+            let data = SourceFile(Window { file, path, start, length });
             let id = match old.get(index).and_then(|old| self.reusable.get(old)) {
                 Some(old)
                     if old.whole().bytes == length
@@ -473,7 +474,7 @@ impl<'a> Writer<'a> {
         let (hasher, bytes) =
             (self.job.owner.keys.whole_code(volume).hasher(), volume.whole().bytes);
         let step = self.job.step("compare", bytes);
-        Ok(Digest::from(&spool::hash(hasher, data, 0..bytes, |at, piece| {
+        Ok(Digest::from(&media::hash_and_copy(hasher, data, 0..bytes, |at, piece| {
             also(at, piece).and_then(|()| step.advance(piece.len()))
         })?))
     }

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use archive::index::Members;
-use archive::spool;
+use archive::media;
 use archive::spool::Spool;
 use catalog::Entry;
 use common::{Error, FleetFault, Result};
@@ -214,12 +214,16 @@ impl Mending<'_> {
             self.keep_displaced(at, findings)?;
             for range in &findings.files[&at] {
                 let mut offset = range.start;
-                spool::copy(data, range.start, range.end - range.start, |piece| {
-                    job.pace(piece.len())?;
-                    self.write_back(&[at], offset, piece)?;
-                    offset += piece.len() as u64;
-                    step.advance(piece.len())
-                })?;
+                media::copy(
+                    data,
+                    range.start..range.start + range.end - range.start,
+                    |_, piece| {
+                        job.pace(piece.len())?;
+                        self.write_back(&[at], offset, piece)?;
+                        offset += piece.len() as u64;
+                        step.advance(piece.len())
+                    },
+                )?;
             }
             Ok(())
         };

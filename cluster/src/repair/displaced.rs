@@ -6,9 +6,9 @@ use std::io::{Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use archive::index::as_path;
-use archive::spool;
+use archive::media;
 use archive::spool::Spool;
-use archive::staging::{Staged, parent};
+use archive::staging::{IfExists, Staged, parent};
 use common::{Doing, Error, Result};
 use decide::Located;
 use por::{BLOCK, Medium};
@@ -37,7 +37,8 @@ impl Displaced<'_> {
 
         let mut hasher = blake3::Hasher::new();
         hasher.update(&self.member.offset.to_le_bytes());
-        let hash = spool::hash(hasher, &data, 0..length, |_, _| Ok(()))?.finalize().to_hex();
+        let hash =
+            media::hash_and_copy(hasher, &data, 0..length, |_, _| Ok(()))?.finalize().to_hex();
         let name = Path::new(&hash[..32]).join(as_path(&self.member.path));
         let earlier = fs::read_dir(home.dir().join("displaced")).into_iter().flatten().flatten();
         if let Some(kept) =
@@ -52,8 +53,8 @@ impl Displaced<'_> {
         let staged = Staged::beside(&path)?;
         let mut file = staged.file();
         file.seek(SeekFrom::Start(self.member.offset)).doing(writing)?;
-        spool::copy(&data, 0, length, |piece| file.write_all(piece).doing(writing))?;
-        staged.publish(false)?;
+        media::copy(&data, 0..length, |_, piece| file.write_all(piece).doing(writing))?;
+        staged.publish(IfExists::Fail)?;
 
         for above in path.ancestors().skip(2).take_while(|above| above.starts_with(home.dir())) {
             File::open(above).and_then(|folder| folder.sync_all()).doing(writing)?;

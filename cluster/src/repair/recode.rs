@@ -3,7 +3,7 @@
 //! The layout follows from the volume's id, so the result is a new volume. Its manifests say which
 //! volume it stands for, and versions go on naming that one.
 
-use archive::spool;
+use archive::{media, spool};
 use common::Result;
 use decide::holdings::Authority;
 use decide::keeping::Held;
@@ -30,10 +30,11 @@ fn stand_in(job: OwnerJob, old: &Volume, material: &Material) -> Result<Volume> 
     // One read gives both hashes, so the new one is of bytes that had the old one.
     let mut old_hasher = owner.keys.whole_code(old).hasher();
     let new_hasher = owner.keys.whole_code(&new).hasher();
-    let new_hasher = spool::hash(new_hasher, &material.data, 0..old.whole().bytes, |_, piece| {
-        old_hasher.update(piece);
-        owner.shutdown.check()
-    })?;
+    let new_hasher =
+        media::hash_and_copy(new_hasher, &material.data, 0..old.whole().bytes, |_, piece| {
+            old_hasher.update(piece);
+            owner.shutdown.check()
+        })?;
     if Digest::from(&old_hasher) != old.hash {
         return Err(spool::spoiled());
     }

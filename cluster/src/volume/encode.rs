@@ -6,7 +6,9 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::sync_channel;
 
-use archive::spool::{CHUNK, Spool, spoiled, torn};
+use archive::media::CHUNK;
+use archive::source_errors::torn;
+use archive::spool::{Spool, spoiled};
 use common::{Error, Result};
 use por::{BLOCK, Digest, Medium, OuterCode, Spreading};
 

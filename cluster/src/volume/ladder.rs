@@ -1,6 +1,6 @@
 //! The ladder: gets a volume back in the cheapest way that works.
 
-use archive::spool;
+use archive::media;
 use archive::spool::Spools;
 use catalog::Entry;
 use common::{Error, FleetFault, Result};
@@ -80,7 +80,8 @@ fn check_stand_in(
 
 fn has_its_hash(job: OwnerJob, volume: &Volume, data: &dyn Medium) -> Result<bool> {
     let code = job.owner.keys.whole_code(volume);
-    let hasher = spool::hash(code.hasher(), data, 0..code.geometry().bytes, |_, _| Ok(()))?;
+    let hasher =
+        media::hash_and_copy(code.hasher(), data, 0..code.geometry().bytes, |_, _| Ok(()))?;
     Ok(Digest::from(&hasher) == volume.hash)
 }
 

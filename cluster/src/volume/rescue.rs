@@ -8,8 +8,8 @@ use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 
-use archive::spool::read_up_to;
-use archive::staging::Staged;
+use archive::media::read_up_to;
+use archive::staging::{IfExists, Staged};
 use common::{Doing, Result};
 use decide::Volume;
 use decide::gate::RescuePermit;
@@ -71,7 +71,7 @@ pub(crate) fn save(job: OwnerJob, volume: &Volume, data: &dyn Medium) -> Result<
         vec![&mut saving],
     )?;
     saving.outcome.doing(writing)?;
-    staged.publish(true).map(|()| path)
+    staged.publish(IfExists::Replace).map(|()| path)
 }
 
 /// Gives the blocks of the volume's rescue file to `salvage`. False if there is none.

@@ -11,7 +11,7 @@ use crate::own_files::OwnFiles;
 /// Fails if `existing` is a device, a pipe or a socket, or the key or the catalog that are in use.
 pub fn refuse_special(path: &Path, existing: &Metadata, own: &OwnFiles) -> Result<()> {
     if let Some(own) = own.recognise(existing).filter(|_| existing.is_file()) {
-        return Err(Error::failed(format!("{}, and is never replaced", own.describe(path)))
+        return Err(Error::refused(format!("{}, and is never replaced", own.describe(path)))
             .hint("restore to another place, or choose a part with --path"));
     }
     if existing.is_file() || existing.is_dir() || existing.is_symlink() {
@@ -23,7 +23,7 @@ pub fn refuse_special(path: &Path, existing: &Metadata, own: &OwnFiles) -> Resul
 fn special(path: &Path) -> Error {
     let message =
         format!("{} is a device, a pipe or a socket, and is never replaced", path.display());
-    Error::failed(message).hint("to write into it, use `holdfast get NAME - > PATH`")
+    Error::refused(message).hint("to write into it, use `holdfast get NAME - > PATH`")
 }
 
 /// Where a restore to `named` goes. A link that the user names stands for what it leads to.
@@ -49,6 +49,6 @@ pub fn resolve(named: &Path, own: &OwnFiles) -> Result<PathBuf> {
 }
 
 fn dangling(link: &Path, cause: ErrorKind) -> Error {
-    Error::failed(format!("{} is a link that leads nowhere: {cause}", link.display()))
+    Error::refused(format!("{} is a link that leads nowhere: {cause}", link.display()))
         .hint("if its disk is not mounted, mount it; otherwise remove the link")
 }

@@ -1,33 +1,37 @@
 //! Puts restored files in their place, never following a link and never replacing unasked.
 
+use std::ffi::OsString;
 use std::fs::{DirBuilder, File, Permissions};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use common::{Attributes, Doing, Error, Result};
+use common::{Attributes, Doing, Error, Fault, Result};
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
 
 use super::destination::refuse_special;
+use crate::index::Item;
 use crate::own_files::OwnFiles;
-use crate::staging::{exists_already, parent};
+use crate::staging::{IfExists, exists_already, parent};
 
 const STAGE_PREFIX: &str = ".holdfast-partial-";
 
 fn times(attributes: &Attributes) -> Timestamps {
-    let last_modification =
-        Timespec { tv_sec: attributes.modified.0, tv_nsec: attributes.modified.1.into() };
+    let (seconds, nanoseconds) = attributes.modified;
+    let last_modification = Timespec { tv_sec: seconds, tv_nsec: nanoseconds.into() };
     Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT }, last_modification }
 }
 
 /// Gives an open file or folder its owner where that is allowed, then its mode and time. A file
 /// that cannot have its owner back loses the bits that would lend it ours.
 pub fn dress(file: &File, attributes: &Attributes) -> io::Result<()> {
-    let (now, (user, group)) = (file.metadata()?, attributes.owner);
+    let now = file.metadata()?;
+    let (user, group) = attributes.owner;
     let owned = (now.uid(), now.gid()) == (user, group)
         || std::os::unix::fs::fchown(file, Some(user), Some(group)).is_ok();
     let mode = if owned || now.is_dir() { attributes.mode } else { attributes.mode & !0o6000 };
+
     // Some file systems know no modes, and the bytes matter more.
     let _ = file.set_permissions(Permissions::from_mode(mode));
     let _ = rustix::fs::futimens(file, &times(attributes));
@@ -35,7 +39,8 @@ pub fn dress(file: &File, attributes: &Attributes) -> io::Result<()> {
 }
 
 pub fn dress_link(path: &Path, attributes: &Attributes) {
-    let _ = std::os::unix::fs::lchown(path, Some(attributes.owner.0), Some(attributes.owner.1));
+    let (user, group) = attributes.owner;
+    let _ = std::os::unix::fs::lchown(path, Some(user), Some(group));
     let _ = rustix::fs::utimensat(CWD, path, &times(attributes), AtFlags::SYMLINK_NOFOLLOW);
 }
 
@@ -50,51 +55,44 @@ pub struct Stage {
     folder: PathBuf,
     lock: File,
     destination: PathBuf,
-    overwrite: bool,
+    if_exists: IfExists,
     own_files: OwnFiles,
 }
 
 impl Stage {
-    /// An empty folder is as good as nothing, if a folder is to go there.
+    /// For a tree whose root is this item. An empty folder is as good as nothing, if a folder is to
+    /// go there.
     pub fn new(
         destination: &Path,
-        is_folder: bool,
-        overwrite: bool,
+        root: &Item,
+        if_exists: IfExists,
         own_files: OwnFiles,
     ) -> Result<Stage> {
         let existing = destination.symlink_metadata().ok();
-        let inside = is_folder && existing.as_ref().is_some_and(|existing| existing.is_dir());
-        let ours = |entry: io::Result<fs::DirEntry>| {
-            entry.is_ok_and(|entry| {
-                entry.file_name().as_bytes().starts_with(STAGE_PREFIX.as_bytes())
-            })
-        };
-        let empty = inside && fs::read_dir(destination).is_ok_and(|mut entries| entries.all(ours));
-        if existing.is_some() && !empty && !overwrite {
+        let merged_into = existing.as_ref().filter(|there| there.is_dir() && *root == Item::Folder);
+
+        let is_free = existing.is_none() || merged_into.is_some() && has_only_stages(destination);
+        if !is_free && if_exists == IfExists::Fail {
             return Err(exists_already(destination));
         }
-        if let Some(existing) = existing.filter(|_| inside) {
-            open_up(destination, &existing);
-        }
-        let tag = blake3::hash(destination.file_name().unwrap_or_default().as_bytes()).to_hex();
-        let folder = if inside { destination } else { parent(destination) }
-            .join(format!("{STAGE_PREFIX}{}", &tag[..12]));
-        if folder.symlink_metadata().is_ok() {
-            if File::open(&folder)
-                .is_ok_and(|left| matches!(left.try_lock(), Err(fs::TryLockError::WouldBlock)))
-            {
-                return Err(Error::failed(format!(
-                    "another restore is writing to {}",
-                    destination.display()
-                ))
-                .hint("wait for it"));
+
+        let within = match merged_into {
+            Some(folder) => {
+                open_up(destination, folder);
+                destination
             }
-            fs::remove_dir_all(&folder).doing(|| format!("remove {}", folder.display()))?;
-        }
-        let made = DirBuilder::new().mode(0o700).create(&folder).and_then(|()| File::open(&folder));
-        let lock = made.doing(|| format!("write in {}", parent(&folder).display()))?;
+            None => parent(destination),
+        };
+        let tag = blake3::hash(destination.file_name().unwrap_or_default().as_bytes()).to_hex();
+        let folder = within.join(format!("{STAGE_PREFIX}{}", &tag[..12]));
+        clear_leftover(&folder, destination)?;
+
+        let writing = || format!("write in {}", parent(&folder).display());
+        DirBuilder::new().mode(0o700).create(&folder).doing(writing)?;
+        let lock = File::open(&folder).doing(writing)?;
         let _ = lock.try_lock();
-        Ok(Stage { folder, lock, destination: destination.to_owned(), overwrite, own_files })
+
+        Ok(Stage { folder, lock, destination: destination.to_owned(), if_exists, own_files })
     }
 
     /// Where the tree's root goes for now.
@@ -123,24 +121,47 @@ impl Stage {
     fn merge(&self, from: &Path, to: &Path) -> Result<()> {
         let writing = || format!("write {}", to.display());
         let is_folder = from.symlink_metadata().doing(writing)?.is_dir();
+
         match to.symlink_metadata() {
             Ok(existing) if existing.is_dir() && is_folder => {
                 open_up(to, &existing);
-                let names = fs::read_dir(from).and_then(|entries| {
-                    entries.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()
-                });
-                return names
-                    .doing(writing)?
-                    .iter()
-                    .try_for_each(|name| self.merge(&from.join(name), &to.join(name)));
+                for name in names_in(from).doing(writing)? {
+                    self.merge(&from.join(&name), &to.join(&name))?;
+                }
+                return Ok(());
             }
-            Ok(_) if !self.overwrite => return Err(exists_already(to)),
+            Ok(_) if self.if_exists == IfExists::Fail => return Err(exists_already(to)),
             Ok(existing) if existing.is_dir() => fs::remove_dir(to).doing(writing)?,
             Ok(_) if is_folder => fs::remove_file(to).doing(writing)?,
             _ => {}
         }
         fs::rename(from, to).doing(writing)
     }
+}
+
+fn names_in(folder: &Path) -> io::Result<Vec<OsString>> {
+    fs::read_dir(folder)?.map(|entry| Ok(entry?.file_name())).collect()
+}
+
+fn has_only_stages(folder: &Path) -> bool {
+    let is_a_stage = |entry: io::Result<fs::DirEntry>| {
+        entry.is_ok_and(|entry| entry.file_name().as_bytes().starts_with(STAGE_PREFIX.as_bytes()))
+    };
+    fs::read_dir(folder).is_ok_and(|mut entries| entries.all(is_a_stage))
+}
+
+/// Removes the `stage` of a restore that was killed.
+fn clear_leftover(stage: &Path, destination: &Path) -> Result<()> {
+    if stage.symlink_metadata().is_err() {
+        return Ok(());
+    }
+
+    let is_locked = |left: File| matches!(left.try_lock(), Err(fs::TryLockError::WouldBlock));
+    if File::open(stage).is_ok_and(is_locked) {
+        let message = format!("another restore is writing to {}", destination.display());
+        return Err(Error::new(Fault::Conflict, message).hint("wait for it"));
+    }
+    fs::remove_dir_all(stage).doing(|| format!("remove {}", stage.display()))
 }
 
 /// Fails, before anything is moved, if the tree at `from` would replace a special file at `to`.

@@ -11,8 +11,9 @@ use por::Medium;
 
 use super::stage::{Stage, dress, dress_link};
 use crate::index::{Entry, Extent, Item, as_path};
-use crate::spool;
-use crate::spool::{Restoring, Spools, Window};
+use crate::media;
+use crate::media::{Restoring, Window};
+use crate::spool::Spools;
 
 /// Brings the volumes of a version.
 pub trait Fetch {
@@ -86,9 +87,12 @@ pub fn unpack(
             // What came of a volume that is beyond mending may still hold whole files.
             let spared = match (&packed, &entry.item) {
                 (Some(packed), Item::File { hash: Some(hash), .. }) if is_loss(&outcome) => {
-                    spool::hash(blake3::Hasher::new(), packed, offset..offset + length, |_, _| {
-                        Ok(())
-                    })?
+                    media::hash_and_copy(
+                        blake3::Hasher::new(),
+                        packed,
+                        offset..offset + length,
+                        |_, _| Ok(()),
+                    )?
                     .finalize()
                         == *hash
                 }
@@ -113,7 +117,7 @@ pub fn unpack(
                             }),
                         )
                     }
-                    Some(packed) => spool::copy(packed, offset, length, |bytes| {
+                    Some(packed) => media::copy(packed, offset..offset + length, |_, bytes| {
                         end += bytes.len() as u64;
                         file.write_all_at(bytes, end - bytes.len() as u64).doing(|| writing(entry))
                     })?,

@@ -77,12 +77,9 @@ impl Mounts {
         }
 
         for path in mounted.into_iter().filter(|path| !mounts.absent.contains(path)) {
-            let found = contents(entries, &path).filter(|found| found.entries > 0);
-            mounts.watched.extend(found.map(|found| Mount {
-                path,
-                bytes: found.bytes,
-                absent: false,
-            }));
+            if let Some(found) = contents(entries, &path).filter(|found| found.entries > 0) {
+                mounts.watched.push(Mount { path, bytes: found.bytes, absent: false });
+            }
         }
 
         mounts.watched.sort_by_key(|mount| std::cmp::Reverse(mount.bytes));

@@ -24,7 +24,7 @@ impl Producer {
 
         let program = program.to_string_lossy().into_owned();
         let mut child = started.map_err(|error| {
-            Error::failed(format!("cannot run {program:?}: {error}")).hint(
+            Error::refused(format!("cannot run {program:?}: {error}")).hint(
                 "give the program and each argument as a word of its own; for a pipeline, use \
                  --exec bash -o pipefail -c '…'",
             )
@@ -46,7 +46,7 @@ impl Read for Producer {
             return Ok(0);
         }
         let message = format!("nothing was stored: {:?} failed ({status})", self.program);
-        Err(Error::failed(message).hint("see what it printed, and run this again").into())
+        Err(Error::refused(message).hint("see what it printed, and run this again").into())
     }
 }
 

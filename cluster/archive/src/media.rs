@@ -1,0 +1,169 @@
+//! Parts of files as media for coding, and reading a medium in order.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use common::{Doing, Result};
+use por::Medium;
+
+use crate::source_errors::{changed, unreadable};
+
+/// Bytes that are copied or hashed at a time.
+pub const CHUNK: usize = 1 << 20;
+
+/// Fills as much of `buffer` as the file has, and says how much that was.
+pub fn read_up_to(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+    let mut done = 0;
+    while done < buffer.len() {
+        match file.read_at(&mut buffer[done..], offset + done as u64) {
+            Ok(0) => break,
+            Ok(count) => done += count,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(done)
+}
+
+/// Gives a `range` of a medium to `take` in pieces, each with its place in the range.
+pub fn copy(
+    from: &dyn Medium,
+    range: Range<u64>,
+    mut take: impl FnMut(u64, &[u8]) -> Result<()>,
+) -> Result<()> {
+    let length = range.end - range.start;
+    let mut buffer = vec![0; length.min(CHUNK as u64) as usize];
+
+    for done in (0..length).step_by(CHUNK) {
+        let piece = &mut buffer[..(length - done).min(CHUNK as u64) as usize];
+        from.read_at(range.start + done, piece)?;
+        take(done, piece)?;
+    }
+    Ok(())
+}
+
+/// Feeds a `range` of a medium to `hasher`.
+pub fn hash(
+    hasher: blake3::Hasher,
+    from: &dyn Medium,
+    range: Range<u64>,
+) -> Result<blake3::Hasher> {
+    hash_and_copy(hasher, from, range, |_, _| Ok(()))
+}
+
+/// Does both in one read.
+pub fn hash_and_copy(
+    mut hasher: blake3::Hasher,
+    from: &dyn Medium,
+    range: Range<u64>,
+    mut take: impl FnMut(u64, &[u8]) -> Result<()>,
+) -> Result<blake3::Hasher> {
+    copy(from, range, |place, piece| {
+        take(place, piece)?;
+        hasher.update(piece);
+        Ok(())
+    })?;
+    Ok(hasher)
+}
+
+/// The hash that an index has for a small file with these bytes.
+pub fn file_hash(from: &dyn Medium, range: Range<u64>) -> Result<[u8; 32]> {
+    Ok(hash(blake3::Hasher::new(), from, range)?.finalize().into())
+}
+
+/// Waits for a write that is under way. It set the file's times when it began, so they would not
+/// show it. Seeking for data takes the lock that it holds.
+pub fn await_writers(file: &File) {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::fs::seek(file, rustix::fs::SeekFrom::Data(0));
+}
+
+/// `length` bytes of a file from `start`. Beyond them it reads as zeros.
+#[derive(Clone, Copy)]
+pub struct Window<'a> {
+    pub file: &'a File,
+    pub path: &'a Path,
+    pub start: u64,
+    pub length: u64,
+}
+
+impl Window<'_> {
+    /// Reads, and says whether the file was long enough.
+    pub(crate) fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<bool> {
+        let inside = self.length.saturating_sub(offset).min(buffer.len() as u64) as usize;
+        let got = read_up_to(self.file, self.start + offset, &mut buffer[..inside])?;
+        buffer[got..].fill(0);
+        Ok(got == inside)
+    }
+}
+
+impl Medium for Window<'_> {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read(offset, buffer).doing(|| format!("read {}", self.path.display()))?;
+        Ok(())
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let written = self.file.write_all_at(bytes, self.start + offset);
+        written.doing(|| format!("write {}", self.path.display()))?;
+        Ok(())
+    }
+}
+
+/// A part of a file that is being restored, and will be synced.
+pub struct Restoring<'a>(pub Window<'a>);
+
+impl Medium for Restoring<'_> {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.0.read_at(offset, buffer)
+    }
+
+    /// Long writes start for the disk at once, so that the sync has little left to wait for.
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.0.write_at(offset, bytes)?;
+        if bytes.len() >= CHUNK / 2 {
+            self.evict(offset..offset + bytes.len() as u64);
+        }
+        Ok(())
+    }
+
+    /// The same few pages then serve the whole restore, and push nothing else out of the cache.
+    fn settle(&self, bytes: Range<u64>) {
+        /// By then the disk has taken them.
+        const LAG: u64 = 32 << 20;
+        self.evict(bytes.start.saturating_sub(LAG)..bytes.end.saturating_sub(LAG));
+    }
+}
+
+impl Restoring<'_> {
+    /// Starts writing the pages that are dirty, and drops those that are not.
+    fn evict(&self, bytes: Range<u64>) {
+        #[cfg(target_os = "linux")]
+        if let Some(length) = std::num::NonZero::new(bytes.end - bytes.start) {
+            let Window { file, start, .. } = self.0;
+            let advice = rustix::fs::Advice::DontNeed;
+            let _ = rustix::fs::fadvise(file, start + bytes.start, Some(length), advice);
+        }
+    }
+}
+
+/// A part of a user's file, which must keep its length and is never written.
+pub struct SourceFile<'a>(pub Window<'a>);
+
+impl Medium for SourceFile<'_> {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let path = self.0.path;
+        let is_whole = self.0.read(offset, buffer).map_err(|error| unreadable(path, &error))?;
+        if !is_whole {
+            return Err(changed(path).into());
+        }
+        Ok(())
+    }
+
+    fn write_at(&self, _: u64, _: &[u8]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+}
