@@ -3,7 +3,7 @@
 use archive::index;
 use decide::ledger::Record;
 
-use crate::manifest::Manifest;
+use crate::sealed::manifest::Manifest;
 
 pub fn stored_forms(bytes: &[u8]) {
     let key = por::Key::new([1; 32]);

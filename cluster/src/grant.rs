@@ -20,8 +20,7 @@ use snapshot::Time;
 use tokio::runtime::Handle;
 use wire::{Pass, PeerId, Ticket};
 
-use crate::config::Config;
-use crate::home::Home;
+use crate::home::{Config, Home};
 use crate::keys::Keys;
 use crate::owner::Owner;
 

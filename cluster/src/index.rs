@@ -8,7 +8,7 @@ use decide::Volume;
 use decide::ladder::Method;
 
 use crate::job::OwnerJob;
-use crate::volume::retrieve;
+use crate::transfer::retrieve;
 
 /// Fetches and reads the index that `volume` holds.
 pub(crate) fn fetch(

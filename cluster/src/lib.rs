@@ -3,8 +3,7 @@
 
 mod actors;
 mod audit;
-mod config;
-mod envelope;
+mod fleet;
 #[cfg(fuzzing)]
 pub mod fuzz;
 mod gate;
@@ -14,25 +13,21 @@ mod index;
 mod job;
 mod keys;
 mod manage;
-mod manifest;
 mod operations;
 mod owner;
-mod record;
-mod remote;
 mod repair;
-pub mod settings;
+mod sealed;
 mod survey;
+mod transfer;
 mod view;
-mod volume;
 
 pub use actors::Auditor;
 pub use common::{
     Doing, Error, Fault, FleetFault, Kind, MachineFault, Observer, Result, Silent, UserFault,
 };
-pub use config::Config;
 pub use decide::retention::Removal;
 pub use grant::Grant;
-pub use home::Home;
+pub use home::{Config, Home, settings};
 pub use operations::{Adopt, At, Destination, Get, Put, Remove, Source, Stored, VersionInfo, View};
 pub use owner::Owner;
 pub use repair::Repair;

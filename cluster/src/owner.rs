@@ -17,10 +17,9 @@ use snapshot::Event;
 use tokio::runtime::Handle;
 use wire::{Dialer, Id, PeerId, Traffic};
 
-use crate::config::Config;
-use crate::home::Home;
+use crate::fleet::{Fleet, Passes};
+use crate::home::{Config, Home};
 use crate::keys::Keys;
-use crate::remote::{Fleet, Passes};
 
 pub struct Owner {
     pub(crate) home: Home,

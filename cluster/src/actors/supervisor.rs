@@ -231,8 +231,7 @@ mod tests {
     use wire::Ticket;
 
     use super::*;
-    use crate::config::Config;
-    use crate::home::Home;
+    use crate::home::{Config, Home};
 
     struct Crash;
 

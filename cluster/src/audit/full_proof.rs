@@ -3,11 +3,12 @@
 //! A round shows only that the bytes can be recovered. If one bit differs, either side may be the
 //! rotten one, and a repair must never set a mirror back to bytes that it did not have.
 
-use futures_util::stream::{self, StreamExt};
+use futures_util::stream;
+use futures_util::stream::StreamExt;
 use por::Seed;
 use wire::Target;
 
-use crate::remote::Remote;
+use crate::fleet::Remote;
 
 /// Challenges in flight. Each makes the node read up to 16 MiB.
 const WINDOW: usize = 2;

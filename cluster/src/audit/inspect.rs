@@ -7,7 +7,7 @@ use decide::Located;
 use decide::evidence::Evidence;
 
 use crate::owner::Owner;
-use crate::volume::mirror::{SourceFolder, names};
+use crate::transfer::mirror::{SourceFolder, names};
 
 /// A node that lies here gains nothing: only challenges earn a certificate.
 pub(super) enum Inspection {

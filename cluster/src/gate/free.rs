@@ -15,7 +15,7 @@ use wire::{Id, PeerId, Reason};
 
 use super::Gate;
 use crate::survey::NODES_AT_ONCE;
-use crate::volume::rescue;
+use crate::transfer::rescue;
 
 /// What to look at.
 #[derive(Clone, Copy)]

@@ -10,7 +10,7 @@ use wire::Id;
 
 use super::Gate;
 use super::free::Scope;
-use crate::volume::rescue;
+use crate::transfer::rescue;
 
 impl Gate<'_> {
     /// Takes back versions, volumes or replicas that this process has only just made.

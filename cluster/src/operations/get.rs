@@ -24,7 +24,7 @@ use crate::gate::Gate;
 use crate::index;
 use crate::job::OwnerJob;
 use crate::owner::Owner;
-use crate::volume::{mirror, retrieve};
+use crate::transfer::{mirror, retrieve};
 
 pub enum Destination<'a> {
     Path(&'a Path),

@@ -4,7 +4,7 @@ use decide::Volume;
 use decide::keeping::Adoption;
 use por::{Geometry, Scheme, Spreading};
 
-use crate::config::Config;
+use crate::home::Config;
 
 #[derive(Clone)]
 pub(super) struct Layout {

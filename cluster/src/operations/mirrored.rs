@@ -17,7 +17,7 @@ use wire::Member;
 
 use crate::index;
 use crate::job::OwnerJob;
-use crate::volume::mirror::{SourceFolder, examine, names};
+use crate::transfer::mirror::{SourceFolder, examine, names};
 
 /// Pages of a mirror's files after which its node is believed no further.
 const MOST_PAGES: usize = 10_000;

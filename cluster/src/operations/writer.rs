@@ -22,7 +22,7 @@ use wire::{Id, Member, PeerId};
 use super::layout::Layout;
 use crate::audit::audit_all;
 use crate::job::OwnerJob;
-use crate::volume::{Coded, Sink, Upload, make_share};
+use crate::transfer::{Coded, Sink, Upload, make_share};
 
 /// A volume's bytes, on their way in.
 pub(super) struct Input<'a> {

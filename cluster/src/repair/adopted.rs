@@ -22,8 +22,8 @@ use super::setback::{Attempt, Setback};
 use crate::index;
 use crate::job::OwnerJob;
 use crate::operations::mirrored::{Known, read_source};
-use crate::volume::mirror::{Findings, SourceFolder, examine, name, names};
-use crate::volume::retrieve;
+use crate::transfer::mirror::{Findings, SourceFolder, examine, name, names};
+use crate::transfer::retrieve;
 
 /// What to do about the absent files of a mirror that has moved on, with no source to ask.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

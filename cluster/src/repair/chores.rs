@@ -15,7 +15,7 @@ use crate::gate::Gate;
 use crate::job::OwnerJob;
 use crate::operations::retire_superseded;
 use crate::owner::Owner;
-use crate::volume::rescue;
+use crate::transfer::rescue;
 
 /// For each adopted archive, the version that is to retire those before it.
 fn superseding_versions(holdings: &Holdings) -> Vec<&Version> {

@@ -16,7 +16,7 @@ use snapshot::Time;
 use wire::Member;
 
 use crate::job::OwnerJob;
-use crate::volume::{Download, parcels};
+use crate::transfer::{Download, parcels};
 
 /// What the mirror has in the place of one member.
 pub(super) struct Displaced<'a> {

@@ -17,7 +17,7 @@ use super::refill::{DIFFERS, reread, write_off};
 use super::setback::{Attempt, Setback};
 use crate::audit;
 use crate::job::OwnerJob;
-use crate::volume::{Download, NodeOracle, parcels, retrieve_like};
+use crate::transfer::{Download, NodeOracle, parcels, retrieve_like};
 
 /// What the node has of a damaged block.
 struct Remains {

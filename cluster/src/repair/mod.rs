@@ -25,7 +25,7 @@ use snapshot::Incident;
 
 use crate::job::OwnerJob;
 use crate::owner::Owner;
-use crate::volume::rescue;
+use crate::transfer::rescue;
 
 /// All that the fleet needs, worst first.
 pub(crate) fn needs(owner: &Owner, inventory: &Inventory) -> Vec<Need> {

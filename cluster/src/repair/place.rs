@@ -12,7 +12,7 @@ use wire::{Id, Member, PeerId};
 
 use crate::audit;
 use crate::job::OwnerJob;
-use crate::volume::{Coded, Placed, Upload, make_share};
+use crate::transfer::{Coded, Placed, Upload, make_share};
 
 /// A volume's bytes, checked against its hash.
 pub(super) struct Material {

@@ -15,7 +15,7 @@ use wire::{Id, Reason};
 
 use super::incident::Case;
 use crate::job::OwnerJob;
-use crate::volume::{Coded, Download, Precomputing, Sink, parcels, retrieve_like};
+use crate::transfer::{Coded, Download, Precomputing, Sink, parcels, retrieve_like};
 
 /// Makes the replica again, only to hash it and to compute answers.
 struct Remaking<'a> {

@@ -11,7 +11,7 @@ use super::place::{Material, Placer};
 use super::recode::recode;
 use crate::gate::{Gate, Scope};
 use crate::job::OwnerJob;
-use crate::volume::{rescue, retrieve};
+use crate::transfer::{rescue, retrieve};
 use crate::{audit, index};
 
 pub(super) fn replace(job: OwnerJob, case: &Case) -> Result<String> {

@@ -10,8 +10,9 @@ use snapshot::Level;
 use wire::{Id, PeerId, Reason, limits};
 
 use super::Attempt;
-use crate::manifest::Manifest;
 use crate::owner::Owner;
+use crate::sealed::manifest::Manifest;
+use crate::sealed::record;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Found {
@@ -52,7 +53,7 @@ impl<'a> Importer<'a> {
             if let Some(manifest) = Manifest::open(&owner.keys.manifest(id), &sealed) {
                 return Ok(self.take_in_replica(id, manifest, sealed).await?);
             }
-            if let Some(record) = crate::record::open(&owner.keys, id, &sealed) {
+            if let Some(record) = record::open(&owner.keys, id, &sealed) {
                 owner.batcher.write(move |tx| tx.learn(id, &record)).await?;
                 return Ok(Found::Record);
             }

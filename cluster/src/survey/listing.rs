@@ -11,9 +11,9 @@ use wire::{Id, PeerId};
 
 use super::import::{Found, Importer};
 use super::{Attempt, Survey, records};
+use crate::fleet::{Shelf, Shelved};
 use crate::owner::Owner;
-use crate::remote::{Shelf, Shelved};
-use crate::volume::rescue;
+use crate::transfer::rescue;
 
 /// Unreadable replicas after which a node's list is followed no further.
 const MOST_UNREADABLE: usize = 1000;

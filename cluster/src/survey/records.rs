@@ -11,8 +11,9 @@ use wire::{Id, PeerId, Reason};
 
 use super::Attempt;
 use super::listing::Listing;
+use crate::fleet::{Remote, Shelf, Shelved};
 use crate::owner::Owner;
-use crate::remote::{Remote, Shelf, Shelved};
+use crate::sealed::record;
 
 /// Once a node has this many records that are not full, they are merged.
 const MOST_LOOSE: usize = 16;
@@ -38,7 +39,7 @@ pub(super) async fn read_shelf(
                     vanished.insert(id);
                     None
                 }
-                sealed => crate::record::open(&owner.keys, id, &sealed?),
+                sealed => record::open(&owner.keys, id, &sealed?),
             };
             match opened {
                 Some(record) => {
@@ -125,13 +126,13 @@ pub(super) async fn tell(owner: &Arc<Owner>, node: &Node, listing: &Listing) -> 
     let mut telling = Telling { serial, wrote: false, refusal: None };
 
     for record in new {
-        let id = crate::record::id(&owner.keys, &record);
+        let id = record::id(&owner.keys, &record);
         merged.retain(|old| old.id != id);
         if listing.records.iter().any(|held| held.id == id) {
             continue;
         }
 
-        let sealed = crate::record::seal(&owner.keys, &record);
+        let sealed = record::seal(&owner.keys, &record);
         owner.batcher.write(move |tx| tx.remember_record(id, &record)).await?;
         telling.wrote = true;
         if let Err(error) = remote.add_record(Shelved { id, shelf: listing.shelf }, sealed).await {

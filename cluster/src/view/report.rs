@@ -131,8 +131,7 @@ impl Owner {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::Config;
-    use crate::home::Home;
+    use crate::home::{Config, Home};
     use crate::owner::Owner;
 
     const DAY: i64 = 86_400_000;

@@ -8,10 +8,10 @@ use por::{BLOCK, Feeding, Geometry, Precomputer, Scheme};
 use wire::{Id, Mirror, Target};
 
 use super::encode::Sink;
+use crate::fleet::Uploading;
 use crate::job::OwnerJob;
-use crate::manifest::Manifest;
 use crate::owner::Owner;
-use crate::remote::Uploading;
+use crate::sealed::manifest::Manifest;
 
 /// Computes a fresh budget of answers from a replica's parcels as they go by.
 pub(crate) struct Precomputing {

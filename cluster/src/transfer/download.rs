@@ -6,8 +6,8 @@ use common::Result;
 use decide::Located;
 use wire::limits::{PARCEL_BLOCKS, READ_RANGES};
 
+use crate::fleet::Parcel;
 use crate::job::OwnerJob;
-use crate::remote::Parcel;
 
 /// Cuts runs of blocks into parcels.
 pub(crate) fn parcels(

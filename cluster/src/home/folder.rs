@@ -11,8 +11,8 @@ use por::Key;
 use wire::{Identity, PeerId, keyfile};
 use zeroize::Zeroizing;
 
-use crate::config::Config;
-use crate::{config, settings};
+use super::config::Config;
+use super::{config, settings};
 
 const KEY_COMMENT: &str = "The Holdfast master key. With it and the nodes' tickets, everything \
                            can be restored;

@@ -9,10 +9,11 @@ use decide::rules::Policy;
 use por::{Geometry, Scheme};
 use serde::{Deserialize, Deserializer, de};
 
-use crate::{setting, settings};
+use super::settings;
+use crate::setting;
 
 /// The file that `init` writes. It states every default.
-pub(crate) const EXAMPLE: &str = include_str!("../../configs/holdfast.toml");
+pub(crate) const EXAMPLE: &str = include_str!("../../../configs/holdfast.toml");
 
 /// It has no `Debug`, since its URLs may hold secrets.
 #[derive(Clone, PartialEq, Deserialize)]

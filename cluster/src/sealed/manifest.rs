@@ -8,8 +8,8 @@ use decide::{Share, Volume};
 use por::Key;
 use serde::{Deserialize, Serialize};
 
-use crate::envelope;
-use crate::envelope::Magic;
+use super::envelope;
+use super::envelope::Magic;
 
 const PLAIN: &Magic = b"HFM1";
 /// Of a volume that stands for another. A release that knows no such thing would take it for a

@@ -3,8 +3,8 @@
 use decide::ledger::Record;
 use wire::Id;
 
-use crate::envelope;
-use crate::envelope::Magic;
+use super::envelope;
+use super::envelope::Magic;
 use crate::keys::Keys;
 
 const MAGIC: &Magic = b"HFL1";

@@ -1,0 +1,8 @@
+//! What the owner has on this machine: the folder with the key, and the settings.
+
+mod config;
+mod folder;
+pub mod settings;
+
+pub use config::Config;
+pub use folder::Home;
