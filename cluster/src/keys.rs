@@ -29,10 +29,10 @@ impl Keys {
         geometry: Geometry,
     ) -> OuterCode {
         let key = self.master.derive("volume", &volume.0);
-        OuterCode::new(
-            &share.map_or(key.clone(), |number| key.derive("share", &[number])),
-            geometry,
-        )
+        match share {
+            Some(number) => OuterCode::new(&key.derive("share", &[number]), geometry),
+            None => OuterCode::new(&key, geometry),
+        }
     }
 
     /// The code of a volume's own bytes, whether or not it is spread.

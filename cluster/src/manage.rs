@@ -32,7 +32,7 @@ fn log(tx: &mut Tx, kind: &str, node: &str, what: &str) -> Result<()> {
 impl Owner {
     /// Fails if another node answers at that address.
     fn check_identity(&self, node: &Node) -> Result<()> {
-        match self.wait(self.fleet.remote(node).connect()) {
+        match self.fleet.wait(self.fleet.remote(node).connect()) {
             Err(error @ wire::Error::WrongIdentity(_)) => {
                 Err(Error::failed(Error::node(&node.name, &error).message)
                     .hint("copy the ticket again from the node that runs there"))
@@ -44,6 +44,7 @@ impl Owner {
     /// Takes in what the node holds already, and gives the reason if it cannot be asked.
     fn meet(self: &Arc<Owner>, node: &Node) -> Result<Option<Error>> {
         Ok(self
+            .fleet
             .wait(survey::survey(self, node, Manner::Listen))?
             .trouble
             .map(|error| Error::node(&node.name, &error)))

@@ -1,7 +1,6 @@
 //! One process acting for the owner.
 
 use std::collections::HashMap;
-use std::future::Future;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -15,7 +14,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use snapshot::Event;
 use tokio::runtime::Handle;
-use wire::{Dialer, Id, PeerId, Traffic};
+use wire::{Id, PeerId, Traffic};
 
 use crate::fleet::{Fleet, Passes};
 use crate::home::{Config, Home};
@@ -26,11 +25,11 @@ pub struct Owner {
     pub(crate) config: Config,
     pub(crate) spools: Spools,
     pub(crate) own_paths: OwnPaths,
-    pub(crate) keys: Keys,
+    pub(crate) keys: Arc<Keys>,
     pub(crate) catalog: Arc<Catalog>,
     pub(crate) batcher: Batcher,
     pub(crate) membership: Arc<Membership>,
-    pub(crate) fleet: Fleet,
+    pub(crate) fleet: Arc<Fleet>,
     pub(crate) runtime: Handle,
     pub(crate) shutdown: Arc<Shutdown>,
     /// When an auditor in this process last wrote its heartbeat.
@@ -82,19 +81,11 @@ impl Owner {
         };
         let catalog =
             Arc::new(Catalog::open(location, create, identity.id(), &runtime, shutdown.clone())?);
-        let fleet = Fleet::new(
-            Dialer::new(&identity, runtime.clone(), config.deadline),
-            config.deadline,
-            passes,
-        );
+        let fleet = Arc::new(Fleet::new(&identity, config.deadline, passes, runtime.clone()));
+        let keys = Arc::new(keys);
         Ok(Arc::new(Owner {
-            spools: Spools::within(config.spool.as_deref().unwrap_or(home.dir())),
-            own_paths: OwnPaths {
-                home: home.dir().to_owned(),
-                key: home.key_path(),
-                catalog: home.catalog_path(),
-                spool: config.spool.clone(),
-            },
+            spools: home.spools(&config),
+            own_paths: home.own_paths(&config),
             home,
             config,
             keys,
@@ -186,11 +177,6 @@ impl Owner {
         Ok(self.keys.of(located, self.catalog.read(|tx| tx.secret(located))?))
     }
 
-    /// Waits for network work. Never call this on a runtime's or an actor's thread.
-    pub(crate) fn wait<T>(&self, work: impl Future<Output = T>) -> T {
-        self.runtime.block_on(work)
-    }
-
     /// Runs blocking work on a thread for it. A panic there becomes an error here.
     pub(crate) async fn apart<T: Send + 'static>(
         self: &Arc<Owner>,
@@ -207,7 +193,7 @@ impl Owner {
     /// the next process does this for it.
     pub fn leave(&self) {
         self.membership.leave();
-        self.fleet.part();
+        self.fleet.say_farewell();
         self.catalog.close();
     }
 

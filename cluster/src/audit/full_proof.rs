@@ -8,7 +8,7 @@ use futures_util::stream::StreamExt;
 use por::Seed;
 use wire::Target;
 
-use crate::fleet::Remote;
+use crate::fleet::{Patience, Remote};
 
 /// Challenges in flight. Each makes the node read up to 16 MiB.
 const WINDOW: usize = 2;
@@ -39,7 +39,7 @@ pub(super) async fn prove(
         (challenge.basis.weight() > 0).then_some(challenge)
     });
     let ask = async |challenge: por::Challenge| {
-        let answer = remote.challenge(target, challenge.clone(), true).await?;
+        let answer = remote.challenge(target, challenge.clone(), Patience::Bulk).await?;
         Ok(replica.verify(&challenge, &answer, None).then(|| challenge.basis.weight() as u64))
     };
 

@@ -19,6 +19,7 @@ use super::full_proof;
 use super::full_proof::{End, FullProof};
 use super::inspect::{Inspection, inspect};
 use super::record::{Heard, record};
+use crate::fleet::Patience;
 use crate::owner::Owner;
 use crate::survey;
 use crate::survey::Manner;
@@ -184,7 +185,7 @@ async fn put_to_node(owner: &Arc<Owner>, drawn: &Drawn) -> Heard {
         }
         let challenge = replica.challenge(&owner.keys.challenges(open.batch), open.index);
         let started = Instant::now();
-        let reply = remote.challenge(located.target(), challenge.clone(), false).await;
+        let reply = remote.challenge(located.target(), challenge.clone(), Patience::Audit).await;
         let latency = started.elapsed();
         match &reply {
             Err(error) if judge(error).1.is_some() => {

@@ -1,4 +1,4 @@
-//! The connections of one process.
+//! The connections of one process, and the runtime that drives them.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,37 +6,54 @@ use std::time::Duration;
 
 use decide::Node;
 use parking_lot::Mutex;
-use wire::{Client, Dialer, PeerId, Ticket, Traffic};
+use tokio::runtime::Handle;
+use wire::{Client, Dialer, Identity, PeerId, Ticket, Traffic};
 
 use super::remote::{Passes, Remote};
 
-/// The connections of one process.
+/// How many milliseconds a process waits at its end for its farewells to leave.
+const FAREWELL_TICKS: u32 = 200;
+
 pub(crate) struct Fleet {
     dialer: Arc<Dialer>,
     deadline: Duration,
     passes: Arc<Passes>,
+    runtime: Handle,
+    /// By node and address.
     remotes: Mutex<HashMap<(PeerId, String), Arc<Remote>>>,
 }
 
 impl Fleet {
-    pub(crate) fn new(dialer: Dialer, deadline: Duration, passes: Passes) -> Fleet {
+    /// `runtime` must have threads of its own.
+    pub(crate) fn new(
+        identity: &Identity,
+        deadline: Duration,
+        passes: Passes,
+        runtime: Handle,
+    ) -> Fleet {
         Fleet {
-            dialer: Arc::new(dialer),
+            dialer: Arc::new(Dialer::new(identity, runtime.clone(), deadline)),
             deadline,
             passes: Arc::new(passes),
+            runtime,
             remotes: Mutex::default(),
         }
     }
 
     pub(crate) fn remote(&self, node: &Node) -> Arc<Remote> {
         let make = || {
-            let client = Client::new(
-                self.dialer.clone(),
-                Ticket { node: node.id, address: node.address.clone() },
-            );
+            let ticket = Ticket { node: node.id, address: node.address.clone() };
+            let client = Client::new(self.dialer.clone(), ticket);
             Arc::new(Remote { client, deadline: self.deadline, passes: self.passes.clone() })
         };
-        self.remotes.lock().entry((node.id, node.address.to_string())).or_insert_with(make).clone()
+
+        let key = (node.id, node.address.to_string());
+        self.remotes.lock().entry(key).or_insert_with(make).clone()
+    }
+
+    /// Waits for network work. Never call this on a runtime's or an actor's thread.
+    pub(crate) fn wait<T>(&self, work: impl Future<Output = T>) -> T {
+        self.runtime.block_on(work)
     }
 
     pub(crate) fn traffic(&self) -> Traffic {
@@ -45,19 +62,19 @@ impl Fleet {
 
     /// Closes, and waits briefly until the farewells have left on the runtime's threads. A node that
     /// misses one keeps a place for this owner until the connection times out.
-    pub(crate) fn part(&self) {
-        let connected = Vec::from_iter(
-            self.remotes.lock().values().filter(|remote| remote.client.is_connected()).cloned(),
-        );
-        let sent = Vec::from_iter(connected.iter().map(|remote| remote.client.traffic().sent));
+    pub(crate) fn say_farewell(&self) {
+        let mut connected = Vec::from_iter(self.remotes.lock().values().cloned());
+        connected.retain(|remote| remote.client.is_connected());
+
+        let sent = |remote: &Arc<Remote>| remote.client.traffic().sent;
+        let sent_before = Vec::from_iter(connected.iter().map(sent));
         self.close();
-        for _ in 0..200 {
-            let gone = connected
-                .iter()
-                .zip(&sent)
-                .all(|(remote, &before)| remote.client.traffic().sent > before);
+
+        for _ in 0..FAREWELL_TICKS {
+            let have_left =
+                connected.iter().zip(&sent_before).all(|(remote, &before)| sent(remote) > before);
             std::thread::sleep(Duration::from_millis(1));
-            if gone {
+            if have_left {
                 break;
             }
         }

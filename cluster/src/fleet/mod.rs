@@ -4,4 +4,4 @@ mod connections;
 mod remote;
 
 pub(crate) use connections::Fleet;
-pub(crate) use remote::{Parcel, Passes, Remote, Shelf, Shelved, Uploading};
+pub(crate) use remote::{NodeResult, Parcel, Passes, Patience, Remote, Shelf, Shelved, Uploading};

@@ -13,7 +13,8 @@ use wire::{
     Request, Target, limits,
 };
 
-type Result<T> = std::result::Result<T, Error>;
+/// The error is a node's, or the network's.
+pub(crate) type NodeResult<T> = std::result::Result<T, Error>;
 
 const UNEXPECTED: Error = Error::Garbled("the reply does not fit the request");
 /// A node that lists more replicas than this is not believed.
@@ -25,6 +26,14 @@ pub(crate) struct Remote {
     pub(super) client: Client,
     pub(super) deadline: Duration,
     pub(super) passes: Arc<Passes>,
+}
+
+/// How long a challenge may take. The node cannot tell which it is.
+#[derive(Clone, Copy)]
+pub(crate) enum Patience {
+    Audit,
+    /// It shares the link with thousands, or makes the node read many blocks.
+    Bulk,
 }
 
 /// What a node says of itself.
@@ -69,26 +78,30 @@ pub(crate) struct Reading {
 }
 
 /// An upload that the node has accepted.
-pub(crate) struct Uploading(Channel);
+pub(crate) struct Uploading {
+    channel: Channel,
+}
 
 impl Remote {
     pub(crate) fn hang_up(&self) {
         self.client.hang_up();
     }
 
-    pub(crate) async fn connect(&self) -> Result<()> {
+    pub(crate) async fn connect(&self) -> NodeResult<()> {
         self.client.connect().await
     }
 
-    async fn ask(&self, request: Request, cap: usize) -> Result<(Reply, Vec<u8>)> {
+    async fn ask(&self, request: Request, cap: usize) -> NodeResult<(Reply, Vec<u8>)> {
         self.client.call(&request, Bytes::new(), self.deadline, cap).await
     }
 
-    async fn change(&self, request: Request, body: Vec<u8>) -> Result<()> {
-        done(self.client.call(&request, body.into(), BULK * self.deadline, 0).await?).map(drop)
+    async fn change(&self, request: Request, body: Vec<u8>) -> NodeResult<()> {
+        let reply = self.client.call(&request, body.into(), BULK * self.deadline, 0).await?;
+        done(reply)?;
+        Ok(())
     }
 
-    pub(crate) async fn hello(&self) -> Result<Welcome> {
+    pub(crate) async fn hello(&self) -> NodeResult<Welcome> {
         match self.ask(Request::Hello, 0).await? {
             (Reply::Welcome { free_bytes, append_only }, _) => {
                 Ok(Welcome { free_bytes, append_only })
@@ -97,26 +110,28 @@ impl Remote {
         }
     }
 
-    pub(crate) async fn list(&self) -> Result<Vec<Id>> {
+    pub(crate) async fn list(&self) -> NodeResult<Vec<Id>> {
         self.pages(|after| Request::List { after }).await
     }
 
     /// `None` from a node that has no shelf for records.
-    pub(crate) async fn records(&self) -> Result<Option<Vec<Id>>> {
+    pub(crate) async fn records(&self) -> NodeResult<Option<Vec<Id>>> {
         unless_unknown(self.pages(|after| Request::Records { after }).await)
     }
 
-    async fn pages(&self, request: fn(Option<Id>) -> Request) -> Result<Vec<Id>> {
+    async fn pages(&self, request: fn(Option<Id>) -> Request) -> NodeResult<Vec<Id>> {
         let mut all: Vec<Id> = Vec::new();
         loop {
             let after = all.last().copied();
             let (Reply::Listing(page), _) = self.ask(request(after), 0).await? else {
                 return Err(UNEXPECTED);
             };
+
             let rising = after.iter().chain(&page).is_sorted_by(|a, b| a < b);
             if !rising || all.len() > MOST_REPLICAS {
                 return Err(Error::Garbled("its list of replicas has no end"));
             }
+
             all.extend(&page);
             if page.len() < limits::PAGE {
                 return Ok(all);
@@ -124,16 +139,19 @@ impl Remote {
         }
     }
 
-    /// An audit's challenge and an extraction's look the same to the node. The second is given
-    /// more time, since it shares the link with thousands.
+    /// An audit's challenge and an extraction's look the same to the node.
     pub(crate) async fn challenge(
         &self,
         target: Target,
         challenge: Challenge,
-        bulk: bool,
-    ) -> Result<Answer> {
-        let (deadline, cap) =
-            (self.deadline * if bulk { BULK } else { 1 }, challenge.answer_bytes(target.shape));
+        patience: Patience,
+    ) -> NodeResult<Answer> {
+        let deadline = match patience {
+            Patience::Audit => self.deadline,
+            Patience::Bulk => BULK * self.deadline,
+        };
+        let cap = challenge.answer_bytes(target.shape);
+
         let request = match self.passes.get(&target.replica).cloned() {
             Some(pass) => Request::AsGuest { pass, request: GuestRequest::Challenge(challenge) },
             None => Request::Challenge { target, challenge },
@@ -141,18 +159,19 @@ impl Remote {
         done(self.client.call(&request, Bytes::new(), deadline, cap).await?)
     }
 
-    pub(crate) async fn manifest(&self, replica: Id, copy: u8) -> Result<Vec<u8>> {
+    pub(crate) async fn manifest(&self, replica: Id, copy: u8) -> NodeResult<Vec<u8>> {
         done(self.ask(Request::Manifest { replica, copy }, limits::BODY).await?)
     }
 
     /// How many copies of exactly this manifest the node proves to have.
-    pub(crate) async fn prove_manifest(&self, replica: Id, sealed: &[u8]) -> Result<usize> {
+    pub(crate) async fn prove_manifest(&self, replica: Id, sealed: &[u8]) -> NodeResult<usize> {
         let nonce = wire::random();
         let expected = blake3::keyed_hash(&nonce, sealed);
         let request = match self.passes.get(&replica).cloned() {
             Some(pass) => Request::AsGuest { pass, request: GuestRequest::ProveManifest { nonce } },
             None => Request::ProveManifest { replica, nonce },
         };
+
         match self.ask(request, 0).await? {
             (Reply::Digests(digests), _) => {
                 Ok(digests.iter().filter(|digest| expected == **digest).count())
@@ -161,7 +180,7 @@ impl Remote {
         }
     }
 
-    pub(crate) async fn add_manifest(&self, replica: Id, sealed: Vec<u8>) -> Result<()> {
+    pub(crate) async fn add_manifest(&self, replica: Id, sealed: Vec<u8>) -> NodeResult<()> {
         self.change(Request::AddManifest { replica }, sealed).await
     }
 
@@ -170,21 +189,30 @@ impl Remote {
         target: Target,
         blocks: Vec<u32>,
         units: Vec<u8>,
-    ) -> Result<()> {
+    ) -> NodeResult<()> {
         self.change(Request::Patch { target, blocks }, units).await
     }
 
-    pub(crate) async fn inspect(&self, replica: Id) -> Result<Vec<Amiss>> {
+    pub(crate) async fn inspect(&self, replica: Id) -> NodeResult<Vec<Amiss>> {
         let body = done(self.ask(Request::Inspect { replica }, limits::BODY).await?)?;
         Amiss::list_from_bytes(&body).ok_or(UNEXPECTED)
     }
 
-    pub(crate) async fn write_back(&self, replica: Id, offset: u64, bytes: Vec<u8>) -> Result<()> {
+    pub(crate) async fn write_back(
+        &self,
+        replica: Id,
+        offset: u64,
+        bytes: Vec<u8>,
+    ) -> NodeResult<()> {
         self.change(Request::WriteBack { replica, offset }, bytes).await
     }
 
     /// The next files of a mirror's folder. `None` from a node that cannot list them.
-    pub(crate) async fn mirror_files(&self, replica: Id, after: &[u8]) -> Result<Option<FilePage>> {
+    pub(crate) async fn mirror_files(
+        &self,
+        replica: Id,
+        after: &[u8],
+    ) -> NodeResult<Option<FilePage>> {
         let request = Request::MirrorFiles { replica, after: after.to_vec() };
         let Some(reply) = unless_unknown(self.ask(request, limits::BODY).await)? else {
             return Ok(None);
@@ -193,15 +221,15 @@ impl Remote {
     }
 
     /// The only way to delete a replica.
-    pub(crate) async fn delete(&self, permit: &ReplicaPermit) -> Result<()> {
+    pub(crate) async fn delete(&self, permit: &ReplicaPermit) -> NodeResult<()> {
         self.change(Request::Delete { replica: permit.replica() }, Vec::new()).await
     }
 
-    pub(crate) async fn record(&self, record: Id) -> Result<Vec<u8>> {
+    pub(crate) async fn record(&self, record: Id) -> NodeResult<Vec<u8>> {
         done(self.ask(Request::Record { record }, limits::BODY).await?)
     }
 
-    pub(crate) async fn add_record(&self, at: Shelved, sealed: Vec<u8>) -> Result<()> {
+    pub(crate) async fn add_record(&self, at: Shelved, sealed: Vec<u8>) -> NodeResult<()> {
         match at.shelf {
             Shelf::Records => self.change(Request::AddRecord { record: at.id }, sealed).await,
             Shelf::Replicas => {
@@ -211,7 +239,7 @@ impl Remote {
         }
     }
 
-    pub(crate) async fn remove_record(&self, at: Shelved) -> Result<()> {
+    pub(crate) async fn remove_record(&self, at: Shelved) -> NodeResult<()> {
         let request = match at.shelf {
             Shelf::Records => Request::RemoveRecord { record: at.id },
             Shelf::Replicas => Request::Delete { replica: at.id },
@@ -225,7 +253,7 @@ impl Remote {
         target: Target,
         ranges: Vec<Range<u64>>,
         patches: u32,
-    ) -> Result<Reading> {
+    ) -> NodeResult<Reading> {
         let listed = ranges
             .iter()
             .map(|range| (range.start as u32, (range.end - range.start) as u16))
@@ -233,6 +261,7 @@ impl Remote {
         let request = Request::Read { target, ranges: listed, patches };
         let (channel, reply, body) =
             self.client.open(&request, Bytes::new(), BULK * self.deadline, limits::BODY).await?;
+
         Ok(Reading {
             channel,
             arrived: Some((reply, body)),
@@ -246,43 +275,49 @@ impl Remote {
         &self,
         target: Target,
         mirror: Option<&Mirror>,
-    ) -> Result<Uploading> {
-        let (request, body) = mirror.map_or((Request::Upload(target), Vec::new()), |mirror| {
-            (Request::Adopt(target), mirror.to_bytes())
-        });
+    ) -> NodeResult<Uploading> {
+        let (request, body) = match mirror {
+            Some(mirror) => (Request::Adopt(target), mirror.to_bytes()),
+            None => (Request::Upload(target), Vec::new()),
+        };
         let (mut channel, reply, body) =
             self.client.open(&request, body.into(), self.deadline, 0).await?;
+        done((reply, body))?;
+
         channel.deadline *= BULK;
-        done((reply, body)).map(|_| Uploading(channel))
+        Ok(Uploading { channel })
     }
 }
 
 /// A node denies a request that it is too old to know as invalid.
-fn unless_unknown<T>(outcome: Result<T>) -> Result<Option<T>> {
+fn unless_unknown<T>(outcome: NodeResult<T>) -> NodeResult<Option<T>> {
     match outcome {
         Err(error) if error.reason() == Some(Reason::Invalid) => Ok(None),
         outcome => outcome.map(Some),
     }
 }
 
-fn done(reply: (Reply, Vec<u8>)) -> Result<Vec<u8>> {
-    if reply.0 == Reply::Done { Ok(reply.1) } else { Err(UNEXPECTED) }
+/// The body of a reply that says `Done`.
+fn done((reply, body): (Reply, Vec<u8>)) -> NodeResult<Vec<u8>> {
+    if reply == Reply::Done { Ok(body) } else { Err(UNEXPECTED) }
 }
 
 impl Reading {
-    pub(crate) async fn next(&mut self) -> Result<Option<Parcel>> {
+    pub(crate) async fn next(&mut self) -> NodeResult<Option<Parcel>> {
         let Some(range) = self.ranges.next() else { return Ok(None) };
         let mut missing = vec![false; (range.end - range.start) as usize];
         let reply = match self.arrived.take() {
             Some(reply) => reply,
             None => self.channel.reply(limits::BODY).await?,
         };
+
         let (Reply::Parcel { missing: gaps, patches }, bytes) = reply else {
             return Err(UNEXPECTED);
         };
         if bytes.len() != missing.len() * self.unit {
             return Err(UNEXPECTED);
         }
+
         for gap in gaps {
             *missing.get_mut(usize::from(gap)).ok_or(UNEXPECTED)? = true;
         }
@@ -291,21 +326,24 @@ impl Reading {
 }
 
 impl Uploading {
-    pub(crate) async fn send(&mut self, parcel: Vec<u8>) -> Result<()> {
-        match self.0.send(&Request::Parcel, parcel).await {
+    pub(crate) async fn send(&mut self, parcel: Vec<u8>) -> NodeResult<()> {
+        match self.channel.send(&Request::Parcel, parcel).await {
             // A node that stopped listening has usually said why.
-            Err(error @ Error::Garbled(_)) => Err(self.0.reply(0).await.err().unwrap_or(error)),
+            Err(error @ Error::Garbled(_)) => {
+                Err(self.channel.reply(0).await.err().unwrap_or(error))
+            }
             outcome => outcome,
         }
     }
 
     /// Returns once the node has made the replica durable.
-    pub(crate) async fn commit(mut self, manifest: Vec<u8>) -> Result<()> {
-        let sent = self.0.send(&Request::Commit, manifest).await;
-        self.0.finish();
+    pub(crate) async fn commit(mut self, manifest: Vec<u8>) -> NodeResult<()> {
+        let sent = self.channel.send(&Request::Commit, manifest).await;
+        self.channel.finish();
+
         if !matches!(sent, Err(Error::Late)) {
-            self.0.deadline *= limits::COMMIT_DEADLINES;
-            done(self.0.reply(0).await?)?;
+            self.channel.deadline *= limits::COMMIT_DEADLINES;
+            done(self.channel.reply(0).await?)?;
         }
         sent
     }

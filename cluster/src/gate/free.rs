@@ -189,7 +189,7 @@ impl Gate<'_> {
             nodes.iter().filter(|node| self.has_listed(node.id) && !node.contact.append_only);
         let work = able.filter_map(|node| Some(self.delete_from(node, by_node.remove(&node.id)?)));
         let outcomes: Vec<Deleted> =
-            owner.wait(stream::iter(work).buffer_unordered(NODES_AT_ONCE).collect());
+            owner.fleet.wait(stream::iter(work).buffer_unordered(NODES_AT_ONCE).collect());
         ruling.rescues.into_iter().for_each(|permit| rescue::remove(owner, permit));
 
         let mut gone = Vec::new();

@@ -131,7 +131,7 @@ impl<'a> Gate<'a> {
                 due.push((replica.node, replica.id));
             }
         }
-        self.owner.wait(audit_all(self.owner, &due, &|| {}))?;
+        self.owner.fleet.wait(audit_all(self.owner, &due, &|| {}))?;
         Ok(())
     }
 

@@ -75,12 +75,11 @@ pub struct AlertConfig {
 
 impl Default for AlertConfig {
     fn default() -> AlertConfig {
-        let (webhook, slack, command, heartbeat) = Default::default();
         AlertConfig {
-            webhook,
-            slack,
-            command,
-            heartbeat,
+            webhook: Vec::new(),
+            slack: Vec::new(),
+            command: Vec::new(),
+            heartbeat: Vec::new(),
             heartbeat_every: Duration::from_secs(60),
             after: Duration::from_secs(300),
         }
@@ -94,6 +93,7 @@ fn urls<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
             matches!(scheme, "http" | "https") && !rest.is_empty() && !rest.contains(' ')
         })
     };
+
     // A URL may hold a token, so the message does not quote it.
     if urls.iter().all(is_url) {
         Ok(urls)
@@ -109,6 +109,7 @@ fn command<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> 
 impl Default for Config {
     fn default() -> Config {
         let policy = Policy::default();
+
         Config {
             period: policy.period,
             grace: policy.wanted_grace,
@@ -181,6 +182,7 @@ mod tests {
         for text in [EXAMPLE, &uncommented(defaults)] {
             assert!(toml::from_str::<Config>(text).unwrap() == Config::default());
         }
+
         let all: Config = toml::from_str(&uncommented(EXAMPLE)).unwrap();
         assert_eq!((all.put_bandwidth, all.alerts.webhook.len()), (Some(10_000_000), 1));
         let AlertConfig { after, heartbeat_every, .. } = AlertConfig::default();

@@ -5,6 +5,8 @@ use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
+use archive::OwnPaths;
+use archive::spool::Spools;
 use archive::staging::{IfExists, Staged};
 use common::{Doing, Error, Result};
 use por::Key;
@@ -31,10 +33,12 @@ impl Home {
         let xdg =
             std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
         let data = xdg.or_else(|| std::env::home_dir().map(|home| home.join(".local/share")));
-        let unknown = || {
-            Error::failed("there is no home folder").hint("give one with --home or HOLDFAST_HOME")
-        };
-        data.map(|data| Home(data.join("holdfast"))).ok_or_else(unknown)
+
+        match data {
+            Some(data) => Ok(Home(data.join("holdfast"))),
+            None => Err(Error::refused("there is no home folder")
+                .hint("give one with --home or HOLDFAST_HOME")),
+        }
     }
 
     pub fn dir(&self) -> &Path {
@@ -49,6 +53,20 @@ impl Home {
         self.0.join("catalog.db")
     }
 
+    /// What a walk must leave out, and a restore must not replace.
+    pub(crate) fn own_paths(&self, config: &Config) -> OwnPaths {
+        OwnPaths {
+            home: self.0.clone(),
+            key: self.key_path(),
+            catalog: self.catalog_path(),
+            spool: config.spool.clone(),
+        }
+    }
+
+    pub(crate) fn spools(&self, config: &Config) -> Spools {
+        Spools::within(config.spool.as_deref().unwrap_or(&self.0))
+    }
+
     fn config_path(&self) -> PathBuf {
         self.0.join("holdfast.toml")
     }
@@ -57,7 +75,8 @@ impl Home {
     pub(crate) fn folder(&self, name: &str) -> Result<PathBuf> {
         let path = self.0.join(name);
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&path);
-        made.doing(|| format!("make {}", path.display())).map(|()| path)
+        made.doing(|| format!("make {}", path.display()))?;
+        Ok(path)
     }
 
     fn write_new(&self, path: &Path, text: &str) -> Result<()> {
@@ -72,9 +91,10 @@ impl Home {
             let hint = "it is never overwritten; to rebuild a lost catalog, run `holdfast \
                         recover`; for a new owner, choose another --home";
             return Err(
-                Error::failed(format!("{} holds a key already", self.0.display())).hint(hint)
+                Error::refused(format!("{} holds a key already", self.0.display())).hint(hint)
             );
         }
+
         self.folder("")?;
         self.write_new(&self.key_path(), &keyfile::write(&Key::new(wire::random()), KEY_COMMENT))
     }
@@ -92,10 +112,11 @@ impl Home {
         if !path.exists() && path.try_exists().is_ok() {
             let hint =
                 "run `holdfast init`, name another folder with --home, or put your saved key there";
-            return Err(Error::failed(format!("there is no key at {}", path.display())).hint(hint));
+            return Err(Error::refused(format!("there is no key at {}", path.display())).hint(hint));
         }
+
         keyfile::read(&Zeroizing::new(settings::read(&path)?)).map_err(|error| {
-            Error::failed(format!("cannot read the key at {}: {error}", path.display()))
+            Error::refused(format!("cannot read the key at {}: {error}", path.display()))
                 .hint("compare it with your saved copy; case, spaces and line breaks do not matter")
         })
     }

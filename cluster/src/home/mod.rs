@@ -3,6 +3,7 @@
 mod config;
 mod folder;
 pub mod settings;
+mod unknown_key;
 
 pub use config::Config;
 pub use folder::Home;

@@ -11,6 +11,9 @@ use common::{Doing, Error, Result, likely};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, de};
 
+use super::unknown_key;
+use super::unknown_key::UnknownKey;
+
 /// No config or key file is nearly this long.
 const LONGEST: u64 = 1 << 20;
 
@@ -24,36 +27,33 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
 /// Reads a TOML file. An error names the line, and never quotes it, since it may hold a secret.
 pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T> {
     let text = wire::text::decode(&read(path)?);
-    toml::from_str(&text).map_err(|error| {
-        let start = error.span().map_or(0, |span| span.start);
-        let line = text.bytes().take(start).filter(|&byte| byte == b'\n').count() + 1;
-        let quoted: Vec<&str> = error.message().split('`').skip(1).step_by(2).collect();
-        let (message, hint) = match quoted.split_first() {
-            Some((key, known)) if error.message().starts_with("unknown ") => {
-                let guess = likely(key, known.iter().copied())
-                    .map(|guess| format!("did you mean {guess:?}?"));
-                let in_section =
-                    text.lines().take(line - 1).any(|line| line.trim_start().starts_with('['));
-                let moved = if in_section {
-                    "; a key of no section must come before the first [section]"
-                } else {
-                    ""
-                };
-                let what =
-                    if error.message().starts_with("unknown field") { "key" } else { "value" };
-                (
-                    format!("unknown {what} {key:?}"),
-                    guess.unwrap_or_else(|| format!("use one of: {}{moved}", known.join(", "))),
-                )
-            }
-            _ => {
-                let hint = "a line is `key = value`; text, durations and sizes go in straight \
-                            quotes, as in period = \"24h\"";
-                (error.message().trim().to_owned(), hint.to_owned())
-            }
-        };
-        Error::failed(format!("{}, line {line}: {message}", path.display())).hint(hint)
-    })
+    let error = match toml::from_str(&text) {
+        Ok(settings) => return Ok(settings),
+        Err(error) => error,
+    };
+
+    let start = error.span().map_or(0, |span| span.start);
+    let line = text.bytes().take(start).filter(|&byte| byte == b'\n').count() + 1;
+    let refusal =
+        |message: &str| Error::refused(format!("{}, line {line}: {message}", path.display()));
+
+    let Some(UnknownKey { key, known }) = unknown_key::find::<T>(&text) else {
+        let hint = "a line is `key = value`; text, durations and sizes go in straight quotes, as \
+                    in period = \"24h\"";
+        return Err(refusal(error.message().trim()).hint(hint));
+    };
+
+    let is_in_a_section =
+        text.lines().take(line - 1).any(|line| line.trim_start().starts_with('['));
+    let hint = match likely(&key, known.iter().copied()) {
+        Some(guess) => format!("did you mean {guess:?}?"),
+        None if is_in_a_section => format!(
+            "use one of: {}; a key of no section must come before the first [section]",
+            known.join(", ")
+        ),
+        None => format!("use one of: {}", known.join(", ")),
+    };
+    Err(refusal(&format!("unknown key {key:?}")).hint(hint))
 }
 
 /// Reads "24h", "1h 30m", "1.5 days" and the like.
@@ -91,10 +91,12 @@ pub fn rate(text: &str) -> std::result::Result<u64, String> {
     let amount = lower.strip_suffix("/s").unwrap_or(&lower);
     let bits =
         amount.strip_suffix("bit").or(amount.strip_suffix("bps").filter(|_| !text.contains('B')));
-    match bits.map_or_else(
-        || size(amount.strip_suffix("ps").unwrap_or(amount)),
-        |bits| size(bits).map(|bits| bits / 8),
-    ) {
+    let bytes = match bits {
+        Some(bits) => size(bits).map(|bits| bits / 8),
+        None => size(amount.strip_suffix("ps").unwrap_or(amount)),
+    };
+
+    match bytes {
         Ok(bytes) if bytes >= 10_000 => Ok(bytes),
         Ok(_) => {
             Err("a bandwidth limit must be at least 10 kB/s; leave it out for no limit".into())
@@ -119,10 +121,11 @@ pub fn one_or_many<'de, D: Deserializer<'de>>(
     one: impl FnOnce(String) -> Vec<String>,
 ) -> std::result::Result<Vec<String>, D::Error> {
     let text = |value: &toml::Value| value.as_str().map(|text| text.trim().to_owned());
-    let value = toml::Value::deserialize(from)?;
-    let all = value
-        .as_array()
-        .map_or_else(|| text(&value).map(one), |list| list.iter().map(text).collect());
+    let all = match toml::Value::deserialize(from)? {
+        toml::Value::Array(list) => list.iter().map(text).collect(),
+        value => text(&value).map(one),
+    };
+
     all.ok_or_else(|| {
         de::Error::custom("this takes text in quotes, or a list of such in square brackets")
     })

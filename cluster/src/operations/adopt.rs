@@ -153,7 +153,7 @@ fn prove_and_retire(job: OwnerJob, archive: &str) -> Result<()> {
     // The first visit to a mirror proves it in full.
     job.step("prove", 0);
     let replicas = Vec::from_iter(current.iter().map(|one| (one.node.id, one.replica.id)));
-    owner.wait(audit_all(owner, &replicas, &|| {}))?;
+    owner.fleet.wait(audit_all(owner, &replicas, &|| {}))?;
     current.iter().try_for_each(|located| mirrored::name_differences(job, located))?;
 
     let gate = Gate::since(owner, began)?.sparing_the_unreachable()?;

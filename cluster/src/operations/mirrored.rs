@@ -174,11 +174,14 @@ impl Known {
 
         let mut after = Vec::new();
         for _ in 0..MOST_PAGES {
-            let mut page = match job.owner.wait(remote.mirror_files(located.replica.id, &after)) {
-                Ok(Some(page)) => page.0,
-                Ok(None) => return Some("its node is too old to list its files".into()),
-                Err(error) => return Some(format!("asked to list its files, its node {error}")),
-            };
+            let mut page =
+                match job.owner.fleet.wait(remote.mirror_files(located.replica.id, &after)) {
+                    Ok(Some(page)) => page.0,
+                    Ok(None) => return Some("its node is too old to list its files".into()),
+                    Err(error) => {
+                        return Some(format!("asked to list its files, its node {error}"));
+                    }
+                };
             if let Some(path) = page.iter().find(is_unknown) {
                 let path = String::from_utf8_lossy(path);
                 return Some(format!("it has {path}, which the adoption does not know"));

@@ -175,7 +175,7 @@ impl<'a> Writer<'a> {
                     .flatten()
                     .map(|(located, _)| (located.node.id, located.replica.id)),
             );
-            owner.wait(audit_all(owner, &replicas, &|| {}))?;
+            owner.fleet.wait(audit_all(owner, &replicas, &|| {}))?;
         }
         let serving = fitting()?.into_iter().filter_map(|replicas| {
             let good = replicas.iter().filter(|(located, evidence)| match adopting {

@@ -137,7 +137,7 @@ impl Mending<'_> {
     fn check_for_a_prune(&self, absent: Absent) -> Attempt<Option<String>> {
         let owner = self.job.owner;
         let located = self.located;
-        let amiss = owner.wait(owner.fleet.remote(&located.node).inspect(located.replica.id));
+        let amiss = owner.fleet.wait(owner.fleet.remote(&located.node).inspect(located.replica.id));
         let mut amiss = amiss.map_err(|error| Setback::at(located, error))?;
         amiss.retain(|one| one.found_length < Some(one.member.file_length));
         if amiss.is_empty() {
@@ -246,7 +246,7 @@ impl Mending<'_> {
         let Mending { job, located, .. } = *self;
         let remote = job.owner.fleet.remote(&located.node);
         let Err(error) =
-            job.owner.wait(remote.write_back(located.replica.id, offset, bytes.to_vec()))
+            job.owner.fleet.wait(remote.write_back(located.replica.id, offset, bytes.to_vec()))
         else {
             return Ok(());
         };

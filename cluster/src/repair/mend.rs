@@ -45,7 +45,7 @@ pub(super) fn mend(job: OwnerJob, case: &Case, id: Id, absent: Absent) -> Result
     };
     owner.catalog.write(|tx| tx.update_evidence(id, |evidence| evidence.mended()))?;
     job.step("certify", 0);
-    match owner.wait(audit::round(owner, id))? {
+    match owner.fleet.wait(audit::round(owner, id))? {
         Some(evidence) if evidence.damaged => {
             write_off(job, &located, "it still fails challenges, with nothing left to mend")
         }
@@ -89,10 +89,14 @@ impl Mending<'_> {
         let (remote, sealed) =
             (owner.fleet.remote(&self.located.node), owner.catalog.read(|tx| tx.manifest(id))?);
         let lacking = 2usize.saturating_sub(
-            owner.wait(remote.prove_manifest(id, &sealed)).map_err(|error| self.setback(error))?,
+            owner
+                .fleet
+                .wait(remote.prove_manifest(id, &sealed))
+                .map_err(|error| self.setback(error))?,
         );
         for _ in 0..lacking {
             owner
+                .fleet
                 .wait(remote.add_manifest(id, sealed.clone()))
                 .map_err(|error| self.setback(error))?;
         }
@@ -221,6 +225,7 @@ impl Mending<'_> {
             job.pace(units.len())?;
             let numbers = blocks.iter().map(|&block| block as u32).collect();
             owner
+                .fleet
                 .wait(remote.patch(self.located.target(), numbers, units))
                 .map_err(|error| self.setback(error))?;
             step.advance(blocks.len() * BLOCK)?;

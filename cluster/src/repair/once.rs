@@ -69,7 +69,7 @@ impl Owner {
                 ..Progress::default()
             });
         };
-        let dry = self.wait(audit_all(self, &replicas, &count))?;
+        let dry = self.fleet.wait(audit_all(self, &replicas, &count))?;
         let (throttle, mut again) = (Throttle::new(self.config.repair_bandwidth), Vec::new());
         for held in held.iter().filter(|held| dry.contains(&held.replica.id)) {
             let task = Task::Refill(held.replica.id);
@@ -87,7 +87,7 @@ impl Owner {
             )?;
             again.push((held.node.id, held.replica.id));
         }
-        self.wait(audit_all(self, &again, &count))?;
+        self.fleet.wait(audit_all(self, &again, &count))?;
 
         let job = OwnerJob { owner: self, observer, throttle: &throttle };
         retire_adoptions(job, &Gate::since(self, began)?.sparing_the_unreachable()?, archive)
@@ -151,7 +151,7 @@ impl Owner {
                 doubtful.insert((node.id, replica.id));
             }
         }
-        self.wait(audit_all(job.owner, &Vec::from_iter(doubtful), &|| {}))?;
+        self.fleet.wait(audit_all(job.owner, &Vec::from_iter(doubtful), &|| {}))?;
         Ok(())
     }
 

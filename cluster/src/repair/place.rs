@@ -11,6 +11,7 @@ use decide::{Node, Share, Volume};
 use wire::{Id, Member, PeerId};
 
 use crate::audit;
+use crate::fleet::NodeResult;
 use crate::job::OwnerJob;
 use crate::transfer::{Coded, Placed, Upload, make_share};
 
@@ -84,7 +85,7 @@ impl<'a> Placer<'a> {
 
         // A mirror that fails has damaged files, and needs its parity to have them mended.
         self.job.step("certify", 0);
-        let evidence = owner.wait(audit::round(owner, placed.replica.id))?;
+        let evidence = owner.fleet.wait(audit::round(owner, placed.replica.id))?;
         if self.volume.way.adoption().is_none()
             && evidence.is_some_and(|evidence| evidence.is_failed())
         {
@@ -96,11 +97,7 @@ impl<'a> Placer<'a> {
     }
 
     /// The outer error is ours, the inner the node's.
-    fn upload(
-        &self,
-        material: &Material,
-        node: &Node,
-    ) -> Result<std::result::Result<Placed, wire::Error>> {
+    fn upload(&self, material: &Material, node: &Node) -> Result<NodeResult<Placed>> {
         let Placer { job, volume, .. } = *self;
         let version = job.owner.catalog.read(|tx| tx.version_headed_by(volume))?;
         let number = self.review(|review, _| review.fresh_share())?;

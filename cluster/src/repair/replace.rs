@@ -86,7 +86,7 @@ impl Placer<'_> {
             Vec::from_iter(sound.iter().map(|held| held.replica.id))
         })?;
         for replica in unproven {
-            owner.wait(audit::round(owner, replica))?;
+            owner.fleet.wait(audit::round(owner, replica))?;
         }
         Ok(())
     }

@@ -58,7 +58,8 @@ mod tests {
         #[test]
         fn opens_only_unchanged_and_under_its_own_key(archive in "\\PC{1,50}", bytes: u64, at: prop::sample::Index) {
             let key = Key::new([1; 32]);
-            let (hash, geometry) = (Digest::from(&key.hasher()), Geometry::new(bytes));
+            let hash = Digest::from(&key.hasher());
+            let geometry = Geometry::new(bytes);
             let volume = Volume { id: wire::Id([2; 16]), archive, number: 3, geometry, hash, scheme: Scheme::BJO, copies: 2, way: Way::Copies, stands_for: Vec::new(), generation: 0 };
             let manifest = Manifest { volume, version: None, node: "a".into(), provider: None, share: None };
             let mut sealed = manifest.seal(&key);

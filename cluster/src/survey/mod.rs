@@ -110,7 +110,7 @@ pub(crate) fn survey_all(
     manner: Manner,
 ) -> Result<Vec<Survey>> {
     let surveys = stream::iter(nodes).map(|node| survey(owner, node, manner));
-    owner.wait(surveys.buffered(NODES_AT_ONCE).collect::<Vec<_>>()).into_iter().collect()
+    owner.fleet.wait(surveys.buffered(NODES_AT_ONCE).collect::<Vec<_>>()).into_iter().collect()
 }
 
 /// A survey of a node that is known to answer.
@@ -161,5 +161,5 @@ pub(crate) fn glance(owner: &Arc<Owner>, nodes: &[Node]) -> Vec<String> {
         (!is_done).then(|| node.name.clone())
     };
     let looks = stream::iter(nodes).map(look).buffered(4 * NODES_AT_ONCE);
-    owner.wait(looks.collect::<Vec<_>>()).into_iter().flatten().collect()
+    owner.fleet.wait(looks.collect::<Vec<_>>()).into_iter().flatten().collect()
 }

@@ -6,7 +6,7 @@ use common::Result;
 use decide::Located;
 use wire::limits::{PARCEL_BLOCKS, READ_RANGES};
 
-use crate::fleet::Parcel;
+use crate::fleet::{NodeResult, Parcel};
 use crate::job::OwnerJob;
 
 /// Cuts runs of blocks into parcels.
@@ -34,7 +34,7 @@ impl Download<'_> {
         &self,
         mut ranges: impl Iterator<Item = Range<u64>>,
         mut take: impl FnMut(Parcel) -> Result<()>,
-    ) -> Result<std::result::Result<(), wire::Error>> {
+    ) -> Result<NodeResult<()>> {
         let owner = self.job.owner;
         let (remote, mut pending) = (owner.fleet.remote(&self.from.node), Vec::new());
         loop {
@@ -44,9 +44,9 @@ impl Download<'_> {
             }
             let mut arrived = 0;
             let mut reading =
-                owner.wait(remote.read(self.from.target(), pending.clone(), self.patches));
+                owner.fleet.wait(remote.read(self.from.target(), pending.clone(), self.patches));
             while let Ok(line) = &mut reading {
-                match owner.wait(line.next()) {
+                match owner.fleet.wait(line.next()) {
                     Ok(Some(parcel)) => {
                         self.job.pace(parcel.bytes.len())?;
                         take(parcel)?;

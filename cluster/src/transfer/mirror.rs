@@ -13,6 +13,7 @@ use wire::Member;
 
 use super::download::{Download, parcels};
 use super::oracle::NodeOracle;
+use crate::fleet::NodeResult;
 use crate::job::OwnerJob;
 
 /// What a mirror has wrong.
@@ -79,12 +80,12 @@ pub(crate) fn examine(
     located: &Located,
     members: &[Member],
     right: &dyn Medium,
-) -> Result<std::result::Result<Findings, wire::Error>> {
+) -> Result<NodeResult<Findings>> {
     let (owner, geometry) = (job.owner, located.volume.geometry);
     let (replica, oracle) = (owner.handle(located)?, NodeOracle::new(job, located));
     job.step("locate", 0);
     let suspects = oracle.blame(replica.locate(&oracle, &Seed(wire::random()), usize::MAX))?;
-    let amiss = owner.wait(owner.fleet.remote(&located.node).inspect(located.replica.id));
+    let amiss = owner.fleet.wait(owner.fleet.remote(&located.node).inspect(located.replica.id));
     let (suspects, amiss) =
         match suspects.and_then(|suspects| Ok((suspects.unwrap_or_default(), amiss?))) {
             Ok(both) => both,

@@ -12,6 +12,7 @@ use parking_lot::{Mutex, RwLock};
 use por::{Answer, BLOCK, Challenge, Oracle, Tally};
 use snapshot::Progress;
 
+use crate::fleet::{NodeResult, Patience};
 use crate::job::OwnerJob;
 
 /// Challenges in flight for each of the extractor's threads: 4 MiB of answers.
@@ -66,10 +67,7 @@ impl<'a> NodeOracle<'a> {
     }
 
     /// Splits the outcome of work that used this oracle: the outer error is ours, the inner the node's.
-    pub(crate) fn blame<T>(
-        &self,
-        outcome: io::Result<T>,
-    ) -> Result<std::result::Result<T, wire::Error>> {
+    pub(crate) fn blame<T>(&self, outcome: io::Result<T>) -> Result<NodeResult<T>> {
         self.job.owner.shutdown.check()?;
         match (outcome, self.gone.lock().take()) {
             (Ok(value), _) => Ok(Ok(value)),
@@ -93,11 +91,11 @@ impl NodeOracle<'_> {
         self.job.pace(places.len() * target.shape.unit())?;
 
         let ask = async |place: usize| {
-            (place, remote.challenge(target, challenges[place].clone(), true).await)
+            (place, remote.challenge(target, challenges[place].clone(), Patience::Bulk).await)
         };
         let mut replies = stream::iter(places.iter().copied()).map(ask).buffer_unordered(WINDOW);
         let mut outcome = Try::default();
-        owner.wait(async {
+        owner.fleet.wait(async {
             while let Some((place, reply)) = replies.next().await {
                 match reply {
                     Err(wire::Error::Late) => outcome.trouble = Some(wire::Error::Late),
@@ -132,7 +130,7 @@ impl NodeOracle<'_> {
         let mut dodged = 0;
 
         while let Some(group) = groups.pop() {
-            if dodged == MOST_DODGED || owner.wait(remote.hello()).is_err() {
+            if dodged == MOST_DODGED || owner.fleet.wait(remote.hello()).is_err() {
                 return Ok(false);
             }
             let Try { mut open, heard, .. } = self.try_once(challenges, &group, answers)?;

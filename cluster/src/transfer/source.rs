@@ -15,6 +15,7 @@ use wire::Reason;
 
 use super::download::{Download, parcels};
 use super::oracle::NodeOracle;
+use crate::fleet::{NodeResult, Patience};
 use crate::job::OwnerJob;
 
 /// A node within its limit does not dodge this many challenges in a row.
@@ -125,7 +126,8 @@ impl<'a> Source<'a> {
     ) -> Result<Option<u32>> {
         let Source { job, located, replica, conduct, .. } = self;
         if !conduct.answered && conduct.trouble.is_none() {
-            conduct.trouble = job.owner.wait(job.owner.fleet.remote(&located.node).connect()).err();
+            conduct.trouble =
+                job.owner.fleet.wait(job.owner.fleet.remote(&located.node).connect()).err();
             conduct.answered = conduct.trouble.is_none();
             job.owner.shutdown.check()?;
         }
@@ -199,7 +201,7 @@ impl<'a> Source<'a> {
         for _ in 0..PROBES {
             let remote = self.job.owner.fleet.remote(&self.located.node);
             if !probed.as_ref().is_err_and(wire::Error::is_away)
-                || self.job.owner.wait(remote.hello()).is_err()
+                || self.job.owner.fleet.wait(remote.hello()).is_err()
             {
                 break;
             }
@@ -216,18 +218,18 @@ impl<'a> Source<'a> {
     }
 
     /// Sends so many challenges at once. Gives the last error unless the node takes one of them.
-    fn probe(&self, count: usize) -> std::result::Result<(), wire::Error> {
+    fn probe(&self, count: usize) -> NodeResult<()> {
         let owner = self.job.owner;
         let remote = owner.fleet.remote(&self.located.node);
         let ask = |_| {
             remote.challenge(
                 self.located.target(),
                 self.replica.probe(&Seed(wire::random())),
-                false,
+                Patience::Audit,
             )
         };
 
-        owner.wait(async {
+        owner.fleet.wait(async {
             let mut replies = stream::iter(0..count).map(ask).buffer_unordered(count);
             let mut last = wire::Error::Late;
             while let Some(reply) = replies.next().await {

@@ -8,7 +8,7 @@ use por::{BLOCK, Feeding, Geometry, Precomputer, Scheme};
 use wire::{Id, Mirror, Target};
 
 use super::encode::Sink;
-use crate::fleet::Uploading;
+use crate::fleet::{NodeResult, Uploading};
 use crate::job::OwnerJob;
 use crate::owner::Owner;
 use crate::sealed::manifest::Manifest;
@@ -56,7 +56,7 @@ pub(crate) struct Upload<'a> {
     /// Blocks that the node has already, of which only the tags are sent.
     adopted: u64,
     precomputing: Option<Precomputing>,
-    line: std::result::Result<Uploading, wire::Error>,
+    line: NodeResult<Uploading>,
 }
 
 /// A replica that a node has made durable.
@@ -81,7 +81,7 @@ impl<'a> Upload<'a> {
         let adopted = mirror.map_or(0, |_| geometry.data_blocks());
         let replica =
             owner.keys.replica(id, scheme, geometry, secret.clone()).in_the_clear(adopted);
-        let line = owner.wait(
+        let line = owner.fleet.wait(
             owner.fleet.remote(node).upload(Target { replica: id, shape: replica.shape() }, mirror),
         )?;
         let (precomputing, feeding) =
@@ -109,7 +109,7 @@ impl<'a> Upload<'a> {
         volume: &Volume,
         share: Option<Share>,
         version: Option<&Version>,
-    ) -> std::result::Result<Placed, wire::Error> {
+    ) -> NodeResult<Placed> {
         let Upload { job, node, id, secret, precomputing, line, .. } = self;
         let manifest = Manifest {
             volume: volume.clone(),
@@ -119,7 +119,7 @@ impl<'a> Upload<'a> {
             share,
         };
         let manifest = manifest.seal(&job.owner.keys.manifest(id));
-        job.owner.wait(line?.commit(manifest.clone()))?;
+        job.owner.fleet.wait(line?.commit(manifest.clone()))?;
         let replica = Replica { id, volume: volume.id, node: node.id, replaces: None, share };
         Ok(Placed { replica, manifest, secret, answers: precomputing.map(Precomputing::finish) })
     }
@@ -138,7 +138,7 @@ impl Sink for Upload<'_> {
                 parcel = parcel.split_off(untagged);
             }
             let paced = job.pace(parcel.len()).map_err(|_| wire::Error::Late);
-            if let Err(error) = paced.and_then(|()| job.owner.wait(open.send(parcel))) {
+            if let Err(error) = paced.and_then(|()| job.owner.fleet.wait(open.send(parcel))) {
                 *line = Err(error);
             }
             line.is_ok()
