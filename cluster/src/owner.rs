@@ -4,11 +4,9 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use archive::OwnPaths;
 use archive::spool::Spools;
 use catalog::{Batcher, Catalog, IfAbsent, Location, Membership};
 use common::{Error, Result, Shutdown};
-use decide::Located;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -17,14 +15,15 @@ use tokio::runtime::Handle;
 use wire::{Id, PeerId, Traffic};
 
 use crate::fleet::{Fleet, Passes};
-use crate::home::{Config, Home};
+use crate::home::{Config, Home, RescueFolder};
 use crate::keys::Keys;
+use crate::transfer::Transfers;
 
 pub struct Owner {
     pub(crate) home: Home,
     pub(crate) config: Config,
     pub(crate) spools: Spools,
-    pub(crate) own_paths: OwnPaths,
+    pub(crate) transfers: Transfers,
     pub(crate) keys: Arc<Keys>,
     pub(crate) catalog: Arc<Catalog>,
     pub(crate) batcher: Batcher,
@@ -83,9 +82,18 @@ impl Owner {
             Arc::new(Catalog::open(location, create, identity.id(), &runtime, shutdown.clone())?);
         let fleet = Arc::new(Fleet::new(&identity, config.deadline, passes, runtime.clone()));
         let keys = Arc::new(keys);
-        Ok(Arc::new(Owner {
+        let transfers = Transfers {
+            catalog: catalog.clone(),
+            keys: keys.clone(),
+            fleet: fleet.clone(),
+            policy: config.policy(),
             spools: home.spools(&config),
+            rescue: RescueFolder::of(&home),
             own_paths: home.own_paths(&config),
+        };
+        Ok(Arc::new(Owner {
+            transfers,
+            spools: home.spools(&config),
             home,
             config,
             keys,
@@ -170,11 +178,6 @@ impl Owner {
     /// Such an owner can never write again, so nothing that it had begun can do harm. Open a new one.
     pub fn has_lost_its_lease(&self) -> bool {
         self.shutdown.is_fenced()
-    }
-
-    /// The scheme of a replica, under its keys.
-    pub(crate) fn handle(&self, located: &Located) -> Result<por::Replica> {
-        Ok(self.keys.of(located, self.catalog.read(|tx| tx.secret(located))?))
     }
 
     /// Runs blocking work on a thread for it. A panic there becomes an error here.

@@ -15,7 +15,6 @@ use wire::{Id, PeerId, Reason};
 
 use super::Gate;
 use crate::survey::NODES_AT_ONCE;
-use crate::transfer::rescue;
 
 /// What to look at.
 #[derive(Clone, Copy)]
@@ -82,7 +81,7 @@ fn release_unneeded(tx: &mut Tx, archive: &str) -> Result<()> {
 impl Gate<'_> {
     pub(crate) fn free(&self, scope: Scope) -> Result<Freed> {
         let owner = self.owner;
-        let rescued = rescue::list(owner);
+        let rescued = owner.transfers.rescue.list();
         let read = || owner.catalog.read(|tx| Ok((tx.holdings(scope.archive)?, tx.nodes()?)));
         if scope.origin.is_none() {
             owner.catalog.write(|tx| release_unneeded(tx, scope.archive))?;
@@ -190,7 +189,7 @@ impl Gate<'_> {
         let work = able.filter_map(|node| Some(self.delete_from(node, by_node.remove(&node.id)?)));
         let outcomes: Vec<Deleted> =
             owner.fleet.wait(stream::iter(work).buffer_unordered(NODES_AT_ONCE).collect());
-        ruling.rescues.into_iter().for_each(|permit| rescue::remove(owner, permit));
+        ruling.rescues.into_iter().for_each(|permit| owner.transfers.rescue.remove(permit));
 
         let mut gone = Vec::new();
         for deleted in outcomes {
@@ -198,7 +197,7 @@ impl Gate<'_> {
             freed.bytes += deleted.bytes;
             freed.pending.extend(deleted.failure.map(|error| error.message));
         }
-        let rescued = rescue::list(owner);
+        let rescued = owner.transfers.rescue.list();
         owner.catalog.write(|tx| tx.prune(scope.archive, &gone, &rescued))?;
 
         // A node that was too full for the record has room for it now.

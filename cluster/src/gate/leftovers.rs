@@ -10,7 +10,6 @@ use wire::Id;
 
 use super::Gate;
 use super::free::Scope;
-use crate::transfer::rescue;
 
 impl Gate<'_> {
     /// Takes back versions, volumes or replicas that this process has only just made.
@@ -51,7 +50,7 @@ impl Gate<'_> {
         self.drop_abandoned()?;
 
         let holdings = self.owner.catalog.read(|tx| tx.all_holdings())?;
-        let rescued = rescue::list(self.owner);
+        let rescued = self.owner.transfers.rescue.list();
         let waiting =
             candidates(&holdings, &rescued).into_iter().map(|one| &one.volume.volume.archive);
         let removed = holdings.versions.iter().filter(|entry| entry.mark.is_some());

@@ -2,8 +2,10 @@
 
 mod config;
 mod folder;
+mod rescue;
 pub mod settings;
 mod unknown_key;
 
 pub use config::Config;
 pub use folder::Home;
+pub(crate) use rescue::RescueFolder;

@@ -99,7 +99,7 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     fn own_files(&self) -> OwnFiles {
-        OwnFiles::find(&self.job.owner.own_paths)
+        OwnFiles::find(&self.job.owner.transfers.own_paths)
     }
 
     fn unseen(&self) -> Error {

@@ -31,7 +31,7 @@ pub(crate) fn read_source(
     members: &Members,
     data: &Spool,
 ) -> Result<BTreeSet<usize>> {
-    let own_files = OwnFiles::find(&job.owner.own_paths);
+    let own_files = OwnFiles::find(&job.owner.transfers.own_paths);
     let step = job.step("read", volume.geometry.bytes);
     let mut changed = BTreeSet::new();
     let mut start = 0;

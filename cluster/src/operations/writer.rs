@@ -116,7 +116,7 @@ impl<'a> Writer<'a> {
                 job,
                 worker,
                 version,
-                own_files: OwnFiles::find(&owner.own_paths),
+                own_files: OwnFiles::find(&owner.transfers.own_paths),
                 previous: earlier.pop(),
                 reusable: HashMap::new(),
                 next_number: volumes.iter().map(|volume| volume.number + 1).max().unwrap_or(0),
@@ -238,15 +238,27 @@ impl<'a> Writer<'a> {
         if let Some(spread) = spread {
             // All shares must come of the same bytes, so they are made from a copy.
             let copy = job.owner.spools.create()?;
-            volume.hash =
-                self.hash_as(&volume, input.data, |at, piece| Ok(copy.write_at(at, piece)?))?;
+            volume.hash = crate::transfer::hashing::hash_as(
+                &self.job.owner.keys,
+                self.job.job(),
+                &volume,
+                input.data,
+                |at, piece| Ok(copy.write_at(at, piece)?),
+            )?;
             (input.confirm)()?;
-            if self.hash_as(&volume, input.data, |_, _| Ok(()))? != volume.hash {
+            if crate::transfer::hashing::hash_as(
+                &self.job.owner.keys,
+                self.job.job(),
+                &volume,
+                input.data,
+                |_, _| Ok(()),
+            )? != volume.hash
+            {
                 return Err(torn());
             }
             for number in 0..copies {
                 if holders.len() == usize::from(number) {
-                    let share = make_share(job, spread, number, &copy)?;
+                    let share = make_share(&job.owner.spools, job.job(), spread, number, &copy)?;
                     self.place(
                         &mut volume,
                         Some(number),
@@ -291,7 +303,7 @@ impl<'a> Writer<'a> {
     ) -> Result<()> {
         let (job, wanted) = (self.job, share.map_or(volume.copies, |number| number + 1));
         let mut coded = Coded::new(
-            job,
+            &job.owner.spools,
             job.owner.keys.outer_code(volume.id, share, volume.geometry),
             input.data,
         )?;
@@ -306,7 +318,7 @@ impl<'a> Writer<'a> {
                 return Ok(());
             }
             let hash = coded.stream(
-                job,
+                job.job(),
                 "upload",
                 None,
                 uploads.iter_mut().map(|upload| upload as &mut dyn Sink).collect(),
@@ -372,7 +384,13 @@ impl<'a> Writer<'a> {
                 self.pass_over(&node);
                 continue;
             }
-            match Upload::open(self.job, &node, volume.scheme, volume.geometry, mirror.as_ref()) {
+            match Upload::open(
+                &self.job.owner.transfers,
+                self.job.job(),
+                &node,
+                volume,
+                mirror.as_ref(),
+            ) {
                 Ok(upload) => {
                     holders.push(node.id);
                     uploads.push(upload);
@@ -438,7 +456,13 @@ impl<'a> Writer<'a> {
             let id = match old.get(index).and_then(|old| self.reusable.get(old)) {
                 Some(old)
                     if old.whole().bytes == length
-                        && self.hash_as(old, &data, |_, _| Ok(()))? == old.hash =>
+                        && crate::transfer::hashing::hash_as(
+                            &self.job.owner.keys,
+                            self.job.job(),
+                            old,
+                            &data,
+                            |_, _| Ok(()),
+                        )? == old.hash =>
                 {
                     old.origin()
                 }
@@ -463,20 +487,6 @@ impl<'a> Writer<'a> {
             pieces.push((id, length));
         }
         confirm().map(|()| pieces)
-    }
-
-    fn hash_as(
-        &self,
-        volume: &Volume,
-        data: &dyn Medium,
-        also: impl Fn(u64, &[u8]) -> Result<()>,
-    ) -> Result<Digest> {
-        let (hasher, bytes) =
-            (self.job.owner.keys.whole_code(volume).hasher(), volume.whole().bytes);
-        let step = self.job.step("compare", bytes);
-        Ok(Digest::from(&media::hash_and_copy(hasher, data, 0..bytes, |at, piece| {
-            also(at, piece).and_then(|()| step.advance(piece.len()))
-        })?))
     }
 
     /// Ends a file or a stream of these volumes. Unless its only volume has carried the version,

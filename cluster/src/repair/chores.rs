@@ -15,7 +15,6 @@ use crate::gate::Gate;
 use crate::job::OwnerJob;
 use crate::operations::retire_superseded;
 use crate::owner::Owner;
-use crate::transfer::rescue;
 
 /// For each adopted archive, the version that is to retire those before it.
 fn superseding_versions(holdings: &Holdings) -> Vec<&Version> {
@@ -41,7 +40,7 @@ pub(crate) fn chores(owner: &Owner, inventory: &Inventory) -> BTreeSet<Id> {
     };
 
     let mut chores = BTreeSet::new();
-    for candidate in candidates(holdings, &rescue::list(owner)) {
+    for candidate in candidates(holdings, &owner.transfers.rescue.list()) {
         chores.extend(candidate.replicas.into_iter().filter(can_go).map(|entry| entry.replica.id));
         chores.extend(candidate.rescue.then_some(candidate.volume.volume.id));
     }

@@ -69,13 +69,14 @@ impl Displaced<'_> {
             start + self.member.length.min(self.file_length.saturating_sub(self.member.offset));
         let unit = BLOCK as u64;
         let blocks = parcels(std::iter::once(start / unit..end.div_ceil(unit)));
-        let read = Download { job, from: located, patches: 0 }.run(blocks, |parcel| {
-            let first = parcel.first * unit;
-            let from = start.max(first);
-            let to = end.min(first + parcel.missing.len() as u64 * unit).max(from);
-            let bytes = &parcel.bytes[(from - first) as usize..(to - first) as usize];
-            Ok(into.write_at(from - start, bytes)?)
-        })?;
+        let read = Download { fleet: &job.owner.fleet, job: job.job(), from: located, patches: 0 }
+            .run(blocks, |parcel| {
+                let first = parcel.first * unit;
+                let from = start.max(first);
+                let to = end.min(first + parcel.missing.len() as u64 * unit).max(from);
+                let bytes = &parcel.bytes[(from - first) as usize..(to - first) as usize];
+                Ok(into.write_at(from - start, bytes)?)
+            })?;
         read.map_err(|error| Error::node(&located.node.name, &error))?;
         Ok(end - start)
     }

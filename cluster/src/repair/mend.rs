@@ -17,7 +17,7 @@ use super::refill::{DIFFERS, reread, write_off};
 use super::setback::{Attempt, Setback};
 use crate::audit;
 use crate::job::OwnerJob;
-use crate::transfer::{Download, NodeOracle, parcels, retrieve_like};
+use crate::transfer::{ALL_PATCHES, Download, NodeOracle, parcels, retrieve_like};
 
 /// What the node has of a damaged block.
 struct Remains {
@@ -37,7 +37,8 @@ pub(super) fn mend(job: OwnerJob, case: &Case, id: Id, absent: Absent) -> Result
     let Some((located, _)) = owner.catalog.read(|tx| tx.locate(id))? else {
         return Ok("it was removed meanwhile".into());
     };
-    let mending = Mending { job, case, located: &located, replica: owner.handle(&located)? };
+    let mending =
+        Mending { job, case, located: &located, replica: owner.transfers.keyed(&located)? };
     let done = match mending.run(absent) {
         Ok(done) => done,
         Err(Setback::Hopeless(why)) => return write_off(job, &located, &why),
@@ -111,7 +112,7 @@ impl Mending<'_> {
             .max(8);
         let too_much = || Setback::Hopeless("too much of it is damaged".into());
         self.job.step("locate", 0);
-        let oracle = NodeOracle::new(self.job, self.located);
+        let oracle = NodeOracle::new(&self.job.owner.fleet, self.job.job(), self.located);
         let suspects = oracle.blame(self.replica.locate(&oracle, &Seed(wire::random()), most))?;
         let suspects = suspects.map_err(|error| self.setback(error))?.ok_or_else(too_much)?;
         let damaged = self.failing(suspects)?;
@@ -133,7 +134,12 @@ impl Mending<'_> {
         let tag_bytes = usize::from(self.replica.shape().tag_bytes);
         let mut failing = BTreeMap::new();
 
-        let download = Download { job: self.job, from: self.located, patches: u32::MAX };
+        let download = Download {
+            fleet: &self.job.owner.fleet,
+            job: self.job.job(),
+            from: self.located,
+            patches: ALL_PATCHES,
+        };
         let read = download.run(parcels(ranges), |parcel| {
             let authentic = self.replica.authentic(parcel.first, &parcel.bytes).unwrap_or_default();
             let (blocks, tags) = parcel.bytes.split_at(parcel.missing.len() * BLOCK);
@@ -191,8 +197,9 @@ impl Mending<'_> {
                 && other.node.reachable()
             {
                 // No hash vouches for these blocks, so no patch is read: a thief could have added it.
-                let download = Download { job, from: &other, patches: 0 };
-                let replica = owner.handle(&other)?;
+                let download =
+                    Download { fleet: &job.owner.fleet, job: job.job(), from: &other, patches: 0 };
+                let replica = owner.transfers.keyed(&other)?;
                 // What one replica cannot give is asked of the next.
                 let _ = download.run(lacking().into_iter(), |mut parcel| {
                     Ok(replica

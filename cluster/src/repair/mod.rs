@@ -25,11 +25,10 @@ use snapshot::Incident;
 
 use crate::job::OwnerJob;
 use crate::owner::Owner;
-use crate::transfer::rescue;
 
 /// All that the fleet needs, worst first.
 pub(crate) fn needs(owner: &Owner, inventory: &Inventory) -> Vec<Need> {
-    inventory.needs(&owner.config.policy(), &rescue::list(owner))
+    inventory.needs(&owner.config.policy(), &owner.transfers.rescue.list())
 }
 
 /// Does one task, and gives its incident. `None` if another process has the volume, or if the

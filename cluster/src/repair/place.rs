@@ -102,21 +102,24 @@ impl<'a> Placer<'a> {
         let version = job.owner.catalog.read(|tx| tx.version_headed_by(volume))?;
         let number = self.review(|review, _| review.fresh_share())?;
         let share = match volume.way.spreading().zip(number) {
-            Some((spread, number)) => Some(make_share(job, spread, number, &material.data)?),
+            Some((spread, number)) => {
+                Some(make_share(&job.owner.spools, job.job(), spread, number, &material.data)?)
+            }
             None => None,
         };
 
         let mirror = volume.way.adoption().and_then(|one| one.mirror(node.id, &material.members));
         let mut upload =
-            match Upload::open(job, node, volume.scheme, volume.geometry, mirror.as_ref()) {
+            match Upload::open(&job.owner.transfers, job.job(), node, volume, mirror.as_ref()) {
                 Ok(upload) => upload,
                 Err(error) => return Ok(Err(error)),
             };
 
         let code = job.owner.keys.outer_code(volume.id, number, volume.geometry);
-        let mut coded = Coded::new(job, code, share.as_ref().unwrap_or(&material.data))?;
+        let mut coded =
+            Coded::new(&job.owner.spools, code, share.as_ref().unwrap_or(&material.data))?;
         let known = number.is_none().then_some(volume.hash);
-        let hash = coded.stream(job, "upload", known, vec![&mut upload])?;
+        let hash = coded.stream(job.job(), "upload", known, vec![&mut upload])?;
 
         let share = number.zip(hash).map(|(number, hash)| Share { number, hash });
         Ok(upload.commit(volume, share, version.as_ref()))

@@ -15,7 +15,7 @@ use wire::{Id, Reason};
 
 use super::incident::Case;
 use crate::job::OwnerJob;
-use crate::transfer::{Coded, Download, Precomputing, Sink, parcels, retrieve_like};
+use crate::transfer::{ALL_PATCHES, Coded, Download, Precomputing, Sink, parcels, retrieve_like};
 
 /// Makes the replica again, only to hash it and to compute answers.
 struct Remaking<'a> {
@@ -57,19 +57,18 @@ pub(super) fn write_off(job: OwnerJob, located: &Located, why: &str) -> Result<S
 /// node would not be read, so that the new answers alone can judge it.
 pub(super) fn reread(job: OwnerJob, case: &Case, located: &Located) -> Result<Option<bool>> {
     let (owner, volume) = (job.owner, &case.volume);
-    let (replica, code) = (owner.handle(located)?, owner.keys.code_of(located));
+    let (replica, code) = (owner.transfers.keyed(located)?, owner.keys.code_of(located));
     let (data, parity) = (owner.spools.create()?, owner.spools.create()?);
     let salvage = Salvage::new(&code, located.hash(), &data, &parity);
     let (mut theirs, blocks) = (blake3::Hasher::new(), replica.shape().blocks());
     let step = job.step("download", blocks * BLOCK as u64);
-    let read = Download { job, from: located, patches: u32::MAX }.run(
-        parcels([Range { start: 0, end: blocks }]),
-        |mut parcel| {
+    let read =
+        Download { fleet: &job.owner.fleet, job: job.job(), from: located, patches: ALL_PATCHES }
+            .run(parcels([Range { start: 0, end: blocks }]), |mut parcel| {
             theirs.update(&parcel.bytes);
             replica.open(parcel.first, &mut parcel.bytes, &parcel.missing, &salvage)?;
             step.advance(parcel.bytes.len())
-        },
-    )?;
+        })?;
     let compared = match &read {
         Err(error) if error.reason() == Some(Reason::Refused) => false,
         Err(error) if error.reason() != Some(Reason::Missing) => {
@@ -89,7 +88,7 @@ pub(super) fn reread(job: OwnerJob, case: &Case, located: &Located) -> Result<Op
     let precomputing = volume
         .scheme
         .is_refillable()
-        .then(|| Precomputing::start(owner, &replica, volume.scheme, volume.geometry))
+        .then(|| Precomputing::start(&owner.keys, &owner.config.policy(), &replica, volume))
         .flatten();
     let mut ours = Remaking {
         replica: &replica,
@@ -97,8 +96,8 @@ pub(super) fn reread(job: OwnerJob, case: &Case, located: &Located) -> Result<Op
         hasher: blake3::Hasher::new(),
         precomputing,
     };
-    Coded::new(job, owner.keys.code_of(located), &data)?.stream(
-        job,
+    Coded::new(&job.owner.spools, owner.keys.code_of(located), &data)?.stream(
+        job.job(),
         "precompute",
         Some(located.hash()),
         vec![&mut ours],

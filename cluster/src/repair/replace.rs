@@ -55,7 +55,7 @@ fn obtain(job: OwnerJob, case: &Case) -> Result<Material> {
 
 impl Placer<'_> {
     fn is_rescued(&self) -> bool {
-        rescue::path(self.job.owner, self.volume.id).exists()
+        self.job.owner.transfers.rescue.path(self.volume.id).exists()
     }
 
     fn place_missing(&mut self, material: &Material) -> Result<()> {
@@ -72,7 +72,12 @@ impl Placer<'_> {
 
     fn rescue_if_endangered(&mut self, material: &Material) -> Result<()> {
         if self.review(|review, _| review.is_at_risk())? && !self.is_rescued() {
-            let path = rescue::save(self.job, self.volume, &material.data)?;
+            let path = rescue::save(
+                &self.job.owner.transfers,
+                self.job.job(),
+                self.volume,
+                &material.data,
+            )?;
             self.story.push(format!("kept an encrypted copy in {}", path.display()));
         }
         Ok(())

@@ -13,7 +13,6 @@ use super::import::{Found, Importer};
 use super::{Attempt, Survey, records};
 use crate::fleet::{Shelf, Shelved};
 use crate::owner::Owner;
-use crate::transfer::rescue;
 
 /// Unreadable replicas after which a node's list is followed no further.
 const MOST_UNREADABLE: usize = 1000;
@@ -148,7 +147,7 @@ fn forget_freed(owner: &Owner, node: PeerId, gone: &[Id]) -> Result<Vec<Id>> {
     })?;
 
     for (archive, replicas) in freed {
-        let rescued = rescue::list(owner);
+        let rescued = owner.transfers.rescue.list();
         missed.extend(owner.catalog.write(|tx| tx.prune(&archive, &replicas, &rescued))?);
     }
     Ok(missed)

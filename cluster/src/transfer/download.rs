@@ -2,12 +2,14 @@
 
 use std::ops::Range;
 
-use common::Result;
+use common::{Job, Result};
 use decide::Located;
 use wire::limits::{PARCEL_BLOCKS, READ_RANGES};
 
-use crate::fleet::{NodeResult, Parcel};
-use crate::job::OwnerJob;
+use crate::fleet::{Fleet, NodeResult, Parcel};
+
+/// The depth at which all of a replica's patches apply.
+pub(crate) const ALL_PATCHES: u32 = u32::MAX;
 
 /// Cuts runs of blocks into parcels.
 pub(crate) fn parcels(
@@ -20,10 +22,17 @@ pub(crate) fn parcels(
 }
 
 pub(crate) struct Download<'a> {
-    pub(crate) job: OwnerJob<'a>,
+    pub(crate) fleet: &'a Fleet,
+    pub(crate) job: Job<'a>,
     pub(crate) from: &'a Located,
     /// Only patches numbered below this apply.
     pub(crate) patches: u32,
+}
+
+/// How one request went.
+struct Requested {
+    arrived: usize,
+    trouble: Option<wire::Error>,
 }
 
 impl Download<'_> {
@@ -35,34 +44,46 @@ impl Download<'_> {
         mut ranges: impl Iterator<Item = Range<u64>>,
         mut take: impl FnMut(Parcel) -> Result<()>,
     ) -> Result<NodeResult<()>> {
-        let owner = self.job.owner;
-        let (remote, mut pending) = (owner.fleet.remote(&self.from.node), Vec::new());
+        let mut pending = Vec::new();
         loop {
             pending.extend(ranges.by_ref().take(READ_RANGES - pending.len()));
             if pending.is_empty() {
                 return Ok(Ok(()));
             }
-            let mut arrived = 0;
-            let mut reading =
-                owner.fleet.wait(remote.read(self.from.target(), pending.clone(), self.patches));
-            while let Ok(line) = &mut reading {
-                match owner.fleet.wait(line.next()) {
-                    Ok(Some(parcel)) => {
-                        self.job.pace(parcel.bytes.len())?;
-                        take(parcel)?;
-                        arrived += 1;
-                    }
-                    Ok(None) => break,
-                    Err(error) => reading = Err(error),
-                }
-            }
-            owner.shutdown.check()?;
-            match reading {
-                Err(wire::Error::Unreachable(_)) if arrived > 0 => {}
-                Err(error) => return Ok(Err(error)),
-                Ok(_) => {}
+
+            let Requested { arrived, trouble } = self.request(pending.clone(), &mut take)?;
+            self.job.shutdown.check()?;
+            match trouble {
+                Some(wire::Error::Unreachable(_)) if arrived > 0 => {}
+                Some(error) => return Ok(Err(error)),
+                None => {}
             }
             pending.drain(..arrived);
+        }
+    }
+
+    fn request(
+        &self,
+        ranges: Vec<Range<u64>>,
+        take: &mut impl FnMut(Parcel) -> Result<()>,
+    ) -> Result<Requested> {
+        let remote = self.fleet.remote(&self.from.node);
+        let mut reading =
+            match self.fleet.wait(remote.read(self.from.target(), ranges, self.patches)) {
+                Ok(reading) => reading,
+                Err(error) => return Ok(Requested { arrived: 0, trouble: Some(error) }),
+            };
+
+        let mut arrived = 0;
+        loop {
+            let parcel = match self.fleet.wait(reading.next()) {
+                Ok(Some(parcel)) => parcel,
+                end => return Ok(Requested { arrived, trouble: end.err() }),
+            };
+
+            self.job.pace(parcel.bytes.len())?;
+            take(parcel)?;
+            arrived += 1;
         }
     }
 }

@@ -4,15 +4,14 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::sync_channel;
+use std::sync::mpsc::{SyncSender, sync_channel};
+use std::thread::Scope;
 
 use archive::media::CHUNK;
 use archive::source_errors::torn;
-use archive::spool::{Spool, spoiled};
-use common::{Error, Result};
+use archive::spool::{Spool, Spools, spoiled};
+use common::{Job, Meter, Result};
 use por::{BLOCK, Digest, Medium, OuterCode, Spreading};
-
-use crate::job::OwnerJob;
 
 /// Chunks that a sink may lag behind the reader.
 const QUEUE: usize = 4;
@@ -42,10 +41,9 @@ struct Abortable<'a> {
 impl Medium for Abortable<'_> {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         if self.aborted.load(Relaxed) {
-            Err(io::ErrorKind::Other.into())
-        } else {
-            self.medium.read_at(offset, buffer)
+            return Err(io::ErrorKind::Other.into());
         }
+        self.medium.read_at(offset, buffer)
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -53,87 +51,142 @@ impl Medium for Abortable<'_> {
     }
 }
 
+/// Hands chunks to several sinks, each on a thread of its own.
+struct Fanout<'a> {
+    queues: Vec<SyncSender<Arc<Vec<u8>>>>,
+    meter: Meter<'a>,
+}
+
+/// What reading a volume in order has shown.
+struct InOrder {
+    hash: Digest,
+    checksum: u128,
+}
+
 impl<'a> Coded<'a> {
-    pub(crate) fn new(job: OwnerJob, code: OuterCode, data: &'a dyn Medium) -> Result<Coded<'a>> {
-        Ok(Coded { code, data, parity: job.owner.spools.create()?, checksum: None })
+    pub(crate) fn new(spools: &Spools, code: OuterCode, data: &'a dyn Medium) -> Result<Coded<'a>> {
+        Ok(Coded { code, data, parity: spools.create()?, checksum: None })
     }
 
-    /// Gives every block to every sink, each on a thread of its own, and returns the volume's
-    /// hash; `None` if all the sinks failed. The parity is made while the data flows. It fails if
-    /// the two reads differ, and the sinks must then be thrown away. So it does if the hash is not the
-    /// `known` one, which is a bug or bad memory, and must not become a replica.
+    /// Gives every block to every sink, and returns the volume's hash; `None` if all the sinks
+    /// failed. The parity is made while the data flows.
+    ///
+    /// It fails if the two reads differ, and the sinks must then be thrown away. So it does if the
+    /// hash is not the `known` one, which is a bug or bad memory, and must not become a replica.
     pub(crate) fn stream(
         &mut self,
-        job: OwnerJob,
-        step: &'static str,
+        job: Job,
+        stage: &'static str,
         known: Option<Digest>,
         sinks: Vec<&mut dyn Sink>,
     ) -> Result<Option<Digest>> {
-        let Coded { code, data, parity, checksum: earlier } = &*self;
-        let (geometry, aborted) = (code.geometry(), AtomicBool::new(false));
-        let step = job.step(step, geometry.blocks() * BLOCK as u64);
-        let outcome = std::thread::scope(|scope| {
-            let by_rows = scope.spawn(|| match earlier {
-                Some(checksum) => Ok(*checksum),
-                None => Ok::<_, Error>(
-                    code.encode(&Abortable { medium: *data, aborted: &aborted }, parity)?,
-                ),
-            });
-            let mut queues = Vec::new();
-            for sink in sinks {
-                let (queue, chunks) = sync_channel::<Arc<Vec<u8>>>(QUEUE);
-                scope.spawn(move || chunks.iter().all(|blocks| sink.take(&blocks)));
-                queues.push(queue);
-            }
-            let mut send = |from: &dyn Medium, blocks: u64, see: &mut dyn FnMut(u64, &[u8])| {
-                for first in (0..blocks).step_by(CHUNK / BLOCK) {
-                    let mut chunk = vec![0; CHUNK.min((blocks - first) as usize * BLOCK)];
-                    from.read_at(first * BLOCK as u64, &mut chunk)?;
-                    let chunk = Arc::new(chunk);
-                    queues.retain(|queue| queue.send(chunk.clone()).is_ok());
-                    see(first, &chunk);
-                    step.advance(chunk.len())?;
-                    if queues.is_empty() {
-                        return Ok(false);
-                    }
-                }
-                Ok::<_, Error>(true)
-            };
-            let (mut hasher, checksum, mut in_order) = (code.hasher(), code.checksum(), 0);
-            let sent = send(*data, geometry.data_blocks(), &mut |first, chunk| {
-                hasher.update(
-                    &chunk[..chunk.len().min((geometry.bytes - first * BLOCK as u64) as usize)],
-                );
-                in_order ^= checksum.of(first, chunk);
-            });
-            aborted.store(!matches!(sent, Ok(true)), Relaxed);
+        let meter = job.begin(stage, self.code.geometry().blocks() * BLOCK as u64);
+        let aborted = AtomicBool::new(false);
+
+        let streamed = std::thread::scope(|scope| {
+            let by_rows = scope.spawn(|| self.make_parity(&aborted));
+            let mut fanout = Fanout::start(scope, sinks, meter);
+
+            let in_order = self.send_data(&mut fanout);
+            aborted.store(!matches!(in_order, Ok(Some(_))), Relaxed);
             let by_rows = by_rows.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-            if !sent? {
-                return Ok(None);
-            }
-            if by_rows? != in_order {
+
+            let Some(in_order) = in_order? else { return Ok(None) };
+            if by_rows? != in_order.checksum {
                 return Err(torn());
             }
-            let sent = send(parity, geometry.parity_blocks(), &mut |_, _| {})?;
-            Ok(sent.then(|| (Digest::from(&hasher), in_order)))
+
+            fanout.send(&self.parity, self.code.geometry().parity_blocks(), |_, _| {})?;
+            Ok(fanout.is_wanted().then_some(in_order))
         })?;
-        self.checksum = outcome.map(|(_, checksum)| checksum).or(self.checksum);
-        match outcome.map(|(hash, _)| hash) {
-            Some(found) if known.is_some_and(|known| known != found) => Err(spoiled()),
-            hash => Ok(hash),
+
+        let Some(InOrder { hash, checksum }) = streamed else { return Ok(None) };
+        self.checksum = Some(checksum);
+        if known.is_some_and(|known| known != hash) {
+            return Err(spoiled());
         }
+        Ok(Some(hash))
+    }
+
+    /// Gives the checksum of the read that the parity was made from, now or earlier.
+    fn make_parity(&self, aborted: &AtomicBool) -> Result<u128> {
+        if let Some(checksum) = self.checksum {
+            return Ok(checksum);
+        }
+        let data = Abortable { medium: self.data, aborted };
+        Ok(self.code.encode(&data, &self.parity)?)
+    }
+
+    /// `None` if all the sinks failed.
+    fn send_data(&self, fanout: &mut Fanout) -> Result<Option<InOrder>> {
+        let geometry = self.code.geometry();
+        let summer = self.code.checksum();
+        let mut hasher = self.code.hasher();
+        let mut checksum = 0;
+
+        fanout.send(self.data, geometry.data_blocks(), |first, chunk| {
+            let left = geometry.bytes - first * BLOCK as u64;
+            hasher.update(&chunk[..chunk.len().min(left as usize)]);
+            checksum ^= summer.of(first, chunk);
+        })?;
+        Ok(fanout.is_wanted().then(|| InOrder { hash: Digest::from(&hasher), checksum }))
+    }
+}
+
+impl<'a> Fanout<'a> {
+    fn start<'scope>(
+        scope: &'scope Scope<'scope, '_>,
+        sinks: Vec<&'scope mut (dyn Sink + '_)>,
+        meter: Meter<'a>,
+    ) -> Fanout<'a> {
+        let mut queues = Vec::new();
+        for sink in sinks {
+            let (queue, chunks) = sync_channel::<Arc<Vec<u8>>>(QUEUE);
+            scope.spawn(move || chunks.iter().all(|blocks| sink.take(&blocks)));
+            queues.push(queue);
+        }
+        Fanout { queues, meter }
+    }
+
+    /// Whether some sink has not failed.
+    fn is_wanted(&self) -> bool {
+        !self.queues.is_empty()
+    }
+
+    /// Sends so many `blocks`, and shows each chunk to `see` with the number of its first.
+    fn send(
+        &mut self,
+        from: &dyn Medium,
+        blocks: u64,
+        mut see: impl FnMut(u64, &[u8]),
+    ) -> Result<()> {
+        for first in (0..blocks).step_by(CHUNK / BLOCK) {
+            let mut chunk = vec![0; CHUNK.min((blocks - first) as usize * BLOCK)];
+            from.read_at(first * BLOCK as u64, &mut chunk)?;
+
+            let chunk = Arc::new(chunk);
+            self.queues.retain(|queue| queue.send(chunk.clone()).is_ok());
+            see(first, &chunk);
+
+            self.meter.advance(chunk.len())?;
+            if !self.is_wanted() {
+                break;
+            }
+        }
+        Ok(())
     }
 }
 
 /// The share with this `number` of the volume in `data`.
 pub(crate) fn make_share(
-    job: OwnerJob,
+    spools: &Spools,
+    job: Job,
     spread: Spreading,
     number: u8,
     data: &dyn Medium,
 ) -> Result<Spool> {
-    let share = job.owner.spools.create()?;
-    job.step("spread", 0);
+    let share = spools.create()?;
+    job.begin("spread", 0);
     spread.encode(data, &[(number, &share)])?;
     Ok(share)
 }

@@ -1,13 +1,12 @@
 //! The ladder: gets a volume back in the cheapest way that works.
 
-use archive::media;
 use archive::spool::Spools;
 use catalog::Entry;
 use common::{Error, FleetFault, Result};
 use decide::holdings::Role;
 use decide::ladder::{Method, Rung};
 use decide::{Located, Volume};
-use por::{Digest, Medium, Salvage, Spreading};
+use por::{Medium, Salvage, Spreading};
 use snapshot::{Level, Time};
 use wire::PeerId;
 
@@ -64,7 +63,9 @@ fn check_stand_in(
     data: &dyn Medium,
 ) -> Result<()> {
     let same_length = stand_in.whole().bytes == original.whole().bytes;
-    if stand_in.id == original.id || same_length && has_its_hash(job, original, data)? {
+    if stand_in.id == original.id
+        || same_length && super::hashing::has_its_hash(&job.owner.keys, original, data)?
+    {
         return Ok(());
     }
 
@@ -76,13 +77,6 @@ fn check_stand_in(
         tx.touch()
     });
     Err(Error::new(FleetFault::Damage, message).hint("someone else may have the key"))
-}
-
-fn has_its_hash(job: OwnerJob, volume: &Volume, data: &dyn Medium) -> Result<bool> {
-    let code = job.owner.keys.whole_code(volume);
-    let hasher =
-        media::hash_and_copy(code.hasher(), data, 0..code.geometry().bytes, |_, _| Ok(()))?;
-    Ok(Digest::from(&hasher) == volume.hash)
 }
 
 fn retrieve_one(
@@ -142,8 +136,9 @@ impl<'a> Ladder<'a> {
     }
 
     fn rescued(&self, salvage: &Salvage) -> Result<Option<Method>> {
-        let whole =
-            self.complete && rescue::load(self.job, self.volume, salvage)? && salvage.decode()?;
+        let whole = self.complete
+            && rescue::load(&self.job.owner.transfers, self.job.job(), self.volume, salvage)?
+            && salvage.decode()?;
         Ok(whole.then(|| if salvage.corrected() > 0 { Method::Decode } else { Method::Download }))
     }
 
@@ -193,7 +188,8 @@ impl<'a> Ladder<'a> {
                 }
             };
             let suffice = |shares: Vec<por::Share>| -> Result<bool> {
-                Ok(spread.decode(&shares, data)? && has_its_hash(self.job, self.volume, data)?)
+                Ok(spread.decode(&shares, data)?
+                    && super::hashing::has_its_hash(&self.job.owner.keys, self.volume, data)?)
             };
 
             // A share that is not whole has only its tags to speak for it, and they may be forged.

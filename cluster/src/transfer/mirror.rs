@@ -11,7 +11,7 @@ use decide::Located;
 use por::{BLOCK, Medium, Seed};
 use wire::Member;
 
-use super::download::{Download, parcels};
+use super::download::{ALL_PATCHES, Download, parcels};
 use super::oracle::NodeOracle;
 use crate::fleet::NodeResult;
 use crate::job::OwnerJob;
@@ -82,7 +82,8 @@ pub(crate) fn examine(
     right: &dyn Medium,
 ) -> Result<NodeResult<Findings>> {
     let (owner, geometry) = (job.owner, located.volume.geometry);
-    let (replica, oracle) = (owner.handle(located)?, NodeOracle::new(job, located));
+    let (replica, oracle) =
+        (owner.transfers.keyed(located)?, NodeOracle::new(&job.owner.fleet, job.job(), located));
     job.step("locate", 0);
     let suspects = oracle.blame(replica.locate(&oracle, &Seed(wire::random()), usize::MAX))?;
     let amiss = owner.fleet.wait(owner.fleet.remote(&located.node).inspect(located.replica.id));
@@ -98,7 +99,8 @@ pub(crate) fn examine(
     );
     let mut findings = Findings::default();
     let read =
-        Download { job, from: located, patches: u32::MAX }.run(parcels(suspects), |parcel| {
+        Download { fleet: &job.owner.fleet, job: job.job(), from: located, patches: ALL_PATCHES }
+            .run(parcels(suspects), |parcel| {
             let authentic = replica.authentic(parcel.first, &parcel.bytes).unwrap_or_default();
             let checked = (parcel.first..)
                 .zip(parcel.bytes.chunks(BLOCK))

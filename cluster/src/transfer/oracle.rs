@@ -4,7 +4,7 @@ use std::io;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use common::{Error, Result};
+use common::{Error, Job, Result};
 use decide::Located;
 use futures_util::stream;
 use futures_util::stream::StreamExt;
@@ -12,8 +12,7 @@ use parking_lot::{Mutex, RwLock};
 use por::{Answer, BLOCK, Challenge, Oracle, Tally};
 use snapshot::Progress;
 
-use crate::fleet::{NodeResult, Patience};
-use crate::job::OwnerJob;
+use crate::fleet::{Fleet, NodeResult, Patience};
 
 /// Challenges in flight for each of the extractor's threads: 4 MiB of answers.
 const WINDOW: usize = 1024;
@@ -23,7 +22,8 @@ const SILENT_TRIES: u32 = 2;
 const MOST_DODGED: usize = 64;
 
 pub(crate) struct NodeOracle<'a> {
-    job: OwnerJob<'a>,
+    fleet: &'a Fleet,
+    job: Job<'a>,
     located: &'a Located,
     gone: Mutex<Option<wire::Error>>,
     /// Why some challenge went unanswered, if that might have been an outage.
@@ -44,8 +44,9 @@ struct Try {
 }
 
 impl<'a> NodeOracle<'a> {
-    pub(crate) fn new(job: OwnerJob<'a>, located: &'a Located) -> NodeOracle<'a> {
+    pub(crate) fn new(fleet: &'a Fleet, job: Job<'a>, located: &'a Located) -> NodeOracle<'a> {
         NodeOracle {
+            fleet,
             job,
             located,
             gone: Mutex::default(),
@@ -68,7 +69,7 @@ impl<'a> NodeOracle<'a> {
 
     /// Splits the outcome of work that used this oracle: the outer error is ours, the inner the node's.
     pub(crate) fn blame<T>(&self, outcome: io::Result<T>) -> Result<NodeResult<T>> {
-        self.job.owner.shutdown.check()?;
+        self.job.shutdown.check()?;
         match (outcome, self.gone.lock().take()) {
             (Ok(value), _) => Ok(Ok(value)),
             (Err(_), Some(gone)) => Ok(Err(gone)),
@@ -85,17 +86,17 @@ impl NodeOracle<'_> {
         places: &[usize],
         answers: &mut [Option<Answer>],
     ) -> Result<Try> {
-        let owner = self.job.owner;
         let target = self.located.target();
-        let remote = owner.fleet.remote(&self.located.node);
+        let remote = self.fleet.remote(&self.located.node);
         self.job.pace(places.len() * target.shape.unit())?;
 
         let ask = async |place: usize| {
             (place, remote.challenge(target, challenges[place].clone(), Patience::Bulk).await)
         };
         let mut replies = stream::iter(places.iter().copied()).map(ask).buffer_unordered(WINDOW);
+
         let mut outcome = Try::default();
-        owner.fleet.wait(async {
+        self.fleet.wait(async {
             while let Some((place, reply)) = replies.next().await {
                 match reply {
                     Err(wire::Error::Late) => outcome.trouble = Some(wire::Error::Late),
@@ -123,14 +124,13 @@ impl NodeOracle<'_> {
         open: Vec<usize>,
         answers: &mut [Option<Answer>],
     ) -> Result<bool> {
-        let owner = self.job.owner;
-        let remote = owner.fleet.remote(&self.located.node);
+        let remote = self.fleet.remote(&self.located.node);
         let _alone = self.connection.write();
         let mut groups = vec![open];
         let mut dodged = 0;
 
         while let Some(group) = groups.pop() {
-            if dodged == MOST_DODGED || owner.fleet.wait(remote.hello()).is_err() {
+            if dodged == MOST_DODGED || self.fleet.wait(remote.hello()).is_err() {
                 return Ok(false);
             }
             let Try { mut open, heard, .. } = self.try_once(challenges, &group, answers)?;
@@ -162,25 +162,29 @@ impl Oracle for NodeOracle<'_> {
 
         // A node that answers some and dodges the rest is simply refusing those. A few challenges
         // that all go unanswered may be just that, too.
-        let is_dodging = match trouble.is_away() {
-            true => self.isolate(challenges, last.open, &mut answers)?,
-            false => heard_any || challenges.len() < MOST_DODGED,
+        let is_dodging = if trouble.is_away() {
+            self.isolate(challenges, last.open, &mut answers)?
+        } else {
+            heard_any || challenges.len() < MOST_DODGED
         };
         if is_dodging {
             *self.dodge.lock() = Some(trouble);
             return Ok(answers);
         }
-        Err(Error::node(&self.located.node.name, self.gone.lock().insert(trouble)).into())
+
+        let error = Error::node(&self.located.node.name, &trouble);
+        *self.gone.lock() = Some(trouble);
+        Err(error.into())
     }
 
     fn progress(&self, tally: Tally) {
         let Tally { pass, done, total, votes, corrections, .. } = tally;
         self.wrong.fetch_max(corrections, Relaxed);
-        let (done, total) = (done * BLOCK as u64, total * BLOCK as u64);
+
         self.job.observer.progress(&Progress {
             step: "extract".into(),
-            done,
-            total,
+            done: done * BLOCK as u64,
+            total: total * BLOCK as u64,
             pass,
             votes,
             corrections,

@@ -1,43 +1,25 @@
-//! The local rescue folder, for a volume that no node could take.
+//! Writes and reads a rescue file, for a volume that no node could take.
 //!
-//! A rescue file is named after its volume. It holds `HFR1`, a replica id, and that replica's
+//! It holds `HFR1`, a replica id, and that replica's
 //! parcels of 256 blocks under `sw`, so it is encrypted and can be mended like any other.
 
-use std::fs;
 use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 
 use archive::media::read_up_to;
 use archive::staging::{IfExists, Staged};
-use common::{Doing, Result};
+use common::{Doing, Job, Result};
 use decide::Volume;
-use decide::gate::RescuePermit;
 use por::{BLOCK, Feeding, Medium, Salvage, Scheme};
 use wire::Id;
 
 use super::download::parcels;
 use super::encode::{Coded, Sink};
-use crate::job::OwnerJob;
-use crate::owner::Owner;
+use super::parts::Transfers;
 
 const MAGIC: &[u8; 4] = b"HFR1";
 const HEADER: usize = 20;
-
-pub(crate) fn path(owner: &Owner, volume: Id) -> PathBuf {
-    owner.home.dir().join("rescue").join(volume.to_string())
-}
-
-/// The volumes that have a rescue file.
-pub(crate) fn list(owner: &Owner) -> Vec<Id> {
-    let entries = fs::read_dir(owner.home.dir().join("rescue")).into_iter().flatten().flatten();
-    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
-}
-
-pub(crate) fn remove(owner: &Owner, permit: RescuePermit) {
-    // One that stays behind only takes room, and is tried again.
-    let _ = fs::remove_file(path(owner, permit.volume()));
-}
 
 struct Saving<'a> {
     replica: por::Replica,
@@ -55,43 +37,68 @@ impl Sink for Saving<'_> {
     }
 }
 
-pub(crate) fn save(job: OwnerJob, volume: &Volume, data: &dyn Medium) -> Result<PathBuf> {
-    let (owner, id) = (job.owner, Id::random());
-    owner.home.folder("rescue")?;
-    let path = path(owner, volume.id);
-    let (staged, writing) = (Staged::beside(&path)?, || format!("write {}", path.display()));
+pub(crate) fn save(
+    transfers: &Transfers,
+    job: Job,
+    volume: &Volume,
+    data: &dyn Medium,
+) -> Result<PathBuf> {
+    let Transfers { keys, spools, rescue, .. } = transfers;
+    let path = rescue.prepare(volume.id)?;
+    let writing = || format!("write {}", path.display());
+
+    let id = Id::random();
+    let staged = Staged::beside(&path)?;
     staged.file().write_all(&[MAGIC, &id.0[..]].concat()).doing(writing)?;
-    let replica = owner.keys.replica(id, Scheme::SW, volume.whole(), Vec::new());
-    let mut saving =
-        Saving { replica, feeding: Feeding::default(), file: staged.file(), outcome: Ok(()) };
-    Coded::new(job, owner.keys.whole_code(volume), data)?.stream(
-        job,
-        "rescue",
-        Some(volume.hash),
-        vec![&mut saving],
-    )?;
+
+    let mut saving = Saving {
+        replica: keys.replica(id, Scheme::SW, volume.whole(), Vec::new()),
+        feeding: Feeding::default(),
+        file: staged.file(),
+        outcome: Ok(()),
+    };
+    let mut coded = Coded::new(spools, keys.whole_code(volume), data)?;
+    coded.stream(job, "rescue", Some(volume.hash), vec![&mut saving])?;
     saving.outcome.doing(writing)?;
-    staged.publish(IfExists::Replace).map(|()| path)
+
+    staged.publish(IfExists::Replace)?;
+    Ok(path)
 }
 
 /// Gives the blocks of the volume's rescue file to `salvage`. False if there is none.
-pub(crate) fn load(job: OwnerJob, volume: &Volume, salvage: &Salvage) -> Result<bool> {
-    let Ok(file) = File::open(path(job.owner, volume.id)) else { return Ok(false) };
-    let mut header = [0; HEADER];
-    let id = read_up_to(&file, 0, &mut header)
-        .ok()
-        .and_then(|_| header.strip_prefix(MAGIC)?.try_into().ok());
-    let Some(id) = id.map(Id) else { return Ok(false) };
-    let (geometry, replica) =
-        (volume.whole(), job.owner.keys.replica(id, Scheme::SW, volume.whole(), Vec::new()));
-    let (unit, step) =
-        (replica.shape().unit(), job.step("download", geometry.blocks() * BLOCK as u64));
-    for range in parcels([0..geometry.data_blocks(), geometry.data_blocks()..geometry.blocks()]) {
-        let mut parcel = vec![0; (range.end - range.start) as usize * unit];
+pub(crate) fn load(
+    transfers: &Transfers,
+    job: Job,
+    volume: &Volume,
+    salvage: &Salvage,
+) -> Result<bool> {
+    let Ok(file) = File::open(transfers.rescue.path(volume.id)) else { return Ok(false) };
+    let Some(id) = read_header(&file) else { return Ok(false) };
+
+    let geometry = volume.whole();
+    let replica = transfers.keys.replica(id, Scheme::SW, geometry, Vec::new());
+    let unit = replica.shape().unit();
+    let meter = job.begin("download", geometry.blocks() * BLOCK as u64);
+
+    let data = 0..geometry.data_blocks();
+    let parity = data.end..geometry.blocks();
+    for range in parcels([data, parity]) {
+        let blocks = (range.end - range.start) as usize;
+        let mut parcel = vec![0; blocks * unit];
+
         // What cannot be read fails its tags, like any other damage.
         let _ = read_up_to(&file, HEADER as u64 + range.start * unit as u64, &mut parcel);
         replica.open(range.start, &mut parcel, &[], salvage)?;
-        step.advance(parcel.len() / unit * BLOCK)?;
+        meter.advance(blocks * BLOCK)?;
     }
     Ok(true)
+}
+
+/// Gives the id of the replica in it.
+fn read_header(file: &File) -> Option<Id> {
+    let mut header = [0; HEADER];
+    read_up_to(file, 0, &mut header).ok()?;
+
+    let id = header.strip_prefix(MAGIC)?.try_into().ok()?;
+    Some(Id(id))
 }

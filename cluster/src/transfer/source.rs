@@ -139,7 +139,8 @@ impl<'a> Source<'a> {
             replica.wanted(salvage, blocks.clone()).map(|run| run.end - run.start).sum();
         let step = job.step("download", lacking * BLOCK as u64);
         let mut applied = 0;
-        let download = Download { job: *job, from: located, patches: depth };
+        let download =
+            Download { fleet: &job.owner.fleet, job: job.job(), from: located, patches: depth };
         let outcome = download.run(parcels(replica.wanted(salvage, blocks)), |mut parcel| {
             if located.volume.way.adoption().is_some() {
                 // A block of a lost file may hold the end of another, and its tag tells the rest.
@@ -249,7 +250,8 @@ impl<'a> Source<'a> {
         let mut is_forged = false;
 
         // A node that stops half way is judged by what it gave.
-        let _ = Download { job: *job, from: located, patches: TOP }.run(data, |parcel| {
+        let _ = Download { fleet: &job.owner.fleet, job: job.job(), from: located, patches: TOP }
+            .run(data, |parcel| {
             let mut plain = vec![0; parcel.missing.len() * BLOCK];
             right.read(parcel.first, &mut plain)?;
             let sealed = replica.seal(parcel.first, &plain);
@@ -289,7 +291,7 @@ impl<'a> Source<'a> {
 
     /// True if the volume is whole.
     pub(super) fn extract(&mut self, salvage: &Salvage, scratch: &Spools) -> Result<bool> {
-        let oracle = NodeOracle::new(self.job, &self.located);
+        let oracle = NodeOracle::new(&self.job.owner.fleet, self.job.job(), &self.located);
         let outcome =
             self.replica.extract(&oracle, salvage, &scratch.create()?, Seed(wire::random()));
         self.conduct.failures = oracle.failures();

@@ -1,16 +1,17 @@
 //! Sends a volume to one node, as a new replica.
 
 use catalog::{Answers, Tx};
-use common::{Result, Version};
+use common::{Job, Result, Version};
 use decide::holdings::Authority;
+use decide::rules::Policy;
 use decide::{Node, Replica, Share, Volume};
-use por::{BLOCK, Feeding, Geometry, Precomputer, Scheme};
-use wire::{Id, Mirror, Target};
+use por::{BLOCK, Feeding, Precomputer};
+use wire::{Id, Mirror};
 
 use super::encode::Sink;
+use super::parts::Transfers;
 use crate::fleet::{NodeResult, Uploading};
-use crate::job::OwnerJob;
-use crate::owner::Owner;
+use crate::keys::Keys;
 use crate::sealed::manifest::Manifest;
 
 /// Computes a fresh budget of answers from a replica's parcels as they go by.
@@ -22,17 +23,18 @@ pub(crate) struct Precomputing {
 impl Precomputing {
     /// `None` under a scheme that needs no answers.
     pub(crate) fn start(
-        owner: &Owner,
+        keys: &Keys,
+        policy: &Policy,
         replica: &por::Replica,
-        scheme: Scheme,
-        geometry: Geometry,
+        volume: &Volume,
     ) -> Option<Precomputing> {
-        let round = owner.config.policy().rules(scheme, geometry).round_length();
-        let (batch, count) = (Id::random(), scheme.budget(geometry, owner.config.answers, round));
-        Some(Precomputing {
-            batch,
-            precomputer: replica.precompute(&owner.keys.challenges(batch), count)?,
-        })
+        let Volume { scheme, geometry, .. } = *volume;
+        let round = policy.rules(scheme, geometry).round_length();
+        let count = scheme.budget(geometry, policy.answers, round);
+
+        let batch = Id::random();
+        let precomputer = replica.precompute(&keys.challenges(batch), count)?;
+        Some(Precomputing { batch, precomputer })
     }
 
     /// `blocks` are encrypted, without their tags.
@@ -47,16 +49,17 @@ impl Precomputing {
 
 /// Every upload draws a new id, and so new keys: no key stream ever covers two contents.
 pub(crate) struct Upload<'a> {
-    job: OwnerJob<'a>,
+    transfers: &'a Transfers,
+    job: Job<'a>,
     pub(crate) node: Node,
     id: Id,
     replica: por::Replica,
     secret: Vec<u8>,
     feeding: Feeding,
     /// Blocks that the node has already, of which only the tags are sent.
-    adopted: u64,
+    blocks_in_place: u64,
     precomputing: Option<Precomputing>,
-    line: NodeResult<Uploading>,
+    stream: NodeResult<Uploading>,
 }
 
 /// A replica that a node has made durable.
@@ -68,49 +71,54 @@ pub(crate) struct Placed {
 }
 
 impl<'a> Upload<'a> {
+    /// With a `mirror`, the data is on the node already.
     pub(crate) fn open(
-        job: OwnerJob<'a>,
+        transfers: &'a Transfers,
+        job: Job<'a>,
         node: &Node,
-        scheme: Scheme,
-        geometry: Geometry,
+        volume: &Volume,
         mirror: Option<&Mirror>,
-    ) -> std::result::Result<Upload<'a>, wire::Error> {
-        let (owner, id) = (job.owner, Id::random());
+    ) -> NodeResult<Upload<'a>> {
+        let Transfers { keys, fleet, policy, .. } = transfers;
+        let Volume { scheme, geometry, .. } = *volume;
+
+        let id = Id::random();
         let mut secret = vec![0; scheme.secret_bytes(geometry)];
         wire::fill_random(&mut secret);
-        let adopted = mirror.map_or(0, |_| geometry.data_blocks());
+        let blocks_in_place = mirror.map_or(0, |_| geometry.data_blocks());
         let replica =
-            owner.keys.replica(id, scheme, geometry, secret.clone()).in_the_clear(adopted);
-        let line = owner.fleet.wait(
-            owner.fleet.remote(node).upload(Target { replica: id, shape: replica.shape() }, mirror),
-        )?;
-        let (precomputing, feeding) =
-            (Precomputing::start(owner, &replica, scheme, geometry), Feeding::default());
+            keys.replica(id, scheme, geometry, secret.clone()).in_the_clear(blocks_in_place);
+
+        let target = wire::Target { replica: id, shape: replica.shape() };
+        let stream = fleet.wait(fleet.remote(node).upload(target, mirror))?;
+
         Ok(Upload {
+            transfers,
             job,
             node: node.clone(),
             id,
+            precomputing: Precomputing::start(keys, policy, &replica, volume),
             replica,
             secret,
-            feeding,
-            adopted,
-            precomputing,
-            line: Ok(line),
+            feeding: Feeding::default(),
+            blocks_in_place,
+            stream: Ok(stream),
         })
     }
 
     /// Why the upload has failed, if it has.
     pub(crate) fn failure(&self) -> Option<&wire::Error> {
-        self.line.as_ref().err()
+        self.stream.as_ref().err()
     }
 
+    /// The last volume of a `version` carries its record.
     pub(crate) fn commit(
         self,
         volume: &Volume,
         share: Option<Share>,
         version: Option<&Version>,
     ) -> NodeResult<Placed> {
-        let Upload { job, node, id, secret, precomputing, line, .. } = self;
+        let Upload { transfers, node, id, secret, precomputing, stream, .. } = self;
         let manifest = Manifest {
             volume: volume.clone(),
             version: version.cloned(),
@@ -118,8 +126,10 @@ impl<'a> Upload<'a> {
             provider: node.provider,
             share,
         };
-        let manifest = manifest.seal(&job.owner.keys.manifest(id));
-        job.owner.fleet.wait(line?.commit(manifest.clone()))?;
+
+        let manifest = manifest.seal(&transfers.keys.manifest(id));
+        transfers.fleet.wait(stream?.commit(manifest.clone()))?;
+
         let replica = Replica { id, volume: volume.id, node: node.id, replaces: None, share };
         Ok(Placed { replica, manifest, secret, answers: precomputing.map(Precomputing::finish) })
     }
@@ -127,21 +137,29 @@ impl<'a> Upload<'a> {
 
 impl Sink for Upload<'_> {
     fn take(&mut self, blocks: &[u8]) -> bool {
-        let Upload { job, replica, feeding, adopted, precomputing, line, .. } = self;
+        let Upload {
+            transfers, job, replica, feeding, blocks_in_place, precomputing, stream, ..
+        } = self;
+
         replica.feed(feeding, blocks, |first, mut parcel| {
-            let Ok(open) = line else { return false };
+            let Ok(open) = stream else { return false };
+
             let untagged = parcel.len() / replica.shape().unit() * BLOCK;
-            precomputing
-                .iter_mut()
-                .for_each(|precomputing| precomputing.absorb(first, &parcel[..untagged]));
-            if first < *adopted {
+            if let Some(precomputing) = precomputing {
+                precomputing.absorb(first, &parcel[..untagged]);
+            }
+            if first < *blocks_in_place {
                 parcel = parcel.split_off(untagged);
             }
-            let paced = job.pace(parcel.len()).map_err(|_| wire::Error::Late);
-            if let Err(error) = paced.and_then(|()| job.owner.fleet.wait(open.send(parcel))) {
-                *line = Err(error);
+
+            let sent = match job.pace(parcel.len()) {
+                Ok(()) => transfers.fleet.wait(open.send(parcel)),
+                Err(_) => Err(wire::Error::Late),
+            };
+            if let Err(error) = sent {
+                *stream = Err(error);
             }
-            line.is_ok()
+            stream.is_ok()
         })
     }
 }
@@ -154,8 +172,11 @@ impl Placed {
         if !added {
             tx.mark(self.replica.id, Authority::Outright)?;
         }
+
         tx.record_reached(self.replica.node, None)?;
-        self.answers.iter().try_for_each(|answers| tx.set_answers(self.replica.id, answers))?;
+        if let Some(answers) = &self.answers {
+            tx.set_answers(self.replica.id, answers)?;
+        }
         Ok(added)
     }
 }
