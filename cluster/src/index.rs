@@ -8,7 +8,6 @@ use decide::Volume;
 use decide::ladder::Method;
 
 use crate::job::OwnerJob;
-use crate::transfer::retrieve;
 
 /// Fetches and reads the index that `volume` holds.
 pub(crate) fn fetch(
@@ -18,7 +17,13 @@ pub(crate) fn fetch(
     scratch: &Spools,
 ) -> Result<(Index, Method)> {
     let (data, mut bytes) = (scratch.create()?, Vec::new());
-    let method = retrieve(job, volume, on, &data, scratch)?;
+    let method = crate::ladder::retrieve(
+        &job.owner.transfers.spooling_in(scratch.clone()),
+        job.job(),
+        volume,
+        on,
+        &data,
+    )?;
     media::copy(&data, 0..volume.whole().bytes, |_, piece| {
         bytes.extend_from_slice(piece);
         Ok(())

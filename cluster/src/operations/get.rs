@@ -24,7 +24,7 @@ use crate::gate::Gate;
 use crate::index;
 use crate::job::OwnerJob;
 use crate::owner::Owner;
-use crate::transfer::{mirror, retrieve};
+use crate::transfer::mirror;
 
 pub enum Destination<'a> {
     Path(&'a Path),
@@ -272,12 +272,12 @@ impl Fetch for Reader<'_> {
     }
 
     fn fetch(&mut self, volume: u32, into: &dyn Medium) -> Result<()> {
-        self.method = self.method.max(retrieve(
-            self.job,
+        self.method = self.method.max(crate::ladder::retrieve(
+            &self.job.owner.transfers.spooling_in(self.scratch.clone()),
+            self.job.job(),
             self.volume(volume)?,
             self.on,
             into,
-            &self.scratch,
         )?);
         self.name_damage(volume, into)
     }

@@ -23,7 +23,6 @@ use crate::index;
 use crate::job::OwnerJob;
 use crate::operations::mirrored::{Known, read_source};
 use crate::transfer::mirror::{Findings, SourceFolder, examine, name, names};
-use crate::transfer::retrieve;
 
 /// What to do about the absent files of a mirror that has moved on, with no source to ask.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -68,7 +67,10 @@ pub(super) fn obtain(
         )),
         None => error,
     };
-    case.retrieved(retrieve(job, volume, None, &data, &job.owner.spools).map_err(outdated)?);
+    case.retrieved(
+        crate::ladder::retrieve(&job.owner.transfers, job.job(), volume, None, &data)
+            .map_err(outdated)?,
+    );
     Ok(Obtained { data, changed })
 }
 

@@ -17,7 +17,7 @@ use super::refill::{DIFFERS, reread, write_off};
 use super::setback::{Attempt, Setback};
 use crate::audit;
 use crate::job::OwnerJob;
-use crate::transfer::{ALL_PATCHES, Download, NodeOracle, parcels, retrieve_like};
+use crate::transfer::{ALL_PATCHES, Download, NodeOracle, parcels};
 
 /// What the node has of a damaged block.
 struct Remains {
@@ -211,7 +211,12 @@ impl Mending<'_> {
         if self.fits_the_remains(remains, &salvage)? {
             self.case.retrieved(Method::Download);
         } else {
-            match retrieve_like(job, self.located, &salvage, &job.owner.spools) {
+            match crate::keeping::keeper(&volume.way).read_like(
+                &job.owner.transfers,
+                job.job(),
+                self.located,
+                &salvage,
+            ) {
                 Err(error) if error.is_damage() && volume.way.spreading().is_some() => {
                     return Err(Setback::Hopeless("its share cannot be decoded".into()));
                 }

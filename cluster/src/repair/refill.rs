@@ -15,7 +15,7 @@ use wire::{Id, Reason};
 
 use super::incident::Case;
 use crate::job::OwnerJob;
-use crate::transfer::{ALL_PATCHES, Coded, Download, Precomputing, Sink, parcels, retrieve_like};
+use crate::transfer::{ALL_PATCHES, Coded, Download, Precomputing, Sink, parcels};
 
 /// Makes the replica again, only to hash it and to compute answers.
 struct Remaking<'a> {
@@ -80,7 +80,12 @@ pub(super) fn reread(job: OwnerJob, case: &Case, located: &Located) -> Result<Op
         if compared {
             return Ok(Some(false));
         }
-        case.retrieved(retrieve_like(job, located, &salvage, &job.owner.spools)?);
+        case.retrieved(crate::keeping::keeper(&volume.way).read_like(
+            &job.owner.transfers,
+            job.job(),
+            located,
+            &salvage,
+        )?);
     } else {
         case.retrieved(Method::Download);
     }

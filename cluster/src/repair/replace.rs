@@ -11,7 +11,7 @@ use super::place::{Material, Placer};
 use super::recode::recode;
 use crate::gate::{Gate, Scope};
 use crate::job::OwnerJob;
-use crate::transfer::{rescue, retrieve};
+use crate::transfer::rescue;
 use crate::{audit, index};
 
 pub(super) fn replace(job: OwnerJob, case: &Case) -> Result<String> {
@@ -49,7 +49,13 @@ fn obtain(job: OwnerJob, case: &Case) -> Result<Material> {
     }
 
     let data = job.owner.spools.create()?;
-    case.retrieved(retrieve(job, &case.volume, None, &data, &job.owner.spools)?);
+    case.retrieved(crate::ladder::retrieve(
+        &job.owner.transfers,
+        job.job(),
+        &case.volume,
+        None,
+        &data,
+    )?);
     Ok(Material { data, members: Vec::new() })
 }
 

@@ -30,4 +30,9 @@ impl Transfers {
         let secret = self.catalog.read(|tx| tx.secret(located))?;
         Ok(self.keys.of(located, secret))
     }
+
+    /// The same, with its temporary files in another folder.
+    pub(crate) fn spooling_in(&self, spools: Spools) -> Transfers {
+        Transfers { spools, ..self.clone() }
+    }
 }

@@ -5,62 +5,88 @@
 //! nothing. Past that, whether it succeeds depends on them. So it is put off until every replica and
 //! every layer has been read, and a node that made it necessary is marked as exposed.
 
-use archive::spool::Spools;
-use common::Result;
+use catalog::Catalog;
+use common::{Job, Observer, Result};
 use decide::Located;
 use decide::ladder::{Method, Rung};
 use por::Salvage;
 
-use super::source::{Source, TOP, Tags};
-use crate::job::OwnerJob;
+use super::source::{Climb, Gaps, Source, Tags};
+use crate::transfer::{ALL_PATCHES, Transfers};
 
-pub(super) struct Retrieval<'a> {
-    job: OwnerJob<'a>,
-    pub(super) salvage: &'a Salvage<'a>,
-    scratch: &'a Spools,
+pub(crate) struct Retrieval {
     /// The most promising first.
-    sources: Vec<Source<'a>>,
+    sources: Vec<Source>,
     /// Once the hash has matched: how.
-    pub(super) method: Option<Method>,
+    pub(crate) method: Option<Method>,
 }
 
-impl<'a> Retrieval<'a> {
-    /// Other room that is needed is taken beside `scratch`.
-    pub(super) fn new(
-        job: OwnerJob<'a>,
+/// The sources of a retrieval, on one rung.
+struct Climbing<'a> {
+    climb: Climb<'a>,
+    sources: &'a mut [Source],
+}
+
+impl Retrieval {
+    pub(crate) fn new(
+        transfers: &Transfers,
         replicas: &[Located],
-        salvage: &'a Salvage<'a>,
-        scratch: &'a Spools,
-    ) -> Result<Retrieval<'a>> {
-        let sources = replicas.iter().map(|located| Source::new(job, located));
-        Ok(Retrieval {
-            job,
-            salvage,
-            scratch,
-            sources: sources.collect::<Result<_>>()?,
-            method: None,
-        })
+        gaps: Gaps,
+    ) -> Result<Retrieval> {
+        let sources = replicas.iter().map(|located| Source::new(transfers, located, gaps));
+        Ok(Retrieval { sources: sources.collect::<Result<_>>()?, method: None })
     }
 
-    /// Does nothing once the hash has matched.
-    pub(super) fn make(&mut self, effort: Rung) -> Result<()> {
-        if self.method.is_none() {
-            self.method = match effort {
-                Rung::Read => self.read()?,
-                Rung::Decode => self.salvage()?.then_some(Method::Decode),
-                Rung::Extract => self.extract()?.then_some(Method::Extract),
-            };
+    /// Adds to `salvage`, which must be the same on every rung. Does nothing once the hash has matched.
+    pub(crate) fn climb(
+        &mut self,
+        transfers: &Transfers,
+        job: Job,
+        salvage: &Salvage,
+        rung: Rung,
+    ) -> Result<()> {
+        if self.method.is_some() {
+            return Ok(());
         }
+
+        let climb = Climb { transfers, job, salvage };
+        let mut climbing = Climbing { climb, sources: &mut self.sources };
+        self.method = match rung {
+            Rung::Read => climbing.read()?,
+            Rung::Decode => climbing.salvage()?.then_some(Method::Decode),
+            Rung::Extract => climbing.extract()?.then_some(Method::Extract),
+        };
         Ok(())
     }
 
+    /// Records the damage and the outages that were met.
+    pub(super) fn report(&self, catalog: &Catalog, observer: &dyn Observer) {
+        for source in &self.sources {
+            source.report(catalog, observer);
+        }
+    }
+
+    /// A node that could not be tried in full, and may yet hold the data, with the reason.
+    pub(super) fn away(&self) -> Option<(&str, &wire::Error)> {
+        let source = self.sources.iter().find(|source| source.is_away())?;
+        Some((&source.located.node.name, source.conduct.trouble.as_ref()?))
+    }
+
+    /// Whether some replica was found wanting, and not merely away.
+    pub(super) fn met_damage(&self) -> bool {
+        self.method.is_none()
+            && self.sources.iter().any(|source| !source.is_away() || source.damage().is_some())
+    }
+}
+
+impl Climbing<'_> {
     /// The damaged blocks that are tolerated in a replica.
     fn tolerated(&self, source: &Source) -> u64 {
-        por::bounds::tolerated_blocks(self.salvage.geometry(), source.is_tagged())
+        por::bounds::tolerated_blocks(self.climb.salvage.geometry(), source.is_tagged())
     }
 
     fn read(&mut self) -> Result<Option<Method>> {
-        let salvage = self.salvage;
+        let salvage = self.climb.salvage;
         let data = 0..salvage.geometry().data_blocks();
         let parity = data.end..salvage.geometry().blocks();
         let mut method = Method::Download;
@@ -69,17 +95,17 @@ impl<'a> Retrieval<'a> {
             let source = &mut self.sources[index];
             let scheme = source.located.volume.scheme;
             // Only tags can tell a good patch from a bad one, so without them none is read.
-            let depth = if scheme.is_tagged() { TOP } else { 0 };
+            let depth = if scheme.is_tagged() { ALL_PATCHES } else { 0 };
 
             // Public tags are so slow to check that the hash is asked first.
             if scheme.is_public() && index == 0 {
-                source.download(salvage, data.clone(), depth, Tags::Unchecked)?;
+                source.download(self.climb, data.clone(), depth, Tags::Unchecked)?;
                 if salvage.is_whole()? {
                     return Ok(Some(method));
                 }
             }
             let came_in_full =
-                source.download(salvage, data.clone(), depth, Tags::Checked)?.is_some();
+                source.download(self.climb, data.clone(), depth, Tags::Checked)?.is_some();
             if salvage.is_whole()? {
                 return Ok(Some(method));
             }
@@ -89,7 +115,7 @@ impl<'a> Retrieval<'a> {
 
             let is_alone = std::mem::replace(&mut method, Method::Decode) == Method::Download;
             source.conduct.mismatched = came_in_full && !source.is_tagged();
-            source.download(salvage, parity.clone(), depth, Tags::Checked)?;
+            source.download(self.climb, parity.clone(), depth, Tags::Checked)?;
             let has_given_all = source.conduct.mismatched && source.conduct.trouble.is_none();
             if salvage.unsound(0..parity.end) > self.tolerated(&self.sources[index]) {
                 continue;
@@ -109,24 +135,24 @@ impl<'a> Retrieval<'a> {
     }
 
     fn decode(&self) -> Result<bool> {
-        self.job.step("decode", 0);
-        Ok(self.salvage.decode()?)
+        self.climb.job.begin("decode", 0);
+        Ok(self.climb.salvage.decode()?)
     }
 
     /// Marks a source as exposed if it has `withheld` more blocks than are tolerated.
     fn expose(&mut self, index: usize, withheld: u64) {
-        let has_a_secret = self.salvage.geometry().stripes() > 1;
+        let has_a_secret = self.climb.salvage.geometry().stripes() > 1;
         let is_too_much = withheld > self.tolerated(&self.sources[index]);
         if has_a_secret && is_too_much {
-            self.sources[index].expose();
+            self.sources[index].expose(&self.climb.transfers.catalog, self.climb.job.observer);
         }
     }
 
     /// Of the blocks that had to be `decoded`, each source has withheld those that it was asked for
     /// and did not give. `None` stands for a decoding that failed.
     fn expose_all(&mut self, decoded: Option<u64>) {
-        let unsound = self.salvage.unsound(0..self.salvage.geometry().blocks());
-        let at_most = decoded.unwrap_or(self.salvage.rebuilt() + unsound);
+        let unsound = self.climb.salvage.unsound(0..self.climb.salvage.geometry().blocks());
+        let at_most = decoded.unwrap_or(self.climb.salvage.rebuilt() + unsound);
 
         for index in 0..self.sources.len() {
             let conduct = &self.sources[index].conduct;
@@ -141,12 +167,13 @@ impl<'a> Retrieval<'a> {
     }
 
     fn salvage(&mut self) -> Result<bool> {
-        let salvage = self.salvage;
+        let salvage = self.climb.salvage;
         if self.sources.iter().all(|source| source.conduct.delivered == 0) {
             return Ok(false);
         }
+
         for source in self.sources.iter_mut().filter(|source| source.is_tagged()) {
-            source.dig_beneath_patches(salvage)?;
+            source.dig_beneath_patches(self.climb)?;
         }
 
         let mut is_whole = salvage.is_whole()? || self.decode()?;
@@ -174,7 +201,7 @@ impl<'a> Retrieval<'a> {
         for source in
             self.sources.iter_mut().filter(|one| one.is_tagged() && one.conduct.trouble.is_none())
         {
-            source.conduct.forged = source.has_forged_data(self.salvage)?;
+            source.conduct.forged = source.has_forged_data(self.climb)?;
         }
         Ok(self.sources.iter().any(|source| source.conduct.forged))
     }
@@ -182,7 +209,7 @@ impl<'a> Retrieval<'a> {
     /// With nothing to compare, patches are the likely cause.
     fn suspect_forgers(&mut self) {
         let is_patched = self.sources.iter().any(|source| source.conduct.patches > 0);
-        for source in &mut self.sources {
+        for source in self.sources.iter_mut() {
             let conduct = &mut source.conduct;
             conduct.forged |= if is_patched { conduct.patches > 0 } else { conduct.delivered > 0 };
         }
@@ -199,12 +226,12 @@ impl<'a> Retrieval<'a> {
     /// Tries each replica by itself: its original parts, then ever more of its patches, since a
     /// thief's come last. If none will do, the salvage is left empty.
     fn try_each_alone(&mut self) -> Result<bool> {
-        let salvage = self.salvage;
+        let salvage = self.climb.salvage;
         for source in self.sources.iter_mut().filter(|source| source.conduct.trouble.is_none()) {
             let mut depth = 0;
             loop {
                 salvage.reset();
-                source.reread(salvage, depth)?;
+                source.reread(self.climb, depth)?;
                 if salvage.is_whole()? || salvage.decode_without_tags()? || salvage.decode()? {
                     return Ok(true);
                 }
@@ -220,8 +247,8 @@ impl<'a> Retrieval<'a> {
 
     fn pool_again(&mut self) -> Result<()> {
         for source in self.sources.iter_mut().filter(|source| source.is_tagged()) {
-            source.reread(self.salvage, TOP)?;
-            source.dig_beneath_patches(self.salvage)?;
+            source.reread(self.climb, ALL_PATCHES)?;
+            source.dig_beneath_patches(self.climb)?;
         }
         Ok(())
     }
@@ -229,7 +256,9 @@ impl<'a> Retrieval<'a> {
     /// Extracts from each node that takes challenges, until the hash matches.
     fn extract(&mut self) -> Result<bool> {
         for index in 0..self.sources.len() {
-            if self.sources[index].takes_challenges() && self.extract_from(index)? {
+            if self.sources[index].takes_challenges(&self.climb.transfers.fleet)
+                && self.extract_from(index)?
+            {
                 return Ok(true);
             }
         }
@@ -237,13 +266,15 @@ impl<'a> Retrieval<'a> {
     }
 
     fn extract_from(&mut self, index: usize) -> Result<bool> {
-        let salvage = self.salvage;
+        let salvage = self.climb.salvage;
         let is_alone = salvage.unverified() == salvage.geometry().blocks();
         let rebuilt_before = salvage.rebuilt();
-        let mut is_whole = self.sources[index].extract(salvage, self.scratch)?;
-        let withheld = match self.sources[index].is_tagged() {
-            true => salvage.unverified(),
-            false => salvage.rebuilt() - rebuilt_before,
+
+        let mut is_whole = self.sources[index].extract(self.climb)?;
+        let withheld = if self.sources[index].is_tagged() {
+            salvage.unverified()
+        } else {
+            salvage.rebuilt() - rebuilt_before
         };
 
         let is_poisoned = !is_whole && salvage.is_determined()?;
@@ -266,22 +297,5 @@ impl<'a> Retrieval<'a> {
             None => {}
         }
         Ok(is_whole)
-    }
-
-    /// Records the damage and the outages that were met.
-    pub(super) fn report(&self) {
-        self.sources.iter().for_each(Source::report);
-    }
-
-    /// A node that could not be tried in full, and may yet hold the data, with the reason.
-    pub(super) fn away(&self) -> Option<(&str, &wire::Error)> {
-        let source = self.sources.iter().find(|source| source.is_away())?;
-        Some((&source.located.node.name, source.conduct.trouble.as_ref()?))
-    }
-
-    /// Whether some replica was found wanting, and not merely away.
-    pub(super) fn met_damage(&self) -> bool {
-        self.method.is_none()
-            && self.sources.iter().any(|source| !source.is_away() || source.damage().is_some())
     }
 }

@@ -2,26 +2,21 @@
 
 use std::ops::Range;
 
-use archive::spool::Spools;
-use catalog::{Entry, Tx};
-use common::Result;
+use catalog::{Catalog, Entry, Tx};
+use common::{Job, Observer, Result};
 use decide::Located;
-use decide::evidence::EXPOSED;
+use decide::evidence::{EXPOSED, Evidence};
 use futures_util::stream;
 use futures_util::stream::StreamExt;
 use por::{BLOCK, Salvage, Seed};
 use snapshot::Level;
 use wire::Reason;
 
-use super::download::{Download, parcels};
-use super::oracle::NodeOracle;
-use crate::fleet::{NodeResult, Patience};
-use crate::job::OwnerJob;
+use crate::fleet::{Fleet, NodeResult, Parcel, Patience, Remote};
+use crate::transfer::{ALL_PATCHES, Download, NodeOracle, Transfers, parcels};
 
 /// A node within its limit does not dodge this many challenges in a row.
 const PROBES: usize = 48;
-/// Reads a replica with all its patches.
-pub(super) const TOP: u32 = u32::MAX;
 
 const FORGED: &str = "it has wrong blocks with valid tags, which takes the key or bad memory";
 
@@ -29,6 +24,22 @@ const FORGED: &str = "it has wrong blocks with valid tags, which takes the key o
 pub(super) enum Tags {
     Checked,
     Unchecked,
+}
+
+/// What to make of a node's word that some blocks are missing.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Gaps {
+    Believed,
+    /// Part of such a block may be there, and its tag tells whether that is enough.
+    CheckedAnyway,
+}
+
+/// What one rung works with.
+#[derive(Clone, Copy)]
+pub(super) struct Climb<'a> {
+    pub(super) transfers: &'a Transfers,
+    pub(super) job: Job<'a>,
+    pub(super) salvage: &'a Salvage<'a>,
 }
 
 #[derive(Default)]
@@ -49,8 +60,8 @@ pub(super) struct Conduct {
     pub(super) forged: bool,
 }
 
-pub(super) struct Source<'a> {
-    job: OwnerJob<'a>,
+pub(super) struct Source {
+    gaps: Gaps,
     pub(super) located: Located,
     replica: por::Replica,
     /// The secret that checks its blocks and its answers was lost.
@@ -60,19 +71,18 @@ pub(super) struct Source<'a> {
     pub(super) conduct: Conduct,
 }
 
+/// A node that is late may yet hold the data, too.
 fn is_outage(error: &wire::Error) -> bool {
-    error.is_away()
-        || matches!(error, wire::Error::Late)
-        || matches!(error.reason(), Some(Reason::Unavailable | Reason::Busy))
+    error.is_outage() || *error == wire::Error::Late
 }
 
-impl<'a> Source<'a> {
-    pub(super) fn new(job: OwnerJob<'a>, located: &Located) -> Result<Source<'a>> {
-        let secret = job.owner.catalog.read(|tx| tx.secret(located))?;
+impl Source {
+    pub(super) fn new(transfers: &Transfers, located: &Located, gaps: Gaps) -> Result<Source> {
+        let secret = transfers.catalog.read(|tx| tx.secret(located))?;
         Ok(Source {
-            job,
+            gaps,
             keyless: located.volume.scheme.keeps_secrets() && secret.is_empty(),
-            replica: job.owner.keys.of(located, secret),
+            replica: transfers.keys.of(located, secret),
             located: located.clone(),
             exposed: false,
             conduct: Conduct::default(),
@@ -119,44 +129,39 @@ impl<'a> Source<'a> {
     /// give all the blocks.
     pub(super) fn download(
         &mut self,
-        salvage: &Salvage,
+        climb: Climb,
         blocks: Range<u64>,
         depth: u32,
         tags: Tags,
     ) -> Result<Option<u32>> {
-        let Source { job, located, replica, conduct, .. } = self;
-        if !conduct.answered && conduct.trouble.is_none() {
-            conduct.trouble =
-                job.owner.fleet.wait(job.owner.fleet.remote(&located.node).connect()).err();
-            conduct.answered = conduct.trouble.is_none();
-            job.owner.shutdown.check()?;
-        }
+        let Climb { transfers, job, salvage } = climb;
+        self.connect(&transfers.fleet, job)?;
+        let Source { gaps, located, replica, conduct, .. } = self;
         if conduct.trouble.is_some() {
             return Ok(None);
         }
 
         let lacking: u64 =
             replica.wanted(salvage, blocks.clone()).map(|run| run.end - run.start).sum();
-        let step = job.step("download", lacking * BLOCK as u64);
+        let meter = job.begin("download", lacking * BLOCK as u64);
         let mut applied = 0;
-        let download =
-            Download { fleet: &job.owner.fleet, job: job.job(), from: located, patches: depth };
-        let outcome = download.run(parcels(replica.wanted(salvage, blocks)), |mut parcel| {
-            if located.volume.way.adoption().is_some() {
-                // A block of a lost file may hold the end of another, and its tag tells the rest.
-                parcel.missing.fill(false);
+
+        let download = Download { fleet: &transfers.fleet, job, from: located, patches: depth };
+        let outcome = download.run(parcels(replica.wanted(salvage, blocks)), |parcel| {
+            let Parcel { first, mut bytes, mut missing, patches } = parcel;
+            if *gaps == Gaps::CheckedAnyway {
+                missing.fill(false);
             }
-            let first = parcel.first;
-            let missing = &parcel.missing;
+
             if tags == Tags::Checked {
-                conduct.bad_blocks += replica.open(first, &mut parcel.bytes, missing, salvage)?;
+                conduct.bad_blocks += replica.open(first, &mut bytes, &missing, salvage)?;
             } else {
-                replica.open_unchecked(first, &mut parcel.bytes, missing, salvage)?;
+                replica.open_unchecked(first, &mut bytes, &missing, salvage)?;
             }
 
             conduct.delivered += missing.len() as u64;
-            applied = applied.max(parcel.patches.min(depth).min(wire::limits::PATCHES));
-            step.advance(missing.len() * BLOCK)
+            applied = applied.max(patches.min(depth).min(wire::limits::PATCHES));
+            meter.advance(missing.len() * BLOCK)
         })?;
 
         conduct.patches = conduct.patches.max(applied);
@@ -164,32 +169,45 @@ impl<'a> Source<'a> {
         Ok(conduct.trouble.is_none().then_some(applied))
     }
 
+    /// Only the first call tries.
+    fn connect(&mut self, fleet: &Fleet, job: Job) -> Result<()> {
+        if self.conduct.answered || self.conduct.trouble.is_some() {
+            return Ok(());
+        }
+
+        self.conduct.trouble = fleet.wait(fleet.remote(&self.located.node).connect()).err();
+        self.conduct.answered = self.conduct.trouble.is_none();
+        job.shutdown.check()
+    }
+
     /// Reads all that is lacking once more, at this `depth`. Damage that was met before is not
     /// counted again.
-    pub(super) fn reread(&mut self, salvage: &Salvage, depth: u32) -> Result<Option<u32>> {
+    pub(super) fn reread(&mut self, climb: Climb, depth: u32) -> Result<Option<u32>> {
         let counted = self.conduct.bad_blocks;
-        let applied =
-            self.download(salvage, 0..salvage.geometry().blocks(), depth, Tags::Checked)?;
+        let all = 0..climb.salvage.geometry().blocks();
+
+        let applied = self.download(climb, all, depth, Tags::Checked)?;
         self.conduct.bad_blocks = counted;
         Ok(applied)
     }
 
     /// A patch cannot destroy data: what lies beneath it is read too, first the original parts and
     /// then one layer after another.
-    pub(super) fn dig_beneath_patches(&mut self, salvage: &Salvage) -> Result<()> {
-        if self.conduct.patches == 0 || self.reread(salvage, 0)?.is_none() {
+    pub(super) fn dig_beneath_patches(&mut self, climb: Climb) -> Result<()> {
+        if self.conduct.patches == 0 || self.reread(climb, 0)?.is_none() {
             return Ok(());
         }
+
         let mut depth = self.conduct.patches - 1;
         while depth > 0 {
-            depth = self.reread(salvage, depth)?.unwrap_or(0).saturating_sub(1);
+            depth = self.reread(climb, depth)?.unwrap_or(0).saturating_sub(1);
         }
         Ok(())
     }
 
     /// Whatever a node did when it was asked for blocks, it is extracted from if it takes
     /// challenges: otherwise it could pass every audit and never give anything back.
-    pub(super) fn takes_challenges(&mut self) -> bool {
+    pub(super) fn takes_challenges(&mut self, fleet: &Fleet) -> bool {
         if self.keyless || !self.conduct.answered {
             return false;
         }
@@ -198,62 +216,56 @@ impl<'a> Source<'a> {
         }
 
         // A node that hangs up on one probe takes the others with it, so they are sent again singly.
-        let mut probed = self.probe(PROBES);
+        let remote = fleet.remote(&self.located.node);
+        let mut probed = fleet.wait(self.probe(&remote, PROBES));
         for _ in 0..PROBES {
-            let remote = self.job.owner.fleet.remote(&self.located.node);
-            if !probed.as_ref().is_err_and(wire::Error::is_away)
-                || self.job.owner.fleet.wait(remote.hello()).is_err()
-            {
+            let has_hung_up = probed.as_ref().is_err_and(wire::Error::is_away);
+            if !has_hung_up || fleet.wait(remote.hello()).is_err() {
                 break;
             }
-            probed = self.probe(1);
+            probed = fleet.wait(self.probe(&remote, 1));
         }
 
         // One that has gone away since it refused the read may yet hold the data.
-        if let Some(outage) =
-            probed.as_ref().err().filter(|error| is_outage(error) && !self.is_gone())
-        {
-            self.conduct.trouble = Some(outage.clone());
+        let Err(error) = probed else { return true };
+        if is_outage(&error) && !self.is_gone() {
+            self.conduct.trouble = Some(error);
         }
-        probed.is_ok()
+        false
     }
 
     /// Sends so many challenges at once. Gives the last error unless the node takes one of them.
-    fn probe(&self, count: usize) -> NodeResult<()> {
-        let owner = self.job.owner;
-        let remote = owner.fleet.remote(&self.located.node);
+    async fn probe(&self, remote: &Remote, count: usize) -> NodeResult<()> {
         let ask = |_| {
-            remote.challenge(
-                self.located.target(),
-                self.replica.probe(&Seed(wire::random())),
-                Patience::Audit,
-            )
+            let challenge = self.replica.probe(&Seed(wire::random()));
+            remote.challenge(self.located.target(), challenge, Patience::Audit)
         };
+        let mut replies = stream::iter(0..count).map(ask).buffer_unordered(count);
 
-        owner.fleet.wait(async {
-            let mut replies = stream::iter(0..count).map(ask).buffer_unordered(count);
-            let mut last = wire::Error::Late;
-            while let Some(reply) = replies.next().await {
-                match reply {
-                    Err(error) if error.reason() != Some(Reason::Refused) => last = error,
-                    _ => return Ok(()),
-                }
+        let mut last = wire::Error::Late;
+        while let Some(reply) = replies.next().await {
+            match reply {
+                Err(error) if error.reason() != Some(Reason::Refused) => last = error,
+                _ => return Ok(()),
             }
-            Err(last)
-        })
+        }
+        Err(last)
     }
 
-    /// Reads the data again, to see whether a block with a valid tag differs from the `right` one.
-    pub(super) fn has_forged_data(&self, right: &Salvage) -> Result<bool> {
-        let Source { job, located, replica, .. } = self;
-        let data = parcels(std::iter::once(0..right.geometry().data_blocks()));
+    /// Reads the data again, to see whether a block with a valid tag differs from the right one,
+    /// which the salvage has by now.
+    pub(super) fn has_forged_data(&self, climb: Climb) -> Result<bool> {
+        let Climb { transfers, job, salvage } = climb;
+        let Source { located, replica, .. } = self;
+        let data = parcels(std::iter::once(0..salvage.geometry().data_blocks()));
         let mut is_forged = false;
 
         // A node that stops half way is judged by what it gave.
-        let _ = Download { fleet: &job.owner.fleet, job: job.job(), from: located, patches: TOP }
-            .run(data, |parcel| {
+        let download =
+            Download { fleet: &transfers.fleet, job, from: located, patches: ALL_PATCHES };
+        let _ = download.run(data, |parcel| {
             let mut plain = vec![0; parcel.missing.len() * BLOCK];
-            right.read(parcel.first, &mut plain)?;
+            salvage.read(parcel.first, &mut plain)?;
             let sealed = replica.seal(parcel.first, &plain);
 
             let authentic = replica.authentic(parcel.first, &parcel.bytes).unwrap_or_default();
@@ -267,33 +279,33 @@ impl<'a> Source<'a> {
 
     /// Records at once that the node has learned about the stripes, for it could stall whatever
     /// comes next until this process is stopped.
-    pub(super) fn expose(&mut self) {
+    pub(super) fn expose(&mut self, catalog: &Catalog, observer: &dyn Observer) {
         if std::mem::replace(&mut self.exposed, true) {
             return;
         }
-        let Source { job, located, .. } = &*self;
-        job.observer.warn(&format!("{}: {EXPOSED}; `holdfast repair` makes one", located.title()));
+        let located = &self.located;
+        observer.warn(&format!("{}: {EXPOSED}; `holdfast repair` makes one", located.title()));
 
-        job.owner.catalog.write_if_able(|tx| {
+        catalog.write_if_able(|tx| {
             let Some((_, before)) = tx.locate(located.replica.id)? else { return Ok(()) };
             tx.set_exposed(located.replica.id)?;
             tx.set_exposed(located.volume.id)?;
-            if before.exposed
-                || located.volume.keeping().is_catching_up(&before)
-                || !tx.is_expected(located)?
-            {
+            if before.exposed || !self.is_to_blame(tx, &before)? {
                 return Ok(());
             }
+
             let message = format!("{} is to be replaced: {EXPOSED}", located.title());
             tx.log(Entry::new(Level::Critical, "written-off", message).about(located))
         });
     }
 
     /// True if the volume is whole.
-    pub(super) fn extract(&mut self, salvage: &Salvage, scratch: &Spools) -> Result<bool> {
-        let oracle = NodeOracle::new(&self.job.owner.fleet, self.job.job(), &self.located);
-        let outcome =
-            self.replica.extract(&oracle, salvage, &scratch.create()?, Seed(wire::random()));
+    pub(super) fn extract(&mut self, climb: Climb) -> Result<bool> {
+        let Climb { transfers, job, salvage } = climb;
+        let oracle = NodeOracle::new(&transfers.fleet, job, &self.located);
+        let scratch = transfers.spools.create()?;
+
+        let outcome = self.replica.extract(&oracle, salvage, &scratch, Seed(wire::random()));
         self.conduct.failures = oracle.failures();
 
         match oracle.blame(outcome)? {
@@ -308,36 +320,44 @@ impl<'a> Source<'a> {
     }
 
     /// Tells of the damage and the outage that were met, and records them.
-    pub(super) fn report(&self) {
-        let Source { job, located, conduct, .. } = self;
+    pub(super) fn report(&self, catalog: &Catalog, observer: &dyn Observer) {
+        let Source { located, conduct, .. } = self;
         if let Some(damage) = self.damage() {
-            job.observer.warn(&format!("{}: {damage}", located.title()));
-            job.owner.catalog.write_if_able(|tx| self.record(tx, &damage));
+            observer.warn(&format!("{}: {damage}", located.title()));
+            catalog.write_if_able(|tx| self.record(tx, &damage));
         }
 
         if let Some(error) = conduct.trouble.as_ref().filter(|_| !self.is_gone()) {
             let volume = located.volume.title();
             let node = &located.node;
-            job.observer.warn(&format!("asked for {volume}, node {:?} {error}", node.name));
+            observer.warn(&format!("asked for {volume}, node {:?} {error}", node.name));
             if error.is_away() && conduct.extracted.is_none() {
-                job.owner.catalog.write_if_able(|tx| tx.record_unreachable(node.id, error));
+                catalog.write_if_able(|tx| tx.record_unreachable(node.id, error));
             }
         }
+    }
+
+    /// Whether its node should have had the data.
+    fn is_to_blame(&self, tx: &mut Tx, evidence: &Evidence) -> Result<bool> {
+        let is_catching_up = self.located.volume.keeping().is_catching_up(evidence);
+        Ok(!is_catching_up && tx.is_expected(&self.located)?)
     }
 
     fn record(&self, tx: &mut Tx, damage: &str) -> Result<()> {
         let located = &self.located;
         let id = located.replica.id;
         let Some((_, before)) = tx.locate(id)? else { return Ok(()) };
-        if located.volume.keeping().is_catching_up(&before) || !tx.is_expected(located)? {
+        if !self.is_to_blame(tx, &before)? {
             return Ok(());
         }
 
-        // No challenge would find what has a valid tag, so no mending can.
-        tx.update_evidence(id, |evidence| match self.conduct.forged {
-            true => evidence.write_off(damage),
-            false => evidence.report_damage(damage),
-        })?;
+        if self.conduct.forged {
+            // No challenge would find what has a valid tag, so no mending can.
+            tx.update_evidence(id, |evidence| evidence.write_off(damage))?;
+        } else {
+            tx.update_evidence(id, |evidence| evidence.report_damage(damage))?;
+        }
+
         let message = format!("{}: {damage}", located.title());
         tx.log(Entry::new(Level::Warning, "damage", message).about(located))
     }

@@ -1,0 +1,40 @@
+//! Shares: each replica has other symbols of a fountain code, and any few restore the volume.
+
+mod gathering;
+
+use common::{Job, Result};
+use decide::Located;
+use decide::ladder::Method;
+use gathering::Gathering;
+use por::{Salvage, Spreading};
+
+use super::interface::{Climber, Keeper};
+use crate::retrieval::Search;
+use crate::transfer::Transfers;
+
+impl Keeper for Spreading {
+    fn read<'a>(
+        &self,
+        transfers: &Transfers,
+        mut search: Search,
+        salvage: Salvage<'a>,
+    ) -> Result<Box<dyn Climber + 'a>> {
+        search.is_conclusive = search.is_complete;
+        Ok(Box::new(Gathering::begin(transfers, *self, search, salvage)?))
+    }
+
+    /// One share says nothing about the volume, either way.
+    fn read_like(
+        &self,
+        transfers: &Transfers,
+        job: Job,
+        located: &Located,
+        salvage: &Salvage,
+    ) -> Result<Method> {
+        let search = Search::new(&transfers.catalog, &located.volume, |other| {
+            other.replica.share == located.replica.share
+        })?;
+        let search = Search { is_complete: false, is_conclusive: false, ..search };
+        search.pool(transfers, job, salvage)
+    }
+}

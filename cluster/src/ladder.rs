@@ -1,0 +1,150 @@
+//! The ladder: gets a volume back in the cheapest way that works, however it is kept.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use catalog::{Catalog, Entry};
+use common::{Error, FleetFault, Job, Result};
+use decide::ladder::{Climbed, Method, Rung};
+use decide::{Located, Volume};
+use por::{Medium, Salvage};
+use snapshot::Level;
+use wire::PeerId;
+
+use crate::keeping::{Climber, keeper};
+use crate::retrieval::Search;
+use crate::transfer::Transfers;
+use crate::transfer::hashing::has_its_hash;
+
+/// One volume on its way back. If it will not come, those that hold the same bytes under other
+/// layouts are tried.
+pub(crate) struct Ladder<'a> {
+    data: Arc<dyn Medium + Send + 'a>,
+    /// The only node that may be used.
+    only: Option<PeerId>,
+    /// The volume that first had these bytes, if it is still known.
+    original: Option<Volume>,
+    current: Volume,
+    /// `None` until the first rung for the current volume.
+    climber: Option<Box<dyn Climber + 'a>>,
+    others: VecDeque<Volume>,
+    first_error: Option<Error>,
+}
+
+/// Gets the bytes of `volume` into `data`, from any replica or `only` from those on one node.
+pub(crate) fn retrieve(
+    transfers: &Transfers,
+    job: Job,
+    volume: &Volume,
+    only: Option<PeerId>,
+    data: &dyn Medium,
+) -> Result<Method> {
+    let mut ladder = Ladder::new(&transfers.catalog, volume, only, Arc::new(data))?;
+
+    let mut next = Some(Rung::FIRST);
+    while let Some(rung) = next {
+        match ladder.climb(transfers, job, rung)? {
+            Climbed::Whole(method) => return Ok(method),
+            climbed => next = rung.after(climbed),
+        }
+    }
+    Err(Error::bug("the ladder ended without a reason"))
+}
+
+impl<'a> Ladder<'a> {
+    pub(crate) fn new(
+        catalog: &Catalog,
+        volume: &Volume,
+        only: Option<PeerId>,
+        data: Arc<dyn Medium + Send + 'a>,
+    ) -> Result<Ladder<'a>> {
+        let lineage = catalog.read(|tx| tx.lineage(volume.origin()))?;
+        let mut others = VecDeque::from_iter(lineage.into_iter().map(|entry| entry.volume));
+
+        let original = others.iter().find(|one| one.id == volume.origin()).cloned();
+        others.retain(|other| other.id != volume.id);
+        Ok(Ladder {
+            data,
+            only,
+            original,
+            current: volume.clone(),
+            climber: None,
+            others,
+            first_error: None,
+        })
+    }
+
+    /// It fails once no way is left, with the reason why the first volume did not come.
+    pub(crate) fn climb(&mut self, transfers: &Transfers, job: Job, rung: Rung) -> Result<Climbed> {
+        let error = match self.climb_checked(transfers, job, rung) {
+            Err(error) if error.is_unobtainable() => error,
+            outcome => return outcome,
+        };
+
+        let first_error = self.first_error.get_or_insert(error);
+        self.current = self.others.pop_front().ok_or_else(|| first_error.clone())?;
+        self.climber = None;
+        Ok(Climbed::AnotherLayout)
+    }
+
+    fn climb_checked(&mut self, transfers: &Transfers, job: Job, rung: Rung) -> Result<Climbed> {
+        let Some(method) = self.climb_current(transfers, job, rung)? else {
+            return Ok(Climbed::Lacking);
+        };
+
+        // Its spools are of no more use.
+        self.climber = None;
+        self.check_stand_in(transfers, job)?;
+        Ok(Climbed::Whole(method))
+    }
+
+    fn climb_current(
+        &mut self,
+        transfers: &Transfers,
+        job: Job,
+        rung: Rung,
+    ) -> Result<Option<Method>> {
+        if let Some(climber) = &mut self.climber {
+            return climber.climb(transfers, job, rung);
+        }
+
+        let volume = &self.current;
+        let is_wanted = |located: &Located| self.only.is_none_or(|node| node == located.node.id);
+        let search = Search::new(&transfers.catalog, volume, is_wanted)?;
+
+        let code = transfers.keys.whole_code(volume);
+        let salvage =
+            Salvage::new(&code, volume.hash, self.data.clone(), transfers.spools.create()?);
+        if let Some(method) = search.try_rescue_file(transfers, job, &salvage)? {
+            return Ok(Some(method));
+        }
+
+        let climber = keeper(&volume.way).read(transfers, search, salvage)?;
+        self.climber.insert(climber).climb(transfers, job, rung)
+    }
+
+    /// A thief of the key can say that any bytes stand for a volume, so the original has the last word.
+    fn check_stand_in(&self, transfers: &Transfers, job: Job) -> Result<()> {
+        let stand_in = &self.current;
+        let Some(original) = self.original.as_ref().filter(|original| original.id != stand_in.id)
+        else {
+            return Ok(());
+        };
+
+        let has_its_length = stand_in.whole().bytes == original.whole().bytes;
+        if has_its_length && has_its_hash(&transfers.keys, original, &self.data)? {
+            return Ok(());
+        }
+
+        let message = format!("what was said to stand for {} has other bytes", original.title());
+        job.observer.warn(&message);
+        transfers.catalog.write_if_able(|tx| {
+            tx.set_lost(stand_in.id)?;
+            tx.log(
+                Entry::new(Level::Critical, "forged", message.clone()).archive(&original.archive),
+            )?;
+            tx.touch()
+        });
+        Err(Error::new(FleetFault::Damage, message).hint("someone else may have the key"))
+    }
+}

@@ -1,0 +1,9 @@
+//! Gets bytes back from replicas that all hold the same ones, and records what that shows of them.
+
+mod rungs;
+mod search;
+mod source;
+
+pub(crate) use rungs::Retrieval;
+pub(crate) use search::Search;
+pub(crate) use source::Gaps;
