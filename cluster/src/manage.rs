@@ -12,7 +12,6 @@ use wire::{Address, Ticket};
 
 use crate::gate::Gate;
 use crate::owner::Owner;
-use crate::survey;
 use crate::survey::Manner;
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -45,7 +44,7 @@ impl Owner {
     fn meet(self: &Arc<Owner>, node: &Node) -> Result<Option<Error>> {
         Ok(self
             .fleet
-            .wait(survey::survey(self, node, Manner::Listen))?
+            .wait(self.surveyor.survey(node, Manner::Listen))?
             .trouble
             .map(|error| Error::node(&node.name, &error)))
     }
@@ -186,7 +185,7 @@ impl Owner {
             tx.touch().and_then(|()| tx.nodes())
         })?;
         let mut recovered = Recovered::default();
-        for (node, survey) in nodes.iter().zip(survey::survey_all(self, &nodes, Manner::Listen)?) {
+        for (node, survey) in nodes.iter().zip(self.surveyor.survey_all(&nodes, Manner::Listen)?) {
             recovered.replicas += survey.imported;
             recovered.unreadable += survey.unreadable;
             recovered.unreachable.extend(

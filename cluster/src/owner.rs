@@ -17,6 +17,7 @@ use wire::{Id, PeerId, Traffic};
 use crate::fleet::{Fleet, Passes};
 use crate::home::{Config, Home, RescueFolder};
 use crate::keys::Keys;
+use crate::survey::Surveyor;
 use crate::transfer::Transfers;
 
 pub struct Owner {
@@ -24,6 +25,7 @@ pub struct Owner {
     pub(crate) config: Config,
     pub(crate) spools: Spools,
     pub(crate) transfers: Transfers,
+    pub(crate) surveyor: Surveyor,
     pub(crate) keys: Arc<Keys>,
     pub(crate) catalog: Arc<Catalog>,
     pub(crate) batcher: Batcher,
@@ -91,13 +93,22 @@ impl Owner {
             rescue: RescueFolder::of(&home),
             own_paths: home.own_paths(&config),
         };
+        let batcher = Batcher::new(catalog.clone(), runtime.clone());
+        let surveyor = Surveyor {
+            catalog: batcher.clone(),
+            keys: keys.clone(),
+            fleet: fleet.clone(),
+            rescue: RescueFolder::of(&home),
+            shutdown: shutdown.clone(),
+        };
         Ok(Arc::new(Owner {
+            surveyor,
             transfers,
             spools: home.spools(&config),
             home,
             config,
             keys,
-            batcher: Batcher::new(catalog.clone(), runtime.clone()),
+            batcher,
             membership: Arc::new(Membership::new(catalog.clone())),
             catalog,
             fleet,

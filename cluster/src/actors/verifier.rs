@@ -15,7 +15,6 @@ use wire::Id;
 use super::scan::{Assignment, chance};
 use crate::audit::{Pace, Visit, visit};
 use crate::owner::Owner;
-use crate::survey;
 use crate::survey::{Manner, Survey};
 
 /// Replicas of one node that are visited at once.
@@ -121,9 +120,9 @@ impl Verifier {
                 (self.owner.clone(), self.node.clone(), self.survey <= now);
             let greet = async move {
                 match thorough {
-                    true => survey::survey(&owner, &node, Manner::Exchange).await,
+                    true => owner.surveyor.survey(&node, Manner::Exchange).await,
                     false => Ok(Survey {
-                        trouble: survey::greet(&owner, &node).await?,
+                        trouble: owner.surveyor.greet(&node).await?,
                         ..Survey::default()
                     }),
                 }

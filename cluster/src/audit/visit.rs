@@ -21,7 +21,6 @@ use super::inspect::{Inspection, inspect};
 use super::record::{Heard, record};
 use crate::fleet::Patience;
 use crate::owner::Owner;
-use crate::survey;
 use crate::survey::Manner;
 
 /// Challenges in flight to one replica.
@@ -241,7 +240,7 @@ pub(crate) async fn visit(owner: Arc<Owner>, id: Id, pace: Pace) -> Result<Optio
     let heard = put_to_node(&owner, &drawn).await;
     // Another home may have freed it, and the node's records would say so.
     if heard.missing && !drawn.evidence.damaged && !owner.keys.are_a_guests() {
-        survey::compare(&owner, &drawn.located.node, Manner::Listen).await?;
+        owner.surveyor.compare(&drawn.located.node, Manner::Listen).await?;
     }
     // Connections that we closed ourselves say nothing about the node.
     owner.shutdown.check()?;

@@ -24,7 +24,6 @@ use wire::{Id, PeerId};
 
 use crate::audit::audit_all;
 use crate::owner::Owner;
-use crate::survey;
 use crate::survey::{Manner, Survey};
 
 /// A round that began longer ago than this is no fresh evidence.
@@ -82,7 +81,7 @@ impl<'a> Gate<'a> {
         };
         nodes.retain(|node| wanted(node) && !self.visits.lock().get(&node.id).is_some_and(is_done));
 
-        let surveys = survey::survey_all(self.owner, &nodes, Manner::Exchange)?;
+        let surveys = self.owner.surveyor.survey_all(&nodes, Manner::Exchange)?;
         let visits = surveys.into_iter().map(|survey| Visit { serial, survey });
         self.visits.lock().extend(nodes.iter().map(|node| node.id).zip(visits));
         self.owner.shutdown.check()

@@ -23,7 +23,6 @@ use super::writer::{Input, Writer};
 use crate::gate::{Gate, Scope};
 use crate::job::OwnerJob;
 use crate::owner::Owner;
-use crate::survey;
 
 pub enum Source<'a> {
     Path(&'a Path),
@@ -120,7 +119,7 @@ impl Owner {
         check_name(Named::Archive, name)?;
         self.membership.worker()?;
         // Another home may have stored or removed the version that this one is to follow.
-        survey::glance(self, &nodes);
+        self.surveyor.glance(&nodes);
         let gate = Gate::open(self)?.sparing_the_unreachable()?;
         for archive in gate.drop_abandoned()? {
             gate.free(Scope::archive(&archive))?;

@@ -9,7 +9,6 @@ use serde::Serialize;
 use snapshot::Time;
 
 use crate::owner::Owner;
-use crate::survey;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct VersionInfo {
@@ -104,7 +103,7 @@ impl Owner {
             Some(name) => Ok(vec![tx.node_named(name)?]),
             None => tx.nodes(),
         })?;
-        for name in survey::glance(self, &nodes) {
+        for name in self.surveyor.glance(&nodes) {
             observer.warn(&format!(
                 "what node {name:?} holds could not be compared with the catalog, so a newer \
                  version may exist"

@@ -20,7 +20,6 @@ use crate::gate::Gate;
 use crate::job::OwnerJob;
 use crate::operations::{View, mirrored};
 use crate::owner::Owner;
-use crate::survey;
 use crate::survey::Manner;
 
 #[derive(Clone, Debug, Default)]
@@ -47,8 +46,8 @@ impl Owner {
         let nodes = self.catalog.read(|tx| tx.nodes())?;
         let (unlisted, listed): (Vec<_>, Vec<_>) =
             nodes.into_iter().partition(|node| node.unsurveyed);
-        survey::survey_all(self, &unlisted, Manner::Listen)?;
-        survey::glance(self, &listed);
+        self.surveyor.survey_all(&unlisted, Manner::Listen)?;
+        self.surveyor.glance(&listed);
         archive.map(|name| self.require_archive(name, View::Kept)).transpose()?;
 
         let inventory = self.catalog.read(|tx| tx.inventory())?;

@@ -1,16 +1,16 @@
 //! Takes in something that a node lists, and that the catalog does not have there.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 
-use catalog::{Entry, Tx, Whereabouts};
+use catalog::{Batcher, Entry, Tx, Whereabouts};
 use common::Result;
 use decide::{Node, Replica};
 use snapshot::Level;
 use wire::{Id, PeerId, Reason, limits};
 
-use super::Attempt;
-use crate::owner::Owner;
+use super::outcome::Attempt;
+use crate::fleet::Fleet;
+use crate::keys::Keys;
 use crate::sealed::manifest::Manifest;
 use crate::sealed::record;
 
@@ -27,34 +27,41 @@ pub(super) enum Found {
 }
 
 pub(super) struct Importer<'a> {
-    owner: &'a Arc<Owner>,
+    catalog: &'a Batcher,
+    keys: &'a Keys,
+    fleet: &'a Fleet,
     node: &'a Node,
     /// Other nodes that were asked about a replica, and did not answer.
     silent: HashSet<PeerId>,
 }
 
 impl<'a> Importer<'a> {
-    pub(super) fn new(owner: &'a Arc<Owner>, node: &'a Node) -> Importer<'a> {
-        Importer { owner, node, silent: HashSet::new() }
+    pub(super) fn new(
+        catalog: &'a Batcher,
+        keys: &'a Keys,
+        fleet: &'a Fleet,
+        node: &'a Node,
+    ) -> Importer<'a> {
+        Importer { catalog, keys, fleet, node, silent: HashSet::new() }
     }
 
     pub(super) async fn take_in(&mut self, id: Id) -> Attempt<Found> {
-        let owner = self.owner;
-        if owner.batcher.read(move |tx| tx.knows_record(id)).await? {
+        let Importer { catalog, keys, fleet, .. } = *self;
+        if catalog.read(move |tx| tx.knows_record(id)).await? {
             return Ok(Found::Record);
         }
 
-        let remote = owner.fleet.remote(self.node);
+        let remote = fleet.remote(self.node);
         for copy in 0..limits::MANIFEST_COPIES {
             let sealed = match remote.manifest(id, copy).await {
                 Err(error) if error.reason() == Some(Reason::Missing) => continue,
                 sealed => sealed?,
             };
-            if let Some(manifest) = Manifest::open(&owner.keys.manifest(id), &sealed) {
+            if let Some(manifest) = Manifest::open(&keys.manifest(id), &sealed) {
                 return Ok(self.take_in_replica(id, manifest, sealed).await?);
             }
-            if let Some(record) = record::open(&owner.keys, id, &sealed) {
-                owner.batcher.write(move |tx| tx.learn(id, &record)).await?;
+            if let Some(record) = record::open(keys, id, &sealed) {
+                catalog.write(move |tx| tx.learn(id, &record)).await?;
                 return Ok(Found::Record);
             }
         }
@@ -67,9 +74,9 @@ impl<'a> Importer<'a> {
         manifest: Manifest,
         sealed: Vec<u8>,
     ) -> Result<Found> {
-        let owner = self.owner;
+        let catalog = self.catalog;
         let node = self.node.id;
-        let has_moved = match owner.batcher.read(move |tx| tx.whereabouts(id)).await? {
+        let has_moved = match catalog.read(move |tx| tx.whereabouts(id)).await? {
             None => false,
             Some(Whereabouts::Parked) => true,
             Some(Whereabouts::On { node: holder, damaged }) => {
@@ -82,11 +89,10 @@ impl<'a> Importer<'a> {
 
         let volume = manifest.volume.id;
         let replica = Replica { id, volume, node, replaces: None, share: manifest.share };
-        let enter = move |tx: &mut Tx| match has_moved {
-            true => follow(tx, &replica),
-            false => import(tx, &replica, &manifest, sealed),
+        let enter = move |tx: &mut Tx| {
+            if has_moved { follow(tx, &replica) } else { import(tx, &replica, &manifest, sealed) }
         };
-        owner.batcher.write(enter).await
+        catalog.write(enter).await
     }
 
     /// A disk is believed to have moved only once its old node no longer serves it.
@@ -94,7 +100,8 @@ impl<'a> Importer<'a> {
         if !holder.reachable() || self.silent.contains(&holder.id) {
             return false;
         }
-        let asked = self.owner.fleet.remote(holder).manifest(replica, 0).await;
+
+        let asked = self.fleet.remote(holder).manifest(replica, 0).await;
         if asked.as_ref().is_err_and(wire::Error::is_away) {
             self.silent.insert(holder.id);
         }

@@ -1,26 +1,26 @@
 //! One look at a node's replicas and records.
 
 use std::collections::{BTreeMap, HashSet};
-use std::sync::Arc;
 
-use catalog::{Entry, Tx};
+use catalog::{Batcher, Catalog, Entry, Tx};
 use common::Result;
 use decide::Node;
 use snapshot::Level;
 use wire::{Id, PeerId};
 
 use super::import::{Found, Importer};
-use super::{Attempt, Survey, records};
-use crate::fleet::{Shelf, Shelved};
-use crate::owner::Owner;
+use super::outcome::{Attempt, Survey};
+use super::records;
+use super::records::Shelves;
+use crate::fleet::{Fleet, Shelf, Shelved};
+use crate::home::RescueFolder;
+use crate::keys::Keys;
 
 /// Unreadable replicas after which a node's list is followed no further.
 const MOST_UNREADABLE: usize = 1000;
 
 pub(super) struct Listing {
-    /// Where new records go.
-    pub(super) shelf: Shelf,
-    pub(super) records: Vec<Shelved>,
+    pub(super) shelves: Shelves,
     /// Replicas that the catalog has there, and the node has not.
     gone: Vec<Id>,
     /// Nothing in it was left to a process that is about to enter it.
@@ -30,36 +30,42 @@ pub(super) struct Listing {
 impl Listing {
     /// Lists the node, and takes in what is new to the catalog.
     pub(super) async fn take(
-        owner: &Arc<Owner>,
+        catalog: &Batcher,
+        keys: &Keys,
+        fleet: &Fleet,
         node: &Node,
         survey: &mut Survey,
     ) -> Attempt<Listing> {
-        let remote = owner.fleet.remote(node);
+        let remote = fleet.remote(node);
         let id = node.id;
 
         // The catalog is read first, so that a replica placed in between is not taken for lost.
-        let known = owner.batcher.read(move |tx| tx.replica_ids_on(id)).await?;
+        let known = catalog.read(move |tx| tx.replica_ids_on(id)).await?;
         let mut known = HashSet::<Id>::from_iter(known);
         let mut unknown = remote.list().await?;
         unknown.retain(|replica| !known.remove(replica));
 
         // The records are read last, so that they explain whatever had been freed by then.
-        let shelved = records::read_shelf(owner, &remote).await?;
+        let shelved = records::read_shelf(catalog, keys, &remote).await?;
         let mut listing = Listing {
-            shelf: if shelved.is_some() { Shelf::Records } else { Shelf::Replicas },
-            records: shelved.unwrap_or_default(),
+            shelves: Shelves {
+                for_new_ones: if shelved.is_some() { Shelf::Records } else { Shelf::Replicas },
+                records: shelved.unwrap_or_default(),
+            },
             gone: known.into_iter().collect(),
             complete: true,
         };
 
-        let mut importer = Importer::new(owner, node);
+        let mut importer = Importer::new(catalog, keys, fleet, node);
         let mut unreadable = HashSet::new();
         for id in unknown {
             match importer.take_in(id).await? {
                 Found::Imported => survey.imported += 1,
                 Found::Known => {}
                 Found::InProgress => listing.complete = false,
-                Found::Record => listing.records.push(Shelved { id, shelf: Shelf::Replicas }),
+                Found::Record => {
+                    listing.shelves.records.push(Shelved { id, shelf: Shelf::Replicas })
+                }
                 Found::Unreadable if unreadable.len() == MOST_UNREADABLE => break,
                 Found::Unreadable => drop(unreadable.insert(id)),
             }
@@ -78,23 +84,25 @@ impl Listing {
     /// marks up to that serial.
     pub(super) async fn conclude(
         self,
-        owner: &Arc<Owner>,
-        node: &Node,
+        catalog: &Batcher,
+        rescue: &RescueFolder,
+        id: PeerId,
         survey: &mut Survey,
         told: Option<i64>,
     ) -> Result<()> {
         let Listing { gone, complete, .. } = self;
         let Survey { imported, unreadable, .. } = *survey;
-        let id = node.id;
+        let rescue = rescue.clone();
 
-        let conclude = move |owner: &Arc<Owner>| {
-            let Some(node) = owner.catalog.read(|tx| tx.node(id))? else { return Ok(Vec::new()) };
+        let conclude = move |catalog: &Catalog| {
+            let Some(node) = catalog.read(|tx| tx.node(id))? else { return Ok(Vec::new()) };
             let has_news = imported > 0
                 || node.unsurveyed && complete
                 || node.unreadable != unreadable
                 || told > Some(node.told);
+
             if has_news {
-                owner.catalog.write(|tx| {
+                catalog.write(|tx| {
                     report(tx, &node, imported, unreadable)?;
                     tx.update_node(id, |node| {
                         node.unreadable = unreadable;
@@ -104,9 +112,9 @@ impl Listing {
                     tx.touch()
                 })?;
             }
-            forget_freed(owner, id, &gone)
+            forget_freed(catalog, &rescue, id, &gone)
         };
-        survey.unlisted = owner.apart(conclude).await?;
+        survey.unlisted = catalog.with_catalog(conclude).await?;
         Ok(())
     }
 }
@@ -118,6 +126,7 @@ fn report(tx: &mut Tx, node: &Node, imported: usize, unreadable: usize) -> Resul
             format!("found {imported} replicas on {name:?} that the catalog did not know");
         tx.log(Entry::new(Level::Info, "imported", message).node(name))?;
     }
+
     if unreadable > node.unreadable {
         let message = format!(
             "{unreadable} replicas on {name:?} have no readable manifest; they are left as they are"
@@ -129,10 +138,16 @@ fn report(tx: &mut Tx, node: &Node, imported: usize, unreadable: usize) -> Resul
 
 /// Forgets those of the replicas that are `gone` from a node which some home had dropped. Gives the
 /// others.
-fn forget_freed(owner: &Owner, node: PeerId, gone: &[Id]) -> Result<Vec<Id>> {
+fn forget_freed(
+    catalog: &Catalog,
+    rescue: &RescueFolder,
+    node: PeerId,
+    gone: &[Id],
+) -> Result<Vec<Id>> {
     let mut missed = Vec::new();
     let mut freed: BTreeMap<String, Vec<Id>> = BTreeMap::new();
-    owner.catalog.read(|tx| {
+
+    catalog.read(|tx| {
         for &id in gone {
             let Some((located, _)) = tx.locate(id)?.filter(|(one, _)| one.node.id == node) else {
                 continue;
@@ -147,8 +162,8 @@ fn forget_freed(owner: &Owner, node: PeerId, gone: &[Id]) -> Result<Vec<Id>> {
     })?;
 
     for (archive, replicas) in freed {
-        let rescued = owner.transfers.rescue.list();
-        missed.extend(owner.catalog.write(|tx| tx.prune(&archive, &replicas, &rescued))?);
+        let rescued = rescue.list();
+        missed.extend(catalog.write(|tx| tx.prune(&archive, &replicas, &rescued))?);
     }
     Ok(missed)
 }

@@ -1,18 +1,15 @@
 //! Reads a node's records, and gives it the facts that it lacks.
 
 use std::collections::{BTreeSet, HashSet};
-use std::sync::Arc;
 
-use catalog::Tx;
+use catalog::{Batcher, Tx};
 use common::Result;
-use decide::Node;
 use decide::ledger::{FULL_RECORD, Fact, Record};
 use wire::{Id, PeerId, Reason};
 
-use super::Attempt;
-use super::listing::Listing;
+use super::outcome::Attempt;
 use crate::fleet::{Remote, Shelf, Shelved};
-use crate::owner::Owner;
+use crate::keys::Keys;
 use crate::sealed::record;
 
 /// Once a node has this many records that are not full, they are merged.
@@ -22,14 +19,21 @@ const MOST_UNREADABLE: usize = 1000;
 /// How often a shelf is listed, if another home keeps merging what was about to be read.
 const TRIES: u32 = 3;
 
+/// The records that a node has.
+pub(super) struct Shelves {
+    pub(super) records: Vec<Shelved>,
+    pub(super) for_new_ones: Shelf,
+}
+
 /// Takes in the records on a node's shelf, and gives those that open. `None` if it has no shelf.
 pub(super) async fn read_shelf(
-    owner: &Arc<Owner>,
+    catalog: &Batcher,
+    keys: &Keys,
     remote: &Remote,
 ) -> Attempt<Option<Vec<Shelved>>> {
     for _ in 0..TRIES {
         let Some(listed) = remote.records().await? else { return Ok(None) };
-        let (mut known, unknown) = owner.batcher.read(|tx| sort_out(tx, listed)).await?;
+        let (mut known, unknown) = catalog.read(|tx| sort_out(tx, listed)).await?;
 
         let mut vanished = HashSet::new();
         let mut unreadable = 0;
@@ -39,11 +43,11 @@ pub(super) async fn read_shelf(
                     vanished.insert(id);
                     None
                 }
-                sealed => record::open(&owner.keys, id, &sealed?),
+                sealed => record::open(keys, id, &sealed?),
             };
             match opened {
                 Some(record) => {
-                    owner.batcher.write(move |tx| tx.learn(id, &record)).await?;
+                    catalog.write(move |tx| tx.learn(id, &record)).await?;
                     known.push(id);
                 }
                 None if unreadable == MOST_UNREADABLE => break,
@@ -112,30 +116,39 @@ fn plan(tx: &mut Tx, node: PeerId, held: Vec<Shelved>) -> Result<Update> {
     if loose.len() < MOST_LOOSE || !can_delete {
         return Ok(Update { serial, new: Record::holding(lacking), merged: Vec::new() });
     }
-    let is_outdated = |fact: &Fact| matches!(fact, Fact::Stored(notice) if facts.contains(&Fact::Dropped(notice.version)));
+
+    let is_outdated = |fact: &Fact| match fact {
+        Fact::Stored(notice) => facts.contains(&Fact::Dropped(notice.version)),
+        _ => false,
+    };
     lacking.extend(loose_facts.into_iter().filter(|fact| !is_outdated(fact)));
     Ok(Update { serial, new: Record::holding(lacking), merged: loose })
 }
 
-pub(super) async fn tell(owner: &Arc<Owner>, node: &Node, listing: &Listing) -> Result<Telling> {
-    let remote = owner.fleet.remote(node);
-    let id = node.id;
-    let held = listing.records.clone();
-    let Update { serial, new, mut merged } =
-        owner.batcher.read(move |tx| plan(tx, id, held)).await?;
+pub(super) async fn tell(
+    catalog: &Batcher,
+    keys: &Keys,
+    remote: &Remote,
+    node: PeerId,
+    shelves: &Shelves,
+) -> Result<Telling> {
+    let held = shelves.records.clone();
+    let Update { serial, new, mut merged } = catalog.read(move |tx| plan(tx, node, held)).await?;
     let mut telling = Telling { serial, wrote: false, refusal: None };
 
     for record in new {
-        let id = record::id(&owner.keys, &record);
+        let id = record::id(keys, &record);
         merged.retain(|old| old.id != id);
-        if listing.records.iter().any(|held| held.id == id) {
+        if shelves.records.iter().any(|held| held.id == id) {
             continue;
         }
 
-        let sealed = record::seal(&owner.keys, &record);
-        owner.batcher.write(move |tx| tx.remember_record(id, &record)).await?;
+        let sealed = record::seal(keys, &record);
+        catalog.write(move |tx| tx.remember_record(id, &record)).await?;
         telling.wrote = true;
-        if let Err(error) = remote.add_record(Shelved { id, shelf: listing.shelf }, sealed).await {
+        if let Err(error) =
+            remote.add_record(Shelved { id, shelf: shelves.for_new_ones }, sealed).await
+        {
             telling.refusal = Some(error);
             return Ok(telling);
         }
@@ -145,7 +158,7 @@ pub(super) async fn tell(owner: &Arc<Owner>, node: &Node, listing: &Listing) -> 
         if remote.remove_record(old).await.is_err() {
             break;
         }
-        owner.batcher.write(move |tx| tx.forget_record(old.id)).await?;
+        catalog.write(move |tx| tx.forget_record(old.id)).await?;
     }
     Ok(telling)
 }
