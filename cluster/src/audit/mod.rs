@@ -1,7 +1,5 @@
 //! Carries out audits: sends what the evidence draws, and records what comes back.
 
-mod full_proof;
-mod inspect;
 mod record;
 mod round;
 mod visit;

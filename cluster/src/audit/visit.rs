@@ -15,11 +15,11 @@ use futures_util::stream;
 use futures_util::stream::StreamExt;
 use wire::{Id, Reason};
 
-use super::full_proof;
-use super::full_proof::{End, FullProof};
-use super::inspect::{Inspection, inspect};
 use super::record::{Heard, record};
 use crate::fleet::Patience;
+use crate::keeping::mirrors::full_proof;
+use crate::keeping::mirrors::full_proof::{End, FullProof};
+use crate::keeping::mirrors::inspect::{Inspection, inspect};
 use crate::owner::Owner;
 use crate::survey::Manner;
 

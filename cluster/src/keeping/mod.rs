@@ -5,8 +5,9 @@
 
 mod copies;
 mod interface;
-mod mirrors;
+pub(crate) mod mirrors;
 mod pooling;
+pub(crate) mod setback;
 mod shares;
 
 use decide::keeping::{Copies, Way};

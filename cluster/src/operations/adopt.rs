@@ -16,7 +16,7 @@ use por::{Geometry, Scheme};
 use super::layout::Layout;
 use super::put::Stored;
 use super::remove::retire_superseded;
-use super::{mirrored, walk};
+use super::walk;
 use crate::audit::audit_all;
 use crate::gate::{Gate, Scope};
 use crate::job::OwnerJob;
@@ -154,7 +154,9 @@ fn prove_and_retire(job: OwnerJob, archive: &str) -> Result<()> {
     job.step("prove", 0);
     let replicas = Vec::from_iter(current.iter().map(|one| (one.node.id, one.replica.id)));
     owner.fleet.wait(audit_all(owner, &replicas, &|| {}))?;
-    current.iter().try_for_each(|located| mirrored::name_differences(job, located))?;
+    current
+        .iter()
+        .try_for_each(|located| crate::keeping::mirrors::source::name_differences(job, located))?;
 
     let gate = Gate::since(owner, began)?.sparing_the_unreachable()?;
     retire_superseded(job, &gate, archive)?;

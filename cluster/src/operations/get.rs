@@ -24,7 +24,6 @@ use crate::gate::Gate;
 use crate::index;
 use crate::job::OwnerJob;
 use crate::owner::Owner;
-use crate::transfer::mirror;
 
 pub enum Destination<'a> {
     Path(&'a Path),
@@ -125,12 +124,16 @@ impl Reader<'_> {
         for (located, evidence) in self.job.owner.catalog.read(|tx| tx.replicas_of(id))? {
             if evidence.damaged && located.node.reachable() {
                 let members = Members::of(&self.entries, slot).list;
-                for at in mirror::examine(self.job, &located, &members, right)?
-                    .unwrap_or_default()
-                    .files
-                    .into_keys()
+                for at in
+                    crate::keeping::mirrors::examine::examine(self.job, &located, &members, right)?
+                        .unwrap_or_default()
+                        .files
+                        .into_keys()
                 {
-                    let (node, path) = (located.node.name.clone(), mirror::name(&members[at]));
+                    let (node, path) = (
+                        located.node.name.clone(),
+                        crate::keeping::mirrors::examine::name(&members[at]),
+                    );
                     self.job.observer.warn(&format!("damaged on {node:?}: {path}"));
                     self.damaged.push(DamagedFile { node, path });
                 }

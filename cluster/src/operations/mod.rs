@@ -5,7 +5,6 @@ mod commit;
 mod get;
 mod indexes;
 mod layout;
-pub(crate) mod mirrored;
 mod pack;
 mod put;
 mod remove;

@@ -18,9 +18,9 @@ use crate::owner::Owner;
 /// How often progress is written to the catalog.
 const UPDATES: Duration = Duration::from_millis(200);
 
-pub(super) struct Case<'a> {
+pub(crate) struct Case<'a> {
     owner: &'a Owner,
-    pub(super) volume: Volume,
+    pub(crate) volume: Volume,
     worker: Id,
     observer: &'a dyn Observer,
     /// With the time when it was last written.
@@ -31,7 +31,7 @@ pub(super) struct Case<'a> {
 
 impl<'a> Case<'a> {
     /// Claims the volume, and opens an incident if `need` still finds one.
-    pub(super) fn open(
+    pub(crate) fn open(
         owner: &'a Owner,
         volume: Id,
         need: impl FnOnce(&Inventory) -> Option<Need>,
@@ -92,7 +92,7 @@ impl<'a> Case<'a> {
     }
 
     /// Records how the volume was got back.
-    pub(super) fn retrieved(&self, method: Method) {
+    pub(crate) fn retrieved(&self, method: Method) {
         let mut held = self.incident.lock();
         let incident = &mut held.0;
         incident.method = Some(method.word().into());
@@ -115,7 +115,7 @@ impl<'a> Case<'a> {
     }
 
     /// `outcome` says in a sentence what was done, or why not all could be.
-    pub(super) fn close(&self, outcome: Result<String>) -> Result<Incident> {
+    pub(crate) fn close(&self, outcome: Result<String>) -> Result<Incident> {
         let mut incident = self.incident.lock().0.clone();
         let (result, level, kind) = match &outcome {
             Ok(_) => (Outcome::Resolved, Level::Info, "repaired"),

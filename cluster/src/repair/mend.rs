@@ -10,13 +10,12 @@ use por::{BLOCK, Medium, Salvage, Seed, bounds};
 use wire::Id;
 use wire::limits::PARCEL_BLOCKS;
 
-use super::adopted;
-use super::adopted::Absent;
 use super::incident::Case;
 use super::refill::{DIFFERS, reread, write_off};
-use super::setback::{Attempt, Setback};
 use crate::audit;
 use crate::job::OwnerJob;
+use crate::keeping::mirrors::mend::Absent;
+use crate::keeping::setback::{Attempt, Setback};
 use crate::transfer::{ALL_PATCHES, Download, NodeOracle, parcels};
 
 /// What the node has of a damaged block.
@@ -62,7 +61,13 @@ impl Mending<'_> {
     fn run(&self, absent: Absent) -> Attempt<String> {
         let manifests = self.restore_manifests()?;
         if let Some(adoption) = self.case.volume.way.adoption() {
-            return adopted::mend(self.job, self.case, self.located, adoption, absent);
+            return crate::keeping::mirrors::mend::mend(
+                self.job,
+                self.case,
+                self.located,
+                adoption,
+                absent,
+            );
         }
         let blocks = if self.case.volume.scheme.is_tagged() {
             self.patch_damage()?

@@ -1,20 +1,16 @@
 //! Carries out what the plan asks for (BJO's Phase II). Each task is an incident in the catalog.
 
-mod adopted;
 mod chores;
-mod displaced;
-mod incident;
+pub(crate) mod incident;
 mod mend;
 mod once;
 mod place;
 mod recode;
 mod refill;
 mod replace;
-mod setback;
 
 use std::sync::Arc;
 
-use adopted::Absent;
 pub(crate) use chores::{chores, tidy_up};
 use common::{Observer, Result, Throttle};
 use decide::inventory::Inventory;
@@ -24,6 +20,7 @@ pub use once::Repair;
 use snapshot::Incident;
 
 use crate::job::OwnerJob;
+use crate::keeping::mirrors::mend::Absent;
 use crate::owner::Owner;
 
 /// All that the fleet needs, worst first.

@@ -12,13 +12,13 @@ use decide::plan::{Need, Task};
 use snapshot::{Incident, Progress};
 use wire::{Id, PeerId};
 
-use super::adopted::Absent;
 use super::chores::{retire_adoptions, tidy_up};
 use super::{needs, perform, perform_with};
 use crate::audit::audit_all;
 use crate::gate::Gate;
 use crate::job::OwnerJob;
-use crate::operations::{View, mirrored};
+use crate::keeping::mirrors::mend::Absent;
+use crate::operations::View;
 use crate::owner::Owner;
 use crate::survey::Manner;
 
@@ -142,7 +142,7 @@ impl Owner {
                 }
                 if evidence.proven_in_full {
                     let volume = review.volume.clone();
-                    mirrored::resume(
+                    crate::keeping::mirrors::source::resume(
                         job,
                         &Located { replica: replica.clone(), volume, node: node.clone() },
                     )?;

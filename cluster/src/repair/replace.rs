@@ -5,7 +5,6 @@ use decide::holdings::Authority;
 use decide::keeping::Held;
 use snapshot::{State, Time};
 
-use super::adopted;
 use super::incident::Case;
 use super::place::{Material, Placer};
 use super::recode::recode;
@@ -44,7 +43,7 @@ pub(super) fn replace(job: OwnerJob, case: &Case) -> Result<String> {
 fn obtain(job: OwnerJob, case: &Case) -> Result<Material> {
     if let Some(adoption) = case.volume.way.adoption() {
         let members = index::members(job, &case.volume)?;
-        let data = adopted::obtain(job, case, adoption, &members)?.data;
+        let data = crate::keeping::mirrors::mend::obtain(job, case, adoption, &members)?.data;
         return Ok(Material { data, members: members.list });
     }
 

@@ -3,7 +3,6 @@
 mod download;
 mod encode;
 pub(crate) mod hashing;
-pub(crate) mod mirror;
 mod oracle;
 mod parts;
 pub(crate) mod rescue;

@@ -1,6 +1,13 @@
 //! Mirrors: the data is plain files that some other tool keeps in step with a source, and each
 //! replica adds only parity and tags.
 
+mod displaced;
+pub(crate) mod examine;
+pub(crate) mod full_proof;
+pub(crate) mod inspect;
+pub(crate) mod mend;
+pub(crate) mod source;
+
 use common::Result;
 use decide::keeping::Adoption;
 use por::Salvage;

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use decide::Located;
 use decide::evidence::Evidence;
 
+use super::examine::SourceFolder;
+use crate::keeping::mirrors::examine::names;
 use crate::owner::Owner;
-use crate::transfer::mirror::{SourceFolder, names};
 
 /// A node that lies here gains nothing: only challenges earn a certificate.
-pub(super) enum Inspection {
+pub(crate) enum Inspection {
     Complete,
     /// Files are amiss, through no fault of the node.
     OutOfStep(String),
@@ -18,7 +19,7 @@ pub(super) enum Inspection {
 }
 
 /// `None` if the replica is no mirror, or the node gave no list.
-pub(super) async fn inspect(
+pub(crate) async fn inspect(
     owner: &Arc<Owner>,
     located: &Located,
     evidence: &Evidence,

@@ -19,18 +19,18 @@ use crate::job::OwnerJob;
 use crate::transfer::{Download, parcels};
 
 /// What the mirror has in the place of one member.
-pub(super) struct Displaced<'a> {
-    pub(super) member: &'a Member,
+pub(crate) struct Displaced<'a> {
+    pub(crate) member: &'a Member,
     /// Where the member begins in its volume.
-    pub(super) start: u64,
+    pub(crate) start: u64,
     /// The length of the mirror's file.
-    pub(super) file_length: u64,
+    pub(crate) file_length: u64,
 }
 
 impl Displaced<'_> {
     /// Downloads it to `displaced/TIME/HASH/PATH` in the home, durably. A repair that fails night
     /// after night keeps the same bytes only once.
-    pub(super) fn keep(&self, job: OwnerJob, located: &Located) -> Result<PathBuf> {
+    pub(crate) fn keep(&self, job: OwnerJob, located: &Located) -> Result<PathBuf> {
         let home = &job.owner.home;
         let data = job.owner.spools.create()?;
         let length = self.download(job, located, &data)?;

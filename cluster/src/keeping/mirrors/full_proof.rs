@@ -13,20 +13,20 @@ use crate::fleet::{Patience, Remote};
 /// Challenges in flight. Each makes the node read up to 16 MiB.
 const WINDOW: usize = 2;
 
-pub(super) struct FullProof {
+pub(crate) struct FullProof {
     /// The blocks, from the first, that are proven.
-    pub(super) blocks: u64,
-    pub(super) end: End,
+    pub(crate) blocks: u64,
+    pub(crate) end: End,
 }
 
-pub(super) enum End {
+pub(crate) enum End {
     Complete,
     Differs,
     Unanswered(wire::Error),
 }
 
 /// Goes on from the block `first`.
-pub(super) async fn prove(
+pub(crate) async fn prove(
     remote: &Remote,
     replica: &por::Replica,
     target: Target,

@@ -17,16 +17,18 @@ use snapshot::Level;
 use wire::{Member, Reason};
 
 use super::displaced::Displaced;
-use super::incident::Case;
-use super::setback::{Attempt, Setback};
+use super::examine::{Findings, SourceFolder};
+use super::source::Known;
 use crate::index;
 use crate::job::OwnerJob;
-use crate::operations::mirrored::{Known, read_source};
-use crate::transfer::mirror::{Findings, SourceFolder, examine, name, names};
+use crate::keeping::mirrors::examine::{examine, name, names};
+use crate::keeping::mirrors::source::read_source;
+use crate::keeping::setback::{Attempt, Setback};
+use crate::repair::incident::Case;
 
 /// What to do about the absent files of a mirror that has moved on, with no source to ask.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) enum Absent {
+pub(crate) enum Absent {
     /// They may have been pruned.
     #[default]
     Leave,
@@ -34,14 +36,14 @@ pub(super) enum Absent {
 }
 
 /// The right bytes of an adopted volume.
-pub(super) struct Obtained {
-    pub(super) data: Spool,
+pub(crate) struct Obtained {
+    pub(crate) data: Spool,
     /// The members that the source no longer has as they were.
     changed: BTreeSet<usize>,
 }
 
 /// Takes the volume from its source if that still has it, and otherwise from the nodes.
-pub(super) fn obtain(
+pub(crate) fn obtain(
     job: OwnerJob,
     case: &Case,
     adoption: &Adoption,
@@ -91,7 +93,7 @@ struct Mending<'a> {
     members: &'a [Member],
 }
 
-pub(super) fn mend(
+pub(crate) fn mend(
     job: OwnerJob,
     case: &Case,
     located: &Located,

@@ -4,12 +4,12 @@ use common::Error;
 use decide::Located;
 use wire::Reason;
 
-pub(super) enum Setback {
+pub(crate) enum Setback {
     Hopeless(String),
     Passing(Error),
 }
 
-pub(super) type Attempt<T> = Result<T, Setback>;
+pub(crate) type Attempt<T> = Result<T, Setback>;
 
 impl From<Error> for Setback {
     fn from(error: Error) -> Setback {
@@ -18,7 +18,7 @@ impl From<Error> for Setback {
 }
 
 impl Setback {
-    pub(super) fn at(located: &Located, error: wire::Error) -> Setback {
+    pub(crate) fn at(located: &Located, error: wire::Error) -> Setback {
         match error.reason() {
             None | Some(Reason::Unavailable | Reason::Busy) => {
                 Error::node(&located.node.name, &error).into()

@@ -15,9 +15,10 @@ use decide::{Located, Volume};
 use por::{Digest, Medium};
 use wire::Member;
 
+use super::examine::SourceFolder;
 use crate::index;
 use crate::job::OwnerJob;
-use crate::transfer::mirror::{SourceFolder, examine, names};
+use crate::keeping::mirrors::examine::{examine, names};
 
 /// Pages of a mirror's files after which its node is believed no further.
 const MOST_PAGES: usize = 10_000;
@@ -96,7 +97,7 @@ pub(crate) fn resume(job: OwnerJob, located: &Located) -> Result<()> {
 }
 
 /// Names the files in which a mirror differs from its source, if its full proof has failed.
-pub(super) fn name_differences(job: OwnerJob, located: &Located) -> Result<()> {
+pub(crate) fn name_differences(job: OwnerJob, located: &Located) -> Result<()> {
     let owner = job.owner;
     let id = located.replica.id;
     let Some(adoption) = located.volume.way.adoption() else { return Ok(()) };

@@ -11,10 +11,9 @@ use decide::Located;
 use por::{BLOCK, Medium, Seed};
 use wire::Member;
 
-use super::download::{ALL_PATCHES, Download, parcels};
-use super::oracle::NodeOracle;
 use crate::fleet::NodeResult;
 use crate::job::OwnerJob;
+use crate::transfer::{ALL_PATCHES, Download, NodeOracle, parcels};
 
 /// What a mirror has wrong.
 #[derive(Default)]
