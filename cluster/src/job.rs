@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use common::{Job, Meter, Observer, Result, Throttle};
+use common::{Job, Meter, Observer, Throttle};
 
 use crate::owner::Owner;
 
@@ -20,9 +20,5 @@ impl<'a> OwnerJob<'a> {
 
     pub(crate) fn step(self, name: &'static str, total: u64) -> Meter<'a> {
         self.job().begin(name, total)
-    }
-
-    pub(crate) fn pace(self, bytes: usize) -> Result<()> {
-        self.job().pace(bytes)
     }
 }

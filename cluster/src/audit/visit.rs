@@ -17,17 +17,12 @@ use wire::{Id, Reason};
 
 use super::record::{Heard, record};
 use crate::fleet::Patience;
-use crate::keeping::mirrors::full_proof;
-use crate::keeping::mirrors::full_proof::{End, FullProof};
-use crate::keeping::mirrors::inspect::{Inspection, inspect};
+use crate::keeping::{Audited, FileCheck};
 use crate::owner::Owner;
 use crate::survey::Manner;
 
 /// Challenges in flight to one replica.
 const WINDOW: usize = 32;
-
-const NOT_IN_STEP: &str = "the mirror's files differ from those that were adopted: it has not \
-                           caught up, or one of the two has changed or rotted";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Pace {
@@ -118,23 +113,21 @@ fn judge(error: &wire::Error) -> (Outcome, Option<Hindrance>) {
 }
 
 impl Heard {
-    /// Says whether the round is to go on. A mirror that was `in_step` has been certified before.
-    fn take_full_proof(&mut self, proof: FullProof, in_step: bool) -> ControlFlow<()> {
-        self.proven_blocks = Some(proof.blocks);
-        match proof.end {
-            End::Complete => {}
-            End::Differs if in_step => {
-                self.loss = Some("the mirror's files differ from those that were adopted".into());
-            }
-            End::Differs => {
-                self.hindrance = Some((Hindrance::OutOfStep, None));
-                self.remark = Some(NOT_IN_STEP.into());
-                return ControlFlow::Break(());
-            }
-            End::Unanswered(error) => match self.hinder(judge(&error), error) {
+    /// Says whether the round is to go on.
+    fn take_file_check(&mut self, check: &FileCheck) -> ControlFlow<()> {
+        self.proven_blocks = check.proven_blocks;
+        self.loss = check.loss.clone();
+
+        if check.out_of_step.is_some() {
+            self.hindrance = Some((Hindrance::OutOfStep, None));
+            self.remark = check.out_of_step.clone();
+            return ControlFlow::Break(());
+        }
+        if let Some(error) = &check.unanswered {
+            match self.hinder(judge(error), error.clone()) {
                 Outcome::Failed(why) => self.loss = Some(why.into()),
                 _ => return ControlFlow::Break(()),
-            },
+            }
         }
         ControlFlow::Continue(())
     }
@@ -153,27 +146,10 @@ async fn put_to_node(owner: &Arc<Owner>, drawn: &Drawn) -> Heard {
     if let Err(error) = remote.connect().await {
         return Heard { hindrance: Some((Hindrance::Unreachable, Some(error))), ..heard };
     }
-    // Without its list of files, the challenges will tell what has become of a mirror.
-    let inspection = inspect(owner, located, &drawn.evidence).await;
-    let excused = inspection.is_some() && located.volume.keeping().is_catching_up(&drawn.evidence);
-    match inspection {
-        Some(Inspection::OutOfStep(note)) => {
-            return Heard {
-                hindrance: Some((Hindrance::OutOfStep, None)),
-                remark: Some(note),
-                ..heard
-            };
-        }
-        Some(Inspection::Lost(note)) => heard.loss = Some(note),
-        Some(Inspection::Complete) | None => {}
-    }
-    let evidence = &drawn.evidence;
-    if located.volume.way.adoption().is_some() && !evidence.proven_in_full && heard.loss.is_none() {
-        let first = evidence.proven_blocks.unwrap_or(0);
-        let proof = full_proof::prove(&remote, &replica, located.target(), first).await;
-        if heard.take_full_proof(proof, evidence.in_step).is_break() {
-            return heard;
-        }
+    let audited = Audited { remote: &remote, keyed: &replica, located, evidence: &drawn.evidence };
+    let check = crate::keeping::keeper(&located.volume.way).check_files(audited).await;
+    if heard.take_file_check(&check).is_break() {
+        return heard;
     }
 
     // After a window's worth of silence the rest stay open, unsent.
@@ -203,9 +179,9 @@ async fn put_to_node(owner: &Arc<Owner>, drawn: &Drawn) -> Heard {
         let Some((serial, latency, reply)) = reply else { continue };
         let outcome = match reply {
             Ok(true) => Outcome::Passed,
-            Ok(false) if excused => {
+            Ok(false) if check.excuse.is_some() => {
                 heard.hindrance.get_or_insert((Hindrance::OutOfStep, None));
-                heard.remark = Some(NOT_IN_STEP.into());
+                heard.remark = check.excuse.map(String::from);
                 Outcome::Excused
             }
             Ok(false) => Outcome::Failed("the answer was wrong"),

@@ -4,8 +4,10 @@ use common::Result;
 use decide::keeping::Copies;
 use por::Salvage;
 
-use super::interface::{Climber, Keeper};
+use super::interface::{Climber, Keeper, Mending};
+use super::patch;
 use super::pooling::Pooling;
+use super::setback::Attempt;
 use crate::retrieval::{Gaps, Search};
 use crate::transfer::Transfers;
 
@@ -17,5 +19,9 @@ impl Keeper for Copies {
         salvage: Salvage<'a>,
     ) -> Result<Box<dyn Climber + 'a>> {
         Pooling::begin(transfers, search, salvage, Gaps::Believed)
+    }
+
+    fn mend(&self, mending: &Mending) -> Attempt<Option<String>> {
+        patch::mend(self, mending)
     }
 }

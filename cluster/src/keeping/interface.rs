@@ -1,11 +1,19 @@
 //! What the rest of the program asks of a way of keeping.
 
-use common::{Job, Result};
-use decide::Located;
-use decide::keeping::Keeping;
+use archive::index::{Index, Members};
+use archive::spool::Spool;
+use common::{Error, Job, Result, Version};
+use decide::evidence::Evidence;
+use decide::keeping::{Held, Keeping};
 use decide::ladder::{Method, Rung};
-use por::Salvage;
+use decide::{Located, Volume};
+use futures_util::future::BoxFuture;
+use por::{Medium, Salvage};
+use serde::Serialize;
+use wire::Member;
 
+use super::setback::Attempt;
+use crate::fleet::Remote;
 use crate::retrieval::Search;
 use crate::transfer::Transfers;
 
@@ -38,10 +46,131 @@ pub(crate) trait Keeper: Keeping + Sync {
             None => search.pool(transfers, job, salvage),
         }
     }
+
+    /// Names the files that replicas have wrong, now that the `right` bytes are known.
+    fn damaged_files(
+        &self,
+        _work: Work,
+        _volume: &Volume,
+        _members: &dyn Fn() -> Members,
+        _right: &dyn Medium,
+    ) -> Result<Vec<DamagedFile>> {
+        Ok(Vec::new())
+    }
+
+    // Audit
+
+    /// Looks at what challenges would be slow to notice, before any is sent.
+    fn check_files<'a>(&'a self, _audited: Audited<'a>) -> BoxFuture<'a, FileCheck> {
+        Box::pin(async { FileCheck::default() })
+    }
+
+    /// Whether `repair` should audit a replica before it decides anything. It may find meanwhile
+    /// that an excuse no longer holds.
+    fn reconsider(&self, _work: Work, _volume: &Volume, _held: Held) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Tells the user what a replica has wrong, if its first proof has failed.
+    fn explain_failed_proof(&self, _work: Work, _located: &Located) -> Result<()> {
+        Ok(())
+    }
+
+    // Mend
+
+    /// Puts the damage in one replica right. Says what was done, if anything had to be.
+    fn mend(&self, mending: &Mending) -> Attempt<Option<String>>;
+
+    // Replace
+
+    /// Fills `data` from somewhere nearer than the nodes, if there is such a place.
+    fn take_from_source(&self, _work: Work, _volume: &Volume, _data: &Spool) -> Result<Sourced> {
+        Ok(Sourced::default())
+    }
 }
 
 /// One volume on its way back, between two rungs of the ladder.
 pub(crate) trait Climber: Send {
     /// Says how, once the volume's hash matches. It fails if the last rung leaves it lacking.
     fn climb(&mut self, transfers: &Transfers, job: Job, rung: Rung) -> Result<Option<Method>>;
+}
+
+/// Gets other volumes back, however they are kept.
+pub(crate) trait Reader {
+    fn volume(&self, job: Job, volume: &Volume, data: &dyn Medium) -> Result<Method>;
+    fn index(&self, job: Job, version: &Version) -> Result<Index>;
+}
+
+/// What a keeper works with.
+#[derive(Clone, Copy)]
+pub(crate) struct Work<'a> {
+    pub(crate) transfers: &'a Transfers,
+    pub(crate) job: Job<'a>,
+    pub(crate) reader: &'a dyn Reader,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct DamagedFile {
+    pub node: String,
+    pub path: String,
+}
+
+/// A replica that is about to be challenged.
+#[derive(Clone, Copy)]
+pub(crate) struct Audited<'a> {
+    pub(crate) remote: &'a Remote,
+    pub(crate) keyed: &'a por::Replica,
+    pub(crate) located: &'a Located,
+    pub(crate) evidence: &'a Evidence,
+}
+
+/// What is amiss with a replica's files. Only challenges earn a certificate.
+#[derive(Default)]
+pub(crate) struct FileCheck {
+    /// What the node has lost.
+    pub(crate) loss: Option<String>,
+    /// Why no round can be run just now, through no fault of the node.
+    pub(crate) out_of_step: Option<String>,
+    /// Why a wrong answer is not to count against the node.
+    pub(crate) excuse: Option<&'static str>,
+    /// How far a proof of every block has come.
+    pub(crate) proven_blocks: Option<u64>,
+    /// What the node did in place of going on with that proof.
+    pub(crate) unanswered: Option<wire::Error>,
+}
+
+/// One replica that is to be put right.
+pub(crate) struct Mending<'a> {
+    pub(crate) work: Work<'a>,
+    pub(crate) located: &'a Located,
+    pub(crate) absent: Absent,
+    /// Is told how the right bytes were got.
+    pub(crate) retrieved: &'a dyn Fn(Method),
+}
+
+/// What to do about the absent files of a mirror that has moved on, with no source to ask.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Absent {
+    /// They may have been pruned.
+    Leave,
+    PutBack,
+}
+
+#[derive(Default)]
+pub(crate) struct Sourced {
+    /// The data has the volume's hash, so the nodes need not be read.
+    pub(crate) is_whole: bool,
+    /// The files that the volume is made of, if the nodes have those already.
+    pub(crate) members: Vec<Member>,
+    /// The next step for the user, should the nodes not yield the volume either.
+    pub(crate) advice: Option<String>,
+}
+
+impl Sourced {
+    pub(crate) fn advise(&self, error: Error) -> Error {
+        match &self.advice {
+            Some(advice) => error.hint(advice),
+            None => error,
+        }
+    }
 }

@@ -5,13 +5,18 @@
 
 mod copies;
 mod interface;
-pub(crate) mod mirrors;
+mod mirrors;
+mod patch;
 mod pooling;
-pub(crate) mod setback;
+mod reread;
+mod setback;
 mod shares;
 
 use decide::keeping::{Copies, Way};
-pub(crate) use interface::{Climber, Keeper};
+pub use interface::DamagedFile;
+pub(crate) use interface::{Absent, Audited, Climber, FileCheck, Keeper, Mending, Reader, Work};
+pub(crate) use reread::refill;
+pub(crate) use setback::{Attempt, Setback};
 
 pub(crate) fn keeper(way: &Way) -> &dyn Keeper {
     match way {

@@ -154,9 +154,10 @@ fn prove_and_retire(job: OwnerJob, archive: &str) -> Result<()> {
     job.step("prove", 0);
     let replicas = Vec::from_iter(current.iter().map(|one| (one.node.id, one.replica.id)));
     owner.fleet.wait(audit_all(owner, &replicas, &|| {}))?;
-    current
-        .iter()
-        .try_for_each(|located| crate::keeping::mirrors::source::name_differences(job, located))?;
+    current.iter().try_for_each(|located| {
+        crate::keeping::keeper(&located.volume.way)
+            .explain_failed_proof(crate::reading::work(&owner.transfers, job.job()), located)
+    })?;
 
     let gate = Gate::since(owner, began)?.sparing_the_unreachable()?;
     retire_superseded(job, &gate, archive)?;

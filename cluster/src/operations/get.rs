@@ -21,9 +21,10 @@ use serde::Serialize;
 use wire::PeerId;
 
 use crate::gate::Gate;
-use crate::index;
 use crate::job::OwnerJob;
+use crate::keeping::{DamagedFile, Reader as _};
 use crate::owner::Owner;
+use crate::reading::Fetched;
 
 pub enum Destination<'a> {
     Path(&'a Path),
@@ -76,12 +77,6 @@ pub struct SkippedPath {
     pub why: String,
 }
 
-#[derive(Clone, Debug, Serialize)]
-pub struct DamagedFile {
-    pub node: String,
-    pub path: String,
-}
-
 struct Reader<'a> {
     job: OwnerJob<'a>,
     /// `None` for one that is on no known node.
@@ -113,32 +108,15 @@ impl Reader<'_> {
 
     /// Names the files that mirrors have wrong, now that the `right` bytes are known.
     fn name_damage(&mut self, slot: u32, right: &dyn Medium) -> Result<()> {
-        let Some(id) = self
-            .volume(slot)
-            .ok()
-            .filter(|volume| volume.way.adoption().is_some())
-            .map(|volume| volume.id)
-        else {
-            return Ok(());
-        };
-        for (located, evidence) in self.job.owner.catalog.read(|tx| tx.replicas_of(id))? {
-            if evidence.damaged && located.node.reachable() {
-                let members = Members::of(&self.entries, slot).list;
-                for at in
-                    crate::keeping::mirrors::examine::examine(self.job, &located, &members, right)?
-                        .unwrap_or_default()
-                        .files
-                        .into_keys()
-                {
-                    let (node, path) = (
-                        located.node.name.clone(),
-                        crate::keeping::mirrors::examine::name(&members[at]),
-                    );
-                    self.job.observer.warn(&format!("damaged on {node:?}: {path}"));
-                    self.damaged.push(DamagedFile { node, path });
-                }
-            }
-        }
+        let volume = self.volume(slot)?;
+        let work = crate::reading::work(&self.job.owner.transfers, self.job.job());
+        let damaged = crate::keeping::keeper(&volume.way).damaged_files(
+            work,
+            volume,
+            &|| Members::of(&self.entries, slot),
+            right,
+        )?;
+        self.damaged.extend(damaged);
         Ok(())
     }
 
@@ -197,8 +175,12 @@ impl Reader<'_> {
 
     fn restore_folder(&mut self, get: &Get, destination: Destination) -> Result<u64> {
         let head = self.volume(self.volumes.len().saturating_sub(1) as u32)?;
-        let (Index { entries, skipped }, method) =
-            index::fetch(self.job, head, self.on, &self.scratch)?;
+        let Fetched { index: Index { entries, skipped }, method } = crate::reading::fetch_index(
+            &self.job.owner.transfers.spooling_in(self.scratch.clone()),
+            self.job.job(),
+            head,
+            self.on,
+        )?;
         self.method = method;
         if self.volumes.iter().flatten().any(|volume| volume.way.adoption().is_some()) {
             self.entries = entries.clone();
@@ -388,7 +370,7 @@ impl Owner {
             return Err(Error::usage(format!("{name:?} is not a folder")).hint("leave out --files"));
         }
         let job = OwnerJob { owner: self, observer, throttle: &Throttle::new(None) };
-        let Index { entries, skipped } = index::of(job, &version)?;
+        let Index { entries, skipped } = job.owner.transfers.index(job.job(), &version)?;
 
         let file = |entry: &Entry| {
             let slash = if entry.item == Item::Folder { "/" } else { "" };

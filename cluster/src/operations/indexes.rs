@@ -6,8 +6,8 @@ use archive::index::{Index, is_within};
 use common::{Result, Version};
 use decide::retention::{Indexes, Paths};
 
-use crate::index;
 use crate::job::OwnerJob;
+use crate::keeping::Reader as _;
 
 pub(super) struct StoredIndexes<'a>(pub(super) OwnerJob<'a>);
 
@@ -17,7 +17,7 @@ impl StoredIndexes<'_> {
         if !version.is_folder() {
             return Ok(Some(Index::default()));
         }
-        match index::of(self.0, version) {
+        match self.0.owner.transfers.index(self.0.job(), version) {
             Ok(index) => Ok(Some(index)),
             Err(error) if error.is_unobtainable() => {
                 let lineage = self.0.owner.catalog.read(|tx| tx.lineage(version.head()))?;

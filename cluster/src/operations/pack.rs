@@ -18,7 +18,7 @@ use snapshot::Time;
 use wire::{Id, Member};
 
 use super::writer::{Input, Writer};
-use crate::index;
+use crate::keeping::Reader as _;
 
 /// Tries at a small file that keeps changing.
 const TRIES: u32 = 3;
@@ -55,7 +55,7 @@ fn previous_index(writer: &Writer) -> Result<Index> {
     let Some(previous) = writer.previous.as_ref().filter(|previous| previous.is_folder()) else {
         return Ok(Index::default());
     };
-    match index::of(writer.job, previous) {
+    match writer.job.owner.transfers.index(writer.job.job(), previous) {
         Err(error) if error.is_unobtainable() => {
             writer.job.observer.warn(&format!("{error}; so every file is stored anew"));
             Ok(Index::default())

@@ -20,7 +20,7 @@ pub use once::Repair;
 use snapshot::Incident;
 
 use crate::job::OwnerJob;
-use crate::keeping::mirrors::mend::Absent;
+use crate::keeping::Absent;
 use crate::owner::Owner;
 
 /// All that the fleet needs, worst first.

@@ -6,8 +6,6 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use common::{Observer, Result, Throttle};
-use decide::Located;
-use decide::keeping::Held;
 use decide::plan::{Need, Task};
 use snapshot::{Incident, Progress};
 use wire::{Id, PeerId};
@@ -17,7 +15,7 @@ use super::{needs, perform, perform_with};
 use crate::audit::audit_all;
 use crate::gate::Gate;
 use crate::job::OwnerJob;
-use crate::keeping::mirrors::mend::Absent;
+use crate::keeping::Absent;
 use crate::operations::View;
 use crate::owner::Owner;
 use crate::survey::Manner;
@@ -129,25 +127,20 @@ impl Owner {
         archive: Option<&str>,
     ) -> Result<()> {
         let inventory = self.catalog.read(|tx| tx.inventory())?;
-        let mirrors = inventory.reviews(&self.config.policy()).filter(|review| {
-            review.volume.way.adoption().is_some()
-                && archive.is_none_or(|name| name == review.volume.archive)
-        });
-
+        let work = crate::reading::work(&self.transfers, job.job());
         let mut doubtful = HashSet::<_>::from_iter(unlisted);
-        for review in mirrors {
-            for Held { replica, evidence, node } in review.held {
-                if !node.reachable() || evidence.proven_in_full && evidence.in_step {
-                    continue;
+        for review in inventory
+            .reviews(&self.config.policy())
+            .filter(|review| archive.is_none_or(|name| name == review.volume.archive))
+        {
+            for &held in &review.held {
+                if crate::keeping::keeper(&review.volume.way).reconsider(
+                    work,
+                    review.volume,
+                    held,
+                )? {
+                    doubtful.insert((held.node.id, held.replica.id));
                 }
-                if evidence.proven_in_full {
-                    let volume = review.volume.clone();
-                    crate::keeping::mirrors::source::resume(
-                        job,
-                        &Located { replica: replica.clone(), volume, node: node.clone() },
-                    )?;
-                }
-                doubtful.insert((node.id, replica.id));
             }
         }
         self.fleet.wait(audit_all(job.owner, &Vec::from_iter(doubtful), &|| {}))?;

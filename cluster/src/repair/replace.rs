@@ -3,15 +3,16 @@
 use common::{Error, Result};
 use decide::holdings::Authority;
 use decide::keeping::Held;
+use decide::ladder::Method;
 use snapshot::{State, Time};
 
 use super::incident::Case;
 use super::place::{Material, Placer};
 use super::recode::recode;
+use crate::audit;
 use crate::gate::{Gate, Scope};
 use crate::job::OwnerJob;
 use crate::transfer::rescue;
-use crate::{audit, index};
 
 pub(super) fn replace(job: OwnerJob, case: &Case) -> Result<String> {
     let owner = job.owner;
@@ -41,21 +42,16 @@ pub(super) fn replace(job: OwnerJob, case: &Case) -> Result<String> {
 }
 
 fn obtain(job: OwnerJob, case: &Case) -> Result<Material> {
-    if let Some(adoption) = case.volume.way.adoption() {
-        let members = index::members(job, &case.volume)?;
-        let data = crate::keeping::mirrors::mend::obtain(job, case, adoption, &members)?.data;
-        return Ok(Material { data, members: members.list });
-    }
-
+    let work = crate::reading::work(&job.owner.transfers, job.job());
     let data = job.owner.spools.create()?;
-    case.retrieved(crate::ladder::retrieve(
-        &job.owner.transfers,
-        job.job(),
-        &case.volume,
-        None,
-        &data,
-    )?);
-    Ok(Material { data, members: Vec::new() })
+    let sourced =
+        crate::keeping::keeper(&case.volume.way).take_from_source(work, &case.volume, &data)?;
+    case.retrieved(if sourced.is_whole {
+        Method::Download
+    } else {
+        work.reader.volume(work.job, &case.volume, &data).map_err(|error| sourced.advise(error))?
+    });
+    Ok(Material { data, members: sourced.members })
 }
 
 impl Placer<'_> {

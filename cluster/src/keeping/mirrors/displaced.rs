@@ -15,31 +15,32 @@ use por::{BLOCK, Medium};
 use snapshot::Time;
 use wire::Member;
 
-use crate::job::OwnerJob;
+use crate::home::Home;
+use crate::keeping::interface::Work;
 use crate::transfer::{Download, parcels};
 
 /// What the mirror has in the place of one member.
-pub(crate) struct Displaced<'a> {
-    pub(crate) member: &'a Member,
+pub(super) struct Displaced<'a> {
+    pub(super) member: &'a Member,
     /// Where the member begins in its volume.
-    pub(crate) start: u64,
+    pub(super) start: u64,
     /// The length of the mirror's file.
-    pub(crate) file_length: u64,
+    pub(super) file_length: u64,
 }
 
 impl Displaced<'_> {
     /// Downloads it to `displaced/TIME/HASH/PATH` in the home, durably. A repair that fails night
     /// after night keeps the same bytes only once.
-    pub(crate) fn keep(&self, job: OwnerJob, located: &Located) -> Result<PathBuf> {
-        let home = &job.owner.home;
-        let data = job.owner.spools.create()?;
-        let length = self.download(job, located, &data)?;
+    pub(super) fn keep(&self, work: Work, located: &Located) -> Result<PathBuf> {
+        let home = Home::new(&work.transfers.own_paths.home);
+        let data = work.transfers.spools.create()?;
+        let length = self.download(work, located, &data)?;
 
         let mut hasher = blake3::Hasher::new();
         hasher.update(&self.member.offset.to_le_bytes());
-        let hash =
-            media::hash_and_copy(hasher, &data, 0..length, |_, _| Ok(()))?.finalize().to_hex();
+        let hash = media::hash(hasher, &data, 0..length)?.finalize().to_hex();
         let name = Path::new(&hash[..32]).join(as_path(&self.member.path));
+
         let earlier = fs::read_dir(home.dir().join("displaced")).into_iter().flatten().flatten();
         if let Some(kept) =
             earlier.map(|folder| folder.path().join(&name)).find(|path| path.is_file())
@@ -50,6 +51,7 @@ impl Displaced<'_> {
         let path = home.folder(&format!("displaced/{}", Time::now()))?.join(name);
         let writing = || format!("write {}", path.display());
         fs::create_dir_all(parent(&path)).doing(writing)?;
+
         let staged = Staged::beside(&path)?;
         let mut file = staged.file();
         file.seek(SeekFrom::Start(self.member.offset)).doing(writing)?;
@@ -63,20 +65,23 @@ impl Displaced<'_> {
     }
 
     /// Gives the number of bytes.
-    fn download(&self, job: OwnerJob, located: &Located, into: &Spool) -> Result<u64> {
+    fn download(&self, work: Work, located: &Located, into: &Spool) -> Result<u64> {
         let start = self.start;
         let end =
             start + self.member.length.min(self.file_length.saturating_sub(self.member.offset));
         let unit = BLOCK as u64;
         let blocks = parcels(std::iter::once(start / unit..end.div_ceil(unit)));
-        let read = Download { fleet: &job.owner.fleet, job: job.job(), from: located, patches: 0 }
-            .run(blocks, |parcel| {
-                let first = parcel.first * unit;
-                let from = start.max(first);
-                let to = end.min(first + parcel.missing.len() as u64 * unit).max(from);
-                let bytes = &parcel.bytes[(from - first) as usize..(to - first) as usize];
-                Ok(into.write_at(from - start, bytes)?)
-            })?;
+
+        let read =
+            Download { fleet: &work.transfers.fleet, job: work.job, from: located, patches: 0 }
+                .run(blocks, |parcel| {
+                    let first = parcel.first * unit;
+                    let from = start.max(first);
+                    let to = end.min(first + parcel.missing.len() as u64 * unit).max(from);
+                    let bytes = &parcel.bytes[(from - first) as usize..(to - first) as usize];
+                    Ok(into.write_at(from - start, bytes)?)
+                })?;
+
         read.map_err(|error| Error::node(&located.node.name, &error))?;
         Ok(end - start)
     }

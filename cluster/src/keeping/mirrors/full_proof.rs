@@ -13,20 +13,20 @@ use crate::fleet::{Patience, Remote};
 /// Challenges in flight. Each makes the node read up to 16 MiB.
 const WINDOW: usize = 2;
 
-pub(crate) struct FullProof {
+pub(super) struct FullProof {
     /// The blocks, from the first, that are proven.
-    pub(crate) blocks: u64,
-    pub(crate) end: End,
+    pub(super) blocks: u64,
+    pub(super) end: End,
 }
 
-pub(crate) enum End {
+pub(super) enum End {
     Complete,
     Differs,
     Unanswered(wire::Error),
 }
 
 /// Goes on from the block `first`.
-pub(crate) async fn prove(
+pub(super) async fn prove(
     remote: &Remote,
     replica: &por::Replica,
     target: Target,

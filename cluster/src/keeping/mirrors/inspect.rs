@@ -1,51 +1,66 @@
-//! Asks a node whether the files of an adopted replica are there. Challenges would take long to
-//! notice a small one that is not.
+//! Asks a node whether the files of a mirror are there. Challenges would take long to notice a
+//! small one that is not. A node that lies here gains nothing.
 
-use std::sync::Arc;
+use super::full_proof;
+use super::full_proof::End;
+use super::members::names;
+use super::source::SourceFolder;
+use crate::keeping::interface::{Audited, FileCheck};
 
-use decide::Located;
-use decide::evidence::Evidence;
+const NOT_IN_STEP: &str = "the mirror's files differ from those that were adopted: it has not \
+                           caught up, or one of the two has changed or rotted";
 
-use super::examine::SourceFolder;
-use crate::keeping::mirrors::examine::names;
-use crate::owner::Owner;
+/// The first visit to a mirror also proves it in full.
+pub(super) async fn check_files(source: SourceFolder, audited: Audited<'_>) -> FileCheck {
+    let evidence = audited.evidence;
 
-/// A node that lies here gains nothing: only challenges earn a certificate.
-pub(crate) enum Inspection {
-    Complete,
-    /// Files are amiss, through no fault of the node.
-    OutOfStep(String),
-    Lost(String),
+    // Without its list of files, the challenges will tell what has become of a mirror.
+    let mut check = inspect(source, audited).await.unwrap_or_default();
+    if evidence.proven_in_full || check.loss.is_some() || check.out_of_step.is_some() {
+        return check;
+    }
+
+    let first = evidence.proven_blocks.unwrap_or(0);
+    let proof =
+        full_proof::prove(audited.remote, audited.keyed, audited.located.target(), first).await;
+    check.proven_blocks = Some(proof.blocks);
+
+    match proof.end {
+        End::Complete => {}
+        End::Differs if evidence.in_step => {
+            check.loss = Some("the mirror's files differ from those that were adopted".into());
+        }
+        End::Differs => check.out_of_step = Some(NOT_IN_STEP.into()),
+        End::Unanswered(error) => check.unanswered = Some(error),
+    }
+    check
 }
 
-/// `None` if the replica is no mirror, or the node gave no list.
-pub(crate) async fn inspect(
-    owner: &Arc<Owner>,
-    located: &Located,
-    evidence: &Evidence,
-) -> Option<Inspection> {
-    let (adoption, in_step) = (located.volume.way.adoption().cloned()?, evidence.in_step);
-    let amiss = owner.fleet.remote(&located.node).inspect(located.replica.id).await.ok()?;
-    let sort = move |_: &Arc<Owner>| {
-        let (changed, lacking): (Vec<_>, Vec<_>) = amiss
-            .iter()
-            .map(|amiss| &amiss.member)
-            .partition(|member| SourceFolder(&adoption.source).has_dropped(member));
-        Ok(match (lacking.is_empty(), changed.is_empty()) {
-            (false, _) if in_step => {
-                Inspection::Lost(format!("lost on the node: {}", names(lacking)))
-            }
-            (_, false) => Inspection::OutOfStep(format!(
+/// `None` if the node gave no list.
+async fn inspect(source: SourceFolder, audited: Audited<'_>) -> Option<FileCheck> {
+    let in_step = audited.evidence.in_step;
+    let amiss = audited.remote.inspect(audited.located.replica.id).await.ok()?;
+
+    let compare_with_the_source = move || {
+        let members = amiss.iter().map(|amiss| &amiss.member);
+        let (changed, lacking): (Vec<_>, Vec<_>) =
+            members.partition(|member| source.has_dropped(member));
+
+        let mut check =
+            FileCheck { excuse: (!in_step).then_some(NOT_IN_STEP), ..FileCheck::default() };
+        if in_step && !lacking.is_empty() {
+            check.loss = Some(format!("lost on the node: {}", names(lacking)));
+        } else if !changed.is_empty() {
+            check.out_of_step = Some(format!(
                 "changed at the source: {}; `holdfast adopt` retires them once all mirrors are up \
                  to date",
                 names(changed)
-            )),
-            (false, _) => Inspection::OutOfStep(format!(
-                "the mirror has not caught up: it lacks {}",
-                names(lacking)
-            )),
-            (true, true) => Inspection::Complete,
-        })
+            ));
+        } else if !lacking.is_empty() {
+            check.out_of_step =
+                Some(format!("the mirror has not caught up: it lacks {}", names(lacking)));
+        }
+        check
     };
-    owner.apart(sort).await.ok()
+    tokio::task::spawn_blocking(compare_with_the_source).await.ok()
 }

@@ -5,76 +5,23 @@
 
 use std::collections::BTreeSet;
 
-use archive::index::Members;
 use archive::media;
 use archive::spool::Spool;
 use catalog::Entry;
-use common::{Error, FleetFault, Result};
+use common::{Error, FleetFault, Meter, Result};
 use decide::Located;
-use decide::keeping::Adoption;
 use decide::ladder::Method;
 use snapshot::Level;
 use wire::{Member, Reason};
 
 use super::displaced::Displaced;
-use super::examine::{Findings, SourceFolder};
-use super::source::Known;
-use crate::index;
-use crate::job::OwnerJob;
-use crate::keeping::mirrors::examine::{examine, name, names};
-use crate::keeping::mirrors::source::read_source;
+use super::examine::{Findings, OWN_PARTS, examine};
+use super::known::Known;
+use super::members;
+use super::members::{name, names};
+use super::source::{SourceFolder, Taken};
+use crate::keeping::interface::{Absent, Mending, Work};
 use crate::keeping::setback::{Attempt, Setback};
-use crate::repair::incident::Case;
-
-/// What to do about the absent files of a mirror that has moved on, with no source to ask.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Absent {
-    /// They may have been pruned.
-    #[default]
-    Leave,
-    PutBack,
-}
-
-/// The right bytes of an adopted volume.
-pub(crate) struct Obtained {
-    pub(crate) data: Spool,
-    /// The members that the source no longer has as they were.
-    changed: BTreeSet<usize>,
-}
-
-/// Takes the volume from its source if that still has it, and otherwise from the nodes.
-pub(crate) fn obtain(
-    job: OwnerJob,
-    case: &Case,
-    adoption: &Adoption,
-    members: &Members,
-) -> Result<Obtained> {
-    let volume = &case.volume;
-    let data = job.owner.spools.create()?;
-    let mut changed = BTreeSet::new();
-
-    if SourceFolder(&adoption.source).is_at_hand() {
-        changed = read_source(job, volume, adoption, members, &data)?;
-        if changed.is_empty() {
-            case.retrieved(Method::Download);
-            job.owner.catalog.write(|tx| tx.clear_lost(volume.id))?;
-            return Ok(Obtained { data, changed });
-        }
-    }
-
-    let outdated = |error: Error| match changed.first() {
-        Some(_) => error.hint(format!(
-            "{} changed at the source; run `holdfast adopt` again",
-            names(changed.iter().map(|&at| &members.list[at]))
-        )),
-        None => error,
-    };
-    case.retrieved(
-        crate::ladder::retrieve(&job.owner.transfers, job.job(), volume, None, &data)
-            .map_err(outdated)?,
-    );
-    Ok(Obtained { data, changed })
-}
 
 /// The members that differ on the mirror, by their places in the list.
 #[derive(Default)]
@@ -87,51 +34,56 @@ struct Sorted {
     disputed: Vec<usize>,
 }
 
-struct Mending<'a> {
-    job: OwnerJob<'a>,
+struct MirrorMending<'a> {
+    work: Work<'a>,
     located: &'a Located,
     members: &'a [Member],
 }
 
-pub(crate) fn mend(
-    job: OwnerJob,
-    case: &Case,
-    located: &Located,
-    adoption: &Adoption,
-    absent: Absent,
-) -> Attempt<String> {
-    let members = index::members(job, &case.volume)?;
-    let mending = Mending { job, located, members: &members.list };
-    if !SourceFolder(&adoption.source).is_at_hand()
-        && let Some(outdated) = mending.check_for_a_prune(absent)?
+/// Says what was done.
+pub(super) fn mend(source: &SourceFolder, mending: &Mending) -> Attempt<String> {
+    let Mending { work, located, absent, retrieved } = *mending;
+    let volume = &located.volume;
+    let members = members::of(work, volume)?;
+    let mirror = MirrorMending { work, located, members: &members.list };
+    if !source.is_at_hand()
+        && let Some(outdated) = mirror.check_for_a_prune(absent)?
     {
         return Ok(outdated);
     }
 
-    let Obtained { data, changed } = obtain(job, case, adoption, &members)?;
-    let findings = examine(job, located, &members.list, &data)?;
-    let findings = findings.map_err(|error| Setback::at(located, error))?;
-    let sorted = mending.sort(&findings, &changed)?;
+    let data = work.transfers.spools.create()?;
+    let Taken { sourced, changed } = source.take(work, volume, &members, &data)?;
+    if sourced.is_whole {
+        retrieved(Method::Download);
+    } else {
+        let method = work.reader.volume(work.job, volume, &data);
+        retrieved(method.map_err(|error| sourced.advise(error))?);
+    }
 
-    mending.put_back(&sorted.damaged, &findings, &data)?;
+    let findings = examine(work, located, &members.list, &data)?;
+    let findings = findings.map_err(|error| Setback::at(located, error))?;
+    let sorted = mirror.sort(&findings, &changed)?;
+
+    mirror.put_back(&sorted.damaged, &findings, &data)?;
     if !sorted.outdated.is_empty() {
-        mending.fall_out_of_step()?;
+        mirror.fall_out_of_step()?;
     }
     if findings.own_parts {
-        return Err(Setback::Hopeless("its parity or its tags are damaged".into()));
+        return Err(Setback::Hopeless(OWN_PARTS.into()));
     }
-    Ok(mending.conclude(&sorted)?)
+    Ok(mirror.conclude(&sorted)?)
 }
 
-impl Mending<'_> {
+impl MirrorMending<'_> {
     fn listed(&self, which: &[usize]) -> String {
         names(which.iter().map(|&at| &self.members[at]))
     }
 
     fn fall_out_of_step(&self) -> Result<()> {
         let id = self.located.replica.id;
-        self.job
-            .owner
+        self.work
+            .transfers
             .catalog
             .write(|tx| tx.update_evidence(id, |evidence| evidence.in_step = false))
     }
@@ -139,16 +91,16 @@ impl Mending<'_> {
     /// With no source to ask, files that are gone or shorter may have been pruned. Fails if they may
     /// have been, and tells of it if a later adoption shows that they were.
     fn check_for_a_prune(&self, absent: Absent) -> Attempt<Option<String>> {
-        let owner = self.job.owner;
+        let fleet = &self.work.transfers.fleet;
         let located = self.located;
-        let amiss = owner.fleet.wait(owner.fleet.remote(&located.node).inspect(located.replica.id));
+        let amiss = fleet.wait(fleet.remote(&located.node).inspect(located.replica.id));
         let mut amiss = amiss.map_err(|error| Setback::at(located, error))?;
         amiss.retain(|one| one.found_length < Some(one.member.file_length));
         if amiss.is_empty() {
             return Ok(None);
         }
 
-        let known = Known::latest(self.job, &located.volume.archive)?;
+        let known = Known::latest(self.work, &located.volume.archive)?;
         let lacking = || amiss.iter().map(|one| &one.member);
         let pruned = Vec::from_iter(lacking().filter(|member| !known.has(&member.path)));
         if !pruned.is_empty() {
@@ -160,22 +112,26 @@ impl Mending<'_> {
         }
 
         let sign = match absent {
-            Absent::Leave => known.moved_on(self.job, located, self.members),
+            Absent::Leave => known.moved_on(self.work, located, self.members),
             Absent::PutBack => None,
         };
         let Some(sign) = sign else { return Ok(None) };
-        let doubt = Error::failed(format!(
-            "the mirror on {:?} lacks {}, and may have moved on and pruned that: {sign}",
-            located.node.name,
-            names(lacking())
-        ));
+
+        let doubt = Error::new(
+            FleetFault::InDoubt,
+            format!(
+                "the mirror on {:?} lacks {}, and may have moved on and pruned that: {sign}",
+                located.node.name,
+                names(lacking())
+            ),
+        );
         let advice = "run `holdfast adopt` where the source is; if the files are really lost, run \
                       `holdfast repair --put-back`";
         Err(doubt.hint(advice).into())
     }
 
     fn sort(&self, findings: &Findings, changed: &BTreeSet<usize>) -> Result<Sorted> {
-        let found = self.job.owner.catalog.read(|tx| tx.locate(self.located.replica.id))?;
+        let found = self.work.transfers.catalog.read(|tx| tx.locate(self.located.replica.id))?;
         let was_proven = found.is_some_and(|(_, evidence)| evidence.proven_in_full);
 
         let mut sorted = Sorted::default();
@@ -197,12 +153,12 @@ impl Mending<'_> {
     }
 
     fn put_back(&self, damaged: &[usize], findings: &Findings, data: &Spool) -> Result<()> {
-        let Mending { job, located, members } = *self;
+        let MirrorMending { work, located, members } = *self;
         if damaged.is_empty() {
             return Ok(());
         }
         for &at in damaged {
-            job.observer.warn(&format!(
+            work.job.observer.warn(&format!(
                 "damaged on {:?}: {}",
                 located.node.name,
                 name(&members[at])
@@ -213,29 +169,12 @@ impl Mending<'_> {
         self.write_back(damaged, 0, &[])?;
 
         let ranges = damaged.iter().flat_map(|at| &findings.files[at]);
-        let step = job.step("patch", ranges.map(|range| range.end - range.start).sum());
-        let put_back_one = |at: usize| -> Result<()> {
-            self.keep_displaced(at, findings)?;
-            for range in &findings.files[&at] {
-                let mut offset = range.start;
-                media::copy(
-                    data,
-                    range.start..range.start + range.end - range.start,
-                    |_, piece| {
-                        job.pace(piece.len())?;
-                        self.write_back(&[at], offset, piece)?;
-                        offset += piece.len() as u64;
-                        step.advance(piece.len())
-                    },
-                )?;
-            }
-            Ok(())
-        };
+        let meter = work.job.begin("patch", ranges.map(|range| range.end - range.start).sum());
 
         // One file that cannot be put back does not hold up the others.
         let mut outcome = Ok(());
         for &at in damaged {
-            match put_back_one(at) {
+            match self.put_back_file(at, findings, data, &meter) {
                 Err(error) if error.is_out_of_reach() || error.is_interrupted() => {
                     return Err(error);
                 }
@@ -245,13 +184,34 @@ impl Mending<'_> {
         outcome
     }
 
+    fn put_back_file(
+        &self,
+        at: usize,
+        findings: &Findings,
+        data: &Spool,
+        meter: &Meter,
+    ) -> Result<()> {
+        self.keep_displaced(at, findings)?;
+
+        for range in &findings.files[&at] {
+            media::copy(data, range.clone(), |done, piece| {
+                self.work.job.pace(piece.len())?;
+                self.write_back(&[at], range.start + done, piece)?;
+                meter.advance(piece.len())
+            })?;
+        }
+        Ok(())
+    }
+
     /// Writes bytes of the volume, which belong to these `files`.
     fn write_back(&self, files: &[usize], offset: u64, bytes: &[u8]) -> Result<()> {
-        let Mending { job, located, .. } = *self;
-        let remote = job.owner.fleet.remote(&located.node);
-        let Err(error) =
-            job.owner.fleet.wait(remote.write_back(located.replica.id, offset, bytes.to_vec()))
-        else {
+        let MirrorMending { work, located, .. } = *self;
+        let remote = work.transfers.fleet.remote(&located.node);
+        let Err(error) = work.transfers.fleet.wait(remote.write_back(
+            located.replica.id,
+            offset,
+            bytes.to_vec(),
+        )) else {
             return Ok(());
         };
 
@@ -262,24 +222,25 @@ impl Mending<'_> {
             }
             _ => error.hint(),
         };
-        let kind = match error.reason() {
+
+        let fault = match error.reason() {
             Some(_) => FleetFault::NotStored(Some(error.clone())),
             None => FleetFault::Node(error.clone()),
         };
         let files = self.listed(files);
         let message = format!("cannot put back {files}: node {:?} {error}", located.node.name);
-        Err(Error::new(kind, message).hint(advice))
+        Err(Error::new(fault, message).hint(advice))
     }
 
     fn keep_displaced(&self, at: usize, findings: &Findings) -> Result<()> {
-        let Mending { job, located, members } = *self;
+        let MirrorMending { work, located, members } = *self;
         let Some(file_length) = self.length_there(findings, at) else { return Ok(()) };
         let start = members[..at].iter().map(|member| member.length).sum();
-        let kept = Displaced { member: &members[at], start, file_length }.keep(job, located)?;
+        let kept = Displaced { member: &members[at], start, file_length }.keep(work, located)?;
 
         let message = format!("what {:?} had is kept in {}", located.node.name, kept.display());
-        job.observer.warn(&message);
-        job.owner.catalog.write_if_able(|tx| {
+        work.job.observer.warn(&message);
+        work.transfers.catalog.write_if_able(|tx| {
             tx.log(Entry::new(Level::Warning, "displaced", message).about(located))
         });
         Ok(())
@@ -293,7 +254,7 @@ impl Mending<'_> {
                 "{files} has grown on the mirror on {:?}, and may be newer than what was adopted",
                 self.located.node.name
             );
-            return Err(Error::failed(doubt)
+            return Err(Error::new(FleetFault::InDoubt, doubt)
                 .hint("adopt again if it is, or remove it there and repair again"));
         }
         if !disputed.is_empty() {
@@ -302,7 +263,7 @@ impl Mending<'_> {
                  so either may be the rotten one",
                 self.listed(disputed)
             );
-            return Err(Error::failed(doubt).hint(
+            return Err(Error::new(FleetFault::InDoubt, doubt).hint(
                 "check both; copy a good mirror's file to the source and adopt again, or remove a \
                  bad one there and repair again",
             ));

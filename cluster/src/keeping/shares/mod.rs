@@ -8,7 +8,9 @@ use decide::ladder::Method;
 use gathering::Gathering;
 use por::{Salvage, Spreading};
 
-use super::interface::{Climber, Keeper};
+use super::interface::{Climber, Keeper, Mending};
+use super::patch;
+use super::setback::{Attempt, Setback};
 use crate::retrieval::Search;
 use crate::transfer::Transfers;
 
@@ -36,5 +38,16 @@ impl Keeper for Spreading {
         })?;
         let search = Search { is_complete: false, is_conclusive: false, ..search };
         search.pool(transfers, job, salvage)
+    }
+
+    /// A share that cannot be decoded by itself is made anew from the others.
+    fn mend(&self, mending: &Mending) -> Attempt<Option<String>> {
+        let is_tagged = mending.located.volume.scheme.is_tagged();
+        match patch::mend(self, mending) {
+            Err(Setback::Passing(error)) if is_tagged && error.is_damage() => {
+                Err(Setback::Hopeless("its share cannot be decoded".into()))
+            }
+            outcome => outcome,
+        }
     }
 }

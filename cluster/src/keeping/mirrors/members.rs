@@ -1,0 +1,59 @@
+//! The files that an adopted volume is made of.
+
+use std::ops::Range;
+
+use archive::index::Members;
+use common::{Error, FleetFault, Result};
+use decide::Volume;
+use wire::Member;
+
+use crate::keeping::interface::Work;
+
+/// How many of many files a message names.
+const SHOWN: usize = 5;
+
+/// Reads them from the newest index that has the volume.
+pub(super) fn of(work: Work, volume: &Volume) -> Result<Members> {
+    let unknown = || {
+        let message = format!("the list of the files in {} is lost", volume.title());
+        Error::new(FleetFault::InDoubt, message).hint("run `holdfast adopt` again")
+    };
+
+    let versions = work.transfers.catalog.read(|tx| tx.versions(&volume.archive))?;
+    let found = versions.iter().rev().find_map(|version| {
+        let slot = version.volumes.iter().position(|&id| id == volume.origin())?;
+        Some((version, slot as u32))
+    });
+    let (version, slot) = found.ok_or_else(unknown)?;
+
+    let members = Members::of(&work.reader.index(work.job, version)?.entries, slot);
+    let bytes: u64 = members.list.iter().map(|member| member.length).sum();
+    if bytes != volume.geometry.bytes {
+        return Err(unknown());
+    }
+    Ok(members)
+}
+
+/// Where each lies in the volume.
+pub(super) fn places(members: &[Member]) -> Vec<Range<u64>> {
+    let mut end = 0;
+    let place = |member: &Member| {
+        let start = end;
+        end += member.length;
+        start..end
+    };
+    members.iter().map(place).collect()
+}
+
+pub(super) fn name(member: &Member) -> String {
+    wire::text::printable(&String::from_utf8_lossy(&member.path))
+}
+
+/// The first few of many files.
+pub(super) fn names<'a>(members: impl IntoIterator<Item = &'a Member>) -> String {
+    let all = Vec::from_iter(members.into_iter().map(name));
+    if all.len() <= SHOWN {
+        return all.join(", ");
+    }
+    format!("{} and {} more", all[..SHOWN].join(", "), all.len() - SHOWN)
+}
