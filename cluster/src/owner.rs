@@ -1,7 +1,6 @@
 //! One process acting for the owner.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use archive::spool::Spools;
@@ -12,8 +11,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use snapshot::Event;
 use tokio::runtime::Handle;
-use wire::{Id, PeerId, Traffic};
+use wire::{PeerId, Traffic};
 
+use crate::audit::Challenger;
 use crate::fleet::{Fleet, Passes};
 use crate::home::{Config, Home, RescueFolder};
 use crate::keys::Keys;
@@ -26,17 +26,15 @@ pub struct Owner {
     pub(crate) spools: Spools,
     pub(crate) transfers: Transfers,
     pub(crate) surveyor: Surveyor,
+    pub(crate) challenger: Challenger,
     pub(crate) keys: Arc<Keys>,
     pub(crate) catalog: Arc<Catalog>,
-    pub(crate) batcher: Batcher,
     pub(crate) membership: Arc<Membership>,
     pub(crate) fleet: Arc<Fleet>,
     pub(crate) runtime: Handle,
     pub(crate) shutdown: Arc<Shutdown>,
     /// When an auditor in this process last wrote its heartbeat.
     pub(crate) beaten: Mutex<Option<Instant>>,
-    /// The replicas that are being challenged just now.
-    turns: Mutex<HashMap<Id, Weak<tokio::sync::Mutex<()>>>>,
 }
 
 impl Owner {
@@ -101,21 +99,21 @@ impl Owner {
             rescue: RescueFolder::of(&home),
             shutdown: shutdown.clone(),
         };
+        let challenger = Challenger::new(&surveyor, config.policy());
         Ok(Arc::new(Owner {
+            challenger,
             surveyor,
             transfers,
             spools: home.spools(&config),
             home,
             config,
             keys,
-            batcher,
             membership: Arc::new(Membership::new(catalog.clone())),
             catalog,
             fleet,
             runtime,
             shutdown,
             beaten: Mutex::default(),
-            turns: Mutex::default(),
         }))
     }
 
@@ -209,17 +207,5 @@ impl Owner {
         self.membership.leave();
         self.fleet.say_farewell();
         self.catalog.close();
-    }
-
-    /// Waits until nothing else in this process is challenging `replica`.
-    pub(crate) async fn turn(&self, replica: Id) -> tokio::sync::OwnedMutexGuard<()> {
-        let turn = {
-            let mut turns = self.turns.lock();
-            turns.retain(|_, turn| turn.strong_count() > 0);
-            let turn = turns.get(&replica).and_then(Weak::upgrade).unwrap_or_default();
-            turns.insert(replica, Arc::downgrade(&turn));
-            turn
-        };
-        turn.lock_owned().await
     }
 }

@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 use wire::Id;
 
 use super::scan::{Assignment, chance};
-use crate::audit::{Pace, Visit, visit};
+use crate::audit::{Pace, Visit};
 use crate::owner::Owner;
 use crate::survey::{Manner, Survey};
 
@@ -147,9 +147,12 @@ impl Verifier {
             }
             let pace = std::mem::replace(&mut slot.pace, Pace::Scheduled);
             (slot.due, self.visits) = (None, self.visits + 1);
-            self.delegate(context, visit(self.owner.clone(), id, pace), move |this, visit| {
-                this.visited(id, visit.flatten())
-            });
+            let challenger = self.owner.challenger.clone();
+            self.delegate(
+                context,
+                async move { challenger.visit(id, pace).await },
+                move |this, visit| this.visited(id, visit.flatten()),
+            );
         }
         if let Some(wake) = wake {
             if self.visits == 0 && self.greeting.is_some() && wake > now + LINGER {

@@ -1,8 +1,11 @@
 //! Carries out audits: sends what the evidence draws, and records what comes back.
 
+mod ask;
+mod challenger;
+mod draw;
+mod heard;
 mod record;
-mod round;
-mod visit;
+mod turns;
 
-pub(crate) use round::{audit_all, round};
-pub(crate) use visit::{Pace, Visit, visit};
+pub(crate) use challenger::{Challenger, ReplicaAt, Visit};
+pub(crate) use draw::Pace;

@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 use snapshot::Time;
 use wire::{Id, PeerId};
 
-use crate::audit::audit_all;
+use crate::audit::ReplicaAt;
 use crate::owner::Owner;
 use crate::survey::{Manner, Survey};
 
@@ -103,16 +103,16 @@ impl<'a> Gate<'a> {
     }
 
     /// The replicas that the nodes should have, and did not list.
-    pub(crate) fn unlisted(&self) -> Vec<(PeerId, Id)> {
+    pub(crate) fn unlisted(&self) -> Vec<ReplicaAt> {
         let visits = self.visits.lock();
         let of_node = |(&node, visit): (&PeerId, &Visit)| {
-            Vec::from_iter(visit.survey.unlisted.iter().map(|&replica| (node, replica)))
+            Vec::from_iter(visit.survey.unlisted.iter().map(|&replica| ReplicaAt { node, replica }))
         };
         visits.iter().flat_map(of_node).collect()
     }
 
     pub(crate) fn freshness(&self, tx: &Tx) -> Freshness {
-        let vanished = self.unlisted().into_iter().map(|(_, replica)| replica).collect();
+        let vanished = self.unlisted().into_iter().map(|gone| gone.replica).collect();
         Freshness { span: self.since..=tx.clock(), vanished }
     }
 
@@ -127,10 +127,10 @@ impl<'a> Gate<'a> {
             let replica = &entry.replica;
             let is_pointless = entry.evidence.is_failed() || self.is_absent(replica.node);
             if !is_pointless && !freshness.proves(entry) && self.audited.lock().insert(replica.id) {
-                due.push((replica.node, replica.id));
+                due.push(ReplicaAt::from(replica));
             }
         }
-        self.owner.fleet.wait(audit_all(self.owner, &due, &|| {}))?;
+        self.owner.challenger.audit_all(due)?;
         Ok(())
     }
 

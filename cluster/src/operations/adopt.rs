@@ -17,7 +17,7 @@ use super::layout::Layout;
 use super::put::Stored;
 use super::remove::retire_superseded;
 use super::walk;
-use crate::audit::audit_all;
+use crate::audit::ReplicaAt;
 use crate::gate::{Gate, Scope};
 use crate::job::OwnerJob;
 use crate::owner::Owner;
@@ -152,8 +152,10 @@ fn prove_and_retire(job: OwnerJob, archive: &str) -> Result<()> {
 
     // The first visit to a mirror proves it in full.
     job.step("prove", 0);
-    let replicas = Vec::from_iter(current.iter().map(|one| (one.node.id, one.replica.id)));
-    owner.fleet.wait(audit_all(owner, &replicas, &|| {}))?;
+    let replicas = Vec::from_iter(
+        current.iter().map(|one| ReplicaAt { node: one.node.id, replica: one.replica.id }),
+    );
+    owner.challenger.audit_all(replicas)?;
     current.iter().try_for_each(|located| {
         crate::keeping::keeper(&located.volume.way)
             .explain_failed_proof(crate::reading::work(&owner.transfers, job.job()), located)

@@ -84,7 +84,7 @@ impl Writer<'_> {
             return Err(Error::failed(message).hint("run this again"));
         }
 
-        let vanished = gate.unlisted().into_iter().map(|(_, replica)| replica).collect();
+        let vanished = gate.unlisted().into_iter().map(|gone| gone.replica).collect();
         let checked = owner.catalog.write(|tx| {
             let checked = check(tx, version, &vanished);
             match checked {

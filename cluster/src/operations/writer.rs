@@ -20,7 +20,7 @@ use snapshot::{State, Time};
 use wire::{Id, Member, PeerId};
 
 use super::layout::Layout;
-use crate::audit::audit_all;
+use crate::audit::ReplicaAt;
 use crate::job::OwnerJob;
 use crate::transfer::{Coded, Sink, Upload, make_share};
 
@@ -169,13 +169,10 @@ impl<'a> Writer<'a> {
             })
         };
         if !adopting {
-            let replicas = Vec::from_iter(
-                fitting()?
-                    .iter()
-                    .flatten()
-                    .map(|(located, _)| (located.node.id, located.replica.id)),
-            );
-            owner.fleet.wait(audit_all(owner, &replicas, &|| {}))?;
+            let replicas = Vec::from_iter(fitting()?.iter().flatten().map(|(located, _)| {
+                ReplicaAt { node: located.node.id, replica: located.replica.id }
+            }));
+            owner.challenger.audit_all(replicas)?;
         }
         let serving = fitting()?.into_iter().filter_map(|replicas| {
             let good = replicas.iter().filter(|(located, evidence)| match adopting {

@@ -6,7 +6,6 @@ use wire::Id;
 
 use super::incident::Case;
 use super::refill::write_off;
-use crate::audit;
 use crate::job::OwnerJob;
 use crate::keeping::{Absent, Attempt, Mending, Setback};
 use crate::transfer::Transfers;
@@ -30,7 +29,8 @@ pub(super) fn mend(job: OwnerJob, case: &Case, id: Id, absent: Absent) -> Result
     };
     owner.catalog.write(|tx| tx.update_evidence(id, |evidence| evidence.mended()))?;
     job.step("certify", 0);
-    match owner.fleet.wait(audit::round(owner, id))? {
+    owner.challenger.audit(id)?;
+    match owner.catalog.read(|tx| tx.locate(id))?.map(|(_, evidence)| evidence) {
         Some(evidence) if evidence.damaged => {
             write_off(job, &located, "it still fails challenges, with nothing left to mend")
         }

@@ -8,11 +8,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use common::{Observer, Result, Throttle};
 use decide::plan::{Need, Task};
 use snapshot::{Incident, Progress};
-use wire::{Id, PeerId};
 
 use super::chores::{retire_adoptions, tidy_up};
 use super::{needs, perform, perform_with};
-use crate::audit::audit_all;
+use crate::audit::ReplicaAt;
 use crate::gate::Gate;
 use crate::job::OwnerJob;
 use crate::keeping::Absent;
@@ -54,7 +53,9 @@ impl Owner {
             .filter(|review| archive.is_none_or(|name| name == review.volume.archive));
         let held = Vec::from_iter(reviews.flat_map(|review| review.held));
         let (replicas, done) = (
-            Vec::from_iter(held.iter().map(|held| (held.node.id, held.replica.id))),
+            Vec::from_iter(
+                held.iter().map(|held| ReplicaAt { node: held.node.id, replica: held.replica.id }),
+            ),
             AtomicU64::new(0),
         );
         let count = || {
@@ -66,7 +67,7 @@ impl Owner {
                 ..Progress::default()
             });
         };
-        let dry = self.fleet.wait(audit_all(self, &replicas, &count))?;
+        let dry = self.challenger.audit_and_count(replicas.clone(), &count)?;
         let (throttle, mut again) = (Throttle::new(self.config.repair_bandwidth), Vec::new());
         for held in held.iter().filter(|held| dry.contains(&held.replica.id)) {
             let task = Task::Refill(held.replica.id);
@@ -82,9 +83,9 @@ impl Owner {
                 &throttle,
                 observer,
             )?;
-            again.push((held.node.id, held.replica.id));
+            again.push(ReplicaAt { node: held.node.id, replica: held.replica.id });
         }
-        self.fleet.wait(audit_all(self, &again, &count))?;
+        self.challenger.audit_and_count(again.clone(), &count)?;
 
         let job = OwnerJob { owner: self, observer, throttle: &throttle };
         retire_adoptions(job, &Gate::since(self, began)?.sparing_the_unreachable()?, archive)
@@ -123,7 +124,7 @@ impl Owner {
     fn audit_doubtful(
         &self,
         job: OwnerJob,
-        unlisted: Vec<(PeerId, Id)>,
+        unlisted: Vec<ReplicaAt>,
         archive: Option<&str>,
     ) -> Result<()> {
         let inventory = self.catalog.read(|tx| tx.inventory())?;
@@ -139,11 +140,11 @@ impl Owner {
                     review.volume,
                     held,
                 )? {
-                    doubtful.insert((held.node.id, held.replica.id));
+                    doubtful.insert(ReplicaAt { node: held.node.id, replica: held.replica.id });
                 }
             }
         }
-        self.fleet.wait(audit_all(job.owner, &Vec::from_iter(doubtful), &|| {}))?;
+        self.challenger.audit_all(Vec::from_iter(doubtful))?;
         Ok(())
     }
 

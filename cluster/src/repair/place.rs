@@ -10,7 +10,6 @@ use decide::plan::{Review, Target};
 use decide::{Node, Share, Volume};
 use wire::{Id, Member, PeerId};
 
-use crate::audit;
 use crate::fleet::NodeResult;
 use crate::job::OwnerJob;
 use crate::transfer::{Coded, Placed, Upload, make_share};
@@ -85,7 +84,9 @@ impl<'a> Placer<'a> {
 
         // A mirror that fails has damaged files, and needs its parity to have them mended.
         self.job.step("certify", 0);
-        let evidence = owner.fleet.wait(audit::round(owner, placed.replica.id))?;
+        owner.challenger.audit(placed.replica.id)?;
+        let evidence =
+            owner.catalog.read(|tx| tx.locate(placed.replica.id))?.map(|(_, evidence)| evidence);
         if self.volume.way.adoption().is_none()
             && evidence.is_some_and(|evidence| evidence.is_failed())
         {

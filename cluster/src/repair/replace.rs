@@ -9,7 +9,6 @@ use snapshot::{State, Time};
 use super::incident::Case;
 use super::place::{Material, Placer};
 use super::recode::recode;
-use crate::audit;
 use crate::gate::{Gate, Scope};
 use crate::job::OwnerJob;
 use crate::transfer::rescue;
@@ -92,7 +91,7 @@ impl Placer<'_> {
             Vec::from_iter(sound.iter().map(|held| held.replica.id))
         })?;
         for replica in unproven {
-            owner.fleet.wait(audit::round(owner, replica))?;
+            owner.challenger.audit(replica)?;
         }
         Ok(())
     }
