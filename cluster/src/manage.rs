@@ -10,7 +10,6 @@ use serde::Serialize;
 use snapshot::{Level, Order};
 use wire::{Address, Ticket};
 
-use crate::gate::Gate;
 use crate::owner::Owner;
 use crate::survey::Manner;
 
@@ -102,7 +101,7 @@ impl Owner {
     /// Forgets a node, and gives the number of replicas that go with it. Unless `force`d, it
     /// refuses to forget a replica without which a volume could not be rebuilt.
     pub fn remove_node(self: &Arc<Owner>, name: &str, force: bool) -> Result<usize> {
-        let gate = Gate::open(self)?;
+        let gate = self.gatekeeper.open()?;
         let id = self.catalog.read(|tx| tx.node_named(name))?.id;
         if !force {
             gate.examine_without(id)?;

@@ -15,6 +15,7 @@ use wire::{PeerId, Traffic};
 
 use crate::audit::Challenger;
 use crate::fleet::{Fleet, Passes};
+use crate::gate::Gatekeeper;
 use crate::home::{Config, Home, RescueFolder};
 use crate::keys::Keys;
 use crate::survey::Surveyor;
@@ -27,6 +28,7 @@ pub struct Owner {
     pub(crate) transfers: Transfers,
     pub(crate) surveyor: Surveyor,
     pub(crate) challenger: Challenger,
+    pub(crate) gatekeeper: Gatekeeper,
     pub(crate) keys: Arc<Keys>,
     pub(crate) catalog: Arc<Catalog>,
     pub(crate) membership: Arc<Membership>,
@@ -100,7 +102,15 @@ impl Owner {
             shutdown: shutdown.clone(),
         };
         let challenger = Challenger::new(&surveyor, config.policy());
+        let gatekeeper = Gatekeeper {
+            catalog: catalog.clone(),
+            fleet: fleet.clone(),
+            rescue: RescueFolder::of(&home),
+            surveyor: surveyor.clone(),
+            challenger: challenger.clone(),
+        };
         Ok(Arc::new(Owner {
+            gatekeeper,
             challenger,
             surveyor,
             transfers,

@@ -13,7 +13,7 @@ use futures_util::stream;
 use futures_util::stream::StreamExt;
 use wire::{Id, PeerId, Reason};
 
-use super::Gate;
+use super::passage::{Gate, Gatekeeper};
 use crate::survey::NODES_AT_ONCE;
 
 /// What to look at.
@@ -80,29 +80,24 @@ fn release_unneeded(tx: &mut Tx, archive: &str) -> Result<()> {
 
 impl Gate<'_> {
     pub(crate) fn free(&self, scope: Scope) -> Result<Freed> {
-        let owner = self.owner;
-        let rescued = owner.transfers.rescue.list();
-        let read = || owner.catalog.read(|tx| Ok((tx.holdings(scope.archive)?, tx.nodes()?)));
+        let catalog = &self.parts.catalog;
+        let rescued = self.parts.rescue.list();
         if scope.origin.is_none() {
-            owner.catalog.write(|tx| release_unneeded(tx, scope.archive))?;
+            catalog.write(|tx| release_unneeded(tx, scope.archive))?;
         }
 
-        let (holdings, _) = read()?;
+        let holdings = catalog.read(|tx| tx.holdings(scope.archive))?;
         self.ask_about(&holdings, &worth_trying(&holdings, &rescued, scope, |_| true))?;
 
         // A node that cannot delete is not worth the audits.
-        let (holdings, nodes) = read()?;
-        let can_delete = |id: PeerId| {
-            self.has_listed(id)
-                && nodes.iter().any(|node| node.id == id && !node.contact.append_only)
-        };
-        self.gather_evidence(
-            &holdings,
-            &nodes,
-            &worth_trying(&holdings, &rescued, scope, can_delete),
-        )?;
+        let (holdings, nodes) =
+            catalog.read(|tx| Ok((tx.holdings(scope.archive)?, tx.nodes()?)))?;
+        let can_delete =
+            |id: PeerId| nodes.iter().any(|node| node.id == id && self.can_delete(node));
+        let candidates = worth_trying(&holdings, &rescued, scope, can_delete);
+        self.gather_evidence(&holdings, &nodes, &candidates)?;
 
-        let ruling = owner.catalog.read(|tx| {
+        let ruling = catalog.read(|tx| {
             let holdings = tx.holdings(scope.archive)?;
             let freshness = self.freshness(tx);
             let hearing =
@@ -112,15 +107,16 @@ impl Gate<'_> {
         let mut freed = self.carry_out(ruling, &nodes, scope)?;
 
         let stuck = worth_trying(&holdings, &rescued, scope, |id| self.is_absent(id));
-        let holders = stuck.iter().flat_map(|one| &one.replicas).map(|one| one.replica.node);
-        for node in
-            HashSet::<PeerId>::from_iter(holders).into_iter().filter(|&id| self.is_absent(id))
-        {
-            freed
-                .pending
-                .extend(nodes.iter().filter(|one| one.id == node).map(|one| self.blame(one)));
-        }
+        let replicas = stuck.iter().flat_map(|candidate| &candidate.replicas);
+        let holders = HashSet::<PeerId>::from_iter(replicas.map(|entry| entry.replica.node));
+        let absent =
+            nodes.iter().filter(|node| holders.contains(&node.id) && self.is_absent(node.id));
+        freed.pending.extend(absent.map(|node| self.blame(node)));
         Ok(freed)
+    }
+
+    fn can_delete(&self, node: &Node) -> bool {
+        self.has_listed(node.id) && !node.contact.append_only
     }
 
     /// Tells and lists every node that could know better. For a volume that no version is thought to
@@ -148,7 +144,7 @@ impl Gate<'_> {
         nodes: &[Node],
         candidates: &[Candidate],
     ) -> Result<()> {
-        let freshness = self.owner.catalog.read(|tx| Ok(self.freshness(tx)))?;
+        let freshness = self.parts.catalog.read(|tx| Ok(self.freshness(tx)))?;
         let hearing = Hearing { holdings, nodes, freshness: &freshness };
         let mut staying = Vec::new();
         let mut removed: HashMap<Id, &Version> = HashMap::new();
@@ -176,7 +172,7 @@ impl Gate<'_> {
     }
 
     fn carry_out(&self, ruling: Ruling, nodes: &[Node], scope: Scope) -> Result<Freed> {
-        let owner = self.owner;
+        let Gatekeeper { catalog, fleet, rescue, .. } = self.parts;
         let pending = ruling.doubts.iter().map(|doubt| self.explain(doubt, nodes)).collect();
         let mut freed = Freed { bytes: 0, pending };
 
@@ -184,12 +180,14 @@ impl Gate<'_> {
         for permit in ruling.replicas {
             by_node.entry(permit.node()).or_default().push(permit);
         }
-        let able =
-            nodes.iter().filter(|node| self.has_listed(node.id) && !node.contact.append_only);
+
+        let able = nodes.iter().filter(|node| self.can_delete(node));
         let work = able.filter_map(|node| Some(self.delete_from(node, by_node.remove(&node.id)?)));
         let outcomes: Vec<Deleted> =
-            owner.fleet.wait(stream::iter(work).buffer_unordered(NODES_AT_ONCE).collect());
-        ruling.rescues.into_iter().for_each(|permit| owner.transfers.rescue.remove(permit));
+            fleet.wait(stream::iter(work).buffer_unordered(NODES_AT_ONCE).collect());
+        for permit in ruling.rescues {
+            rescue.remove(permit);
+        }
 
         let mut gone = Vec::new();
         for deleted in outcomes {
@@ -197,8 +195,9 @@ impl Gate<'_> {
             freed.bytes += deleted.bytes;
             freed.pending.extend(deleted.failure.map(|error| error.message));
         }
-        let rescued = owner.transfers.rescue.list();
-        owner.catalog.write(|tx| tx.prune(scope.archive, &gone, &rescued))?;
+
+        let rescued = rescue.list();
+        catalog.write(|tx| tx.prune(scope.archive, &gone, &rescued))?;
 
         // A node that was too full for the record has room for it now.
         let was_full = |node: &Node| {
@@ -211,7 +210,7 @@ impl Gate<'_> {
     }
 
     async fn delete_from(&self, node: &Node, permits: Vec<ReplicaPermit>) -> Deleted {
-        let remote = self.owner.fleet.remote(node);
+        let remote = self.parts.fleet.remote(node);
         let mut deleted = Deleted::default();
         for permit in permits {
             if let Err(error) = remote.delete(&permit).await {

@@ -8,13 +8,13 @@ use decide::gate::candidates;
 use decide::holdings::Authority;
 use wire::Id;
 
-use super::Gate;
 use super::free::Scope;
+use super::passage::Gate;
 
 impl Gate<'_> {
     /// Takes back versions, volumes or replicas that this process has only just made.
     pub(crate) fn withdraw(&self, made: &[Id], scope: Scope) -> Result<()> {
-        let catalog = &self.owner.catalog;
+        let catalog = &self.parts.catalog;
         catalog.write(|tx| made.iter().try_for_each(|&id| tx.mark(id, Authority::Forced)))?;
         self.free(scope)?;
         Ok(())
@@ -23,11 +23,12 @@ impl Gate<'_> {
     /// Drops the volumes of processes that died, and gives their archives. Their nodes are asked
     /// first, because a put may have got as far as storing its whole version, which is then kept.
     pub(crate) fn drop_abandoned(&self) -> Result<BTreeSet<String>> {
-        let catalog = &self.owner.catalog;
+        let catalog = &self.parts.catalog;
         let before = catalog.read(|tx| tx.abandoned())?;
         if before.is_empty() {
             return Ok(BTreeSet::new());
         }
+
         self.exchange(|node| before.iter().any(|upload| upload.node == node.id))?;
         if before.iter().any(|upload| self.is_absent(upload.node)) {
             return Ok(BTreeSet::new());
@@ -49,8 +50,8 @@ impl Gate<'_> {
     pub(crate) fn sweep(&self) -> Result<BTreeSet<String>> {
         self.drop_abandoned()?;
 
-        let holdings = self.owner.catalog.read(|tx| tx.all_holdings())?;
-        let rescued = self.owner.transfers.rescue.list();
+        let holdings = self.parts.catalog.read(|tx| tx.all_holdings())?;
+        let rescued = self.parts.rescue.list();
         let waiting =
             candidates(&holdings, &rescued).into_iter().map(|one| &one.volume.volume.archive);
         let removed = holdings.versions.iter().filter(|entry| entry.mark.is_some());

@@ -1,13 +1,13 @@
 //! Whether a node can be forgotten.
 
 use catalog::Tx;
-use common::{Error, Result};
+use common::{Error, Fault, FleetFault, Result};
 use decide::Node;
 use decide::gate::{Freshness, Hearing, NodePermit};
 use decide::holdings::{Holdings, ReplicaEntry, Role};
 use wire::{Id, PeerId};
 
-use super::Gate;
+use super::passage::Gate;
 
 /// Whether something is lacking that a node which could not be asked may hold. Another home may have
 /// put it there.
@@ -31,7 +31,7 @@ impl Gate<'_> {
     pub(crate) fn examine_without(&self, node: PeerId) -> Result<()> {
         self.exchange(|_| true)?;
 
-        let holdings = self.owner.catalog.read(|tx| tx.all_holdings())?;
+        let holdings = self.parts.catalog.read(|tx| tx.all_holdings())?;
         let mut depending =
             Vec::from_iter(Hearing::depending_on(&holdings, node).into_iter().cloned());
         for entry in &mut depending {
@@ -44,9 +44,10 @@ impl Gate<'_> {
     pub(crate) fn permit_to_forget(&self, tx: &mut Tx, node: &Node) -> Result<NodePermit> {
         let name = &node.name;
         if tx.is_receiving(node.id)? {
-            return Err(Error::failed(format!(
-                "a put or a repair is storing data on node {name:?}"
-            ))
+            return Err(Error::new(
+                Fault::Conflict,
+                format!("a put or a repair is storing data on node {name:?}"),
+            )
             .hint(format!("let it finish, and run `holdfast node drain {name}`; or add --force")));
         }
 
@@ -57,7 +58,9 @@ impl Gate<'_> {
                 "node {name:?} cannot be listed, and may hold the last good replica of what the \
                  others lack"
             );
-            return Err(Error::failed(message).hint("bring it back, or add --force"));
+            return Err(
+                Error::new(FleetFault::InDoubt, message).hint("bring it back, or add --force")
+            );
         }
 
         let hearing = Hearing { holdings: &holdings, nodes: &[], freshness: &freshness };
@@ -66,7 +69,7 @@ impl Gate<'_> {
                 "node {name:?} may hold the last good replica, or a share that is needed, of {}",
                 entry.volume.title()
             );
-            Error::failed(message).hint(format!(
+            Error::new(FleetFault::InDoubt, message).hint(format!(
                 "move its data first with `holdfast node drain {name}`, or add --force"
             ))
         })

@@ -18,7 +18,7 @@ use super::put::Stored;
 use super::remove::retire_superseded;
 use super::walk;
 use crate::audit::ReplicaAt;
-use crate::gate::{Gate, Scope};
+use crate::gate::Scope;
 use crate::job::OwnerJob;
 use crate::owner::Owner;
 
@@ -161,7 +161,7 @@ fn prove_and_retire(job: OwnerJob, archive: &str) -> Result<()> {
             .explain_failed_proof(crate::reading::work(&owner.transfers, job.job()), located)
     })?;
 
-    let gate = Gate::since(owner, began)?.sparing_the_unreachable()?;
+    let gate = owner.gatekeeper.open_since(began)?.sparing_the_unreachable()?;
     retire_superseded(job, &gate, archive)?;
     let freed = gate.free(Scope::archive(archive))?;
     freed.pending.iter().for_each(|reason| job.observer.warn(reason));

@@ -12,7 +12,7 @@ use snapshot::Level;
 use wire::{Id, PeerId};
 
 use super::writer::Writer;
-use crate::gate::{Gate, Scope};
+use crate::gate::Scope;
 
 fn removed_meanwhile() -> Error {
     Error::failed("nothing was stored: data that this version needs was removed meanwhile")
@@ -74,7 +74,7 @@ impl Writer<'_> {
         let holdings = owner.catalog.read(|tx| tx.holdings(&version.archive))?;
         let replicas = holdings.volumes.values().flat_map(|entry| &entry.replicas);
         let holders = HashSet::<PeerId>::from_iter(replicas.map(|entry| entry.replica.node));
-        let gate = Gate::open(owner)?.sparing_the_unreachable()?;
+        let gate = owner.gatekeeper.open()?.sparing_the_unreachable()?;
         gate.exchange(|node| holders.contains(&node.id))?;
 
         let head = holdings.serving(version.head()).into_iter().flat_map(|entry| &entry.replicas);
@@ -125,7 +125,7 @@ impl Writer<'_> {
         if spare.contains(&version.head()) {
             owner.catalog.write(|tx| tx.mark(version.id, Authority::Outright))?;
         }
-        let gate = Gate::open(owner)?.sparing_the_unreachable()?;
+        let gate = owner.gatekeeper.open()?.sparing_the_unreachable()?;
         gate.withdraw(&spare, Scope::archive(&version.archive))
     }
 }

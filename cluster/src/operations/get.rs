@@ -20,7 +20,6 @@ use por::Medium;
 use serde::Serialize;
 use wire::PeerId;
 
-use crate::gate::Gate;
 use crate::job::OwnerJob;
 use crate::keeping::{DamagedFile, Reader as _};
 use crate::owner::Owner;
@@ -283,7 +282,7 @@ impl Owner {
         // That a layout is no longer secret must outlive this catalog, if it can.
         let tell_the_nodes = || {
             if self.catalog.read(|tx| tx.count_exposed())? > exposed {
-                Gate::open(self)?.sparing_the_unreachable()?.exchange(|_| true)?;
+                self.gatekeeper.open()?.sparing_the_unreachable()?.exchange(|_| true)?;
             }
             Ok::<_, Error>(())
         };

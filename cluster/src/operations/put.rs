@@ -20,7 +20,7 @@ use wire::Id;
 use super::layout::Layout;
 use super::walk;
 use super::writer::{Input, Writer};
-use crate::gate::{Gate, Scope};
+use crate::gate::Scope;
 use crate::job::OwnerJob;
 use crate::owner::Owner;
 
@@ -120,7 +120,7 @@ impl Owner {
         self.membership.worker()?;
         // Another home may have stored or removed the version that this one is to follow.
         self.surveyor.glance(&nodes);
-        let gate = Gate::open(self)?.sparing_the_unreachable()?;
+        let gate = self.gatekeeper.open()?.sparing_the_unreachable()?;
         for archive in gate.drop_abandoned()? {
             gate.free(Scope::archive(&archive))?;
         }

@@ -268,7 +268,7 @@ impl Owner {
             return Err(no_such_version(name, number));
         }
 
-        let gate = Gate::open(self)?;
+        let gate = self.gatekeeper.open()?;
         gate.exchange(|_| true)?;
         let after = self.catalog.read(|tx| tx.holdings(name))?;
 

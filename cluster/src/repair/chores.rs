@@ -63,7 +63,7 @@ pub(super) fn retire_adoptions(job: OwnerJob, gate: &Gate, archive: Option<&str>
 /// Tells `observer` why anything is left.
 pub(crate) fn tidy_up(owner: &Arc<Owner>, observer: &dyn Observer) -> Result<()> {
     let job = OwnerJob { owner, observer, throttle: &Throttle::new(None) };
-    let gate = Gate::open(owner)?.sparing_the_unreachable()?;
+    let gate = owner.gatekeeper.open()?.sparing_the_unreachable()?;
 
     // A version that a node has told of is on some other node.
     if !owner.catalog.read(|tx| tx.all_holdings())?.unseen.is_empty() {

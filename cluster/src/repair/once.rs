@@ -12,7 +12,6 @@ use snapshot::{Incident, Progress};
 use super::chores::{retire_adoptions, tidy_up};
 use super::{needs, perform, perform_with};
 use crate::audit::ReplicaAt;
-use crate::gate::Gate;
 use crate::job::OwnerJob;
 use crate::keeping::Absent;
 use crate::operations::View;
@@ -88,7 +87,11 @@ impl Owner {
         self.challenger.audit_and_count(again.clone(), &count)?;
 
         let job = OwnerJob { owner: self, observer, throttle: &throttle };
-        retire_adoptions(job, &Gate::since(self, began)?.sparing_the_unreachable()?, archive)
+        retire_adoptions(
+            job,
+            &self.gatekeeper.open_since(began)?.sparing_the_unreachable()?,
+            archive,
+        )
     }
 
     /// Does every task that the fleet or one archive needs, frees what is waiting to be, and gives
@@ -106,7 +109,7 @@ impl Owner {
         let job = OwnerJob { owner: self, observer, throttle };
 
         // What is freed first makes room for the repairs.
-        let gate = Gate::open(self)?;
+        let gate = self.gatekeeper.open()?;
         gate.exchange(|_| true)?;
         self.audit_doubtful(job, gate.unlisted(), archive)?;
         gate.sweep()?;
@@ -115,7 +118,7 @@ impl Owner {
         let incidents = self.meet_needs(job, archive, absent)?;
 
         tidy_up(self, observer)?;
-        Gate::open(self)?.sparing_the_unreachable()?.exchange(|_| true)?;
+        self.gatekeeper.open()?.sparing_the_unreachable()?.exchange(|_| true)?;
         Ok(incidents)
     }
 

@@ -13,7 +13,7 @@ use snapshot::State;
 use wire::{Id, PeerId};
 
 use super::place::{Material, Placer};
-use crate::gate::{Gate, Scope};
+use crate::gate::Scope;
 use crate::job::OwnerJob;
 
 fn stand_in(job: OwnerJob, old: &Volume, material: &Material) -> Result<Volume> {
@@ -51,7 +51,8 @@ pub(super) fn recode(old: &mut Placer, material: &Material) -> Result<Option<Vol
     let worker = owner.membership.worker()?.id;
     let volume = stand_in(job, old.volume, material)?;
     let scope = Scope::volume(&volume);
-    let withdraw = |id: Id| Gate::open(owner)?.sparing_the_unreachable()?.withdraw(&[id], scope);
+    let withdraw =
+        |id: Id| owner.gatekeeper.open()?.sparing_the_unreachable()?.withdraw(&[id], scope);
 
     // It goes where the sound replicas are, then elsewhere, and last where one has failed.
     let nodes_of = |held: &[Held]| Vec::from_iter(held.iter().map(|held| held.node.id));

@@ -9,7 +9,7 @@ use snapshot::{State, Time};
 use super::incident::Case;
 use super::place::{Material, Placer};
 use super::recode::recode;
-use crate::gate::{Gate, Scope};
+use crate::gate::Scope;
 use crate::job::OwnerJob;
 use crate::transfer::rescue;
 
@@ -63,7 +63,7 @@ impl Placer<'_> {
             if let Some(failed) = self.place(material, &target)? {
                 // The failed newcomer is withdrawn, but not before the data is safe without it.
                 self.rescue_if_endangered(material)?;
-                let gate = Gate::open(self.job.owner)?.sparing_the_unreachable()?;
+                let gate = self.job.owner.gatekeeper.open()?.sparing_the_unreachable()?;
                 gate.withdraw(&[failed], Scope::volume(self.volume))?;
             }
         }
@@ -101,7 +101,7 @@ impl Placer<'_> {
     fn retire(&mut self, began: Time) -> Result<()> {
         let catalog = &self.job.owner.catalog;
         let id = self.volume.id;
-        let gate = Gate::since(self.job.owner, began)?.sparing_the_unreachable()?;
+        let gate = self.job.owner.gatekeeper.open_since(began)?.sparing_the_unreachable()?;
 
         if self.review(|review, _| !review.retirable().is_empty())? {
             let inventory = catalog.read(|tx| tx.inventory_of(id))?;
