@@ -87,3 +87,11 @@ pub(crate) fn blame(backend: &dyn Backend, error: &io::Error) -> Denial {
         _ => Denial::new(Reason::Unavailable, error),
     }
 }
+
+/// A failed write is a full or an absent disk, and never missing data.
+pub(super) fn blame_write(backend: &dyn Backend, error: &io::Error) -> Denial {
+    match blame(backend, error) {
+        denial if denial.reason == Reason::Missing => Denial::new(Reason::Unavailable, error),
+        denial => denial,
+    }
+}

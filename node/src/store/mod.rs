@@ -9,6 +9,7 @@ mod census;
 mod export;
 mod files;
 mod patch;
+mod quota;
 mod records;
 mod replica;
 mod upload;
@@ -25,9 +26,10 @@ use export::{Members, Mirrored};
 pub(crate) use files::{Files, write_new};
 use parking_lot::Mutex;
 use patch::Overlay;
+use quota::Quota;
 pub(crate) use replica::Replica;
 pub(crate) use upload::Upload;
-use upload::{MIRROR, Quota, manifest_name};
+use upload::{MIRROR, manifest_name};
 use wire::{Denial, Id, Mirror, PeerId, Reason, Target, limits};
 
 /// Replicas whose patches or members are kept in memory.

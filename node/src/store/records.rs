@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind};
 use wire::{Denial, Id, PeerId, Reason, limits};
 
 use super::Store;
-use super::upload::blame_write;
+use super::backend::blame_write;
 
 impl Store {
     pub(crate) fn records(&self, owner: PeerId, after: Option<Id>) -> Result<Vec<Id>, Denial> {

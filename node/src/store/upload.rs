@@ -1,13 +1,12 @@
 //! Takes in a new replica, within the node's quota.
 
-use std::io;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use por::{BLOCK, Shape};
 use wire::{Denial, Reason};
 
-use super::backend::{Backend, Draft, Place, blame};
+use super::backend::{Backend, Draft, Place, blame_write};
+use super::quota::Room;
 
 pub(super) const DATA: &str = "data";
 pub(super) const PARITY: &str = "parity";
@@ -19,94 +18,6 @@ pub(super) fn manifest_name(copy: u8) -> String {
     format!("manifest-{copy}")
 }
 
-#[derive(Default)]
-struct Usage {
-    /// In finished replicas; `None` until it is next counted.
-    stored: Option<u64>,
-    promised: u64,
-}
-
-pub(super) struct Quota {
-    backend: Arc<dyn Backend>,
-    limit: Option<u64>,
-    usage: Mutex<Usage>,
-}
-
-/// Room that is promised to one upload, until it is kept or dropped.
-pub(super) struct Room {
-    quota: Arc<Quota>,
-    bytes: u64,
-}
-
-impl Quota {
-    pub(super) fn new(backend: Arc<dyn Backend>, limit: Option<u64>) -> Quota {
-        Quota {
-            backend,
-            limit,
-            usage: Mutex::default(),
-        }
-    }
-
-    fn left(&self, usage: &mut Usage) -> io::Result<Option<u64>> {
-        let Some(limit) = self.limit else {
-            return Ok(None);
-        };
-        let stored = usage.stored.map_or_else(|| self.backend.used_bytes(), Ok)?;
-        Ok(Some(limit.saturating_sub(
-            *usage.stored.insert(stored) + usage.promised,
-        )))
-    }
-
-    /// The lesser of what the quota and the disk have left.
-    pub(super) fn free(&self) -> io::Result<Option<u64>> {
-        let left = self.left(&mut self.usage.lock())?;
-        Ok(left.into_iter().chain(self.backend.free_bytes()?).min())
-    }
-
-    pub(super) fn reserve(self: &Arc<Quota>, bytes: u64) -> Result<Room, Denial> {
-        let blamed = |error: io::Error| blame(&*self.backend, &error);
-        let on_disk = self.backend.free_bytes().map_err(blamed)?;
-        let mut usage = self.usage.lock();
-        for (what, free) in [
-            ("quota", self.left(&mut usage).map_err(blamed)?),
-            ("disk", on_disk),
-        ] {
-            if let Some(free) = free.filter(|&free| free < bytes) {
-                usage.stored = None;
-                let detail = format!("{bytes} bytes are needed, and its {what} has {free} left");
-                return Err(Denial::new(Reason::Full, detail));
-            }
-        }
-        usage.promised += bytes;
-        Ok(Room {
-            quota: self.clone(),
-            bytes,
-        })
-    }
-
-    /// Has the stored bytes counted again when they are next needed.
-    pub(super) fn forget(&self) {
-        self.usage.lock().stored = None;
-    }
-}
-
-impl Room {
-    pub(super) fn keep(self) {
-        self.quota
-            .usage
-            .lock()
-            .stored
-            .iter_mut()
-            .for_each(|stored| *stored += self.bytes);
-    }
-}
-
-impl Drop for Room {
-    fn drop(&mut self) {
-        self.quota.usage.lock().promised -= self.bytes;
-    }
-}
-
 pub(crate) struct Upload {
     backend: Arc<dyn Backend>,
     draft: Box<dyn Draft>,
@@ -115,14 +26,6 @@ pub(crate) struct Upload {
     adopted: u64,
     next: u64,
     room: Room,
-}
-
-/// A failed write is a full or an absent disk, and never missing data.
-pub(super) fn blame_write(backend: &dyn Backend, error: &io::Error) -> Denial {
-    match blame(backend, error) {
-        denial if denial.reason == Reason::Missing => Denial::new(Reason::Unavailable, error),
-        denial => denial,
-    }
 }
 
 impl Upload {
