@@ -14,6 +14,7 @@ use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 use wire::{Denial, PeerId, Reason, Target};
 
 use crate::disk::Disk;
+use crate::store::ALL_PATCHES;
 
 /// Bytes of prepared sets for the whole node, and for one connection.
 pub(crate) const NODE_MEMORY: usize = 128 << 20;
@@ -120,7 +121,7 @@ impl Challenges {
             let load = || {
                 let challenge = challenge.clone();
                 disk.in_turn(move |store| {
-                    Prepared::load(&challenge, &store.open(owner, target, u32::MAX)?)
+                    Prepared::load(&challenge, &store.open(owner, target, ALL_PATCHES)?)
                         .map_err(denial)
                 })
             };
@@ -133,7 +134,7 @@ impl Challenges {
         }
         let challenge = challenge.clone();
         disk.in_turn(move |store| {
-            por::respond(&challenge, &store.open(owner, target, u32::MAX)?).map_err(denial)
+            por::respond(&challenge, &store.open(owner, target, ALL_PATCHES)?).map_err(denial)
         })
         .await
     }

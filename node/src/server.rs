@@ -19,7 +19,7 @@ use crate::folder;
 use crate::guests::Guests;
 use crate::requests::{Allowance, Session, Shared};
 use crate::stats::Stats;
-use crate::store::{Export, Store};
+use crate::store::{Export, Policy, Store};
 
 /// Handshakes in progress. Past half of them, a caller must first prove its address.
 const HANDSHAKES: usize = 128;
@@ -108,7 +108,14 @@ impl Node {
             )
         })??;
         let disk = Disk::new(
-            Store::new(backend, options.quota, options.append_only, options.exports),
+            Store::new(
+                backend,
+                Policy {
+                    quota: options.quota,
+                    append_only: options.append_only,
+                    exports: options.exports,
+                },
+            ),
             options.disk_timeout,
         );
         let shared = Arc::new(Shared::new(

@@ -1,7 +1,9 @@
-//! What the store needs from the place where bytes are kept.
+//! What the store needs from the place where bytes are kept. A kind of store implements
+//! [`Backend`], with an [`Object`] to read a part and a [`Draft`] to write a new replica.
 
 use std::io::{self, ErrorKind};
 
+use rustix::io::Errno;
 use wire::{Denial, Id, PeerId, Reason};
 
 /// Where one replica lives. Both names are of fixed form, so no request can name a path.
@@ -62,36 +64,51 @@ pub(super) fn marker(node: PeerId) -> String {
 }
 
 pub(super) fn is_damage(error: &io::Error) -> bool {
-    use rustix::io::Errno;
-    matches!(
+    let is_gone = matches!(
         error.kind(),
         ErrorKind::NotFound
             | ErrorKind::UnexpectedEof
             | ErrorKind::IsADirectory
             | ErrorKind::NotADirectory
-    ) || matches!(
+    );
+    let is_corrupt = matches!(
         Errno::from_io_error(error),
         Some(Errno::IO | Errno::BADMSG | Errno::ILSEQ)
-    )
+    );
+
+    is_gone || is_corrupt
 }
 
 /// Tells loss from an outage. Data is missing only if the error is one that damage gives and the
 /// storage still answers as this node's own; anything else proves nothing about the data.
 pub(crate) fn blame(backend: &dyn Backend, error: &io::Error) -> Denial {
-    match (backend.check(), error.kind()) {
-        (Err(absent), _) => Denial::new(Reason::Unavailable, absent),
-        (_, ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge) => {
-            Denial::new(Reason::Full, error)
-        }
-        _ if is_damage(error) => Denial::new(Reason::Missing, error),
-        _ => Denial::new(Reason::Unavailable, error),
+    if let Err(absent) = backend.check() {
+        return Denial::new(Reason::Unavailable, absent);
     }
+
+    let reason = match error.kind() {
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => Reason::Full,
+        _ if is_damage(error) => Reason::Missing,
+        _ => Reason::Unavailable,
+    };
+    Denial::new(reason, error)
 }
 
 /// A failed write is a full or an absent disk, and never missing data.
 pub(super) fn blame_write(backend: &dyn Backend, error: &io::Error) -> Denial {
-    match blame(backend, error) {
-        denial if denial.reason == Reason::Missing => Denial::new(Reason::Unavailable, error),
-        denial => denial,
+    let denial = blame(backend, error);
+    if denial.reason == Reason::Missing {
+        Denial::new(Reason::Unavailable, error)
+    } else {
+        denial
+    }
+}
+
+/// `None` if `outcome` shows loss, and a denial if it shows an outage.
+pub(super) fn unless_lost<T>(outcome: Result<T, Denial>) -> Result<Option<T>, Denial> {
+    match outcome {
+        Ok(value) => Ok(Some(value)),
+        Err(denial) if denial.reason == Reason::Missing => Ok(None),
+        Err(denial) => Err(denial),
     }
 }

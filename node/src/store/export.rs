@@ -4,17 +4,19 @@
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::Arc;
 
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use wire::{Amiss, Denial, FilePage, Member, Mirror, Reason};
 
 use super::backend::{Object, is_damage};
-use super::census;
+use super::listing;
 
 /// `NAME=DIR`.
 #[derive(Clone, Debug)]
@@ -47,15 +49,11 @@ impl FromStr for Export {
 #[cfg(target_os = "linux")]
 fn open_below(root: &File, path: &Path, flags: OFlags, mode: Mode) -> io::Result<File> {
     use rustix::fs::ResolveFlags;
+
     let flags = flags | OFlags::NONBLOCK | OFlags::CLOEXEC | OFlags::NOCTTY;
-    Ok(rustix::fs::openat2(
-        root,
-        path,
-        flags,
-        mode,
-        ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS,
-    )?
-    .into())
+    let resolve = ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS;
+    let opened = rustix::fs::openat2(root, path, flags, mode, resolve)?;
+    Ok(opened.into())
 }
 
 #[cfg(not(target_os = "linux"))]
@@ -63,7 +61,14 @@ fn open_below(_: &File, _: &Path, _: OFlags, _: Mode) -> io::Result<File> {
     Err(ErrorKind::Unsupported.into())
 }
 
-fn regular(file: File) -> io::Result<File> {
+fn open_folder(root: &File, path: &Path) -> io::Result<File> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY;
+    open_below(root, path, flags, Mode::empty())
+}
+
+/// Anything but a regular file counts as not found.
+fn open_file(root: &File, path: &Path, flags: OFlags, mode: Mode) -> io::Result<File> {
+    let file = open_below(root, path, flags, mode)?;
     if file.metadata()?.is_file() {
         Ok(file)
     } else {
@@ -79,20 +84,50 @@ pub(super) struct Members {
 
 impl From<Mirror> for Members {
     fn from(mirror: Mirror) -> Members {
-        let starts = mirror
-            .members
-            .iter()
-            .scan(0, |end, member| {
-                Some(std::mem::replace(end, *end + member.length))
-            })
-            .collect();
+        let mut starts = Vec::with_capacity(mirror.members.len());
+        let mut end = 0;
+        for member in &mirror.members {
+            starts.push(end);
+            end += member.length;
+        }
+
         Members { mirror, starts }
+    }
+}
+
+/// The share of one member in a read or a write.
+struct Piece<'a> {
+    member: &'a Member,
+    file_offset: u64,
+    /// Which of the bytes that are read or written.
+    range: Range<usize>,
+}
+
+impl Members {
+    /// A piece for each member that `length` bytes from `offset` touch.
+    fn pieces(&self, offset: u64, length: usize) -> impl Iterator<Item = Piece<'_>> {
+        let end = offset.saturating_add(length as u64);
+        let begun = self.starts.partition_point(|&start| start <= offset);
+        let members = self.mirror.members.iter().zip(&self.starts);
+        let touched = members
+            .skip(begun.saturating_sub(1))
+            .take_while(move |(_, start)| **start < end);
+
+        touched.filter_map(move |(member, &start)| {
+            let from = offset.max(start);
+            let to = end.min(start + member.length);
+            (from < to).then(|| Piece {
+                member,
+                file_offset: member.offset + from - start,
+                range: (from - offset) as usize..(to - offset) as usize,
+            })
+        })
     }
 }
 
 /// Members, with their export open.
 pub(super) struct Mirrored {
-    members: std::sync::Arc<Members>,
+    members: Arc<Members>,
     root: File,
     writable: bool,
 }
@@ -113,39 +148,52 @@ fn is_in_the_way(error: &io::Error) -> bool {
     )
 }
 
+/// Whether a link leads out of the export, or in a circle.
+fn is_bad_link(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::XDEV | Errno::LOOP))
+}
+
+fn blame_write(error: io::Error) -> Denial {
+    match error.kind() {
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Denial::new(Reason::Full, error),
+        _ if is_in_the_way(&error) => Denial::new(Reason::Refused, error),
+        _ => unavailable(error),
+    }
+}
+
+fn is_empty_folder(path: &Path) -> io::Result<bool> {
+    Ok(fs::read_dir(path)?.next().is_none())
+}
+
+/// The mount point of a disk that is away is an empty folder: the export itself, or one between
+/// the export and the mirror.
+fn check_mounted(export: &Export, mirror: &Mirror) -> Result<(), Denial> {
+    if is_empty_folder(&export.dir).map_err(unavailable)? {
+        return Err(unavailable(
+            "it is empty, as if its disk were away; if that is there, put any file in it",
+        ));
+    }
+
+    let folder = export.dir.join(&mirror.folder);
+    if let Some(nearest) = folder.ancestors().find(|above| above.exists())
+        && nearest != folder
+        && is_empty_folder(nearest).unwrap_or(false)
+    {
+        return Err(unavailable(
+            "the folder above the mirror is empty, as if its disk were away; if that is there, \
+             put any file in it",
+        ));
+    }
+    Ok(())
+}
+
 impl Mirrored {
-    pub(super) fn open(
-        exports: &[Export],
-        members: std::sync::Arc<Members>,
-    ) -> Result<Mirrored, Denial> {
+    pub(super) fn open(exports: &[Export], members: Arc<Members>) -> Result<Mirrored, Denial> {
         let export = exports
             .iter()
             .find(|export| export.name == members.mirror.export)
             .ok_or_else(|| unavailable("it is not exported"))?;
-        // The mount point of a disk that is away looks just so.
-        if fs::read_dir(&export.dir)
-            .map_err(unavailable)?
-            .next()
-            .is_none()
-        {
-            return Err(unavailable(
-                "it is empty, as if its disk were away; if that is there, put any file in it",
-            ));
-        }
-        // So does one between the export and the mirror.
-        let folder = export.dir.join(&members.mirror.folder);
-        let nearest = folder
-            .ancestors()
-            .find(|above| above.exists())
-            .filter(|&above| above != folder);
-        if nearest
-            .is_some_and(|above| fs::read_dir(above).is_ok_and(|mut names| names.next().is_none()))
-        {
-            return Err(unavailable(
-                "the folder above the mirror is empty, as if its disk were away; if that is there, \
-                 put any file in it",
-            ));
-        }
+        check_mounted(export, &members.mirror)?;
 
         Ok(Mirrored {
             members,
@@ -164,74 +212,29 @@ impl Mirrored {
         member: &Member,
         work: impl FnOnce(File) -> io::Result<T>,
     ) -> Result<Option<T>, Denial> {
-        match open_below(
-            &self.root,
-            &self.path(member),
-            OFlags::RDONLY,
-            Mode::empty(),
-        )
-        .and_then(regular)
-        .and_then(work)
-        {
-            Err(error)
-                if is_damage(&error)
-                    || matches!(
-                        Errno::from_io_error(&error),
-                        Some(Errno::XDEV | Errno::LOOP)
-                    ) =>
-            {
-                Ok(None)
-            }
-            outcome => outcome.map(Some).map_err(unavailable),
+        let path = self.path(member);
+        let opened = open_file(&self.root, &path, OFlags::RDONLY, Mode::empty());
+
+        match opened.and_then(work) {
+            Ok(value) => Ok(Some(value)),
+            Err(error) if is_damage(&error) || is_bad_link(&error) => Ok(None),
+            Err(error) => Err(unavailable(error)),
         }
     }
 
-    /// For each member that `length` bytes from `offset` touch: where in its file, and which of the bytes.
-    fn pieces(
-        &self,
-        offset: u64,
-        length: usize,
-    ) -> impl Iterator<Item = (&Member, u64, std::ops::Range<usize>)> {
-        let Members { mirror, starts } = &*self.members;
-        let (first, end) = (
-            starts
-                .partition_point(|&start| start <= offset)
-                .saturating_sub(1),
-            offset.saturating_add(length as u64),
-        );
-        let touched = mirror
-            .members
-            .iter()
-            .zip(starts)
-            .skip(first)
-            .take_while(move |(_, start)| **start < end);
-        touched.filter_map(move |(member, &start)| {
-            let (from, to) = (offset.max(start), end.min(start + member.length));
-            (from < to).then(|| {
-                (
-                    member,
-                    member.offset + from - start,
-                    (from - offset) as usize..(to - offset) as usize,
-                )
-            })
-        })
-    }
-
     /// Fills `buffer`, with zeros where files fall short. Gives those places.
-    pub(super) fn read(
-        &self,
-        offset: u64,
-        buffer: &mut [u8],
-    ) -> Result<Vec<std::ops::Range<usize>>, Denial> {
+    pub(super) fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<Vec<Range<usize>>, Denial> {
         buffer.fill(0);
+
         let mut gaps = Vec::new();
-        for (member, place, bytes) in self.pieces(offset, buffer.len()) {
-            let read = self
-                .with_file(member, |file| {
-                    Object::read_at(&file, place, &mut buffer[bytes.clone()])
-                })?
-                .unwrap_or(0);
-            gaps.extend((read < bytes.len()).then_some(bytes.start + read..bytes.end));
+        for piece in self.members.pieces(offset, buffer.len()) {
+            let bytes = &mut buffer[piece.range.clone()];
+            let read = |file: File| Object::read_at(&file, piece.file_offset, bytes);
+            let length = self.with_file(piece.member, read)?.unwrap_or(0);
+
+            if length < piece.range.len() {
+                gaps.push(piece.range.start + length..piece.range.end);
+            }
         }
         Ok(gaps)
     }
@@ -240,25 +243,23 @@ impl Mirrored {
         let mut amiss = Vec::new();
         for member in &self.members.mirror.members {
             let found_length = self.with_file(member, |file| Ok(file.metadata()?.len()))?;
-            amiss.extend((found_length != Some(member.file_length)).then(|| Amiss {
-                member: member.clone(),
-                found_length,
-            }));
+            if found_length != Some(member.file_length) {
+                amiss.push(Amiss {
+                    member: member.clone(),
+                    found_length,
+                });
+            }
         }
         Ok(amiss)
     }
 
     /// A page of all the files in the mirrored folder.
     pub(super) fn files(&self, after: &[u8]) -> Result<FilePage, Denial> {
-        let folder = Path::new(".").join(&self.members.mirror.folder);
-        match open_below(
-            &self.root,
-            &folder,
-            OFlags::RDONLY | OFlags::DIRECTORY,
-            Mode::empty(),
-        ) {
+        let path = Path::new(".").join(&self.members.mirror.folder);
+        match open_folder(&self.root, &path) {
+            Ok(folder) => listing::page(&folder, after).map_err(unavailable),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(FilePage::default()),
-            opened => census::page(&opened.map_err(unavailable)?, after).map_err(unavailable),
+            Err(error) => Err(unavailable(error)),
         }
     }
 
@@ -267,55 +268,60 @@ impl Mirrored {
         if !self.writable {
             return Err(Reason::ReadOnly.into());
         }
-        let write = |(member, place, part): (&Member, u64, std::ops::Range<usize>)| {
-            let file = self.for_writing(member)?;
-            file.write_all_at(&bytes[part], place)?;
-            if file.metadata()?.len() > member.file_length {
-                file.set_len(member.file_length)?;
-            }
-            file.sync_all()
-        };
-        self.pieces(offset, bytes.len())
-            .try_for_each(write)
-            .map_err(|error| match error.kind() {
-                ErrorKind::StorageFull | ErrorKind::QuotaExceeded => {
-                    Denial::new(Reason::Full, error)
-                }
-                _ if is_in_the_way(&error) => Denial::new(Reason::Refused, error),
-                _ => unavailable(error),
-            })
+
+        for piece in self.members.pieces(offset, bytes.len()) {
+            self.write_piece(piece, bytes).map_err(blame_write)?;
+        }
+        Ok(())
     }
 
-    fn for_writing(&self, member: &Member) -> io::Result<File> {
-        let (path, mut folder) = (self.path(member), self.root.try_clone()?);
+    fn write_piece(&self, piece: Piece, bytes: &[u8]) -> io::Result<()> {
+        let file = self.open_for_writing(piece.member)?;
+        file.write_all_at(&bytes[piece.range], piece.file_offset)?;
+
+        if file.metadata()?.len() > piece.member.file_length {
+            file.set_len(piece.member.file_length)?;
+        }
+        file.sync_all()
+    }
+
+    fn open_for_writing(&self, member: &Member) -> io::Result<File> {
+        let path = self.path(member);
+        let folder = self.create_folders_above(&path)?;
+
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::NOFOLLOW;
+        let mode = Mode::from_raw_mode(member.mode & 0o666 | 0o400);
+        match open_file(&self.root, &path, flags, mode) {
+            // Backup programs make their files read-only.
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => self.force_writable(&path),
+            opened => {
+                folder.sync_all()?;
+                opened
+            }
+        }
+    }
+
+    /// Gives the folder that holds `path`.
+    fn create_folders_above(&self, path: &Path) -> io::Result<File> {
+        let mut folder = self.root.try_clone()?;
         for name in path.parent().into_iter().flat_map(Path::iter) {
             let _ = rustix::fs::mkdirat(&folder, name, Mode::from_raw_mode(0o755));
-            folder = open_below(
-                &folder,
-                Path::new(name),
-                OFlags::RDONLY | OFlags::DIRECTORY,
-                Mode::empty(),
-            )?;
+            folder = open_folder(&folder, Path::new(name))?;
         }
-        let open = |flags: OFlags, mode: u32| {
-            open_below(
-                &self.root,
-                &path,
-                flags | OFlags::NOFOLLOW,
-                Mode::from_raw_mode(mode),
-            )
-            .and_then(regular)
-        };
-        match open(OFlags::WRONLY | OFlags::CREATE, member.mode & 0o666 | 0o400) {
-            // Backup programs make their files read-only.
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                let readable = open(OFlags::RDONLY, 0)?;
-                let before = readable.metadata()?.permissions();
-                readable.set_permissions(Permissions::from_mode(before.mode() | 0o200))?;
-                let writable = open(OFlags::WRONLY, 0);
-                readable.set_permissions(before).and(writable)
-            }
-            opened => folder.sync_all().and(opened),
-        }
+        Ok(folder)
+    }
+
+    /// Opens a read-only file for writing, and leaves its permissions as they were.
+    fn force_writable(&self, path: &Path) -> io::Result<File> {
+        let open =
+            |access: OFlags| open_file(&self.root, path, access | OFlags::NOFOLLOW, Mode::empty());
+        let readable = open(OFlags::RDONLY)?;
+        let before = readable.metadata()?.permissions();
+
+        readable.set_permissions(Permissions::from_mode(before.mode() | 0o200))?;
+        let writable = open(OFlags::WRONLY);
+        readable.set_permissions(before)?;
+
+        writable
     }
 }

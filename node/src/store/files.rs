@@ -20,12 +20,9 @@ pub(crate) struct Files {
 }
 
 fn sync_folder(path: &Path) -> io::Result<()> {
-    File::open(if path.as_os_str().is_empty() {
-        Path::new(".")
-    } else {
-        path
-    })?
-    .sync_all()
+    let is_empty = path.as_os_str().is_empty();
+    let folder = if is_empty { Path::new(".") } else { path };
+    File::open(folder)?.sync_all()
 }
 
 fn parent(path: &Path) -> &Path {
@@ -36,6 +33,7 @@ fn write_through(scratch: &Path, path: &Path, bytes: &[u8]) -> io::Result<()> {
     let mut file = NamedTempFile::new_in(scratch)?;
     file.write_all(bytes)?;
     file.as_file().sync_all()?;
+
     file.persist_noclobber(path)?;
     sync_folder(parent(path))
 }
@@ -53,6 +51,15 @@ fn ensure_folder(path: &Path) -> io::Result<()> {
     }
 }
 
+/// Makes an owner's folder, and the folder of all owners above it, durably.
+fn ensure_owner_folder(path: &Path) -> io::Result<()> {
+    if !path.is_dir() {
+        ensure_folder(parent(path))?;
+        ensure_folder(path)?;
+    }
+    Ok(())
+}
+
 fn entries(path: &Path) -> io::Result<Vec<fs::DirEntry>> {
     match fs::read_dir(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
@@ -61,11 +68,30 @@ fn entries(path: &Path) -> io::Result<Vec<fs::DirEntry>> {
 }
 
 fn size_below(path: &Path) -> io::Result<u64> {
-    let size = |entry: fs::DirEntry| match entry.metadata() {
-        Ok(metadata) if metadata.is_dir() => size_below(&entry.path()),
-        metadata => Ok(metadata.map_or(0, |metadata| metadata.len())),
-    };
-    entries(path)?.into_iter().map(size).sum()
+    let mut total = 0;
+    for entry in entries(path)? {
+        total += match entry.metadata() {
+            Ok(metadata) if metadata.is_dir() => size_below(&entry.path())?,
+            Ok(metadata) => metadata.len(),
+            Err(_) => 0,
+        };
+    }
+    Ok(total)
+}
+
+fn id_of(entry: &fs::DirEntry) -> Option<Id> {
+    entry.file_name().to_str()?.parse().ok()
+}
+
+fn sweep(incoming: &Path) -> io::Result<()> {
+    for leftover in entries(incoming)? {
+        let path = leftover.path();
+        // A read-only disk must not keep the node from serving what it has.
+        if fs::remove_dir_all(&path).is_err() {
+            let _ = fs::remove_file(&path);
+        }
+    }
+    Ok(())
 }
 
 impl Files {
@@ -75,24 +101,21 @@ impl Files {
             root: std::path::absolute(root)?,
             marker: marker(node),
         };
-        let (path, found) = (
-            root.join(MARKER),
-            fs::read(root.join(MARKER)).unwrap_or_default(),
-        );
+
+        let marker_path = root.join(MARKER);
+        let found = fs::read(&marker_path).unwrap_or_default();
         if found.starts_with(b"holdfast store ") && !found.starts_with(MARKER_START.as_bytes()) {
             return Err(io::Error::other(
                 "its store was written by a later version of Holdfast",
             ));
         }
-        for leftover in entries(&root.join("incoming"))? {
-            // A read-only disk must not keep the node from serving what it has.
-            let _ =
-                fs::remove_dir_all(leftover.path()).or_else(|_| fs::remove_file(leftover.path()));
-        }
+
+        sweep(&root.join("incoming"))?;
+
         // The key was just read from this very folder, so a marker that has rotted can be renewed.
         if found != files.marker.as_bytes() {
-            let _ = fs::remove_file(&path);
-            write_new(&path, files.marker.as_bytes())?;
+            let _ = fs::remove_file(&marker_path);
+            write_new(&marker_path, files.marker.as_bytes())?;
         }
         Ok(files)
     }
@@ -106,9 +129,14 @@ impl Files {
         self.root.join(format!("records/{owner}"))
     }
 
+    fn record_path(&self, owner: PeerId, record: Id) -> PathBuf {
+        self.records_of(owner).join(record.to_string())
+    }
+
     /// The folder for what is not finished, and for what is being deleted.
     fn incoming(&self) -> io::Result<PathBuf> {
         self.check()?;
+
         let path = self.root.join("incoming");
         if !path.is_dir() {
             ensure_folder(&path)?;
@@ -134,15 +162,14 @@ impl Backend for Files {
     }
 
     fn used_bytes(&self) -> io::Result<u64> {
-        Ok(size_below(&self.root.join("replicas"))? + size_below(&self.root.join("records"))?)
+        let replicas = size_below(&self.root.join("replicas"))?;
+        let records = size_below(&self.root.join("records"))?;
+        Ok(replicas + records)
     }
 
     fn replicas(&self, owner: PeerId) -> io::Result<Vec<Id>> {
         let found = entries(&self.root.join(format!("replicas/{owner}")))?;
-        Ok(found
-            .iter()
-            .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
-            .collect())
+        Ok(found.iter().filter_map(id_of).collect())
     }
 
     fn parts(&self, place: Place) -> io::Result<Vec<String>> {
@@ -152,7 +179,8 @@ impl Backend for Files {
     }
 
     fn open(&self, place: Place, part: &str) -> io::Result<Box<dyn Object>> {
-        Ok(Box::new(File::open(self.path(place).join(part))?))
+        let file = File::open(self.path(place).join(part))?;
+        Ok(Box::new(file))
     }
 
     fn add(&self, place: Place, part: &str, bytes: &[u8]) -> io::Result<()> {
@@ -170,49 +198,43 @@ impl Backend for Files {
 
     fn remove(&self, place: Place) -> io::Result<()> {
         // Moved aside first, so that a crash cannot leave half a replica that still counts.
-        let (path, aside) = (
-            self.path(place),
-            self.incoming()?.join(Id::random().to_string()),
-        );
+        let path = self.path(place);
+        let aside = self.incoming()?.join(Id::random().to_string());
+
         match fs::rename(&path, &aside) {
-            Ok(()) => sync_folder(parent(&path)).and_then(|()| fs::remove_dir_all(aside)),
+            Ok(()) => {
+                sync_folder(parent(&path))?;
+                fs::remove_dir_all(aside)
+            }
             Err(error) if error.kind() == ErrorKind::StorageFull => fs::remove_dir_all(path),
             Err(error) => Err(error),
         }
     }
 
     fn records(&self, owner: PeerId) -> io::Result<Vec<StoredRecord>> {
-        let record = |entry: &fs::DirEntry| {
-            let id = entry.file_name().to_str()?.parse().ok()?;
-            Some(StoredRecord {
-                id,
-                bytes: entry.metadata().map_or(0, |file| file.len()),
-            })
-        };
-        Ok(entries(&self.records_of(owner))?
-            .iter()
-            .filter_map(record)
-            .collect())
+        let mut records = Vec::new();
+        for entry in entries(&self.records_of(owner))? {
+            if let Some(id) = id_of(&entry) {
+                let bytes = entry.metadata().map_or(0, |file| file.len());
+                records.push(StoredRecord { id, bytes });
+            }
+        }
+        Ok(records)
     }
 
     fn open_record(&self, owner: PeerId, record: Id) -> io::Result<Box<dyn Object>> {
-        Ok(Box::new(File::open(
-            self.records_of(owner).join(record.to_string()),
-        )?))
+        let file = File::open(self.record_path(owner, record))?;
+        Ok(Box::new(file))
     }
 
     fn add_record(&self, owner: PeerId, record: Id, bytes: &[u8]) -> io::Result<()> {
         let scratch = self.incoming()?;
-        let folder = self.records_of(owner);
-        if !folder.is_dir() {
-            ensure_folder(parent(&folder))?;
-            ensure_folder(&folder)?;
-        }
-        write_through(&scratch, &folder.join(record.to_string()), bytes)
+        ensure_owner_folder(&self.records_of(owner))?;
+        write_through(&scratch, &self.record_path(owner, record), bytes)
     }
 
     fn remove_record(&self, owner: PeerId, record: Id) -> io::Result<()> {
-        fs::remove_file(self.records_of(owner).join(record.to_string()))
+        fs::remove_file(self.record_path(owner, record))
     }
 }
 
@@ -232,10 +254,25 @@ impl Object for File {
 }
 
 struct FileDraft {
-    /// Each part's file and length.
-    parts: HashMap<String, (File, u64)>,
+    parts: HashMap<String, DraftPart>,
     folder: TempDir,
     destination: PathBuf,
+}
+
+struct DraftPart {
+    file: File,
+    length: u64,
+}
+
+impl DraftPart {
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.file.write_all(bytes)?;
+
+        let before = self.length;
+        self.length += bytes.len() as u64;
+        write_behind(&self.file, before, self.length);
+        Ok(())
+    }
 }
 
 /// Starts writing out every full 8 MiB, so that the final sync has little left to wait for.
@@ -243,42 +280,33 @@ fn write_behind(file: &File, before: u64, after: u64) {
     const STEP: u64 = 8 << 20;
     #[cfg(target_os = "linux")]
     if before / STEP != after / STEP {
-        let advice = rustix::fs::Advice::DontNeed;
-        let _ = rustix::fs::fadvise(
-            file,
-            before / STEP * STEP,
-            std::num::NonZero::new(STEP),
-            advice,
-        );
+        let start = before / STEP * STEP;
+        let length = std::num::NonZero::new(STEP);
+        let _ = rustix::fs::fadvise(file, start, length, rustix::fs::Advice::DontNeed);
     }
 }
 
 impl Draft for FileDraft {
-    fn append(&mut self, part: &str, bytes: &[u8]) -> io::Result<()> {
-        if !self.parts.contains_key(part) {
-            self.parts.insert(
-                part.to_owned(),
-                (File::create_new(self.folder.path().join(part))?, 0),
-            );
+    fn append(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        if let Some(part) = self.parts.get_mut(name) {
+            return part.append(bytes);
         }
-        if let Some((file, length)) = self.parts.get_mut(part) {
-            file.write_all(bytes)?;
-            write_behind(file, *length, *length + bytes.len() as u64);
-            *length += bytes.len() as u64;
-        }
-        Ok(())
+
+        let file = File::create_new(self.folder.path().join(name))?;
+        let part = DraftPart { file, length: 0 };
+        let part = self.parts.entry(name.to_owned()).or_insert(part);
+        part.append(bytes)
     }
 
     fn commit(self: Box<Self>) -> io::Result<()> {
-        self.parts
-            .values()
-            .try_for_each(|(file, _)| file.sync_all())?;
-        sync_folder(self.folder.path())?;
-        let owner = parent(&self.destination);
-        if !owner.is_dir() {
-            ensure_folder(parent(owner))?;
-            ensure_folder(owner)?;
+        for part in self.parts.values() {
+            part.file.sync_all()?;
         }
+        sync_folder(self.folder.path())?;
+
+        let owner = parent(&self.destination);
+        ensure_owner_folder(owner)?;
+
         // Renaming onto a folder that has parts fails, so a replica is never replaced.
         fs::rename(self.folder.path(), &self.destination)?;
         sync_folder(owner)

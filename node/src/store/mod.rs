@@ -1,26 +1,31 @@
 //! The replicas that a node keeps, each owner's in a namespace of its own.
 //!
+//! [`Store`] holds the rules (quota, patches, what is never overwritten), and leaves the keeping
+//! of bytes to a [`Backend`]: `files` for a folder, `bucket` for S3. A new kind of store is one
+//! new file here that implements that trait; `folder::backend` chooses among them at start.
+//!
 //! Everything here blocks. Nothing stays open between requests, so a part that was deleted, or
 //! a disk that was swapped, is seen at the next one.
 
 mod backend;
 mod bucket;
-mod census;
+mod cache;
 mod export;
 mod files;
+mod listing;
 mod patch;
 mod quota;
 mod records;
 mod replica;
 mod upload;
 
-use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
 pub(crate) use backend::Backend;
-use backend::{Object, Place};
+use backend::{Object, Place, unless_lost};
 pub(crate) use bucket::Bucket;
+use cache::Cache;
 pub use export::Export;
 use export::{Members, Mirrored};
 pub(crate) use files::{Files, write_new};
@@ -30,49 +35,41 @@ use quota::Quota;
 pub(crate) use replica::Replica;
 pub(crate) use upload::Upload;
 use upload::{MIRROR, manifest_name};
-use wire::{Denial, Id, Mirror, PeerId, Reason, Target, limits};
+use wire::{Amiss, Denial, Id, Mirror, PeerId, Reason, Target, limits};
 
-/// Replicas whose patches or members are kept in memory.
-const REMEMBERED: usize = 16;
+/// For [`Store::open`], to see a replica as it is now.
+pub(crate) const ALL_PATCHES: u32 = u32::MAX;
 
-fn remember<T>(cache: &Mutex<HashMap<Place, Arc<T>>>, place: Place, value: T) -> Arc<T> {
-    let mut cache = cache.lock();
-    if cache.len() >= REMEMBERED {
-        cache.clear();
-    }
-    cache
-        .entry(place)
-        .insert_entry(Arc::new(value))
-        .get()
-        .clone()
+/// What the operator lets owners do.
+#[derive(Default)]
+pub(crate) struct Policy {
+    /// The most bytes to hold, for all owners together.
+    pub(crate) quota: Option<u64>,
+    pub(crate) append_only: bool,
+    pub(crate) exports: Vec<Export>,
 }
 
 pub(crate) struct Store {
     backend: Arc<dyn Backend>,
     quota: Arc<Quota>,
     append_only: bool,
-    overlays: Mutex<HashMap<Place, Arc<Overlay>>>,
+    overlays: Cache<Overlay>,
     exports: Vec<Export>,
-    members: Mutex<HashMap<Place, Arc<Members>>>,
+    members: Cache<Members>,
     /// Held while a new patch or manifest is given its number.
     appending: Mutex<()>,
 }
 
 impl Store {
-    pub(crate) fn new(
-        backend: Arc<dyn Backend>,
-        quota: Option<u64>,
-        append_only: bool,
-        exports: Vec<Export>,
-    ) -> Store {
-        let quota = Arc::new(Quota::new(backend.clone(), quota));
+    pub(crate) fn new(backend: Arc<dyn Backend>, policy: Policy) -> Store {
+        let quota = Arc::new(Quota::new(backend.clone(), policy.quota));
         Store {
             backend,
             quota,
-            append_only,
-            overlays: Mutex::default(),
-            exports,
-            members: Mutex::default(),
+            append_only: policy.append_only,
+            overlays: Cache::new(),
+            exports: policy.exports,
+            members: Cache::new(),
             appending: Mutex::default(),
         }
     }
@@ -91,20 +88,17 @@ impl Store {
 
     /// Room for more, if it is known.
     pub(crate) fn free_bytes(&self) -> Result<Option<u64>, Denial> {
-        self.backend
-            .check()
-            .and_then(|()| self.quota.free())
-            .map_err(|error| self.blame(error))
+        self.backend.check().map_err(|error| self.blame(error))?;
+        self.quota.free().map_err(|error| self.blame(error))
     }
 
     pub(crate) fn list(&self, owner: PeerId, after: Option<Id>) -> Result<Vec<Id>, Denial> {
-        self.page(self.backend.replicas(owner), after)
+        let replicas = self.backend.replicas(owner).map_err(unavailable)?;
+        self.page(replicas, after)
     }
 
-    /// One page of what was `listed`, unless the disk is away and merely looked empty.
-    fn page(&self, listed: io::Result<Vec<Id>>, after: Option<Id>) -> Result<Vec<Id>, Denial> {
-        let unavailable = |error: io::Error| Denial::new(Reason::Unavailable, error);
-        let mut ids = listed.map_err(unavailable)?;
+    /// One page of `ids`, unless the disk is away and merely looked empty.
+    fn page(&self, mut ids: Vec<Id>, after: Option<Id>) -> Result<Vec<Id>, Denial> {
         self.backend.check().map_err(unavailable)?;
 
         ids.retain(|&id| Some(id) > after);
@@ -117,6 +111,13 @@ impl Store {
         self.backend.parts(place).map_err(|error| self.blame(error))
     }
 
+    fn small_part(&self, place: Place, part: &str) -> Result<Vec<u8>, Denial> {
+        let opened = self.backend.open(place, part);
+        opened
+            .and_then(read_small)
+            .map_err(|error| self.blame(error))
+    }
+
     /// Opens a replica with the patches numbered below `patches`.
     pub(crate) fn open(
         &self,
@@ -124,60 +125,59 @@ impl Store {
         target: Target,
         patches: u32,
     ) -> Result<Replica, Denial> {
-        let place = Place {
-            owner,
-            replica: target.replica,
-        };
+        let Target { replica, shape } = target;
+        let place = Place { owner, replica };
         let parts = self.parts(place)?;
-        let mirrored = parts
-            .iter()
-            .any(|part| part == MIRROR)
-            .then(|| self.mirrored(place))
-            .transpose()?;
+
+        let is_adopted = parts.iter().any(|part| part == MIRROR);
+        let mirrored = if is_adopted {
+            Some(self.mirrored(place)?)
+        } else {
+            None
+        };
+
         let mut numbers = patch::numbers(&parts);
         numbers.retain(|&number| number < patches);
-        let known = self
-            .overlays
-            .lock()
-            .get(&place)
-            .filter(|known| known.numbers() == numbers)
-            .cloned();
-        let overlay = match known {
-            None if !numbers.is_empty() => remember(
-                &self.overlays,
-                place,
-                Overlay::load(&*self.backend, place, numbers)?,
-            ),
-            known => known.unwrap_or_default(),
+        let overlay = self.overlay(place, numbers)?;
+
+        let backend = self.backend.clone();
+        Ok(Replica::new(backend, place, shape, overlay, mirrored))
+    }
+
+    fn overlay(&self, place: Place, numbers: Vec<u32>) -> Result<Arc<Overlay>, Denial> {
+        if let Some(cached) = self.overlays.get(place)
+            && cached.numbers() == numbers
+        {
+            return Ok(cached);
+        }
+        if numbers.is_empty() {
+            return Ok(Arc::default());
+        }
+
+        let overlay = Overlay::load(&*self.backend, place, numbers)?;
+        Ok(self.overlays.insert(place, overlay))
+    }
+
+    fn members(&self, place: Place) -> Result<Arc<Members>, Denial> {
+        if let Some(cached) = self.members.get(place) {
+            return Ok(cached);
+        }
+
+        let bytes = self.small_part(place, MIRROR)?;
+        let Some(mirror) = Mirror::from_bytes(&bytes) else {
+            return Err(Denial::new(Reason::Missing, "its list of files is damaged"));
         };
-        Ok(Replica::new(
-            self.backend.clone(),
-            place,
-            target.shape,
-            overlay,
-            mirrored,
-        ))
+        Ok(self.members.insert(place, Members::from(mirror)))
     }
 
     fn mirrored(&self, place: Place) -> Result<Mirrored, Denial> {
-        let load = || {
-            let mirror = Mirror::from_bytes(&self.small_part(place, MIRROR)?);
-            Ok(remember(
-                &self.members,
-                place,
-                mirror
-                    .ok_or(Denial::new(Reason::Missing, "its list of files is damaged"))?
-                    .into(),
-            ))
-        };
-        let known = self.members.lock().get(&place).cloned();
-        Mirrored::open(&self.exports, known.map_or_else(load, Ok::<_, Denial>)?)
+        Mirrored::open(&self.exports, self.members(place)?)
     }
 
     pub(crate) fn inspect(&self, owner: PeerId, replica: Id) -> Result<Vec<u8>, Denial> {
-        Ok(wire::Amiss::list_to_bytes(
-            &self.mirrored(Place { owner, replica })?.inspect()?,
-        ))
+        let mirrored = self.mirrored(Place { owner, replica })?;
+        let amiss = mirrored.inspect()?;
+        Ok(Amiss::list_to_bytes(&amiss))
     }
 
     pub(crate) fn mirror_files(
@@ -186,10 +186,9 @@ impl Store {
         replica: Id,
         after: &[u8],
     ) -> Result<Vec<u8>, Denial> {
-        Ok(self
-            .mirrored(Place { owner, replica })?
-            .files(after)?
-            .to_bytes())
+        let mirrored = self.mirrored(Place { owner, replica })?;
+        let page = mirrored.files(after)?;
+        Ok(page.to_bytes())
     }
 
     pub(crate) fn write_back(
@@ -200,11 +199,11 @@ impl Store {
         bytes: &[u8],
     ) -> Result<(), Denial> {
         if self.append_only {
-            Err(Reason::AppendOnly.into())
-        } else {
-            self.mirrored(Place { owner, replica })?
-                .write(offset, bytes)
+            return Err(Reason::AppendOnly.into());
         }
+
+        let mirrored = self.mirrored(Place { owner, replica })?;
+        mirrored.write(offset, bytes)
     }
 
     /// With a `mirror`, the replica's data is in exported files.
@@ -214,76 +213,39 @@ impl Store {
         target: Target,
         mirror: Option<&[u8]>,
     ) -> Result<Upload, Denial> {
+        let Target { replica, shape } = target;
         if let Some(mirror) = mirror {
-            let export = Mirror::from_bytes(mirror)
-                .ok_or(Denial::new(
-                    Reason::Invalid,
-                    "the list of files is not valid",
-                ))?
-                .export;
-            let unknown = || {
-                Denial::new(
-                    Reason::Invalid,
-                    format!(
-                        "it exports nothing as {export:?}; start it with --export {export}=DIR"
-                    ),
-                )
-            };
-            self.exports
-                .iter()
-                .find(|known| known.name == export)
-                .ok_or_else(unknown)?;
+            self.check_exported(mirror)?;
         }
-        if target.shape.blocks() > limits::REPLICA_BLOCKS {
-            return Err(Denial::new(
-                Reason::Invalid,
-                "the replica is larger than a volume can be",
-            ));
+        if shape.blocks() > limits::REPLICA_BLOCKS {
+            return Err(invalid("the replica is larger than a volume can be"));
         }
-        let place = Place {
-            owner,
-            replica: target.replica,
+
+        let place = Place { owner, replica };
+        let exists = unless_lost(self.parts(place))?.is_some();
+        if exists {
+            return Err(invalid("that replica exists, and is never overwritten"));
+        }
+
+        let reservation = self.quota.reserve(upload::bytes_needed(shape, mirror))?;
+        Upload::begin(self.backend.clone(), place, shape, mirror, reservation)
+    }
+
+    fn check_exported(&self, mirror: &[u8]) -> Result<(), Denial> {
+        let Some(Mirror { export, .. }) = Mirror::from_bytes(mirror) else {
+            return Err(invalid("the list of files is not valid"));
         };
-        match self.parts(place) {
-            Ok(_) => Err(Denial::new(
-                Reason::Invalid,
-                "that replica exists, and is never overwritten",
-            )),
-            Err(denial) if denial.reason != Reason::Missing => Err(denial),
-            Err(_) => {
-                let elsewhere = mirror.map_or(0, |_| {
-                    u64::from(target.shape.data_blocks) * por::BLOCK as u64
-                });
-                let room = self.quota.reserve(
-                    target.shape.stored_bytes() - elsewhere + mirror.map_or(0, <[u8]>::len) as u64,
-                )?;
-                Upload::begin(self.backend.clone(), place, target.shape, mirror, room)
-            }
+
+        if !self.exports.iter().any(|known| known.name == export) {
+            let detail =
+                format!("it exports nothing as {export:?}; start it with --export {export}=DIR");
+            return Err(invalid(&detail));
         }
+        Ok(())
     }
 
     pub(crate) fn manifest(&self, owner: PeerId, replica: Id, copy: u8) -> Result<Vec<u8>, Denial> {
         self.small_part(Place { owner, replica }, &manifest_name(copy))
-    }
-
-    fn small_part(&self, place: Place, part: &str) -> Result<Vec<u8>, Denial> {
-        self.read_small(self.backend.open(place, part))
-    }
-
-    fn read_small(&self, opened: io::Result<Box<dyn Object>>) -> Result<Vec<u8>, Denial> {
-        let read = || {
-            let object = opened?;
-            // Nearly all are tiny, and clearing room for the largest would cost more than the read.
-            let mut bytes = vec![0; 8 << 10];
-            let mut length = object.read_at(0, &mut bytes)?;
-            if length == bytes.len() {
-                bytes.resize(limits::BODY, 0);
-                length = object.read_at(0, &mut bytes)?;
-            }
-            bytes.truncate(length);
-            Ok(bytes)
-        };
-        read().map_err(|error| self.blame(error))
     }
 
     pub(crate) fn manifest_digests(
@@ -292,40 +254,42 @@ impl Store {
         replica: Id,
         nonce: &[u8; 32],
     ) -> Result<Vec<[u8; 32]>, Denial> {
-        let (parts, mut digests) = (self.parts(Place { owner, replica })?, Vec::new());
-        for copy in
-            (0..limits::MANIFEST_COPIES).filter(|&copy| parts.contains(&manifest_name(copy)))
-        {
-            match self.manifest(owner, replica, copy) {
-                Ok(bytes) => digests.push(blake3::keyed_hash(nonce, &bytes).into()),
-                Err(denial) if denial.reason == Reason::Missing => {}
-                Err(denial) => return Err(denial),
+        let parts = self.parts(Place { owner, replica })?;
+
+        let mut digests = Vec::new();
+        for copy in 0..limits::MANIFEST_COPIES {
+            if !parts.contains(&manifest_name(copy)) {
+                continue;
+            }
+            if let Some(bytes) = unless_lost(self.manifest(owner, replica, copy))? {
+                digests.push(blake3::keyed_hash(nonce, &bytes).into());
             }
         }
         Ok(digests)
     }
 
-    /// Adds a part under the name that `choose` finds free. No part is ever replaced.
+    /// Adds a part under the name that `free_name` finds. No part is ever replaced.
     fn append(
         &self,
         place: Place,
         bytes: &[u8],
-        choose: impl FnOnce(&[String]) -> Option<String>,
+        free_name: impl FnOnce(&[String]) -> Option<String>,
     ) -> Result<(), Denial> {
-        let _alone = self.appending.lock();
-        let full = || {
-            Denial::new(
-                Reason::Invalid,
+        let _guard = self.appending.lock();
+        let parts = self.parts(place)?;
+        let Some(name) = free_name(&parts) else {
+            return Err(invalid(
                 "the replica has been mended too often; place a new one",
-            )
+            ));
         };
-        let name = choose(&self.parts(place)?).ok_or_else(full)?;
-        let room = self.quota.reserve(bytes.len() as u64)?;
+
+        let reservation = self.quota.reserve(bytes.len() as u64)?;
         self.backend
             .add(place, &name, bytes)
             .map_err(|error| self.blame(error))?;
-        room.keep();
-        self.overlays.lock().remove(&place);
+        reservation.keep();
+
+        self.overlays.remove(place);
         Ok(())
     }
 
@@ -335,11 +299,7 @@ impl Store {
         replica: Id,
         bytes: &[u8],
     ) -> Result<(), Denial> {
-        self.append(Place { owner, replica }, bytes, |parts| {
-            (0..limits::MANIFEST_COPIES)
-                .map(manifest_name)
-                .find(|name| !parts.contains(name))
-        })
+        self.append(Place { owner, replica }, bytes, free_manifest_name)
     }
 
     pub(crate) fn patch(
@@ -349,18 +309,9 @@ impl Store {
         blocks: &[u32],
         units: &[u8],
     ) -> Result<(), Denial> {
-        let bytes = patch::encode(target.shape, blocks, units).ok_or(Reason::Invalid)?;
-        self.append(
-            Place {
-                owner,
-                replica: target.replica,
-            },
-            &bytes,
-            |parts| {
-                let next = patch::numbers(parts).last().map_or(0, |last| last + 1);
-                (next < limits::PATCHES).then(|| patch::name(next))
-            },
-        )
+        let Target { replica, shape } = target;
+        let bytes = patch::encode(shape, blocks, units).ok_or(Reason::Invalid)?;
+        self.append(Place { owner, replica }, &bytes, patch::next_name)
     }
 
     /// Deleting what is not there succeeds, so that a delete can be repeated.
@@ -368,13 +319,46 @@ impl Store {
         if self.append_only {
             return Err(Reason::AppendOnly.into());
         }
-        let removed = self.backend.remove(Place { owner, replica });
-        self.quota.forget();
-        self.members.lock().remove(&Place { owner, replica });
+
+        let place = Place { owner, replica };
+        let removed = self.backend.remove(place);
+        self.quota.invalidate();
+        self.members.remove(place);
+
         match removed {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => self.backend.check(),
-            outcome => outcome,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                self.backend.check().map_err(unavailable)
+            }
+            removed => removed.map_err(unavailable),
         }
-        .map_err(|error| Denial::new(Reason::Unavailable, error))
     }
+}
+
+fn invalid(detail: &str) -> Denial {
+    Denial::new(Reason::Invalid, detail)
+}
+
+fn unavailable(error: io::Error) -> Denial {
+    Denial::new(Reason::Unavailable, error)
+}
+
+fn free_manifest_name(parts: &[String]) -> Option<String> {
+    (0..limits::MANIFEST_COPIES)
+        .map(manifest_name)
+        .find(|name| !parts.contains(name))
+}
+
+/// Reads an object that fits the body of one reply.
+fn read_small(object: Box<dyn Object>) -> io::Result<Vec<u8>> {
+    // Nearly all are tiny, and clearing room for the largest would cost more than the read.
+    let mut bytes = vec![0; 8 << 10];
+    let mut length = object.read_at(0, &mut bytes)?;
+
+    if length == bytes.len() {
+        bytes.resize(limits::BODY, 0);
+        length = object.read_at(0, &mut bytes)?;
+    }
+
+    bytes.truncate(length);
+    Ok(bytes)
 }

@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use por::Shape;
-use wire::{Denial, Reason, limits};
+use wire::{Denial, limits};
 
-use super::backend::{Backend, Place, blame};
+use super::backend::{Backend, Place, blame, unless_lost};
 
 const MAGIC: &[u8; 4] = b"HFP1";
 
@@ -17,50 +17,58 @@ pub(super) fn name(number: u32) -> String {
     format!("patch-{number}")
 }
 
+fn parse_name(part: &str) -> Option<u32> {
+    let number = part.strip_prefix("patch-")?.parse().ok()?;
+    (number < limits::PATCHES).then_some(number)
+}
+
 /// The numbers of the patches among `parts`, oldest first.
 pub(super) fn numbers(parts: &[String]) -> Vec<u32> {
-    let number = |part: &String| {
-        part.strip_prefix("patch-")?
-            .parse()
-            .ok()
-            .filter(|&n| n < limits::PATCHES)
-    };
-    let mut numbers: Vec<u32> = parts.iter().filter_map(number).collect();
+    let mut numbers: Vec<u32> = parts.iter().filter_map(|part| parse_name(part)).collect();
     numbers.sort_unstable();
     numbers
 }
 
+/// The name for a patch after those among `parts`, if there may be one more.
+pub(super) fn next_name(parts: &[String]) -> Option<String> {
+    let next = numbers(parts).last().map_or(0, |last| last + 1);
+    (next < limits::PATCHES).then(|| name(next))
+}
+
+/// The bytes before the first block, in a patch of `count` blocks.
+const fn header_length(count: usize) -> usize {
+    8 + 4 * count
+}
+
 pub(super) fn encode(shape: Shape, blocks: &[u32], units: &[u8]) -> Option<Vec<u8>> {
-    let fits = (1..=limits::PARCEL_BLOCKS as usize).contains(&blocks.len())
-        && units.len() == blocks.len() * shape.unit()
+    let count = blocks.len();
+    let fits = (1..=limits::PARCEL_BLOCKS as usize).contains(&count)
+        && units.len() == count * shape.unit()
         && blocks
             .iter()
             .all(|&block| u64::from(block) < shape.blocks());
-    let words = [blocks.len() as u32]
-        .into_iter()
-        .chain(blocks.iter().copied())
-        .flat_map(u32::to_le_bytes);
-    fits.then(|| {
-        MAGIC
-            .iter()
-            .copied()
-            .chain(words)
-            .chain(units.iter().copied())
-            .collect()
-    })
+    if !fits {
+        return None;
+    }
+
+    let mut patch = Vec::with_capacity(header_length(count) + units.len());
+    patch.extend_from_slice(MAGIC);
+    patch.extend_from_slice(&(count as u32).to_le_bytes());
+    for block in blocks {
+        patch.extend_from_slice(&block.to_le_bytes());
+    }
+
+    patch.extend_from_slice(units);
+    Some(patch)
 }
 
 /// The block numbers in a patch's first bytes; none if they are damaged.
 fn decode(header: &[u8]) -> Option<Vec<u32>> {
-    let mut words = header
-        .strip_prefix(MAGIC)?
-        .as_chunks()
-        .0
-        .iter()
-        .copied()
-        .map(u32::from_le_bytes);
-    let count = words.next()? as usize;
-    Some(Vec::from_iter(words.take(count))).filter(|blocks| blocks.len() == count)
+    let (words, _) = header.strip_prefix(MAGIC)?.as_chunks();
+    let (count, rest) = words.split_first()?;
+
+    let blocks = rest.get(..u32::from_le_bytes(*count) as usize)?;
+    Some(blocks.iter().copied().map(u32::from_le_bytes).collect())
 }
 
 /// Where in which patch a block is.
@@ -73,7 +81,8 @@ pub(super) struct Slot {
 
 impl Slot {
     pub(super) fn offset(&self, shape: Shape) -> u64 {
-        8 + 4 * u64::from(self.count) + u64::from(self.index) * shape.unit() as u64
+        let header = header_length(usize::from(self.count)) as u64;
+        header + u64::from(self.index) * shape.unit() as u64
     }
 }
 
@@ -91,28 +100,29 @@ impl Overlay {
         numbers: Vec<u32>,
     ) -> Result<Overlay, Denial> {
         let mut slots = BTreeMap::new();
-        let mut header = [0; 8 + 4 * limits::PARCEL_BLOCKS as usize];
+        let mut header = [0; header_length(limits::PARCEL_BLOCKS as usize)];
+
         for &patch in &numbers {
             let read = backend
                 .open(place, &name(patch))
-                .and_then(|object| object.read_at(0, &mut header));
-            let blocks = match read.map_err(|error| blame(backend, &error)) {
-                Ok(length) => decode(&header[..length]).unwrap_or_default(),
-                Err(denial) if denial.reason == Reason::Missing => continue,
-                Err(denial) => return Err(denial),
+                .and_then(|object| object.read_at(0, &mut header))
+                .map_err(|error| blame(backend, &error));
+            let Some(length) = unless_lost(read)? else {
+                continue;
             };
+
+            let blocks = decode(&header[..length]).unwrap_or_default();
             let count = blocks.len() as u16;
-            slots.extend((0..).zip(blocks).map(|(index, block)| {
-                (
-                    u64::from(block),
-                    Slot {
-                        patch,
-                        index,
-                        count,
-                    },
-                )
-            }));
+            for (index, block) in (0..).zip(blocks) {
+                let slot = Slot {
+                    patch,
+                    index,
+                    count,
+                };
+                slots.insert(u64::from(block), slot);
+            }
         }
+
         Ok(Overlay { numbers, slots })
     }
 

@@ -22,8 +22,9 @@ pub(super) struct Quota {
 }
 
 /// Room that is promised to one upload, until it is kept or dropped.
-pub(super) struct Room {
-    pub(super) quota: Arc<Quota>,
+#[must_use]
+pub(super) struct Reservation {
+    quota: Arc<Quota>,
     bytes: u64,
 }
 
@@ -40,57 +41,68 @@ impl Quota {
         let Some(limit) = self.limit else {
             return Ok(None);
         };
-        let stored = usage.stored.map_or_else(|| self.backend.used_bytes(), Ok)?;
-        Ok(Some(limit.saturating_sub(
-            *usage.stored.insert(stored) + usage.promised,
-        )))
+
+        let stored = match usage.stored {
+            Some(stored) => stored,
+            None => self.backend.used_bytes()?,
+        };
+        usage.stored = Some(stored);
+
+        Ok(Some(limit.saturating_sub(stored + usage.promised)))
     }
 
     /// The lesser of what the quota and the disk have left.
     pub(super) fn free(&self) -> io::Result<Option<u64>> {
-        let left = self.left(&mut self.usage.lock())?;
-        Ok(left.into_iter().chain(self.backend.free_bytes()?).min())
+        let in_quota = self.left(&mut self.usage.lock())?;
+        let on_disk = self.backend.free_bytes()?;
+        Ok(in_quota.into_iter().chain(on_disk).min())
     }
 
-    pub(super) fn reserve(self: &Arc<Quota>, bytes: u64) -> Result<Room, Denial> {
+    pub(super) fn reserve(self: &Arc<Quota>, bytes: u64) -> Result<Reservation, Denial> {
         let blamed = |error: io::Error| blame(&*self.backend, &error);
         let on_disk = self.backend.free_bytes().map_err(blamed)?;
         let mut usage = self.usage.lock();
-        for (what, free) in [
-            ("quota", self.left(&mut usage).map_err(blamed)?),
-            ("disk", on_disk),
-        ] {
-            if let Some(free) = free.filter(|&free| free < bytes) {
+        let in_quota = self.left(&mut usage).map_err(blamed)?;
+
+        for (what, free) in [("quota", in_quota), ("disk", on_disk)] {
+            if let Some(free) = free
+                && free < bytes
+            {
                 usage.stored = None;
                 let detail = format!("{bytes} bytes are needed, and its {what} has {free} left");
                 return Err(Denial::new(Reason::Full, detail));
             }
         }
+
         usage.promised += bytes;
-        Ok(Room {
+        Ok(Reservation {
             quota: self.clone(),
             bytes,
         })
     }
 
     /// Has the stored bytes counted again when they are next needed.
-    pub(super) fn forget(&self) {
+    pub(super) fn invalidate(&self) {
         self.usage.lock().stored = None;
     }
 }
 
-impl Room {
+impl Reservation {
+    /// A second reservation from the same quota.
+    pub(super) fn another(&self, bytes: u64) -> Result<Reservation, Denial> {
+        self.quota.reserve(bytes)
+    }
+
+    /// Counts the bytes as stored.
     pub(super) fn keep(self) {
-        self.quota
-            .usage
-            .lock()
-            .stored
-            .iter_mut()
-            .for_each(|stored| *stored += self.bytes);
+        let mut usage = self.quota.usage.lock();
+        if let Some(stored) = &mut usage.stored {
+            *stored += self.bytes;
+        }
     }
 }
 
-impl Drop for Room {
+impl Drop for Reservation {
     fn drop(&mut self) {
         self.quota.usage.lock().promised -= self.bytes;
     }

@@ -5,61 +5,75 @@ use std::io::{self, ErrorKind};
 
 use wire::{Denial, Id, PeerId, Reason, limits};
 
-use super::Store;
-use super::backend::blame_write;
+use super::backend::{StoredRecord, blame_write};
+use super::quota::Reservation;
+use super::{Store, read_small, unavailable};
+
+/// What a record counts for. An empty file takes room too.
+fn cost(bytes: u64) -> u64 {
+    bytes.max(1024)
+}
 
 impl Store {
     pub(crate) fn records(&self, owner: PeerId, after: Option<Id>) -> Result<Vec<Id>, Denial> {
-        let records = self.backend.records(owner);
-        self.page(
-            records.map(|all| all.iter().map(|record| record.id).collect()),
-            after,
-        )
+        let records = self.backend.records(owner).map_err(unavailable)?;
+        let ids = records.iter().map(|record| record.id).collect();
+        self.page(ids, after)
     }
 
     pub(crate) fn record(&self, owner: PeerId, record: Id) -> Result<Vec<u8>, Denial> {
-        self.read_small(self.backend.open_record(owner, record))
+        let opened = self.backend.open_record(owner, record);
+        opened
+            .and_then(read_small)
+            .map_err(|error| self.blame(error))
     }
 
     /// A record is never replaced.
     pub(crate) fn add_record(&self, owner: PeerId, record: Id, bytes: &[u8]) -> Result<(), Denial> {
         let blamed = |error: io::Error| blame_write(&*self.backend, &error);
-        let _alone = self.appending.lock();
+        let _guard = self.appending.lock();
 
         let held = self.backend.records(owner).map_err(blamed)?;
         if held.iter().any(|held| held.id == record) {
             return Ok(());
         }
 
-        // An empty file takes room too.
-        let cost = |bytes: u64| bytes.max(1024);
-        let used: u64 = held.iter().map(|held| cost(held.bytes)).sum();
-        let wanted = cost(bytes.len() as u64);
-        let room = match self.quota.reserve(wanted) {
-            Err(denial)
-                if denial.reason == Reason::Full && used + wanted <= limits::FREE_RECORDS =>
-            {
-                None
-            }
-            reserved => Some(reserved?),
-        };
-
+        let reservation = self.reserve_record(&held, bytes.len() as u64)?;
         self.backend
             .add_record(owner, record, bytes)
             .map_err(blamed)?;
-        match room {
-            Some(room) => room.keep(),
-            None => self.quota.forget(),
+
+        match reservation {
+            Some(reservation) => reservation.keep(),
+            None => self.quota.invalidate(),
         }
         Ok(())
+    }
+
+    /// `None` if the node is full, but the record is among those that an owner may have even so.
+    fn reserve_record(
+        &self,
+        held: &[StoredRecord],
+        bytes: u64,
+    ) -> Result<Option<Reservation>, Denial> {
+        let used: u64 = held.iter().map(|record| cost(record.bytes)).sum();
+        let wanted = cost(bytes);
+        let is_exempt = used + wanted <= limits::FREE_RECORDS;
+
+        match self.quota.reserve(wanted) {
+            Ok(reservation) => Ok(Some(reservation)),
+            Err(denial) if denial.reason == Reason::Full && is_exempt => Ok(None),
+            Err(denial) => Err(denial),
+        }
     }
 
     pub(crate) fn remove_record(&self, owner: PeerId, record: Id) -> Result<(), Denial> {
         if self.append_only {
             return Err(Reason::AppendOnly.into());
         }
+
         let removed = self.backend.remove_record(owner, record);
-        self.quota.forget();
+        self.quota.invalidate();
 
         match removed {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(self.blame(error)),

@@ -4,14 +4,29 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 
 use por::{BLOCK, Refusal, Shape, Stored};
-use wire::{Denial, Reason};
+use wire::Denial;
 
-use super::backend::{Backend, Object, Place, blame};
+use super::backend::{Backend, Object, Place, blame, unless_lost};
 use super::export::Mirrored;
-use super::patch::{self, Overlay};
+use super::patch::{self, Overlay, Slot};
 use super::upload::{DATA, PARITY, TAGS};
 
-const PARTS: [&str; 3] = [DATA, PARITY, TAGS];
+#[derive(Clone, Copy)]
+enum Part {
+    Data,
+    Parity,
+    Tags,
+}
+
+impl Part {
+    fn name(self) -> &'static str {
+        match self {
+            Part::Data => DATA,
+            Part::Parity => PARITY,
+            Part::Tags => TAGS,
+        }
+    }
+}
 
 pub(crate) struct Replica {
     backend: Arc<dyn Backend>,
@@ -20,16 +35,28 @@ pub(crate) struct Replica {
     overlay: Arc<Overlay>,
     /// Where the data is, if the replica is adopted.
     mirrored: Option<Mirrored>,
-    /// In the order of `PARTS`, each opened when first needed.
+    /// One for each `Part`, opened when first needed.
     objects: [OnceLock<Result<Box<dyn Object>, Denial>>; 3],
 }
 
 /// What a read could not get, counted from its first block, and the patches that it used.
-#[derive(Default)]
+#[must_use]
 pub(crate) struct Gaps {
     pub(crate) blocks: Vec<u16>,
     tags: Vec<u16>,
     pub(crate) patches: u32,
+}
+
+impl Gaps {
+    fn is_empty(&self) -> bool {
+        self.blocks.is_empty() && self.tags.is_empty()
+    }
+
+    fn mark_patched(&mut self, at: usize, patch: u32) {
+        self.blocks.retain(|&gap| usize::from(gap) != at);
+        self.tags.retain(|&gap| usize::from(gap) != at);
+        self.patches = self.patches.max(patch + 1);
+    }
 }
 
 impl Replica {
@@ -50,54 +77,15 @@ impl Replica {
         }
     }
 
-    /// `None` if `outcome` shows loss, and a denial if it shows an outage.
-    fn unless_lost<T>(outcome: Result<T, Denial>) -> Result<Option<T>, Denial> {
-        match outcome {
-            Err(denial) if denial.reason == Reason::Missing => Ok(None),
-            outcome => outcome.map(Some),
-        }
-    }
-
     fn blamed<T>(&self, outcome: io::Result<T>) -> Result<T, Denial> {
         outcome.map_err(|error| blame(&*self.backend, &error))
     }
 
-    /// Reads items of `size` bytes from a part, starting with item `first`. Gives those that
-    /// could not be read, which are left as zeros.
-    fn read_items(
-        &self,
-        part: usize,
-        first: u64,
-        size: usize,
-        buffer: &mut [u8],
-    ) -> Result<Vec<u16>, Denial> {
-        if buffer.is_empty() {
-            return Ok(Vec::new());
-        }
-        let object = self.objects[part]
-            .get_or_init(|| self.blamed(self.backend.open(self.place, PARTS[part])));
-        let count = buffer.len() / size;
-        let read = match Self::unless_lost(object.as_ref().map_err(Denial::clone))? {
-            Some(object) => {
-                Self::unless_lost(self.blamed(object.read_at(first * size as u64, buffer)))?
-            }
-            None => Some(0),
-        };
-        if read.is_none() && count > 1 {
-            // One bad sector fails a whole read; its neighbours may be fine.
-            let mut lost = Vec::new();
-            for (at, item) in (0..).zip(buffer.chunks_mut(size)) {
-                lost.extend(
-                    self.read_items(part, first + u64::from(at), size, item)?
-                        .first()
-                        .map(|_| at),
-                );
-            }
-            return Ok(lost);
-        }
-        let whole = read.unwrap_or(0) / size;
-        buffer[whole * size..].fill(0);
-        Ok((whole as u16..count as u16).collect())
+    /// `None` if the part is lost.
+    fn object(&self, part: Part) -> Result<Option<&dyn Object>, Denial> {
+        let open = || self.blamed(self.backend.open(self.place, part.name()));
+        let opened = self.objects[part as usize].get_or_init(open);
+        unless_lost(opened.as_deref().map_err(Denial::clone))
     }
 
     /// Reads at most a parcel's worth of consecutive blocks, and their tags.
@@ -107,42 +95,126 @@ impl Replica {
         blocks: &mut [u8],
         tags: &mut [u8],
     ) -> Result<Gaps, Denial> {
-        let (count, tag_bytes) = (
-            (blocks.len() / BLOCK) as u64,
-            usize::from(self.shape.tag_bytes),
-        );
-        let data_blocks = u64::from(self.shape.data_blocks);
-        let in_data = data_blocks.saturating_sub(first).min(count) as u16;
-        let (data, parity) = blocks.split_at_mut(usize::from(in_data) * BLOCK);
-        let mut gaps = Gaps::default();
-        match &self.mirrored {
-            Some(mirrored) => {
-                let short = mirrored.read(first * BLOCK as u64, data)?.into_iter();
-                gaps.blocks.extend(short.flat_map(|bytes| {
-                    (bytes.start / BLOCK) as u16..bytes.end.div_ceil(BLOCK) as u16
-                }));
-                gaps.blocks.dedup();
-            }
-            None => gaps.blocks = self.read_items(0, first, BLOCK, data)?,
-        }
-        let lost_parity = self.read_items(1, first.saturating_sub(data_blocks), BLOCK, parity)?;
-        gaps.blocks
-            .extend(lost_parity.into_iter().map(|at| at + in_data));
-        gaps.tags = self.read_items(2, first, tag_bytes, tags)?;
+        let count = (blocks.len() / BLOCK) as u64;
+        let tag_bytes = usize::from(self.shape.tag_bytes);
+
+        let lost_blocks = self.read_blocks(first, blocks)?;
+        let lost_tags = self.read_items(Part::Tags, first, tag_bytes, tags)?;
+        let mut gaps = Gaps {
+            blocks: lost_blocks,
+            tags: lost_tags,
+            patches: 0,
+        };
+
         for (block, slot) in self.overlay.within(first..first + count) {
-            let (at, mut unit) = ((block - first) as usize, vec![0; self.shape.unit()]);
-            let object = self.backend.open(self.place, &patch::name(slot.patch));
-            let read = object.and_then(|object| object.read_at(slot.offset(self.shape), &mut unit));
-            if Self::unless_lost(self.blamed(read))? == Some(unit.len()) {
-                blocks[at * BLOCK..][..BLOCK].copy_from_slice(&unit[..BLOCK]);
-                tags[at * tag_bytes..][..tag_bytes].copy_from_slice(&unit[BLOCK..]);
-                gaps.blocks.retain(|&gap| usize::from(gap) != at);
-                gaps.tags.retain(|&gap| usize::from(gap) != at);
-                gaps.patches = gaps.patches.max(slot.patch + 1);
-            }
+            let Some(unit) = self.read_patched(slot)? else {
+                continue;
+            };
+
+            let at = (block - first) as usize;
+            blocks[at * BLOCK..][..BLOCK].copy_from_slice(&unit[..BLOCK]);
+            tags[at * tag_bytes..][..tag_bytes].copy_from_slice(&unit[BLOCK..]);
+            gaps.mark_patched(at, slot.patch);
         }
         Ok(gaps)
     }
+
+    /// Reads blocks as they were uploaded, first data and then parity. Gives those that are lost.
+    fn read_blocks(&self, first: u64, blocks: &mut [u8]) -> Result<Vec<u16>, Denial> {
+        let count = (blocks.len() / BLOCK) as u64;
+        let data_blocks = u64::from(self.shape.data_blocks);
+        let data_count = data_blocks.saturating_sub(first).min(count) as u16;
+        let (data, parity) = blocks.split_at_mut(usize::from(data_count) * BLOCK);
+
+        let mut lost = match &self.mirrored {
+            Some(mirrored) => read_mirrored(mirrored, first, data)?,
+            None => self.read_items(Part::Data, first, BLOCK, data)?,
+        };
+
+        let first_parity = first.saturating_sub(data_blocks);
+        let lost_parity = self.read_items(Part::Parity, first_parity, BLOCK, parity)?;
+        lost.extend(lost_parity.into_iter().map(|at| at + data_count));
+        Ok(lost)
+    }
+
+    /// Reads items of `size` bytes from a part, starting with item `first`. Gives those that
+    /// could not be read, which are left as zeros.
+    fn read_items(
+        &self,
+        part: Part,
+        first: u64,
+        size: usize,
+        buffer: &mut [u8],
+    ) -> Result<Vec<u16>, Denial> {
+        if buffer.is_empty() {
+            return Ok(Vec::new());
+        }
+
+        let count = buffer.len() / size;
+        let length = match self.read_part(part, first * size as u64, buffer)? {
+            Some(length) => length,
+            // One bad sector fails a whole read; its neighbours may be fine.
+            None if count > 1 => return self.read_one_by_one(part, first, size, buffer),
+            None => 0,
+        };
+
+        let whole = length / size;
+        buffer[whole * size..].fill(0);
+        Ok((whole as u16..count as u16).collect())
+    }
+
+    fn read_one_by_one(
+        &self,
+        part: Part,
+        first: u64,
+        size: usize,
+        buffer: &mut [u8],
+    ) -> Result<Vec<u16>, Denial> {
+        let mut lost = Vec::new();
+        for (at, item) in (0..).zip(buffer.chunks_mut(size)) {
+            let unread = self.read_items(part, first + u64::from(at), size, item)?;
+            if !unread.is_empty() {
+                lost.push(at);
+            }
+        }
+        Ok(lost)
+    }
+
+    /// How many bytes were read, or `None` if damage failed the read. A lost part reads as empty.
+    fn read_part(
+        &self,
+        part: Part,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<Option<usize>, Denial> {
+        match self.object(part)? {
+            Some(object) => unless_lost(self.blamed(object.read_at(offset, buffer))),
+            None => Ok(Some(0)),
+        }
+    }
+
+    /// A block and its tag from a patch, unless they are lost there.
+    fn read_patched(&self, slot: Slot) -> Result<Option<Vec<u8>>, Denial> {
+        let mut unit = vec![0; self.shape.unit()];
+        let object = self.backend.open(self.place, &patch::name(slot.patch));
+        let read = object.and_then(|object| object.read_at(slot.offset(self.shape), &mut unit));
+
+        let is_whole = unless_lost(self.blamed(read))? == Some(unit.len());
+        Ok(is_whole.then_some(unit))
+    }
+}
+
+/// Reads data blocks from a mirror's files. Gives the blocks of which any byte is lost.
+fn read_mirrored(mirrored: &Mirrored, first: u64, data: &mut [u8]) -> Result<Vec<u16>, Denial> {
+    let mut lost = Vec::new();
+    for bytes in mirrored.read(first * BLOCK as u64, data)? {
+        let start = (bytes.start / BLOCK) as u16;
+        let end = bytes.end.div_ceil(BLOCK) as u16;
+        lost.extend(start..end);
+    }
+
+    lost.dedup();
+    Ok(lost)
 }
 
 impl Stored for Replica {
@@ -158,7 +230,8 @@ impl Stored for Replica {
         let gaps = self
             .read_parcel(first, blocks, tags)
             .map_err(|_| Refusal::Unavailable)?;
-        if gaps.blocks.is_empty() && gaps.tags.is_empty() {
+
+        if gaps.is_empty() {
             Ok(())
         } else {
             Err(Refusal::Missing)

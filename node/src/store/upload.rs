@@ -1,12 +1,13 @@
 //! Takes in a new replica, within the node's quota.
 
+use std::io;
 use std::sync::Arc;
 
 use por::{BLOCK, Shape};
 use wire::{Denial, Reason};
 
 use super::backend::{Backend, Draft, Place, blame_write};
-use super::quota::Room;
+use super::quota::Reservation;
 
 pub(super) const DATA: &str = "data";
 pub(super) const PARITY: &str = "parity";
@@ -14,8 +15,21 @@ pub(super) const TAGS: &str = "tags";
 /// In place of `DATA`, in an adopted replica.
 pub(super) const MIRROR: &str = "mirror";
 
+/// Copies of its manifest that a new replica has.
+const FIRST_MANIFESTS: u8 = 2;
+
 pub(super) fn manifest_name(copy: u8) -> String {
     format!("manifest-{copy}")
+}
+
+/// The room that a replica takes, without its manifests. With a `mirror`, its data is elsewhere.
+pub(super) fn bytes_needed(shape: Shape, mirror: Option<&[u8]>) -> u64 {
+    let Some(mirror) = mirror else {
+        return shape.stored_bytes();
+    };
+
+    let data_bytes = u64::from(shape.data_blocks) * BLOCK as u64;
+    shape.stored_bytes() - data_bytes + mirror.len() as u64
 }
 
 pub(crate) struct Upload {
@@ -24,8 +38,8 @@ pub(crate) struct Upload {
     shape: Shape,
     /// Blocks that come as tags alone.
     adopted: u64,
-    next: u64,
-    room: Room,
+    next_block: u64,
+    reservation: Reservation,
 }
 
 impl Upload {
@@ -34,72 +48,107 @@ impl Upload {
         place: Place,
         shape: Shape,
         mirror: Option<&[u8]>,
-        room: Room,
+        reservation: Reservation,
     ) -> Result<Upload, Denial> {
-        let begun = backend.draft(place).and_then(|mut draft| {
-            mirror
-                .map_or(Ok(()), |mirror| draft.append(MIRROR, mirror))
-                .map(|()| draft)
-        });
-        let draft = begun.map_err(|error| blame_write(&*backend, &error))?;
+        let draft = begin_draft(&*backend, place, mirror)
+            .map_err(|error| blame_write(&*backend, &error))?;
+        let adopted = match mirror {
+            Some(_) => u64::from(shape.data_blocks),
+            None => 0,
+        };
+
         Ok(Upload {
             backend,
             draft,
             shape,
-            adopted: mirror.map_or(0, |_| shape.data_blocks.into()),
-            next: 0,
-            room,
+            adopted,
+            next_block: 0,
+            reservation,
         })
     }
 
     /// Takes the next parcel.
     pub(crate) fn append(&mut self, parcel: &[u8]) -> Result<(), Denial> {
-        let (block, end) = if self.next < self.adopted {
-            (0, self.adopted)
+        let tags_only = self.next_block < self.adopted;
+        let block_bytes = if tags_only { 0 } else { BLOCK };
+        let end = if tags_only {
+            self.adopted
         } else {
-            (BLOCK, self.shape.blocks())
+            self.shape.blocks()
         };
-        let unit = block + usize::from(self.shape.tag_bytes);
+
+        let unit = block_bytes + usize::from(self.shape.tag_bytes);
         let count = parcel.len() / unit.max(1);
-        if count == 0 || count * unit != parcel.len() || self.next + count as u64 > end {
+        if count == 0 || count * unit != parcel.len() || self.next_block + count as u64 > end {
             return Err(Denial::new(
                 Reason::Invalid,
                 "the parcel does not fit the replica",
             ));
         }
-        let (blocks, tags) = parcel.split_at(count * block);
-        let data_left = u64::from(self.shape.data_blocks).saturating_sub(self.next);
-        let (data, parity) = blocks.split_at(data_left.min(count as u64) as usize * block);
-        self.next += count as u64;
-        let mut parts = [(DATA, data), (PARITY, parity), (TAGS, tags)]
-            .into_iter()
-            .filter(|part| !part.1.is_empty());
-        let written = parts.try_for_each(|(part, bytes)| self.draft.append(part, bytes));
-        written.map_err(|error| blame_write(&*self.backend, &error))
+
+        let (blocks, tags) = parcel.split_at(count * block_bytes);
+        let data_left = u64::from(self.shape.data_blocks).saturating_sub(self.next_block);
+        let data_count = data_left.min(count as u64) as usize;
+        let (data, parity) = blocks.split_at(data_count * block_bytes);
+        self.next_block += count as u64;
+
+        self.write(DATA, data)?;
+        self.write(PARITY, parity)?;
+        self.write(TAGS, tags)
+    }
+
+    fn write(&mut self, part: &str, bytes: &[u8]) -> Result<(), Denial> {
+        if bytes.is_empty() {
+            return Ok(());
+        }
+
+        self.draft
+            .append(part, bytes)
+            .map_err(|error| blame_write(&*self.backend, &error))
     }
 
     /// Stores the manifest twice, and makes the replica count.
     pub(crate) fn commit(self, manifest: &[u8]) -> Result<(), Denial> {
         let Upload {
             backend,
-            mut draft,
+            draft,
             shape,
-            next,
-            room,
+            next_block,
+            reservation,
             ..
         } = self;
-        if next != shape.blocks() {
+        if next_block != shape.blocks() {
             return Err(Denial::new(
                 Reason::Invalid,
                 "blocks are missing from the upload",
             ));
         }
-        let manifests = room.quota.reserve(2 * manifest.len() as u64)?;
-        let written = (0..2).try_for_each(|copy| draft.append(&manifest_name(copy), manifest));
-        written
-            .and_then(|()| draft.commit())
-            .map_err(|error| blame_write(&*backend, &error))?;
-        [room, manifests].into_iter().for_each(Room::keep);
+
+        let manifest_bytes = u64::from(FIRST_MANIFESTS) * manifest.len() as u64;
+        let for_manifests = reservation.another(manifest_bytes)?;
+        commit_draft(draft, manifest).map_err(|error| blame_write(&*backend, &error))?;
+
+        reservation.keep();
+        for_manifests.keep();
         Ok(())
     }
+}
+
+fn begin_draft(
+    backend: &dyn Backend,
+    place: Place,
+    mirror: Option<&[u8]>,
+) -> io::Result<Box<dyn Draft>> {
+    let mut draft = backend.draft(place)?;
+    if let Some(mirror) = mirror {
+        draft.append(MIRROR, mirror)?;
+    }
+    Ok(draft)
+}
+
+fn commit_draft(mut draft: Box<dyn Draft>, manifest: &[u8]) -> io::Result<()> {
+    for copy in 0..FIRST_MANIFESTS {
+        draft.append(&manifest_name(copy), manifest)?;
+    }
+    draft.commit()
 }

@@ -12,7 +12,7 @@ use wire::{FilePage, limits};
 /// No path that can be opened is longer, and the next request must be able to name it.
 const LONGEST_PATH: usize = 4096;
 
-struct Census<'a> {
+struct Listing<'a> {
     after: &'a Path,
     page: FilePage,
     bytes: usize,
@@ -20,14 +20,14 @@ struct Census<'a> {
 
 /// The first files below `folder` that come `after` a path.
 pub(super) fn page(folder: &File, after: &[u8]) -> io::Result<FilePage> {
-    let after = Path::new(OsStr::from_bytes(after));
-    let mut census = Census {
-        after,
+    let mut listing = Listing {
+        after: Path::new(OsStr::from_bytes(after)),
         page: FilePage::default(),
         bytes: 0,
     };
-    census.visit(folder, Path::new(""))?;
-    Ok(census.page)
+
+    listing.visit(folder, Path::new(""))?;
+    Ok(listing.page)
 }
 
 fn sorted_names(folder: &File) -> io::Result<Vec<PathBuf>> {
@@ -39,31 +39,34 @@ fn sorted_names(folder: &File) -> io::Result<Vec<PathBuf>> {
             names.push(PathBuf::from(OsStr::from_bytes(name)));
         }
     }
+
     names.sort_unstable();
     Ok(names)
 }
 
-impl Census<'_> {
+fn open_subfolder(folder: &File, name: &Path) -> io::Result<File> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let opened = rustix::fs::openat(folder, name, flags, Mode::empty())?;
+    Ok(opened.into())
+}
+
+impl Listing<'_> {
     fn visit(&mut self, folder: &File, below: &Path) -> io::Result<()> {
         for name in sorted_names(folder)? {
-            let path = below.join(&name);
-            let length = path.as_os_str().len();
-            let is_past = path <= self.after && !self.after.starts_with(&path);
             if self.bytes >= limits::FILE_PAGE {
                 break;
             }
+
+            let path = below.join(&name);
+            let length = path.as_os_str().len();
+            let is_past = path <= self.after && !self.after.starts_with(&path);
             if is_past || length > LONGEST_PATH {
                 continue;
             }
 
             let found = rustix::fs::statat(folder, &name, AtFlags::SYMLINK_NOFOLLOW)?;
             match FileType::from_raw_mode(found.st_mode) {
-                FileType::Directory => {
-                    let flags =
-                        OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-                    let inner = rustix::fs::openat(folder, &name, flags, Mode::empty())?;
-                    self.visit(&inner.into(), &path)?;
-                }
+                FileType::Directory => self.visit(&open_subfolder(folder, &name)?, &path)?,
                 FileType::RegularFile if path > self.after => {
                     // Its length goes before it, in two bytes at most.
                     self.bytes += length + 2;
