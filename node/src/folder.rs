@@ -6,128 +6,156 @@ use std::path::Path;
 use std::sync::Arc;
 
 use por::Key;
+use tokio::runtime::Handle;
 use wire::{PeerId, keyfile};
 
 use crate::error::Error;
-use crate::store::{Backend, Bucket, Export, Files, write_new};
+use crate::store::{Backend, Bucket, Credentials, Export, Files, write_new};
 
 const KEY_FILE: &str = "node.key";
+/// Holds the URL of the bucket, in a node that has one.
+const BUCKET_FILE: &str = "bucket";
 
-/// Reads the node's key, making one if `create` allows. The file holds the lock while it is open.
-pub(crate) fn open(dir: &Path, create: bool) -> Result<(Key, File), Error> {
-    let (path, shown) = (dir.join(KEY_FILE), dir.display());
-    let failed = |error: io::Error| {
-        Error::new(
-            format!("cannot use {shown}: {error}"),
-            "check the folder's permissions and free space",
-        )
-    };
+/// What to do with a folder that holds no node.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum IfAbsent {
+    Create,
+    Fail,
+}
+
+fn unusable(dir: &Path, error: io::Error) -> Error {
+    Error::new(
+        format!("cannot use {}: {error}", dir.display()),
+        "check the folder's permissions and free space",
+    )
+}
+
+/// Reads the node's key. The file holds the lock while it is open.
+pub(crate) fn open(dir: &Path, if_absent: IfAbsent) -> Result<(Key, File), Error> {
+    let path = dir.join(KEY_FILE);
+    let shown = dir.display();
+    let failed = |error: io::Error| unusable(dir, error);
+
     if !path.try_exists().map_err(failed)? {
-        if !create {
+        if if_absent == IfAbsent::Fail {
             let hint = "if its disk is not mounted, mount it; to make a new node there, add --init";
             return Err(Error::new(format!("{shown} holds no node"), hint));
         }
-        fs::create_dir_all(dir).map_err(failed)?;
-        let text = keyfile::write(
-            &Key::new(wire::random()),
-            "The identity of a Holdfast node.",
-        );
-        write_new(&path, text.as_bytes()).map_err(failed)?;
+        create_key(dir).map_err(failed)?;
     }
-    let (mut file, mut bytes) = (File::open(&path).map_err(failed)?, Vec::new());
+
+    let file = File::open(&path).map_err(failed)?;
     if let Err(fs::TryLockError::WouldBlock) = file.try_lock() {
         return Err(Error::new(
             format!("another node is running in {shown}"),
             "stop it, or choose another --dir",
         ));
     }
-    (&mut file)
-        .take(1 << 16)
-        .read_to_end(&mut bytes)
-        .map_err(failed)?;
-    let key = keyfile::read(&bytes).map_err(|error| {
-        let hint = "restore that file; or remove it, start with --init, and give the owners the \
-                    new ticket";
-        Error::new(format!("cannot read {}: {error}", path.display()), hint)
-    })?;
+
+    let key = read_key(dir, &file)?;
     Ok((key, file))
 }
 
-/// Opens the store. A node stays with the one that it was made with: started on another, it would
-/// tell its owners that all their data is gone.
+fn create_key(dir: &Path) -> io::Result<()> {
+    fs::create_dir_all(dir)?;
+
+    let key = Key::new(wire::random());
+    let text = keyfile::write(&key, "The identity of a Holdfast node.");
+    write_new(&dir.join(KEY_FILE), text.as_bytes())
+}
+
+fn read_key(dir: &Path, file: &File) -> Result<Key, Error> {
+    let mut bytes = Vec::new();
+    file.take(1 << 16)
+        .read_to_end(&mut bytes)
+        .map_err(|error| unusable(dir, error))?;
+
+    keyfile::read(&bytes).map_err(|error| {
+        let path = dir.join(KEY_FILE);
+        let hint = "restore that file; or remove it, start with --init, and give the owners the \
+                    new ticket";
+        Error::new(format!("cannot read {}: {error}", path.display()), hint)
+    })
+}
+
+/// Opens the store.
 pub(crate) fn backend(
     dir: &Path,
     url: Option<&str>,
-    instance_credentials: bool,
+    credentials: Credentials,
     node: PeerId,
 ) -> Result<Arc<dyn Backend>, Error> {
-    let (path, url) = (
-        dir.join("bucket"),
-        url.map(|url| url.trim().trim_end_matches('/')),
-    );
-    let recorded = fs::read_to_string(&path).ok();
-    if recorded.as_deref() != url && (recorded.is_some() || dir.join("store").exists()) {
-        let message = format!(
-            "the node in {} keeps its replicas in {}",
-            dir.display(),
-            recorded.as_deref().unwrap_or("that folder")
-        );
-        return Err(Error::new(
-            message,
-            "start it with the same --store as before, or make a new node in another --dir",
-        ));
-    }
+    let url = url.map(|url| url.trim().trim_end_matches('/'));
+    let recorded = fs::read_to_string(dir.join(BUCKET_FILE)).ok();
+    check_same_store(dir, url, recorded.as_deref())?;
+
     let Some(url) = url else {
-        let failed = |error: io::Error| {
-            Error::new(
-                format!("cannot use {}: {error}", dir.display()),
-                "check the folder and its disk",
-            )
-        };
-        return Ok(Arc::new(Files::open(dir, node).map_err(failed)?));
+        return open_files(dir, node);
     };
-    let open = || {
-        let bucket = Bucket::connect(
-            url,
-            instance_credentials,
-            dir.join("incoming"),
-            node,
-            tokio::runtime::Handle::current(),
-        )?;
-        if recorded.is_none() {
-            bucket
-                .claim()
-                .and_then(|()| write_new(&path, url.as_bytes()))?;
-        }
-        bucket.sweep();
-        Ok(Arc::new(bucket) as _)
-    };
-    open().map_err(|error: io::Error| {
+
+    let failed = |error: io::Error| {
         Error::new(
             format!("cannot use {url}: {error}"),
             "check the bucket, AWS_ENDPOINT_URL, AWS_REGION and the keys",
         )
-    })
+    };
+    let notes = dir.join("incoming");
+    let bucket =
+        Bucket::connect(url, credentials, notes, node, Handle::current()).map_err(failed)?;
+
+    if recorded.is_none() {
+        bucket.claim().map_err(failed)?;
+        write_new(&dir.join(BUCKET_FILE), url.as_bytes()).map_err(failed)?;
+    }
+
+    bucket.sweep();
+    Ok(Arc::new(bucket))
+}
+
+/// A node stays with the store that it was made with: started on another, it would tell its owners
+/// that all their data is gone.
+fn check_same_store(dir: &Path, url: Option<&str>, recorded: Option<&str>) -> Result<(), Error> {
+    if recorded == url {
+        return Ok(());
+    }
+
+    let kept_in = match recorded {
+        Some(bucket) => bucket,
+        None if dir.join("store").exists() => "that folder",
+        None => return Ok(()),
+    };
+    Err(Error::new(
+        format!(
+            "the node in {} keeps its replicas in {kept_in}",
+            dir.display()
+        ),
+        "start it with the same --store as before, or make a new node in another --dir",
+    ))
+}
+
+fn open_files(dir: &Path, node: PeerId) -> Result<Arc<dyn Backend>, Error> {
+    match Files::open(dir, node) {
+        Ok(files) => Ok(Arc::new(files)),
+        Err(error) => Err(Error::new(
+            format!("cannot use {}: {error}", dir.display()),
+            "check the folder and its disk",
+        )),
+    }
 }
 
 /// An export must not reach the node's key or replicas.
 pub(crate) fn check_export(dir: &Path, export: &Export) -> Result<(), Error> {
-    let failed = |why: String, hint: &'static str| {
-        Error::new(
-            format!("cannot export {}: {why}", export.dir.display()),
-            hint,
-        )
-    };
-    match dir
-        .canonicalize()
-        .and_then(|own| Ok((own, export.dir.canonicalize()?)))
-    {
-        Ok((own, other)) if own.starts_with(&other) || other.starts_with(&own) => Err(failed(
-            "it overlaps the node's own folder".into(),
+    let shown = export.dir.display();
+    let failed =
+        |error: io::Error| Error::new(format!("cannot export {shown}: {error}"), "check the path");
+    let own = dir.canonicalize().map_err(failed)?;
+    let exported = export.dir.canonicalize().map_err(failed)?;
+
+    if own.starts_with(&exported) || exported.starts_with(&own) {
+        return Err(Error::new(
+            format!("cannot export {shown}: it overlaps the node's own folder"),
             "keep --dir apart from every export",
-        )),
-        outcome => outcome
-            .map(drop)
-            .map_err(|error| failed(error.to_string(), "check the path")),
+        ));
     }
+    Ok(())
 }

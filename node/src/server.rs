@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs::File;
+use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,16 +11,17 @@ use std::time::Duration;
 use por::Key;
 use quinn::{Endpoint, Incoming};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::timeout;
 use wire::{Farewell, Identity, Listener, PeerId, Ticket, limits};
 
 use crate::disk::Disk;
 use crate::drill::{Drill, Fault};
 use crate::error::Error;
-use crate::folder;
+use crate::folder::{self, IfAbsent};
 use crate::guests::Guests;
 use crate::requests::{Allowance, Session, Shared};
 use crate::stats::Stats;
-use crate::store::{Export, Policy, Store};
+use crate::store::{Backend, Credentials, Export, Policy, Store};
 
 /// Handshakes in progress. Past half of them, a caller must first prove its address.
 const HANDSHAKES: usize = 128;
@@ -80,64 +82,37 @@ pub struct Node {
     _lock: File,
 }
 
-type Owners = HashMap<PeerId, Arc<Allowance>>;
-
 impl Node {
     /// The node runs on the tokio runtime that this is awaited on.
     pub async fn start(options: Options) -> Result<Node, Error> {
-        let (key, lock) = folder::open(&options.dir, options.init)?;
+        let if_absent = if options.init {
+            IfAbsent::Create
+        } else {
+            IfAbsent::Fail
+        };
+        let (key, lock) = folder::open(&options.dir, if_absent)?;
         let identity = Identity::new(&key);
-        options
-            .exports
-            .iter()
-            .try_for_each(|export| folder::check_export(&options.dir, export))?;
-        let (dir, url, instance, id) = (
-            options.dir,
-            options.store,
-            options.instance_credentials,
-            identity.id(),
-        );
-        let backend = tokio::task::spawn_blocking(move || {
-            folder::backend(&dir, url.as_deref(), instance, id)
-        })
-        .await;
-        let backend = backend.map_err(|panic| {
-            Error::new(
-                panic.to_string(),
-                "this is a bug in holdfast; please report it",
-            )
-        })??;
-        let disk = Disk::new(
-            Store::new(
-                backend,
-                Policy {
-                    quota: options.quota,
-                    append_only: options.append_only,
-                    exports: options.exports,
-                },
-            ),
-            options.disk_timeout,
-        );
-        let shared = Arc::new(Shared::new(
-            disk,
-            Drill::new(&key, options.faults),
-            Guests::new(&options.allow, options.guest_rate),
-        ));
-        let bound = wire::listen(&identity, options.listen)
-            .and_then(|listener| Ok((listener.endpoint.local_addr()?, listener)));
-        let (address, listener) = bound.map_err(|error| {
-            Error::new(
-                format!("cannot listen on UDP {}: {error}", options.listen),
-                "choose another address or port with --listen",
-            )
-        })?;
-        let owners = options
-            .allow
-            .iter()
-            .map(|&owner| (owner, Arc::default()))
-            .collect();
+
+        for export in &options.exports {
+            folder::check_export(&options.dir, export)?;
+        }
+        let backend = open_backend(&options, identity.id()).await?;
+        let policy = Policy {
+            quota: options.quota,
+            append_only: options.append_only,
+            exports: options.exports,
+        };
+
+        let disk = Disk::new(Store::new(backend, policy), options.disk_timeout);
+        let drill = Drill::new(&key, options.faults);
+        let guests = Guests::new(&options.allow, options.guest_rate);
+        let shared = Arc::new(Shared::new(disk, drill, guests));
+
+        let (listener, address) = bind(&identity, options.listen)?;
         let endpoint = listener.endpoint.clone();
-        tokio::spawn(accept(Arc::new(listener), shared.clone(), Arc::new(owners)));
+        let acceptor = Acceptor::new(listener, shared.clone(), &options.allow);
+        tokio::spawn(Arc::new(acceptor).run());
+
         Ok(Node {
             endpoint,
             address,
@@ -176,67 +151,110 @@ impl Node {
 
     /// Tells every owner that the node is stopping.
     pub async fn stop(&self) {
+        self.close();
+        let _ = timeout(Duration::from_secs(1), self.endpoint.wait_idle()).await;
+    }
+
+    fn close(&self) {
         self.endpoint
             .close(Farewell::Done.code(), b"the node is stopping");
-        let _ = tokio::time::timeout(Duration::from_secs(1), self.endpoint.wait_idle()).await;
     }
 }
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.endpoint
-            .close(Farewell::Done.code(), b"the node is stopping");
+        self.close();
     }
 }
 
-async fn accept(listener: Arc<Listener>, shared: Arc<Shared>, owners: Arc<Owners>) {
-    let handshakes = Arc::new(Semaphore::new(HANDSHAKES));
-    while let Some(incoming) = listener.endpoint.accept().await {
-        if handshakes.available_permits() < HANDSHAKES / 2 && !incoming.remote_address_validated() {
-            let _ = incoming.retry();
-        } else if let Ok(permit) = handshakes.clone().try_acquire_owned() {
-            tokio::spawn(admit(
-                listener.clone(),
-                incoming,
-                permit,
-                shared.clone(),
-                owners.clone(),
-            ));
-        } else {
-            incoming.refuse();
-        }
+async fn open_backend(options: &Options, node: PeerId) -> Result<Arc<dyn Backend>, Error> {
+    let dir = options.dir.clone();
+    let url = options.store.clone();
+    let credentials = if options.instance_credentials {
+        Credentials::EnvironmentOrInstance
+    } else {
+        Credentials::Environment
+    };
+
+    let open = move || folder::backend(&dir, url.as_deref(), credentials, node);
+    match tokio::task::spawn_blocking(open).await {
+        Ok(opened) => opened,
+        Err(panic) => Err(Error::new(
+            panic.to_string(),
+            "this is a bug in holdfast; please report it",
+        )),
     }
 }
 
-async fn admit(
-    listener: Arc<Listener>,
-    incoming: Incoming,
-    handshake: OwnedSemaphorePermit,
+/// Gives the address too, since the system may have chosen the port.
+fn bind(identity: &Identity, address: SocketAddr) -> Result<(Listener, SocketAddr), Error> {
+    let failed = |error: io::Error| {
+        Error::new(
+            format!("cannot listen on UDP {address}: {error}"),
+            "choose another address or port with --listen",
+        )
+    };
+
+    let listener = wire::listen(identity, address).map_err(failed)?;
+    let bound = listener.endpoint.local_addr().map_err(failed)?;
+    Ok((listener, bound))
+}
+
+/// Turns incoming calls into sessions.
+struct Acceptor {
+    listener: Listener,
     shared: Arc<Shared>,
-    owners: Arc<Owners>,
-) {
-    let Ok(Ok(connection)) =
-        tokio::time::timeout(2 * limits::CONNECT, listener.answer(incoming)).await
-    else {
-        return;
-    };
-    drop(handshake);
-    let Some(caller) = wire::peer(&connection) else {
-        return Farewell::NotAllowed.close(&connection);
-    };
-    let allowance = owners.get(&caller);
-    match (
-        allowance
-            .map_or(&shared.guests.connections, |allowance| {
-                &allowance.connections
-            })
-            .try_acquire(),
-        allowance,
-    ) {
-        (Ok(_place), _) => {
-            Session::run(shared.clone(), allowance.cloned(), caller, connection).await
+    owners: HashMap<PeerId, Arc<Allowance>>,
+}
+
+impl Acceptor {
+    fn new(listener: Listener, shared: Arc<Shared>, allow: &[PeerId]) -> Acceptor {
+        let owners = allow.iter().map(|&owner| (owner, Arc::default())).collect();
+        Acceptor {
+            listener,
+            shared,
+            owners,
         }
-        (Err(_), Some(_)) => Farewell::TooManyConnections.close(&connection),
-        (Err(_), None) => shared.turn_away(caller, &connection),
+    }
+
+    async fn run(self: Arc<Acceptor>) {
+        let handshakes = Arc::new(Semaphore::new(HANDSHAKES));
+
+        while let Some(incoming) = self.listener.endpoint.accept().await {
+            let is_under_load = handshakes.available_permits() < HANDSHAKES / 2;
+            if is_under_load && !incoming.remote_address_validated() {
+                let _ = incoming.retry();
+            } else if let Ok(permit) = handshakes.clone().try_acquire_owned() {
+                tokio::spawn(self.clone().admit(incoming, permit));
+            } else {
+                incoming.refuse();
+            }
+        }
+    }
+
+    async fn admit(self: Arc<Acceptor>, incoming: Incoming, handshake: OwnedSemaphorePermit) {
+        let answer = self.listener.answer(incoming);
+        let Ok(Ok(connection)) = timeout(2 * limits::CONNECT, answer).await else {
+            return;
+        };
+        drop(handshake);
+
+        let Some(caller) = wire::peer(&connection) else {
+            Farewell::NotAllowed.close(&connection);
+            return;
+        };
+        let allowance = self.owners.get(&caller);
+        let connections = match allowance {
+            Some(allowance) => &allowance.connections,
+            None => &self.shared.guests.connections,
+        };
+
+        if let Ok(_permit) = connections.try_acquire() {
+            Session::run(self.shared.clone(), allowance.cloned(), caller, connection).await;
+        } else if allowance.is_some() {
+            Farewell::TooManyConnections.close(&connection);
+        } else {
+            self.shared.turn_away(caller, &connection);
+        }
     }
 }

@@ -24,7 +24,7 @@ use std::sync::Arc;
 
 pub(crate) use backend::Backend;
 use backend::{Object, Place, unless_lost};
-pub(crate) use bucket::Bucket;
+pub(crate) use bucket::{Bucket, Credentials};
 use cache::Cache;
 pub use export::Export;
 use export::{Members, Mirrored};

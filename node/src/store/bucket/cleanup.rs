@@ -2,99 +2,164 @@
 //! object beside its parts, and does not count. A note in the node's own folder, with the ids of
 //! its multipart uploads, lets whatever a crash or an outage leaves be cleaned up later.
 
+use std::collections::HashSet;
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use object_store::ObjectStoreExt;
 use object_store::multipart::MultipartStore;
+use parking_lot::Mutex;
 
-use super::client::Bucket;
-use crate::store::backend::{Backend, Place};
+use super::client::Client;
+use crate::store::backend::Place;
 
 pub(super) const UNFINISHED: &str = "unfinished";
 
-impl Bucket {
-    pub(super) fn note(&self, place: Place) -> PathBuf {
-        self.0
-            .notes
-            .join(format!("{} {}", place.owner, place.replica))
+pub(super) struct Cleanup {
+    client: Arc<Client>,
+    /// The folder of the notes.
+    notes: PathBuf,
+    /// Replicas that this process is writing or deleting.
+    busy: Mutex<HashSet<Place>>,
+}
+
+/// A replica that does not count. It is erased when this is dropped, unless it was finished.
+#[must_use]
+pub(super) struct UnfinishedReplica {
+    cleanup: Arc<Cleanup>,
+    pub(super) place: Place,
+    note: io::Result<File>,
+}
+
+fn parse_note_name(name: &str) -> Option<Place> {
+    let (owner, replica) = name.split_once(' ')?;
+    Some(Place {
+        owner: owner.parse().ok()?,
+        replica: replica.parse().ok()?,
+    })
+}
+
+impl Cleanup {
+    pub(super) fn new(client: Arc<Client>, notes: PathBuf) -> io::Result<Cleanup> {
+        fs::create_dir_all(&notes)?;
+        Ok(Cleanup {
+            client,
+            notes,
+            busy: Mutex::default(),
+        })
+    }
+
+    fn note_path(&self, place: Place) -> PathBuf {
+        let Place { owner, replica } = place;
+        self.notes.join(format!("{owner} {replica}"))
+    }
+
+    fn is_busy(&self, place: Place) -> bool {
+        self.busy.lock().contains(&place)
     }
 
     /// From here on the replica does not count, and is swept unless its note is removed.
-    pub(super) fn unsettle(&self, place: Place) -> io::Result<Unsettled> {
-        if !self.0.busy.lock().insert(place) {
+    pub(super) fn mark_unfinished(
+        self: &Arc<Cleanup>,
+        place: Place,
+    ) -> io::Result<UnfinishedReplica> {
+        if !self.busy.lock().insert(place) {
             return Err(io::Error::other("that replica is being written"));
         }
+
         let note = File::options()
             .append(true)
             .create(true)
-            .open(self.note(place));
-        let unsettled = Unsettled {
-            bucket: self.clone(),
+            .open(self.note_path(place));
+        // Made before the flag is put, so that a failure there is cleaned up too.
+        let unfinished = UnfinishedReplica {
+            cleanup: self.clone(),
             place,
             note,
         };
-        self.put(&self.part(place, UNFINISHED), Vec::new())
-            .map(|()| unsettled)
+
+        let flag = self.client.part_key(place, UNFINISHED);
+        self.client.put(&flag, Vec::new())?;
+        Ok(unfinished)
     }
 
     pub(super) fn erase(&self, place: Place) -> io::Result<()> {
-        let (flag, note) = (
-            self.part(place, UNFINISHED),
-            fs::read_to_string(self.note(place))?,
-        );
-        let objects = self.list(&self.part(place, ""))?;
+        let flag = self.client.part_key(place, UNFINISHED);
+        let note = fs::read_to_string(self.note_path(place))?;
+        let objects = self.client.list_parts(place)?;
+
         // Without the flag the replica was finished, and only the note is left over.
         if objects.iter().any(|object| object.location == flag) {
-            for (part, id) in note.lines().filter_map(|line| line.split_once(' ')) {
-                self.wait(
-                    self.0
-                        .store
-                        .abort_multipart(&self.part(place, part), &id.to_owned()),
-                )
-                .or_else(|_| self.check())?;
+            self.abort_uploads(place, &note)?;
+            for part in objects.iter().filter(|object| object.location != flag) {
+                self.client.delete(&part.location)?;
             }
-            let parts = objects
-                .iter()
-                .map(|object| &object.location)
-                .filter(|&key| *key != flag);
-            parts
-                .chain([&flag])
-                .try_for_each(|key| self.wait(self.0.store.delete(key)))?;
+            self.client.delete(&flag)?;
         }
-        fs::remove_file(self.note(place))
+
+        fs::remove_file(self.note_path(place))
     }
 
-    /// Cleans up what earlier uploads and deletions left. What fails is tried at the next sweep.
-    pub(crate) fn sweep(&self) {
-        for entry in fs::read_dir(&self.0.notes).into_iter().flatten().flatten() {
-            let name = entry.file_name().to_string_lossy().into_owned();
-            let place = name.split_once(' ').and_then(|(owner, replica)| {
-                Some(Place {
-                    owner: owner.parse().ok()?,
-                    replica: replica.parse().ok()?,
-                })
-            });
-            if place
-                .filter(|place| !self.0.busy.lock().contains(place))
-                .is_some_and(|place| self.erase(place).is_err())
-            {
+    fn abort_uploads(&self, place: Place, note: &str) -> io::Result<()> {
+        let client = &self.client;
+        for (part, id) in note.lines().filter_map(|line| line.split_once(' ')) {
+            let key = client.part_key(place, part);
+            let aborted = client.block_on(client.s3.abort_multipart(&key, &id.to_owned()));
+            if aborted.is_err() {
+                client.check()?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn sweep(&self) {
+        let Ok(notes) = fs::read_dir(&self.notes) else {
+            return;
+        };
+
+        for note in notes.flatten() {
+            let Some(place) = parse_note_name(&note.file_name().to_string_lossy()) else {
+                continue;
+            };
+            if self.is_busy(place) {
+                continue;
+            }
+
+            if self.erase(place).is_err() {
                 return;
             }
         }
     }
 }
 
-pub(super) struct Unsettled {
-    pub(super) bucket: Bucket,
-    pub(super) place: Place,
-    pub(super) note: io::Result<File>,
+impl UnfinishedReplica {
+    pub(super) fn client(&self) -> &Arc<Client> {
+        &self.cleanup.client
+    }
+
+    /// Adds a multipart upload to the note, durably.
+    pub(super) fn note_upload(&mut self, part: &str, id: &str) -> io::Result<()> {
+        let note = self
+            .note
+            .as_mut()
+            .map_err(|error| io::Error::other(error.to_string()))?;
+
+        writeln!(note, "{part} {id}")?;
+        note.sync_all()
+    }
+
+    /// Makes the replica count.
+    pub(super) fn finish(&self) -> io::Result<()> {
+        let client = self.client();
+        client.delete(&client.part_key(self.place, UNFINISHED))?;
+        fs::remove_file(self.cleanup.note_path(self.place))
+    }
 }
 
-impl Drop for Unsettled {
+impl Drop for UnfinishedReplica {
     fn drop(&mut self) {
-        let _ = self.bucket.erase(self.place);
-        self.bucket.0.busy.lock().remove(&self.place);
+        let _ = self.cleanup.erase(self.place);
+        self.cleanup.busy.lock().remove(&self.place);
     }
 }

@@ -1,144 +1,167 @@
 //! The connection to the store, and the keys of this node's objects there.
 
-use std::collections::HashSet;
-use std::fs;
+use std::fmt::Display;
 use std::io::{self, ErrorKind};
-use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig};
-use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use wire::{Id, PeerId};
 
-use crate::store::backend::{Backend, Place, marker};
+use crate::store::backend::{Place, marker};
 
-pub(super) struct Inner {
-    pub(super) store: AmazonS3,
-    prefix: Path,
-    pub(super) runtime: Handle,
-    pub(super) marker: String,
-    pub(super) notes: PathBuf,
-    /// Replicas that this process is writing or deleting.
-    pub(super) busy: Mutex<HashSet<Place>>,
+/// The object that says whose the prefix is.
+const MARKER: &str = "store";
+
+/// Where the keys to the store may come from.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Credentials {
+    Environment,
+    /// The cloud's metadata address may be asked too.
+    EnvironmentOrInstance,
 }
 
-#[derive(Clone)]
-pub(crate) struct Bucket(pub(super) Arc<Inner>);
+pub(super) struct Client {
+    pub(super) s3: AmazonS3,
+    pub(super) runtime: Handle,
+    prefix: Path,
+    marker: String,
+}
 
 /// Only "not found" says anything about the data. The store's own words are left out, since they
 /// can quote the signed request.
-pub(super) fn plainly(error: object_store::Error) -> io::Error {
+pub(super) fn to_io_error(error: object_store::Error) -> io::Error {
     match error {
         object_store::Error::NotFound { .. } => ErrorKind::NotFound.into(),
         object_store::Error::PermissionDenied { .. }
         | object_store::Error::Unauthenticated { .. } => {
             io::Error::other("the store denies access")
         }
-        other => io::Error::other(
-            other
-                .to_string()
-                .split('<')
-                .next()
-                .unwrap_or_default()
-                .to_owned(),
-        ),
+        other => {
+            let message = other.to_string();
+            let before_xml = message.split('<').next().unwrap_or_default();
+            io::Error::other(before_xml.to_owned())
+        }
     }
 }
 
-impl Bucket {
-    /// The keys, the region and the endpoint come from the usual `AWS_` variables.
-    pub(crate) fn connect(
+/// The bucket's name and the prefix.
+fn split_url(url: &str) -> Option<(&str, &str)> {
+    let rest = url.strip_prefix("s3://")?;
+    let (name, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+    (!name.is_empty()).then_some((name, prefix))
+}
+
+/// The keys, the region and the endpoint come from the usual `AWS_` variables.
+fn configure(bucket: &str, credentials: Credentials) -> io::Result<AmazonS3> {
+    let retry = RetryConfig {
+        max_retries: 3,
+        retry_timeout: Duration::from_secs(5),
+        ..RetryConfig::default()
+    };
+    let mut builder = AmazonS3Builder::from_env()
+        .with_bucket_name(bucket)
+        .with_retry(retry);
+
+    // Without keys the client would ask the cloud's metadata address, unbidden.
+    let access_key = builder.get_config_value(&AmazonS3ConfigKey::AccessKeyId);
+    if access_key.is_none() && credentials == Credentials::Environment {
+        return Err(io::Error::other(
+            "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or add --instance-credentials",
+        ));
+    }
+
+    let endpoint = builder.get_config_value(&AmazonS3ConfigKey::Endpoint);
+    if endpoint.is_some_and(|endpoint| endpoint.starts_with("http://")) {
+        builder = builder.with_allow_http(true);
+    }
+
+    builder.build().map_err(to_io_error)
+}
+
+impl Client {
+    pub(super) fn connect(
         url: &str,
-        instance_credentials: bool,
-        notes: PathBuf,
+        credentials: Credentials,
         node: PeerId,
         runtime: Handle,
-    ) -> io::Result<Bucket> {
-        let named = url
-            .strip_prefix("s3://")
-            .map(|rest| rest.split_once('/').unwrap_or((rest, "")))
-            .filter(|(name, _)| !name.is_empty());
-        let (name, prefix) =
-            named.ok_or_else(|| io::Error::other("a store is named s3://BUCKET/PREFIX"))?;
-        let retry = RetryConfig {
-            max_retries: 3,
-            retry_timeout: Duration::from_secs(5),
-            ..RetryConfig::default()
+    ) -> io::Result<Client> {
+        let Some((bucket, prefix)) = split_url(url) else {
+            return Err(io::Error::other("a store is named s3://BUCKET/PREFIX"));
         };
-        let builder = AmazonS3Builder::from_env()
-            .with_bucket_name(name)
-            .with_retry(retry);
-        // Without keys the client would ask the cloud's metadata address, unbidden.
-        if builder
-            .get_config_value(&AmazonS3ConfigKey::AccessKeyId)
-            .is_none()
-            && !instance_credentials
-        {
-            return Err(io::Error::other(
-                "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or add --instance-credentials",
-            ));
-        }
-        let plain_http = builder
-            .get_config_value(&AmazonS3ConfigKey::Endpoint)
-            .is_some_and(|endpoint| endpoint.starts_with("http://"));
-        let store = if plain_http {
-            builder.with_allow_http(true)
-        } else {
-            builder
-        }
-        .build()
-        .map_err(plainly)?;
-        fs::create_dir_all(&notes)?;
-        Ok(Bucket(Arc::new(Inner {
-            store,
-            prefix: prefix.into(),
+
+        Ok(Client {
+            s3: configure(bucket, credentials)?,
             runtime,
+            prefix: prefix.into(),
             marker: marker(node),
-            notes,
-            busy: Mutex::default(),
-        })))
+        })
     }
 
-    pub(super) fn wait<T>(
-        &self,
-        request: impl Future<Output = object_store::Result<T>>,
-    ) -> io::Result<T> {
-        self.0.runtime.block_on(request).map_err(plainly)
+    pub(super) fn key(&self, below: impl Display) -> Path {
+        format!("{}/{below}", self.prefix).into()
     }
 
-    pub(super) fn key(&self, below: impl std::fmt::Display) -> Path {
-        format!("{}/{below}", self.0.prefix).into()
+    pub(super) fn part_key(&self, place: Place, part: &str) -> Path {
+        let Place { owner, replica } = place;
+        self.key(format_args!("replicas/{owner}/{replica}/{part}"))
     }
 
-    pub(super) fn part(&self, place: Place, part: &str) -> Path {
-        self.key(format_args!(
-            "replicas/{}/{}/{part}",
-            place.owner, place.replica
-        ))
-    }
-
-    pub(super) fn record(&self, owner: PeerId, record: Id) -> Path {
+    pub(super) fn record_key(&self, owner: PeerId, record: Id) -> Path {
         self.key(format_args!("records/{owner}/{record}"))
     }
 
+    pub(super) fn block_on<T>(
+        &self,
+        request: impl Future<Output = object_store::Result<T>>,
+    ) -> io::Result<T> {
+        self.runtime.block_on(request).map_err(to_io_error)
+    }
+
+    pub(super) fn head(&self, key: &Path) -> io::Result<ObjectMeta> {
+        self.block_on(self.s3.head(key))
+    }
+
     pub(super) fn put(&self, key: &Path, bytes: Vec<u8>) -> io::Result<()> {
-        self.wait(self.0.store.put(key, bytes.into())).map(drop)
+        self.block_on(self.s3.put(key, bytes.into()))?;
+        Ok(())
+    }
+
+    pub(super) fn delete(&self, key: &Path) -> io::Result<()> {
+        self.block_on(self.s3.delete(key))
     }
 
     pub(super) fn list(&self, below: &Path) -> io::Result<Vec<ObjectMeta>> {
-        self.wait(self.0.store.list(Some(below)).try_collect())
+        self.block_on(self.s3.list(Some(below)).try_collect())
     }
 
-    /// Marks the prefix as this node's, unless it is another's.
-    pub(crate) fn claim(&self) -> io::Result<()> {
-        match self.wait(self.0.store.head(&self.key("store"))) {
+    pub(super) fn list_parts(&self, place: Place) -> io::Result<Vec<ObjectMeta>> {
+        self.list(&self.part_key(place, ""))
+    }
+
+    /// Succeeds only if the prefix is marked as this node's.
+    pub(super) fn check(&self) -> io::Result<()> {
+        let key = self.key(MARKER);
+        let found = self
+            .block_on(async { self.s3.get(&key).await?.bytes().await })
+            .map_err(|error| io::Error::other(format!("its bucket does not answer: {error}")))?;
+
+        if found != self.marker.as_bytes() {
+            return Err(io::Error::other(
+                "its prefix in the bucket belongs to another node",
+            ));
+        }
+        Ok(())
+    }
+
+    pub(super) fn claim(&self) -> io::Result<()> {
+        let key = self.key(MARKER);
+        match self.head(&key) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                self.put(&self.key("store"), self.0.marker.clone().into())
+                self.put(&key, self.marker.clone().into_bytes())
             }
             _ => self.check(),
         }

@@ -1,82 +1,43 @@
 //! Writes a new replica, its large parts as multipart uploads.
 
 use std::collections::{HashMap, VecDeque};
-use std::fs;
-use std::io::{self, Write};
+use std::{io, mem};
 
-use object_store::ObjectStoreExt;
 use object_store::multipart::{MultipartStore, PartId};
 use tokio::task::JoinHandle;
 use wire::limits;
 
-use super::cleanup::{UNFINISHED, Unsettled};
-use super::client::plainly;
+use super::cleanup::UnfinishedReplica;
+use super::client::{Client, to_io_error};
 use crate::store::backend::Draft;
 
-/// A store takes at most 10,000 parts, of at least 5 MiB.
-const PART: usize = 8 << 20;
-const _: () =
-    assert!(PART >= 5 << 20 && limits::REPLICA_BLOCKS * por::BLOCK as u64 <= 10_000 * PART as u64);
-const PARTS_IN_FLIGHT: usize = 2;
+/// A store takes at most 10,000 chunks in one upload, of at least 5 MiB.
+const CHUNK: usize = 8 << 20;
+const _: () = assert!(CHUNK >= 5 << 20);
+const _: () = assert!(limits::REPLICA_BLOCKS * por::BLOCK as u64 <= 10_000 * CHUNK as u64);
+const CHUNKS_IN_FLIGHT: usize = 2;
 
+pub(super) struct BucketDraft {
+    parts: HashMap<String, Multipart>,
+    replica: UnfinishedReplica,
+}
+
+/// One part of the replica. What S3 calls the parts of its upload are chunks here.
 #[derive(Default)]
-pub(super) struct Multipart {
+struct Multipart {
+    /// `None` until the first chunk is full.
     id: Option<String>,
     buffer: Vec<u8>,
     sending: VecDeque<JoinHandle<object_store::Result<PartId>>>,
     sent: Vec<PartId>,
 }
 
-pub(super) struct BucketDraft {
-    pub(super) parts: HashMap<String, Multipart>,
-    pub(super) unsettled: Unsettled,
-}
-
-impl Multipart {
-    /// Sends a part's worth of the buffer, and waits until at most `in_flight` are on their way.
-    fn send(&mut self, to: &mut Unsettled, name: &str, in_flight: usize) -> io::Result<String> {
-        let (bucket, key) = (to.bucket.clone(), to.bucket.part(to.place, name));
-        let id = self
-            .id
-            .clone()
-            .map_or_else(|| bucket.wait(bucket.0.store.create_multipart(&key)), Ok)?;
-        if self.id.replace(id.clone()).is_none() {
-            let note = to
-                .note
-                .as_mut()
-                .map_err(|error| io::Error::other(error.to_string()))?;
-            writeln!(note, "{name} {id}").and_then(|()| note.sync_all())?;
+impl BucketDraft {
+    pub(super) fn new(replica: UnfinishedReplica) -> BucketDraft {
+        BucketDraft {
+            parts: HashMap::new(),
+            replica,
         }
-        let rest = self.buffer.split_off(PART.min(self.buffer.len()));
-        let (bytes, number, upload) = (
-            std::mem::replace(&mut self.buffer, rest),
-            self.sent.len() + self.sending.len(),
-            id.clone(),
-        );
-        if !bytes.is_empty() {
-            self.sending
-                .push_back(to.bucket.0.runtime.spawn(async move {
-                    bucket
-                        .0
-                        .store
-                        .put_part(&key, &upload, number, bytes.into())
-                        .await
-                }));
-        }
-        for sending in self
-            .sending
-            .drain(..self.sending.len().saturating_sub(in_flight))
-        {
-            self.sent
-                .push(to.bucket.0.runtime.block_on(sending)?.map_err(plainly)?);
-        }
-        Ok(id)
-    }
-}
-
-impl Drop for Multipart {
-    fn drop(&mut self) {
-        self.sending.iter().for_each(JoinHandle::abort);
     }
 }
 
@@ -84,29 +45,86 @@ impl Draft for BucketDraft {
     fn append(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
         let part = self.parts.entry(name.to_owned()).or_default();
         part.buffer.extend_from_slice(bytes);
-        if part.buffer.len() >= PART {
-            part.send(&mut self.unsettled, name, PARTS_IN_FLIGHT)
-                .map(drop)
-        } else {
-            Ok(())
+
+        if part.buffer.len() >= CHUNK {
+            let id = part.upload_id(&mut self.replica, name)?;
+            part.send_chunk(&self.replica, name, id);
+            part.wait_for_chunks(self.replica.client(), CHUNKS_IN_FLIGHT)?;
         }
+        Ok(())
     }
 
     fn commit(mut self: Box<Self>) -> io::Result<()> {
-        let (bucket, place) = (self.unsettled.bucket.clone(), self.unsettled.place);
         for (name, part) in &mut self.parts {
-            if part.id.is_none() {
-                bucket.put(&bucket.part(place, name), std::mem::take(&mut part.buffer))?;
-            } else {
-                let id = part.send(&mut self.unsettled, name, 0)?;
-                bucket.wait(bucket.0.store.complete_multipart(
-                    &bucket.part(place, name),
-                    &id,
-                    std::mem::take(&mut part.sent),
-                ))?;
-            }
+            part.complete(&self.replica, name)?;
         }
-        bucket.wait(bucket.0.store.delete(&bucket.part(place, UNFINISHED)))?;
-        fs::remove_file(bucket.note(place))
+        self.replica.finish()
+    }
+}
+
+impl Multipart {
+    /// Begins the upload, unless that is done.
+    fn upload_id(&mut self, replica: &mut UnfinishedReplica, name: &str) -> io::Result<String> {
+        if let Some(id) = &self.id {
+            return Ok(id.clone());
+        }
+
+        let client = replica.client();
+        let key = client.part_key(replica.place, name);
+        let id = client.block_on(client.s3.create_multipart(&key))?;
+        self.id = Some(id.clone());
+
+        replica.note_upload(name, &id)?;
+        Ok(id)
+    }
+
+    /// Starts to send a chunk's worth of the buffer.
+    fn send_chunk(&mut self, replica: &UnfinishedReplica, name: &str, id: String) {
+        let rest = self.buffer.split_off(CHUNK.min(self.buffer.len()));
+        let chunk = mem::replace(&mut self.buffer, rest);
+        if chunk.is_empty() {
+            return;
+        }
+
+        let client = replica.client().clone();
+        let key = client.part_key(replica.place, name);
+        let number = self.sent.len() + self.sending.len();
+        let request = async move { client.s3.put_part(&key, &id, number, chunk.into()).await };
+
+        let task = replica.client().runtime.spawn(request);
+        self.sending.push_back(task);
+    }
+
+    /// Waits until at most `in_flight` chunks are on their way.
+    fn wait_for_chunks(&mut self, client: &Client, in_flight: usize) -> io::Result<()> {
+        let excess = self.sending.len().saturating_sub(in_flight);
+        for task in self.sending.drain(..excess) {
+            let outcome = client.runtime.block_on(task)?;
+            self.sent.push(outcome.map_err(to_io_error)?);
+        }
+        Ok(())
+    }
+
+    fn complete(&mut self, replica: &UnfinishedReplica, name: &str) -> io::Result<()> {
+        let client = replica.client();
+        let key = client.part_key(replica.place, name);
+        let Some(id) = self.id.clone() else {
+            return client.put(&key, mem::take(&mut self.buffer));
+        };
+
+        self.send_chunk(replica, name, id.clone());
+        self.wait_for_chunks(client, 0)?;
+
+        let chunks = mem::take(&mut self.sent);
+        client.block_on(client.s3.complete_multipart(&key, &id, chunks))?;
+        Ok(())
+    }
+}
+
+impl Drop for Multipart {
+    fn drop(&mut self) {
+        for task in &self.sending {
+            task.abort();
+        }
     }
 }

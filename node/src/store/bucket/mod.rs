@@ -4,14 +4,18 @@ mod cleanup;
 mod client;
 mod draft;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+use std::sync::Arc;
 
-use cleanup::UNFINISHED;
-pub(crate) use client::Bucket;
+use cleanup::{Cleanup, UNFINISHED};
+use client::Client;
+pub(crate) use client::Credentials;
 use draft::BucketDraft;
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStoreExt};
+use tokio::runtime::Handle;
 use wire::{Id, PeerId};
 
 use super::backend::{Backend, Draft, Object, Place, StoredRecord};
@@ -19,17 +23,56 @@ use super::backend::{Backend, Draft, Object, Place, StoredRecord};
 /// Ranged requests at once, for one challenge.
 const LANES: usize = 16;
 
+pub(crate) struct Bucket {
+    client: Arc<Client>,
+    cleanup: Arc<Cleanup>,
+}
+
+impl Bucket {
+    pub(crate) fn connect(
+        url: &str,
+        credentials: Credentials,
+        notes: PathBuf,
+        node: PeerId,
+        runtime: Handle,
+    ) -> io::Result<Bucket> {
+        let client = Arc::new(Client::connect(url, credentials, node, runtime)?);
+        let cleanup = Arc::new(Cleanup::new(client.clone(), notes)?);
+        Ok(Bucket { client, cleanup })
+    }
+
+    /// Marks the prefix as this node's, unless it is another's.
+    pub(crate) fn claim(&self) -> io::Result<()> {
+        self.client.claim()
+    }
+
+    /// Cleans up what earlier uploads and deletions left. What fails is tried at the next sweep.
+    pub(crate) fn sweep(&self) {
+        self.cleanup.sweep();
+    }
+
+    fn object(&self, key: Path) -> Box<dyn Object> {
+        let client = self.client.clone();
+        Box::new(BucketObject { client, key })
+    }
+}
+
+/// The replica that a part belongs to.
+fn replica_of(part: &ObjectMeta) -> Option<Id> {
+    let folder = part.location.as_ref().rsplit('/').nth(1)?;
+    folder.parse().ok()
+}
+
+fn stored_record(object: &ObjectMeta) -> Option<StoredRecord> {
+    Some(StoredRecord {
+        id: object.location.filename()?.parse().ok()?,
+        bytes: object.size,
+    })
+}
+
 impl Backend for Bucket {
     fn check(&self) -> io::Result<()> {
-        let found = self.wait(async { self.0.store.get(&self.key("store")).await?.bytes().await });
-        match found
-            .map_err(|error| io::Error::other(format!("its bucket does not answer: {error}")))?
-        {
-            found if found == self.0.marker.as_bytes() => Ok(()),
-            _ => Err(io::Error::other(
-                "its prefix in the bucket belongs to another node",
-            )),
-        }
+        self.client.check()
     }
 
     fn lanes(&self) -> usize {
@@ -41,112 +84,104 @@ impl Backend for Bucket {
     }
 
     fn used_bytes(&self) -> io::Result<u64> {
-        let replicas = self.list(&self.key("replicas"))?;
-        let records = self.list(&self.key("records"))?;
-        Ok(replicas
-            .iter()
-            .chain(&records)
-            .map(|object| object.size)
-            .sum())
+        let replicas = self.client.list(&self.client.key("replicas"))?;
+        let records = self.client.list(&self.client.key("records"))?;
+
+        let objects = replicas.iter().chain(&records);
+        Ok(objects.map(|object| object.size).sum())
     }
 
     fn replicas(&self, owner: PeerId) -> io::Result<Vec<Id>> {
+        let below = self.client.key(format_args!("replicas/{owner}"));
+
         let mut finished: BTreeMap<Id, bool> = BTreeMap::new();
-        for object in self.list(&self.key(format_args!("replicas/{owner}")))? {
-            let replica = object
-                .location
-                .as_ref()
-                .rsplit('/')
-                .nth(1)
-                .and_then(|name| name.parse().ok());
-            replica.into_iter().for_each(|replica| {
-                *finished.entry(replica).or_insert(true) &=
-                    object.location.filename() != Some(UNFINISHED)
-            });
+        for part in self.client.list(&below)? {
+            if let Some(replica) = replica_of(&part) {
+                let is_finished = finished.entry(replica).or_insert(true);
+                *is_finished &= part.location.filename() != Some(UNFINISHED);
+            }
         }
-        Ok(finished
-            .into_iter()
-            .filter_map(|(replica, finished)| finished.then_some(replica))
-            .collect())
+
+        finished.retain(|_, is_finished| *is_finished);
+        Ok(finished.into_keys().collect())
     }
 
     fn parts(&self, place: Place) -> io::Result<Vec<String>> {
-        let parts = Vec::from_iter(
-            self.list(&self.part(place, ""))?
-                .iter()
-                .filter_map(|object| object.location.filename().map(str::to_owned)),
-        );
+        let objects = self.client.list_parts(place)?;
+        let parts: Vec<String> = objects
+            .iter()
+            .filter_map(|object| object.location.filename())
+            .map(str::to_owned)
+            .collect();
+
         if parts.is_empty() || parts.iter().any(|part| part == UNFINISHED) {
-            Err(ErrorKind::NotFound.into())
-        } else {
-            Ok(parts)
+            return Err(ErrorKind::NotFound.into());
         }
+        Ok(parts)
     }
 
     fn open(&self, place: Place, part: &str) -> io::Result<Box<dyn Object>> {
-        Ok(Box::new((self.clone(), self.part(place, part))))
+        Ok(self.object(self.client.part_key(place, part)))
     }
 
     fn add(&self, place: Place, part: &str, bytes: &[u8]) -> io::Result<()> {
-        self.put(&self.part(place, part), bytes.to_vec())
+        let key = self.client.part_key(place, part);
+        self.client.put(&key, bytes.to_vec())
     }
 
     fn draft(&self, place: Place) -> io::Result<Box<dyn Draft>> {
         self.sweep();
-        Ok(Box::new(BucketDraft {
-            parts: HashMap::new(),
-            unsettled: self.unsettle(place)?,
-        }))
+
+        let replica = self.cleanup.mark_unfinished(place)?;
+        Ok(Box::new(BucketDraft::new(replica)))
     }
 
     fn remove(&self, place: Place) -> io::Result<()> {
-        self.unsettle(place)
-            .and_then(|_unsettled| self.erase(place))
+        let _unfinished = self.cleanup.mark_unfinished(place)?;
+        self.cleanup.erase(place)
     }
 
     fn records(&self, owner: PeerId) -> io::Result<Vec<StoredRecord>> {
-        let record = |object: &ObjectMeta| {
-            Some(StoredRecord {
-                id: object.location.filename()?.parse().ok()?,
-                bytes: object.size,
-            })
-        };
-        let objects = self.list(&self.key(format_args!("records/{owner}")))?;
-        Ok(objects.iter().filter_map(record).collect())
+        let below = self.client.key(format_args!("records/{owner}"));
+        let objects = self.client.list(&below)?;
+        Ok(objects.iter().filter_map(stored_record).collect())
     }
 
     fn open_record(&self, owner: PeerId, record: Id) -> io::Result<Box<dyn Object>> {
-        Ok(Box::new((self.clone(), self.record(owner, record))))
+        Ok(self.object(self.client.record_key(owner, record)))
     }
 
     fn add_record(&self, owner: PeerId, record: Id, bytes: &[u8]) -> io::Result<()> {
-        self.put(&self.record(owner, record), bytes.to_vec())
+        let key = self.client.record_key(owner, record);
+        self.client.put(&key, bytes.to_vec())
     }
 
     fn remove_record(&self, owner: PeerId, record: Id) -> io::Result<()> {
-        self.wait(self.0.store.delete(&self.record(owner, record)))
+        self.client.delete(&self.client.record_key(owner, record))
     }
 }
 
-impl Object for (Bucket, Path) {
+struct BucketObject {
+    client: Arc<Client>,
+    key: Path,
+}
+
+impl Object for BucketObject {
     /// One ranged request. `get_ranges` would merge it with its neighbours, and read megabytes.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-        let (bucket, key) = self;
-        let bytes = match bucket.wait(
-            bucket
-                .0
-                .store
-                .get_range(key, offset..offset + buffer.len() as u64),
-        ) {
-            // A range that begins past the end is an error like any other to the client.
-            Err(error)
-                if error.kind() != ErrorKind::NotFound
-                    && bucket.wait(bucket.0.store.head(key))?.size <= offset =>
-            {
-                return Ok(0);
+        let BucketObject { client, key } = self;
+        let range = offset..offset + buffer.len() as u64;
+
+        let bytes = match client.block_on(client.s3.get_range(key, range)) {
+            Ok(bytes) => bytes,
+            Err(error) if error.kind() == ErrorKind::NotFound => return Err(error),
+            Err(error) => {
+                // A range that begins past the end is an error like any other to the client.
+                let is_past_end = client.head(key)?.size <= offset;
+                return if is_past_end { Ok(0) } else { Err(error) };
             }
-            bytes => bytes?,
         };
+
         let length = bytes.len().min(buffer.len());
         buffer[..length].copy_from_slice(&bytes[..length]);
         Ok(length)
