@@ -21,7 +21,8 @@ pub(crate) const NODE_MEMORY: usize = 128 << 20;
 const CONNECTION_MEMORY: usize = 80 << 20;
 /// A prepared set is dropped after this long, so that memory never stands in for the disk.
 const LIFETIME: Duration = Duration::from_secs(30);
-const REMEMBERED: usize = 16_384;
+/// Sets that are known to have been asked about once.
+const MAX_SEEN: usize = 16_384;
 
 struct Entry {
     prepared: OnceCell<Result<Prepared, Denial>>,
@@ -35,6 +36,42 @@ struct Recent {
     /// Oldest first.
     order: VecDeque<(u64, Instant)>,
     bytes: usize,
+}
+
+impl Recent {
+    /// Drops the sets that are too old, and as many more as it takes to fit `wanted` bytes.
+    fn evict(&mut self, wanted: usize, now: Instant) {
+        while let Some(&(oldest, since)) = self.order.front() {
+            let fits = self.bytes + wanted <= CONNECTION_MEMORY;
+            if fits && now - since <= LIFETIME {
+                break;
+            }
+
+            self.order.pop_front();
+            if let Some(entry) = self.entries.remove(&oldest) {
+                self.bytes -= entry.memory.num_permits();
+            }
+        }
+    }
+
+    fn mark_seen(&mut self, key: u64) {
+        if self.seen.len() >= MAX_SEEN {
+            self.seen.clear();
+        }
+        self.seen.insert(key);
+    }
+
+    fn insert(&mut self, key: u64, memory: OwnedSemaphorePermit, now: Instant) -> Arc<Entry> {
+        self.bytes += memory.num_permits();
+        self.order.push_back((key, now));
+
+        let entry = Arc::new(Entry {
+            prepared: OnceCell::new(),
+            memory,
+        });
+        self.entries.insert(key, entry.clone());
+        entry
+    }
 }
 
 pub(crate) struct Challenges {
@@ -60,51 +97,29 @@ impl Challenges {
         }
     }
 
+    /// `None` the first time that a set is asked about, and when the node has no memory for it.
     fn entry(&self, target: Target, challenge: &Challenge) -> Option<Arc<Entry>> {
-        let (key, now) = (
-            self.hasher.hash_one((target, &challenge.basis)),
-            Instant::now(),
-        );
-        let mut recent = self.recent.lock();
+        let key = self.hasher.hash_one((target, &challenge.basis));
         let bytes = challenge.basis.prepared_bytes(target.shape);
+        let now = Instant::now();
+
+        let mut recent = self.recent.lock();
         let repeated = recent.seen.contains(&key);
-        let wanted = if repeated && !recent.entries.contains_key(&key) {
-            bytes
-        } else {
-            0
-        };
-        while let Some(&(oldest, since)) = recent.order.front()
-            && (recent.bytes + wanted > CONNECTION_MEMORY || now - since > LIFETIME)
-        {
-            recent.order.pop_front();
-            recent.bytes -= recent
-                .entries
-                .remove(&oldest)
-                .map_or(0, |entry| entry.memory.num_permits());
-        }
+        let needs_memory = repeated && !recent.entries.contains_key(&key);
+        let wanted = if needs_memory { bytes } else { 0 };
+        recent.evict(wanted, now);
+
         if let Some(entry) = recent.entries.get(&key) {
             return Some(entry.clone());
         }
         if !repeated {
-            if recent.seen.len() >= REMEMBERED {
-                recent.seen.clear();
-            }
-            recent.seen.insert(key);
+            recent.mark_seen(key);
             return None;
         }
-        let memory = self
-            .memory
-            .clone()
-            .try_acquire_many_owned(bytes.max(por::BLOCK) as u32)
-            .ok()?;
-        recent.bytes += memory.num_permits();
-        recent.order.push_back((key, now));
-        let entry = Arc::new(Entry {
-            prepared: OnceCell::new(),
-            memory,
-        });
-        recent.entries.insert(key, entry.clone());
-        Some(entry)
+
+        let permits = bytes.max(por::BLOCK) as u32;
+        let memory = self.memory.clone().try_acquire_many_owned(permits).ok()?;
+        Some(recent.insert(key, memory, now))
     }
 
     pub(crate) async fn answer(
@@ -117,14 +132,9 @@ impl Challenges {
         if !challenge.fits(target.shape) {
             return Err(denial(Refusal::Invalid));
         }
+
         if let Some(entry) = self.entry(target, challenge) {
-            let load = || {
-                let challenge = challenge.clone();
-                disk.in_turn(move |store| {
-                    Prepared::load(&challenge, &store.open(owner, target, ALL_PATCHES)?)
-                        .map_err(denial)
-                })
-            };
+            let load = || prepare(disk, owner, target, challenge.clone());
             match entry.prepared.get_or_init(load).await {
                 Ok(prepared) => return prepared.respond(challenge).map_err(denial),
                 Err(lost) if lost.reason == Reason::Missing => return Err(lost.clone()),
@@ -132,10 +142,33 @@ impl Challenges {
                 Err(_) => {}
             }
         }
-        let challenge = challenge.clone();
-        disk.in_turn(move |store| {
-            por::respond(&challenge, &store.open(owner, target, ALL_PATCHES)?).map_err(denial)
-        })
-        .await
+
+        respond_from_disk(disk, owner, target, challenge.clone()).await
     }
+}
+
+async fn prepare(
+    disk: &Disk,
+    owner: PeerId,
+    target: Target,
+    challenge: Challenge,
+) -> Result<Prepared, Denial> {
+    disk.in_turn(move |store| {
+        let replica = store.open(owner, target, ALL_PATCHES)?;
+        Prepared::load(&challenge, &replica).map_err(denial)
+    })
+    .await
+}
+
+async fn respond_from_disk(
+    disk: &Disk,
+    owner: PeerId,
+    target: Target,
+    challenge: Challenge,
+) -> Result<Answer, Denial> {
+    disk.in_turn(move |store| {
+        let replica = store.open(owner, target, ALL_PATCHES)?;
+        por::respond(&challenge, &replica).map_err(denial)
+    })
+    .await
 }

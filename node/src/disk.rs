@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use wire::{Denial, Reason};
 
 use crate::store::Store;
@@ -18,11 +18,12 @@ const READS: usize = 64;
 pub(crate) struct Disk {
     pub(crate) store: Arc<Store>,
     threads: Arc<Semaphore>,
-    /// For challenges, each of which may make several reads at once, and how many have been answered.
+    /// For challenges, each of which may make several reads at once.
     turns: Semaphore,
+    /// How many challenges have been answered.
     answered: AtomicU64,
     /// Shorter than an auditor's deadline, so that a hung disk reads as unavailable, not as late.
-    pub(crate) patience: Duration,
+    pub(crate) timeout: Duration,
 }
 
 fn hung() -> Denial {
@@ -30,64 +31,74 @@ fn hung() -> Denial {
 }
 
 impl Disk {
-    pub(crate) fn new(store: Store, patience: Duration) -> Disk {
-        let (turns, answered) = (
-            Semaphore::new((READS / store.lanes()).max(1)),
-            AtomicU64::new(0),
-        );
+    pub(crate) fn new(store: Store, timeout: Duration) -> Disk {
+        let turns = (READS / store.lanes()).max(1);
         Disk {
             store: Arc::new(store),
             threads: Arc::new(Semaphore::new(THREADS)),
-            turns,
-            answered,
-            patience,
+            turns: Semaphore::new(turns),
+            answered: AtomicU64::new(0),
+            timeout,
         }
     }
 
-    /// Runs the work of a challenge. It waits for its turn for as long as others are being answered.
+    /// Runs the work of a challenge.
     pub(crate) async fn in_turn<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Store) -> Result<T, Denial> + Send + 'static,
     ) -> Result<T, Denial> {
-        let mut waiting = std::pin::pin!(self.turns.acquire());
-        let mut before = self.answered.load(Relaxed);
-        let _turn = loop {
-            let turn = tokio::time::timeout(self.patience, &mut waiting).await;
-            let stuck = std::mem::replace(&mut before, self.answered.load(Relaxed)) == before;
-            match turn {
-                Ok(turn) => break turn,
-                Err(_) if stuck => return Err(hung()),
-                Err(_) => {}
-            }
-        };
+        let _turn = self.wait_for_turn().await?;
         let outcome = self.run(work).await;
-        if !outcome
-            .as_ref()
-            .is_err_and(|denial| denial.reason == Reason::Unavailable)
-        {
+
+        let is_outage = matches!(&outcome, Err(denial) if denial.reason == Reason::Unavailable);
+        if !is_outage {
             self.answered.fetch_add(1, Relaxed);
         }
         outcome
+    }
+
+    /// Waits for as long as other challenges are being answered.
+    async fn wait_for_turn(&self) -> Result<SemaphorePermit<'_>, Denial> {
+        let mut waiting = std::pin::pin!(self.turns.acquire());
+        let mut answered_before = self.answered.load(Relaxed);
+
+        loop {
+            if let Ok(turn) = tokio::time::timeout(self.timeout, &mut waiting).await {
+                return turn.map_err(|_| hung());
+            }
+
+            let answered = self.answered.load(Relaxed);
+            if answered == answered_before {
+                return Err(hung());
+            }
+            answered_before = answered;
+        }
     }
 
     pub(crate) async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Store) -> Result<T, Denial> + Send + 'static,
     ) -> Result<T, Denial> {
-        self.run_within(self.patience, work).await
+        self.run_within(self.timeout, work).await
     }
 
     pub(crate) async fn run_within<T: Send + 'static>(
         &self,
-        patience: Duration,
+        timeout: Duration,
         work: impl FnOnce(&Store) -> Result<T, Denial> + Send + 'static,
     ) -> Result<T, Denial> {
-        let (store, threads) = (self.store.clone(), self.threads.clone());
+        let store = self.store.clone();
         let job = async move {
-            let thread = threads.acquire_owned().await;
-            tokio::task::spawn_blocking(move || (work(&store), thread).0).await
+            let permit = self.threads.clone().acquire_owned().await;
+            let blocking = move || {
+                // Held until the work ends, even if its caller has given up.
+                let _permit = permit;
+                work(&store)
+            };
+            tokio::task::spawn_blocking(blocking).await
         };
-        match tokio::time::timeout(patience, job).await {
+
+        match tokio::time::timeout(timeout, job).await {
             Ok(Ok(outcome)) => outcome,
             Ok(Err(_)) => Err(Denial::new(Reason::Unavailable, "an internal error")),
             Err(_) => Err(hung()),

@@ -24,23 +24,24 @@ pub enum Fault {
     Delay(Duration),
 }
 
+fn parse_share(name: &str, value: &str) -> Result<f64, String> {
+    match value.trim().parse() {
+        Ok(share) if (0.0..=1.0).contains(&share) => Ok(share),
+        _ => Err(format!(
+            "{name} takes a share from 0 to 1, as in {name}=0.2"
+        )),
+    }
+}
+
 impl FromStr for Fault {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Fault, String> {
         let (name, value) = text.split_once('=').unwrap_or((text, ""));
-        let share = || {
-            let share = value
-                .trim()
-                .parse()
-                .ok()
-                .filter(|share| (0.0..=1.0).contains(share));
-            share.ok_or_else(|| format!("{name} takes a share from 0 to 1, as in {name}=0.2"))
-        };
         match name.trim() {
-            "lie" => share().map(Fault::Lie),
-            "forge" => share().map(Fault::Forge),
-            "refuse" => share().map(Fault::Refuse),
+            "lie" => parse_share(name, value).map(Fault::Lie),
+            "forge" => parse_share(name, value).map(Fault::Forge),
+            "refuse" => parse_share(name, value).map(Fault::Refuse),
             "stall" if value.is_empty() => Ok(Fault::Stall),
             "no-download" if value.is_empty() => Ok(Fault::NoDownload),
             "delay" => humantime::parse_duration(value)
@@ -48,7 +49,7 @@ impl FromStr for Fault {
                 .map_err(|_| "delay takes a duration, as in delay=300ms".into()),
             _ => Err(
                 "the faults are lie=SHARE, forge=SHARE, refuse=SHARE, stall, no-download \
-                      and delay=TIME"
+                 and delay=TIME"
                     .into(),
             ),
         }
@@ -80,6 +81,7 @@ impl Drill {
         for fault in &faults {
             tracing::warn!("DRILL: this node misbehaves on purpose ({fault}); do not rely on it");
         }
+
         Drill {
             faults,
             key: node_key.derive("drills", &[]),
@@ -92,11 +94,9 @@ impl Drill {
 
     /// A seed, if `subject` is among the `share` that the fault `name` hits.
     fn hits(&self, name: &str, subject: &impl Serialize, share: f64) -> Option<Seed> {
-        let hash = self
-            .key
-            .hasher()
-            .update(&wire::encode(&(name, subject), 0))
-            .finalize();
+        let message = wire::encode(&(name, subject), 0);
+        let hash = self.key.hasher().update(&message).finalize();
+
         let mut stream = Stream::new(&Seed(hash.into()));
         (stream.unit() < share).then(|| stream.seed())
     }
@@ -107,7 +107,9 @@ impl Drill {
         challenge: &Challenge,
         mut answer: Answer,
     ) -> Option<Result<Answer, Denial>> {
-        let (mut lied, mut refused) = (false, false);
+        let mut lied = false;
+        let mut refused = false;
+
         for fault in &self.faults {
             match *fault {
                 Fault::Lie(share) => {
@@ -126,13 +128,13 @@ impl Drill {
                 Fault::Stall | Fault::NoDownload => {}
             }
         }
-        let silent = (lied || refused) && self.faults.contains(&Fault::Stall);
-        (!silent).then(|| {
-            if refused {
-                Err(Reason::Refused.into())
-            } else {
-                Ok(answer)
-            }
-        })
+
+        if (lied || refused) && self.faults.contains(&Fault::Stall) {
+            None
+        } else if refused {
+            Some(Err(Reason::Refused.into()))
+        } else {
+            Some(Ok(answer))
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! The prover: a QUIC server over a store of replicas. It never sees an owner's secret.
 
+mod calls;
 mod challenges;
 mod disk;
 mod drill;

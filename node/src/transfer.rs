@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use por::BLOCK;
+use por::{BLOCK, Shape};
+use tokio::runtime::Handle;
 use wire::{Channel, Denial, Error, PeerId, Reason, Reply, Request, Target, limits};
 
 use crate::disk::Disk;
 use crate::stats::Stats;
-use crate::store::Upload;
+use crate::store::{Replica, Upload};
 
 pub(crate) struct Transfer<'a> {
     pub(crate) disk: &'a Disk,
@@ -22,7 +23,8 @@ struct Unfinished(Option<Upload>);
 
 impl Drop for Unfinished {
     fn drop(&mut self) {
-        if let (Some(upload), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current())
+        if let Some(upload) = self.0.take()
+            && let Ok(runtime) = Handle::try_current()
         {
             runtime.spawn_blocking(move || drop(upload));
         }
@@ -30,38 +32,41 @@ impl Drop for Unfinished {
 }
 
 impl Transfer<'_> {
-    pub(crate) async fn upload(self, target: Target, mirror: Option<Vec<u8>>) -> Result<(), Error> {
-        let Transfer {
-            disk,
-            stats,
-            owner,
-            channel,
-        } = self;
-        let begun = disk
+    pub(crate) async fn upload(
+        mut self,
+        target: Target,
+        mirror: Option<Vec<u8>>,
+    ) -> Result<(), Error> {
+        let owner = self.owner;
+        let begun = self
+            .disk
             .run(move |store| store.upload(owner, target, mirror.as_deref()))
             .await;
-        let mut upload = Unfinished(Some(begun.map_err(Error::Denied)?));
-        channel.send(&Reply::Done, Vec::new()).await?;
-        loop {
-            let (request, length) = channel.head(limits::REQUEST_HEAD).await?;
-            let body = channel.body(length, limits::BODY).await?;
-            stats.bytes_received.fetch_add(length as u64, Relaxed);
-            let Some(mut taken) = upload.0.take() else {
-                break;
-            };
-            // Writes may rightly wait long for a disk that is catching up.
-            let step = disk.run_within(limits::COMMIT, move |_| match request {
-                Request::Parcel => taken.append(&body).map(|()| Some(taken)),
-                Request::Commit => taken.commit(&body).map(|()| None),
-                _ => Err(Reason::Invalid.into()),
-            });
-            upload.0 = step.await.map_err(Error::Denied)?;
-            if upload.0.is_none() {
-                break;
-            }
+        let mut unfinished = Unfinished(Some(begun.map_err(Error::Denied)?));
+        self.channel.send(&Reply::Done, Vec::new()).await?;
+
+        while unfinished.0.is_some() {
+            self.receive_frame(&mut unfinished).await?;
         }
-        tracing::info!(%owner, replica = %target.replica, bytes = target.shape.stored_bytes(), "stored a replica");
-        channel.send(&Reply::Done, Vec::new()).await
+
+        let bytes = target.shape.stored_bytes();
+        tracing::info!(%owner, replica = %target.replica, bytes, "stored a replica");
+        self.channel.send(&Reply::Done, Vec::new()).await
+    }
+
+    async fn receive_frame(&mut self, unfinished: &mut Unfinished) -> Result<(), Error> {
+        let (request, length) = self.channel.head(limits::REQUEST_HEAD).await?;
+        let body = self.channel.body(length, limits::BODY).await?;
+        self.stats.bytes_received.fetch_add(length as u64, Relaxed);
+
+        if let Some(upload) = unfinished.0.take() {
+            // Writes may rightly wait long for a disk that is catching up.
+            let step = self
+                .disk
+                .run_within(limits::COMMIT, move |_| advance(upload, &request, &body));
+            unfinished.0 = step.await.map_err(Error::Denied)?;
+        }
+        Ok(())
     }
 
     pub(crate) async fn read(
@@ -76,39 +81,67 @@ impl Transfer<'_> {
             owner,
             channel,
         } = self;
-        let fits = |&(first, count): &(u32, u16)| {
-            u32::from(count) <= limits::PARCEL_BLOCKS
-                && u64::from(first) + u64::from(count) <= target.shape.blocks()
-        };
-        if ranges.len() > limits::READ_RANGES || !ranges.iter().all(fits) {
-            return Err(Error::Denied(Denial::new(
-                Reason::Invalid,
-                "the read is past the limits",
-            )));
+        if !is_within_limits(&ranges, target.shape) {
+            let denial = Denial::new(Reason::Invalid, "the read is past the limits");
+            return Err(Error::Denied(denial));
         }
-        let replica = disk
+
+        let opened = disk
             .run(move |store| store.open(owner, target, patches))
             .await;
-        let replica = Arc::new(replica.map_err(Error::Denied)?);
+        let replica = Arc::new(opened.map_err(Error::Denied)?);
+
         for (first, count) in ranges {
-            let (replica, count) = (replica.clone(), usize::from(count));
-            let read = disk.run(move |_| {
-                let mut parcel = vec![0; count * target.shape.unit()];
-                let (blocks, tags) = parcel.split_at_mut(count * BLOCK);
-                Ok((replica.read_parcel(u64::from(first), blocks, tags)?, parcel))
-            });
-            let (gaps, parcel) = read.await.map_err(Error::Denied)?;
+            let replica = replica.clone();
+            let read = disk.run(move |_| read_parcel(&replica, target.shape, first, count));
+            let (reply, parcel) = read.await.map_err(Error::Denied)?;
+
             stats.bytes_sent.fetch_add(parcel.len() as u64, Relaxed);
-            channel
-                .send(
-                    &Reply::Parcel {
-                        missing: gaps.blocks,
-                        patches: gaps.patches,
-                    },
-                    parcel,
-                )
-                .await?;
+            channel.send(&reply, parcel).await?;
         }
         Ok(())
     }
+}
+
+/// Applies one frame to an upload, and gives the upload back unless that was the last.
+fn advance(mut upload: Upload, request: &Request, body: &[u8]) -> Result<Option<Upload>, Denial> {
+    match request {
+        Request::Parcel => {
+            upload.append(body)?;
+            Ok(Some(upload))
+        }
+        Request::Commit => {
+            upload.commit(body)?;
+            Ok(None)
+        }
+        _ => Err(Reason::Invalid.into()),
+    }
+}
+
+fn is_within_limits(ranges: &[(u32, u16)], shape: Shape) -> bool {
+    let fits = |&(first, count): &(u32, u16)| {
+        let end = u64::from(first) + u64::from(count);
+        u32::from(count) <= limits::PARCEL_BLOCKS && end <= shape.blocks()
+    };
+
+    ranges.len() <= limits::READ_RANGES && ranges.iter().all(fits)
+}
+
+/// The reply for one range, and its body.
+fn read_parcel(
+    replica: &Replica,
+    shape: Shape,
+    first: u32,
+    count: u16,
+) -> Result<(Reply, Vec<u8>), Denial> {
+    let count = usize::from(count);
+    let mut parcel = vec![0; count * shape.unit()];
+    let (blocks, tags) = parcel.split_at_mut(count * BLOCK);
+    let gaps = replica.read_parcel(u64::from(first), blocks, tags)?;
+
+    let reply = Reply::Parcel {
+        missing: gaps.blocks,
+        patches: gaps.patches,
+    };
+    Ok((reply, parcel))
 }
