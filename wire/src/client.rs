@@ -15,10 +15,13 @@ use serde::Serialize;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
-use crate::frame::{Channel, lost};
+use crate::frame::{Channel, lost, within};
 use crate::quic::Farewell;
 use crate::tls::KeyCheck;
 use crate::{quic, tls};
+
+/// Of those that a host name resolves to.
+const MAX_ADDRESSES: usize = 8;
 
 /// Bytes of UDP payload.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -27,13 +30,18 @@ pub struct Traffic {
     pub received: u64,
 }
 
+impl Traffic {
+    fn plus(self, other: Traffic) -> Traffic {
+        Traffic {
+            sent: self.sent + other.sent,
+            received: self.received + other.received,
+        }
+    }
+}
+
 impl std::iter::Sum for Traffic {
     fn sum<I: Iterator<Item = Traffic>>(all: I) -> Traffic {
-        let add = |a: Traffic, b: Traffic| Traffic {
-            sent: a.sent + b.sent,
-            received: a.received + b.received,
-        };
-        all.fold(Traffic::default(), add)
+        all.fold(Traffic::default(), Traffic::plus)
     }
 }
 
@@ -49,12 +57,30 @@ fn unreachable(cause: impl std::fmt::Display) -> Error {
     Error::Unreachable(cause.to_string())
 }
 
+async fn resolve(name: &str) -> Result<Vec<SocketAddr>, Error> {
+    match timeout(limits::CONNECT, tokio::net::lookup_host(name)).await {
+        Ok(Ok(addresses)) => Ok(addresses.take(MAX_ADDRESSES).collect()),
+        Ok(Err(error)) => Err(unreachable(format!("cannot resolve {name}: {error}"))),
+        Err(_) => Err(unreachable(format!("resolving {name} took too long"))),
+    }
+}
+
+/// The error for a host that answered on none of its addresses, with what happened on each.
+fn none_answered(name: &str, failures: &[String]) -> Error {
+    let failures = failures.join(", ");
+    if name.parse::<SocketAddr>().is_ok() {
+        unreachable(format!("tried {failures}"))
+    } else {
+        unreachable(format!("tried {name} as {failures}"))
+    }
+}
+
 /// One identity's sockets, shared by its connections to all nodes.
 pub struct Dialer {
     credentials: Result<Arc<CertifiedKey>, rustls::Error>,
     /// QUIC is driven here, whichever thread asks.
     runtime: Handle,
-    patience: Duration,
+    handshake_timeout: Duration,
     /// For IPv4 and for IPv6.
     endpoints: Mutex<[Option<Endpoint>; 2]>,
 }
@@ -65,114 +91,138 @@ impl Dialer {
         Dialer {
             credentials: tls::credentials(identity),
             runtime,
-            patience: deadline.min(limits::CONNECT),
+            handshake_timeout: deadline.min(limits::CONNECT),
             endpoints: Mutex::default(),
         }
     }
 
-    fn start(&self, address: SocketAddr, check: Arc<KeyCheck>) -> Result<quinn::Connecting, Error> {
-        let tls = tls::client(self.credentials.clone().map_err(unreachable)?, check)
-            .map_err(unreachable)?;
-        let mut config = quinn::ClientConfig::new(Arc::new(
-            QuicClientConfig::try_from(tls).map_err(unreachable)?,
-        ));
+    fn config(
+        &self,
+        address: SocketAddr,
+        check: Arc<KeyCheck>,
+    ) -> Result<quinn::ClientConfig, Error> {
+        let credentials = self.credentials.clone().map_err(unreachable)?;
+        let tls = tls::client(credentials, check).map_err(unreachable)?;
+        let crypto = QuicClientConfig::try_from(tls).map_err(unreachable)?;
+
         let mut transport = quic::transport(limits::WIDE_WINDOW, 0, Some(address));
         transport.keep_alive_interval(Some(limits::KEEP_ALIVE));
+
+        let mut config = quinn::ClientConfig::new(Arc::new(crypto));
         config.transport_config(Arc::new(transport));
-        let _inside = self.runtime.enter();
-        let endpoint = match &mut self.endpoints.lock()[usize::from(address.is_ipv6())] {
-            Some(endpoint) => endpoint.clone(),
-            empty => {
-                let any = if address.is_ipv6() {
-                    Ipv6Addr::UNSPECIFIED.into()
-                } else {
-                    Ipv4Addr::UNSPECIFIED.into()
-                };
-                let made = quic::endpoint(SocketAddr::new(any, 0), Default::default(), None);
-                empty.insert(made.map_err(unreachable)?).clone()
-            }
+        Ok(config)
+    }
+
+    /// The endpoint for the family of `address`, made when it is first needed.
+    fn endpoint(&self, address: SocketAddr) -> Result<Endpoint, Error> {
+        let mut endpoints = self.endpoints.lock();
+        let slot = &mut endpoints[usize::from(address.is_ipv6())];
+        if let Some(endpoint) = slot {
+            return Ok(endpoint.clone());
+        }
+
+        let any = if address.is_ipv6() {
+            Ipv6Addr::UNSPECIFIED.into()
+        } else {
+            Ipv4Addr::UNSPECIFIED.into()
         };
-        endpoint
+        let local = SocketAddr::new(any, 0);
+        let endpoint = quic::endpoint(local, Default::default(), None).map_err(unreachable)?;
+
+        *slot = Some(endpoint.clone());
+        Ok(endpoint)
+    }
+
+    fn start(&self, address: SocketAddr, check: Arc<KeyCheck>) -> Result<quinn::Connecting, Error> {
+        let config = self.config(address, check)?;
+
+        let _runtime = self.runtime.enter();
+        self.endpoint(address)?
             .connect_with(config, address, "holdfast")
             .map_err(unreachable)
+    }
+
+    async fn handshake(
+        &self,
+        address: SocketAddr,
+        check: Arc<KeyCheck>,
+    ) -> Result<Connection, Error> {
+        let connecting = self.start(address, check)?;
+
+        let limit = self.handshake_timeout;
+        match timeout(limit, connecting).await {
+            Ok(outcome) => outcome.map_err(lost),
+            Err(_) => Err(unreachable(format!("no answer in {limit:?}"))),
+        }
     }
 
     /// Resolves the ticket's host anew, and tries its addresses side by side.
     pub async fn dial(&self, ticket: &Ticket) -> Result<Connection, Error> {
         let name = ticket.address.as_str();
-        let addresses: Vec<SocketAddr> =
-            match timeout(limits::CONNECT, tokio::net::lookup_host(name)).await {
-                Ok(Ok(addresses)) => addresses.take(8).collect(),
-                Ok(Err(error)) => {
-                    return Err(unreachable(format!("cannot resolve {name}: {error}")));
-                }
-                Err(_) => return Err(unreachable(format!("resolving {name} took too long"))),
-            };
+        let addresses = resolve(name).await?;
         let check = Arc::new(KeyCheck {
             pinned: Some(ticket.node),
             ..Default::default()
         });
-        let attempt = async |address: &SocketAddr| {
-            let outcome = match self.start(*address, check.clone()) {
-                Ok(connecting) => timeout(self.patience, connecting)
-                    .await
-                    .map(|done| done.map_err(lost)),
-                Err(error) => Ok(Err(error)),
-            };
-            let silence = || unreachable(format!("no answer in {:?}", self.patience));
-            outcome
-                .unwrap_or_else(|_| Err(silence()))
-                .map_err(|error| (*address, error))
-        };
-        let (mut attempts, mut tried) = (
-            FuturesUnordered::from_iter(addresses.iter().map(attempt)),
-            Vec::new(),
-        );
-        while let Some(outcome) = attempts.next().await {
+
+        let mut attempts = FuturesUnordered::new();
+        for address in addresses {
+            let handshake = self.handshake(address, check.clone());
+            attempts.push(async move { (address, handshake.await) });
+        }
+
+        let mut failures = Vec::new();
+        while let Some((address, outcome)) = attempts.next().await {
             match outcome {
                 Ok(connection) => return Ok(connection),
-                Err((address, Error::Unreachable(cause))) => {
-                    tried.push(format!("UDP {address}: {cause}"))
-                }
-                Err((_, other)) => return Err(other),
+                Err(Error::Unreachable(cause)) => failures.push(format!("UDP {address}: {cause}")),
+                Err(other) => return Err(other),
             }
         }
-        let named = if name.parse::<SocketAddr>().is_ok() {
-            String::new()
-        } else {
-            format!("{name} as ")
-        };
-        let nobody = || unreachable(format!("tried {named}{}", tried.join(", ")));
-        Err(check
-            .impostor
-            .get()
-            .map_or_else(nobody, |&id| Error::WrongIdentity(id)))
+
+        match check.impostor.get() {
+            Some(&impostor) => Err(Error::WrongIdentity(impostor)),
+            None => Err(none_answered(name, &failures)),
+        }
     }
 
     /// Tells every node that this process is leaving.
     pub fn close(&self) {
-        self.endpoints
-            .lock()
-            .iter()
-            .flatten()
-            .for_each(|endpoint| endpoint.close(Farewell::Done.code(), b""));
+        let endpoints = self.endpoints.lock();
+        for endpoint in endpoints.iter().flatten() {
+            endpoint.close(Farewell::Done.code(), b"");
+        }
     }
 }
 
 #[derive(Default)]
-struct Line {
+struct Link {
     connection: Option<Connection>,
     /// Of the connections before this one.
     earlier: Traffic,
+}
+
+impl Link {
+    fn traffic(&self) -> Traffic {
+        match &self.connection {
+            Some(connection) => self.earlier.plus(traffic_of(connection)),
+            None => self.earlier,
+        }
+    }
+}
+
+struct FailedDial {
+    at: Instant,
+    error: Error,
 }
 
 /// The way to one node.
 pub struct Client {
     dialer: Arc<Dialer>,
     ticket: Ticket,
-    line: Mutex<Line>,
+    link: Mutex<Link>,
     /// Held while dialling. Those who waited for a dial that failed share its error.
-    dialling: tokio::sync::Mutex<Option<(Instant, Error)>>,
+    dialling: tokio::sync::Mutex<Option<FailedDial>>,
 }
 
 impl Client {
@@ -180,7 +230,7 @@ impl Client {
         Client {
             dialer,
             ticket,
-            line: Mutex::default(),
+            link: Mutex::default(),
             dialling: Default::default(),
         }
     }
@@ -190,24 +240,14 @@ impl Client {
     }
 
     pub fn traffic(&self) -> Traffic {
-        let line = self.line.lock();
-        line.connection
-            .iter()
-            .map(traffic_of)
-            .chain([line.earlier])
-            .sum()
+        self.link.lock().traffic()
     }
 
     /// Lets the connection close once the requests on it have ended.
     pub fn hang_up(&self) {
-        let mut line = self.line.lock();
-        line.earlier = line
-            .connection
-            .take()
-            .iter()
-            .map(traffic_of)
-            .chain([line.earlier])
-            .sum();
+        let mut link = self.link.lock();
+        link.earlier = link.traffic();
+        link.connection = None;
     }
 
     pub fn is_connected(&self) -> bool {
@@ -215,35 +255,41 @@ impl Client {
     }
 
     fn live(&self) -> Option<Connection> {
-        self.line
-            .lock()
-            .connection
-            .clone()
-            .filter(|connection| connection.close_reason().is_none())
+        let link = self.link.lock();
+        let connection = link.connection.clone()?;
+        connection.close_reason().is_none().then_some(connection)
     }
 
     /// Connects, unless that is done. A node that does not list this owner says so only later.
     pub async fn connect(&self) -> Result<(), Error> {
-        self.connection().await.map(drop)
+        self.connection().await?;
+        Ok(())
     }
 
     async fn connection(&self) -> Result<Connection, Error> {
         if let Some(connection) = self.live() {
             return Ok(connection);
         }
+
         let asked = Instant::now();
-        let mut failure = self.dialling.lock().await;
-        match (self.live(), &*failure) {
-            (Some(connection), _) => return Ok(connection),
-            (_, Some((when, error))) if *when > asked => return Err(error.clone()),
-            _ => self.hang_up(),
+        let mut last_failure = self.dialling.lock().await;
+        if let Some(connection) = self.live() {
+            return Ok(connection);
         }
+        if let Some(failure) = &*last_failure
+            && failure.at > asked
+        {
+            return Err(failure.error.clone());
+        }
+
+        self.hang_up();
         let outcome = self.dialer.dial(&self.ticket).await;
-        *failure = outcome
-            .as_ref()
-            .err()
-            .map(|error| (Instant::now(), error.clone()));
-        self.line.lock().connection = outcome.clone().ok();
+
+        *last_failure = outcome.as_ref().err().map(|error| FailedDial {
+            at: Instant::now(),
+            error: error.clone(),
+        });
+        self.link.lock().connection = outcome.clone().ok();
         outcome
     }
 
@@ -256,24 +302,19 @@ impl Client {
         deadline: Duration,
         reply_cap: usize,
     ) -> Result<(Channel, Reply, Vec<u8>), Error> {
-        let mut may_be_stale = self.line.lock().connection.is_some();
+        let mut may_be_stale = self.link.lock().connection.is_some();
+
         loop {
             let connection = self.connection().await?;
             let exchange = async {
-                let mut channel = Channel::new(connection.open_bi().await.map_err(lost)?, deadline);
-                let sent = channel.send(request, body.clone()).await;
-                if !matches!(request, Request::Upload(_) | Request::Adopt(_)) {
-                    channel.finish();
-                }
-                // A node that stopped listening has usually said why.
-                let (reply, body) = channel.reply(reply_cap).await?;
-                sent.map(|()| (channel, reply, body))
+                let streams = connection.open_bi().await.map_err(lost)?;
+                let mut channel = Channel::new(streams, deadline);
+                let (reply, body) = channel.ask(request, body.clone(), reply_cap).await?;
+                Ok((channel, reply, body))
             };
-            match timeout(deadline, exchange)
-                .await
-                .unwrap_or(Err(Error::Late))
-            {
-                Err(Error::Unreachable(_)) if std::mem::take(&mut may_be_stale) => {}
+
+            match within(deadline, exchange).await {
+                Err(Error::Unreachable(_)) if may_be_stale => may_be_stale = false,
                 outcome => return outcome,
             }
         }
@@ -294,11 +335,33 @@ impl Client {
 }
 
 impl Channel {
+    /// Sends the first request on the stream, and reads the first reply.
+    async fn ask(
+        &mut self,
+        request: &Request,
+        body: Bytes,
+        reply_cap: usize,
+    ) -> Result<(Reply, Vec<u8>), Error> {
+        let sent = self.send(request, body).await;
+        let more_follows = matches!(request, Request::Upload(_) | Request::Adopt(_));
+        if !more_follows {
+            self.finish();
+        }
+
+        // A node that stopped listening has usually said why.
+        let reply = self.reply(reply_cap).await?;
+        sent?;
+        Ok(reply)
+    }
+
     /// Reads a reply with a body of at most `cap` bytes. A denial is an error.
     pub async fn reply(&mut self, cap: usize) -> Result<(Reply, Vec<u8>), Error> {
-        match self.head(limits::REPLY_HEAD).await? {
-            (Reply::Denied(denial), _) => Err(Error::Denied(denial)),
-            (reply, length) => Ok((reply, self.body(length, cap).await?)),
+        let (reply, length) = self.head(limits::REPLY_HEAD).await?;
+        if let Reply::Denied(denial) = reply {
+            return Err(Error::Denied(denial));
         }
+
+        let body = self.body(length, cap).await?;
+        Ok((reply, body))
     }
 }

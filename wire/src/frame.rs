@@ -6,6 +6,7 @@ use std::future::Future;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use proto::{Error, decode, encode, text};
 use quinn::{ConnectionError, ReadError, RecvStream, SendStream, WriteError};
 use serde::Serialize;
@@ -14,20 +15,15 @@ use serde::de::DeserializeOwned;
 use crate::quic::Farewell;
 
 pub(crate) fn lost(error: ConnectionError) -> Error {
-    match error {
-        ConnectionError::ApplicationClosed(close)
-            if close.error_code == Farewell::NotAllowed.code() =>
-        {
-            Error::NotAllowed
-        }
-        other => {
-            let cause = String::from_iter(other.to_string().chars().take(200));
-            Error::Unreachable(format!(
-                "the connection ended ({})",
-                text::printable(&cause)
-            ))
-        }
+    if let ConnectionError::ApplicationClosed(close) = &error
+        && close.error_code == Farewell::NotAllowed.code()
+    {
+        return Error::NotAllowed;
     }
+
+    let cause: String = error.to_string().chars().take(200).collect();
+    let cause = text::printable(&cause);
+    Error::Unreachable(format!("the connection ended ({cause})"))
 }
 
 /// One stream, in both directions. Every wait on it has a deadline.
@@ -38,7 +34,7 @@ pub struct Channel {
     pub deadline: Duration,
 }
 
-async fn within<T>(
+pub(crate) async fn within<T>(
     deadline: Duration,
     work: impl Future<Output = Result<T, Error>>,
 ) -> Result<T, Error> {
@@ -48,15 +44,42 @@ async fn within<T>(
 }
 
 async fn read(stream: &mut RecvStream, length: usize) -> Result<Vec<u8>, Error> {
+    const IN_ORDER: bool = true;
+
     let mut bytes = Vec::with_capacity(length);
     while bytes.len() < length {
-        match stream.read_chunk(length - bytes.len(), true).await {
+        match stream.read_chunk(length - bytes.len(), IN_ORDER).await {
             Ok(Some(chunk)) => bytes.extend_from_slice(&chunk.bytes),
             Err(ReadError::ConnectionLost(error)) => return Err(lost(error)),
             _ => return Err(Error::Garbled("a message was cut short")),
         }
     }
     Ok(bytes)
+}
+
+async fn read_head<T: DeserializeOwned>(
+    stream: &mut RecvStream,
+    cap: usize,
+) -> Result<(T, usize), Error> {
+    let lengths = read(stream, 8).await?;
+    let (lengths, _) = lengths.as_chunks();
+    let head_length = u32::from_le_bytes(lengths[0]) as usize;
+    let body_length = u32::from_le_bytes(lengths[1]) as usize;
+    if head_length > cap {
+        return Err(Error::Garbled("a message was too long"));
+    }
+
+    let bytes = read(stream, head_length).await?;
+    let head = decode(&bytes).ok_or(Error::Garbled("a message could not be read"))?;
+    Ok((head, body_length))
+}
+
+async fn write(stream: &mut SendStream, chunks: &mut [Bytes]) -> Result<(), Error> {
+    match stream.write_all_chunks(chunks).await {
+        Ok(()) => Ok(()),
+        Err(WriteError::ConnectionLost(error)) => Err(lost(error)),
+        Err(_) => Err(Error::Garbled("it stopped listening")),
+    }
 }
 
 impl Channel {
@@ -74,17 +97,10 @@ impl Channel {
         body: impl Into<Bytes>,
     ) -> Result<(), Error> {
         let body = body.into();
-        let mut chunks = [Bytes::from(encode(head, body.len())), body];
-        let write = async {
-            self.send
-                .write_all_chunks(&mut chunks)
-                .await
-                .map_err(|error| match error {
-                    WriteError::ConnectionLost(error) => lost(error),
-                    _ => Error::Garbled("it stopped listening"),
-                })
-        };
-        within(self.deadline, write).await
+        let head = Bytes::from(encode(head, body.len()));
+        let mut chunks = [head, body];
+
+        within(self.deadline, write(&mut self.send, &mut chunks)).await
     }
 
     /// Says that nothing more will be sent.
@@ -95,20 +111,7 @@ impl Channel {
 
     /// Reads a head of at most `cap` bytes, and the length of its body.
     pub async fn head<T: DeserializeOwned>(&mut self, cap: usize) -> Result<(T, usize), Error> {
-        let work = async {
-            let lengths = read(&mut self.receive, 8).await?;
-            let [head, body] =
-                [0, 1].map(|at| u32::from_le_bytes(lengths.as_chunks().0[at]) as usize);
-            if head > cap {
-                return Err(Error::Garbled("a message was too long"));
-            }
-            let head = decode(&read(&mut self.receive, head).await?);
-            Ok((
-                head.ok_or(Error::Garbled("a message could not be read"))?,
-                body,
-            ))
-        };
-        within(self.deadline, work).await
+        within(self.deadline, read_head(&mut self.receive, cap)).await
     }
 
     /// Reads a body of `length` bytes, unless that is more than `cap`.
@@ -116,6 +119,7 @@ impl Channel {
         if length > cap {
             return Err(Error::Garbled("a message was too long"));
         }
+
         within(self.deadline, read(&mut self.receive, length)).await
     }
 
@@ -127,6 +131,6 @@ impl Channel {
 
     /// Takes the end of the stream if it has come, which spares the peer a request to stop.
     pub fn drain(&mut self) {
-        let _ = futures_util::FutureExt::now_or_never(self.receive.read(&mut [0]));
+        let _ = self.receive.read(&mut [0]).now_or_never();
     }
 }

@@ -4,6 +4,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use por::{Seed, Stream};
 use proto::{Identity, PeerId, limits};
 use quinn::crypto::rustls::QuicServerConfig;
 use quinn::{
@@ -11,10 +12,14 @@ use quinn::{
     TransportConfig, VarInt,
 };
 use quinn_proto::HashedConnectionIdGenerator;
+use ring::hmac;
 use rustls::pki_types::CertificateDer;
 use socket2::{Domain, Socket, Type};
 
 use crate::tls;
+
+/// Requests in flight on a connection to a node, until the node allows more.
+const INITIAL_STREAMS: u32 = 64;
 
 /// Why a connection is closed.
 #[derive(Clone, Copy, Debug)]
@@ -39,24 +44,32 @@ impl Farewell {
     }
 }
 
-/// Whether the first link towards `peer` takes large packets.
+/// The MTU of the first link towards `peer`.
 #[cfg(target_os = "linux")]
-fn takes_jumbo(peer: SocketAddr) -> bool {
+fn link_mtu(peer: SocketAddr) -> io::Result<u32> {
     use rustix::net::sockopt::{ip_mtu, ipv6_mtu};
-    let mtu = Socket::new(Domain::for_address(peer), Type::DGRAM, None).and_then(|socket| {
-        socket.connect(&peer.into())?;
-        Ok(if peer.is_ipv6() {
-            ipv6_mtu(&socket)
-        } else {
-            ip_mtu(&socket)
-        }?)
-    });
-    mtu.is_ok_and(|mtu| mtu >= u32::from(limits::JUMBO) + 48)
+
+    let socket = Socket::new(Domain::for_address(peer), Type::DGRAM, None)?;
+    socket.connect(&peer.into())?;
+
+    let mtu = if peer.is_ipv6() {
+        ipv6_mtu(&socket)?
+    } else {
+        ip_mtu(&socket)?
+    };
+    Ok(mtu)
 }
 
 #[cfg(not(target_os = "linux"))]
-fn takes_jumbo(_: SocketAddr) -> bool {
-    false
+fn link_mtu(_: SocketAddr) -> io::Result<u32> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+fn takes_jumbo(peer: SocketAddr) -> bool {
+    /// Of IPv6 and UDP.
+    const HEADERS: u32 = 48;
+
+    link_mtu(peer).is_ok_and(|mtu| mtu >= u32::from(limits::JUMBO) + HEADERS)
 }
 
 /// Much of QUIC's cost is for each packet, so large ones are used within a machine, and tried on
@@ -67,20 +80,26 @@ fn size_packets(config: &mut TransportConfig, peer: SocketAddr) {
         IpAddr::V4(ip) => ip.is_private(),
         IpAddr::V6(ip) => ip.is_unique_local(),
     };
-    if (private || ip.is_loopback()) && takes_jumbo(peer) {
-        let mut search = MtuDiscoveryConfig::default();
-        search.upper_bound(limits::JUMBO).minimum_change(200);
-        config.mtu_discovery_config(Some(search));
-        if ip.is_loopback() {
-            config.initial_mtu(limits::JUMBO);
-        }
+    let is_near = private || ip.is_loopback();
+    if !is_near || !takes_jumbo(peer) {
+        return;
+    }
+
+    let mut search = MtuDiscoveryConfig::default();
+    search.upper_bound(limits::JUMBO).minimum_change(200);
+    config.mtu_discovery_config(Some(search));
+
+    if ip.is_loopback() {
+        config.initial_mtu(limits::JUMBO);
     }
 }
 
 pub(crate) fn transport(window: u32, streams: u32, peer: Option<SocketAddr>) -> TransportConfig {
     let mut config = TransportConfig::default();
-    peer.into_iter()
-        .for_each(|peer| size_packets(&mut config, peer));
+    if let Some(peer) = peer {
+        size_packets(&mut config, peer);
+    }
+
     config
         .max_concurrent_bidi_streams(streams.into())
         .max_concurrent_uni_streams(0u32.into())
@@ -103,25 +122,44 @@ pub(crate) fn endpoint(
     let _ = socket.set_recv_buffer_size(limits::SOCKET_BUFFER);
     let _ = socket.set_send_buffer_size(limits::SOCKET_BUFFER);
     socket.bind(&address.into())?;
+
     config
         .max_udp_payload_size(limits::JUMBO)
         .map_err(io::Error::other)?;
     Endpoint::new(config, server, socket.into(), Arc::new(quinn::TokioRuntime))
 }
 
-/// How a node takes calls. Connections start with narrow windows and few streams; the node widens
-/// them once it knows who is calling.
-fn serving(identity: &Identity) -> io::Result<ServerConfig> {
+/// Connections to a node start with narrow windows and few streams; the node widens them once it
+/// knows who is calling.
+fn server_transport(peer: Option<SocketAddr>) -> Arc<TransportConfig> {
+    Arc::new(transport(limits::NARROW_WINDOW, INITIAL_STREAMS, peer))
+}
+
+fn server_config(identity: &Identity) -> io::Result<ServerConfig> {
     let tls = tls::server(identity).map_err(io::Error::other)?;
-    let mut server = ServerConfig::with_crypto(Arc::new(
-        QuicServerConfig::try_from(tls).map_err(io::Error::other)?,
-    ));
-    server.transport_config(Arc::new(transport(limits::NARROW_WINDOW, 64, None)));
+    let crypto = QuicServerConfig::try_from(tls).map_err(io::Error::other)?;
+
+    let mut server = ServerConfig::with_crypto(Arc::new(crypto));
+    server.transport_config(server_transport(None));
     server
         .max_incoming(1024)
         .incoming_buffer_size(64 << 10)
         .incoming_buffer_size_total(16 << 20);
     Ok(server)
+}
+
+/// With the same keys after a restart, the node can tell old connections at once that they are
+/// gone, and its owners need not wait for a time-out.
+fn endpoint_config(identity: &Identity) -> EndpointConfig {
+    let reset_secret = identity.secret().derive("stateless reset", &[]);
+    let reset_key = hmac::Key::new(hmac::HMAC_SHA256, reset_secret.expose());
+
+    let id_secret = identity.secret().derive("connection ids", &[]);
+    let id_key = Stream::new(&Seed(*id_secret.expose())).below(u64::MAX);
+
+    let mut config = EndpointConfig::new(Arc::new(reset_key));
+    config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
+    config
 }
 
 /// A node's endpoint, and what fits each call that comes to it.
@@ -133,33 +171,15 @@ pub struct Listener {
 impl Listener {
     pub async fn answer(&self, incoming: Incoming) -> Result<Connection, quinn::ConnectionError> {
         let mut server = self.server.clone();
-        server.transport_config(Arc::new(transport(
-            limits::NARROW_WINDOW,
-            64,
-            Some(incoming.remote_address()),
-        )));
+        server.transport_config(server_transport(Some(incoming.remote_address())));
         incoming.accept_with(Arc::new(server))?.await
     }
 }
 
 pub fn listen(identity: &Identity, address: SocketAddr) -> io::Result<Listener> {
-    let server = serving(identity)?;
-    // With the same keys after a restart, the node can tell old connections at once that they
-    // are gone, and its owners need not wait for a time-out.
-    let reset = identity.secret().derive("stateless reset", &[]);
-    let ids = por::Stream::new(&por::Seed(
-        *identity.secret().derive("connection ids", &[]).expose(),
-    ))
-    .below(u64::MAX);
-    let mut config = EndpointConfig::new(Arc::new(ring::hmac::Key::new(
-        ring::hmac::HMAC_SHA256,
-        reset.expose(),
-    )));
-    config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(ids)));
-    Ok(Listener {
-        endpoint: endpoint(address, config, Some(server.clone()))?,
-        server,
-    })
+    let server = server_config(identity)?;
+    let endpoint = endpoint(address, endpoint_config(identity), Some(server.clone()))?;
+    Ok(Listener { endpoint, server })
 }
 
 /// The key that the other side of `connection` has proved.

@@ -24,6 +24,7 @@ const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70
 #[allow(deprecated)]
 pub fn provider() -> CryptoProvider {
     use ring::kx_group::{SECP256R1, SECP384R1, X25519};
+
     // The first is the one that is offered, and P-384 would cost ten times as much.
     CryptoProvider {
         kx_groups: vec![X25519, SECP256R1, SECP384R1],
@@ -38,16 +39,14 @@ pub fn share_crypto() {
 }
 
 pub(crate) fn peer_id(presented: &[u8]) -> Option<PeerId> {
-    presented
-        .strip_prefix(PUBLIC_PREFIX)?
-        .try_into()
-        .ok()
-        .map(PeerId)
+    let key = presented.strip_prefix(PUBLIC_PREFIX)?;
+    Some(PeerId(key.try_into().ok()?))
 }
 
 pub(crate) fn credentials(identity: &Identity) -> Result<Arc<CertifiedKey>, Error> {
     let private = Zeroizing::new([PRIVATE_PREFIX, identity.secret().expose()].concat());
     let signer = ring::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(&private[..]))?;
+
     let public = CertificateDer::from([PUBLIC_PREFIX, &identity.id().0].concat());
     Ok(Arc::new(CertifiedKey::new(vec![public], signer)))
 }
@@ -61,7 +60,7 @@ pub(crate) struct KeyCheck {
 }
 
 impl KeyCheck {
-    fn key(&self, presented: &[u8]) -> Result<(), Error> {
+    fn check_key(&self, presented: &[u8]) -> Result<(), Error> {
         let id = peer_id(presented).ok_or(CertificateError::BadEncoding)?;
         if self.pinned.is_some_and(|pinned| pinned != id) {
             self.impostor.get_or_init(|| id);
@@ -117,7 +116,8 @@ impl ServerCertVerifier for KeyCheck {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        self.key(key).map(|()| ServerCertVerified::assertion())
+        self.check_key(key)?;
+        Ok(ServerCertVerified::assertion())
     }
 
     signature_checks!();
@@ -134,7 +134,8 @@ impl ClientCertVerifier for KeyCheck {
         _: &[CertificateDer],
         _: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.key(key).map(|()| ClientCertVerified::assertion())
+        self.check_key(key)?;
+        Ok(ClientCertVerified::assertion())
     }
 
     signature_checks!();
@@ -144,13 +145,13 @@ pub(crate) fn client(
     credentials: Arc<CertifiedKey>,
     check: Arc<KeyCheck>,
 ) -> Result<rustls::ClientConfig, Error> {
+    let resolver = AlwaysResolvesClientRawPublicKeys::new(credentials);
     let mut config = rustls::ClientConfig::builder_with_provider(Arc::new(provider()))
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .dangerous()
         .with_custom_certificate_verifier(check)
-        .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(
-            credentials,
-        )));
+        .with_client_cert_resolver(Arc::new(resolver));
+
     config.alpn_protocols = vec![ALPN.to_vec()];
     config.resumption = Resumption::disabled();
     config.enable_sni = false;
@@ -160,12 +161,12 @@ pub(crate) fn client(
 /// The handshake takes any client key. The node checks its list afterwards, when it can tell a
 /// stranger why the connection ends.
 pub(crate) fn server(identity: &Identity) -> Result<rustls::ServerConfig, Error> {
+    let resolver = AlwaysResolvesServerRawPublicKeys::new(credentials(identity)?);
     let mut config = rustls::ServerConfig::builder_with_provider(Arc::new(provider()))
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_client_cert_verifier(Arc::new(KeyCheck::default()))
-        .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(
-            credentials(identity)?,
-        )));
+        .with_cert_resolver(Arc::new(resolver));
+
     config.alpn_protocols = vec![ALPN.to_vec()];
     config.send_tls13_tickets = 0;
     Ok(config)
