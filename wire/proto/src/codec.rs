@@ -7,6 +7,7 @@ use serde::de::DeserializeOwned;
 pub fn encode(head: &impl Serialize, body_length: usize) -> Vec<u8> {
     let mut frame = postcard::to_extend(head, vec![0; 8]).expect("messages always serialize");
     let head_length = frame.len() as u32 - 8;
+
     frame[..4].copy_from_slice(&head_length.to_le_bytes());
     frame[4..8].copy_from_slice(&(body_length as u32).to_le_bytes());
     frame

@@ -43,13 +43,9 @@ impl FromStr for Id {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Id, String> {
-        let bytes = HEXLOWER
-            .decode(text.as_bytes())
-            .ok()
-            .and_then(|bytes| bytes.try_into().ok());
-        bytes
-            .map(Id)
-            .ok_or_else(|| format!("{text:?} is not 32 hexadecimal digits"))
+        let invalid = || format!("{text:?} is not 32 hexadecimal digits");
+        let bytes = HEXLOWER.decode(text.as_bytes()).map_err(|_| invalid())?;
+        bytes.try_into().map(Id).map_err(|_| invalid())
     }
 }
 
@@ -65,11 +61,11 @@ impl Serialize for Id {
 
 impl<'de> Deserialize<'de> for Id {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Id, D::Error> {
-        match from.is_human_readable() {
-            true => String::deserialize(from)?
-                .parse()
-                .map_err(de::Error::custom),
-            false => Deserialize::deserialize(from).map(Id),
+        if from.is_human_readable() {
+            let text = String::deserialize(from)?;
+            text.parse().map_err(de::Error::custom)
+        } else {
+            Deserialize::deserialize(from).map(Id)
         }
     }
 }

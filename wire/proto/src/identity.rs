@@ -23,7 +23,7 @@ pub struct Identity {
     id: PeerId,
 }
 
-fn pair(secret: &Key) -> Ed25519KeyPair {
+fn key_pair(secret: &Key) -> Ed25519KeyPair {
     Ed25519KeyPair::from_seed_unchecked(secret.expose()).expect("any 32 bytes are a seed")
 }
 
@@ -33,26 +33,25 @@ fn statement(purpose: &str, message: &[u8]) -> Vec<u8> {
 }
 
 impl PeerId {
+    #[must_use]
     pub fn signed(&self, purpose: &str, message: &[u8], signature: &[u8]) -> bool {
-        UnparsedPublicKey::new(&ED25519, &self.0)
-            .verify(&statement(purpose, message), signature)
-            .is_ok()
+        let key = UnparsedPublicKey::new(&ED25519, &self.0);
+        key.verify(&statement(purpose, message), signature).is_ok()
     }
 }
 
 impl Identity {
     pub fn sign(&self, purpose: &str, message: &[u8]) -> Vec<u8> {
-        pair(&self.secret)
-            .sign(&statement(purpose, message))
-            .as_ref()
-            .to_vec()
+        let signature = key_pair(&self.secret).sign(&statement(purpose, message));
+        signature.as_ref().to_vec()
     }
 
     /// The identity that belongs to an owner's or a node's `key`.
     pub fn new(key: &Key) -> Identity {
         let secret = key.derive("network identity", &[]);
         let mut id = [0; 32];
-        id.copy_from_slice(pair(&secret).public_key().as_ref());
+        id.copy_from_slice(key_pair(&secret).public_key().as_ref());
+
         Identity {
             secret,
             id: PeerId(id),
@@ -91,10 +90,11 @@ impl FromStr for PeerId {
                 "an id begins with \"{PREFIX}\"; `holdfast id` prints an owner's"
             ));
         };
-        let damaged = || "the id is cut short or has a typo; copy it again".to_owned();
-        text::unspell(PREFIX, spelled)
-            .map(PeerId)
-            .ok_or_else(damaged)
+
+        match text::unspell(PREFIX, spelled) {
+            Some(key) => Ok(PeerId(key)),
+            None => Err("the id is cut short or has a typo; copy it again".to_owned()),
+        }
     }
 }
 

@@ -28,18 +28,34 @@ pub fn write(key: &Key, comment: &str) -> Zeroizing<String> {
     let spelled = Zeroizing::new(text::spell(LABEL, key.expose()).to_uppercase());
     let mut file: String = comment.lines().map(|line| format!("# {line}\n")).collect();
     file += &format!("{LABEL}{VERSION}");
+
     for (index, c) in spelled.chars().enumerate() {
-        file.extend((index % 4 == 0).then_some(' ').into_iter().chain([c]));
+        if index % 4 == 0 {
+            file.push(' ');
+        }
+        file.push(c);
     }
-    Zeroizing::new(file + "\n")
+
+    file.push('\n');
+    Zeroizing::new(file)
+}
+
+/// The letters and digits outside comments, in lower case.
+fn significant_characters(file: &str) -> Zeroizing<String> {
+    let characters = file
+        .lines()
+        .filter_map(|line| line.split('#').next())
+        .flat_map(str::chars)
+        .filter(|c| c.is_alphanumeric())
+        .map(|c| c.to_ascii_lowercase());
+    Zeroizing::new(characters.collect())
 }
 
 /// Reads a key. Comments, case, spacing, punctuation and line breaks do not matter.
 pub fn read(bytes: &[u8]) -> Result<Key, Error> {
     let file = Zeroizing::new(text::decode(bytes));
-    let lines = file.lines().filter_map(|line| line.split('#').next());
-    let typed = lines.flat_map(str::chars).filter(|c| c.is_alphanumeric());
-    let typed = Zeroizing::new(String::from_iter(typed.map(|c| c.to_ascii_lowercase())));
+    let typed = significant_characters(&file);
+
     let spelled = match typed.strip_prefix("holdfastkey") {
         Some(rest) => rest
             .strip_prefix([VERSION, 'l', 'i'])
@@ -47,12 +63,14 @@ pub fn read(bytes: &[u8]) -> Result<Key, Error> {
         None if typed.len() == text::SPELLED => &typed,
         None => return Err(Error::NotAKey),
     };
-    match spelled.chars().count() {
-        text::SPELLED => text::unspell(LABEL, spelled)
-            .map(Key::new)
-            .ok_or(Error::Checksum),
-        other => Err(Error::Length(other)),
+
+    let length = spelled.chars().count();
+    if length != text::SPELLED {
+        return Err(Error::Length(length));
     }
+
+    let key = text::unspell(LABEL, spelled).ok_or(Error::Checksum)?;
+    Ok(Key::new(key))
 }
 
 #[cfg(test)]
@@ -73,6 +91,7 @@ mod tests {
             ),
             groups.replace(' ', ""),
         ];
+
         for form in forms {
             assert_eq!(read(form.as_bytes()).unwrap().expose(), &[7; 32]);
         }
@@ -85,13 +104,8 @@ mod tests {
             let other = if &file[at..=at] == "X" { "Y" } else { "X" };
             for slip in [other, "", "QQ"] {
                 let typed = [&file[..at], slip, &file[at + 1..]].concat();
-                assert!(
-                    read(typed.as_bytes())
-                        .unwrap_err()
-                        .to_string()
-                        .contains("typo"),
-                    "{typed}"
-                );
+                let error = read(typed.as_bytes()).unwrap_err();
+                assert!(error.to_string().contains("typo"), "{typed}");
             }
         }
     }

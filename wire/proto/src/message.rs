@@ -168,7 +168,7 @@ impl From<Reason> for Denial {
 
 impl fmt::Display for Denial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self.reason {
+        let summary = match self.reason {
             Reason::Refused => "refused",
             Reason::Missing => "says the data is missing",
             Reason::Unavailable => "says its storage is unavailable",
@@ -177,10 +177,13 @@ impl fmt::Display for Denial {
             Reason::AppendOnly => "is append-only",
             Reason::ReadOnly => "exports the mirror read-only",
             Reason::Invalid => "rejected the request",
-        })?;
-        match text::printable(&String::from_iter(self.detail.chars().take(200))) {
-            detail if detail.is_empty() => Ok(()),
-            detail => write!(f, " ({detail})"),
+        };
+        f.write_str(summary)?;
+
+        let detail: String = self.detail.chars().take(200).collect();
+        if !detail.is_empty() {
+            write!(f, " ({})", text::printable(&detail))?;
         }
+        Ok(())
     }
 }

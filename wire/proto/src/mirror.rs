@@ -25,9 +25,22 @@ pub struct Member {
 }
 
 /// Whether a path is names joined by `/`, with no way up or to the root.
+#[must_use]
 pub fn is_plain(path: &[u8]) -> bool {
     path.split(|&byte| byte == b'/')
         .all(|name| !matches!(name, b"" | b"." | b"..") && !name.contains(&0))
+}
+
+impl Member {
+    fn is_valid(&self) -> bool {
+        let end = self.offset.checked_add(self.length);
+        let is_within_file = end.is_some_and(|end| end <= self.file_length);
+
+        is_plain(&self.path)
+            && is_within_file
+            && self.length <= por::Geometry::MAX_BYTES
+            && self.file_length < 1 << 62
+    }
 }
 
 impl Mirror {
@@ -38,19 +51,10 @@ impl Mirror {
     /// `None` unless every path is plain and every length is one that a volume could have.
     pub fn from_bytes(bytes: &[u8]) -> Option<Mirror> {
         let mirror: Mirror = postcard::from_bytes(bytes.strip_prefix(MAGIC)?).ok()?;
-        let sound = |member: &Member| {
-            let fits = member
-                .offset
-                .checked_add(member.length)
-                .is_some_and(|end| end <= member.file_length);
-            is_plain(&member.path)
-                && fits
-                && member.length <= por::Geometry::MAX_BYTES
-                && member.file_length < 1 << 62
-        };
-        ((mirror.folder.is_empty() || is_plain(mirror.folder.as_bytes()))
-            && mirror.members.iter().all(sound))
-        .then_some(mirror)
+
+        let folder_is_valid = mirror.folder.is_empty() || is_plain(mirror.folder.as_bytes());
+        let is_valid = folder_is_valid && mirror.members.iter().all(Member::is_valid);
+        is_valid.then_some(mirror)
     }
 }
 
@@ -68,9 +72,9 @@ impl Amiss {
 
     /// `None` unless every path is plain.
     pub fn list_from_bytes(bytes: &[u8]) -> Option<Vec<Amiss>> {
-        postcard::from_bytes(bytes)
-            .ok()
-            .filter(|list: &Vec<Amiss>| list.iter().all(|amiss| is_plain(&amiss.member.path)))
+        let list: Vec<Amiss> = postcard::from_bytes(bytes).ok()?;
+        let is_valid = list.iter().all(|amiss| is_plain(&amiss.member.path));
+        is_valid.then_some(list)
     }
 }
 

@@ -35,14 +35,17 @@ impl Pass {
     }
 
     /// Whether its owner made it, and for this `caller`.
+    #[must_use]
     pub fn admits(&self, caller: PeerId) -> bool {
-        self.terms.guest.is_none_or(|guest| guest == caller)
-            && self
-                .terms
-                .owner
-                .signed(PURPOSE, &encode(&self.terms, 0), &self.signature)
+        let Pass { terms, signature } = self;
+        if terms.guest.is_some_and(|guest| guest != caller) {
+            return false;
+        }
+
+        terms.owner.signed(PURPOSE, &encode(terms, 0), signature)
     }
 
+    #[must_use]
     pub fn has_expired(&self) -> bool {
         SystemTime::now()
             .duration_since(UNIX_EPOCH)

@@ -7,22 +7,24 @@ use data_encoding::{Encoding, Specification};
 /// Reads a small text file whatever editor saved it: UTF-8 or UTF-16, with or without a
 /// byte-order mark, and with any line ending. Bytes that are neither become U+FFFD.
 pub fn decode(bytes: &[u8]) -> String {
-    let wide = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&Vec::from_iter(
-            bytes.as_chunks().0.iter().copied().map(unit),
-        ))
-    };
     let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => wide(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => wide(u16::from_be_bytes),
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => decode_utf16(bytes, u16::from_be_bytes),
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
+
     let text = text
         .trim_start_matches('\u{feff}')
         .trim_end_matches('\u{1a}');
     text.replace("\r\r\n", "\n")
         .replace("\r\n", "\n")
         .replace('\r', "\n")
+}
+
+fn decode_utf16(bytes: &[u8], to_unit: fn([u8; 2]) -> u16) -> String {
+    let (pairs, _) = bytes.as_chunks();
+    let units: Vec<u16> = pairs.iter().copied().map(to_unit).collect();
+    String::from_utf16_lossy(&units)
 }
 
 /// Whether `c` takes no room on a screen, or changes how the text around it is shown.
@@ -34,9 +36,10 @@ fn is_invisible(c: char) -> bool {
 pub fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
-        match c.is_control() || is_invisible(c) {
-            true => safe.extend(c.escape_default()),
-            false => safe.push(c),
+        if c.is_control() || is_invisible(c) {
+            safe.extend(c.escape_default());
+        } else {
+            safe.push(c);
         }
     }
     safe
@@ -50,17 +53,10 @@ pub(crate) fn trim(text: &str) -> &str {
 /// Crockford's base 32, which reads either case and forgives O for 0 and I or L for 1.
 static BASE32: LazyLock<Encoding> = LazyLock::new(|| {
     let mut specification = Specification::new();
-    specification
-        .symbols
-        .push_str("0123456789abcdefghjkmnpqrstvwxyz");
-    specification
-        .translate
-        .from
-        .push_str("ABCDEFGHJKMNPQRSTVWXYZoOiIlL");
-    specification
-        .translate
-        .to
-        .push_str("abcdefghjkmnpqrstvwxyz001111");
+    specification.symbols = "0123456789abcdefghjkmnpqrstvwxyz".into();
+    specification.translate.from = "ABCDEFGHJKMNPQRSTVWXYZoOiIlL".into();
+    specification.translate.to = "abcdefghjkmnpqrstvwxyz001111".into();
+
     specification
         .encoding()
         .expect("the alphabet has 32 different symbols")
@@ -70,11 +66,10 @@ static BASE32: LazyLock<Encoding> = LazyLock::new(|| {
 pub(crate) const SPELLED: usize = 56;
 
 fn checksum(kind: &str, key: &[u8]) -> [u8; 32] {
-    *blake3::Hasher::new()
-        .update(kind.as_bytes())
-        .update(key)
-        .finalize()
-        .as_bytes()
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(kind.as_bytes());
+    hasher.update(key);
+    hasher.finalize().into()
 }
 
 /// A key with 24 bits of checksum, in characters that can be read aloud.
@@ -98,6 +93,7 @@ mod tests {
         let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| {
             Vec::from_iter(text.encode_utf16().flat_map(unit))
         };
+
         for text in ["# é\nb = 1\n", "\u{feff}# é\r\nb = 1\r\n", "# é\rb = 1\r"] {
             for bytes in [
                 text.into(),

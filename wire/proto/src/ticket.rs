@@ -32,27 +32,32 @@ impl From<SocketAddr> for Address {
     }
 }
 
+fn is_host_name(host: &str) -> bool {
+    let is_allowed = |c: u8| c.is_ascii_alphanumeric() || b".-_".contains(&c);
+    host.bytes().all(is_allowed) && (1..=253).contains(&host.len())
+}
+
+fn is_address(word: &str) -> bool {
+    let Some((host, port)) = word.rsplit_once(':') else {
+        return false;
+    };
+
+    let has_port = port.parse::<u16>().is_ok_and(|port| port > 0);
+    has_port && (is_host_name(host) || word.parse::<SocketAddr>().is_ok())
+}
+
 impl FromStr for Address {
     type Err = String;
 
     fn from_str(word: &str) -> Result<Address, String> {
         let word = text::trim(word);
-        let is_name = |host: &str| {
-            let plain = host
-                .bytes()
-                .all(|c| c.is_ascii_alphanumeric() || b".-_".contains(&c));
-            plain && (1..=253).contains(&host.len())
-        };
-        let valid = word.rsplit_once(':').is_some_and(|(host, port)| {
-            port.parse::<u16>().is_ok_and(|port| port > 0)
-                && (is_name(host) || word.parse::<SocketAddr>().is_ok())
-        });
-        match valid {
-            true => Ok(Address(word.to_owned())),
-            false => Err("an address is HOST:PORT, such as nas.example.net:7440 or \
-                          [2001:db8::7]:7440"
-                .into()),
+        if !is_address(word) {
+            let hint =
+                "an address is HOST:PORT, such as nas.example.net:7440 or [2001:db8::7]:7440";
+            return Err(hint.into());
         }
+
+        Ok(Address(word.to_owned()))
     }
 }
 
@@ -67,10 +72,11 @@ impl FromStr for Ticket {
 
     fn from_str(word: &str) -> Result<Ticket, String> {
         let word = text::trim(word);
-        let Some((node, address)) = word.strip_prefix("ticket:").unwrap_or(word).split_once('@')
-        else {
+        let word = word.strip_prefix("ticket:").unwrap_or(word);
+        let Some((node, address)) = word.split_once('@') else {
             return Err("a ticket is ID@HOST:PORT, as `holdfast serve` prints it".into());
         };
+
         Ok(Ticket {
             node: node.parse()?,
             address: address.parse()?,
@@ -96,11 +102,21 @@ mod tests {
 
         #[test]
         fn a_pasted_ticket_reads_back(key: [u8; 32], port in 1..=u16::MAX, host in "[a-z0-9.-]{1,30}|\\[::1\\]") {
-            let ticket = Ticket { node: PeerId(key), address: format!("{host}:{port}").parse().unwrap() };
-            for pasted in [ticket.to_string(), format!(" \u{a0}{ticket}\r\n"), format!("ticket: {ticket}"), format!("\"{ticket}\"")] {
+            let address = format!("{host}:{port}").parse().unwrap();
+            let ticket = Ticket { node: PeerId(key), address };
+
+            let forms = [
+                ticket.to_string(),
+                format!(" \u{a0}{ticket}\r\n"),
+                format!("ticket: {ticket}"),
+                format!("\"{ticket}\""),
+            ];
+            for pasted in forms {
                 prop_assert_eq!(&pasted.parse::<Ticket>().unwrap(), &ticket);
             }
-            prop_assert!(ticket.to_string().replacen("hf1", "hf1x", 1).parse::<Ticket>().is_err());
+
+            let mistyped = ticket.to_string().replacen("hf1", "hf1x", 1);
+            prop_assert!(mistyped.parse::<Ticket>().is_err());
         }
 
         #[test]
