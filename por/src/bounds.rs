@@ -2,7 +2,7 @@
 
 use statrs::function::beta::beta_reg;
 
-use crate::outer::{DATA_ROWS, Geometry};
+use crate::geometry::{DATA_ROWS, Geometry};
 
 /// The chance of losing a volume that "tolerated" allows.
 const LOSS: f64 = 1e-9;

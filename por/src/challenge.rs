@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::combine;
 use crate::feistel::Feistel;
-use crate::outer::BLOCK;
+use crate::geometry::BLOCK;
 use crate::product::Product;
 use crate::random::{Seed, Stream};
 use crate::shape::Shape;

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use crate::challenge::Basis;
-use crate::outer::{BLOCK, Geometry};
+use crate::geometry::{BLOCK, Geometry};
 use crate::random::{Seed, Stream};
 use crate::scheme::Scheme;
 use crate::statistics::wald::Wald;

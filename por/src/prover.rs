@@ -4,7 +4,7 @@ use crate::algebra::gf256::mul;
 use crate::algebra::kernel;
 use crate::challenge::{Answer, Basis, Challenge};
 use crate::combine;
-use crate::outer::BLOCK;
+use crate::geometry::BLOCK;
 use crate::random::{Seed, Stream};
 use crate::shape::Shape;
 

@@ -3,8 +3,8 @@
 use aes::Aes256;
 use aes::cipher::{Array, KeyIvInit, StreamCipher};
 
+use crate::geometry::BLOCK;
 use crate::keys::Key;
-use crate::outer::BLOCK;
 
 /// A block's key stream depends on the replica's key and the block's number alone. That is safe
 /// because a replica id is drawn for one upload, and its blocks never change.

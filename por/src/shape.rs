@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::outer::BLOCK;
+use crate::geometry::BLOCK;
 
 /// The owner sends this with every request, so a node keeps no index that could rot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -14,8 +14,8 @@ use raptorq::{
 };
 use serde::{Deserialize, Serialize};
 
+use crate::geometry::BLOCK;
 use crate::medium::Medium;
-use crate::outer::BLOCK;
 use crate::workers;
 
 const SEGMENT: u64 = 1000;

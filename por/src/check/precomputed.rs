@@ -7,8 +7,8 @@ use subtle::ConstantTimeEq;
 use super::Check;
 use crate::challenge::{Basis, Challenge};
 use crate::fingerprint::{Fingerprinter, Print, scale};
+use crate::geometry::BLOCK;
 use crate::keys::Key;
-use crate::outer::BLOCK;
 use crate::random::{Prf, Seed};
 use crate::shape::Shape;
 

@@ -7,8 +7,8 @@ use super::{Check, Expected};
 use crate::algebra::gf128::{self, SECTOR};
 use crate::algebra::kernel;
 use crate::challenge::{Basis, Challenge};
+use crate::geometry::BLOCK;
 use crate::keys::Key;
-use crate::outer::BLOCK;
 use crate::random::{Prf, Stream};
 use crate::shape::Shape;
 

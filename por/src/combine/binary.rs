@@ -3,7 +3,7 @@
 use super::{Equation, Field};
 use crate::algebra::gf128::{self, SECTOR};
 use crate::algebra::kernel;
-use crate::outer::BLOCK;
+use crate::geometry::BLOCK;
 
 pub(crate) const TAG_BYTES: u8 = SECTOR as u8;
 

@@ -2,7 +2,7 @@
 
 use super::{Equation, Field};
 use crate::algebra::bls::{G1, Scalar};
-use crate::outer::BLOCK;
+use crate::geometry::BLOCK;
 
 pub(crate) const TAG_BYTES: u8 = G1::BYTES as u8;
 /// Any 31 bytes are a scalar.

@@ -9,7 +9,8 @@ use std::io;
 use super::Extraction;
 use crate::algebra::kernel;
 use crate::challenge::Challenge;
-use crate::outer::{BLOCK, Trust};
+use crate::geometry::BLOCK;
+use crate::outer::Trust;
 use crate::random::Stream;
 
 /// The most challenges in flight.

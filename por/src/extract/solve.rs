@@ -15,7 +15,7 @@ use super::Extraction;
 use crate::challenge::{Basis, Challenge};
 use crate::combine::{self, Equation};
 use crate::feistel::Feistel;
-use crate::outer::BLOCK;
+use crate::geometry::BLOCK;
 use crate::random::Stream;
 use crate::workers;
 

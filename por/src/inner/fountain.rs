@@ -6,7 +6,7 @@ use super::{Inner, some_blocks};
 use crate::bounds::{miss_rate, tolerated_damage};
 use crate::challenge::{Basis, Challenge};
 use crate::extract::{Extraction, peel};
-use crate::outer::Geometry;
+use crate::geometry::Geometry;
 use crate::random::Stream;
 use crate::shape::Shape;
 

@@ -15,7 +15,7 @@ use crate::challenge::{Answer, Basis, Challenge, FEW};
 use crate::extract::Extraction;
 use crate::extract::majority::{self, Reading, Set, SetCode};
 use crate::fingerprint::Fingerprinter;
-use crate::outer::{BLOCK, Geometry};
+use crate::geometry::{BLOCK, Geometry};
 use crate::random::Stream;
 use crate::shape::Shape;
 

@@ -16,7 +16,7 @@ pub(crate) use symbol::Symbol;
 
 use crate::challenge::Challenge;
 use crate::extract::Extraction;
-use crate::outer::Geometry;
+use crate::geometry::Geometry;
 use crate::random::Stream;
 use crate::shape::Shape;
 

@@ -8,7 +8,7 @@ use crate::challenge::{Answer, Basis, Challenge};
 use crate::extract::Extraction;
 use crate::extract::majority::{self, Reading, Set, SetCode};
 use crate::fingerprint::Fingerprinter;
-use crate::outer::Geometry;
+use crate::geometry::Geometry;
 use crate::product::Product;
 use crate::random::Stream;
 use crate::shape::Shape;

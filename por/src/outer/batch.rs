@@ -3,7 +3,8 @@
 use std::io;
 use std::ops::Range;
 
-use super::layout::{BLOCK, DATA_ROWS, Run};
+use super::layout::Run;
+use crate::geometry::{BLOCK, DATA_ROWS};
 
 /// Stripes in a batch: reads of 64 KiB, and 16 MiB for each thread.
 pub(super) const STRIPES: u64 = 16;

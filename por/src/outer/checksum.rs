@@ -1,7 +1,7 @@
 //! Tells whether two reads of a source, in different orders, saw the same bytes.
 
-use super::layout::BLOCK;
 use crate::algebra::kernel;
+use crate::geometry::BLOCK;
 use crate::keys::Key;
 use crate::random::{Prf, Stream};
 

@@ -7,8 +7,9 @@ use parking_lot::Mutex;
 
 use super::batch::{Batch, MESSAGE, STRIPES};
 use super::checksum::Checksum;
-use super::layout::{BLOCK, DATA_ROWS, Geometry, Placement, Run};
+use super::layout::{Placement, Run};
 use crate::algebra::rs::Code;
+use crate::geometry::{BLOCK, DATA_ROWS, Geometry};
 use crate::keys::Key;
 use crate::medium::Medium;
 use crate::workers;

@@ -9,7 +9,5 @@ mod salvage;
 
 pub use checksum::Checksum;
 pub use code::OuterCode;
-pub(crate) use layout::DATA_ROWS;
-pub use layout::{BLOCK, Geometry};
 pub use salvage::Salvage;
 pub(crate) use salvage::Trust;

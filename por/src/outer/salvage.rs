@@ -9,10 +9,11 @@ use parking_lot::Mutex;
 
 use super::batch::{self, LENGTH, MESSAGE};
 use super::code::OuterCode;
-use super::layout::{BLOCK, Geometry, Run};
+use super::layout::Run;
 use crate::algebra::kernel;
 use crate::algebra::rs::{CHECKS, Code, Corrections};
 use crate::bounds::tolerated_blocks;
+use crate::geometry::{BLOCK, Geometry};
 use crate::keys::Digest;
 use crate::medium::Medium;
 
