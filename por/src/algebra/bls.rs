@@ -8,6 +8,8 @@ use std::ops::{Add, Mul, Neg};
 
 use blst::*;
 
+use crate::algebra::gf128;
+
 /// The suite of RFC 9380, under a tag of our own.
 const DOMAIN: &[u8] = b"HOLDFAST-V01-CS01-with-BLS12381G1_XMD:SHA-256_SSWU_RO_";
 
@@ -32,6 +34,7 @@ impl Scalar {
     pub(crate) fn from_short(bytes: &[u8]) -> Scalar {
         let mut padded = [[0; 8]; 4];
         padded.as_flattened_mut()[..bytes.len()].copy_from_slice(bytes);
+
         let limbs = padded.map(u64::from_le_bytes);
         Scalar(made_by!(blst_fr_from_uint64(limbs.as_ptr())))
     }
@@ -119,6 +122,7 @@ impl G1 {
         Some(G1(made_by!(blst_p1_from_affine(&affine))))
     }
 
+    #[must_use]
     pub(crate) fn in_group(self) -> bool {
         // SAFETY: see the top of this file.
         unsafe { blst_p1_in_g1(&self.0) }
@@ -128,19 +132,25 @@ impl G1 {
         min_sig::Signature::from(self.affine()).compress()
     }
 
+    fn is_identity(&self) -> bool {
+        // SAFETY: see the top of this file.
+        unsafe { blst_p1_is_inf(&self.0) }
+    }
+
     fn affine(self) -> blst_p1_affine {
         made_by!(blst_p1_to_affine(&self.0))
     }
 
-    fn multi(points: &[G1], scalars: &[u8], bits: usize) -> G1 {
+    /// A multi-scalar multiplication, with little-endian scalars of so many `bits` each.
+    fn multi_scalar_mul(points: &[G1], scalars: &[u8], bits: usize) -> G1 {
         // blst converts points in a batch, which an identity among them would spoil.
-        // SAFETY: see the top of this file.
-        let terms = points
+        let (points, scalars): (Vec<blst_p1>, Vec<&[u8]>) = points
             .iter()
             .zip(scalars.chunks_exact(bits.div_ceil(8)))
-            .filter(|(point, _)| unsafe { !blst_p1_is_inf(&point.0) });
-        let (points, scalars): (Vec<blst_p1>, Vec<&[u8]>) =
-            terms.map(|(point, scalar)| (point.0, scalar)).unzip();
+            .filter(|(point, _)| !point.is_identity())
+            .map(|(point, scalar)| (point.0, scalar))
+            .unzip();
+
         if points.is_empty() {
             G1::default()
         } else {
@@ -150,15 +160,12 @@ impl G1 {
 
     /// `Σ scalars[i] · points[i]`, for scalars that are public.
     pub(crate) fn sum(points: &[G1], scalars: &[Scalar]) -> G1 {
-        G1::multi(
-            points,
-            &Vec::from_iter(scalars.iter().flat_map(|scalar| scalar.to_bytes())),
-            255,
-        )
+        let bytes = Vec::from_iter(scalars.iter().flat_map(|scalar| scalar.to_bytes()));
+        G1::multi_scalar_mul(points, &bytes, 255)
     }
 
     pub(crate) fn short_sum(points: &[G1], scalars: &[u128]) -> G1 {
-        G1::multi(points, &crate::algebra::gf128::bytes(scalars), 128)
+        G1::multi_scalar_mul(points, &gf128::bytes(scalars), 128)
     }
 }
 
@@ -188,9 +195,10 @@ impl G2 {
     pub(crate) const BYTES: usize = 96;
 
     pub(crate) fn of(secret: Scalar) -> G2 {
-        let point: blst_p2 = made_by!(blst_sk_to_pk_in_g2(&blst_scalar {
-            b: secret.to_bytes()
-        }));
+        let scalar = blst_scalar {
+            b: secret.to_bytes(),
+        };
+        let point: blst_p2 = made_by!(blst_sk_to_pk_in_g2(&scalar));
         G2(made_by!(blst_p2_to_affine(&point)))
     }
 
@@ -205,11 +213,13 @@ impl G2 {
     }
 
     /// Whether `signed` is `point` times this key's secret: e(signed, g) = e(point, key).
+    #[must_use]
     pub(crate) fn signs(self, point: G1, signed: G1) -> bool {
         // SAFETY: blst returns a pointer to a constant.
         let generator = unsafe { &*blst_p2_affine_generator() };
-        let [left, right] = [(generator, signed), (&self.0, point)]
-            .map(|(q, p)| blst_fp12::miller_loop(q, &p.affine()));
+
+        let left = blst_fp12::miller_loop(generator, &signed.affine());
+        let right = blst_fp12::miller_loop(&self.0, &point.affine());
         blst_fp12::finalverify(&left, &right)
     }
 }

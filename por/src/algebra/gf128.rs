@@ -7,11 +7,8 @@ pub(crate) const SECTOR: usize = 16;
 
 /// The elements of a byte string.
 pub(crate) fn elements(bytes: &[u8]) -> impl Iterator<Item = u128> {
-    bytes
-        .as_chunks()
-        .0
-        .iter()
-        .map(|sector| u128::from_le_bytes(*sector))
+    let (sectors, _) = bytes.as_chunks();
+    sectors.iter().map(|sector| u128::from_le_bytes(*sector))
 }
 
 pub(crate) fn bytes(elements: &[u128]) -> Vec<u8> {
@@ -28,12 +25,15 @@ pub(crate) fn mul(a: u128, b: u128) -> u128 {
 /// `a^(2^128 − 2)`, by the Itoh-Tsujii chain.
 fn invert(a: u128) -> u128 {
     let square = |x: u128, times: u32| (0..times).fold(x, |x, _| mul(x, x));
-    let (mut power, mut ones) = (a, 1);
+
+    let mut power = a;
+    let mut ones = 1;
     while ones < 127 {
         power = mul(square(power, ones), power);
         power = mul(square(power, 1), a);
         ones = 2 * ones + 1;
     }
+
     square(power, 1)
 }
 
@@ -42,34 +42,43 @@ pub(crate) fn invert_matrix(matrix: &[Vec<u128>]) -> Option<Vec<Vec<u128>>> {
     let size = matrix.len();
     // Whole vectors of four elements keep the rows on the fast kernel.
     let width = (2 * size).next_multiple_of(4) * SECTOR;
-    let at = |row: &[u8], column: usize| elements(&row[column * SECTOR..]).next().unwrap_or(0);
-    let mut rows: Vec<Vec<u8>> = Vec::with_capacity(size);
-    for (index, row) in matrix.iter().enumerate() {
-        let mut bytes = bytes(row);
-        bytes.resize(width, 0);
-        bytes[(size + index) * SECTOR] = 1;
-        rows.push(bytes);
-    }
+    let mut rows = augment_with_identity(matrix, width);
+
     for column in 0..size {
-        let found = (column..size).find(|&row| at(&rows[row], column) != 0)?;
-        rows.swap(column, found);
+        let pivot_row = (column..size).find(|&row| entry(&rows[row], column) != 0)?;
+        rows.swap(column, pivot_row);
+
+        let inverse = invert(entry(&rows[column], column));
         let mut pivot = vec![0; width];
-        kernel::add_wide(
-            &mut pivot,
-            &[invert(at(&rows[column], column))],
-            &[&rows[column]],
-        );
+        kernel::add_wide(&mut pivot, &[inverse], &[&rows[column]]);
+
         for row in &mut rows {
-            let factor = at(row, column);
+            let factor = entry(row, column);
             kernel::add_wide(row, &[factor], &[&pivot]);
         }
         rows[column] = pivot;
     }
-    Some(
-        rows.iter()
-            .map(|row| elements(row).skip(size).take(size).collect())
-            .collect(),
-    )
+
+    let right_half = |row: &Vec<u8>| elements(row).skip(size).take(size).collect();
+    Some(rows.iter().map(right_half).collect())
+}
+
+/// The rows of `[matrix | identity]`, each padded to `width` bytes.
+fn augment_with_identity(matrix: &[Vec<u128>], width: usize) -> Vec<Vec<u8>> {
+    let size = matrix.len();
+
+    let mut rows = Vec::with_capacity(size);
+    for (index, row) in matrix.iter().enumerate() {
+        let mut augmented = bytes(row);
+        augmented.resize(width, 0);
+        augmented[(size + index) * SECTOR] = 1;
+        rows.push(augmented);
+    }
+    rows
+}
+
+fn entry(row: &[u8], column: usize) -> u128 {
+    elements(&row[column * SECTOR..]).next().unwrap_or(0)
 }
 
 #[cfg(test)]

@@ -43,7 +43,7 @@ pub(crate) fn vanishing(x: usize, roots: impl IntoIterator<Item = usize>) -> u8 
     roots
         .into_iter()
         .filter(|&root| root != x)
-        .fold(1, |all, root| mul(all, (x ^ root) as u8))
+        .fold(1, |product, root| mul(product, (x ^ root) as u8))
 }
 
 #[cfg(test)]

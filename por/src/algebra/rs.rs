@@ -21,7 +21,8 @@ pub(crate) struct Code {
     generator: Vec<Vec<u8>>,
     /// `Σ duals[x] · word[x] · p(x)` is zero for every codeword and every `p` of degree below 32.
     duals: Vec<u8>,
-    plain: OnceLock<Option<ReedSolomon>>,
+    /// The same code in `reed-solomon-erasure`, for processors without vector kernels.
+    portable: OnceLock<Option<ReedSolomon>>,
 }
 
 /// What must be added to some symbols of a word to make it a codeword.
@@ -31,14 +32,19 @@ impl Code {
     /// The code with `k` message symbols, for `k` from 1 to 224.
     pub(crate) fn of(k: usize) -> &'static Code {
         static CODES: [OnceLock<Code>; 225] = [const { OnceLock::new() }; 225];
-        CODES[k].get_or_init(|| Code {
+        CODES[k].get_or_init(|| Code::new(k))
+    }
+
+    fn new(k: usize) -> Code {
+        let n = k + CHECKS;
+        let message_positions = Vec::from_iter(0..k);
+
+        Code {
             k,
-            generator: interpolation(&Vec::from_iter(0..k), k..k + CHECKS),
-            duals: (0..k + CHECKS)
-                .map(|x| div(1, vanishing(x, 0..k + CHECKS)))
-                .collect(),
-            plain: OnceLock::new(),
-        })
+            generator: interpolation(&message_positions, k..n),
+            duals: (0..n).map(|x| div(1, vanishing(x, 0..n))).collect(),
+            portable: OnceLock::new(),
+        }
     }
 
     pub(crate) fn k(&self) -> usize {
@@ -62,21 +68,24 @@ impl Code {
         if kernel::extend(message, parity) {
             return;
         }
-        if Isa::current() == Isa::Portable {
-            let plain = self
-                .plain
-                .get_or_init(|| ReedSolomon::new(self.k, CHECKS).ok());
-            if plain
-                .as_ref()
-                .is_some_and(|plain| plain.encode_sep(message, parity).is_ok())
-            {
-                return;
-            }
+
+        if Isa::current() == Isa::Portable
+            && let Some(encoder) = self.portable_encoder()
+            && encoder.encode_sep(message, parity).is_ok()
+        {
+            return;
         }
+
         for (symbol, factors) in parity.iter_mut().zip(&self.generator) {
             symbol.fill(0);
             kernel::add(symbol, factors, message);
         }
+    }
+
+    fn portable_encoder(&self) -> Option<&ReedSolomon> {
+        self.portable
+            .get_or_init(|| ReedSolomon::new(self.k, CHECKS).ok())
+            .as_ref()
     }
 
     /// What is left of a word's parity once that of its message is taken away. It has the
@@ -84,12 +93,13 @@ impl Code {
     pub(crate) fn residue(&self, word: &[&[u8]]) -> Residue<'_> {
         let width = word[0].len();
         let mut bytes = vec![0; CHECKS * width];
+
         let mut parity: Vec<&mut [u8]> = bytes.chunks_mut(width).collect();
         self.encode(&word[..self.k], &mut parity);
-        parity
-            .iter_mut()
-            .zip(&word[self.k..])
-            .for_each(|(ours, sent)| kernel::xor(ours, sent));
+        for (computed, received) in parity.iter_mut().zip(&word[self.k..]) {
+            kernel::xor(computed, received);
+        }
+
         Residue {
             code: self,
             width,
@@ -100,14 +110,15 @@ impl Code {
 
 /// For each of the `wanted` positions, its factors on the symbols at the `known` ones.
 pub(crate) fn interpolation(known: &[usize], wanted: impl Iterator<Item = usize>) -> Vec<Vec<u8>> {
-    let at = |x: usize| vanishing(x, known.iter().copied());
-    let weights: Vec<u8> = known.iter().map(|&x| at(x)).collect();
+    let vanishing_at = |x: usize| vanishing(x, known.iter().copied());
+    let weights: Vec<u8> = known.iter().map(|&x| vanishing_at(x)).collect();
+
     let row = |x: usize| {
-        let all = at(x);
+        let numerator = vanishing_at(x);
         known
             .iter()
             .zip(&weights)
-            .map(|(&y, &own)| div(all, mul(own, (x ^ y) as u8)))
+            .map(|(&y, &weight)| div(numerator, mul(weight, (x ^ y) as u8)))
             .collect()
     };
     wanted.map(row).collect()
@@ -122,131 +133,179 @@ pub(crate) struct Residue<'a> {
 
 impl Residue<'_> {
     /// Corrects the `erased` symbols and `e` others, provided that `2e + erased ≤ 32`.
+    #[must_use]
     pub(crate) fn correct(&self, erased: &[usize]) -> Option<Corrections> {
-        let mut suspects = erased.to_vec();
+        if erased.len() > CHECKS {
+            return None;
+        }
+
         // Errors found in one lane are erased in all, which keeps the proviso true for the rest.
-        while let Some(syndromes) = self.unexplained(&suspects)? {
+        let mut suspects = erased.to_vec();
+        while let Some(syndromes) = self.unexplained(&suspects) {
             suspects.extend(self.locate(&syndromes, &suspects)?);
             if 2 * suspects.len() - erased.len() > CHECKS {
                 return None;
             }
         }
-        Some(self.values(&suspects))
+
+        Some(self.error_values(&suspects, &suspects))
     }
 
     /// Corrects up to 32 `erased` symbols of a word that is known to be right elsewhere.
+    #[must_use]
     pub(crate) fn fill(&self, erased: &[usize]) -> Corrections {
         // Giving up the parity that is not needed leaves a square system.
         let spare = (self.code.k..self.code.n())
             .rev()
             .filter(|x| !erased.contains(x));
         let suspects: Vec<usize> = erased.iter().copied().chain(spare).take(CHECKS).collect();
-        self.values_of(erased, &suspects)
-    }
 
-    fn values(&self, suspects: &[usize]) -> Corrections {
-        self.values_of(suspects, suspects)
+        self.error_values(erased, &suspects)
     }
 
     /// The errors at `wanted`, if all errors lie among `suspects`: the check polynomial that
     /// vanishes on every other suspect sees just one.
-    fn values_of(&self, wanted: &[usize], suspects: &[usize]) -> Corrections {
+    fn error_values(&self, wanted: &[usize], suspects: &[usize]) -> Corrections {
         let weights = self.weights(suspects);
-        let value = |&position: &usize| {
-            let own = mul(
-                self.code.duals[position],
-                vanishing(position, suspects.iter().copied()),
-            );
-            let factor = |(x, &weight): (usize, &u8)| match x == position {
-                true => 1,
-                false => div(weight, mul(own, (x ^ position) as u8)),
+
+        let error_at = |&position: &usize| {
+            let own_weight = self.weight(position, suspects);
+            let factor = |(x, &weight): (usize, &u8)| {
+                if x == position {
+                    1
+                } else {
+                    div(weight, mul(own_weight, (x ^ position) as u8))
+                }
             };
+
             let factors: Vec<u8> = (self.code.k..).zip(&weights).map(factor).collect();
             (position, self.combine(&factors))
         };
-        wanted.iter().map(value).collect()
+        wanted.iter().map(error_at).collect()
+    }
+
+    /// At `x`, the check that vanishes on all `suspects` other than `x`.
+    fn weight(&self, x: usize, suspects: &[usize]) -> u8 {
+        mul(self.code.duals[x], vanishing(x, suspects.iter().copied()))
     }
 
     /// The check that vanishes on `suspects`, at each parity position.
     fn weights(&self, suspects: &[usize]) -> Vec<u8> {
-        let weight = |x: usize| match suspects.contains(&x) {
-            true => 0,
-            false => mul(self.code.duals[x], vanishing(x, suspects.iter().copied())),
+        let weight = |x: usize| {
+            if suspects.contains(&x) {
+                0
+            } else {
+                self.weight(x, suspects)
+            }
         };
         (self.code.k..self.code.n()).map(weight).collect()
     }
 
     fn combine(&self, factors: &[u8]) -> Vec<u8> {
-        let terms = factors
+        let (factors, inputs): (Vec<u8>, Vec<&[u8]>) = factors
             .iter()
             .zip(self.bytes.chunks(self.width))
-            .filter(|term| *term.0 != 0);
-        let (factors, inputs): (Vec<u8>, Vec<&[u8]>) = terms.unzip();
+            .filter(|&(&factor, _)| factor != 0)
+            .unzip();
+
         let mut sum = vec![0; self.width];
         kernel::add(&mut sum, &factors, &inputs);
         sum
     }
 
-    /// Forney's syndromes of a lane with errors outside `suspects`, if there is one. The outer
-    /// `None` means that there are too many suspects.
-    fn unexplained(&self, suspects: &[usize]) -> Option<Option<Vec<u8>>> {
-        let count = CHECKS.checked_sub(suspects.len())?;
-        if self.bytes.iter().fold(0, |any, byte| any | byte) == 0 {
-            return Some(None);
+    /// Forney's syndromes of a lane with errors outside `suspects`, if there is one. There may be
+    /// at most 32 suspects.
+    fn unexplained(&self, suspects: &[usize]) -> Option<Vec<u8>> {
+        let is_codeword = self.bytes.iter().fold(0, |any, byte| any | byte) == 0;
+        if is_codeword {
+            return None;
         }
-        let step = |weights: &Vec<u8>| {
-            Some(
-                (self.code.k..)
-                    .zip(weights)
-                    .map(|(x, &weight)| mul(weight, x as u8))
-                    .collect(),
-            )
-        };
-        let checks: Vec<Vec<u8>> = std::iter::successors(Some(self.weights(suspects)), step)
-            .take(count)
-            .collect();
+
+        let checks = self.remaining_checks(suspects);
         let lane = checks
             .iter()
-            .find_map(|check| self.combine(check).iter().position(|&b| b != 0));
-        Some(lane.map(|lane| {
-            let bytes = || self.bytes[lane..].iter().step_by(self.width);
-            let apply = |check: &Vec<u8>| {
-                check
-                    .iter()
-                    .zip(bytes())
-                    .fold(0, |s, (&a, &b)| s ^ mul(a, b))
-            };
-            checks.iter().map(apply).collect()
-        }))
+            .find_map(|check| self.combine(check).iter().position(|&byte| byte != 0))?;
+
+        let syndrome = |check: &Vec<u8>| {
+            let lane_bytes = self.bytes[lane..].iter().step_by(self.width);
+            let terms = check.iter().zip(lane_bytes);
+            terms.fold(0, |sum, (&weight, &byte)| sum ^ mul(weight, byte))
+        };
+        Some(checks.iter().map(syndrome).collect())
     }
 
-    /// The positions that explain `syndromes`, by Berlekamp and Massey.
+    /// The check that vanishes on `suspects`, times each power of `x` that still leaves a check.
+    fn remaining_checks(&self, suspects: &[usize]) -> Vec<Vec<u8>> {
+        let times_x = |weights: &Vec<u8>| {
+            let terms = (self.code.k..).zip(weights);
+            Some(terms.map(|(x, &weight)| mul(weight, x as u8)).collect())
+        };
+
+        std::iter::successors(Some(self.weights(suspects)), times_x)
+            .take(CHECKS - suspects.len())
+            .collect()
+    }
+
+    /// The positions that explain `syndromes`.
     fn locate(&self, syndromes: &[u8], suspects: &[usize]) -> Option<Vec<usize>> {
-        let (mut current, mut previous) = ([0; CHECKS + 1], [0; CHECKS + 1]);
-        (current[0], previous[0]) = (1, 1);
-        let (mut length, mut gap, mut last_miss) = (0, 1, 1);
+        let locator = Locator::berlekamp_massey(syndromes);
+        let roots: Vec<usize> = (0..self.code.n())
+            .filter(|&x| locator.has_root(x) && !suspects.contains(&x))
+            .collect();
+
+        let explains = roots.len() == locator.length && 2 * locator.length <= syndromes.len();
+        explains.then_some(roots)
+    }
+}
+
+/// The shortest linear feedback shift register that generates some syndromes.
+struct Locator {
+    coefficients: [u8; CHECKS + 1],
+    length: usize,
+}
+
+impl Locator {
+    fn berlekamp_massey(syndromes: &[u8]) -> Locator {
+        let mut current = [0; CHECKS + 1];
+        current[0] = 1;
+        let mut length = 0;
+
+        let mut previous = current;
+        let mut previous_discrepancy = 1;
+        let mut gap = 1;
+
         for step in 0..syndromes.len() {
-            let miss = (0..=length).fold(0, |sum, i| sum ^ mul(current[i], syndromes[step - i]));
+            let discrepancy =
+                (0..=length).fold(0, |sum, i| sum ^ mul(current[i], syndromes[step - i]));
+
             let before = current;
-            let factor = div(miss, last_miss);
-            (gap..=CHECKS).for_each(|i| current[i] ^= mul(factor, previous[i - gap]));
+            let factor = div(discrepancy, previous_discrepancy);
+            for i in gap..CHECKS + 1 {
+                current[i] ^= mul(factor, previous[i - gap]);
+            }
             gap += 1;
-            if miss != 0 && 2 * length <= step {
-                (length, previous, last_miss, gap) = (step + 1 - length, before, miss, 1);
+
+            if discrepancy != 0 && 2 * length <= step {
+                length = step + 1 - length;
+                previous = before;
+                previous_discrepancy = discrepancy;
+                gap = 1;
             }
         }
-        // Read highest power first, the register's polynomial has the positions as its roots,
-        // position zero too.
-        let is_root = |x: usize| {
-            current[..=length]
-                .iter()
-                .fold(0, |y, &c| mul(y, x as u8) ^ c)
-                == 0
-        };
-        let roots: Vec<usize> = (0..self.code.n())
-            .filter(|&x| is_root(x) && !suspects.contains(&x))
-            .collect();
-        (roots.len() == length && 2 * length <= syndromes.len()).then_some(roots)
+
+        Locator {
+            coefficients: current,
+            length,
+        }
+    }
+
+    /// Read highest power first, the register's polynomial has the positions as its roots,
+    /// position zero too.
+    fn has_root(&self, x: usize) -> bool {
+        let value = self.coefficients[..=self.length]
+            .iter()
+            .fold(0, |value, &coefficient| mul(value, x as u8) ^ coefficient);
+        value == 0
     }
 }
 
@@ -283,22 +342,25 @@ mod tests {
     /// PSU's nearest-neighbour extractor is the oracle, on a code small enough to search.
     #[test]
     fn decodes_to_the_nearest_codeword_whenever_one_is_within_half_the_distance() {
-        let (code, mut stream) = (Code::of(2), Stream::new(&Seed([3; 32])));
+        let code = Code::of(2);
+        let mut stream = Stream::new(&Seed([3; 32]));
         let encode = |message: [u8; 2]| {
             Vec::from_iter((0..34).map(|x| {
                 code.terms(x)
                     .iter()
-                    .fold(0, |sum, &(at, by)| sum ^ mul(by, message[at]))
+                    .fold(0, |sum, &(at, factor)| sum ^ mul(factor, message[at]))
             }))
         };
         let all = Vec::from_iter((0..=u16::MAX).map(|message| encode(message.to_le_bytes())));
+
         for errors in 0..=24 {
             // Part of the way towards another codeword, where decoding is hardest.
-            let (mut word, other) = (encode(stream.array()), encode(stream.array()));
-            stream
-                .distinct(errors, 34)
-                .into_iter()
-                .for_each(|at| word[at as usize] = other[at as usize]);
+            let mut word = encode(stream.array());
+            let other = encode(stream.array());
+            for at in stream.distinct(errors, 34) {
+                word[at as usize] = other[at as usize];
+            }
+
             let distance =
                 |codeword: &&Vec<u8>| codeword.iter().zip(&word).filter(|(a, b)| a != b).count();
             let nearest = all
@@ -306,11 +368,11 @@ mod tests {
                 .min_by_key(distance)
                 .filter(|nearest| distance(nearest) <= 16)
                 .cloned();
+
             let corrections = code.residue(&Vec::from_iter(word.chunks(1))).correct(&[]);
-            corrections
-                .iter()
-                .flatten()
-                .for_each(|(at, error)| word[*at] ^= error[0]);
+            for (at, error) in corrections.iter().flatten() {
+                word[*at] ^= error[0];
+            }
             assert_eq!(corrections.map(|_| word), nearest);
         }
     }
@@ -323,29 +385,36 @@ mod tests {
             seed: [u8; 32], k in prop::sample::select(vec![32, 64, 223, 224]),
             errors in 0..=16usize, slack in 0..4usize, one_lane: bool,
         ) {
-            let (code, mut stream) = (Code::of(k), Stream::new(&Seed(seed)));
+            let code = Code::of(k);
+            let mut stream = Stream::new(&Seed(seed));
             let sent = codeword(code, 64, &mut stream);
+
             let erasures = (32 - 2 * errors).saturating_sub(slack);
             let hit = stream.distinct(errors + erasures, code.n() as u64);
             let hit: Vec<usize> = hit.into_iter().map(|x| x as usize).collect();
             let mut word = sent.clone();
             for &position in &hit {
-                match one_lane {
-                    true => word[position][stream.below(64) as usize] ^= 1,
-                    false => word[position] = stream.bytes(64),
+                if one_lane {
+                    word[position][stream.below(64) as usize] ^= 1;
+                } else {
+                    word[position] = stream.bytes(64);
                 }
             }
+
             let residue = code.residue(&rows(&word));
             for corrections in [residue.correct(&hit[errors..]).unwrap(), residue.fill(&hit)] {
                 let mut mended = word.clone();
-                corrections.iter().for_each(|(x, error)| kernel::xor(&mut mended[*x], error));
+                for (x, error) in &corrections {
+                    kernel::xor(&mut mended[*x], error);
+                }
                 prop_assert_eq!(&mended, &sent);
             }
         }
 
         #[test]
         fn reports_errors_beyond_the_distance(seed: [u8; 32], errors in 17..100usize) {
-            let (code, mut stream) = (Code::of(224), Stream::new(&Seed(seed)));
+            let code = Code::of(224);
+            let mut stream = Stream::new(&Seed(seed));
             let mut word = codeword(code, 64, &mut stream);
             for position in stream.distinct(errors, 256) {
                 word[position as usize] = stream.bytes(64);

@@ -20,8 +20,10 @@ static NIBBLES: [[[u8; 16]; 2]; 256] = {
     let mut table = [[[0; 16]; 2]; 256];
     let mut entry = 0;
     while entry < 256 * 32 {
-        let (by, half, nibble) = (entry / 32, entry / 16 % 2, entry % 16);
-        table[by][half][nibble] = mul(by as u8, (nibble << (4 * half)) as u8);
+        let element = entry / 32;
+        let half = entry / 16 % 2;
+        let nibble = entry % 16;
+        table[element][half][nibble] = mul(element as u8, (nibble << (4 * half)) as u8);
         entry += 1;
     }
     table
@@ -29,21 +31,22 @@ static NIBBLES: [[[u8; 16]; 2]; 256] = {
 
 #[target_feature(enable = "avx2")]
 #[inline]
-fn factor(by: u8) -> Factor {
-    let tables = &NIBBLES[usize::from(by)];
+fn factor(element: u8) -> Factor {
+    let tables = &NIBBLES[usize::from(element)];
     // SAFETY: each table is 16 bytes.
     from_fn(|half| _mm256_broadcastsi128_si256(unsafe { wide::load(tables[half].as_ptr()) }))
 }
 
 #[target_feature(enable = "avx2")]
 #[inline]
-fn scale(bytes: Bytes, by: Factor) -> Bytes {
+fn scale(bytes: Bytes, factor: Factor) -> Bytes {
     let mask = _mm256_set1_epi8(0x0f);
     let low = _mm256_and_si256(bytes, mask);
     let high = _mm256_and_si256(_mm256_srli_epi64::<4>(bytes), mask);
+
     xor(
-        _mm256_shuffle_epi8(by[0], low),
-        _mm256_shuffle_epi8(by[1], high),
+        _mm256_shuffle_epi8(factor[0], low),
+        _mm256_shuffle_epi8(factor[1], high),
     )
 }
 

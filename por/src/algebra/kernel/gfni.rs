@@ -27,9 +27,12 @@ static MATRICES: [u64; 256] = {
     let mut table = [0; 256];
     let mut entry = 0;
     while entry < 256 * 64 {
-        let (by, from, to) = (entry / 64, entry / 8 % 8, entry % 8);
-        let bit = (mul(by as u8, 1 << from) >> to) & 1;
-        table[by] |= (bit as u64) << (8 * (7 - to) + from);
+        let element = entry / 64;
+        let input_bit = entry / 8 % 8;
+        let output_bit = entry % 8;
+
+        let bit = (mul(element as u8, 1 << input_bit) >> output_bit) & 1;
+        table[element] |= (bit as u64) << (8 * (7 - output_bit) + input_bit);
         entry += 1;
     }
     table
@@ -37,14 +40,14 @@ static MATRICES: [u64; 256] = {
 
 #[target_feature(enable = "avx512f")]
 #[inline]
-fn factor(by: u8) -> Factor {
-    _mm512_set1_epi64(MATRICES[usize::from(by)] as i64)
+fn factor(element: u8) -> Factor {
+    _mm512_set1_epi64(MATRICES[usize::from(element)] as i64)
 }
 
 #[target_feature(enable = "avx512f,avx512bw,gfni")]
 #[inline]
-fn scale(bytes: Bytes, by: Factor) -> Bytes {
-    _mm512_gf2p8affine_epi64_epi8::<0>(bytes, by)
+fn scale(bytes: Bytes, factor: Factor) -> Bytes {
+    _mm512_gf2p8affine_epi64_epi8::<0>(bytes, factor)
 }
 
 mod wide {

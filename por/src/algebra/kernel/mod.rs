@@ -74,6 +74,7 @@ impl Isa {
 
     /// Makes this process use these kernels. False if the processor lacks them, or if others
     /// are in use already.
+    #[must_use]
     pub fn force(self) -> bool {
         self.supported() && *CHOSEN.get_or_init(|| self) == self
     }
@@ -119,11 +120,13 @@ pub(crate) fn inner_product(a: &[u8], b: &[u8]) -> u128 {
         // SAFETY: both vector instruction sets include AVX2 and PCLMULQDQ.
         return unsafe { avx2::inner_product(a, b) };
     }
+
     dispatch!(a.len(), inner_product(a, b), portable::inner_product(a, b))
 }
 
 /// Extends one or seven cosets of `data` by a coset of `parity` with the additive FFT. False,
 /// with nothing written, if the current kernels cannot.
+#[must_use]
 pub(crate) fn extend(data: &[&[u8]], parity: &mut [&mut [u8]]) -> bool {
     let fits = matches!(data.len(), 32 | 224) && parity.len() == COSET;
     fits && dispatch!(parity[0].len(), extend(data, parity), false)
@@ -131,9 +134,9 @@ pub(crate) fn extend(data: &[&[u8]], parity: &mut [&mut [u8]]) -> bool {
 
 /// `out += input`.
 pub(crate) fn xor(out: &mut [u8], input: &[u8]) {
-    out.iter_mut()
-        .zip(input)
-        .for_each(|(out, input)| *out ^= input);
+    for (out, input) in out.iter_mut().zip(input) {
+        *out ^= input;
+    }
 }
 
 #[cfg(all(test, target_arch = "x86_64"))]
@@ -149,9 +152,14 @@ mod tests {
             for (count, width) in [(32, 64), (224, 4096), (32, 4096 + 192), (224, 320)] {
                 let data: Vec<_> = (0..count).map(|_| stream.bytes(width)).collect();
                 let data: Vec<&[u8]> = data.iter().map(|row| &row[..]).collect();
-                let (factors, wide) = (stream.bytes(count), stream.elements(count));
-                let (mut fast, mut parity) = (stream.bytes(width), vec![vec![9; width]; 32]);
-                let (mut slow, mut expected) = (fast.clone(), parity.clone());
+                let factors = stream.bytes(count);
+                let wide = stream.elements(count);
+
+                let mut fast = stream.bytes(width);
+                let mut slow = fast.clone();
+                let mut parity = vec![vec![9; width]; 32];
+                let mut expected = parity.clone();
+
                 let mut rows: Vec<&mut [u8]> = parity.iter_mut().map(|row| &mut row[..]).collect();
                 // SAFETY: the caller has checked that the processor supports these kernels.
                 let product = unsafe {
@@ -160,12 +168,14 @@ mod tests {
                     $isa::extend(&data, &mut rows);
                     $isa::inner_product(data[0], data[1])
                 };
+
                 portable::add(&mut slow, &factors, &data);
                 portable::add_wide(&mut slow, &wide, &data);
                 ReedSolomon::new(count, 32)
                     .unwrap()
                     .encode_sep(&data, &mut expected)
                     .unwrap();
+
                 assert_eq!(fast, slow);
                 assert_eq!(product, portable::inner_product(data[0], data[1]));
                 assert_eq!(parity, expected);
@@ -181,14 +191,18 @@ mod tests {
         if gfni::supported() {
             agrees!(gfni);
         }
+
         let mut stream = Stream::new(&Seed([8; 32]));
         for pair in stream.elements(200).chunks(2).chain([&[u128::MAX; 2][..]]) {
-            let (mut a, mut expected) = (pair[0], 0);
+            let mut a = pair[0];
+            let mut expected = 0;
             for bit in 0..128 {
                 expected ^= a * ((pair[1] >> bit) & 1);
                 a = (a << 1) ^ ((a >> 127) * 0x87);
             }
-            let [a, b] = [pair[0], pair[1]].map(u128::to_le_bytes);
+
+            let a = pair[0].to_le_bytes();
+            let b = pair[1].to_le_bytes();
             assert_eq!(portable::inner_product(&a, &b), expected);
         }
     }

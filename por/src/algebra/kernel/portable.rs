@@ -12,10 +12,13 @@ pub(super) fn add(out: &mut [u8], factors: &[u8], inputs: &[&[u8]]) {
 }
 
 pub(super) fn add_wide(out: &mut [u8], factors: &[u128], inputs: &[&[u8]]) {
+    let (sums, _) = out.as_chunks_mut();
+
     for (&factor, input) in factors.iter().zip(inputs) {
-        for (out, sector) in out.as_chunks_mut().0.iter_mut().zip(input.as_chunks().0) {
+        let (sectors, _) = input.as_chunks();
+        for (sum, sector) in sums.iter_mut().zip(sectors) {
             let product = mul(factor, u128::from_le_bytes(*sector));
-            *out = (u128::from_le_bytes(*out) ^ product).to_le_bytes();
+            *sum = (u128::from_le_bytes(*sum) ^ product).to_le_bytes();
         }
     }
 }
@@ -28,9 +31,15 @@ pub(super) fn inner_product(a: &[u8], b: &[u8]) -> u128 {
 }
 
 fn mul(a: u128, b: u128) -> u128 {
-    let (a0, a1, b0, b1) = (a as u64, (a >> 64) as u64, b as u64, (b >> 64) as u64);
-    let (low, high) = (carryless(a0, b0), carryless(a1, b1));
-    let middle = carryless(a0 ^ a1, b0 ^ b1) ^ low ^ high;
+    let a_low = a as u64;
+    let a_high = (a >> 64) as u64;
+    let b_low = b as u64;
+    let b_high = (b >> 64) as u64;
+
+    let low = carryless(a_low, b_low);
+    let high = carryless(a_high, b_high);
+    let middle = carryless(a_low ^ a_high, b_low ^ b_high) ^ low ^ high;
+
     let top = high ^ (middle >> 64);
     let fold = |x: u128| x ^ (x << 1) ^ (x << 2) ^ (x << 7);
     let spilled = (top >> 127) ^ (top >> 126) ^ (top >> 121);
@@ -41,6 +50,7 @@ fn mul(a: u128, b: u128) -> u128 {
 /// Only every fifth bit takes part in one integer product, which leaves room for its carries.
 fn carryless(a: u64, b: u64) -> u128 {
     const FIFTHS: u128 = 0x2108_4210_8421_0842_1084_2108_4210_8421;
+
     let mut product = 0;
     for i in 0..5 {
         for j in 0..5 {

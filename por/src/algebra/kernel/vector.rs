@@ -6,17 +6,20 @@ use crate::algebra::gf256::{div, mul};
 /// to be one at `2^layer`: the twiddle factor of Lin, Chung and Han's additive FFT.
 pub(super) static SKEWS: [[u8; 256]; 5] = {
     const fn subspace(layer: usize, point: usize) -> u8 {
-        let (mut product, mut root) = (1, 0);
+        let mut product = 1;
+        let mut root = 0;
         while root < 1 << layer {
             product = mul(product, (point ^ root) as u8);
             root += 1;
         }
         product
     }
+
     let mut table = [[0; 256]; 5];
     let mut entry = 0;
     while entry < 5 * 256 {
-        let (layer, point) = (entry / 256, entry % 256);
+        let layer = entry / 256;
+        let point = entry % 256;
         table[layer][point] = div(subspace(layer, point), subspace(layer, 1 << layer));
         entry += 1;
     }
@@ -54,6 +57,7 @@ macro_rules! kernels {
         pub(super) fn add(out: &mut [u8], factors: &[u8], inputs: &[&[u8]]) {
             let length = out.len();
             assert!(length.is_multiple_of(LANES) && inputs.iter().all(|row| row.len() >= length));
+
             let unrolled = length - length % (8 * LANES);
             for at in (0..unrolled).step_by(8 * LANES) {
                 // SAFETY: eight vectors from `at` end within `length`.
@@ -79,12 +83,15 @@ macro_rules! kernels {
             unsafe {
                 let out = out.as_mut_ptr().add(at);
                 let mut sums: [Bytes; N] = from_fn(|i| load(out.add(i * LANES)));
-                for (&by, input) in factors.iter().zip(inputs) {
-                    let (by, input) = (factor(by), input.as_ptr().add(at));
+
+                for (&element, input) in factors.iter().zip(inputs) {
+                    let multiplier = factor(element);
+                    let input = input.as_ptr().add(at);
                     for (i, sum) in sums.iter_mut().enumerate() {
-                        *sum = xor(*sum, scale(load(input.add(i * LANES)), by));
+                        *sum = xor(*sum, scale(load(input.add(i * LANES)), multiplier));
                     }
                 }
+
                 for (i, sum) in sums.into_iter().enumerate() {
                     store(out.add(i * LANES), sum);
                 }
@@ -138,19 +145,26 @@ macro_rules! kernels {
             assert!(length.is_multiple_of(LANES) && data.len() <= 224 && parity.len() == 32);
             assert!(data.iter().all(|row| row.len() == length));
             assert!(parity.iter().all(|row| row.len() == length));
+
             let mut sums = vec![[[zero(); 8]; 4]; SPAN.min(length) / LANES];
             for start in (0..length).step_by(SPAN) {
                 let sums = &mut sums[..SPAN.min(length - start) / LANES];
                 let to: [*mut u8; 32] = from_fn(|i| parity[i][start..].as_mut_ptr());
+
                 for first in (0..data.len()).step_by(32) {
-                    let (mut from, mut next) = ([std::ptr::null(); 32], [std::ptr::null(); 32]);
+                    let mut from = [std::ptr::null(); 32];
+                    let mut next = [std::ptr::null(); 32];
                     for i in 0..32 {
                         from[i] = data[first + i][start..].as_ptr();
-                        next[i] = data.get(first + 32 + i).map_or(to[i].cast_const(), |row| row[start..].as_ptr());
+                        next[i] = data
+                            .get(first + 32 + i)
+                            .map_or(to[i].cast_const(), |row| row[start..].as_ptr());
                     }
+
                     // SAFETY: from `start`, every row holds a vector for each of the sums.
                     unsafe { absorb(first, from, next, sums) }
                 }
+
                 // SAFETY: as above.
                 unsafe { emit(data.len(), sums, to) }
             }
@@ -170,28 +184,36 @@ macro_rules! kernels {
             next: [*const u8; 32],
             sums: &mut [Column],
         ) {
-            let (by, span) = (skews(first), sums.len() * LANES);
+            let skews = skews(first);
+            let span = sums.len() * LANES;
+
             for (at, sum) in (0..).step_by(LANES).zip(sums) {
-                let (ahead, lead) = (at + LEAD).checked_sub(span).map_or((&from, at + LEAD), |over| (&next, over));
+                let (prefetch_rows, prefetch_at) = match (at + LEAD).checked_sub(span) {
+                    None => (&from, at + LEAD),
+                    Some(beyond) => (&next, beyond),
+                };
+
                 let mut column = [[zero(); 8]; 4];
                 unrolled!(group in [0, 1, 2, 3] {
                     let rows = &mut column[group];
                     for i in 0..8 {
-                        let (from, ahead) = (from[8 * group + i], ahead[8 * group + i]);
-                        _mm_prefetch::<_MM_HINT_T1>(ahead.wrapping_add(lead).cast());
+                        let row = from[8 * group + i];
+                        let ahead = prefetch_rows[8 * group + i];
+                        _mm_prefetch::<_MM_HINT_T1>(ahead.wrapping_add(prefetch_at).cast());
                         // SAFETY: the caller's promise.
-                        rows[i] = unsafe { load(from.add(at)) };
+                        rows[i] = unsafe { load(row.add(at)) };
                     }
-                    unmix::<8, 1>(rows, &by[0][4 * group..]);
-                    unmix::<8, 2>(rows, &by[1][2 * group..]);
-                    unmix::<8, 4>(rows, &by[2][group..]);
-                });
 
+                    unmix::<8, 1>(rows, &skews[0][4 * group..]);
+                    unmix::<8, 2>(rows, &skews[1][2 * group..]);
+                    unmix::<8, 4>(rows, &skews[2][group..]);
+                });
 
                 unrolled!(i in [0, 1, 2, 3, 4, 5, 6, 7] {
                     let mut rows = [column[0][i], column[1][i], column[2][i], column[3][i]];
-                    unmix::<4, 1>(&mut rows, &by[3]);
-                    unmix::<4, 2>(&mut rows, &by[4]);
+                    unmix::<4, 1>(&mut rows, &skews[3]);
+                    unmix::<4, 2>(&mut rows, &skews[4]);
+
                     for (sum, row) in sum.iter_mut().zip(rows) {
                         sum[i] = if first == 0 { row } else { xor(sum[i], row) };
                     }
@@ -206,20 +228,23 @@ macro_rules! kernels {
         #[target_feature(enable = $features)]
         #[inline]
         unsafe fn emit(first: usize, sums: &[Column], to: [*mut u8; 32]) {
-            let by = skews(first);
+            let skews = skews(first);
+
             for (at, sum) in (0..).step_by(LANES).zip(sums) {
                 let mut column = [[zero(); 8]; 4];
                 unrolled!(i in [0, 1, 2, 3, 4, 5, 6, 7] {
                     let mut rows = [sum[0][i], sum[1][i], sum[2][i], sum[3][i]];
-                    mix::<4, 2>(&mut rows, &by[4]);
-                    mix::<4, 1>(&mut rows, &by[3]);
+                    mix::<4, 2>(&mut rows, &skews[4]);
+                    mix::<4, 1>(&mut rows, &skews[3]);
                     [column[0][i], column[1][i], column[2][i], column[3][i]] = rows;
                 });
+
                 unrolled!(group in [0, 1, 2, 3] {
                     let rows = &mut column[group];
-                    mix::<8, 4>(rows, &by[2][group..]);
-                    mix::<8, 2>(rows, &by[1][2 * group..]);
-                    mix::<8, 1>(rows, &by[0][4 * group..]);
+                    mix::<8, 4>(rows, &skews[2][group..]);
+                    mix::<8, 2>(rows, &skews[1][2 * group..]);
+                    mix::<8, 1>(rows, &skews[0][4 * group..]);
+
                     for (to, row) in to[8 * group..].iter().zip(*rows) {
                         _mm_prefetch::<_MM_HINT_T1>(to.wrapping_add(at + LEAD).cast());
                         // SAFETY: the caller's promise.
@@ -252,6 +277,7 @@ macro_rules! kernels {
             let length = out.len();
             assert!(length.is_multiple_of(wide::LANES));
             assert!(inputs.iter().all(|row| row.len() >= length));
+
             let unrolled = length - length % (4 * wide::LANES);
             for at in (0..unrolled).step_by(4 * wide::LANES) {
                 // SAFETY: four vectors from `at` end within `length`.
@@ -278,12 +304,15 @@ macro_rules! kernels {
                 let out = out.as_mut_ptr().add(at);
                 let mut sums: [[wide::Sectors; 3]; N] =
                     from_fn(|i| [wide::load(out.add(i * wide::LANES)), wide::zero(), wide::zero()]);
-                for (&by, input) in factors.iter().zip(inputs) {
-                    let (by, input) = (wide::splat(by), input.as_ptr().add(at));
+
+                for (&element, input) in factors.iter().zip(inputs) {
+                    let multiplier = wide::splat(element);
+                    let input = input.as_ptr().add(at);
                     for (i, sum) in sums.iter_mut().enumerate() {
-                        accumulate(sum, by, wide::load(input.add(i * wide::LANES)));
+                        accumulate(sum, multiplier, wide::load(input.add(i * wide::LANES)));
                     }
                 }
+
                 for (i, sum) in sums.into_iter().enumerate() {
                     wide::store(out.add(i * wide::LANES), reduce(sum));
                 }
@@ -297,6 +326,7 @@ macro_rules! kernels {
                 // SAFETY: each chunk is one vector.
                 unsafe { accumulate(&mut sum, wide::load(a.as_ptr()), wide::load(b.as_ptr())) }
             }
+
             let mut lanes = [0; wide::LANES];
             // SAFETY: `lanes` is one vector.
             unsafe { wide::store(lanes.as_mut_ptr(), reduce(sum)) }
