@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::geometry::BLOCK;
 use crate::medium::Medium;
-use crate::workers;
+use crate::workers::{self, Next};
 
 const SEGMENT: u64 = 1000;
 /// RaptorQ fails with about one in 200 sets of just enough symbols, and some 200 times less
@@ -80,43 +80,38 @@ impl Spreading {
     /// Writes the shares with these numbers.
     pub fn encode(&self, data: &dyn Medium, shares: &[(u8, &dyn Medium)]) -> io::Result<()> {
         static FULL_PLAN: OnceLock<SourceBlockEncodingPlan> = OnceLock::new();
-        workers::run(
-            workers::cores(),
-            self.segments(),
-            || (),
-            |(), number| {
-                let segment = self.segment(number);
-                let mut source = vec![0; segment.blocks as usize * BLOCK];
-                data.read_at(segment.first * BLOCK as u64, &mut source)?;
-                let mut encoder = None;
-                let make = || match segment.blocks {
-                    SEGMENT => SourceBlockEncoder::with_encoding_plan(
-                        0,
-                        &segment.layout(),
-                        &source,
-                        FULL_PLAN.get_or_init(|| SourceBlockEncodingPlan::generate(SEGMENT as u16)),
-                    ),
-                    _ => SourceBlockEncoder::new(0, &segment.layout(), &source),
-                };
-                for &(share, medium) in shares {
-                    let [first, end] = [0, 1].map(|next| (u64::from(share) + next) * segment.each);
-                    let mut symbols = source[first.min(segment.blocks) as usize * BLOCK
-                        ..end.min(segment.blocks) as usize * BLOCK]
-                        .to_vec();
-                    if end > segment.blocks {
-                        let from = first.max(segment.blocks);
-                        let repairs = encoder
-                            .get_or_insert_with(make)
-                            .repair_packets((from - segment.blocks) as u32, (end - from) as u32);
-                        repairs
-                            .iter()
-                            .for_each(|packet| symbols.extend_from_slice(packet.data()));
-                    }
-                    medium.write_at(segment.first_in_share * BLOCK as u64, &symbols)?;
+        workers::run(workers::cores(), self.segments(), |number| {
+            let segment = self.segment(number);
+            let mut source = vec![0; segment.blocks as usize * BLOCK];
+            data.read_at(segment.first * BLOCK as u64, &mut source)?;
+            let mut encoder = None;
+            let make = || match segment.blocks {
+                SEGMENT => SourceBlockEncoder::with_encoding_plan(
+                    0,
+                    &segment.layout(),
+                    &source,
+                    FULL_PLAN.get_or_init(|| SourceBlockEncodingPlan::generate(SEGMENT as u16)),
+                ),
+                _ => SourceBlockEncoder::new(0, &segment.layout(), &source),
+            };
+            for &(share, medium) in shares {
+                let [first, end] = [0, 1].map(|next| (u64::from(share) + next) * segment.each);
+                let mut symbols = source[first.min(segment.blocks) as usize * BLOCK
+                    ..end.min(segment.blocks) as usize * BLOCK]
+                    .to_vec();
+                if end > segment.blocks {
+                    let from = first.max(segment.blocks);
+                    let repairs = encoder
+                        .get_or_insert_with(make)
+                        .repair_packets((from - segment.blocks) as u32, (end - from) as u32);
+                    repairs
+                        .iter()
+                        .for_each(|packet| symbols.extend_from_slice(packet.data()));
                 }
-                Ok(true)
-            },
-        )
+                medium.write_at(segment.first_in_share * BLOCK as u64, &symbols)?;
+            }
+            Ok(Next::Continue)
+        })
     }
 
     /// The proven symbols of a segment, from all shares: each with its id and its block in its share.
@@ -147,35 +142,30 @@ impl Spreading {
         } else {
             0
         };
-        workers::run(
-            workers::cores(),
-            jobs,
-            || (),
-            |(), number| {
-                let (segment, mut packets) = (self.segment(number), Vec::new());
-                for (id, medium, block) in Spreading::symbols(&segment, shares)
-                    .into_iter()
-                    .take((segment.blocks + 2 * SPARE) as usize)
-                {
-                    let mut symbol = vec![0; BLOCK];
-                    medium.read_at(block * BLOCK as u64, &mut symbol)?;
-                    packets.push(EncodingPacket::new(PayloadId::new(0, id as u32), symbol));
-                }
-                let Some(source) =
-                    SourceBlockDecoder::new(0, &segment.layout(), segment.blocks * BLOCK as u64)
-                        .decode(packets)
-                else {
-                    whole.store(false, Relaxed);
-                    return Ok(false);
-                };
-                let start = segment.first * BLOCK as u64;
-                data.write_at(
-                    start,
-                    &source[..source.len().min((self.bytes - start) as usize)],
-                )
-                .map(|()| true)
-            },
-        )?;
+        workers::run(workers::cores(), jobs, |number| {
+            let (segment, mut packets) = (self.segment(number), Vec::new());
+            for (id, medium, block) in Spreading::symbols(&segment, shares)
+                .into_iter()
+                .take((segment.blocks + 2 * SPARE) as usize)
+            {
+                let mut symbol = vec![0; BLOCK];
+                medium.read_at(block * BLOCK as u64, &mut symbol)?;
+                packets.push(EncodingPacket::new(PayloadId::new(0, id as u32), symbol));
+            }
+            let Some(source) =
+                SourceBlockDecoder::new(0, &segment.layout(), segment.blocks * BLOCK as u64)
+                    .decode(packets)
+            else {
+                whole.store(false, Relaxed);
+                return Ok(Next::Stop);
+            };
+            let start = segment.first * BLOCK as u64;
+            data.write_at(
+                start,
+                &source[..source.len().min((self.bytes - start) as usize)],
+            )
+            .map(|()| Next::Continue)
+        })?;
         Ok(whole.into_inner())
     }
 }

@@ -13,7 +13,7 @@ use crate::geometry::BLOCK;
 use crate::keys::Key;
 use crate::random::Stream;
 use crate::shape::Shape;
-use crate::workers;
+use crate::workers::{self, Next};
 
 /// Hashes that are remembered, since an extraction asks about each block many times.
 const REMEMBERED: usize = 8192;
@@ -93,21 +93,15 @@ impl Signer {
 impl Check for Signer {
     fn tag(&self, first: u64, blocks: &[u8]) -> Option<Vec<u8>> {
         let tags = Mutex::new(vec![[0; G1::BYTES]; blocks.len() / BLOCK]);
-        let tag = |_: &mut (), at: u64| {
+        let tag = |at: u64| {
             let tag = self.sign(
                 self.name.hash(first + at),
                 sectors(&blocks[at as usize * BLOCK..][..BLOCK]),
             );
             tags.lock()[at as usize] = tag;
-            Ok(true)
+            Ok(Next::Continue)
         };
-        workers::run(
-            workers::all_cores(),
-            (blocks.len() / BLOCK) as u64,
-            || (),
-            tag,
-        )
-        .ok()?;
+        workers::run(workers::all_cores(), (blocks.len() / BLOCK) as u64, tag).ok()?;
         Some(tags.into_inner().concat())
     }
 

@@ -17,7 +17,7 @@ use crate::geometry::BLOCK;
 use crate::outer::Trust;
 use crate::random::{Seed, Stream};
 use crate::shape::Shape;
-use crate::workers;
+use crate::workers::{self, Next};
 
 const MAX_PASSES: u64 = 96;
 /// Blocks of answers that are asked for at once: in all, and at least by each thread.
@@ -153,8 +153,7 @@ impl Vote<'_> {
         workers::run(
             (IN_FLIGHT / length).clamp(1, 4),
             sets.div_ceil(together),
-            || (),
-            |(), batch| {
+            |batch| {
                 let sets =
                     Vec::from_iter((batch * together..sets.min((batch + 1) * together)).map(set));
                 let challenges = Vec::from_iter(
@@ -177,9 +176,11 @@ impl Vote<'_> {
                 }
                 job.count(|tally| tally.done = blocks.min(tally.done + (sets.len() * size) as u64));
                 let harvest = self.harvest.lock();
-                Ok(harvest.useful > 0
-                    || harvest.undecodable + harvest.confirming
-                        < PROBE.min(3 * (together * size as u64)))
+                Ok(Next::continue_if(
+                    harvest.useful > 0
+                        || harvest.undecodable + harvest.confirming
+                            < PROBE.min(3 * (together * size as u64)),
+                ))
             },
         )?;
         Ok(std::mem::take(&mut *self.harvest.lock()))

@@ -17,7 +17,7 @@ use crate::combine::{self, Equation};
 use crate::feistel::Feistel;
 use crate::geometry::BLOCK;
 use crate::random::Stream;
-use crate::workers;
+use crate::workers::{self, Next};
 
 /// Threads, and unknown blocks for each at a time: up to 16 MiB of answers are in flight.
 const THREADS: usize = 8;
@@ -139,7 +139,7 @@ impl<'a> Solver<'a> {
             self.solved.store(0, Relaxed);
             job.begin_pass(job.salvage.unverified());
 
-            let work_on_group = |(): &mut (), group: u64| {
+            let work_on_group = |group: u64| {
                 let mut stream = Stream::new(&seeds.child(pass).child(group));
                 let drawn = (0..BLIND_GROUP).map(|_| draw(&mut stream));
                 let sets = drawn.map(|blocks| Set::new(blocks, |at| job.salvage.verified(at)));
@@ -147,9 +147,11 @@ impl<'a> Solver<'a> {
                 self.solved.fetch_add(solved, Relaxed);
 
                 // A small volume is complete long before the pass is.
-                Ok(job.salvage.lacking(0..job.shape.blocks()).next().is_some())
+                Ok(Next::continue_if(
+                    job.salvage.lacking(0..job.shape.blocks()).next().is_some(),
+                ))
             };
-            workers::run(THREADS, BLIND_SETS / BLIND_GROUP, || (), work_on_group)?;
+            workers::run(THREADS, BLIND_SETS / BLIND_GROUP, work_on_group)?;
 
             if self.solved.load(Relaxed) < BLIND_YIELD {
                 break;
@@ -186,25 +188,22 @@ impl<'a> Solver<'a> {
             .iter()
             .for_each(|count| count.store(0, Relaxed));
         job.begin_pass(lacking);
-        workers::run(
-            THREADS,
-            blocks.div_ceil(stride),
-            || (),
-            |(), group| {
-                let mut stream = Stream::new(&seed.child(group + 1));
-                let mut wanted = order.shuffle(group * stride..blocks.min((group + 1) * stride));
-                wanted.retain(|&block| !job.salvage.verified(block));
-                let sets: Vec<Set> = wanted
-                    .chunks(unknown)
-                    .map(|own| self.set(own, weight, &mut stream))
-                    .collect();
-                let count = sets.len() as u64;
-                let found = self.work(sets, barren, &mut stream)?;
-                job.count(|tally| tally.done += wanted.len() as u64);
-                let found = found + solved.fetch_add(found, Relaxed);
-                Ok(found > 0 || count + tried.fetch_add(count, Relaxed) < BARREN_SETS)
-            },
-        )
+        workers::run(THREADS, blocks.div_ceil(stride), |group| {
+            let mut stream = Stream::new(&seed.child(group + 1));
+            let mut wanted = order.shuffle(group * stride..blocks.min((group + 1) * stride));
+            wanted.retain(|&block| !job.salvage.verified(block));
+            let sets: Vec<Set> = wanted
+                .chunks(unknown)
+                .map(|own| self.set(own, weight, &mut stream))
+                .collect();
+            let count = sets.len() as u64;
+            let found = self.work(sets, barren, &mut stream)?;
+            job.count(|tally| tally.done += wanted.len() as u64);
+            let found = found + solved.fetch_add(found, Relaxed);
+            Ok(Next::continue_if(
+                found > 0 || count + tried.fetch_add(count, Relaxed) < BARREN_SETS,
+            ))
+        })
     }
 
     /// Fills `own` up to `weight` with known blocks, as far as they can be found.

@@ -12,7 +12,7 @@ use crate::algebra::rs::Code;
 use crate::geometry::{BLOCK, DATA_ROWS, Geometry};
 use crate::keys::Key;
 use crate::medium::Medium;
-use crate::workers;
+use crate::workers::{self, Next};
 
 /// The outer code of one volume. It works on plain bytes, so good blocks from any of the
 /// volume's replicas fit together.
@@ -66,19 +66,19 @@ impl OuterCode {
                 let offset = (run.blocks.start - self.geometry.data_blocks()) * BLOCK as u64;
                 parity.write_at(offset, batch.run_mut(&run))?;
             }
-            Ok(true)
+            Ok(Next::Continue)
         })?;
         Ok(total.into_inner())
     }
 
-    /// Visits all stripes, on every core, until `job` returns false.
+    /// Visits all stripes, on every core, until `job` says to stop.
     pub(super) fn for_each_batch(
         &self,
-        job: impl Fn(&mut Batch, Range<u64>, Vec<Run>) -> io::Result<bool> + Sync,
+        job: impl Fn(&mut Batch, Range<u64>, Vec<Run>) -> io::Result<Next> + Sync,
     ) -> io::Result<()> {
         let all = self.geometry.stripes();
         let start = || Batch::new(all);
-        workers::run(
+        workers::run_with_state(
             workers::cores(),
             all.div_ceil(STRIPES),
             start,

@@ -11,6 +11,7 @@ use crate::algebra::rs::{CHECKS, Code, Corrections};
 use crate::bounds::tolerated_blocks;
 use crate::outer::batch::{self, LENGTH, MESSAGE};
 use crate::outer::layout::Run;
+use crate::workers::Next;
 
 impl Salvage<'_> {
     /// Whether the verified blocks alone determine every stripe.
@@ -21,7 +22,9 @@ impl Salvage<'_> {
                 .unproven(&stripes, &runs)
                 .iter()
                 .all(|open| open.len() <= CHECKS);
-            Ok(determined.fetch_and(enough, Relaxed) && enough)
+            Ok(Next::continue_if(
+                determined.fetch_and(enough, Relaxed) && enough,
+            ))
         })?;
         Ok(determined.into_inner())
     }
@@ -53,7 +56,7 @@ impl Salvage<'_> {
                     self.mend(&batch.word(stripe), open)?;
                 }
             }
-            Ok(true)
+            Ok(Next::Continue)
         })?;
         self.is_whole()
     }
