@@ -12,6 +12,14 @@ pub(crate) struct Feistel {
     bits: u32,
 }
 
+/// A value on its way to its image.
+struct Walk {
+    /// Its place among the inputs.
+    slot: usize,
+    tweak: u32,
+    value: u64,
+}
+
 impl Feistel {
     pub(crate) fn new(seed: &Seed, size: u64) -> Feistel {
         let bits = (u64::BITS - size.saturating_sub(1).leading_zeros()).max(2);
@@ -24,37 +32,47 @@ impl Feistel {
 
     /// The image of each `(tweak, value)`. Values must be below the size.
     pub(crate) fn images(&self, inputs: impl IntoIterator<Item = (u32, u64)>) -> Vec<u64> {
-        let mut walking: Vec<(usize, u32, u64)> = inputs
+        let mut walks: Vec<Walk> = inputs
             .into_iter()
             .enumerate()
-            .map(|(slot, (tweak, x))| (slot, tweak, x))
+            .map(|(slot, (tweak, value))| Walk { slot, tweak, value })
             .collect();
-        let mut images = vec![0; walking.len()];
+        let mut images = vec![0; walks.len()];
+
         // The rounds permute a power of two; a value walks on until it is back in range.
-        while !walking.is_empty() {
-            let (mut high, mut low) = (self.bits / 2, self.bits - self.bits / 2);
-            for round in 0..ROUNDS {
-                let right = |x: u64| x & ((1 << low) - 1);
-                let inputs = walking.iter().map(|&(_, tweak, x)| {
-                    round << 96 | u128::from(tweak) << 64 | u128::from(right(x))
-                });
-                let masks = self.prf.all(inputs);
-                for ((_, _, x), mask) in walking.iter_mut().zip(masks) {
-                    *x = right(*x) << high | ((*x >> low) ^ mask as u64) & ((1 << high) - 1);
-                }
-                (high, low) = (low, high);
-            }
-            walking.retain(|&(slot, _, x)| {
-                images[slot] = x;
-                x >= self.size
+        while !walks.is_empty() {
+            self.apply_rounds(&mut walks);
+            walks.retain(|walk| {
+                images[walk.slot] = walk.value;
+                walk.value >= self.size
             });
         }
         images
     }
 
+    fn apply_rounds(&self, walks: &mut [Walk]) {
+        let mut left_bits = self.bits / 2;
+        let mut right_bits = self.bits - left_bits;
+
+        for round in 0..ROUNDS {
+            let right_half = |value: u64| value & ((1 << right_bits) - 1);
+            let inputs = walks.iter().map(|walk| {
+                round << 96 | u128::from(walk.tweak) << 64 | u128::from(right_half(walk.value))
+            });
+            let masks = self.prf.all(inputs);
+
+            for (walk, mask) in walks.iter_mut().zip(masks) {
+                let left_half = walk.value >> right_bits;
+                let masked = (left_half ^ mask as u64) & ((1 << left_bits) - 1);
+                walk.value = right_half(walk.value) << left_bits | masked;
+            }
+            std::mem::swap(&mut left_bits, &mut right_bits);
+        }
+    }
+
     /// The images of `values` under the first permutation.
     pub(crate) fn shuffle(&self, values: impl IntoIterator<Item = u64>) -> Vec<u64> {
-        self.images(values.into_iter().map(|x| (0, x)))
+        self.images(values.into_iter().map(|value| (0, value)))
     }
 }
 

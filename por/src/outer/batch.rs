@@ -22,7 +22,7 @@ pub(super) fn position(row: usize) -> usize {
 pub(super) struct Batch {
     bytes: Vec<u8>,
     /// Bytes skipped so that the rows start on cache lines.
-    lead: usize,
+    padding: usize,
     row_bytes: usize,
     stripes: Range<u64>,
 }
@@ -32,8 +32,9 @@ impl Batch {
     pub(super) fn new(stripes: u64) -> Batch {
         let row_bytes = ROW_BYTES - STRIPES.saturating_sub(stripes) as usize * BLOCK;
         let bytes = vec![0; LENGTH * row_bytes + 64];
+
         Batch {
-            lead: bytes.as_ptr().align_offset(64).min(64),
+            padding: bytes.as_ptr().align_offset(64).min(64),
             bytes,
             row_bytes,
             stripes: 0..0,
@@ -52,29 +53,41 @@ impl Batch {
         mut read: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
     ) -> io::Result<()> {
         self.stripes = stripes;
+        self.zero_rows_with_gaps(runs);
+
+        for run in runs {
+            read(run.blocks.start, self.run_mut(run))?;
+        }
+        Ok(())
+    }
+
+    fn zero_rows_with_gaps(&mut self, runs: &[Run]) {
         let mut filled = [0; LENGTH];
-        runs.iter()
-            .for_each(|run| filled[position(run.row)] += run.blocks.clone().count() * BLOCK);
-        let rows = self.rows_mut().into_iter().zip(filled).take(MESSAGE);
-        rows.filter(|(row, filled)| *filled < row.len())
-            .for_each(|(row, _)| row.fill(0));
-        runs.iter()
-            .try_for_each(|run| read(run.blocks.start, self.run_mut(run)))
+        for run in runs {
+            filled[position(run.row)] += run.bytes();
+        }
+
+        for (row, filled) in self.rows_mut().into_iter().zip(filled).take(MESSAGE) {
+            if filled < row.len() {
+                row.fill(0);
+            }
+        }
     }
 
     pub(super) fn run_mut(&mut self, run: &Run) -> &mut [u8] {
         let start = self.offset(position(run.row), run.stripe);
-        &mut self.bytes[start..][..run.blocks.clone().count() * BLOCK]
+        &mut self.bytes[start..][..run.bytes()]
     }
 
     fn offset(&self, position: usize, stripe: u64) -> usize {
-        self.lead + position * self.row_bytes + (stripe - self.stripes.start) as usize * BLOCK
+        let column = (stripe - self.stripes.start) as usize;
+        self.padding + position * self.row_bytes + column * BLOCK
     }
 
     /// Every row, across all the batch's stripes.
     pub(super) fn rows_mut(&mut self) -> Vec<&mut [u8]> {
         let width = self.width();
-        let rows = self.bytes[self.lead..].chunks_exact_mut(self.row_bytes);
+        let rows = self.bytes[self.padding..].chunks_exact_mut(self.row_bytes);
         rows.map(|row| &mut row[..width]).collect()
     }
 

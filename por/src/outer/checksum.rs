@@ -20,11 +20,13 @@ impl Checksum {
     }
 
     /// The share of whole `blocks`, numbered from `first`. Shares are combined by XOR.
+    #[must_use]
     pub fn of(&self, first: u64, blocks: &[u8]) -> u128 {
-        let term = |(index, block): (u64, &[u8])| {
-            kernel::inner_product(&self.weights, block) ^ u128::from(index)
-        };
-        let terms = self.prf.all((first..).zip(blocks.chunks(BLOCK)).map(term));
+        let inputs = (first..)
+            .zip(blocks.chunks(BLOCK))
+            .map(|(index, block)| kernel::inner_product(&self.weights, block) ^ u128::from(index));
+
+        let terms = self.prf.all(inputs);
         terms.into_iter().fold(0, |sum, term| sum ^ term)
     }
 }

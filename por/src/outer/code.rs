@@ -48,26 +48,29 @@ impl OuterCode {
 
     /// Reads `data` by rows and writes the parity blocks. Returns the [`Checksum`] of what it read.
     pub fn encode(&self, data: &dyn Medium, parity: &dyn Medium) -> io::Result<u128> {
-        let (checksum, total) = (self.checksum(), Mutex::new(0));
-        self.for_each_batch(|batch, stripes, mut runs| {
-            let parity_runs = runs.split_off(runs.partition_point(|run| run.row < DATA_ROWS));
+        let checksum = self.checksum();
+        let total = Mutex::new(0);
+
+        self.for_each_batch(|batch, stripes, runs| {
+            let data_run_count = runs.partition_point(|run| run.row < DATA_ROWS);
+            let (data_runs, parity_runs) = runs.split_at(data_run_count);
+
             let mut sum = 0;
-            batch.load(stripes, &runs, |first, blocks| {
+            batch.load(stripes, data_runs, |first, blocks| {
                 data.read_at(first * BLOCK as u64, blocks)?;
                 sum ^= checksum.of(first, blocks);
                 Ok(())
             })?;
             *total.lock() ^= sum;
-            let mut rows = batch.rows_mut();
-            let (message, checks) = rows.split_at_mut(MESSAGE);
-            let message: Vec<&[u8]> = message.iter().map(|row| &**row).collect();
-            Code::of(MESSAGE).encode(&message, checks);
+
+            compute_parity(batch);
             for run in parity_runs {
                 let offset = (run.blocks.start - self.geometry.data_blocks()) * BLOCK as u64;
-                parity.write_at(offset, batch.run_mut(&run))?;
+                parity.write_at(offset, batch.run_mut(run))?;
             }
             Ok(Next::Continue)
         })?;
+
         Ok(total.into_inner())
     }
 
@@ -76,16 +79,23 @@ impl OuterCode {
         &self,
         job: impl Fn(&mut Batch, Range<u64>, Vec<Run>) -> io::Result<Next> + Sync,
     ) -> io::Result<()> {
-        let all = self.geometry.stripes();
-        let start = || Batch::new(all);
-        workers::run_with_state(
-            workers::cores(),
-            all.div_ceil(STRIPES),
-            start,
-            |batch, number| {
-                let stripes = number * STRIPES..all.min((number + 1) * STRIPES);
-                job(batch, stripes.clone(), self.placement.runs(stripes))
-            },
-        )
+        let stripe_count = self.geometry.stripes();
+        let batches = stripe_count.div_ceil(STRIPES);
+        let new_batch = || Batch::new(stripe_count);
+
+        workers::run_with_state(workers::cores(), batches, new_batch, |batch, number| {
+            let stripes = number * STRIPES..stripe_count.min((number + 1) * STRIPES);
+            let runs = self.placement.runs(stripes.clone());
+            job(batch, stripes, runs)
+        })
     }
+}
+
+/// Fills the parity rows of a batch from its data rows.
+fn compute_parity(batch: &mut Batch) {
+    let mut rows = batch.rows_mut();
+    let (message, parity) = rows.split_at_mut(MESSAGE);
+
+    let message: Vec<&[u8]> = message.iter().map(|row| &**row).collect();
+    Code::of(MESSAGE).encode(&message, parity);
 }

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use crate::feistel::Feistel;
-use crate::geometry::{DATA_ROWS, Geometry};
+use crate::geometry::{BLOCK, DATA_ROWS, Geometry};
 use crate::keys::Key;
 use crate::random::Stream;
 
@@ -18,6 +18,12 @@ pub(crate) struct Run {
     pub(crate) row: usize,
     pub(crate) stripe: u64,
     pub(crate) blocks: Range<u64>,
+}
+
+impl Run {
+    pub(crate) fn bytes(&self) -> usize {
+        self.blocks.clone().count() * BLOCK
+    }
 }
 
 /// The secret part of the layout.
@@ -32,26 +38,42 @@ pub(crate) struct Placement {
 impl Placement {
     pub(crate) fn new(key: &Key, geometry: Geometry) -> Placement {
         let mut stream = Stream::new(&key.seed("row rotations"));
+        let rotations = (0..geometry.rows())
+            .map(|_| stream.below(geometry.stripes()))
+            .collect();
+
         Placement {
             geometry,
             tiles: Feistel::new(&key.seed("tile shuffle"), geometry.stripes() / TILE),
-            rotations: (0..geometry.rows())
-                .map(|_| stream.below(geometry.stripes()))
-                .collect(),
+            rotations,
         }
     }
 
     /// The stored blocks of `stripes`. The zeros that fill the last data rows are left out.
     pub(crate) fn runs(&self, stripes: Range<u64>) -> Vec<Run> {
-        let (length, data) = (self.geometry.stripes(), self.geometry.data_blocks());
+        let mut runs = self.rotated_runs(stripes);
+        self.shuffle_tiles(&mut runs);
+
+        for run in &mut runs {
+            run.blocks = self.stored_blocks(run.row, &run.blocks);
+        }
+        runs.retain(|run| !run.blocks.is_empty());
+        runs
+    }
+
+    /// Runs of places within their rows, after rotation. None crosses the edge of a tile.
+    fn rotated_runs(&self, stripes: Range<u64>) -> Vec<Run> {
+        let row_length = self.geometry.stripes();
+
         let mut runs = Vec::new();
         for (row, rotation) in self.rotations.iter().enumerate() {
             let mut stripe = stripes.start;
             while stripe < stripes.end {
-                let place = (stripe + rotation) % length;
+                let place = (stripe + rotation) % row_length;
                 let count = (TILE - place % TILE)
-                    .min(length - place)
+                    .min(row_length - place)
                     .min(stripes.end - stripe);
+
                 runs.push(Run {
                     row,
                     stripe,
@@ -60,30 +82,48 @@ impl Placement {
                 stripe += count;
             }
         }
-        let whole = |run: &Run| run.blocks.start / TILE < length / TILE;
-        let tiles = runs.iter().filter(|run| whole(run));
-        let tiles = self
-            .tiles
-            .images(tiles.map(|run| (run.row as u32, run.blocks.start / TILE)));
-        let mut tiles = tiles.into_iter();
-        for run in &mut runs {
-            let tile = if whole(run) { tiles.next() } else { None }.unwrap_or(length / TILE);
-            let (row_start, end) = match run.row.checked_sub(DATA_ROWS) {
-                None => (run.row as u64 * length, data),
-                Some(parity_row) => (data + parity_row as u64 * length, u64::MAX),
-            };
-            let first = row_start + tile * TILE + run.blocks.start % TILE;
-            run.blocks = first..end.min(first + (run.blocks.end - run.blocks.start));
-        }
-        runs.retain(|run| !run.blocks.is_empty());
         runs
+    }
+
+    /// Moves each run with its tile. The partial tile at the end of a row stays where it is.
+    fn shuffle_tiles(&self, runs: &mut [Run]) {
+        let whole_tiles = self.geometry.stripes() / TILE;
+        let tile_of = |run: &Run| run.blocks.start / TILE;
+
+        let moving = runs.iter().filter(|run| tile_of(run) < whole_tiles);
+        let new_tiles = self
+            .tiles
+            .images(moving.map(|run| (run.row as u32, tile_of(run))));
+
+        let moving = runs.iter_mut().filter(|run| tile_of(run) < whole_tiles);
+        for (run, tile) in moving.zip(new_tiles) {
+            let first = tile * TILE + run.blocks.start % TILE;
+            let count = run.blocks.end - run.blocks.start;
+            run.blocks = first..first + count;
+        }
+    }
+
+    /// The blocks at these `places` of a row, as far as they are stored.
+    fn stored_blocks(&self, row: usize, places: &Range<u64>) -> Range<u64> {
+        let row_length = self.geometry.stripes();
+        let data_blocks = self.geometry.data_blocks();
+
+        match row.checked_sub(DATA_ROWS) {
+            None => {
+                let row_start = row as u64 * row_length;
+                row_start + places.start..data_blocks.min(row_start + places.end)
+            }
+            Some(parity_row) => {
+                let row_start = data_blocks + parity_row as u64 * row_length;
+                row_start + places.start..row_start + places.end
+            }
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::geometry::BLOCK;
 
     fn stripe_of_each_block(key: u8, geometry: Geometry) -> Vec<u64> {
         let mut stripes = vec![u64::MAX; geometry.blocks() as usize];
@@ -119,10 +159,9 @@ mod tests {
             let stripes = stripe_of_each_block(key, geometry);
             for place in [0, 199] {
                 let mut hits = [0; 200];
-                stripes[place..]
-                    .iter()
-                    .step_by(200)
-                    .for_each(|&stripe| hits[stripe as usize] += 1);
+                for &stripe in stripes[place..].iter().step_by(200) {
+                    hits[stripe as usize] += 1;
+                }
                 assert!(hits.iter().all(|&count| count <= 10), "key {key}");
             }
         }

@@ -14,6 +14,9 @@ use crate::geometry::{BLOCK, Geometry};
 use crate::keys::Digest;
 use crate::medium::Medium;
 
+/// Bytes that are read at a time to be hashed.
+const HASH_CHUNK: u64 = 1 << 18;
+
 /// How far the bytes held for a block can be believed, least first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Trust {
@@ -38,6 +41,15 @@ const TRUSTS: [Trust; 6] = [
     Trust::Decoded,
     Trust::Verified,
 ];
+
+/// How a buffer of consecutive blocks divides: bytes of the volume, then the padding of its last
+/// block, then parity.
+struct Split {
+    data_end: usize,
+    padding_end: usize,
+    /// Where in the parity the rest belongs.
+    parity_offset: u64,
+}
 
 /// A volume being put together again, in plain bytes. Memory holds one byte for each block.
 pub struct Salvage<'a> {
@@ -66,6 +78,7 @@ impl<'a> Salvage<'a> {
         let trust = (0..code.geometry().blocks())
             .map(|_| AtomicU8::new(0))
             .collect();
+
         Salvage {
             code: code.clone(),
             hash,
@@ -98,11 +111,13 @@ impl<'a> Salvage<'a> {
     }
 
     /// Whether a node has given `block`, and it has passed its check.
+    #[must_use]
     pub fn verified(&self, block: u64) -> bool {
         self.trust(block) == Trust::Verified
     }
 
     /// Whether the bytes held for `block` are right, by its check or by decoding from checked ones.
+    #[must_use]
     pub fn is_certain(&self, block: u64) -> bool {
         self.trust(block) >= Trust::Decoded
     }
@@ -139,7 +154,10 @@ impl<'a> Salvage<'a> {
 
     /// Forgets every block.
     pub fn reset(&self) {
-        (0..self.geometry().blocks()).for_each(|block| self.set_trust(block, Trust::Absent));
+        for block in 0..self.geometry().blocks() {
+            self.set_trust(block, Trust::Absent);
+        }
+
         self.rebuilt.store(0, Relaxed);
         self.hasher.lock().reset();
     }
@@ -149,85 +167,117 @@ impl<'a> Salvage<'a> {
         self.overruled.load(Relaxed)
     }
 
-    /// Cuts `length` bytes of blocks from `first` into: bytes of the volume, padding of its last
-    /// block, and the offset in the parity of what follows.
-    fn split(&self, first: u64, length: usize) -> (usize, usize, u64) {
-        let (start, geometry) = (first * BLOCK as u64, self.geometry());
-        let padded = geometry.data_blocks() * BLOCK as u64;
-        let within = |end: u64| end.saturating_sub(start).min(length as u64) as usize;
-        (
-            within(geometry.bytes),
-            within(padded),
-            start.saturating_sub(padded),
-        )
+    /// Divides `length` bytes of blocks from `first`.
+    fn split(&self, first: u64, length: usize) -> Split {
+        let geometry = self.geometry();
+        let start = first * BLOCK as u64;
+        let parity_start = geometry.data_blocks() * BLOCK as u64;
+        let bytes_before = |end: u64| end.saturating_sub(start).min(length as u64) as usize;
+
+        Split {
+            data_end: bytes_before(geometry.bytes),
+            padding_end: bytes_before(parity_start),
+            parity_offset: start.saturating_sub(parity_start),
+        }
     }
 
     /// Reads whole blocks, data or parity, from `first`.
     pub fn read(&self, first: u64, blocks: &mut [u8]) -> io::Result<()> {
-        let (own, padded, parity_offset) = self.split(first, blocks.len());
-        self.data
-            .read_at(first * BLOCK as u64, &mut blocks[..own])?;
-        blocks[own..padded].fill(0);
-        self.parity.read_at(parity_offset, &mut blocks[padded..])
+        let split = self.split(first, blocks.len());
+        let (padded_data, parity) = blocks.split_at_mut(split.padding_end);
+        let (data, padding) = padded_data.split_at_mut(split.data_end);
+
+        self.data.read_at(first * BLOCK as u64, data)?;
+        padding.fill(0);
+        self.parity.read_at(split.parity_offset, parity)
     }
 
     pub(crate) fn write(&self, first: u64, blocks: &[u8]) -> io::Result<()> {
-        let (own, padded, parity_offset) = self.split(first, blocks.len());
-        if own > 0 {
-            self.data.write_at(first * BLOCK as u64, &blocks[..own])?;
-            let mut hasher = self.hasher.lock();
-            if first * (BLOCK as u64) < hasher.count() {
-                hasher.reset();
-            }
-            if first * BLOCK as u64 == hasher.count() {
-                hasher.update(&blocks[..own]);
-            }
+        let split = self.split(first, blocks.len());
+        let data = &blocks[..split.data_end];
+        let parity = &blocks[split.padding_end..];
+
+        if !data.is_empty() {
+            let offset = first * BLOCK as u64;
+            self.data.write_at(offset, data)?;
+            self.update_hasher(offset, data);
         }
-        if padded < blocks.len() {
-            self.parity.write_at(parity_offset, &blocks[padded..])?;
+        if !parity.is_empty() {
+            self.parity.write_at(split.parity_offset, parity)?;
         }
         Ok(())
+    }
+
+    fn update_hasher(&self, offset: u64, written: &[u8]) {
+        let mut hasher = self.hasher.lock();
+
+        if offset < hasher.count() {
+            hasher.reset();
+        }
+        if offset == hasher.count() {
+            hasher.update(written);
+        }
     }
 
     /// Takes in consecutive blocks, each with the trust that it has earned. A verified block is
     /// never replaced, and one that two sources give differently becomes doubtful.
     pub(crate) fn offer(&self, first: u64, blocks: &[u8], trusts: &[Trust]) -> io::Result<()> {
-        let mut taken = vec![false; trusts.len()];
-        let mut held = [0; BLOCK];
-        for (slot, (block, &offered)) in blocks.chunks(BLOCK).zip(trusts).enumerate() {
-            let index = first + slot as u64;
-            let before = self.trust(index);
-            if offered == Trust::Absent || before >= Trust::Decoded && offered <= before {
-                continue;
-            }
-            let disputed = offered == Trust::Unchecked && before != Trust::Absent && {
-                self.read(index, &mut held)?;
-                held != block
-            };
-            self.set_trust(index, if disputed { Trust::Doubtful } else { offered });
-            taken[slot] = true;
-        }
+        let taken = self.update_trust(first, blocks, trusts)?;
+
         let mut slot = 0;
         for run in taken.chunk_by(|a, b| a == b) {
             if run[0] {
-                self.write(
-                    first + slot as u64,
-                    &blocks[slot * BLOCK..][..run.len() * BLOCK],
-                )?;
+                let bytes = &blocks[slot * BLOCK..][..run.len() * BLOCK];
+                self.write(first + slot as u64, bytes)?;
             }
             slot += run.len();
         }
-        // Decoding reads all the data again, so nothing is settled once there is damage.
-        let end = first + trusts.len() as u64;
-        if trusts.iter().all(|&trust| trust == Trust::Verified)
-            && self
-                .flawless
-                .compare_exchange(first, end, Relaxed, Relaxed)
-                .is_ok()
-        {
-            self.data.settle(first * BLOCK as u64..end * BLOCK as u64);
+
+        if trusts.iter().all(|&trust| trust == Trust::Verified) {
+            self.settle(first..first + trusts.len() as u64);
         }
         Ok(())
+    }
+
+    /// Sets the trust of the offered blocks that replace those held, and tells which they are.
+    fn update_trust(&self, first: u64, blocks: &[u8], trusts: &[Trust]) -> io::Result<Vec<bool>> {
+        let mut taken = vec![false; trusts.len()];
+        let mut held = [0; BLOCK];
+
+        for (slot, (block, &offered)) in blocks.chunks(BLOCK).zip(trusts).enumerate() {
+            let index = first + slot as u64;
+            let before = self.trust(index);
+            let is_kept = before >= Trust::Decoded && offered <= before;
+            if offered == Trust::Absent || is_kept {
+                continue;
+            }
+
+            let mut trust = offered;
+            if offered == Trust::Unchecked && before != Trust::Absent {
+                self.read(index, &mut held)?;
+                if held != block {
+                    trust = Trust::Doubtful;
+                }
+            }
+
+            self.set_trust(index, trust);
+            taken[slot] = true;
+        }
+        Ok(taken)
+    }
+
+    /// Settles `verified` blocks if they continue the flawless start. Decoding reads all the data
+    /// again, so nothing is settled once there is damage.
+    fn settle(&self, verified: Range<u64>) {
+        let Range { start, end } = verified;
+        let continues = self
+            .flawless
+            .compare_exchange(start, end, Relaxed, Relaxed)
+            .is_ok();
+
+        if continues {
+            self.data.settle(start * BLOCK as u64..end * BLOCK as u64);
+        }
     }
 
     /// Whether the data held now has the volume's hash, which has the last word.
@@ -235,13 +285,16 @@ impl<'a> Salvage<'a> {
         if (0..self.geometry().data_blocks()).any(|block| self.trust(block) == Trust::Absent) {
             return Ok(false);
         }
-        let (mut hasher, length) = (self.hasher.lock().clone(), self.geometry().bytes);
-        let mut buffer = vec![0; length.min(1 << 18) as usize];
-        for offset in (hasher.count()..length).step_by(1 << 18) {
-            let part = &mut buffer[..(length - offset).min(1 << 18) as usize];
-            self.data.read_at(offset, part)?;
-            hasher.update(part);
+
+        let length = self.geometry().bytes;
+        let mut hasher = self.hasher.lock().clone();
+        let mut buffer = vec![0; length.min(HASH_CHUNK) as usize];
+        for offset in (hasher.count()..length).step_by(HASH_CHUNK as usize) {
+            let chunk = &mut buffer[..(length - offset).min(HASH_CHUNK) as usize];
+            self.data.read_at(offset, chunk)?;
+            hasher.update(chunk);
         }
+
         Ok(Digest::from(&hasher) == self.hash)
     }
 
