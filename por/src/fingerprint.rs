@@ -19,11 +19,8 @@ pub(crate) struct Fingerprinter {
 
 /// Each coefficient of `polynomial` times `factor`.
 pub(crate) fn scale(polynomial: u128, factor: u8) -> u128 {
-    u128::from_le_bytes(
-        polynomial
-            .to_le_bytes()
-            .map(|coefficient| mul(coefficient, factor)),
-    )
+    let coefficients = polynomial.to_le_bytes();
+    u128::from_le_bytes(coefficients.map(|coefficient| mul(coefficient, factor)))
 }
 
 /// `polynomial · y`, where `y^16` is `modulus`.
@@ -31,48 +28,60 @@ fn shift(polynomial: u128, modulus: u128) -> u128 {
     polynomial << 8 ^ scale(modulus, (polynomial >> 120) as u8)
 }
 
+fn square(polynomial: u128, modulus: u128) -> u128 {
+    let mut sum = 0;
+    for coefficient in polynomial.to_be_bytes() {
+        sum = shift(shift(sum, modulus), modulus) ^ u128::from(mul(coefficient, coefficient));
+    }
+    sum
+}
+
 /// The factors of a polynomial of degree 16 that divides `y^(q^16) − y` have degrees that divide
 /// 16. Unless it is irreducible they all divide 8, and it divides `y^(q^8) − y` too.
 fn is_irreducible(modulus: u128) -> bool {
-    let square = |a: u128| {
-        let digits = a.to_be_bytes().into_iter();
-        digits.fold(0, |sum, digit| {
-            shift(shift(sum, modulus), modulus) ^ u128::from(mul(digit, digit))
-        })
-    };
-    let eight_steps = |a: u128| (0..64).fold(a, |a, _| square(a));
+    // Eight steps of the Frobenius map raise to the power q^8 = 2^64.
+    let eight_steps = |start: u128| (0..64).fold(start, |power, _| square(power, modulus));
+
     let y = 1 << 8;
     let half_way = eight_steps(y);
     half_way != y && eight_steps(half_way) == y
 }
 
+fn random_modulus(seed: &Seed) -> u128 {
+    let mut stream = Stream::new(seed);
+    loop {
+        let candidate = u128::from_le_bytes(stream.array());
+        if is_irreducible(candidate) {
+            return candidate;
+        }
+    }
+}
+
 impl Fingerprinter {
     pub(crate) fn new(seed: &Seed) -> Fingerprinter {
-        let mut stream = Stream::new(seed);
-        let modulus = loop {
-            let candidate = u128::from_le_bytes(stream.array());
-            if is_irreducible(candidate) {
-                break candidate;
-            }
-        };
+        let modulus = random_modulus(seed);
+
         let mut tables = Box::new([[0; 256]; PRINT]);
         let mut power = modulus;
         for table in tables.iter_mut() {
             *table = std::array::from_fn(|factor| scale(power, factor as u8));
             power = shift(power, modulus);
         }
+
         Fingerprinter { tables }
     }
 
     /// The fingerprint of a whole number of 16-byte pieces.
     pub(crate) fn of(&self, block: &[u8]) -> Print {
-        let step = |state: u128, piece: &Print| {
-            let digits = state.to_le_bytes().into_iter().zip(self.tables.iter());
-            digits.fold(u128::from_le_bytes(*piece), |sum, (c, table)| {
-                sum ^ table[usize::from(c)]
+        let absorb = |state: u128, piece: &Print| {
+            let terms = state.to_le_bytes().into_iter().zip(self.tables.iter());
+            terms.fold(u128::from_le_bytes(*piece), |sum, (coefficient, table)| {
+                sum ^ table[usize::from(coefficient)]
             })
         };
-        block.as_chunks().0.iter().fold(0, step).to_le_bytes()
+
+        let (pieces, _) = block.as_chunks();
+        pieces.iter().fold(0, absorb).to_le_bytes()
     }
 }
 
@@ -85,11 +94,15 @@ mod tests {
     fn keeps_combinations_and_sees_every_byte() {
         let mut stream = Stream::new(&Seed([4; 32]));
         let prints = Fingerprinter::new(&stream.seed());
-        let (a, b) = (stream.bytes(4096), stream.bytes(4096));
-        let (mut block, mut print) = (vec![0; 4096], [0; PRINT]);
+        let a = stream.bytes(4096);
+        let b = stream.bytes(4096);
+
+        let mut block = vec![0; 4096];
+        let mut print = [0; PRINT];
         kernel::add(&mut block, &[3, 200], &[&a, &b]);
         kernel::add(&mut print, &[3, 200], &[&prints.of(&a), &prints.of(&b)]);
         assert_eq!(prints.of(&block), print);
+
         for at in 0..4096 {
             block[at] ^= 1;
             assert_ne!(prints.of(&block), print);

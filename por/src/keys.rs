@@ -17,13 +17,10 @@ impl Key {
     /// The key for one `purpose` and one `subject`, such as a replica's id.
     pub fn derive(&self, purpose: &str, subject: &[u8]) -> Key {
         let mut hasher = blake3::Hasher::new_derive_key(&format!("holdfast v1 {purpose}"));
-        Key::new(
-            *hasher
-                .update(self.expose())
-                .update(subject)
-                .finalize()
-                .as_bytes(),
-        )
+        hasher.update(self.expose());
+        hasher.update(subject);
+
+        Key::new(*hasher.finalize().as_bytes())
     }
 
     pub fn expose(&self) -> &[u8; 32] {

@@ -1,5 +1,7 @@
 //! Pseudorandom values from a seed. Stored replicas depend on these exact sequences.
 
+use std::collections::HashSet;
+
 use aes::Aes256;
 use aes::cipher::{Array, BlockCipherEncrypt, KeyInit};
 use serde::{Deserialize, Serialize};
@@ -47,9 +49,11 @@ impl Stream {
                 self.reader.fill(&mut self.buffer);
                 self.used = 0;
             }
-            let (now, later) = out.split_at_mut(out.len().min(self.buffer.len() - self.used));
-            now.copy_from_slice(&self.buffer[self.used..][..now.len()]);
-            self.used += now.len();
+
+            let count = out.len().min(self.buffer.len() - self.used);
+            let (now, later) = out.split_at_mut(count);
+            now.copy_from_slice(&self.buffer[self.used..][..count]);
+            self.used += count;
             out = later;
         }
     }
@@ -83,9 +87,10 @@ impl Stream {
     /// `count` different numbers below `bound`, or all of them if there are fewer, in random order.
     pub fn distinct(&mut self, count: usize, bound: u64) -> Vec<u64> {
         let count = (count as u64).min(bound) as usize;
-        let mut seen = std::collections::HashSet::with_capacity(count);
+        let mut seen = HashSet::with_capacity(count);
+
         std::iter::repeat_with(|| self.below(bound))
-            .filter(|&x| seen.insert(x))
+            .filter(|&number| seen.insert(number))
             .take(count)
             .collect()
     }
@@ -106,9 +111,12 @@ impl Prf {
 
     /// The values at all `inputs`. One call for many is forty times faster than a call for each.
     pub(crate) fn all(&self, inputs: impl IntoIterator<Item = u128>) -> Vec<u128> {
-        let mut blocks: Vec<aes::Block> =
-            inputs.into_iter().map(|x| x.to_le_bytes().into()).collect();
+        let mut blocks: Vec<aes::Block> = inputs
+            .into_iter()
+            .map(|input| input.to_le_bytes().into())
+            .collect();
         self.0.encrypt_blocks(&mut blocks);
+
         blocks
             .into_iter()
             .map(|block| u128::from_le_bytes(block.into()))

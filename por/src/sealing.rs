@@ -10,33 +10,32 @@ use crate::keys::Key;
 /// because a replica id is drawn for one upload, and its blocks never change.
 pub(crate) struct Cipher {
     key: Key,
-    /// The first block that is encrypted.
-    from: u64,
+    first_encrypted: u64,
 }
 
 impl Cipher {
     pub(crate) fn new(replica_key: &Key) -> Cipher {
         Cipher {
             key: replica_key.derive("block cipher", &[]),
-            from: 0,
+            first_encrypted: 0,
         }
     }
 
     pub(crate) fn skipping(self, blocks: u64) -> Cipher {
         Cipher {
-            from: blocks,
+            first_encrypted: blocks,
             ..self
         }
     }
 
     /// Encrypts or decrypts whole `blocks`, numbered from `first`.
     pub(crate) fn apply(&self, first: u64, blocks: &mut [u8]) {
-        let clear = (self.from.saturating_sub(first) as usize * BLOCK).min(blocks.len());
-        let counter = u128::from(first.max(self.from)) * (BLOCK / 16) as u128;
-        let (key, counter) = (
-            Array::from(*self.key.expose()),
-            Array::from(counter.to_be_bytes()),
-        );
-        ctr::Ctr64BE::<Aes256>::new(&key, &counter).apply_keystream(&mut blocks[clear..]);
+        let clear_blocks = self.first_encrypted.saturating_sub(first) as usize;
+        let clear_bytes = (clear_blocks * BLOCK).min(blocks.len());
+        let counter = u128::from(first.max(self.first_encrypted)) * (BLOCK / 16) as u128;
+
+        let key = Array::from(*self.key.expose());
+        let iv = Array::from(counter.to_be_bytes());
+        ctr::Ctr64BE::<Aes256>::new(&key, &iv).apply_keystream(&mut blocks[clear_bytes..]);
     }
 }

@@ -19,6 +19,7 @@ pub(crate) trait Check: Send + Sync {
     }
 
     /// `expected` is what was precomputed for this challenge, if anything.
+    #[must_use]
     fn verify(&self, challenge: &Challenge, answer: &[u8], expected: Option<&Expected>) -> bool;
 
     /// Starts computing the answers to `challenges`, if this check works that way.

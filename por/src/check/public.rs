@@ -26,33 +26,34 @@ struct Name {
 }
 
 impl Name {
+    fn new(bytes: [u8; 32], shape: Shape) -> Name {
+        Name {
+            bytes,
+            shape,
+            hashes: Mutex::default(),
+        }
+    }
+
     fn hash(&self, block: u64) -> G1 {
         G1::hash(&[&self.bytes[..], &block.to_le_bytes()].concat())
     }
 
+    fn cached_hash(&self, block: u64) -> G1 {
+        let cached = self.hashes.lock().get(&block).copied();
+        let point = cached.unwrap_or_else(|| self.hash(block));
+
+        let mut hashes = self.hashes.lock();
+        if hashes.len() >= REMEMBERED {
+            hashes.clear();
+        }
+        *hashes.entry(block).or_insert(point)
+    }
+
     /// `Σ νᵢ·H(name ‖ i)`.
     fn combined(&self, challenge: &Challenge) -> G1 {
-        let remembered = |block: u64| {
-            let known = self.hashes.lock().get(&block).copied();
-            let (point, mut hashes) = (
-                known.unwrap_or_else(|| self.hash(block)),
-                self.hashes.lock(),
-            );
-            if hashes.len() >= REMEMBERED {
-                hashes.clear();
-            }
-            *hashes.entry(block).or_insert(point)
-        };
-        G1::short_sum(
-            &Vec::from_iter(
-                challenge
-                    .basis
-                    .blocks(self.shape)
-                    .into_iter()
-                    .map(remembered),
-            ),
-            &challenge.coefficients(),
-        )
+        let blocks = challenge.basis.blocks(self.shape);
+        let hashes = Vec::from_iter(blocks.into_iter().map(|block| self.cached_hash(block)));
+        G1::short_sum(&hashes, &challenge.coefficients())
     }
 }
 
@@ -67,66 +68,62 @@ pub(crate) struct Signer {
 impl Signer {
     pub(crate) fn new(key: &Key, shape: Shape) -> Signer {
         let mut stream = Stream::new(&key.seed("public tags"));
-        let name = Name {
-            bytes: key.seed("public name").0,
-            shape,
-            hashes: Mutex::default(),
-        };
-        let mut scalar = || Scalar::from_wide(&stream.array());
+        let mut random_scalar = || Scalar::from_wide(&stream.array());
+        let alpha = random_scalar();
+        let logarithms = (0..SECTORS).map(|_| random_scalar()).collect();
+
         Signer {
-            name,
-            alpha: scalar(),
-            logarithms: (0..SECTORS).map(|_| scalar()).collect(),
+            name: Name::new(key.seed("public name").0, shape),
+            alpha,
+            logarithms,
         }
     }
 
     fn sign(&self, hashed: G1, sectors: impl Iterator<Item = Scalar>) -> [u8; G1::BYTES] {
-        let exponent = sectors
-            .zip(&self.logarithms)
-            .fold(Scalar::default(), |sum, (sector, &logarithm)| {
-                sum + sector * logarithm
-            });
+        let mut exponent = Scalar::default();
+        for (sector, &logarithm) in sectors.zip(&self.logarithms) {
+            exponent = exponent + sector * logarithm;
+        }
+
         ((hashed + G1::generator() * exponent) * self.alpha).to_bytes()
     }
 }
 
 impl Check for Signer {
     fn tag(&self, first: u64, blocks: &[u8]) -> Option<Vec<u8>> {
-        let tags = Mutex::new(vec![[0; G1::BYTES]; blocks.len() / BLOCK]);
-        let tag = |at: u64| {
-            let tag = self.sign(
-                self.name.hash(first + at),
-                sectors(&blocks[at as usize * BLOCK..][..BLOCK]),
-            );
-            tags.lock()[at as usize] = tag;
+        let count = blocks.len() / BLOCK;
+        let tags = Mutex::new(vec![[0; G1::BYTES]; count]);
+
+        let tag_block = |index: u64| {
+            let block = &blocks[index as usize * BLOCK..][..BLOCK];
+            let tag = self.sign(self.name.hash(first + index), sectors(block));
+            tags.lock()[index as usize] = tag;
             Ok(Next::Continue)
         };
-        workers::run(workers::all_cores(), (blocks.len() / BLOCK) as u64, tag).ok()?;
+        workers::run(workers::all_cores(), count as u64, tag_block).ok()?;
+
         Some(tags.into_inner().concat())
     }
 
     fn verify(&self, challenge: &Challenge, answer: &[u8], _: Option<&Expected>) -> bool {
-        parse(answer).is_some_and(|(mu, sigma)| {
-            self.sign(self.name.combined(challenge), mu.into_iter())
-                .ct_eq(&sigma.to_bytes())
-                .into()
-        })
+        let Some((mu, sigma)) = parse(answer) else {
+            return false;
+        };
+
+        let expected = self.sign(self.name.combined(challenge), mu.into_iter());
+        expected.ct_eq(&sigma.to_bytes()).into()
     }
 
     /// The name, v, and the uⱼ.
     fn public_key(&self) -> Option<Vec<u8>> {
-        let bases = self
-            .logarithms
-            .iter()
-            .flat_map(|&logarithm| (G1::generator() * logarithm).to_bytes());
-        Some(
-            self.name
-                .bytes
-                .into_iter()
-                .chain(G2::of(self.alpha).to_bytes())
-                .chain(bases)
-                .collect(),
-        )
+        let mut bytes = self.name.bytes.to_vec();
+        bytes.extend(G2::of(self.alpha).to_bytes());
+
+        for &logarithm in &self.logarithms {
+            let base = G1::generator() * logarithm;
+            bytes.extend(base.to_bytes());
+        }
+        Some(bytes)
     }
 }
 
@@ -141,19 +138,18 @@ impl PublicKey {
     /// `None` unless every point is in its group.
     pub(crate) fn from_bytes(bytes: &[u8], shape: Shape) -> Option<PublicKey> {
         let (name, rest) = bytes.split_first_chunk()?;
-        let (key, bases) = rest
-            .split_at_checked(G2::BYTES)
-            .filter(|(_, bases)| bases.len() == SECTORS * G1::BYTES)?;
+        let (key, bases) = rest.split_at_checked(G2::BYTES)?;
+        if bases.len() != SECTORS * G1::BYTES {
+            return None;
+        }
+
         let bases = bases
             .chunks(G1::BYTES)
             .map(|base| G1::from_bytes(base).filter(|point| point.in_group()))
             .collect::<Option<_>>()?;
+
         Some(PublicKey {
-            name: Name {
-                bytes: *name,
-                shape,
-                hashes: Mutex::default(),
-            },
+            name: Name::new(*name, shape),
             key: G2::from_bytes(key)?,
             bases,
         })
@@ -162,13 +158,15 @@ impl PublicKey {
 
 impl Check for PublicKey {
     fn verify(&self, challenge: &Challenge, answer: &[u8], _: Option<&Expected>) -> bool {
-        parse(answer).is_some_and(|(mu, sigma)| {
-            sigma.in_group()
-                && self.key.signs(
-                    self.name.combined(challenge) + G1::sum(&self.bases, &mu),
-                    sigma,
-                )
-        })
+        let Some((mu, sigma)) = parse(answer) else {
+            return false;
+        };
+        if !sigma.in_group() {
+            return false;
+        }
+
+        let message = self.name.combined(challenge) + G1::sum(&self.bases, &mu);
+        self.key.signs(message, sigma)
     }
 }
 
@@ -185,15 +183,16 @@ mod tests {
             parity_blocks: 0,
             tag_bytes: 48,
         };
-        let (signer, mut stream) = (
-            Signer::new(&Key::new([1; 32]), shape),
-            Stream::new(&Seed([2; 32])),
-        );
-        let (mut bytes, block) = (signer.public_key().unwrap(), stream.bytes(BLOCK));
+        let signer = Signer::new(&Key::new([1; 32]), shape);
+        let mut bytes = signer.public_key().unwrap();
         let public = PublicKey::from_bytes(&bytes, shape).unwrap();
-        let slow = (signer.name.hash(7) + G1::sum(&public.bases, &Vec::from_iter(sectors(&block))))
-            * signer.alpha;
+
+        let mut stream = Stream::new(&Seed([2; 32]));
+        let block = stream.bytes(BLOCK);
+        let product = G1::sum(&public.bases, &Vec::from_iter(sectors(&block)));
+        let slow = (signer.name.hash(7) + product) * signer.alpha;
         assert_eq!(signer.tag(7, &block).unwrap(), slow.to_bytes());
+
         let stray = std::iter::repeat_with(|| G1::from_bytes(&stream.bytes(48)))
             .flatten()
             .find(|point| !point.in_group())
@@ -203,29 +202,20 @@ mod tests {
             let set = (-Scalar::from(1)).to_bytes()[bit / 8] >> (bit % 8) & 1 == 1;
             sum + sum + if set { stray } else { G1::default() }
         }) + stray;
-        let (challenge, field) = (
-            Challenge {
-                basis: Basis::Listed(vec![7]),
-                nonce: 3,
-            },
-            crate::combine::field(shape).unwrap(),
-        );
+
+        let challenge = Challenge {
+            basis: Basis::Listed(vec![7]),
+            nonce: 3,
+        };
+        let coefficients = challenge.coefficients();
+        let field = crate::combine::field(shape).unwrap();
         for (tag, passes) in [(slow, true), (slow + torsion, false)] {
             let mut answer = field.zero();
-            field.add(
-                &mut answer,
-                &challenge.coefficients(),
-                &[&block],
-                &[&tag.to_bytes()],
-            );
-            assert_eq!(
-                [
-                    public.verify(&challenge, &answer, None),
-                    signer.verify(&challenge, &answer, None)
-                ],
-                [passes; 2]
-            );
+            assert!(field.add(&mut answer, &coefficients, &[&block], &[&tag.to_bytes()]));
+            assert_eq!(public.verify(&challenge, &answer, None), passes);
+            assert_eq!(signer.verify(&challenge, &answer, None), passes);
         }
+
         bytes[128..176].copy_from_slice(&stray.to_bytes());
         assert!(PublicKey::from_bytes(&bytes, shape).is_none());
     }

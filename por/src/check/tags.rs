@@ -44,55 +44,60 @@ impl Tags {
     }
 
     fn pads(&self, blocks: impl Iterator<Item = u64>) -> Vec<u128> {
-        match &self.prf {
-            Some(prf) => prf.all(blocks.map(u128::from)),
-            None => blocks
-                .flat_map(|block| {
-                    gf128::elements(&self.secret[BLOCK + block as usize * SECTOR..][..SECTOR])
-                })
-                .collect(),
+        if let Some(prf) = &self.prf {
+            return prf.all(blocks.map(u128::from));
         }
+
+        let random_pad = |block: u64| &self.secret[BLOCK + block as usize * SECTOR..][..SECTOR];
+        blocks.map(random_pad).flat_map(gf128::elements).collect()
+    }
+
+    fn tag_of(&self, block: &[u8], pad: u128) -> [u8; SECTOR] {
+        let alphas = &self.secret[..BLOCK];
+        (pad ^ kernel::inner_product(alphas, block)).to_le_bytes()
     }
 
     /// Whether `unit` is a block with the tag that goes with `pad`.
+    #[must_use]
     fn holds(&self, unit: &[u8], pad: u128) -> bool {
         let Some((block, tag)) = unit.split_at_checked(BLOCK) else {
             return false;
         };
-        (pad ^ kernel::inner_product(&self.secret[..BLOCK], block)).to_le_bytes()[..]
-            .ct_eq(tag)
-            .into()
+        self.tag_of(block, pad)[..].ct_eq(tag).into()
+    }
+
+    /// SS's two checks: of the sum, and of the one block.
+    #[must_use]
+    fn verify_xor(&self, challenge: &Challenge, answer: &[u8], pads: &[u128]) -> bool {
+        let Some((sum, single)) = answer.split_at_checked(self.shape.unit()) else {
+            return false;
+        };
+
+        let sum_pad = pads.iter().fold(0, |all, pad| all ^ pad);
+        let single_pad = pads[challenge.nonce as usize];
+        self.holds(sum, sum_pad) & self.holds(single, single_pad)
     }
 }
 
 impl Check for Tags {
     fn tag(&self, first: u64, blocks: &[u8]) -> Option<Vec<u8>> {
         let pads = self.pads((first..).take(blocks.len() / BLOCK));
-        let tag = |(block, pad): (&[u8], u128)| {
-            (pad ^ kernel::inner_product(&self.secret[..BLOCK], block)).to_le_bytes()
-        };
-        Some(blocks.chunks(BLOCK).zip(pads).flat_map(tag).collect())
+
+        let tags = blocks
+            .chunks(BLOCK)
+            .zip(pads)
+            .flat_map(|(block, pad)| self.tag_of(block, pad));
+        Some(tags.collect())
     }
 
     fn verify(&self, challenge: &Challenge, answer: &[u8], _: Option<&Expected>) -> bool {
         let pads = self.pads(challenge.basis.blocks(self.shape).into_iter());
-        match challenge.basis {
-            // SS's two checks: of the sum, and of the one block.
-            Basis::Xor(_) => {
-                answer
-                    .split_at_checked(self.shape.unit())
-                    .is_some_and(|(sum, one)| {
-                        self.holds(sum, pads.iter().fold(0, |all, pad| all ^ pad))
-                            & self.holds(one, pads[challenge.nonce as usize])
-                    })
-            }
-            _ => self.holds(
-                answer,
-                kernel::inner_product(
-                    &gf128::bytes(&challenge.coefficients()),
-                    &gf128::bytes(&pads),
-                ),
-            ),
+        if matches!(challenge.basis, Basis::Xor(_)) {
+            return self.verify_xor(challenge, answer, &pads);
         }
+
+        let coefficients = gf128::bytes(&challenge.coefficients());
+        let combined_pad = kernel::inner_product(&coefficients, &gf128::bytes(&pads));
+        self.holds(answer, combined_pad)
     }
 }
