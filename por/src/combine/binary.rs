@@ -27,34 +27,32 @@ impl Field for Binary {
     ) -> bool {
         let (block, tag) = answer.split_at_mut(BLOCK);
         kernel::add_wide(block, coefficients, blocks);
-        kernel::xor(
-            tag,
-            &kernel::inner_product(&gf128::bytes(coefficients), &tags.concat()).to_le_bytes(),
-        );
+
+        let tag_sum = kernel::inner_product(&gf128::bytes(coefficients), &tags.concat());
+        kernel::xor(tag, &tag_sum.to_le_bytes());
         true
     }
 
-    fn solve(&self, mut equations: Vec<Equation>, known: &[&[u8]]) -> Option<Vec<Vec<u8>>> {
+    fn solve(&self, equations: Vec<Equation>, known: &[&[u8]]) -> Option<Vec<Vec<u8>>> {
         let unknown = equations.len();
-        for (coefficients, answer) in &mut equations {
-            kernel::add_wide(
-                &mut answer[..BLOCK],
-                &coefficients.split_off(unknown),
-                known,
-            );
+
+        let mut matrix = Vec::with_capacity(unknown);
+        let mut sums = Vec::with_capacity(unknown);
+        for mut equation in equations {
+            let known_coefficients = equation.coefficients.split_off(unknown);
+            kernel::add_wide(&mut equation.answer[..BLOCK], &known_coefficients, known);
+            matrix.push(equation.coefficients);
+            sums.push(equation.answer);
         }
-        let (matrix, sums): (Vec<_>, Vec<_>) = equations.into_iter().unzip();
+
+        let inverse = gf128::invert_matrix(&matrix)?;
         let sums: Vec<&[u8]> = sums.iter().map(Vec::as_slice).collect();
+
         let block = |factors: Vec<u128>| {
             let mut block = vec![0; BLOCK];
             kernel::add_wide(&mut block, &factors, &sums);
             block
         };
-        Some(
-            gf128::invert_matrix(&matrix)?
-                .into_iter()
-                .map(block)
-                .collect(),
-        )
+        Some(inverse.into_iter().map(block).collect())
     }
 }

@@ -8,8 +8,11 @@ pub(crate) use prime::{SECTORS, TAG_BYTES as PRIME_TAG_BYTES, parse, sectors};
 
 use crate::shape::Shape;
 
-/// The coefficients of an answer, and the answer.
-pub(crate) type Equation = (Vec<u128>, Vec<u8>);
+/// An answer, with the coefficient of each block in it.
+pub(crate) struct Equation {
+    pub(crate) coefficients: Vec<u128>,
+    pub(crate) answer: Vec<u8>,
+}
 
 pub(crate) trait Field: Sync {
     fn answer_bytes(&self) -> usize;
@@ -18,6 +21,7 @@ pub(crate) trait Field: Sync {
     fn zero(&self) -> Vec<u8>;
 
     /// Adds each block and its tag, times its coefficient. False if a tag is not of this field.
+    #[must_use]
     fn add(
         &self,
         answer: &mut [u8],

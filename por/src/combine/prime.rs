@@ -16,16 +16,26 @@ pub(crate) fn sectors(block: &[u8]) -> impl Iterator<Item = Scalar> {
     block.chunks(SECTOR).map(Scalar::from_short)
 }
 
+/// The inverse of [`sectors`].
+fn block_of(sectors: &[Scalar]) -> Vec<u8> {
+    sectors
+        .iter()
+        .flat_map(|sector| sector.to_bytes().into_iter().take(SECTOR))
+        .take(BLOCK)
+        .collect()
+}
+
 /// SW's μ and σ, if every scalar is reduced and σ is on the curve.
 pub(crate) fn parse(answer: &[u8]) -> Option<(Vec<Scalar>, G1)> {
     let (scalars, point) = answer.split_at_checked(SCALARS)?;
-    scalars
-        .as_chunks()
-        .0
+    let (scalars, _) = scalars.as_chunks();
+
+    let mu = scalars
         .iter()
         .map(Scalar::from_bytes)
-        .collect::<Option<_>>()
-        .zip(G1::from_bytes(point))
+        .collect::<Option<_>>()?;
+    let sigma = G1::from_bytes(point)?;
+    Some((mu, sigma))
 }
 
 fn write(mu: &[Scalar], sigma: G1) -> Vec<u8> {
@@ -36,9 +46,42 @@ fn write(mu: &[Scalar], sigma: G1) -> Vec<u8> {
 }
 
 fn add_multiple(row: &mut [Scalar], factor: Scalar, other: impl Iterator<Item = Scalar>) {
-    row.iter_mut()
-        .zip(other)
-        .for_each(|(sum, term)| *sum = *sum + factor * term);
+    for (sum, term) in row.iter_mut().zip(other) {
+        *sum = *sum + factor * term;
+    }
+}
+
+/// The coefficients of the `unknown` blocks, and then μ without the share of the `known` ones.
+fn augmented_row(equation: Equation, unknown: usize, known: &[&[u8]]) -> Option<Vec<Scalar>> {
+    let (mut mu, _) = parse(&equation.answer)?;
+    let (of_unknown, of_known) = equation.coefficients.split_at(unknown);
+
+    for (&coefficient, block) in of_known.iter().zip(known) {
+        add_multiple(&mut mu, -Scalar::from(coefficient), sectors(block));
+    }
+
+    let left_side = of_unknown.iter().copied().map(Scalar::from);
+    Some(left_side.chain(mu).collect())
+}
+
+/// Gauss-Jordan elimination, which leaves the identity on the left. `None` if that is singular.
+fn eliminate(mut rows: Vec<Vec<Scalar>>) -> Option<Vec<Vec<Scalar>>> {
+    let size = rows.len();
+
+    for column in 0..size {
+        let pivot_row = (column..size).find(|&row| rows[row][column] != Scalar::default())?;
+        rows.swap(column, pivot_row);
+
+        let inverse = rows[column][column].inverse();
+        let pivot = Vec::from_iter(rows[column].iter().map(|&entry| entry * inverse));
+
+        for row in &mut rows {
+            let factor = -row[column];
+            add_multiple(&mut row[column..], factor, pivot[column..].iter().copied());
+        }
+        rows[column] = pivot;
+    }
+    Some(rows)
 }
 
 impl Field for Prime {
@@ -58,54 +101,30 @@ impl Field for Prime {
         tags: &[&[u8]],
     ) -> bool {
         let tags: Option<Vec<G1>> = tags.iter().map(|tag| G1::from_bytes(tag)).collect();
-        let Some(((mut mu, sigma), tags)) = parse(answer).zip(tags) else {
+        let Some(tags) = tags else {
             return false;
         };
-        coefficients
-            .iter()
-            .zip(blocks)
-            .for_each(|(&by, block)| add_multiple(&mut mu, by.into(), sectors(block)));
-        answer.copy_from_slice(&write(&mu, sigma + G1::short_sum(&tags, coefficients)));
+        let Some((mut mu, sigma)) = parse(answer) else {
+            return false;
+        };
+
+        for (&coefficient, block) in coefficients.iter().zip(blocks) {
+            add_multiple(&mut mu, coefficient.into(), sectors(block));
+        }
+        let sigma = sigma + G1::short_sum(&tags, coefficients);
+
+        answer.copy_from_slice(&write(&mu, sigma));
         true
     }
 
     fn solve(&self, equations: Vec<Equation>, known: &[&[u8]]) -> Option<Vec<Vec<u8>>> {
-        let size = equations.len();
-        let augmented = |(coefficients, answer): Equation| {
-            let (mut mu, _) = parse(&answer)?;
-            coefficients[size..]
-                .iter()
-                .zip(known)
-                .for_each(|(&by, block)| add_multiple(&mut mu, -Scalar::from(by), sectors(block)));
-            Some(Vec::from_iter(
-                coefficients[..size]
-                    .iter()
-                    .map(|&by| Scalar::from(by))
-                    .chain(mu),
-            ))
-        };
-        let mut rows: Vec<Vec<Scalar>> = equations
+        let unknown = equations.len();
+        let rows = equations
             .into_iter()
-            .map(augmented)
+            .map(|equation| augmented_row(equation, unknown, known))
             .collect::<Option<_>>()?;
-        for column in 0..size {
-            let found = (column..size).find(|&row| rows[row][column] != Scalar::default())?;
-            rows.swap(column, found);
-            let inverse = rows[column][column].inverse();
-            let pivot = Vec::from_iter(rows[column].iter().map(|&entry| entry * inverse));
-            for row in &mut rows {
-                let factor = -row[column];
-                add_multiple(&mut row[column..], factor, pivot[column..].iter().copied());
-            }
-            rows[column] = pivot;
-        }
-        let block = |row: Vec<Scalar>| {
-            row[size..]
-                .iter()
-                .flat_map(|sector| sector.to_bytes().into_iter().take(SECTOR))
-                .take(BLOCK)
-                .collect()
-        };
-        Some(rows.into_iter().map(block).collect())
+
+        let solved = eliminate(rows)?;
+        Some(solved.iter().map(|row| block_of(&row[unknown..])).collect())
     }
 }

@@ -4,14 +4,27 @@ use crate::outer::Trust;
 
 const SEATS: usize = 4;
 
+/// A seat without weight is empty.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+struct Seat {
+    print: u32,
+    weight: u32,
+}
+
+impl Seat {
+    fn is_held_by(&self, print: u32) -> bool {
+        self.print == print && self.weight > 0
+    }
+}
+
 /// The leading candidates for a block, each known by a short secret fingerprint.
 ///
 /// When a fifth appears, all five lose the weight of the lightest (Misra and Gries), which
 /// cannot unseat a value that holds more than half of the weight.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Ballot {
-    /// `(fingerprint, weight)`, heaviest first.
-    seats: [(u32, u32); SEATS],
+    /// Heaviest first.
+    seats: [Seat; SEATS],
     total: u32,
 }
 
@@ -19,20 +32,22 @@ impl Ballot {
     pub(super) const BYTES: usize = 4 * (2 * SEATS + 1);
 
     pub(super) fn from_bytes(bytes: &[u8; Ballot::BYTES]) -> Ballot {
-        let word = |index: usize| u32::from_le_bytes(bytes.as_chunks().0[index]);
-        let seats = std::array::from_fn(|seat| (word(2 * seat), word(2 * seat + 1)));
+        let (words, _) = bytes.as_chunks();
+        let word = |index: usize| u32::from_le_bytes(words[index]);
+
         Ballot {
-            seats,
+            seats: std::array::from_fn(|seat| Seat {
+                print: word(2 * seat),
+                weight: word(2 * seat + 1),
+            }),
             total: word(2 * SEATS),
         }
     }
 
     pub(super) fn to_bytes(self) -> Vec<u8> {
-        let words = self
-            .seats
+        self.seats
             .into_iter()
-            .flat_map(|(print, weight)| [print, weight]);
-        words
+            .flat_map(|seat| [seat.print, seat.weight])
             .chain([self.total])
             .flat_map(u32::to_le_bytes)
             .collect()
@@ -40,35 +55,46 @@ impl Ballot {
 
     /// Counts a vote, and tells whether its value leads now. The lead passes only to the value
     /// just voted for, so no other value's bytes need to be kept.
-    pub(super) fn cast(&mut self, print: u32, mut weight: u32) -> bool {
+    pub(super) fn cast(&mut self, print: u32, weight: u32) -> bool {
         self.total = self.total.saturating_add(weight);
-        if let Some(seat) = self
-            .seats
-            .iter_mut()
-            .find(|seat| seat.0 == print && seat.1 > 0)
-        {
-            seat.1 = seat.1.saturating_add(weight);
-        } else {
-            let lightest = self.seats[SEATS - 1].1.min(weight);
-            self.seats.iter_mut().for_each(|seat| seat.1 -= lightest);
-            weight -= lightest;
-            if weight > 0 {
-                self.seats[SEATS - 1] = (print, weight);
-            }
+
+        match self.seats.iter_mut().find(|seat| seat.is_held_by(print)) {
+            Some(seat) => seat.weight = seat.weight.saturating_add(weight),
+            None => self.admit(print, weight),
         }
-        self.seats.sort_by_key(|seat| std::cmp::Reverse(seat.1));
-        self.seats[0].0 == print && self.seats[0].1 > 0
+
+        self.seats
+            .sort_by_key(|seat| std::cmp::Reverse(seat.weight));
+        self.seats[0].is_held_by(print)
+    }
+
+    /// Counts a vote for a candidate that has no seat.
+    fn admit(&mut self, print: u32, weight: u32) {
+        let lightest = self.seats[SEATS - 1].weight.min(weight);
+        for seat in &mut self.seats {
+            seat.weight -= lightest;
+        }
+
+        if weight > lightest {
+            self.seats[SEATS - 1] = Seat {
+                print,
+                weight: weight - lightest,
+            };
+        }
     }
 
     /// Whether another value leads, so that it or this one is wrong.
     pub(super) fn is_against(&self, print: u32) -> bool {
-        self.seats[0].1 > 0 && self.seats[0].0 != print
+        let leader = self.seats[0];
+        leader.weight > 0 && leader.print != print
     }
 
     /// BJO accepts a value with ½ + δ = ¾ of the votes. One with a mere lead is kept too, but
     /// the outer decoder erases it before any that has the majority.
     pub(super) fn trust(&self) -> Trust {
-        let [leader, runner_up] = [0, 1].map(|seat| u64::from(self.seats[seat].1));
+        let leader = u64::from(self.seats[0].weight);
+        let runner_up = u64::from(self.seats[1].weight);
+
         if 4 * leader >= 3 * u64::from(self.total) {
             Trust::Unchecked
         } else if 2 * leader > 3 * runner_up {
@@ -105,7 +131,7 @@ mod tests {
     #[test]
     fn one_clean_vote_outweighs_many_that_took_correcting() {
         assert_eq!(
-            after(&[(2, 1), (2, 1), (2, 1), (1, 1089), (2, 1)]).seats[0].0,
+            after(&[(2, 1), (2, 1), (2, 1), (1, 1089), (2, 1)]).seats[0].print,
             1
         );
     }
@@ -116,6 +142,6 @@ mod tests {
             .map(|print| (print, 5))
             .chain([(1, 5); 29])
             .collect();
-        assert_eq!(after(&votes).seats[0].0, 1);
+        assert_eq!(after(&votes).seats[0].print, 1);
     }
 }

@@ -65,29 +65,27 @@ impl Extraction<'_> {
 
     fn begin_pass(&self, total: u64) {
         self.count(|tally| {
-            *tally = Tally {
-                pass: tally.pass + 1,
-                done: 0,
-                total,
-                ..*tally
-            }
+            tally.pass += 1;
+            tally.done = 0;
+            tally.total = total;
         });
     }
 
     /// A verified block, as the node should hold it.
     fn read_sealed(&self, block: u64, bytes: &mut [u8]) -> io::Result<()> {
-        self.salvage
-            .read(block, bytes)
-            .map(|()| self.cipher.apply(block, bytes))
+        self.salvage.read(block, bytes)?;
+        self.cipher.apply(block, bytes);
+        Ok(())
     }
 
     /// Takes in a block that follows from verified answers.
     fn accept(&self, block: u64, sealed: &mut [u8]) -> io::Result<()> {
         self.cipher.apply(block, sealed);
+
         // Written before it is trusted, since another thread may then read it.
-        self.salvage
-            .write(block, sealed)
-            .map(|()| self.salvage.set_trust(block, Trust::Verified))
+        self.salvage.write(block, sealed)?;
+        self.salvage.set_trust(block, Trust::Verified);
+        Ok(())
     }
 
     /// Asks, and treats an answer of the wrong length as withheld.
@@ -97,6 +95,7 @@ impl Extraction<'_> {
         for (answer, challenge) in answers.iter_mut().zip(challenges) {
             answer.take_if(|bytes| bytes.len() != challenge.answer_bytes(self.shape));
         }
+
         self.count(|tally| tally.challenges += challenges.len() as u64);
         Ok(answers)
     }

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::Extraction;
-use crate::challenge::{Basis, Challenge};
+use crate::challenge::{Answer, Basis, Challenge};
 use crate::combine::{self, Equation};
 use crate::feistel::Feistel;
 use crate::geometry::BLOCK;
@@ -45,13 +45,14 @@ struct Set {
     unknown: usize,
     equations: Vec<Equation>,
     /// Challenges since the last good answer.
-    dry: usize,
+    misses: usize,
 }
 
 impl Set {
     fn new(blocks: Vec<u32>, is_known: impl Fn(u64) -> bool) -> Set {
+        let all_places = 0..blocks.len();
         let (known, mut places): (Vec<usize>, Vec<usize>) =
-            (0..blocks.len()).partition(|&place| is_known(blocks[place].into()));
+            all_places.partition(|&place| is_known(blocks[place].into()));
         let unknown = places.len();
         places.extend(known);
 
@@ -60,7 +61,7 @@ impl Set {
             places,
             unknown,
             equations: Vec::new(),
-            dry: 0,
+            misses: 0,
         }
     }
 
@@ -68,12 +69,72 @@ impl Set {
     fn arrange<T: Copy>(&self, values: &[T]) -> Vec<T> {
         self.places.iter().map(|&place| values[place]).collect()
     }
+
+    fn has_answered(&self) -> bool {
+        !self.equations.is_empty()
+    }
+
+    fn equations_needed(&self) -> usize {
+        self.unknown - self.equations.len()
+    }
+
+    /// Notes the result of a challenge: a verified answer, or none.
+    fn record(&mut self, challenge: &Challenge, verified: Option<Answer>) {
+        let Some(answer) = verified else {
+            self.misses += 1;
+            return;
+        };
+
+        self.misses = 0;
+        if self.equations_needed() > 0 {
+            let coefficients = self.arrange(&challenge.coefficients());
+            self.equations.push(Equation {
+                coefficients,
+                answer,
+            });
+        }
+    }
+}
+
+/// Good answers and challenges on sets that had already given a good one.
+#[derive(Clone, Copy, Default)]
+struct AnswerRate {
+    good: f64,
+    asked: f64,
+}
+
+impl AnswerRate {
+    /// The challenges that it takes to get so many good answers.
+    fn challenges_for(self, answers: f64) -> usize {
+        let expected = (answers * self.asked / self.good).ceil();
+        (expected as usize).min(MAX_PATIENCE)
+    }
+
+    /// The misses in a row at which `set` is given up. A set that has given nothing gets a small
+    /// probe; one that has is worth the wait.
+    fn patience(self, set: &Set, barren_passes: u32) -> usize {
+        if set.has_answered() {
+            self.challenges_for(24.0)
+        } else {
+            self.challenges_for(f64::from(3 + 3 * barren_passes))
+        }
+    }
+}
+
+/// How an aimed pass makes its sets.
+#[derive(Clone, Copy)]
+struct Aim {
+    /// Unknown blocks in a set.
+    unknown: usize,
+    /// All blocks in a set.
+    weight: usize,
+    /// Passes in a row that brought nothing.
+    barren_passes: u32,
 }
 
 struct Solver<'a> {
     job: &'a Extraction<'a>,
-    /// Good answers and challenges on sets that had already given a good one.
-    yields: Mutex<(f64, f64)>,
+    answer_rate: Mutex<AnswerRate>,
     /// The sets of this pass that are done with, and those of them that were solved.
     tried: AtomicU64,
     solved: AtomicU64,
@@ -86,8 +147,8 @@ pub(crate) fn extract(
     draw: impl Fn(&mut Stream) -> Vec<u32> + Sync,
 ) -> io::Result<bool> {
     // A node may meet aimed sets with silence or a feigned outage. The blind passes meet a real one too.
-    let _ = Solver::new(job).aim(weight);
-    Solver::new(job).go_blind(&draw)?;
+    let _ = Solver::new(job).aimed_passes(weight);
+    Solver::new(job).blind_passes(&draw)?;
 
     job.salvage.decode()
 }
@@ -96,39 +157,50 @@ impl<'a> Solver<'a> {
     fn new(job: &'a Extraction<'a>) -> Solver<'a> {
         Solver {
             job,
-            yields: Mutex::new((1.0, 1.0)),
+            answer_rate: Mutex::new(AnswerRate {
+                good: 1.0,
+                asked: 1.0,
+            }),
             tried: AtomicU64::new(0),
             solved: AtomicU64::new(0),
         }
     }
 
-    fn aim(&self, full_weight: usize) -> io::Result<()> {
-        let mut unknown = full_weight;
-        let mut weight = full_weight;
-        let mut barren = 0;
+    fn aimed_passes(&self, full_weight: usize) -> io::Result<()> {
+        let mut aim = Aim {
+            unknown: full_weight,
+            weight: full_weight,
+            barren_passes: 0,
+        };
 
         for pass in 0.. {
-            let before = self.job.salvage.unverified();
+            let lacking = self.job.salvage.unverified();
             if self.job.salvage.has_enough()? {
                 break;
             }
-            self.pass(pass, before, unknown, weight, barren)?;
+            self.aimed_pass(pass, lacking, aim)?;
 
-            let gained = before - self.job.salvage.unverified();
-            barren = if gained == 0 { barren + 1 } else { 0 };
-            if 2 * gained < before && unknown > 1 {
-                unknown = unknown.div_ceil(4);
-            } else if barren >= BARREN_PASSES && weight > 1 {
-                weight = 1;
-                barren = BARREN_PASSES - 2;
-            } else if barren >= BARREN_PASSES {
+            let gained = lacking - self.job.salvage.unverified();
+            if gained == 0 {
+                aim.barren_passes += 1;
+            } else {
+                aim.barren_passes = 0;
+            }
+
+            let is_stuck = aim.barren_passes >= BARREN_PASSES;
+            if 2 * gained < lacking && aim.unknown > 1 {
+                aim.unknown = aim.unknown.div_ceil(4);
+            } else if is_stuck && aim.weight > 1 {
+                aim.weight = 1;
+                aim.barren_passes = BARREN_PASSES - 2;
+            } else if is_stuck {
                 break;
             }
         }
         Ok(())
     }
 
-    fn go_blind(&self, draw: &(impl Fn(&mut Stream) -> Vec<u32> + Sync)) -> io::Result<()> {
+    fn blind_passes(&self, draw: &(impl Fn(&mut Stream) -> Vec<u32> + Sync)) -> io::Result<()> {
         let job = self.job;
         let seeds = job.seed.child(u64::MAX);
 
@@ -147,9 +219,8 @@ impl<'a> Solver<'a> {
                 self.solved.fetch_add(solved, Relaxed);
 
                 // A small volume is complete long before the pass is.
-                Ok(Next::continue_if(
-                    job.salvage.lacking(0..job.shape.blocks()).next().is_some(),
-                ))
+                let lacks_blocks = job.salvage.lacking(0..job.shape.blocks()).next().is_some();
+                Ok(Next::continue_if(lacks_blocks))
             };
             workers::run(THREADS, BLIND_SETS / BLIND_GROUP, work_on_group)?;
 
@@ -166,49 +237,55 @@ impl<'a> Solver<'a> {
         let once_each = Vec::from_iter(0..sets.len());
         self.ask(&mut sets, &once_each, stream)?;
 
-        sets.retain(|set| !set.equations.is_empty());
+        sets.retain(Set::has_answered);
         self.work(sets, 0, stream)
     }
 
-    fn pass(
-        &self,
-        pass: u64,
-        lacking: u64,
-        unknown: usize,
-        weight: usize,
-        barren: u32,
-    ) -> io::Result<()> {
-        let (job, blocks) = (self.job, self.job.shape.blocks());
+    fn aimed_pass(&self, pass: u64, lacking: u64, aim: Aim) -> io::Result<()> {
+        let job = self.job;
+        let blocks = job.shape.blocks();
         let seed = job.seed.child(pass);
         let order = Feistel::new(&seed.child(0), blocks);
         // So many places of the shuffled order hold about one group of unknown blocks.
         let stride = (GROUP * blocks / lacking.max(1)).min(1 << 18);
-        let Solver { tried, solved, .. } = self;
-        [tried, solved]
-            .iter()
-            .for_each(|count| count.store(0, Relaxed));
+
+        self.tried.store(0, Relaxed);
+        self.solved.store(0, Relaxed);
         job.begin_pass(lacking);
+
         workers::run(THREADS, blocks.div_ceil(stride), |group| {
-            let mut stream = Stream::new(&seed.child(group + 1));
             let mut wanted = order.shuffle(group * stride..blocks.min((group + 1) * stride));
             wanted.retain(|&block| !job.salvage.verified(block));
-            let sets: Vec<Set> = wanted
-                .chunks(unknown)
-                .map(|own| self.set(own, weight, &mut stream))
-                .collect();
-            let count = sets.len() as u64;
-            let found = self.work(sets, barren, &mut stream)?;
-            job.count(|tally| tally.done += wanted.len() as u64);
-            let found = found + solved.fetch_add(found, Relaxed);
-            Ok(Next::continue_if(
-                found > 0 || count + tried.fetch_add(count, Relaxed) < BARREN_SETS,
-            ))
+
+            let mut stream = Stream::new(&seed.child(group + 1));
+            self.aim_at(&wanted, aim, &mut stream)
         })
     }
 
+    /// Works on one group of unknown blocks, and tells whether the pass is worth going on with.
+    fn aim_at(&self, wanted: &[u64], aim: Aim, stream: &mut Stream) -> io::Result<Next> {
+        let sets: Vec<Set> = wanted
+            .chunks(aim.unknown)
+            .map(|own| self.aimed_set(own, aim.weight, stream))
+            .collect();
+
+        let tried = sets.len() as u64;
+        let solved = self.work(sets, aim.barren_passes, stream)?;
+        self.job.count(|tally| tally.done += wanted.len() as u64);
+
+        let solved_in_pass = solved + self.solved.fetch_add(solved, Relaxed);
+        if solved_in_pass > 0 {
+            return Ok(Next::Continue);
+        }
+
+        let tried_in_pass = tried + self.tried.fetch_add(tried, Relaxed);
+        Ok(Next::continue_if(tried_in_pass < BARREN_SETS))
+    }
+
     /// Fills `own` up to `weight` with known blocks, as far as they can be found.
-    fn set(&self, own: &[u64], weight: usize, stream: &mut Stream) -> Set {
+    fn aimed_set(&self, own: &[u64], weight: usize, stream: &mut Stream) -> Set {
         let mut blocks: Vec<u32> = own.iter().map(|&block| block as u32).collect();
+
         for _ in 0..16 * weight {
             if blocks.len() >= weight {
                 break;
@@ -218,37 +295,36 @@ impl<'a> Solver<'a> {
                 blocks.push(block as u32);
             }
         }
+
         Set::new(blocks, |block| !own.contains(&block))
     }
 
     /// Asks about all `sets` in waves until each is solved or given up. Returns how many were solved.
-    fn work(&self, mut sets: Vec<Set>, barren: u32, stream: &mut Stream) -> io::Result<u64> {
+    fn work(&self, mut sets: Vec<Set>, barren_passes: u32, stream: &mut Stream) -> io::Result<u64> {
         // Where nearly all sets are solved, a probe saves little and costs a round trip.
         let mut probing = 8 * self.solved.load(Relaxed) <= 7 * self.tried.load(Relaxed);
         let mut solved = 0;
+
         while !sets.is_empty() {
-            let (good, asked) = *self.yields.lock();
-            let cost = |answers: f64| ((answers * asked / good).ceil() as usize).min(MAX_PATIENCE);
-            // A set that has given nothing gets a small probe; one that has is worth the wait.
-            let patience = |set: &Set| match set.equations.len() {
-                0 => cost(f64::from(3 + 3 * barren)),
-                _ => cost(24.0),
-            };
+            let rate = *self.answer_rate.lock();
+
             let mut wave = Vec::new();
             for (index, set) in sets.iter().enumerate() {
-                let mut count = cost((set.unknown - set.equations.len()) as f64);
-                if probing && set.equations.is_empty() {
-                    count = count.max(set.dry).min(patience(set));
+                let mut count = rate.challenges_for(set.equations_needed() as f64);
+                if probing && !set.has_answered() {
+                    count = count.max(set.misses).min(rate.patience(set, barren_passes));
                 }
                 wave.extend(std::iter::repeat_n(index, count));
             }
             wave.truncate(2 * GROUP as usize);
+
             self.ask(&mut sets, &wave, stream)?;
             probing = true;
-            for set in sets.extract_if(.., |set| set.equations.len() == set.unknown) {
+
+            for set in sets.extract_if(.., |set| set.equations_needed() == 0) {
                 solved += u64::from(self.solve(set)?);
             }
-            sets.retain(|set| set.dry < patience(set));
+            sets.retain(|set| set.misses < rate.patience(set, barren_passes));
         }
         Ok(solved)
     }
@@ -261,22 +337,25 @@ impl<'a> Solver<'a> {
         };
         let challenges: Vec<Challenge> = wave.iter().map(challenge).collect();
         let answers = self.job.ask(&challenges)?;
-        let (mut good, mut asked, mut wrong) = (0.0, 0.0, 0);
+
+        let mut observed = AnswerRate::default();
+        let mut wrong = 0;
         for ((&index, challenge), answer) in wave.iter().zip(&challenges).zip(answers) {
-            let (set, given) = (&mut sets[index], answer.is_some());
-            let answer = answer.filter(|answer| self.job.check.verify(challenge, answer, None));
-            wrong += u64::from(given && answer.is_none());
-            if !set.equations.is_empty() {
-                (good, asked) = (good + f64::from(answer.is_some()), asked + 1.0);
+            let was_given = answer.is_some();
+            let verified = answer.filter(|answer| self.job.check.verify(challenge, answer, None));
+            wrong += u64::from(was_given && verified.is_none());
+
+            let set = &mut sets[index];
+            if set.has_answered() {
+                observed.good += f64::from(verified.is_some());
+                observed.asked += 1.0;
             }
-            set.dry = if answer.is_some() { 0 } else { set.dry + 1 };
-            if let Some(answer) = answer.filter(|_| set.equations.len() < set.unknown) {
-                set.equations
-                    .push((set.arrange(&challenge.coefficients()), answer));
-            }
+            set.record(challenge, verified);
         }
-        let mut yields = self.yields.lock();
-        *yields = (yields.0 + good, yields.1 + asked);
+
+        let mut rate = self.answer_rate.lock();
+        rate.good += observed.good;
+        rate.asked += observed.asked;
         self.job.count(|tally| tally.corrections += wrong);
         Ok(())
     }
@@ -287,12 +366,12 @@ impl<'a> Solver<'a> {
         let (own, fillers) = blocks.split_at(set.unknown);
 
         let mut known = vec![0; fillers.len() * BLOCK];
-        fillers
-            .iter()
-            .zip(known.chunks_mut(BLOCK))
-            .try_for_each(|(&block, bytes)| job.read_sealed(block.into(), bytes))?;
-        let solved = combine::field(job.shape)
-            .and_then(|field| field.solve(set.equations, &Vec::from_iter(known.chunks(BLOCK))));
+        for (&block, bytes) in fillers.iter().zip(known.chunks_mut(BLOCK)) {
+            job.read_sealed(block.into(), bytes)?;
+        }
+
+        let known = Vec::from_iter(known.chunks(BLOCK));
+        let solved = combine::field(job.shape).and_then(|field| field.solve(set.equations, &known));
         let Some(solved) = solved else {
             return Ok(false);
         };
