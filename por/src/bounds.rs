@@ -11,22 +11,26 @@ const LOSS: f64 = 1e-9;
 pub(crate) fn largest(mut low: f64, mut high: f64, holds: impl Fn(f64) -> bool) -> f64 {
     for _ in 0..60 {
         let middle = (low + high) / 2.0;
-        *(if holds(middle) { &mut low } else { &mut high }) = middle;
+        if holds(middle) {
+            low = middle;
+        } else {
+            high = middle;
+        }
     }
     low
 }
 
 /// `P[Binomial(trials, rate) ≥ least]`.
 pub(crate) fn binomial_tail(trials: u64, rate: f64, least: u64) -> f64 {
-    match least {
-        0 => 1.0,
-        _ if least > trials => 0.0,
-        _ => beta_reg(
-            least as f64,
-            (trials - least + 1) as f64,
-            rate.clamp(0.0, 1.0),
-        ),
+    if least == 0 {
+        return 1.0;
     }
+    if least > trials {
+        return 0.0;
+    }
+
+    let rate = rate.clamp(0.0, 1.0);
+    beta_reg(least as f64, (trials - least + 1) as f64, rate)
 }
 
 /// The share of a replica's blocks that an adversary may damage. Where tags `locate` the damage
@@ -37,15 +41,31 @@ pub fn tolerated_damage(geometry: Geometry, located: bool) -> f64 {
     } else {
         geometry.parity / 2
     });
-    let lost = |share: f64| binomial_tail(geometry.rows() as u64, share, mended + 1);
+
     largest(0.0, 0.5, |share| {
-        geometry.stripes() as f64 * lost(share) <= LOSS
+        let stripe_loss = binomial_tail(geometry.rows() as u64, share, mended + 1);
+        geometry.stripes() as f64 * stripe_loss <= LOSS
     })
 }
 
 /// The same as a number of blocks.
 pub fn tolerated_blocks(geometry: Geometry, located: bool) -> u64 {
     (tolerated_damage(geometry, located) * geometry.blocks() as f64) as u64
+}
+
+/// One kind of challenge, by the number of blocks that its answer depends on.
+#[derive(Clone, Copy)]
+pub(crate) struct WeightClass {
+    /// Its share of all challenges.
+    pub(crate) share: f64,
+    pub(crate) blocks: usize,
+}
+
+impl WeightClass {
+    /// The class that all challenges are in.
+    pub(crate) fn only(blocks: usize) -> WeightClass {
+        WeightClass { share: 1.0, blocks }
+    }
 }
 
 /// The chance that `weight` random blocks include none of a damaged `share`.
@@ -66,8 +86,10 @@ pub fn psu_limit(miss: f64, shown: f64) -> f64 {
 /// believes a value that has ¾ of the votes, so a node gets away with no more than that.
 pub(crate) fn voted_limit(geometry: Geometry, weight: usize, shown: f64) -> f64 {
     let errors = tolerated_damage(geometry, false);
-    psu_limit(miss_rate(2.0 * errors, weight), shown)
-        .min(0.75 * shown * (1.0 - miss_rate(errors, weight)))
+
+    let by_theorem = psu_limit(miss_rate(2.0 * errors, weight), shown);
+    let by_vote = 0.75 * shown * (1.0 - miss_rate(errors, weight));
+    by_theorem.min(by_vote)
 }
 
 /// An inner code as BJO's Theorem 2 sees it.
@@ -89,14 +111,17 @@ pub struct Theorem2 {
 /// BJO's Theorem 2 with α = 10 covers, δ = ¼ and a failure probability of 1e-6. As in the paper,
 /// the outer distance is taken to be `parity`, one less than it is.
 pub fn theorem2(inner: InnerParameters, parity: u8, stripes: u64) -> Theorem2 {
-    let (distance, length) = (f64::from(parity), DATA_ROWS as f64 + f64::from(parity));
+    let distance = f64::from(parity);
+    let length = DATA_ROWS as f64 + f64::from(parity);
     let uncovered = (-10.0f64).exp();
+
     let ln_failure = |rate: f64| {
         let load = 4.0 * length * rate + length * uncovered;
         (stripes as f64).ln() + (distance - load) / 2.0 - distance / 2.0 * (distance / load).ln()
     };
     let ceiling = distance / (4.0 * length) - uncovered / 4.0;
     let block_error_rate = largest(0.0, ceiling, |rate| ln_failure(rate) <= 1e-6f64.ln());
+
     let half_distance = f64::from(inner.distance) / (2.0 * f64::from(inner.length));
     let spoiled_sets = 0.75 * (1.0 - miss_rate(block_error_rate, inner.dimension as usize));
     Theorem2 {

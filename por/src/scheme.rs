@@ -20,6 +20,8 @@ use crate::shape::Shape;
 const TERMS: f64 = 6e6;
 /// A budget of precomputed answers lasts at least this many rounds.
 const ROUNDS: u32 = 8;
+/// A precomputer numbers its challenges in 24 bits.
+const MAX_BUDGET: u32 = (1 << 24) - 1;
 
 /// How a replica is challenged and how its answers are checked. It is stored by its name.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -29,12 +31,12 @@ pub struct Scheme(&'static Recipe);
 struct Recipe {
     name: &'static str,
     inner: fn() -> Box<dyn Inner>,
-    check: Kind,
+    check: CheckKind,
     largest_volume: u64,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum CheckKind {
     Tags,
     RandomTags,
     PublicTags,
@@ -42,7 +44,7 @@ enum Kind {
     Sentinels,
 }
 
-const fn recipe(name: &'static str, inner: fn() -> Box<dyn Inner>, check: Kind) -> Recipe {
+const fn recipe(name: &'static str, inner: fn() -> Box<dyn Inner>, check: CheckKind) -> Recipe {
     Recipe {
         name,
         inner,
@@ -61,47 +63,51 @@ fn table(code: u8) -> Box<dyn Inner> {
 static RECIPES: [Recipe; 14] = [
     recipe(
         "sw",
-        || {
-            Box::new(Combination {
-                unconditional: false,
-            })
-        },
-        Kind::Tags,
+        || Box::new(Combination::Computational),
+        CheckKind::Tags,
     ),
-    recipe("bjo", || table(2), Kind::Precomputed),
-    recipe("bjo-1", || table(1), Kind::Precomputed),
-    recipe("bjo-3", || table(3), Kind::Precomputed),
-    recipe("bjo-4", || table(4), Kind::Precomputed),
-    recipe("bjo-5", || table(5), Kind::Precomputed),
+    recipe("bjo", || table(2), CheckKind::Precomputed),
+    recipe("bjo-1", || table(1), CheckKind::Precomputed),
+    recipe("bjo-3", || table(3), CheckKind::Precomputed),
+    recipe("bjo-4", || table(4), CheckKind::Precomputed),
+    recipe("bjo-5", || table(5), CheckKind::Precomputed),
     recipe(
         "sw-public",
-        || {
-            Box::new(Combination {
-                unconditional: false,
-            })
-        },
-        Kind::PublicTags,
+        || Box::new(Combination::Computational),
+        CheckKind::PublicTags,
     ),
     // Peeling holds the graph of its equations in memory.
     Recipe {
         largest_volume: 2 << 30,
-        ..recipe("fountain", || Box::new(Fountain), Kind::Tags)
+        ..recipe("fountain", || Box::new(Fountain), CheckKind::Tags)
     },
-    recipe("sentinel", || Box::new(Blocks(1)), Kind::Sentinels),
-    recipe("basic", || Box::new(Blocks(1)), Kind::Precomputed),
-    recipe("multiblock", || Box::new(Blocks(FEW)), Kind::Precomputed),
+    recipe(
+        "sentinel",
+        || Box::new(Blocks { count: 1 }),
+        CheckKind::Sentinels,
+    ),
+    recipe(
+        "basic",
+        || Box::new(Blocks { count: 1 }),
+        CheckKind::Precomputed,
+    ),
+    recipe(
+        "multiblock",
+        || Box::new(Blocks { count: FEW }),
+        CheckKind::Precomputed,
+    ),
     recipe(
         "linear",
-        || Box::new(Linear { dense: false }),
-        Kind::Precomputed,
+        || Box::new(Linear::Sparse),
+        CheckKind::Precomputed,
     ),
     // Every answer reads the whole replica, so extraction grows with the square of its size.
     Recipe {
         largest_volume: 4 << 20,
         ..recipe(
             "linear-1",
-            || Box::new(Linear { dense: true }),
-            Kind::Precomputed,
+            || Box::new(Linear::Dense),
+            CheckKind::Precomputed,
         )
     },
     // The pads are read from the catalog for every visit.
@@ -109,12 +115,8 @@ static RECIPES: [Recipe; 14] = [
         largest_volume: 2 << 30,
         ..recipe(
             "sw-unconditional",
-            || {
-                Box::new(Combination {
-                    unconditional: true,
-                })
-            },
-            Kind::RandomTags,
+            || Box::new(Combination::Unconditional),
+            CheckKind::RandomTags,
         )
     },
 ];
@@ -133,14 +135,13 @@ impl Scheme {
 
     /// `bjo` with the inner code that has this number in BJO's Table 1. `None` under other schemes.
     pub fn with_inner(self, code: u8) -> Option<Scheme> {
-        self.inner()
-            .table_code()
-            .and_then(|_| Scheme::all().find(|scheme| scheme.inner().table_code() == Some(code)))
+        self.inner().table_code()?;
+        Scheme::all().find(|scheme| scheme.inner().table_code() == Some(code))
     }
 
     /// Whether the owner must keep more than a key.
     pub fn keeps_secrets(self) -> bool {
-        self.0.check == Kind::RandomTags
+        self.0.check == CheckKind::RandomTags
     }
 
     /// The most bytes that one volume may have.
@@ -153,7 +154,7 @@ impl Scheme {
         self.inner()
             .weights(self.shape(geometry))
             .into_iter()
-            .map(|(share, weight)| share * (1.0 - miss_rate(damage, weight)))
+            .map(|class| class.share * (1.0 - miss_rate(damage, class.blocks)))
             .sum()
     }
 
@@ -165,19 +166,21 @@ impl Scheme {
     /// The largest ε at which extraction is guaranteed. Whatever a paper claims, it never exceeds
     /// the ε of a node that has lost just the tolerated damage.
     pub fn limit(self, geometry: Geometry) -> f64 {
-        self.inner()
-            .limit(geometry)
-            .min(self.failure_rate(geometry, self.tolerated_damage(geometry)))
+        let claimed = self.inner().limit(geometry);
+        let at_tolerated_damage = self.failure_rate(geometry, self.tolerated_damage(geometry));
+        claimed.min(at_tolerated_damage)
     }
 
     /// The blocks that a node reads for a challenge, on average.
     pub fn mean_weight(self, geometry: Geometry) -> f64 {
-        let weights = self.inner().weights(self.shape(geometry));
-        weights
+        let classes = self.inner().weights(self.shape(geometry));
+
+        let total_share: f64 = classes.iter().map(|class| class.share).sum();
+        let total_blocks: f64 = classes
             .iter()
-            .map(|&(share, weight)| share * weight as f64)
-            .sum::<f64>()
-            / weights.iter().map(|(share, _)| share).sum::<f64>()
+            .map(|class| class.share * class.blocks as f64)
+            .sum();
+        total_blocks / total_share
     }
 
     /// Whether each block can be checked by itself, so that damage can be located.
@@ -187,27 +190,28 @@ impl Scheme {
 
     /// Whether anyone can check answers. Its tags are slow to make and to check.
     pub fn is_public(self) -> bool {
-        self.0.check == Kind::PublicTags
+        self.0.check == CheckKind::PublicTags
     }
 
     /// Whether audits spend answers that were computed in advance.
     pub fn is_precomputed(self) -> bool {
-        matches!(self.0.check, Kind::Precomputed | Kind::Sentinels)
+        matches!(self.0.check, CheckKind::Precomputed | CheckKind::Sentinels)
     }
 
     /// Whether more answers can be computed for the same replica. Spent sentinels mean a new one.
     pub fn is_refillable(self) -> bool {
-        self.0.check == Kind::Precomputed
+        self.0.check == CheckKind::Precomputed
     }
 
     /// The answers to precompute, if `wanted` are asked for and a round takes `round`.
     pub fn budget(self, geometry: Geometry, wanted: u32, round: u32) -> u32 {
         match self.0.check {
-            Kind::Sentinels => sentinels::COUNT,
-            Kind::Precomputed => wanted
-                .min((TERMS / self.mean_weight(geometry)) as u32)
-                .max(ROUNDS.saturating_mul(round))
-                .min((1 << 24) - 1),
+            CheckKind::Sentinels => sentinels::COUNT,
+            CheckKind::Precomputed => {
+                let affordable = (TERMS / self.mean_weight(geometry)) as u32;
+                let least = ROUNDS.saturating_mul(round);
+                wanted.min(affordable).max(least).min(MAX_BUDGET)
+            }
             _ => 0,
         }
     }
@@ -222,27 +226,26 @@ impl Scheme {
     }
 
     pub fn shape(self, geometry: Geometry) -> Shape {
-        let (data_blocks, parity_blocks) = (
-            geometry.data_blocks() as u32,
-            geometry.parity_blocks() as u32,
-        );
+        let data_blocks = geometry.data_blocks() as u32;
+        let parity_blocks = geometry.parity_blocks() as u32;
+
         match self.0.check {
-            Kind::Tags | Kind::RandomTags => Shape {
+            CheckKind::Tags | CheckKind::RandomTags => Shape {
                 data_blocks,
                 parity_blocks,
                 tag_bytes: BINARY_TAG_BYTES,
             },
-            Kind::PublicTags => Shape {
+            CheckKind::PublicTags => Shape {
                 data_blocks,
                 parity_blocks,
                 tag_bytes: PRIME_TAG_BYTES,
             },
-            Kind::Precomputed => Shape {
+            CheckKind::Precomputed => Shape {
                 data_blocks,
                 parity_blocks,
                 tag_bytes: 0,
             },
-            Kind::Sentinels => Shape {
+            CheckKind::Sentinels => Shape {
                 data_blocks: data_blocks + parity_blocks + sentinels::COUNT,
                 parity_blocks: 0,
                 tag_bytes: 0,
@@ -251,7 +254,7 @@ impl Scheme {
     }
 
     pub(crate) fn has_sentinels(self) -> bool {
-        self.0.check == Kind::Sentinels
+        self.0.check == CheckKind::Sentinels
     }
 
     pub(crate) fn inner(self) -> Box<dyn Inner> {
@@ -260,12 +263,13 @@ impl Scheme {
 
     pub(crate) fn check(self, key: &Key, shape: Shape, secret: Vec<u8>) -> Box<dyn Check> {
         match self.0.check {
-            Kind::Tags => Box::new(Tags::derived(key, shape)),
-            Kind::RandomTags => {
-                Tags::random(secret, shape).map_or(Box::new(Blind), |tags| Box::new(tags))
-            }
-            Kind::PublicTags => Box::new(Signer::new(key, shape)),
-            Kind::Precomputed | Kind::Sentinels => Box::new(Precomputed::new(key)),
+            CheckKind::Tags => Box::new(Tags::derived(key, shape)),
+            CheckKind::RandomTags => match Tags::random(secret, shape) {
+                Some(tags) => Box::new(tags),
+                None => Box::new(Blind),
+            },
+            CheckKind::PublicTags => Box::new(Signer::new(key, shape)),
+            CheckKind::Precomputed | CheckKind::Sentinels => Box::new(Precomputed::new(key)),
         }
     }
 }
@@ -292,15 +296,13 @@ impl FromStr for Scheme {
     type Err = String;
 
     fn from_str(name: &str) -> Result<Scheme, String> {
-        Scheme::all()
-            .find(|scheme| scheme.name().eq_ignore_ascii_case(name.trim()))
-            .ok_or_else(|| {
-                let names: Vec<&str> = Scheme::all().map(Scheme::name).collect();
-                format!(
-                    "there is no scheme {name:?}; choose from {}",
-                    names.join(", ")
-                )
-            })
+        let has_name = |scheme: &Scheme| scheme.name().eq_ignore_ascii_case(name.trim());
+        if let Some(scheme) = Scheme::all().find(has_name) {
+            return Ok(scheme);
+        }
+
+        let names = Vec::from_iter(Scheme::all().map(Scheme::name)).join(", ");
+        Err(format!("there is no scheme {name:?}; choose from {names}"))
     }
 }
 

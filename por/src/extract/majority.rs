@@ -72,174 +72,265 @@ impl Reading {
     }
 }
 
+pub(crate) struct SetSize {
+    /// The blocks in a set.
+    pub(crate) blocks: usize,
+    /// The blocks' worth of answers on it.
+    pub(crate) answer_blocks: usize,
+}
+
 /// An inner code, as this extractor uses it.
 pub(crate) trait SetCode: Sync {
-    /// The blocks in a set, and the blocks' worth of answers on it.
-    fn size(&self) -> (usize, usize);
+    fn size(&self) -> SetSize;
+
     /// As many for each set.
     fn challenges(&self, set: &Set, shape: Shape) -> Vec<Challenge>;
-    fn read(&self, set: &Set, answers: Vec<Option<Answer>>, prints: &Fingerprinter) -> Reading;
+
+    fn read(
+        &self,
+        set: &Set,
+        answers: Vec<Option<Answer>>,
+        fingerprinter: &Fingerprinter,
+    ) -> Reading;
+}
+
+/// The sets of one pass.
+struct Partition {
+    blocks: u64,
+    set_size: usize,
+    order: Seed,
+    shuffle: Feistel,
+    /// Where in the order the first set starts.
+    offset: u64,
+    secret: Seed,
+}
+
+impl Partition {
+    fn new(seed: &Seed, blocks: u64, set_size: usize) -> Partition {
+        let mut stream = Stream::new(seed);
+        let order = stream.seed();
+        let secret = stream.seed();
+        let offset = stream.below(blocks);
+
+        Partition {
+            blocks,
+            set_size,
+            order,
+            shuffle: Feistel::new(&order, blocks),
+            offset,
+            secret,
+        }
+    }
+
+    fn set_count(&self) -> u64 {
+        self.blocks.div_ceil(self.set_size as u64)
+    }
+
+    fn set(&self, number: u64) -> Set {
+        let start = (self.offset + number * self.set_size as u64) % self.blocks;
+        let places = (start..)
+            .take(self.set_size)
+            .map(|place| place % self.blocks);
+
+        Set {
+            order: self.order,
+            start,
+            blocks: self.shuffle.shuffle(places),
+            secret: self.secret.child(number),
+        }
+    }
 }
 
 /// The blocks that one pass has dealt with, by what their sets brought.
 #[derive(Default)]
-struct Harvest {
+struct PassOutcome {
     undecodable: u64,
     /// They only confirmed earlier votes, as they do when the blocks themselves are damaged.
     confirming: u64,
     useful: u64,
 }
 
-struct Vote<'a> {
+impl PassOutcome {
+    fn fruitless(&self) -> u64 {
+        self.undecodable + self.confirming
+    }
+
+    /// What a pass without useful blocks counts towards [`PATIENCE`].
+    fn penalty(&self) -> u32 {
+        if 2 * self.undecodable > self.confirming {
+            1
+        } else {
+            3
+        }
+    }
+}
+
+/// A value put forward for a coded block.
+struct Vote {
+    block: u64,
+    print: u32,
+    /// Decrypted.
+    value: Vec<u8>,
+}
+
+struct Extractor<'a> {
     job: &'a Extraction<'a>,
     code: &'a dyn SetCode,
-    prints: Fingerprinter,
+    fingerprinter: Fingerprinter,
     /// Also the lock on the ballots.
-    harvest: Mutex<Harvest>,
+    outcome: Mutex<PassOutcome>,
 }
 
 pub(crate) fn extract(job: &Extraction, code: &dyn SetCode) -> io::Result<bool> {
-    let vote = Vote {
+    let extractor = Extractor {
         job,
         code,
-        prints: Fingerprinter::new(&job.seed.child(0)),
-        harvest: Mutex::default(),
+        fingerprinter: Fingerprinter::new(&job.seed.child(0)),
+        outcome: Mutex::default(),
     };
-    let (mut passes, mut fruitless, before) = (0, 0, job.salvage.overruled());
+    let overruled_before = job.salvage.overruled();
+
+    let mut useful_passes = 0;
+    let mut penalty = 0;
     for number in 1.. {
-        let Harvest {
-            undecodable,
-            confirming,
-            useful,
-        } = vote.pass(job.seed.child(number))?;
-        if (useful > 0 || undecodable + confirming >= job.shape.blocks()) && job.salvage.decode()? {
+        let outcome = extractor.pass(job.seed.child(number))?;
+
+        let worth_decoding = outcome.useful > 0 || outcome.fruitless() >= job.shape.blocks();
+        if worth_decoding && job.salvage.decode()? {
             // Answers that agree with one another can still be wrong, as only the outer code shows.
-            job.count(|tally| tally.corrections += job.salvage.overruled() - before);
+            job.count(|tally| tally.corrections += job.salvage.overruled() - overruled_before);
             return Ok(true);
         }
-        passes += u64::from(useful > 0);
-        fruitless = if useful > 0 {
-            0
+
+        if outcome.useful > 0 {
+            useful_passes += 1;
+            penalty = 0;
         } else {
-            fruitless + if 2 * undecodable > confirming { 1 } else { 3 }
-        };
-        if passes == MAX_PASSES || fruitless >= PATIENCE {
+            penalty += outcome.penalty();
+        }
+        if useful_passes == MAX_PASSES || penalty >= PATIENCE {
             break;
         }
     }
     Ok(false)
 }
 
-impl Vote<'_> {
-    fn pass(&self, seed: Seed) -> io::Result<Harvest> {
-        let (job, blocks, (size, length)) = (self.job, self.job.shape.blocks(), self.code.size());
-        let mut stream = Stream::new(&seed);
-        let (order, secret, offset) = (stream.seed(), stream.seed(), stream.below(blocks));
-        let (shuffle, sets, together) = (
-            Feistel::new(&order, blocks),
-            blocks.div_ceil(size as u64),
-            BATCH.div_ceil(length) as u64,
-        );
-        let set = |number: u64| {
-            let start = (offset + number * size as u64) % blocks;
-            Set {
-                order,
-                start,
-                blocks: shuffle.shuffle((start..).take(size).map(|place| place % blocks)),
-                secret: secret.child(number),
-            }
-        };
-        job.begin_pass(blocks);
-        workers::run(
-            (IN_FLIGHT / length).clamp(1, 4),
-            sets.div_ceil(together),
-            |batch| {
-                let sets =
-                    Vec::from_iter((batch * together..sets.min((batch + 1) * together)).map(set));
-                let challenges = Vec::from_iter(
-                    sets.iter()
-                        .flat_map(|set| self.code.challenges(set, job.shape)),
-                );
-                let mut answers = job.ask(&challenges)?.into_iter();
-                for set in &sets {
-                    self.count(
-                        set,
-                        self.code.read(
-                            set,
-                            answers
-                                .by_ref()
-                                .take(challenges.len() / sets.len())
-                                .collect(),
-                            &self.prints,
-                        ),
-                    )?;
-                }
-                job.count(|tally| tally.done = blocks.min(tally.done + (sets.len() * size) as u64));
-                let harvest = self.harvest.lock();
-                Ok(Next::continue_if(
-                    harvest.useful > 0
-                        || harvest.undecodable + harvest.confirming
-                            < PROBE.min(3 * (together * size as u64)),
-                ))
-            },
-        )?;
-        Ok(std::mem::take(&mut *self.harvest.lock()))
+impl Extractor<'_> {
+    fn pass(&self, seed: Seed) -> io::Result<PassOutcome> {
+        let blocks = self.job.shape.blocks();
+        let size = self.code.size();
+        let partition = Partition::new(&seed, blocks, size.blocks);
+
+        let threads = (IN_FLIGHT / size.answer_blocks).clamp(1, 4);
+        let sets_per_batch = BATCH.div_ceil(size.answer_blocks) as u64;
+        let batches = partition.set_count().div_ceil(sets_per_batch);
+        let probe = PROBE.min(3 * (sets_per_batch * size.blocks as u64));
+
+        self.job.begin_pass(blocks);
+        workers::run(threads, batches, |batch| {
+            let first = batch * sets_per_batch;
+            let end = partition.set_count().min(first + sets_per_batch);
+            let sets = Vec::from_iter((first..end).map(|number| partition.set(number)));
+            self.ask_and_vote(&sets)?;
+
+            let covered = (sets.len() * size.blocks) as u64;
+            self.job
+                .count(|tally| tally.done = blocks.min(tally.done + covered));
+
+            let outcome = self.outcome.lock();
+            Ok(Next::continue_if(
+                outcome.useful > 0 || outcome.fruitless() < probe,
+            ))
+        })?;
+
+        Ok(std::mem::take(&mut *self.outcome.lock()))
     }
 
-    fn count(
-        &self,
-        set: &Set,
-        Reading {
-            values,
-            weight,
-            corrections,
-        }: Reading,
-    ) -> io::Result<()> {
-        let job = self.job;
-        let vote = |(&stored, value): (&u64, Option<Vec<u8>>)| {
-            let block = job.sentinels.coded_before(stored);
-            let mut value = value.filter(|value| {
-                value.len() == BLOCK
-                    && !job.sentinels.is_at(stored)
-                    && job.salvage.trust(block) < Trust::Decoded
-            })?;
-            let print = u128::from_le_bytes(self.prints.of(&value)) as u32;
-            job.cipher.apply(stored, &mut value);
-            Some((block, print, value))
-        };
-        let votes = Vec::from_iter(set.blocks.iter().zip(values).filter_map(vote));
-        let (mut harvest, mut confirming) = (self.harvest.lock(), true);
-        for (block, print, value) in &votes {
-            confirming &= self.cast(*block, *print, value, weight)?;
+    fn ask_and_vote(&self, sets: &[Set]) -> io::Result<()> {
+        let challenges: Vec<Challenge> = sets
+            .iter()
+            .flat_map(|set| self.code.challenges(set, self.job.shape))
+            .collect();
+        let mut answers = self.job.ask(&challenges)?.into_iter();
+
+        for set in sets {
+            let own_answers = answers.by_ref().take(challenges.len() / sets.len());
+            let reading = self
+                .code
+                .read(set, own_answers.collect(), &self.fingerprinter);
+            self.count(set, reading)?;
         }
-        *match corrections {
-            None => &mut harvest.undecodable,
-            Some(_) if confirming => &mut harvest.confirming,
-            Some(_) => &mut harvest.useful,
-        } += set.blocks.len() as u64;
-        let mut tally = job.tally.lock();
-        (tally.votes, tally.corrections) = (
-            tally.votes + votes.len() as u64,
-            tally.corrections + corrections.unwrap_or(0) as u64,
-        );
         Ok(())
     }
 
+    fn count(&self, set: &Set, reading: Reading) -> io::Result<()> {
+        let votes: Vec<Vote> = set
+            .blocks
+            .iter()
+            .zip(reading.values)
+            .filter_map(|(&stored, value)| self.vote_for(stored, value?))
+            .collect();
+
+        let mut outcome = self.outcome.lock();
+        let mut only_confirms = true;
+        for vote in &votes {
+            only_confirms &= self.cast(vote, reading.weight)?;
+        }
+
+        let blocks = set.blocks.len() as u64;
+        if reading.corrections.is_none() {
+            outcome.undecodable += blocks;
+        } else if only_confirms {
+            outcome.confirming += blocks;
+        } else {
+            outcome.useful += blocks;
+        }
+
+        let mut tally = self.job.tally.lock();
+        tally.votes += votes.len() as u64;
+        tally.corrections += reading.corrections.unwrap_or(0) as u64;
+        Ok(())
+    }
+
+    /// `None` if `value` is no block, or if the stored block is a sentinel or is certain already.
+    fn vote_for(&self, stored: u64, mut value: Vec<u8>) -> Option<Vote> {
+        let job = self.job;
+        let block = job.sentinels.coded_before(stored);
+        if value.len() != BLOCK || job.sentinels.is_at(stored) || job.salvage.is_certain(block) {
+            return None;
+        }
+
+        let print = u128::from_le_bytes(self.fingerprinter.of(&value)) as u32;
+        job.cipher.apply(stored, &mut value);
+        Some(Vote {
+            block,
+            print,
+            value,
+        })
+    }
+
     /// Counts one vote, and tells whether it only confirmed a majority.
-    fn cast(&self, block: u64, print: u32, value: &[u8], weight: u32) -> io::Result<bool> {
-        let (offset, mut bytes) = (block * Ballot::BYTES as u64, [0; Ballot::BYTES]);
-        self.job.scratch.read_at(offset, &mut bytes)?;
+    fn cast(&self, vote: &Vote, weight: u32) -> io::Result<bool> {
+        let job = self.job;
+        let offset = vote.block * Ballot::BYTES as u64;
+
+        let mut bytes = [0; Ballot::BYTES];
+        job.scratch.read_at(offset, &mut bytes)?;
         let before = Ballot::from_bytes(&bytes);
+
         let mut ballot = before;
-        let leads = ballot.cast(print, weight);
-        self.job.scratch.write_at(offset, &ballot.to_bytes())?;
-        if before.is_against(print) {
-            self.job.tally.lock().corrections += 1;
+        let leads = ballot.cast(vote.print, weight);
+        job.scratch.write_at(offset, &ballot.to_bytes())?;
+
+        if before.is_against(vote.print) {
+            job.tally.lock().corrections += 1;
         }
         if leads {
-            self.job.salvage.write(block, value)?;
+            job.salvage.write(vote.block, &vote.value)?;
         }
-        self.job.salvage.set_trust(block, ballot.trust());
-        Ok(leads && before != Ballot::default() && before.trust() == Trust::Unchecked)
+        job.salvage.set_trust(vote.block, ballot.trust());
+
+        let had_majority = before != Ballot::default() && before.trust() == Trust::Unchecked;
+        Ok(leads && had_majority)
     }
 }

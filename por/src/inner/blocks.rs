@@ -3,36 +3,38 @@
 use std::io;
 
 use super::{Inner, some_blocks};
-use crate::bounds::voted_limit;
+use crate::bounds::{WeightClass, voted_limit};
 use crate::challenge::{Answer, Basis, Challenge};
 use crate::extract::Extraction;
-use crate::extract::majority::{self, Reading, Set, SetCode};
+use crate::extract::majority::{self, Reading, Set, SetCode, SetSize};
 use crate::fingerprint::Fingerprinter;
 use crate::geometry::{BLOCK, Geometry};
 use crate::random::Stream;
 use crate::shape::Shape;
 
-/// PSU's ℓ.
-pub(crate) struct Blocks(pub(crate) usize);
+pub(crate) struct Blocks {
+    /// PSU's ℓ.
+    pub(crate) count: usize,
+}
 
 impl Inner for Blocks {
     fn challenge(&self, shape: Shape, stream: &mut Stream) -> Challenge {
         Challenge {
-            basis: Basis::Blocks(some_blocks(self.0, shape, stream)),
+            basis: Basis::Blocks(some_blocks(self.count, shape, stream)),
             nonce: 0,
         }
     }
 
-    fn weights(&self, _: Shape) -> Vec<(f64, usize)> {
-        vec![(1.0, self.0)]
+    fn weights(&self, _: Shape) -> Vec<WeightClass> {
+        vec![WeightClass::only(self.count)]
     }
 
     /// For single blocks, Theorem 2.1 gives just the tolerated damage.
     fn limit(&self, geometry: Geometry) -> f64 {
-        if self.0 == 1 {
+        if self.count == 1 {
             1.0
         } else {
-            voted_limit(geometry, self.0, 1.0)
+            voted_limit(geometry, self.count, 1.0)
         }
     }
 
@@ -42,8 +44,11 @@ impl Inner for Blocks {
 }
 
 impl SetCode for Blocks {
-    fn size(&self) -> (usize, usize) {
-        (self.0, self.0)
+    fn size(&self) -> SetSize {
+        SetSize {
+            blocks: self.count,
+            answer_blocks: self.count,
+        }
     }
 
     fn challenges(&self, set: &Set, _: Shape) -> Vec<Challenge> {
@@ -54,12 +59,11 @@ impl SetCode for Blocks {
     }
 
     fn read(&self, _: &Set, mut answers: Vec<Option<Answer>>, _: &Fingerprinter) -> Reading {
-        let blocks = |answer: Answer| {
-            Reading::decoded(answer.chunks(BLOCK).map(<[u8]>::to_vec).collect(), 0, 0)
+        let Some(answer) = answers.pop().flatten() else {
+            return Reading::guessed(Vec::new());
         };
-        answers
-            .pop()
-            .flatten()
-            .map_or(Reading::guessed(Vec::new()), blocks)
+
+        let blocks = answer.chunks(BLOCK).map(<[u8]>::to_vec).collect();
+        Reading::decoded(blocks, 0, 0)
     }
 }

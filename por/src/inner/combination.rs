@@ -3,7 +3,7 @@
 use std::io;
 
 use super::{Inner, some_blocks};
-use crate::bounds::{miss_rate, psu_limit, tolerated_damage};
+use crate::bounds::{WeightClass, miss_rate, psu_limit, tolerated_damage};
 use crate::challenge::{Basis, Challenge};
 use crate::extract::{Extraction, solve};
 use crate::geometry::Geometry;
@@ -13,9 +13,12 @@ use crate::shape::Shape;
 /// SW's ℓ.
 const WEIGHT: usize = 32;
 
-pub(crate) struct Combination {
-    /// Whether the limit is that of PSU's Theorem 3.6, which assumes nothing about the node's means.
-    pub(crate) unconditional: bool,
+/// The two differ only in their limit.
+pub(crate) enum Combination {
+    /// SW's, for a node that cannot break the tags.
+    Computational,
+    /// That of PSU's Theorem 3.6, which assumes nothing about the node's means.
+    Unconditional,
 }
 
 impl Inner for Combination {
@@ -26,16 +29,18 @@ impl Inner for Combination {
         }
     }
 
-    fn weights(&self, _: Shape) -> Vec<(f64, usize)> {
-        vec![(1.0, WEIGHT)]
+    fn weights(&self, _: Shape) -> Vec<WeightClass> {
+        vec![WeightClass::only(WEIGHT)]
     }
 
     fn limit(&self, geometry: Geometry) -> f64 {
-        // In a field of 2^128 elements nothing cancels by chance.
-        if self.unconditional {
-            psu_limit(miss_rate(tolerated_damage(geometry, true), WEIGHT), 1.0)
-        } else {
-            1.0
+        match self {
+            Combination::Computational => 1.0,
+            Combination::Unconditional => {
+                let miss = miss_rate(tolerated_damage(geometry, true), WEIGHT);
+                // In a field of 2^128 elements nothing cancels by chance.
+                psu_limit(miss, 1.0)
+            }
         }
     }
 

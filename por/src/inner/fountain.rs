@@ -3,7 +3,7 @@
 use std::io;
 
 use super::{Inner, some_blocks};
-use crate::bounds::{miss_rate, tolerated_damage};
+use crate::bounds::{WeightClass, miss_rate, tolerated_damage};
 use crate::challenge::{Basis, Challenge};
 use crate::extract::{Extraction, peel};
 use crate::geometry::Geometry;
@@ -17,35 +17,45 @@ const D: usize = 4 * (SECURITY as usize + 1);
 pub(crate) struct Fountain;
 
 /// w_D: each degree, with its probability.
-fn degrees() -> impl Iterator<Item = (f64, usize)> {
+fn degrees() -> impl Iterator<Item = WeightClass> {
     let mu = 0.5 / SECURITY + (0.5 / SECURITY).powi(2);
     let weight = move |degree: usize| match degree {
         1 => mu,
         ..=D => 1.0 / (degree * (degree - 1)) as f64,
         _ => 1.0 / D as f64,
     };
-    (1..=D + 1).map(move |degree| (weight(degree) / (1.0 + mu), degree))
+
+    (1..=D + 1).map(move |degree| WeightClass {
+        share: weight(degree) / (1.0 + mu),
+        blocks: degree,
+    })
+}
+
+fn random_degree(stream: &mut Stream) -> usize {
+    let mut left = stream.unit();
+
+    for degree in degrees() {
+        left -= degree.share;
+        if left < 0.0 {
+            return degree.blocks;
+        }
+    }
+    D + 1
 }
 
 impl Inner for Fountain {
     fn challenge(&self, shape: Shape, stream: &mut Stream) -> Challenge {
-        let mut left = stream.unit();
-        let reached = |&(share, _): &(f64, usize)| {
-            left -= share;
-            left < 0.0
-        };
-        let blocks = some_blocks(
-            degrees().find(reached).map_or(D + 1, |(_, degree)| degree),
-            shape,
-            stream,
-        );
+        let degree = random_degree(stream);
+        let blocks = some_blocks(degree, shape, stream);
+        let single = stream.below(blocks.len() as u64);
+
         Challenge {
-            nonce: stream.below(blocks.len() as u64).into(),
             basis: Basis::Xor(blocks),
+            nonce: single.into(),
         }
     }
 
-    fn weights(&self, _: Shape) -> Vec<(f64, usize)> {
+    fn weights(&self, _: Shape) -> Vec<WeightClass> {
         degrees().collect()
     }
 
@@ -57,8 +67,9 @@ impl Inner for Fountain {
             let others_known = miss_rate(hidden, degree - 1);
             hidden * (degree as f64 * others_known + 1.0 - others_known)
         };
+
         degrees()
-            .map(|(share, degree)| share * refused(degree))
+            .map(|degree| degree.share * refused(degree.blocks))
             .sum()
     }
 

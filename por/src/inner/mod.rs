@@ -14,6 +14,7 @@ pub(crate) use fountain::Fountain;
 pub(crate) use linear::Linear;
 pub(crate) use symbol::Symbol;
 
+use crate::bounds::WeightClass;
 use crate::challenge::Challenge;
 use crate::extract::Extraction;
 use crate::geometry::Geometry;
@@ -24,8 +25,8 @@ pub(crate) trait Inner: Send + Sync {
     /// A random challenge.
     fn challenge(&self, shape: Shape, stream: &mut Stream) -> Challenge;
 
-    /// For each kind of challenge: its share of all, and how many blocks it depends on.
-    fn weights(&self, shape: Shape) -> Vec<(f64, usize)>;
+    /// A class for each kind of challenge.
+    fn weights(&self, shape: Shape) -> Vec<WeightClass>;
 
     /// The largest ε at which both the scheme's theorem and [`Inner::extract`] promise the
     /// volume, apart from what the outer code tolerates.

@@ -3,10 +3,10 @@
 use std::io;
 
 use super::Inner;
-use crate::bounds::theorem2;
+use crate::bounds::{WeightClass, theorem2};
 use crate::challenge::{Answer, Basis, Challenge};
 use crate::extract::Extraction;
-use crate::extract::majority::{self, Reading, Set, SetCode};
+use crate::extract::majority::{self, Reading, Set, SetCode, SetSize};
 use crate::fingerprint::Fingerprinter;
 use crate::geometry::Geometry;
 use crate::product::Product;
@@ -21,8 +21,10 @@ pub(crate) struct Symbol {
 
 impl Inner for Symbol {
     fn challenge(&self, shape: Shape, stream: &mut Stream) -> Challenge {
-        let (seed, start) = (stream.seed(), stream.below(shape.blocks()) as u32);
+        let seed = stream.seed();
+        let start = stream.below(shape.blocks()) as u32;
         let nonce = u128::from(stream.below(self.product.length() as u64));
+
         Challenge {
             basis: Basis::Set {
                 code: self.code,
@@ -33,17 +35,13 @@ impl Inner for Symbol {
         }
     }
 
-    fn weights(&self, _: Shape) -> Vec<(f64, usize)> {
+    fn weights(&self, _: Shape) -> Vec<WeightClass> {
         self.product.weights()
     }
 
     fn limit(&self, geometry: Geometry) -> f64 {
-        theorem2(
-            self.product.as_published(),
-            geometry.parity,
-            geometry.stripes(),
-        )
-        .epsilon_limit
+        let inner = self.product.as_published();
+        theorem2(inner, geometry.parity, geometry.stripes()).epsilon_limit
     }
 
     fn table_code(&self) -> Option<u8> {
@@ -56,8 +54,11 @@ impl Inner for Symbol {
 }
 
 impl SetCode for Symbol {
-    fn size(&self) -> (usize, usize) {
-        (self.product.dimension(), self.product.length())
+    fn size(&self) -> SetSize {
+        SetSize {
+            blocks: self.product.dimension(),
+            answer_blocks: self.product.length(),
+        }
     }
 
     fn challenges(&self, set: &Set, _: Shape) -> Vec<Challenge> {
@@ -66,6 +67,7 @@ impl SetCode for Symbol {
             seed: set.order,
             start: set.start as u32,
         };
+
         (0..self.product.length() as u128)
             .map(|nonce| Challenge {
                 basis: basis.clone(),
@@ -74,15 +76,21 @@ impl SetCode for Symbol {
             .collect()
     }
 
-    fn read(&self, _: &Set, answers: Vec<Option<Answer>>, prints: &Fingerprinter) -> Reading {
-        match self.product.decode(answers, prints) {
+    fn read(
+        &self,
+        _: &Set,
+        answers: Vec<Option<Answer>>,
+        fingerprinter: &Fingerprinter,
+    ) -> Reading {
+        match self.product.decode(answers, fingerprinter) {
             Ok(decoded) => Reading::decoded(decoded.message, decoded.margin, decoded.corrections),
-            // The answers that are plain blocks still count for something.
-            Err(mut answers) => Reading::guessed(
-                (0..self.product.dimension())
-                    .map(|at| answers[self.product.symbol_of(at)].take())
-                    .collect(),
-            ),
+            Err(mut answers) => {
+                // The answers that are plain blocks still count for something.
+                let plain_blocks = (0..self.product.dimension())
+                    .map(|place| answers[self.product.symbol_of(place)].take())
+                    .collect();
+                Reading::guessed(plain_blocks)
+            }
         }
     }
 }

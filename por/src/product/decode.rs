@@ -20,6 +20,12 @@ pub(crate) struct Decoded {
     pub(crate) margin: i64,
 }
 
+/// A row or a column of the grid.
+struct Line {
+    code: &'static Code,
+    symbols: Vec<usize>,
+}
+
 /// Corrects one row or column. Returns twice its errors plus its erasures.
 fn correct(code: &Code, line: &mut [Option<Print>]) -> Option<usize> {
     let erased: Vec<usize> = (0..line.len()).filter(|&x| line[x].is_none()).collect();
@@ -27,11 +33,45 @@ fn correct(code: &Code, line: &mut [Option<Print>]) -> Option<usize> {
         .iter()
         .map(|print| &print.as_ref().unwrap_or(&[0; PRINT])[..])
         .collect();
+
     let corrections = code.residue(&word).correct(&erased)?;
     for (position, error) in &corrections {
         kernel::xor(line[*position].get_or_insert([0; PRINT]), error);
     }
+
     Some(2 * corrections.len() - erased.len())
+}
+
+impl Line {
+    /// Computes the missing symbols that are wanted, if enough are present. Returns whether it
+    /// computed any.
+    fn interpolate(&self, grid: &mut [Option<Vec<u8>>], is_wanted: impl Fn(usize) -> bool) -> bool {
+        let is_present = |&x: &usize| grid[self.symbols[x]].is_some();
+        let positions = 0..self.code.n();
+        let (mut known, mut wanted): (Vec<usize>, Vec<usize>) = positions.partition(is_present);
+        if wanted.len() > CHECKS {
+            return false;
+        }
+
+        known.truncate(self.code.k());
+        wanted.retain(|&x| is_wanted(self.symbols[x]));
+        if wanted.is_empty() {
+            return false;
+        }
+
+        let rows = interpolation(&known, wanted.iter().copied());
+        for (&x, factors) in wanted.iter().zip(rows) {
+            let inputs: Vec<&[u8]> = known
+                .iter()
+                .filter_map(|&y| grid[self.symbols[y]].as_deref())
+                .collect();
+
+            let mut symbol = vec![0; inputs[0].len()];
+            kernel::add(&mut symbol, &factors, &inputs);
+            grid[self.symbols[x]] = Some(symbol);
+        }
+        true
+    }
 }
 
 impl Product {
@@ -40,15 +80,16 @@ impl Product {
     pub(crate) fn decode(
         &self,
         mut answers: Vec<Option<Vec<u8>>>,
-        prints: &Fingerprinter,
+        fingerprinter: &Fingerprinter,
     ) -> Result<Decoded, Vec<Option<Vec<u8>>>> {
         let received: Vec<Option<Print>> = answers
             .iter()
-            .map(|answer| answer.as_ref().map(|block| prints.of(block)))
+            .map(|answer| answer.as_ref().map(|block| fingerprinter.of(block)))
             .collect();
         let Some(codeword) = self.nearest(&received) else {
             return Err(answers);
         };
+
         let mut corrections = 0;
         for ((answer, got), right) in answers.iter_mut().zip(&received).zip(&codeword) {
             if got.is_some() && got != right {
@@ -56,9 +97,11 @@ impl Product {
                 corrections += 1;
             }
         }
+
         if !self.fill(&mut answers) {
             return Err(answers);
         }
+
         let take = |place: usize| answers[self.symbol_of(place)].take().unwrap_or_default();
         let message = (0..self.dimension()).map(take).collect();
         Ok(Decoded {
@@ -73,17 +116,28 @@ impl Product {
             None => 1,
             got => 2 * i64::from(got != right),
         };
-        self.distance() as i64 - received.iter().zip(codeword).map(cost).sum::<i64>()
+
+        let total_cost: i64 = received.iter().zip(codeword).map(cost).sum();
+        self.distance() as i64 - total_cost
     }
 
-    /// Every row and column: its code, and its symbols.
-    fn lines(&self) -> Vec<(&'static Code, Vec<usize>)> {
-        let (width, length) = (self.width(), self.length());
-        let rows = (0..length)
-            .step_by(width)
-            .map(|first| (self.across, (first..first + width).collect()));
-        let column = |first: usize| Some((self.down?, (first..length).step_by(width).collect()));
-        rows.chain((0..width).filter_map(column)).collect()
+    /// Every row, and then every column.
+    fn lines(&self) -> Vec<Line> {
+        let width = self.width();
+        let length = self.length();
+
+        let mut lines = Vec::from_iter((0..length).step_by(width).map(|first| Line {
+            code: self.across,
+            symbols: (first..first + width).collect(),
+        }));
+
+        if let Some(down) = self.down {
+            lines.extend((0..width).map(|first| Line {
+                code: down,
+                symbols: (first..length).step_by(width).collect(),
+            }));
+        }
+        lines
     }
 
     fn nearest(&self, received: &[Option<Print>]) -> Option<Vec<Option<Print>>> {
@@ -92,6 +146,7 @@ impl Product {
             .chunks_mut(self.width())
             .map(|row| correct(self.across, row))
             .collect();
+
         let Some(down) = self.down else {
             return costs[0].map(|_| rows);
         };
@@ -115,36 +170,46 @@ impl Product {
             .collect();
         let row_bytes = self.width() * PRINT;
         let residue = down.residue(&Vec::from_iter(flat.chunks(row_bytes)));
+
         let mut levels: Vec<usize> = costs.iter().flatten().copied().collect();
         levels.sort_unstable();
         levels.dedup();
+
         levels.into_iter().rev().find_map(|level| {
-            let doubted = |row: &usize| costs[*row].is_none_or(|cost| cost > level);
-            let mut flat = flat.clone();
-            for (row, error) in
-                residue.correct(&Vec::from_iter((0..costs.len()).filter(doubted)))?
-            {
-                kernel::xor(&mut flat[row * row_bytes..], &error);
+            let is_doubted = |row: &usize| costs[*row].is_none_or(|cost| cost > level);
+            let erased = Vec::from_iter((0..costs.len()).filter(is_doubted));
+            let corrections = residue.correct(&erased)?;
+
+            let mut corrected = flat.clone();
+            for (row, error) in corrections {
+                kernel::xor(&mut corrected[row * row_bytes..], &error);
             }
-            let codeword: Vec<_> = flat.as_chunks().0.iter().copied().map(Some).collect();
+
+            let (prints, _) = corrected.as_chunks();
+            let codeword: Vec<_> = prints.iter().copied().map(Some).collect();
             (self.margin(received, &codeword) > 0).then_some(codeword)
         })
     }
 
     fn by_iterating(&self, mut grid: Vec<Option<Print>>) -> Option<Vec<Option<Print>>> {
         let lines = self.lines();
+
         for _ in 0..SWEEPS {
-            let (mut changed, mut failed) = (false, false);
-            for (code, symbols) in lines.iter().rev() {
-                let mut line: Vec<_> = symbols.iter().map(|&symbol| grid[symbol]).collect();
-                let cost = correct(code, &mut line);
-                changed |= cost.is_some_and(|cost| cost > 0);
-                failed |= cost.is_none();
-                symbols
-                    .iter()
-                    .zip(line)
-                    .for_each(|(&symbol, print)| grid[symbol] = print);
+            let mut changed = false;
+            let mut failed = false;
+
+            for line in lines.iter().rev() {
+                let mut prints: Vec<_> = line.symbols.iter().map(|&symbol| grid[symbol]).collect();
+                match correct(line.code, &mut prints) {
+                    Some(cost) => changed |= cost > 0,
+                    None => failed = true,
+                }
+
+                for (&symbol, print) in line.symbols.iter().zip(prints) {
+                    grid[symbol] = print;
+                }
             }
+
             if !changed {
                 return (!failed).then_some(grid);
             }
@@ -154,43 +219,27 @@ impl Product {
 
     /// Interpolates the message from the symbols that are present, all of them right. The first
     /// sweep computes message symbols only, which is nearly always enough.
+    #[must_use]
     fn fill(&self, grid: &mut [Option<Vec<u8>>]) -> bool {
         let message: Vec<usize> = (0..self.dimension())
             .map(|place| self.symbol_of(place))
             .collect();
         let lines = self.lines();
-        for sweep in 0.. {
-            let mut progress = sweep == 0;
-            for (code, symbols) in &lines {
-                let (mut known, mut wanted): (Vec<usize>, Vec<usize>) =
-                    (0..code.n()).partition(|&x| grid[symbols[x]].is_some());
-                if wanted.len() > CHECKS {
-                    continue;
-                }
-                known.truncate(code.k());
-                wanted.retain(|&x| sweep > 0 || message.binary_search(&symbols[x]).is_ok());
-                if wanted.is_empty() {
-                    continue;
-                }
-                for (&x, factors) in wanted
-                    .iter()
-                    .zip(interpolation(&known, wanted.iter().copied()))
-                {
-                    let inputs: Vec<&[u8]> = known
-                        .iter()
-                        .filter_map(|&y| grid[symbols[y]].as_deref())
-                        .collect();
-                    let mut symbol = vec![0; inputs[0].len()];
-                    kernel::add(&mut symbol, &factors, &inputs);
-                    grid[symbols[x]] = Some(symbol);
-                }
-                progress = true;
+
+        for line in &lines {
+            line.interpolate(grid, |symbol| message.binary_search(&symbol).is_ok());
+        }
+
+        while message.iter().any(|&symbol| grid[symbol].is_none()) {
+            let mut progress = false;
+            for line in &lines {
+                progress |= line.interpolate(grid, |_| true);
             }
-            if !progress || message.iter().all(|&symbol| grid[symbol].is_some()) {
-                return progress;
+            if !progress {
+                return false;
             }
         }
-        false
+        true
     }
 }
 
@@ -209,14 +258,17 @@ mod tests {
         seed: Seed,
         spoil: impl FnOnce(&mut [Option<Vec<u8>>], &mut Stream),
     ) -> bool {
-        let (product, mut stream) = (Product::from_table(code).unwrap(), Stream::new(&seed));
+        let product = Product::from_table(code).unwrap();
+        let mut stream = Stream::new(&seed);
         let message: Vec<_> = (0..product.dimension()).map(|_| stream.bytes(64)).collect();
         let mut answers: Vec<_> = product
             .encode(message.clone())
             .into_iter()
             .map(Some)
             .collect();
+
         spoil(&mut answers, &mut stream);
+
         let decoded = product.decode(answers, &Fingerprinter::new(&stream.seed()));
         decoded.is_ok_and(|decoded| decoded.message == message)
     }
@@ -240,7 +292,7 @@ mod tests {
             for symbol in (0..product.length()).step_by(7) {
                 let terms = product.terms(symbol).into_iter();
                 assert_eq!(
-                    terms.fold(0, |sum, (at, by)| sum ^ mul(by, message[at][0])),
+                    terms.fold(0, |sum, (at, factor)| sum ^ mul(factor, message[at][0])),
                     codeword[symbol][0]
                 );
             }
@@ -265,8 +317,9 @@ mod tests {
     fn corrects_the_square_that_stalls_rows_and_columns() {
         for side in [17, 23] {
             assert!(survives(2, Seed([2; 32]), |answers, stream| {
-                (0..side * side)
-                    .for_each(|i| answers[i / side * 64 + i % side] = Some(stream.bytes(64)));
+                for i in 0..side * side {
+                    answers[i / side * 64 + i % side] = Some(stream.bytes(64));
+                }
             }));
         }
     }
@@ -290,7 +343,10 @@ mod tests {
         #[test]
         fn corrects_544_errors_towards_another_codeword(seed: [u8; 32], per_row in 17..=33usize) {
             let ok = survives(2, Seed(seed), |answers, stream| {
-                let row = |row: usize| stream.distinct(per_row, 33).into_iter().map(move |x| row * 64 + x as usize);
+                let row = |row: usize| {
+                    let columns = stream.distinct(per_row, 33);
+                    columns.into_iter().map(move |column| row * 64 + column as usize)
+                };
                 pull_towards_neighbour(answers, (0..33).flat_map(row).take(544));
             });
             prop_assert!(ok);
@@ -300,11 +356,20 @@ mod tests {
         fn corrects_errors_and_refusals_within_the_distance(seed: [u8; 32], code in 1..=5u8, share in 0.0..1.0f64) {
             let budget = Product::from_table(code).unwrap().distance() - 1;
             let errors = (share * budget as f64) as usize / 2;
+
             let ok = survives(code, Seed(seed), |answers, stream| {
-                let (width, side) = (answers.len() / if code == 1 { 1 } else if code == 4 { 96 } else { 64 }, 34);
+                let height = match code {
+                    1 => 1,
+                    4 => 96,
+                    _ => 64,
+                };
+                let width = answers.len() / height;
+                let side = 34;
                 let cells = if code == 1 { side } else { side * side };
+
                 for (i, cell) in stream.distinct(budget - errors, cells).into_iter().enumerate() {
-                    answers[(cell / side) as usize * width + (cell % side) as usize] = (i < errors).then(|| stream.bytes(64));
+                    let symbol = (cell / side) as usize * width + (cell % side) as usize;
+                    answers[symbol] = (i < errors).then(|| stream.bytes(64));
                 }
             });
             prop_assert!(ok);

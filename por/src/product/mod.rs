@@ -4,7 +4,7 @@ mod decode;
 
 use crate::algebra::gf256::{mul, vanishing};
 use crate::algebra::rs::{CHECKS, Code};
-use crate::bounds::InnerParameters;
+use crate::bounds::{InnerParameters, WeightClass};
 
 /// A codeword is a grid, stored row by row, with the message in its top left corner. Every row
 /// is a word of `across`, and every column one of `down`.
@@ -25,6 +25,7 @@ impl Product {
             5 => (Some(32), 223),
             _ => return None,
         };
+
         Some(Product {
             down: down.map(Code::of),
             across: Code::of(across),
@@ -60,19 +61,22 @@ impl Product {
         }
     }
 
-    /// For each kind of symbol: its share of all, and how many blocks it depends on.
-    pub(crate) fn weights(&self) -> Vec<(f64, usize)> {
-        let kinds = |code: &Code| {
-            let plain = code.k() as f64 / code.n() as f64;
-            vec![(plain, 1), (1.0 - plain, code.k())]
+    /// A class for each kind of symbol.
+    pub(crate) fn weights(&self) -> Vec<WeightClass> {
+        let rows = match self.down {
+            Some(down) => weight_classes(down),
+            None => vec![WeightClass::only(1)],
         };
-        let columns = kinds(self.across);
-        let row = |(a, v): (f64, usize)| columns.iter().map(move |&(b, w)| (a * b, v * w));
-        self.down
-            .map_or(vec![(1.0, 1)], kinds)
-            .into_iter()
-            .flat_map(row)
-            .collect()
+        let columns = weight_classes(self.across);
+
+        let mut classes = Vec::new();
+        for row in &rows {
+            classes.extend(columns.iter().map(|column| WeightClass {
+                share: row.share * column.share,
+                blocks: row.blocks * column.blocks,
+            }));
+        }
+        classes
     }
 
     /// The symbol that is block `place` of the message.
@@ -82,60 +86,96 @@ impl Product {
 
     /// The places in the message that `symbol` depends on, with their factors.
     pub(crate) fn terms(&self, symbol: usize) -> Vec<(usize, u8)> {
-        let rows = self
-            .down
-            .map_or(vec![(0, 1)], |down| down.terms(symbol / self.width()));
+        let rows = match self.down {
+            Some(down) => down.terms(symbol / self.width()),
+            None => vec![(0, 1)],
+        };
         let columns = self.across.terms(symbol % self.width());
-        let row_terms = |(row, a): (usize, u8)| {
-            columns
-                .iter()
-                .map(move |&(column, b)| (row * self.across.k() + column, mul(a, b)))
+
+        let row_terms = |(row, row_factor): (usize, u8)| {
+            columns.iter().map(move |&(column, column_factor)| {
+                let place = row * self.across.k() + column;
+                (place, mul(row_factor, column_factor))
+            })
         };
         rows.into_iter().flat_map(row_terms).collect()
     }
 
     /// All symbols of the codeword of `message`.
     pub(crate) fn encode(&self, message: Vec<Vec<u8>>) -> Vec<Vec<u8>> {
-        let size = message[0].len();
-        let parity = |code: &Code, message: Vec<&[u8]>| {
-            let mut parity = vec![vec![0; size]; CHECKS];
-            code.encode(
-                &message,
-                &mut Vec::from_iter(parity.iter_mut().map(Vec::as_mut_slice)),
-            );
-            parity
-        };
+        let mut grid = self.encode_rows(message);
+        if let Some(down) = self.down {
+            self.encode_columns(down, &mut grid);
+        }
+        grid
+    }
+
+    /// The top of the grid: each row of the message, followed by its parity.
+    fn encode_rows(&self, message: Vec<Vec<u8>>) -> Vec<Vec<u8>> {
         let mut grid: Vec<Vec<u8>> = Vec::with_capacity(self.length());
+
         for block in message {
             grid.push(block);
             if grid.len() % self.width() == self.across.k() {
-                let row = grid[grid.len() - self.across.k()..]
-                    .iter()
-                    .map(Vec::as_slice);
-                grid.extend(parity(self.across, row.collect()));
-            }
-        }
-        if let Some(down) = self.down {
-            grid.resize(self.length(), Vec::new());
-            for column in 0..self.width() {
-                let top = grid[column..].iter().step_by(self.width()).take(down.k());
-                for (row, symbol) in
-                    (down.k()..).zip(parity(down, top.map(Vec::as_slice).collect()))
-                {
-                    grid[row * self.width() + column] = symbol;
-                }
+                let row = &grid[grid.len() - self.across.k()..];
+                let parity = parity_of(self.across, row.iter());
+                grid.extend(parity);
             }
         }
         grid
     }
 
+    fn encode_columns(&self, down: &Code, grid: &mut Vec<Vec<u8>>) {
+        grid.resize(self.length(), Vec::new());
+
+        for column in 0..self.width() {
+            let top = grid[column..].iter().step_by(self.width()).take(down.k());
+            let parity = parity_of(down, top);
+            for (row, symbol) in (down.k()..).zip(parity) {
+                grid[row * self.width() + column] = symbol;
+            }
+        }
+    }
+
     /// One symbol of the lightest codeword that has no zero in its message.
     pub(crate) fn nearest_codeword(&self, symbol: usize) -> u8 {
-        let at = |code: &Code, x: usize| match x > code.k() {
-            true => 0,
-            false => vanishing(x, code.k() + 1..code.n()),
-        };
-        let down = self.down.map_or(1, |down| at(down, symbol / self.width()));
-        mul(down, at(self.across, symbol % self.width()))
+        let row = symbol / self.width();
+        let column = symbol % self.width();
+
+        let down = self.down.map_or(1, |down| lightest_word_at(down, row));
+        mul(down, lightest_word_at(self.across, column))
+    }
+}
+
+/// The classes of the message symbols and of the parity symbols of one code.
+fn weight_classes(code: &Code) -> Vec<WeightClass> {
+    let rate = code.k() as f64 / code.n() as f64;
+
+    let message = WeightClass {
+        share: rate,
+        blocks: 1,
+    };
+    let parity = WeightClass {
+        share: 1.0 - rate,
+        blocks: code.k(),
+    };
+    vec![message, parity]
+}
+
+fn parity_of<'a>(code: &Code, message: impl Iterator<Item = &'a Vec<u8>>) -> Vec<Vec<u8>> {
+    let message = Vec::from_iter(message.map(Vec::as_slice));
+    let mut parity = vec![vec![0; message[0].len()]; CHECKS];
+
+    let mut outputs = Vec::from_iter(parity.iter_mut().map(Vec::as_mut_slice));
+    code.encode(&message, &mut outputs);
+    parity
+}
+
+/// Symbol `x` of the codeword that is zero everywhere after its first parity symbol.
+fn lightest_word_at(code: &Code, x: usize) -> u8 {
+    if x > code.k() {
+        0
+    } else {
+        vanishing(x, code.k() + 1..code.n())
     }
 }
