@@ -60,17 +60,18 @@ impl Basis {
 
     /// The blocks at these places of the basis.
     fn blocks_at(&self, places: impl Iterator<Item = usize>, shape: Shape) -> Vec<u64> {
-        match (self, self.listed()) {
-            (_, Some(blocks)) => places.map(|place| u64::from(blocks[place])).collect(),
-            (Basis::Span { first, .. }, _) => places
-                .map(|place| u64::from(*first) + place as u64)
-                .collect(),
-            (Basis::Set { seed, start, .. }, _) => {
-                let places =
-                    places.map(|place| (u64::from(*start) + place as u64) % shape.blocks());
-                Feistel::new(seed, shape.blocks()).shuffle(places)
+        if let Some(blocks) = self.listed() {
+            return places.map(|place| u64::from(blocks[place])).collect();
+        }
+
+        let places = places.map(|place| place as u64);
+        match self {
+            Basis::Span { first, .. } => places.map(|place| u64::from(*first) + place).collect(),
+            Basis::Set { seed, start, .. } => {
+                let in_order = places.map(|place| (u64::from(*start) + place) % shape.blocks());
+                Feistel::new(seed, shape.blocks()).shuffle(in_order)
             }
-            _ => places.map(|place| place as u64).collect(),
+            _ => places.collect(),
         }
     }
 
@@ -97,41 +98,41 @@ impl Basis {
 
     /// The memory that [`crate::Prepared`] takes for this basis.
     pub fn prepared_bytes(&self, shape: Shape) -> usize {
-        self.product()
-            .map_or(self.weight() * shape.unit(), |product| {
-                product.length() * BLOCK
-            })
+        match self.product() {
+            Some(product) => product.length() * BLOCK,
+            None => self.weight() * shape.unit(),
+        }
     }
 }
 
 impl Challenge {
     /// Whether this is within the limits, and names only blocks that `shape` has.
+    #[must_use]
     pub fn fits(&self, shape: Shape) -> bool {
-        let (blocks, weight) = (shape.blocks(), self.basis.weight());
-        let (combinable, untagged) = (combine::field(shape).is_some(), shape.tag_bytes == 0);
-        self.basis
-            .listed()
-            .into_iter()
-            .flatten()
-            .all(|&block| u64::from(block) < blocks)
-            && match &self.basis {
-                Basis::Listed(_) => combinable && weight <= MAX_LISTED,
-                Basis::Span { first, count } => {
-                    combinable
-                        && *count <= MAX_SPAN
-                        && u64::from(*first) + u64::from(*count) <= blocks
-                }
-                Basis::Set { .. } => {
-                    untagged
-                        && blocks > 0
-                        && self.nonce < self.basis.product().map_or(0, |code| code.length()) as u128
-                }
-                Basis::Blocks(_) | Basis::Sparse(_) => untagged && weight <= FEW,
-                Basis::Dense(_) => {
-                    untagged && weight as u64 == blocks && weight <= MAX_SPAN as usize
-                }
-                Basis::Xor(_) => weight <= MAX_LISTED && self.nonce < weight as u128,
+        let blocks = shape.blocks();
+        let listed = self.basis.listed().unwrap_or_default();
+        if listed.iter().any(|&block| u64::from(block) >= blocks) {
+            return false;
+        }
+
+        let weight = self.basis.weight();
+        let combinable = combine::field(shape).is_some();
+        let untagged = shape.tag_bytes == 0;
+
+        match &self.basis {
+            Basis::Listed(_) => combinable && weight <= MAX_LISTED,
+            Basis::Span { first, count } => {
+                let end = u64::from(*first) + u64::from(*count);
+                combinable && *count <= MAX_SPAN && end <= blocks
             }
+            Basis::Set { .. } => {
+                let symbols = self.basis.product().map_or(0, |code| code.length());
+                untagged && blocks > 0 && self.nonce < symbols as u128
+            }
+            Basis::Blocks(_) | Basis::Sparse(_) => untagged && weight <= FEW,
+            Basis::Dense(_) => untagged && weight as u64 == blocks && weight <= MAX_SPAN as usize,
+            Basis::Xor(_) => weight <= MAX_LISTED && self.nonce < weight as u128,
+        }
     }
 
     /// The length of a right answer.
@@ -167,10 +168,7 @@ impl Challenge {
     /// The same with the blocks in place of their places.
     pub(crate) fn terms(&self, shape: Shape) -> Vec<(u64, u8)> {
         let (places, factors): (Vec<usize>, Vec<u8>) = self.factors().into_iter().unzip();
-        self.basis
-            .blocks_at(places.into_iter(), shape)
-            .into_iter()
-            .zip(factors)
-            .collect()
+        let blocks = self.basis.blocks_at(places.into_iter(), shape);
+        blocks.into_iter().zip(factors).collect()
     }
 }

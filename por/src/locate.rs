@@ -21,45 +21,57 @@ pub(crate) fn suspects(
     oracle: &dyn Oracle,
     stream: &mut Stream,
 ) -> io::Result<Option<Vec<Range<u64>>>> {
-    let (mut failing, mut step) = (
-        vec![Range {
-            start: 0,
-            end: blocks,
-        }],
-        u64::from(MAX_SPAN),
-    );
+    let whole_replica = 0..blocks;
+    let mut failing = vec![whole_replica];
+    let mut step = u64::from(MAX_SPAN);
+
     while step >= FAN {
-        let cut = |range: Range<u64>| {
-            range
-                .clone()
-                .step_by(step as usize)
-                .map(move |first| first..range.end.min(first + step))
-        };
-        let ranges: Vec<Range<u64>> = failing.drain(..).flat_map(cut).collect();
-        for ranges in ranges.chunks(WAVE * (u64::from(MAX_SPAN) / step) as usize) {
-            let challenge = |range: &Range<u64>| Challenge {
-                basis: Basis::Span {
-                    first: range.start as u32,
-                    count: (range.end - range.start) as u32,
-                },
-                nonce: u128::from_le_bytes(stream.array()),
-            };
-            let challenges: Vec<Challenge> = ranges.iter().map(challenge).collect();
-            let mut answers = oracle.ask(&challenges)?.into_iter();
-            for (range, challenge) in ranges.iter().zip(&challenges) {
-                if !answers
-                    .next()
-                    .flatten()
-                    .is_some_and(|answer| check.verify(challenge, &answer, None))
-                {
-                    failing.push(range.clone());
-                }
-            }
+        let ranges = Vec::from_iter(failing.drain(..).flat_map(|range| cut(range, step)));
+        let ranges_per_wave = WAVE * (u64::from(MAX_SPAN) / step) as usize;
+
+        for wave in ranges.chunks(ranges_per_wave) {
+            failing.extend(failing_ranges(wave, check, oracle, stream)?);
             if failing.len() > most {
                 return Ok(None);
             }
         }
         step /= FAN;
     }
+
     Ok(Some(failing))
+}
+
+fn cut(range: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> {
+    let end = range.end;
+    range
+        .step_by(step as usize)
+        .map(move |first| first..end.min(first + step))
+}
+
+/// Challenges all `ranges` at once, and returns those without a right answer.
+fn failing_ranges(
+    ranges: &[Range<u64>],
+    check: &dyn Check,
+    oracle: &dyn Oracle,
+    stream: &mut Stream,
+) -> io::Result<Vec<Range<u64>>> {
+    let challenge = |range: &Range<u64>| Challenge {
+        basis: Basis::Span {
+            first: range.start as u32,
+            count: (range.end - range.start) as u32,
+        },
+        nonce: u128::from_le_bytes(stream.array()),
+    };
+    let challenges: Vec<Challenge> = ranges.iter().map(challenge).collect();
+    let mut answers = oracle.ask(&challenges)?.into_iter();
+
+    let mut failing = Vec::new();
+    for (range, challenge) in ranges.iter().zip(&challenges) {
+        let answer = answers.next().flatten();
+        let passed = answer.is_some_and(|answer| check.verify(challenge, &answer, None));
+        if !passed {
+            failing.push(range.clone());
+        }
+    }
+    Ok(failing)
 }

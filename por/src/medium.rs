@@ -48,6 +48,7 @@ impl Medium for Memory {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let bytes = self.0.read();
         let rest = bytes.get(offset as usize..).unwrap_or_default();
+
         let (held, beyond) = buffer.split_at_mut(rest.len().min(buffer.len()));
         held.copy_from_slice(&rest[..held.len()]);
         beyond.fill(0);
@@ -60,6 +61,7 @@ impl Medium for Memory {
         if bytes.len() < end {
             bytes.resize(end, 0);
         }
+
         bytes[offset as usize..end].copy_from_slice(new);
         Ok(())
     }

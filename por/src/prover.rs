@@ -41,6 +41,44 @@ struct Units {
     tag_bytes: usize,
 }
 
+/// Consecutive blocks to read, and where they and their tags go.
+struct ReadRequest<'a> {
+    first: u64,
+    blocks: &'a mut [u8],
+    tags: &'a mut [u8],
+}
+
+/// Reads the lanes side by side, the last one on this thread.
+fn read_lanes(stored: &dyn Stored, mut lanes: Vec<Vec<ReadRequest>>) -> Result<(), Refusal> {
+    let own_lane = lanes.pop().unwrap_or_default();
+
+    std::thread::scope(|scope| {
+        let others: Vec<_> = lanes
+            .into_iter()
+            .map(|lane| scope.spawn(|| read_lane(stored, lane)))
+            .collect();
+
+        let mut outcome = read_lane(stored, own_lane);
+        for thread in others {
+            let theirs = thread.join().unwrap_or(Err(Refusal::Unavailable));
+            outcome = outcome.and(theirs);
+        }
+        outcome
+    })
+}
+
+fn read_lane(stored: &dyn Stored, lane: Vec<ReadRequest>) -> Result<(), Refusal> {
+    for request in lane {
+        match stored.read(request.first, request.blocks, request.tags) {
+            // Without tags a lost block is given as it was left, as zeros: refusing would
+            // withhold every symbol that depends on it, and with them all its set.
+            Err(Refusal::Missing) if request.tags.is_empty() => {}
+            outcome => outcome?,
+        }
+    }
+    Ok(())
+}
+
 impl Units {
     fn read(stored: &dyn Stored, indices: &[u64]) -> Result<Units, Refusal> {
         let tag_bytes = usize::from(stored.shape().tag_bytes);
@@ -49,36 +87,35 @@ impl Units {
             tags: vec![0; indices.len() * tag_bytes],
             tag_bytes,
         };
-        let (mut blocks, mut tags, mut lanes) =
-            (&mut units.blocks[..], &mut units.tags[..], Vec::new());
-        lanes.resize_with(stored.lanes().clamp(1, indices.len().max(1)), Vec::new);
+
+        let lane_count = stored.lanes().clamp(1, indices.len().max(1));
+        read_lanes(stored, units.plan_reads(indices, lane_count))?;
+        Ok(units)
+    }
+
+    /// A request for each run of consecutive `indices`, dealt out to the lanes in turn.
+    fn plan_reads(&mut self, indices: &[u64], lane_count: usize) -> Vec<Vec<ReadRequest<'_>>> {
         let runs = indices
             .chunk_by(|a, b| a + 1 == *b)
             .flat_map(|run| run.chunks(GROUP));
-        for (lane, run) in (0..lanes.len()).cycle().zip(runs) {
-            let parts = blocks
-                .split_off_mut(..run.len() * BLOCK)
-                .zip(tags.split_off_mut(..run.len() * tag_bytes));
-            lanes[lane].extend(parts.map(|(blocks, tags)| (run[0], blocks, tags)));
+
+        let mut lanes = Vec::new();
+        lanes.resize_with(lane_count, Vec::new);
+        let mut blocks_left = &mut self.blocks[..];
+        let mut tags_left = &mut self.tags[..];
+
+        for (lane, run) in (0..lane_count).cycle().zip(runs) {
+            if let Some(blocks) = blocks_left.split_off_mut(..run.len() * BLOCK)
+                && let Some(tags) = tags_left.split_off_mut(..run.len() * self.tag_bytes)
+            {
+                lanes[lane].push(ReadRequest {
+                    first: run[0],
+                    blocks,
+                    tags,
+                });
+            }
         }
-        let read = |runs: Vec<(u64, &mut [u8], &mut [u8])>| {
-            runs.into_iter().try_for_each(|(first, blocks, tags)| {
-                match stored.read(first, blocks, tags) {
-                    // Without tags a lost block is given as it was left, as zeros: refusing would
-                    // withhold every symbol that depends on it, and with them all its set.
-                    Err(Refusal::Missing) if tag_bytes == 0 => Ok(()),
-                    outcome => outcome,
-                }
-            })
-        };
-        let own = lanes.pop().unwrap_or_default();
-        std::thread::scope(|scope| {
-            let others = Vec::from_iter(lanes.into_iter().map(|runs| scope.spawn(|| read(runs))));
-            others.into_iter().fold(read(own), |outcome, lane| {
-                outcome.and(lane.join().unwrap_or(Err(Refusal::Unavailable)))
-            })
-        })?;
-        Ok(units)
+        lanes
     }
 
     fn blocks(&self) -> Vec<&[u8]> {
@@ -103,12 +140,13 @@ struct Sum<'a> {
 impl<'a> Sum<'a> {
     fn new(challenge: &'a Challenge, shape: Shape, factors: Vec<u8>) -> Result<Sum<'a>, Refusal> {
         let (answer, coefficients) = match challenge.basis {
-            Basis::Listed(_) | Basis::Span { .. } => (
-                combine::field(shape).ok_or(Refusal::Invalid)?.zero(),
-                challenge.coefficients(),
-            ),
+            Basis::Listed(_) | Basis::Span { .. } => {
+                let field = combine::field(shape).ok_or(Refusal::Invalid)?;
+                (field.zero(), challenge.coefficients())
+            }
             _ => (vec![0; challenge.answer_bytes(shape)], Vec::new()),
         };
+
         Ok(Sum {
             challenge,
             shape,
@@ -120,46 +158,48 @@ impl<'a> Sum<'a> {
     }
 
     fn take(&mut self, units: &Units) -> Result<(), Refusal> {
-        let (blocks, tags, first) = (units.blocks(), units.tags(), self.taken);
-        self.taken += blocks.len();
+        let blocks = units.blocks();
+        let tags = units.tags();
+        let places = self.taken..self.taken + blocks.len();
+        self.taken = places.end;
+
         match self.challenge.basis {
             Basis::Listed(_) | Basis::Span { .. } => {
-                let add = |field: &dyn combine::Field| {
-                    field.add(
-                        &mut self.answer,
-                        &self.coefficients[first..self.taken],
-                        &blocks,
-                        &tags,
-                    )
-                };
-                return if combine::field(self.shape).is_some_and(add) {
-                    Ok(())
-                } else {
-                    Err(Refusal::Missing)
-                };
-            }
-            Basis::Blocks(_) => {
-                self.answer[first * BLOCK..self.taken * BLOCK].copy_from_slice(&units.blocks)
-            }
-            Basis::Xor(_) => {
-                for (at, block) in blocks.iter().enumerate() {
-                    let is_chosen = (first + at) as u128 == self.challenge.nonce;
-                    for part in self
-                        .answer
-                        .chunks_mut(self.shape.unit())
-                        .take(1 + usize::from(is_chosen))
-                    {
-                        kernel::xor(part, block);
-                        kernel::xor(&mut part[BLOCK..], tags.get(at).unwrap_or(&&[][..]));
-                    }
+                let field = combine::field(self.shape).ok_or(Refusal::Missing)?;
+                if !field.add(&mut self.answer, &self.coefficients[places], &blocks, &tags) {
+                    return Err(Refusal::Missing);
                 }
             }
+            Basis::Blocks(_) => {
+                let bytes = places.start * BLOCK..places.end * BLOCK;
+                self.answer[bytes].copy_from_slice(&units.blocks);
+            }
+            Basis::Xor(_) => self.add_xor(places.start, &blocks, &tags),
             Basis::Set { .. } | Basis::Sparse(_) | Basis::Dense(_) => {
-                kernel::add(&mut self.answer, &self.factors[first..self.taken], &blocks)
+                kernel::add(&mut self.answer, &self.factors[places], &blocks);
             }
         }
         Ok(())
     }
+
+    /// Every unit goes into the first half of the answer, and the one that the nonce numbers into
+    /// the second half too.
+    fn add_xor(&mut self, first_place: usize, blocks: &[&[u8]], tags: &[&[u8]]) {
+        let (sum, single) = self.answer.split_at_mut(self.shape.unit());
+
+        for (at, block) in blocks.iter().enumerate() {
+            let tag = tags.get(at).copied().unwrap_or_default();
+            xor_unit(sum, block, tag);
+            if (first_place + at) as u128 == self.challenge.nonce {
+                xor_unit(single, block, tag);
+            }
+        }
+    }
+}
+
+fn xor_unit(unit: &mut [u8], block: &[u8], tag: &[u8]) {
+    kernel::xor(unit, block);
+    kernel::xor(&mut unit[BLOCK..], tag);
 }
 
 /// Answers one challenge, reading only the blocks that it depends on.
@@ -168,14 +208,16 @@ pub fn respond(challenge: &Challenge, stored: &dyn Stored) -> Result<Answer, Ref
     if !challenge.fits(shape) {
         return Err(Refusal::Invalid);
     }
+
     let (mut indices, factors): (Vec<u64>, Vec<u8>) = challenge.terms(shape).into_iter().unzip();
     if factors.is_empty() {
         indices = challenge.basis.blocks(shape);
     }
+
     let mut sum = Sum::new(challenge, shape, factors)?;
-    indices
-        .chunks(GROUP)
-        .try_for_each(|indices| sum.take(&Units::read(stored, indices)?))?;
+    for group in indices.chunks(GROUP) {
+        sum.take(&Units::read(stored, group)?)?;
+    }
     Ok(sum.answer)
 }
 
@@ -194,26 +236,18 @@ pub struct Prepared {
 
 impl Prepared {
     pub fn load(challenge: &Challenge, stored: &dyn Stored) -> Result<Prepared, Refusal> {
-        let (basis, shape) = (challenge.basis.clone(), stored.shape());
+        let shape = stored.shape();
         if !challenge.fits(shape) {
             return Err(Refusal::Invalid);
         }
+
+        let basis = challenge.basis.clone();
         let indices = basis.blocks(shape);
         let held = match basis.product() {
             None => Held::Units(Units::read(stored, &indices)?),
-            Some(product) => {
-                let mut message = Vec::with_capacity(indices.len());
-                for indices in indices.chunks(GROUP) {
-                    message.extend(
-                        Units::read(stored, indices)?
-                            .blocks
-                            .chunks(BLOCK)
-                            .map(<[u8]>::to_vec),
-                    );
-                }
-                Held::Symbols(product.encode(message))
-            }
+            Some(product) => Held::Symbols(product.encode(read_message(stored, &indices)?)),
         };
+
         Ok(Prepared { basis, shape, held })
     }
 
@@ -222,33 +256,40 @@ impl Prepared {
         if challenge.basis != self.basis || !challenge.fits(self.shape) {
             return Err(Refusal::Invalid);
         }
+
         match &self.held {
             Held::Symbols(symbols) => Ok(symbols[challenge.nonce as usize].clone()),
             Held::Units(units) => {
-                let mut sum = Sum::new(
-                    challenge,
-                    self.shape,
-                    challenge
-                        .factors()
-                        .into_iter()
-                        .map(|(_, factor)| factor)
-                        .collect(),
-                )?;
-                sum.take(units).map(|()| sum.answer)
+                let factors = challenge.factors().into_iter().map(|(_, factor)| factor);
+                let mut sum = Sum::new(challenge, self.shape, factors.collect())?;
+                sum.take(units)?;
+                Ok(sum.answer)
             }
         }
     }
 }
 
+/// The blocks at `indices`, each in a buffer of its own.
+fn read_message(stored: &dyn Stored, indices: &[u64]) -> Result<Vec<Vec<u8>>, Refusal> {
+    let mut message = Vec::with_capacity(indices.len());
+
+    for group in indices.chunks(GROUP) {
+        let units = Units::read(stored, group)?;
+        message.extend(units.blocks.chunks(BLOCK).map(<[u8]>::to_vec));
+    }
+    Ok(message)
+}
+
 /// For drills: moves an answer to the nearest codeword that differs in every block of the set.
 /// The same `seed` gives the same codeword. Other challenges are left alone.
 pub fn forge(challenge: &Challenge, seed: &Seed, answer: &mut [u8]) {
-    if let Some(product) = challenge.basis.product() {
-        let factor = product.nearest_codeword(challenge.nonce as usize);
-        let difference = Stream::new(seed).bytes(answer.len());
-        answer
-            .iter_mut()
-            .zip(difference)
-            .for_each(|(byte, by)| *byte ^= mul(factor, by));
+    let Some(product) = challenge.basis.product() else {
+        return;
+    };
+
+    let factor = product.nearest_codeword(challenge.nonce as usize);
+    let difference = Stream::new(seed).bytes(answer.len());
+    for (byte, change) in answer.iter_mut().zip(difference) {
+        *byte ^= mul(factor, change);
     }
 }

@@ -42,6 +42,20 @@ pub struct Feeding {
     pending: Vec<u8>,
 }
 
+impl Feeding {
+    /// The stored block that comes after those that are pending.
+    fn next_block(&self) -> u64 {
+        self.sealed + (self.pending.len() / BLOCK) as u64
+    }
+
+    /// Counts `blocks` as sealed, and returns the number of the first.
+    fn advance(&mut self, blocks: &[u8]) -> u64 {
+        let first = self.sealed;
+        self.sealed += (blocks.len() / BLOCK) as u64;
+        first
+    }
+}
+
 impl Replica {
     /// `key` must never be used for another replica, or for another upload of this one. `secret`
     /// is what [`Scheme::secret_bytes`] asks for; without it the blocks can be read, and no more.
@@ -52,6 +66,7 @@ impl Replica {
         } else {
             Sentinels::default()
         };
+
         Replica {
             shape,
             cipher: Cipher::new(key),
@@ -72,12 +87,13 @@ impl Replica {
         geometry: Geometry,
         public_key: &[u8],
     ) -> Option<Replica> {
-        let check = Box::new(
-            PublicKey::from_bytes(public_key, scheme.shape(geometry))
-                .filter(|_| scheme.is_public())?,
-        );
+        if !scheme.is_public() {
+            return None;
+        }
+
+        let public_key = PublicKey::from_bytes(public_key, scheme.shape(geometry))?;
         Some(Replica {
-            check,
+            check: Box::new(public_key),
             ..Replica::new(scheme, &Key::new([0; 32]), geometry, Vec::new())
         })
     }
@@ -99,7 +115,10 @@ impl Replica {
         let mut parcel = Vec::with_capacity(blocks.len() / BLOCK * self.shape.unit());
         parcel.extend_from_slice(blocks);
         self.cipher.apply(first, &mut parcel);
-        parcel.extend(self.check.tag(first, &parcel).unwrap_or_default());
+
+        if let Some(tags) = self.check.tag(first, &parcel) {
+            parcel.extend(tags);
+        }
         parcel
     }
 
@@ -112,29 +131,30 @@ impl Replica {
         blocks: &[u8],
         mut emit: impl FnMut(u64, Vec<u8>) -> bool,
     ) -> bool {
-        let Feeding { sealed, pending } = feeding;
-        let mut seal = |sealed: &mut u64, blocks: &[u8]| {
-            let first = std::mem::replace(sealed, *sealed + (blocks.len() / BLOCK) as u64);
-            emit(first, self.seal(first, blocks))
-        };
-        if self.sentinels.order.is_empty() {
-            return seal(sealed, blocks);
+        if self.sentinels.is_empty() {
+            let first = feeding.advance(blocks);
+            return emit(first, self.seal(first, blocks));
         }
+
         let mut blocks = blocks.chunks(BLOCK);
         loop {
-            let next = *sealed + (pending.len() / BLOCK) as u64;
-            let Some(block) = (if self.sentinels.is_at(next) {
-                Some(&[0; BLOCK][..])
+            let next = feeding.next_block();
+            if self.sentinels.is_at(next) {
+                feeding.pending.extend_from_slice(&[0; BLOCK]);
+            } else if let Some(block) = blocks.next() {
+                feeding.pending.extend_from_slice(block);
             } else {
-                blocks.next()
-            }) else {
                 return true;
-            };
-            pending.extend_from_slice(block);
-            if (pending.len() == PARCEL * BLOCK || next + 1 == self.shape.blocks())
-                && !seal(sealed, &std::mem::take(pending))
-            {
-                return false;
+            }
+
+            let is_full = feeding.pending.len() == PARCEL * BLOCK;
+            let is_last = next + 1 == self.shape.blocks();
+            if is_full || is_last {
+                let ready = std::mem::take(&mut feeding.pending);
+                let first = feeding.advance(&ready);
+                if !emit(first, self.seal(first, &ready)) {
+                    return false;
+                }
             }
         }
     }
@@ -146,9 +166,10 @@ impl Replica {
         salvage: &'a Salvage,
         coded: Range<u64>,
     ) -> Box<dyn Iterator<Item = Range<u64>> + 'a> {
-        if self.sentinels.order.is_empty() {
+        if self.sentinels.is_empty() {
             return Box::new(salvage.lacking(coded));
         }
+
         let edge = |coded: u64| {
             if coded == 0 {
                 0
@@ -160,18 +181,18 @@ impl Replica {
     }
 
     /// For each block of a parcel, whether its tag is right. `None` if that cannot be told.
+    #[must_use]
     pub fn authentic(&self, first: u64, parcel: &[u8]) -> Option<Vec<bool>> {
-        let (blocks, theirs) = parcel.split_at(parcel.len() / self.shape.unit() * BLOCK);
-        let (ours, size) = (
-            self.check.tag(first, blocks)?,
-            usize::from(self.shape.tag_bytes),
-        );
-        Some(
-            ours.chunks(size)
-                .zip(theirs.chunks(size))
-                .map(|(ours, theirs)| ours.ct_eq(theirs).into())
-                .collect(),
-        )
+        let count = parcel.len() / self.shape.unit();
+        let (blocks, given_tags) = parcel.split_at(count * BLOCK);
+        let right_tags = self.check.tag(first, blocks)?;
+
+        let tag_bytes = usize::from(self.shape.tag_bytes);
+        let verdicts = right_tags
+            .chunks(tag_bytes)
+            .zip(given_tags.chunks(tag_bytes))
+            .map(|(right, given)| right.ct_eq(given).into());
+        Some(verdicts.collect())
     }
 
     /// Decrypts a parcel in place and gives its blocks to `salvage`, but for those that the node
@@ -183,13 +204,8 @@ impl Replica {
         missing: &[bool],
         salvage: &Salvage,
     ) -> io::Result<u64> {
-        self.open_as(
-            first,
-            self.authentic(first, parcel),
-            parcel,
-            missing,
-            salvage,
-        )
+        let authentic = self.authentic(first, parcel);
+        self.open_as(first, authentic, parcel, missing, salvage)
     }
 
     /// The same without looking at tags, for when the volume's hash is the quicker check.
@@ -211,28 +227,34 @@ impl Replica {
         missing: &[bool],
         salvage: &Salvage,
     ) -> io::Result<u64> {
-        let (count, mut trusts) = (parcel.len() / self.shape.unit(), Vec::new());
+        let count = parcel.len() / self.shape.unit();
         self.cipher.apply(first, &mut parcel[..count * BLOCK]);
+
+        let trust_of = |at: usize| {
+            if missing.get(at) == Some(&true) {
+                return Trust::Absent;
+            }
+            match &authentic {
+                Some(authentic) if authentic[at] => Trust::Verified,
+                Some(_) => Trust::Doubtful,
+                None => Trust::Unchecked,
+            }
+        };
+
+        // The coded blocks move up over the sentinels.
+        let mut trusts = Vec::new();
         for at in (0..count).filter(|&at| !self.sentinels.is_at(first + at as u64)) {
             if trusts.len() < at {
                 parcel.copy_within(at * BLOCK..(at + 1) * BLOCK, trusts.len() * BLOCK);
             }
-            trusts.push(match authentic.as_ref().map(|authentic| authentic[at]) {
-                _ if missing.get(at) == Some(&true) => Trust::Absent,
-                Some(true) => Trust::Verified,
-                Some(false) => Trust::Doubtful,
-                None => Trust::Unchecked,
-            });
+            trusts.push(trust_of(at));
         }
-        salvage.offer(
-            self.sentinels.coded_before(first),
-            &parcel[..trusts.len() * BLOCK],
-            &trusts,
-        )?;
-        Ok(trusts
-            .iter()
-            .filter(|&&trust| trust <= Trust::Doubtful)
-            .count() as u64)
+
+        let first_coded = self.sentinels.coded_before(first);
+        salvage.offer(first_coded, &parcel[..trusts.len() * BLOCK], &trusts)?;
+
+        let unsound = trusts.iter().filter(|&&trust| trust <= Trust::Doubtful);
+        Ok(unsound.count() as u64)
     }
 
     /// The audit challenge with this `index` in the batch of a secret `seed`. Each is used once.
@@ -242,9 +264,7 @@ impl Replica {
                 basis: Basis::Blocks(vec![sentinel as u32]),
                 nonce: 0,
             },
-            None => self
-                .inner
-                .challenge(self.shape, &mut Stream::new(&seed.child(index.into()))),
+            None => self.probe(&seed.child(index.into())),
         }
     }
 
@@ -256,22 +276,20 @@ impl Replica {
     /// Under a tagged scheme: a challenge about as many blocks from `first` as one can span. A right
     /// answer shows that the node has every one of them.
     pub fn span(&self, first: u64, seed: &Seed) -> Challenge {
-        let count = self
-            .shape
-            .blocks()
-            .saturating_sub(first)
-            .min(MAX_SPAN.into());
-        let basis = Basis::Span {
-            first: first as u32,
-            count: count as u32,
-        };
+        let remaining = self.shape.blocks().saturating_sub(first);
+        let count = remaining.min(MAX_SPAN.into());
+
         Challenge {
-            basis,
+            basis: Basis::Span {
+                first: first as u32,
+                count: count as u32,
+            },
             nonce: u128::from_le_bytes(Stream::new(seed).array()),
         }
     }
 
     /// `expected` is what was precomputed for the challenge, under a scheme that does so.
+    #[must_use]
     pub fn verify(
         &self,
         challenge: &Challenge,
@@ -285,10 +303,8 @@ impl Replica {
     /// Starts computing the answers to the first `count` challenges of the batch of `seed`.
     /// `None` under a scheme that needs none.
     pub fn precompute(&self, seed: &Seed, count: u32) -> Option<Precomputer> {
-        self.check.precompute(
-            self.shape,
-            &mut (0..count).map(|index| self.challenge(seed, index)),
-        )
+        let mut challenges = (0..count).map(|index| self.challenge(seed, index));
+        self.check.precompute(self.shape, &mut challenges)
     }
 
     /// Under a tagged scheme: short ranges that hold all the damage, unless there are more than
@@ -299,13 +315,8 @@ impl Replica {
         seed: &Seed,
         most: usize,
     ) -> io::Result<Option<Vec<Range<u64>>>> {
-        locate::suspects(
-            self.shape.blocks(),
-            most,
-            &*self.check,
-            oracle,
-            &mut Stream::new(seed),
-        )
+        let mut stream = Stream::new(seed);
+        locate::suspects(self.shape.blocks(), most, &*self.check, oracle, &mut stream)
     }
 
     /// Rebuilds what `salvage` lacks from challenges, and decodes. True if the volume is whole.
@@ -317,24 +328,16 @@ impl Replica {
         scratch: &dyn Medium,
         seed: Seed,
     ) -> io::Result<bool> {
-        let Replica {
-            shape,
-            cipher,
-            sentinels,
-            check,
-            ..
-        } = self;
-        let (shape, check, tally) = (*shape, &**check, Default::default());
         self.inner.extract(&Extraction {
-            shape,
-            cipher,
-            sentinels,
-            check,
+            shape: self.shape,
+            cipher: &self.cipher,
+            sentinels: &self.sentinels,
+            check: &*self.check,
             oracle,
             salvage,
             scratch,
             seed,
-            tally,
+            tally: Default::default(),
         })
     }
 }

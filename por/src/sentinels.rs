@@ -18,9 +18,14 @@ pub(crate) struct Sentinels {
 impl Sentinels {
     pub(crate) fn new(key: &Key, stored_blocks: u64) -> Sentinels {
         let order = Stream::new(&key.seed("sentinels")).distinct(COUNT as usize, stored_blocks);
+
         let mut sorted = order.clone();
         sorted.sort_unstable();
         Sentinels { order, sorted }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.order.is_empty()
     }
 
     pub(crate) fn is_at(&self, stored: u64) -> bool {
@@ -34,10 +39,10 @@ impl Sentinels {
 
     /// Where a coded block is stored. The one past the last gives the end of the replica.
     pub(crate) fn stored(&self, coded: u64) -> u64 {
-        coded
-            + (0..)
-                .zip(&self.sorted)
-                .take_while(|&(before, place)| place - before <= coded)
-                .count() as u64
+        let sentinels_before = (0..)
+            .zip(&self.sorted)
+            .take_while(|&(earlier, place)| place - earlier <= coded)
+            .count();
+        coded + sentinels_before as u64
     }
 }
