@@ -9,7 +9,9 @@ use crate::scheme::Scheme;
 use crate::statistics::wald::Wald;
 
 /// QUIC's share of a challenge and its answer: headers, acknowledgements and the request's frame.
-const FRAMING: (f64, f64) = (170.0, 0.025);
+const FRAMING_BYTES: f64 = 170.0;
+/// What QUIC adds besides, for each byte of them.
+const FRAMING_RATE: f64 = 0.025;
 /// A handshake, and the proof of the manifest.
 const OPENING: f64 = 5000.0;
 /// Requests to a bucket beside the challenges: three for the manifest, and five with which `audit`
@@ -49,37 +51,54 @@ pub struct Costs {
     pub rounds_to_detect: f64,
 }
 
+/// What one challenge costs, on average.
+struct ChallengeCosts {
+    traffic_bytes: f64,
+    store_requests: f64,
+}
+
 impl Question {
-    /// Of one volume.
-    fn volume(&self, bytes: u64) -> Costs {
-        let (scheme, geometry) = (
-            self.scheme,
-            Geometry {
-                bytes: bytes.div_ceil(self.block) * BLOCK as u64,
-                parity: self.parity,
-            },
-        );
-        let (shape, epsilon_limit) = (scheme.shape(geometry), scheme.limit(geometry));
-        let round =
-            f64::from(Wald::new(epsilon_limit, self.risks.0, self.risks.1).passes_to_certify(0.0));
-        let (sample, weight) = (
-            scheme
-                .inner()
-                .challenge(shape, &mut Stream::new(&Seed([0; 32]))),
-            scheme.mean_weight(geometry).min(shape.blocks() as f64),
-        );
-        let (answer, resized) = (sample.answer_bytes(shape), |blocks: usize| {
-            blocks as f64 * (self.block as f64 - BLOCK as f64)
-        });
-        let (asking, reads) = match sample.basis {
+    fn challenge_costs(&self, geometry: Geometry) -> ChallengeCosts {
+        let shape = self.scheme.shape(geometry);
+        let weight = self.scheme.mean_weight(geometry).min(shape.blocks() as f64);
+        let mut stream = Stream::new(&Seed([0; 32]));
+        let sample = self.scheme.inner().challenge(shape, &mut stream);
+
+        let (request_bytes, reads) = match sample.basis {
             Basis::Set { .. } => (36.0, weight),
             // Consecutive blocks are read a parcel at a time.
             Basis::Dense(_) => (weight, (weight / 256.0).ceil() + 1.0),
             _ => (3.0 * weight, weight),
         };
-        let traffic =
-            (answer as f64 + resized(answer / BLOCK) + asking) * (1.0 + FRAMING.1) + FRAMING.0;
+        let requests_per_read = if shape.tag_bytes > 0 { 2.0 } else { 1.0 };
+
+        let answer_bytes = sample.answer_bytes(shape);
+        let resizing = (answer_bytes / BLOCK) as f64 * (self.block as f64 - BLOCK as f64);
+        let payload = answer_bytes as f64 + resizing + request_bytes;
+
+        ChallengeCosts {
+            traffic_bytes: payload * (1.0 + FRAMING_RATE) + FRAMING_BYTES,
+            store_requests: 1.0 + reads * requests_per_read,
+        }
+    }
+
+    /// Of one volume.
+    fn volume(&self, bytes: u64) -> Costs {
+        let scheme = self.scheme;
+        let geometry = Geometry {
+            bytes: bytes.div_ceil(self.block) * BLOCK as u64,
+            parity: self.parity,
+        };
+        let shape = scheme.shape(geometry);
+
+        let epsilon_limit = scheme.limit(geometry);
+        let (lambda, alpha) = self.risks;
+        let wald = Wald::new(epsilon_limit, lambda, alpha);
+        let round = f64::from(wald.passes_to_certify(0.0));
+
+        let challenge = self.challenge_costs(geometry);
         let epsilon_at_loss = scheme.failure_rate(geometry, self.loss);
+
         Costs {
             scheme,
             volumes: 1,
@@ -87,11 +106,8 @@ impl Question {
             tolerated_damage: scheme.tolerated_damage(geometry),
             challenges_per_round: round as u64,
             stored_bytes: shape.blocks() * (self.block + u64::from(shape.tag_bytes)),
-            bytes_per_round: (round * traffic + OPENING) as u64,
-            store_requests_per_round: (round
-                * (1.0 + reads * if shape.tag_bytes > 0 { 2.0 } else { 1.0 }))
-                as u64
-                + STORE_OPENING,
+            bytes_per_round: (round * challenge.traffic_bytes + OPENING) as u64,
+            store_requests_per_round: (round * challenge.store_requests) as u64 + STORE_OPENING,
             secret_bytes: scheme.secret_bytes(geometry) as u64,
             epsilon_at_loss,
             rounds_to_detect: 1.0 / (epsilon_at_loss * round),
@@ -104,15 +120,16 @@ impl Question {
         if size.div_ceil(self.block) > u64::from(u32::MAX / 2) {
             return None;
         }
-        let (full, rest) = (
-            self.bytes.checked_div(size).unwrap_or(1),
-            self.bytes.checked_rem(size).filter(|&rest| rest > 0),
-        );
-        let (largest, last) = (self.volume(size), rest.map(|rest| self.volume(rest)));
-        let sum = |of: fn(&Costs) -> u64| {
-            of(&largest)
-                .saturating_mul(full)
-                .saturating_add(last.as_ref().map_or(0, of))
+
+        let full_volumes = self.bytes.checked_div(size).unwrap_or(1);
+        let rest = self.bytes.checked_rem(size).filter(|&rest| rest > 0);
+        let largest = self.volume(size);
+        let last = rest.map(|rest| self.volume(rest));
+
+        let sum = |field: fn(&Costs) -> u64| {
+            field(&largest)
+                .saturating_mul(full_volumes)
+                .saturating_add(last.as_ref().map_or(0, field))
         };
         Some(Costs {
             volumes: sum(|costs| costs.volumes),

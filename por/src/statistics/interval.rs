@@ -29,24 +29,36 @@ impl Counts {
     /// The rates whose likelihood is more than 5% of that under a Beta(½, ½) mixture. Against
     /// the true rate the ratio is a martingale, so by Ville's inequality it ever leaves with
     /// probability at most 5%. `None` without evidence.
+    #[must_use]
     pub fn interval(&self) -> Option<Interval> {
+        if self.challenges == 0 {
+            return None;
+        }
+
         let failed = self.failures.min(self.challenges) as f64;
         let passed = self.challenges as f64 - failed;
-        let estimate = (self.challenges > 0).then_some(failed / self.challenges as f64)?;
+        let estimate = failed / self.challenges as f64;
+
         let floor = ln_beta(failed + 0.5, passed + 0.5) - ln_beta(0.5, 0.5) + MISS.ln();
-        let edge = |mut outside: f64| {
-            let mut inside = estimate;
-            while (outside - inside).abs() > 1e-9 {
-                let rate = (inside + outside) / 2.0;
-                let likely = failed * rate.ln() + passed * (-rate).ln_1p() > floor;
-                *(if likely { &mut inside } else { &mut outside }) = rate;
-            }
-            outside
-        };
+        let is_likely = |rate: f64| failed * rate.ln() + passed * (-rate).ln_1p() > floor;
+
         Some(Interval {
             estimate,
-            lower: edge(0.0),
-            upper: edge(1.0),
+            lower: edge(estimate, 0.0, is_likely),
+            upper: edge(estimate, 1.0, is_likely),
         })
     }
+}
+
+/// Bisects to where the likely rates end, and errs on the outside.
+fn edge(mut inside: f64, mut outside: f64, is_likely: impl Fn(f64) -> bool) -> f64 {
+    while (outside - inside).abs() > 1e-9 {
+        let rate = (inside + outside) / 2.0;
+        if is_likely(rate) {
+            inside = rate;
+        } else {
+            outside = rate;
+        }
+    }
+    outside
 }

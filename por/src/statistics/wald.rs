@@ -37,15 +37,22 @@ impl Wald {
 
     /// What one challenge adds to the score.
     pub fn step(&self, passed: bool) -> f64 {
-        match passed {
-            true => (-self.bad_rate).ln_1p() - (-self.good_rate).ln_1p(),
-            false => (self.bad_rate / self.good_rate).ln(),
+        if passed {
+            (-self.bad_rate).ln_1p() - (-self.good_rate).ln_1p()
+        } else {
+            (self.bad_rate / self.good_rate).ln()
         }
     }
 
+    #[must_use]
     pub fn decide(&self, score: f64) -> Option<Decision> {
-        let certify = (score <= self.lower).then_some(Decision::Certify);
-        certify.or((score >= self.upper).then_some(Decision::Condemn))
+        if score <= self.lower {
+            Some(Decision::Certify)
+        } else if score >= self.upper {
+            Some(Decision::Condemn)
+        } else {
+            None
+        }
     }
 
     /// Straight passes that take `score` to a certificate.
