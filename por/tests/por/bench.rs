@@ -26,37 +26,22 @@ impl Bench {
         let bytes = geometry.bytes as usize;
         let mut stream = Stream::new(&Seed([seed; 32]));
         let data = stream.bytes(bytes);
+
         let code = OuterCode::new(&Key::new(stream.array()), geometry);
         let hash = Digest::from(&*code.hasher().update(&data));
         let parity = Memory::default();
         code.encode(&Memory::new(data.clone()), &parity).unwrap();
+
         let mut plain = data.clone();
         plain.resize(bytes.next_multiple_of(BLOCK), 0);
         plain.extend(parity.to_vec());
-        let replica = Replica::new(
-            scheme,
-            &Key::new(stream.array()),
-            geometry,
-            stream.bytes(scheme.secret_bytes(geometry)),
-        );
-        let (mut units, mut feeding, size) = (
-            Vec::new(),
-            Feeding::default(),
-            usize::from(replica.shape().tag_bytes),
-        );
-        for chunk in plain.chunks(200 * BLOCK) {
-            replica.feed(&mut feeding, chunk, |_, parcel| {
-                let (blocks, tags) = parcel.split_at(parcel.len() / (BLOCK + size) * BLOCK);
-                units.extend(
-                    blocks
-                        .chunks(BLOCK)
-                        .enumerate()
-                        .map(|(at, block)| [block, &tags[at * size..][..size]].concat()),
-                );
-                true
-            });
-        }
+
+        let key = Key::new(stream.array());
+        let secret = stream.bytes(scheme.secret_bytes(geometry));
+        let replica = Replica::new(scheme, &key, geometry, secret);
+        let units = sealed_units(&replica, &plain);
         assert_eq!(units.len() as u64, replica.shape().blocks());
+
         Bench {
             data,
             code,
@@ -73,30 +58,25 @@ impl Bench {
         let Some(mut precomputer) = self.replica.precompute(batch, count) else {
             return vec![None; count as usize];
         };
-        (0..)
-            .zip(&self.units)
-            .for_each(|(at, unit)| precomputer.absorb(at, unit));
+
+        for (at, unit) in (0..).zip(&self.units) {
+            precomputer.absorb(at, unit);
+        }
         precomputer.finish().into_iter().map(Some).collect()
     }
 
     /// The answer, from the last few sets if it can be.
     pub fn prepared(&self, challenge: &Challenge) -> Answer {
         let mut sets = self.sets.lock().unwrap();
-        let at = sets
-            .iter()
-            .position(|(basis, _)| *basis == challenge.basis)
-            .unwrap_or_else(|| {
-                sets.truncate(3);
-                sets.insert(
-                    0,
-                    (
-                        challenge.basis.clone(),
-                        Prepared::load(challenge, self).unwrap(),
-                    ),
-                );
-                0
-            });
-        sets[at].1.respond(challenge).unwrap()
+        if let Some((_, prepared)) = sets.iter().find(|(basis, _)| *basis == challenge.basis) {
+            return prepared.respond(challenge).unwrap();
+        }
+
+        sets.truncate(3);
+        let prepared = Prepared::load(challenge, self).unwrap();
+        let answer = prepared.respond(challenge).unwrap();
+        sets.insert(0, (challenge.basis.clone(), prepared));
+        answer
     }
 
     pub fn rot(&mut self, blocks: impl IntoIterator<Item = u64>) {
@@ -115,7 +95,9 @@ impl Bench {
 
     /// Runs `work` on an empty salvage, and checks that "whole" means the right bytes.
     pub fn salvage(&self, work: impl FnOnce(&Salvage) -> bool) -> bool {
-        let (data, parity) = (Memory::default(), Memory::default());
+        let data = Memory::default();
+        let parity = Memory::default();
+
         let whole = work(&Salvage::new(&self.code, self.hash, &data, &parity));
         assert!(!whole || data.to_vec() == self.data);
         whole
@@ -156,6 +138,24 @@ impl Bench {
     }
 }
 
+/// Each stored block with its tag, from the `plain` coded blocks.
+fn sealed_units(replica: &Replica, plain: &[u8]) -> Vec<Vec<u8>> {
+    let tag_bytes = usize::from(replica.shape().tag_bytes);
+    let mut feeding = Feeding::default();
+    let mut units = Vec::new();
+
+    for chunk in plain.chunks(200 * BLOCK) {
+        replica.feed(&mut feeding, chunk, |_, parcel| {
+            let (blocks, tags) = parcel.split_at(parcel.len() / (BLOCK + tag_bytes) * BLOCK);
+            for (at, block) in blocks.chunks(BLOCK).enumerate() {
+                units.push([block, &tags[at * tag_bytes..][..tag_bytes]].concat());
+            }
+            true
+        });
+    }
+    units
+}
+
 impl Stored for Bench {
     fn shape(&self) -> Shape {
         self.replica.shape()
@@ -181,13 +181,14 @@ pub struct Node<'a, F> {
 impl<F: Fn(&Challenge, Answer) -> Option<Answer> + Sync> Oracle for Node<'_, F> {
     fn ask(&self, challenges: &[Challenge]) -> io::Result<Vec<Option<Answer>>> {
         self.asked.fetch_add(challenges.len() as u64, Relaxed);
+
         let mut answers = Vec::new();
         for same in challenges.chunk_by(|a, b| a.basis == b.basis) {
             let prepared = Prepared::load(&same[0], self.bench).unwrap();
-            answers.extend(
-                same.iter()
-                    .map(|c| (self.cheat)(c, prepared.respond(c).unwrap())),
-            );
+            for challenge in same {
+                let honest = prepared.respond(challenge).unwrap();
+                answers.push((self.cheat)(challenge, honest));
+            }
         }
         Ok(answers)
     }

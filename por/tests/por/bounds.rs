@@ -93,10 +93,9 @@ fn round_lengths() {
     for (limit, passes, failures) in [(0.61, 21, 4), (0.5, 21, 4), (0.25, 49, 4), (0.085, 159, 4)] {
         let wald = Wald::new(limit, 1e-6, 1e-6);
         let condemns = |count: &u32| wald.decide(f64::from(*count) * wald.step(false)).is_some();
-        assert_eq!(
-            (wald.passes_to_certify(0.0), (1..).find(condemns).unwrap()),
-            (passes, failures)
-        );
+
+        assert_eq!(wald.passes_to_certify(0.0), passes);
+        assert_eq!((1..).find(condemns).unwrap(), failures);
     }
 }
 
@@ -124,6 +123,7 @@ fn tests_of_fixed_length() {
         assert_close(sample.p_value(threshold), p_value);
         assert_close(sample.lower_95(), lower_95);
     }
+
     // Without replacement: C(8, 4)/C(10, 4), and that plus 2·C(8, 3)/C(10, 4).
     let sample = |passed| Sample {
         challenges: 4,
@@ -152,10 +152,10 @@ fn the_lengths_of_table_1() {
         (50, 10, 0.8, 1008, 978),
         (50, 10, 0.99, 24778, 24749),
     ] {
-        let got = longest_code(weight, distance, success);
+        let (got_exact, got_estimate) = longest_code(weight, distance, success);
         assert!(
-            got.0.abs_diff(exact) <= 1 && got.1.abs_diff(estimate) <= 1,
-            "{got:?} is not {exact}, {estimate}"
+            got_exact.abs_diff(exact) <= 1 && got_estimate.abs_diff(estimate) <= 1,
+            "{got_exact}, {got_estimate} is not {exact}, {estimate}"
         );
     }
 }

@@ -79,12 +79,15 @@ fn choosers_are_extracted_from(scheme: Scheme) {
         // A set is asked about thousands of times in a row, and its blocks are slow to work out.
         let last = std::sync::Mutex::new((Basis::Listed(Vec::new()), false));
         let chooser = |challenge: &Challenge, answer: Answer| {
-            let (basis, mut last) = (&challenge.basis, last.lock().unwrap());
-            if last.0 != *basis {
-                let refused = basis.weight() < lightest || chosen(basis, share) && suits(basis);
-                *last = (basis.clone(), refused);
+            let basis = &challenge.basis;
+            let mut last = last.lock().unwrap();
+            let (last_basis, refused) = &mut *last;
+
+            if last_basis != basis {
+                *refused = basis.weight() < lightest || chosen(basis, share) && suits(basis);
+                *last_basis = basis.clone();
             }
-            (!last.1).then_some(answer)
+            (!*refused).then_some(answer)
         };
         assert!(
             bench.extracts(chooser).is_some(),
@@ -95,16 +98,16 @@ fn choosers_are_extracted_from(scheme: Scheme) {
 
 #[test]
 fn every_tagged_scheme_beats_nodes_that_choose() {
-    Scheme::all()
-        .filter(|scheme| scheme.is_tagged())
-        .for_each(choosers_are_extracted_from);
+    for scheme in Scheme::all().filter(|scheme| scheme.is_tagged()) {
+        choosers_are_extracted_from(scheme);
+    }
 }
 
 #[test]
 fn every_other_scheme_beats_nodes_that_choose() {
-    Scheme::all()
-        .filter(|scheme| !scheme.is_tagged())
-        .for_each(choosers_are_extracted_from);
+    for scheme in Scheme::all().filter(|scheme| !scheme.is_tagged()) {
+        choosers_are_extracted_from(scheme);
+    }
 }
 
 /// It knows that it has served all but its hidden blocks, and spots any set that aims at those.
@@ -162,16 +165,20 @@ fn sw_beats_a_node_that_passes_nearly_every_audit_and_refuses_what_is_aimed() {
 #[test]
 fn sw_beats_such_a_node_when_it_also_spends_its_whole_limit() {
     let bench = Bench::new(Scheme::SW, 8 << 20, 13);
-    let (all, limit) = (
-        bench.units.len() as u64,
-        Scheme::SW.limit(Geometry::new(8 << 20)),
-    );
+    let all = bench.units.len() as u64;
+    let limit = Scheme::SW.limit(Geometry::new(8 << 20));
+
     for by_set in [true, false] {
-        let cheat = |challenge: &Challenge, answer| match by_set {
-            _ if guards_its_third(challenge, all) => None,
-            true => (!chosen(&challenge.basis, limit)).then_some(answer),
-            false => lie(limit)(challenge, answer),
+        let cheat = |challenge: &Challenge, answer| {
+            if guards_its_third(challenge, all) {
+                None
+            } else if by_set {
+                (!chosen(&challenge.basis, limit)).then_some(answer)
+            } else {
+                lie(limit)(challenge, answer)
+            }
         };
+
         let node = Node {
             bench: &bench,
             cheat,

@@ -1,5 +1,7 @@
 //! What every scheme must do.
 
+use std::collections::HashSet;
+
 use holdfast_por::*;
 
 use crate::bench::{Bench, chosen, lie, seed_of};
@@ -8,13 +10,12 @@ const BATCH: Seed = Seed([5; 32]);
 
 /// Small where every answer is dear.
 fn geometry(scheme: Scheme) -> Geometry {
-    Geometry::new(
-        if matches!(scheme.name(), "sw-public" | "linear-1") {
-            1 << 20
-        } else {
-            3 << 20
-        } + 5,
-    )
+    let bytes = if matches!(scheme.name(), "sw-public" | "linear-1") {
+        1 << 20
+    } else {
+        3 << 20
+    };
+    Geometry::new(bytes + 5)
 }
 
 /// The blocks that the answer to a challenge may depend on.
@@ -23,30 +24,24 @@ fn named(bench: &Bench, challenge: &Challenge) -> Vec<u64> {
 }
 
 fn answers_are_judged_rightly(scheme: Scheme, geometry: Geometry) {
-    let (mut bench, stranger) = (
-        Bench::coded(scheme, geometry, 1),
-        Bench::coded(scheme, geometry, 2),
-    );
+    let mut bench = Bench::coded(scheme, geometry, 1);
+    let stranger = Bench::coded(scheme, geometry, 2);
     let mut earlier: Option<(Challenge, Answer)> = None;
+
     for (index, expected) in (0..).zip(bench.expected(&BATCH, 6)) {
         let challenge = bench.replica.challenge(&BATCH, index);
         let honest = respond(&challenge, &bench).unwrap();
         let passes = |bench: &Bench, answer: &[u8]| {
             bench.replica.verify(&challenge, answer, expected.as_ref())
         };
+
         assert!(passes(&bench, &honest), "an honest node fails");
-        assert_eq!(
-            Prepared::load(&challenge, &bench)
-                .unwrap()
-                .respond(&challenge)
-                .unwrap(),
-            honest
-        );
-        assert!(
-            !passes(&bench, &honest[1..])
-                && !passes(&bench, &[])
-                && !passes(&bench, &[&honest[..], &[0; BLOCK]].concat())
-        );
+        let prepared = Prepared::load(&challenge, &bench).unwrap();
+        assert_eq!(prepared.respond(&challenge).unwrap(), honest);
+
+        assert!(!passes(&bench, &honest[1..]));
+        assert!(!passes(&bench, &[]));
+        assert!(!passes(&bench, &[&honest[..], &[0; BLOCK]].concat()));
         assert!(
             !passes(&bench, &respond(&challenge, &stranger).unwrap()),
             "another replica's blocks pass"
@@ -56,6 +51,7 @@ fn answers_are_judged_rightly(scheme: Scheme, geometry: Geometry) {
             wrong[at] ^= 1;
             assert!(!passes(&bench, &wrong), "a wrong byte passes");
         }
+
         let replayed = earlier
             .replace((challenge.clone(), honest.clone()))
             .filter(|(before, _)| *before != challenge);
@@ -63,6 +59,7 @@ fn answers_are_judged_rightly(scheme: Scheme, geometry: Geometry) {
             replayed.is_none_or(|(_, answer)| !passes(&bench, &answer)),
             "a replayed answer passes"
         );
+
         // A symbol of a product code depends on only some blocks of its set, so those are looked for.
         let mut mattered = 0;
         for block in named(&bench, &challenge)
@@ -90,6 +87,7 @@ fn answers_are_judged_rightly(scheme: Scheme, geometry: Geometry) {
         }
         assert!(mattered >= 2, "no block matters to a challenge");
     }
+
     assert!(bench.decodes());
 }
 
@@ -102,11 +100,10 @@ fn epsilon(bench: &Bench, errs: &dyn Fn(&Challenge) -> bool) -> f64 {
 }
 
 fn a_node_inside_the_limit_is_extracted_from(scheme: Scheme, geometry: Geometry) {
-    let (bench, inside) = (
-        Bench::coded(scheme, geometry, 3),
-        0.97 * scheme.limit(geometry),
-    );
+    let bench = Bench::coded(scheme, geometry, 3);
+    let inside = 0.97 * scheme.limit(geometry);
     assert!(bench.extracts(lie(inside)).is_some(), "random lies");
+
     // It picks blocks, and answers as if they held something else: for as many blocks as keep it
     // inside the limit, or if one is too many, for as large a share of the challenges.
     let blocks = bench.units.len() as u64;
@@ -115,6 +112,7 @@ fn a_node_inside_the_limit_is_extracted_from(scheme: Scheme, geometry: Geometry)
         .last()
         .unwrap_or(1);
     let share = (inside / scheme.failure_rate(geometry, count as f64 / blocks as f64)).min(1.0);
+
     let mut altered = Bench::coded(scheme, geometry, 3);
     altered.rot(0..count);
     let aims = |challenge: &Challenge| chosen(&challenge.basis, share);
@@ -129,6 +127,7 @@ fn a_node_inside_the_limit_is_extracted_from(scheme: Scheme, geometry: Geometry)
         bench.extracts(liar).is_some(),
         "lies about {count} chosen blocks"
     );
+
     // Or it refuses whole sets.
     let refuses = |challenge: &Challenge| chosen(&seed_of(&challenge.basis), inside);
     assert!(epsilon(&bench, &refuses) < 1.3 * inside + 0.01);
@@ -141,51 +140,33 @@ fn a_node_inside_the_limit_is_extracted_from(scheme: Scheme, geometry: Geometry)
 }
 
 fn a_node_that_lost_too_much_is_condemned(scheme: Scheme, geometry: Geometry) {
-    let (mut bench, wald) = (
-        Bench::coded(scheme, geometry, 4),
-        Wald::new(scheme.limit(geometry), 1e-6, 1e-6),
-    );
-    let expected = bench.expected(
-        &BATCH,
-        scheme
-            .budget(geometry, 0, wald.passes_to_certify(0.0))
-            .max(2000),
-    );
+    let mut bench = Bench::coded(scheme, geometry, 4);
+    let wald = Wald::new(scheme.limit(geometry), 1e-6, 1e-6);
+    let budget = scheme.budget(geometry, 0, wald.passes_to_certify(0.0));
+    let expected = bench.expected(&BATCH, budget.max(2000));
+
     let blocks = bench.units.len() as u64;
-    for block in bench.stream.distinct(
-        (blocks as f64 * scheme.tolerated_damage(geometry)) as usize + 1,
-        blocks,
-    ) {
+    let lost = (blocks as f64 * scheme.tolerated_damage(geometry)) as usize + 1;
+    for block in bench.stream.distinct(lost, blocks) {
         bench.units[block as usize][..BLOCK].fill(0);
     }
+
     let mut score = 0.0;
     let decision = (0..).zip(expected).find_map(|(index, expected)| {
         let challenge = bench.replica.challenge(&BATCH, index);
-        score += wald.step(bench.replica.verify(
-            &challenge,
-            &respond(&challenge, &bench).unwrap(),
-            expected.as_ref(),
-        ));
+        let answer = respond(&challenge, &bench).unwrap();
+        let passed = bench.replica.verify(&challenge, &answer, expected.as_ref());
+
+        score += wald.step(passed);
         wald.decide(score)
     });
     assert_eq!(decision, Some(Decision::Condemn));
 }
 
 fn conforms(scheme: Scheme, geometry: Geometry) {
-    answers_are_judged_rightly(
-        scheme,
-        Geometry {
-            bytes: 0,
-            ..geometry
-        },
-    );
-    answers_are_judged_rightly(
-        scheme,
-        Geometry {
-            bytes: 300_000,
-            ..geometry
-        },
-    );
+    for bytes in [0, 300_000] {
+        answers_are_judged_rightly(scheme, Geometry { bytes, ..geometry });
+    }
     a_node_inside_the_limit_is_extracted_from(scheme, geometry);
     a_node_that_lost_too_much_is_condemned(scheme, geometry);
 }
@@ -224,23 +205,17 @@ fn sentinels_look_like_other_blocks_and_lie_all_over() {
     let places = Vec::from_iter(
         (0..16_384).map(|index| named(&bench, &bench.replica.challenge(&BATCH, index))[0] as usize),
     );
-    assert_eq!(
-        std::collections::HashSet::<&[u8]>::from_iter(
-            places.iter().map(|&at| &bench.units[at][..16])
-        )
-        .len(),
-        16_384
-    );
+
+    let beginnings: HashSet<&[u8]> = places.iter().map(|&at| &bench.units[at][..16]).collect();
+    assert_eq!(beginnings.len(), 16_384);
+
     for tenth in 0..10 {
-        assert!(
-            (1500..1780).contains(
-                &places
-                    .iter()
-                    .filter(|&&at| at * 10 / bench.units.len() == tenth)
-                    .count()
-            )
-        );
+        let within = places
+            .iter()
+            .filter(|&&at| at * 10 / bench.units.len() == tenth);
+        assert!((1500..1780).contains(&within.count()));
     }
+
     let ones: u32 = places
         .iter()
         .take(256)
@@ -254,12 +229,9 @@ fn sentinels_look_like_other_blocks_and_lie_all_over() {
 fn the_public_key_gives_the_owners_verdicts() {
     let scheme: Scheme = "sw-public".parse().unwrap();
     let mut bench = Bench::new(scheme, 300_000, 7);
-    let public = Replica::from_public_key(
-        scheme,
-        Geometry::new(300_000),
-        &bench.replica.public_key().unwrap(),
-    )
-    .unwrap();
+    let public_key = bench.replica.public_key().unwrap();
+    let public = Replica::from_public_key(scheme, Geometry::new(300_000), &public_key).unwrap();
+
     bench.rot([3, 50]);
     let verdicts = (0..20).map(|index| {
         let challenge = public.challenge(&BATCH, index);
@@ -276,14 +248,13 @@ fn the_public_key_gives_the_owners_verdicts() {
 #[test]
 fn blocks_that_are_swapped_and_touched_up_to_fit_their_fingerprints_fail() {
     let bench = Bench::new("multiblock".parse().unwrap(), 300_000, 8);
-    let (challenge, expected) = (
-        bench.replica.challenge(&BATCH, 0),
-        bench.expected(&BATCH, 1)[0],
-    );
+    let challenge = bench.replica.challenge(&BATCH, 0);
+    let expected = bench.expected(&BATCH, 1)[0];
+
     let mut answer = respond(&challenge, &bench).unwrap();
     answer[..2 * BLOCK].rotate_left(BLOCK);
-    [BLOCK - 16, 2 * BLOCK - 16]
-        .into_iter()
-        .for_each(|at| answer[at] ^= 1);
+    answer[BLOCK - 16] ^= 1;
+    answer[2 * BLOCK - 16] ^= 1;
+
     assert!(!bench.replica.verify(&challenge, &answer, expected.as_ref()));
 }

@@ -99,18 +99,19 @@ fn damage_is_located_with_few_challenges() {
 
 #[test]
 fn bjo_beats_a_node_that_spoils_whole_passes() {
-    let (bench, seeds) = (
-        Bench::new(Scheme::BJO, 14 << 20, 8),
-        std::sync::Mutex::new(Vec::new()),
-    );
+    let bench = Bench::new(Scheme::BJO, 14 << 20, 8);
+    let seeds = std::sync::Mutex::new(Vec::new());
+
     // The first five seeds that it sees, as a node that picks six in ten now and then does.
     let spoiler = |challenge: &Challenge, answer: Answer| {
-        let (Basis::Set { seed, .. }, mut seeds) = (&challenge.basis, seeds.lock().unwrap()) else {
+        let Basis::Set { seed, .. } = &challenge.basis else {
             unreachable!()
         };
+        let mut seeds = seeds.lock().unwrap();
         if seeds.len() < 5 && !seeds.contains(seed) {
             seeds.push(*seed);
         }
+
         let in_square = challenge.nonce / 64 < 24 && challenge.nonce % 64 < 24;
         lie(f64::from(in_square && seeds.contains(seed)))(challenge, answer)
     };
@@ -135,8 +136,10 @@ fn a_fountain_has_the_papers_mean_degree_and_needs_few_challenges() {
         (mean - 7.8).abs() < 0.15 && (scheme.mean_weight(Geometry::new(1)) - 7.8).abs() < 0.01,
         "{mean}"
     );
+
     let large = Geometry::new(1 << 30);
     assert!((scheme.failure_rate(large, scheme.tolerated_damage(large)) - 0.13).abs() < 0.005);
+
     for refused in [0.0, 0.5] {
         let asked = bench
             .extracts(|c, answer| (!chosen(&(&c.basis, c.nonce), refused)).then_some(answer))

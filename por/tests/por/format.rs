@@ -8,7 +8,9 @@ use crate::bench::Bench;
 #[test]
 fn version_1_is_unchanged() {
     let digests = [(Scheme::SW, 130 << 20), (Scheme::BJO, 5 << 20)].map(|(scheme, bytes)| {
-        let (bench, mut hasher) = (Bench::new(scheme, bytes + 1, 1), blake3::Hasher::new());
+        let bench = Bench::new(scheme, bytes + 1, 1);
+
+        let mut hasher = blake3::Hasher::new();
         for unit in &bench.units {
             hasher.update(unit);
         }
@@ -29,10 +31,9 @@ fn version_1_is_unchanged() {
 /// Sentinels make a replica too large for a fixture, however small its volume.
 #[test]
 fn version_1_of_sentinels_is_unchanged() {
-    let (bench, mut hasher) = (
-        Bench::new("sentinel".parse().unwrap(), 5000, 1),
-        blake3::Hasher::new(),
-    );
+    let bench = Bench::new("sentinel".parse().unwrap(), 5000, 1);
+
+    let mut hasher = blake3::Hasher::new();
     for index in (0..16_384).step_by(100) {
         hasher.update(&respond(&bench.replica.challenge(&Seed([0; 32]), index), &bench).unwrap());
     }

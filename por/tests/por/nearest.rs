@@ -32,18 +32,18 @@ fn code(q: u32) -> Vec<Vec<u32>> {
 fn fewest_to_fool(responses: &[Vec<Vec<u32>>]) -> usize {
     let distance = |a: &[Vec<u32>], b: &[Vec<u32>]| a.iter().zip(b).filter(|(a, b)| a != b).count();
     let fool = |own: &Vec<Vec<u32>>, other: &Vec<Vec<u32>>| {
-        let (mut given, differing) = (
-            own.clone(),
-            (0..own.len()).filter(|&at| own[at] != other[at]),
-        );
-        differing
-            .map(|at| {
-                given[at] = other[at].clone();
-                distance(&given, other) <= distance(&given, own)
-            })
-            .position(|fooled| fooled)
-            .map(|before| (before + 1, given))
+        let mut given = own.clone();
+        let differing = (0..own.len()).filter(|&at| own[at] != other[at]);
+
+        for (count, at) in (1..).zip(differing) {
+            given[at] = other[at].clone();
+            if distance(&given, other) <= distance(&given, own) {
+                return Some((count, given));
+            }
+        }
+        None
     };
+
     let (fewest, given, own) = responses
         .iter()
         .flat_map(|own| {
@@ -53,6 +53,7 @@ fn fewest_to_fool(responses: &[Vec<Vec<u32>>]) -> usize {
         })
         .min()
         .unwrap();
+
     let nearest = responses
         .iter()
         .map(|codeword| distance(&given, codeword))
@@ -78,10 +79,9 @@ fn assert_limit(
         Vec::from_iter(code(q).iter().map(|word| {
             Vec::from_iter(challenges.iter().map(|challenge| respond(word, challenge)))
         }));
-    let (fewest, allowed) = (
-        fewest_to_fool(&responses) as f64,
-        limit * challenges.len() as f64,
-    );
+
+    let fewest = fewest_to_fool(&responses) as f64;
+    let allowed = limit * challenges.len() as f64;
     assert!(
         fewest >= allowed - 1e-9 && fewest < allowed + slack,
         "{fewest} answers fool it, and {allowed} are allowed"
@@ -139,7 +139,9 @@ fn theorem_2_9_for_combinations_of_fixed_weight() {
                 .into_iter()
                 .filter(|challenge| weight(challenge) as u64 == size),
         );
-        let (n, units) = (u64::from(q), f64::from(q - 1));
+
+        let n = u64::from(q);
+        let units = f64::from(q - 1);
         let cancelling =
             |w: u64| units / f64::from(q) * (units.powi(w as i32 - 1) - (-1f64).powi(w as i32 - 1));
         let differing = |delta: u64| {
@@ -153,6 +155,7 @@ fn theorem_2_9_for_combinations_of_fixed_weight() {
                 .sum();
             units.powi(size as i32) * (choose(n, size) - choose(n - delta, size)) - hidden
         };
+
         let exact = differing(n - 1).min(differing(n)) / 2.0 / challenges.len() as f64;
         assert_limit(
             q,
@@ -161,6 +164,7 @@ fn theorem_2_9_for_combinations_of_fixed_weight() {
             exact,
             1.0,
         );
+
         let estimate = psu_limit(miss_chance(n, n - 1, size), units / f64::from(q));
         assert!(
             (estimate / exact - 1.0).abs() <= 1.0 / units,
@@ -171,7 +175,9 @@ fn theorem_2_9_for_combinations_of_fixed_weight() {
 
 #[test]
 fn theorem_3_6_for_random_tags() {
-    let (q, challenges) = (3, vectors(3, 3).split_off(1));
+    let q = 3;
+    let challenges = vectors(3, 3).split_off(1);
+
     // Whatever the message and the tags, an answer that is not authentic suits at most one of the keys that they allow.
     for (word, tags) in code(q)
         .iter()
@@ -182,7 +188,8 @@ fn theorem_3_6_for_random_tags() {
                 .into_iter()
                 .map(move |answer| (challenge, answer))
         }) {
-            let (mu, tau) = (dot(q, challenge, word), dot(q, challenge, &tags));
+            let mu = dot(q, challenge, word);
+            let tau = dot(q, challenge, &tags);
             let accepted = (0..q)
                 .filter(|alpha| answer[1] == (alpha * answer[0] + tau + (q - alpha) * mu) % q)
                 .count();
@@ -193,6 +200,7 @@ fn theorem_3_6_for_random_tags() {
             });
         }
     }
+
     // So a wrong answer fails for two keys in three, and the limit on failures shrinks by as much.
     let limit = psu_limit(0.0, (2.0f64 / 3.0).powi(2));
     assert_limit(

@@ -28,10 +28,9 @@ fn every_size_around_a_block_and_a_stripe_survives_losing_its_ends() {
 fn damage_is_mended_however_it_is_placed() {
     for (scheme, share) in [(Scheme::SW, 0.03), (Scheme::BJO, 0.007)] {
         let blocks = Geometry::new(SIZE as u64).blocks();
-        let (count, stripes) = (
-            (blocks as f64 * share) as u64,
-            Geometry::new(SIZE as u64).stripes(),
-        );
+        let stripes = Geometry::new(SIZE as u64).stripes();
+        let count = (blocks as f64 * share) as u64;
+
         for stride in [1, stripes, blocks / count] {
             let mut bench = Bench::new(scheme, SIZE, 2);
             bench.rot((0..count).map(|at| at * stride));
@@ -43,10 +42,9 @@ fn damage_is_mended_however_it_is_placed() {
 #[test]
 fn a_volume_comes_back_with_every_tag_destroyed() {
     let mut bench = Bench::new(Scheme::SW, SIZE, 3);
-    bench
-        .units
-        .iter_mut()
-        .for_each(|unit| unit[BLOCK..].fill(0));
+    for unit in &mut bench.units {
+        unit[BLOCK..].fill(0);
+    }
     bench.rot_share(0.007);
     assert!(bench.decodes());
 }
@@ -71,9 +69,12 @@ fn two_hopeless_replicas_pool_into_a_whole_volume() {
                 (0..(blocks as f64 * share) as u64).map(|at| offset * blocks / 14 + at * step),
             );
         }
+
         assert!(scheme == Scheme::BJO || !pair[0].decodes());
         assert!(pair[0].salvage(|salvage| {
-            pair.iter().for_each(|bench| bench.download(salvage));
+            for bench in &pair {
+                bench.download(salvage);
+            }
             salvage.decode().unwrap()
         }));
     }
@@ -88,10 +89,13 @@ fn the_checksum_tells_two_reads_apart() {
         .unwrap();
     let checksum = bench.code.checksum();
     assert_eq!(by_rows, checksum.of(0, &bench.data));
-    let (mut flipped, mut swapped) = (bench.data.clone(), bench.data.clone());
+
+    let mut flipped = bench.data.clone();
     flipped[77_777] ^= 1;
-    swapped.rotate_left(BLOCK);
     assert_ne!(by_rows, checksum.of(0, &flipped));
+
+    let mut swapped = bench.data.clone();
+    swapped.rotate_left(BLOCK);
     assert_ne!(by_rows, checksum.of(0, &swapped));
 }
 
