@@ -33,14 +33,21 @@ pub(crate) fn binomial_tail(trials: u64, rate: f64, least: u64) -> f64 {
     beta_reg(least as f64, (trials - least + 1) as f64, rate)
 }
 
-/// The share of a replica's blocks that an adversary may damage. Where tags `locate` the damage
-/// a stripe mends as many blocks as it has parity, and otherwise half as many.
-pub fn tolerated_damage(geometry: Geometry, located: bool) -> f64 {
-    let mended = u64::from(if located {
-        geometry.parity
-    } else {
-        geometry.parity / 2
-    });
+/// Whether the decoder knows which blocks are damaged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Damage {
+    /// Tags tell, so a stripe mends as many blocks as it has parity.
+    Located,
+    /// A stripe mends half as many.
+    Unlocated,
+}
+
+/// The share of a replica's blocks that an adversary may damage.
+pub fn tolerated_damage(geometry: Geometry, damage: Damage) -> f64 {
+    let mended = match damage {
+        Damage::Located => u64::from(geometry.parity),
+        Damage::Unlocated => u64::from(geometry.parity / 2),
+    };
 
     largest(0.0, 0.5, |share| {
         let stripe_loss = binomial_tail(geometry.rows() as u64, share, mended + 1);
@@ -49,8 +56,8 @@ pub fn tolerated_damage(geometry: Geometry, located: bool) -> f64 {
 }
 
 /// The same as a number of blocks.
-pub fn tolerated_blocks(geometry: Geometry, located: bool) -> u64 {
-    (tolerated_damage(geometry, located) * geometry.blocks() as f64) as u64
+pub fn tolerated_blocks(geometry: Geometry, damage: Damage) -> u64 {
+    (tolerated_damage(geometry, damage) * geometry.blocks() as f64) as u64
 }
 
 /// One kind of challenge, by the number of blocks that its answer depends on.
@@ -85,7 +92,7 @@ pub fn psu_limit(miss: f64, shown: f64) -> f64 {
 /// one whose distance is twice the errors that it corrects. The shipped extractor votes, and
 /// believes a value that has ¾ of the votes, so a node gets away with no more than that.
 pub(crate) fn voted_limit(geometry: Geometry, weight: usize, shown: f64) -> f64 {
-    let errors = tolerated_damage(geometry, false);
+    let errors = tolerated_damage(geometry, Damage::Unlocated);
 
     let by_theorem = psu_limit(miss_rate(2.0 * errors, weight), shown);
     let by_vote = 0.75 * shown * (1.0 - miss_rate(errors, weight));

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::bounds::{miss_rate, tolerated_damage};
+use crate::bounds::{Damage, miss_rate, tolerated_damage};
 use crate::challenge::FEW;
 use crate::check::{Blind, Check, Precomputed, Signer, Tags};
 use crate::combine::{BINARY_TAG_BYTES, PRIME_TAG_BYTES};
@@ -158,9 +158,18 @@ impl Scheme {
             .sum()
     }
 
+    /// Whether damage to a replica can be located.
+    pub fn damage(self) -> Damage {
+        if self.is_tagged() {
+            Damage::Located
+        } else {
+            Damage::Unlocated
+        }
+    }
+
     /// The share of blocks that may be damaged.
     pub fn tolerated_damage(self, geometry: Geometry) -> f64 {
-        tolerated_damage(geometry, self.is_tagged())
+        tolerated_damage(geometry, self.damage())
     }
 
     /// The largest ε at which extraction is guaranteed. Whatever a paper claims, it never exceeds

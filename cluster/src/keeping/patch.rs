@@ -77,7 +77,8 @@ impl Patching<'_> {
     fn locate(&self) -> Attempt<DamagedBlocks> {
         // Past half of what the code tolerates, a new replica is the safer course.
         let geometry = self.located.volume.geometry;
-        let tolerated = geometry.blocks() as f64 * bounds::tolerated_damage(geometry, true);
+        let tolerated =
+            geometry.blocks() as f64 * bounds::tolerated_damage(geometry, bounds::Damage::Located);
         let most = FEW_BLOCKS.max((tolerated / 2.0) as usize);
         let too_much = || Setback::Hopeless("too much of it is damaged".into());
 

@@ -10,6 +10,7 @@ use common::{Job, Observer, Result};
 use decide::Located;
 use decide::ladder::{Method, Rung};
 use por::Salvage;
+use por::bounds::{Damage, tolerated_blocks};
 
 use super::source::{Climb, Gaps, Source, Tags};
 use crate::transfer::{ALL_PATCHES, Transfers};
@@ -82,7 +83,8 @@ impl Retrieval {
 impl Climbing<'_> {
     /// The damaged blocks that are tolerated in a replica.
     fn tolerated(&self, source: &Source) -> u64 {
-        por::bounds::tolerated_blocks(self.climb.salvage.geometry(), source.is_tagged())
+        let damage = if source.is_tagged() { Damage::Located } else { Damage::Unlocated };
+        tolerated_blocks(self.climb.salvage.geometry(), damage)
     }
 
     fn read(&mut self) -> Result<Option<Method>> {

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::{Inner, some_blocks};
-use crate::bounds::{WeightClass, miss_rate, psu_limit, tolerated_damage};
+use crate::bounds::{Damage, WeightClass, miss_rate, psu_limit, tolerated_damage};
 use crate::challenge::{Basis, Challenge};
 use crate::extract::{Extraction, solve};
 use crate::geometry::Geometry;
@@ -37,7 +37,7 @@ impl Inner for Combination {
         match self {
             Combination::Computational => 1.0,
             Combination::Unconditional => {
-                let miss = miss_rate(tolerated_damage(geometry, true), WEIGHT);
+                let miss = miss_rate(tolerated_damage(geometry, Damage::Located), WEIGHT);
                 // In a field of 2^128 elements nothing cancels by chance.
                 psu_limit(miss, 1.0)
             }

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::{Inner, some_blocks};
-use crate::bounds::{WeightClass, miss_rate, tolerated_damage};
+use crate::bounds::{Damage, WeightClass, miss_rate, tolerated_damage};
 use crate::challenge::{Basis, Challenge};
 use crate::extract::{Extraction, peel};
 use crate::geometry::Geometry;
@@ -62,7 +62,7 @@ impl Inner for Fountain {
     /// To keep blocks from being peeled, a node need refuse only the sums that have exactly one of
     /// them, and those whose single block is one.
     fn limit(&self, geometry: Geometry) -> f64 {
-        let hidden = tolerated_damage(geometry, true);
+        let hidden = tolerated_damage(geometry, Damage::Located);
         let refused = |degree: usize| {
             let others_known = miss_rate(hidden, degree - 1);
             hidden * (degree as f64 * others_known + 1.0 - others_known)

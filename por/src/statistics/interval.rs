@@ -21,9 +21,13 @@ pub struct Interval {
 }
 
 impl Counts {
-    pub fn add(&mut self, passed: bool) {
+    pub fn add_pass(&mut self) {
         self.challenges += 1;
-        self.failures += u64::from(!passed);
+    }
+
+    pub fn add_failure(&mut self) {
+        self.challenges += 1;
+        self.failures += 1;
     }
 
     /// The rates whose likelihood is more than 5% of that under a Beta(½, ½) mixture. Against

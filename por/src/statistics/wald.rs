@@ -35,13 +35,14 @@ impl Wald {
         }
     }
 
-    /// What one challenge adds to the score.
-    pub fn step(&self, passed: bool) -> f64 {
-        if passed {
-            (-self.bad_rate).ln_1p() - (-self.good_rate).ln_1p()
-        } else {
-            (self.bad_rate / self.good_rate).ln()
-        }
+    /// What a passed challenge adds to the score.
+    pub fn pass_step(&self) -> f64 {
+        (-self.bad_rate).ln_1p() - (-self.good_rate).ln_1p()
+    }
+
+    /// What a failed challenge adds to the score.
+    pub fn failure_step(&self) -> f64 {
+        (self.bad_rate / self.good_rate).ln()
     }
 
     #[must_use]
@@ -57,6 +58,6 @@ impl Wald {
 
     /// Straight passes that take `score` to a certificate.
     pub fn passes_to_certify(&self, score: f64) -> u32 {
-        ((self.lower - score) / self.step(true)).ceil().max(0.0) as u32
+        ((self.lower - score) / self.pass_step()).ceil().max(0.0) as u32
     }
 }

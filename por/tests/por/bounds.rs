@@ -1,6 +1,6 @@
 //! Reference values computed from the papers' formulas with SciPy and 50-digit mpmath.
 
-use holdfast_por::bounds::{InnerParameters, theorem2, tolerated_damage};
+use holdfast_por::bounds::{Damage, InnerParameters, theorem2, tolerated_damage};
 use holdfast_por::hypothesis::{Sample, longest_code};
 use holdfast_por::{Geometry, Scheme, Wald};
 
@@ -45,8 +45,8 @@ fn tolerated_damage_and_the_sw_limit() {
     ] {
         let geometry = Geometry::new(size);
         assert_eq!(geometry.stripes(), stripes);
-        assert_close(tolerated_damage(geometry, true), with_tags);
-        assert_close(tolerated_damage(geometry, false), without_tags);
+        assert_close(tolerated_damage(geometry, Damage::Located), with_tags);
+        assert_close(tolerated_damage(geometry, Damage::Unlocated), without_tags);
         assert_close(Scheme::SW.limit(geometry), limit);
         assert!((0.085..0.094).contains(&Scheme::BJO.limit(geometry)));
     }
@@ -92,7 +92,10 @@ fn theorem_2_for_4_gib_in_blocks_of_32_bytes() {
 fn round_lengths() {
     for (limit, passes, failures) in [(0.61, 21, 4), (0.5, 21, 4), (0.25, 49, 4), (0.085, 159, 4)] {
         let wald = Wald::new(limit, 1e-6, 1e-6);
-        let condemns = |count: &u32| wald.decide(f64::from(*count) * wald.step(false)).is_some();
+        let condemns = |count: &u32| {
+            wald.decide(f64::from(*count) * wald.failure_step())
+                .is_some()
+        };
 
         assert_eq!(wald.passes_to_certify(0.0), passes);
         assert_eq!((1..).find(condemns).unwrap(), failures);

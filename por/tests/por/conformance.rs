@@ -157,7 +157,11 @@ fn a_node_that_lost_too_much_is_condemned(scheme: Scheme, geometry: Geometry) {
         let answer = respond(&challenge, &bench).unwrap();
         let passed = bench.replica.verify(&challenge, &answer, expected.as_ref());
 
-        score += wald.step(passed);
+        score += if passed {
+            wald.pass_step()
+        } else {
+            wald.failure_step()
+        };
         wald.decide(score)
     });
     assert_eq!(decision, Some(Decision::Condemn));

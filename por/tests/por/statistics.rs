@@ -4,7 +4,11 @@ fn share_of_rounds(wald: Wald, rate: f64, wanted: Decision, stream: &mut Stream)
     let mut round = || {
         let mut score = 0.0;
         loop {
-            score += wald.step(stream.unit() >= rate);
+            score += if stream.unit() >= rate {
+                wald.pass_step()
+            } else {
+                wald.failure_step()
+            };
             if let Some(decision) = wald.decide(score) {
                 return decision;
             }
@@ -42,7 +46,12 @@ fn the_interval_covers_epsilon_at_every_step() {
         let mut covered_throughout = || {
             let mut counts = Counts::default();
             (0..630).all(|_| {
-                counts.add(stream.unit() >= rate);
+                if stream.unit() >= rate {
+                    counts.add_pass();
+                } else {
+                    counts.add_failure();
+                }
+
                 let interval = counts.interval().unwrap();
                 (interval.lower..=interval.upper).contains(&rate)
             })

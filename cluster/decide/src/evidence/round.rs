@@ -148,18 +148,18 @@ impl Evidence {
     }
 
     fn count_failure(&mut self, rules: &Rules) {
-        self.score += rules.wald.step(false);
+        self.score += rules.wald.failure_step();
         for counts in [&mut self.round, &mut self.epoch, &mut self.total] {
-            counts.add(false);
+            counts.add_failure();
         }
     }
 
     fn count_pass(&mut self, open: &Open, rules: &Rules) {
         if open.fresh.is_some() {
-            self.score += rules.wald.step(true);
+            self.score += rules.wald.pass_step();
         }
         for counts in [&mut self.round, &mut self.epoch, &mut self.total] {
-            counts.add(true);
+            counts.add_pass();
         }
     }
 

@@ -99,7 +99,7 @@ impl World {
             cut_until: 0,
             rules: policy.rules(Scheme::SW, geometry),
             policy,
-            tolerated: bounds::tolerated_damage(geometry, true),
+            tolerated: bounds::tolerated_damage(geometry, bounds::Damage::Located),
             hosts: vec![Host::default(); NODES],
             nodes: (0..NODES as u8).map(node).collect(),
             exposure: vec![0; volumes.len()],

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::{Salvage, Trust};
 use crate::algebra::kernel;
 use crate::algebra::rs::{CHECKS, Code, Corrections, Residue};
-use crate::bounds::tolerated_blocks;
+use crate::bounds::{Damage, tolerated_blocks};
 use crate::outer::batch::{self, LENGTH, MESSAGE};
 use crate::outer::layout::Run;
 use crate::workers::Next;
@@ -41,7 +41,7 @@ impl Salvage<'_> {
     /// Whether an extraction can stop. To stop as soon as the stripes are determined would tell the
     /// node something about them, so no more than the tolerated damage may be lacking.
     pub(crate) fn has_enough(&self) -> io::Result<bool> {
-        let tolerated = tolerated_blocks(self.geometry(), true);
+        let tolerated = tolerated_blocks(self.geometry(), Damage::Located);
         let has_no_secret = self.geometry().stripes() == 1;
         if !has_no_secret && self.unverified() > tolerated {
             return Ok(false);
