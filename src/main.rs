@@ -1,5 +1,6 @@
 //! The `holdfast` program. Each command parses, calls and prints.
 
+mod alerting;
 mod cli;
 mod commands;
 mod context;
@@ -10,7 +11,6 @@ mod node_config;
 mod output;
 mod progress;
 mod table;
-mod watchman;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;

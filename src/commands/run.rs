@@ -4,10 +4,10 @@ use std::time::Duration;
 use cluster::{Auditor, Error, Owner, Result, settings};
 
 use super::events::Tail;
+use crate::alerting::Watchman;
 use crate::context::Context;
 use crate::logging;
 use crate::output::{self, Exit};
-use crate::watchman::Watchman;
 
 /// Run the auditor: audit and repair until stopped
 #[derive(clap::Args)]
