@@ -10,8 +10,8 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode, header};
 use hyper_util::rt::TokioIo;
-use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 const CONNECTIONS: usize = 16;
 /// For a whole exchange.
@@ -25,66 +25,81 @@ pub trait Pages: Send + Sync + 'static {
     fn health(&self) -> Result<(), String>;
 }
 
+/// Serves for as long as the runtime lasts, and gives the address that it got.
+pub async fn serve(address: SocketAddr, pages: Arc<dyn Pages>) -> io::Result<SocketAddr> {
+    let listener = TcpListener::bind(address).await?;
+    let bound = listener.local_addr()?;
+
+    tokio::spawn(accept(listener, pages));
+    Ok(bound)
+}
+
+async fn accept(listener: TcpListener, pages: Arc<dyn Pages>) {
+    let semaphore = Arc::new(Semaphore::new(CONNECTIONS));
+
+    while let Ok(permit) = semaphore.clone().acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        tokio::spawn(serve_connection(stream, pages.clone(), permit));
+    }
+}
+
+async fn serve_connection(stream: TcpStream, pages: Arc<dyn Pages>, permit: OwnedSemaphorePermit) {
+    let service = service_fn(move |request| answer(pages.clone(), request));
+    let exchange = http1::Builder::new()
+        .keep_alive(false)
+        .max_buf_size(16 << 10)
+        .serve_connection(TokioIo::new(stream), service);
+
+    let _ = tokio::time::timeout(DEADLINE, exchange).await;
+    drop(permit);
+}
+
 async fn answer<B>(
     pages: Arc<dyn Pages>,
     request: Request<B>,
 ) -> Result<Response<String>, Infallible> {
-    let (readable, path) = (
-        matches!(*request.method(), Method::GET | Method::HEAD),
-        request.uri().path().to_owned(),
-    );
-    let page = tokio::task::spawn_blocking(move || match &*path {
-        "/metrics" if readable => Some(pages.metrics().map(|text| (OPEN_METRICS, text))),
-        "/health" if readable => Some(pages.health().map(|()| ("text/plain", "ok\n".into()))),
-        _ => None,
-    });
-    let (status, kind, body) = match page.await.unwrap_or(Some(Err("internal error".into()))) {
-        Some(Ok((kind, body))) => (StatusCode::OK, kind, body),
-        Some(Err(why)) => (
-            StatusCode::SERVICE_UNAVAILABLE,
-            "text/plain; charset=utf-8",
-            why + "\n",
-        ),
-        None => (
-            StatusCode::NOT_FOUND,
-            "text/plain",
-            "there are /metrics and /health\n".into(),
-        ),
-    };
+    if !matches!(*request.method(), Method::GET | Method::HEAD) {
+        return Ok(not_found());
+    }
+
+    let path = request.uri().path().to_owned();
+    let routed = tokio::task::spawn_blocking(move || route(&*pages, &path)).await;
+    let page = routed.unwrap_or_else(|_| Err("internal error".into()));
+
+    Ok(page.unwrap_or_else(unavailable))
+}
+
+fn route(pages: &dyn Pages, path: &str) -> Result<Response<String>, String> {
+    match path {
+        "/metrics" => Ok(response(StatusCode::OK, OPEN_METRICS, pages.metrics()?)),
+        "/health" => {
+            pages.health()?;
+            Ok(response(StatusCode::OK, "text/plain", "ok\n".into()))
+        }
+        _ => Ok(not_found()),
+    }
+}
+
+fn not_found() -> Response<String> {
+    let body = "there are /metrics and /health\n".into();
+    response(StatusCode::NOT_FOUND, "text/plain", body)
+}
+
+fn unavailable(why: String) -> Response<String> {
+    let content_type = "text/plain; charset=utf-8";
+    response(StatusCode::SERVICE_UNAVAILABLE, content_type, why + "\n")
+}
+
+fn response(status: StatusCode, content_type: &'static str, body: String) -> Response<String> {
+    let content_type = header::HeaderValue::from_static(content_type);
+
     let mut response = Response::new(body);
     *response.status_mut() = status;
     response
         .headers_mut()
-        .insert(header::CONTENT_TYPE, header::HeaderValue::from_static(kind));
-    Ok(response)
-}
-
-/// Serves for as long as the runtime lasts, and gives the address that it got.
-pub async fn serve(address: SocketAddr, pages: Arc<dyn Pages>) -> io::Result<SocketAddr> {
-    let (listener, room) = (
-        TcpListener::bind(address).await?,
-        Arc::new(Semaphore::new(CONNECTIONS)),
-    );
-    let bound = listener.local_addr()?;
-    tokio::spawn(async move {
-        while let Ok(permit) = room.clone().acquire_owned().await {
-            let Ok((stream, _)) = listener.accept().await else {
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            };
-            let pages = pages.clone();
-            let service = service_fn(move |request| answer(pages.clone(), request));
-            let exchange = http1::Builder::new()
-                .keep_alive(false)
-                .max_buf_size(16 << 10)
-                .serve_connection(TokioIo::new(stream), service);
-            tokio::spawn(async move {
-                (
-                    tokio::time::timeout(DEADLINE, exchange).await.is_ok(),
-                    permit,
-                )
-            });
-        }
-    });
-    Ok(bound)
+        .insert(header::CONTENT_TYPE, content_type);
+    response
 }

@@ -216,6 +216,7 @@ pub fn partial_view(unlisted: &[String]) -> Option<String> {
         [name] => format!("node {name:?} has"),
         [name, others @ ..] => format!("node {name:?} and {} more have", others.len()),
     };
+
     Some(format!(
         "the view is partial, since {nodes} not been listed since `recover` or `node add`"
     ))
@@ -224,20 +225,25 @@ pub fn partial_view(unlisted: &[String]) -> Option<String> {
 impl Snapshot {
     /// The worst that is known.
     pub fn standing(&self) -> Standing {
-        let archive =
-            |state: ArchiveState| self.archives.iter().any(|archive| archive.state == state);
-        let proven = self
+        let lost = self
             .archives
             .iter()
-            .all(|archive| archive.state == ArchiveState::Safe)
-            && self
-                .replicas
-                .iter()
-                .all(|replica| replica.state == State::Healthy)
-            && self.nodes.iter().all(|node| node.surveyed);
-        if archive(ArchiveState::Lost) || self.replicas.iter().any(|replica| replica.damaged) {
+            .any(|archive| archive.state == ArchiveState::Lost);
+        let damaged = self.replicas.iter().any(|replica| replica.damaged);
+
+        let all_safe = self
+            .archives
+            .iter()
+            .all(|archive| archive.state == ArchiveState::Safe);
+        let all_healthy = self
+            .replicas
+            .iter()
+            .all(|replica| replica.state == State::Healthy);
+        let all_surveyed = self.nodes.iter().all(|node| node.surveyed);
+
+        if lost || damaged {
             Standing::Damaged
-        } else if proven {
+        } else if all_safe && all_healthy && all_surveyed {
             Standing::Proven
         } else {
             Standing::Incomplete
@@ -259,25 +265,26 @@ impl Snapshot {
         self.archives.retain(|kept| kept.name == archive);
         self.replicas.retain(|kept| kept.archive == archive);
         self.incidents.retain(|kept| kept.archive == archive);
-        self.nodes.retain(|node| {
-            !node.surveyed
-                || self
-                    .replicas
-                    .iter()
-                    .any(|replica| replica.node == node.name)
-        });
+
+        let holds_some = |node: &Node| {
+            self.replicas
+                .iter()
+                .any(|replica| replica.node == node.name)
+        };
+        self.nodes.retain(|node| !node.surveyed || holds_some(node));
     }
 }
 
 impl Round {
     /// How far the round is towards either boundary, from 0 to 1.
     pub fn progress(&self) -> f64 {
-        let share = self.score
-            / if self.score < 0.0 {
-                self.certifies_at
-            } else {
-                self.condemns_at
-            };
+        let boundary = if self.score < 0.0 {
+            self.certifies_at
+        } else {
+            self.condemns_at
+        };
+
+        let share = self.score / boundary;
         if share.is_finite() {
             share.clamp(0.0, 1.0)
         } else {

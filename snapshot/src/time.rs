@@ -12,6 +12,10 @@ pub struct Time(pub i64);
 /// The last moment that RFC 3339 can write.
 const LAST: i64 = 253_402_300_799_999;
 
+fn millis(span: Duration) -> i64 {
+    span.as_millis().min(LAST as u128) as i64
+}
+
 impl Time {
     pub fn now() -> Time {
         SystemTime::now().into()
@@ -23,17 +27,11 @@ impl Time {
     }
 
     pub fn plus(self, span: Duration) -> Time {
-        Time(
-            self.0
-                .saturating_add(span.as_millis().min(LAST as u128) as i64),
-        )
+        Time(self.0.saturating_add(millis(span)))
     }
 
     pub fn minus(self, span: Duration) -> Time {
-        Time(
-            self.0
-                .saturating_sub(span.as_millis().min(LAST as u128) as i64),
-        )
+        Time(self.0.saturating_sub(millis(span)))
     }
 
     fn system(self) -> SystemTime {
@@ -62,8 +60,9 @@ impl Serialize for Time {
 
 impl<'de> Deserialize<'de> for Time {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Time, D::Error> {
-        humantime::parse_rfc3339(&String::deserialize(from)?)
-            .map(Time::from)
-            .map_err(de::Error::custom)
+        let text = String::deserialize(from)?;
+        let time = humantime::parse_rfc3339(&text).map_err(de::Error::custom)?;
+
+        Ok(time.into())
     }
 }
