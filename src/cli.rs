@@ -47,7 +47,9 @@ macro_rules! commands {
             pub fn run(self, context: &Context) -> Result<Exit> {
                 match self {
                     $(Command::$name(args) => $module::run(args, context),)*
-                    Command::Completions { shell } => manuals::completions(Cli::command(), shell, context),
+                    Command::Completions { shell } => {
+                        manuals::completions(Cli::command(), shell, context)
+                    }
                     Command::Man { dir } => manuals::man(Cli::command(), &dir, context),
                 }
             }

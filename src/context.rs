@@ -6,7 +6,7 @@ use std::time::Duration;
 use cluster::{Config, Doing, Error, Home, Owner, Result};
 use serde::Serialize;
 use tokio::runtime::{Handle, Runtime};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::logging::Global;
 use crate::output::{self, Exit};
@@ -26,6 +26,30 @@ impl Shutdown {
     fn owner(&self) -> MutexGuard<'_, Option<Arc<Owner>>> {
         self.owner.lock().unwrap_or_else(PoisonError::into_inner)
     }
+
+    /// Only the first signal decides the exit code.
+    fn begin(&self, exit: Exit) {
+        self.signal.get_or_init(|| exit);
+        if let Some(owner) = &*self.owner() {
+            owner.stop();
+        }
+    }
+
+    /// The first signal stops the work. A second one, or the end of the wind-down, ends the process.
+    async fn on_signals(self: Arc<Self>, mut interrupt: Signal, mut terminate: Signal) {
+        let exit = tokio::select! {
+            _ = interrupt.recv() => Exit::Interrupted,
+            _ = terminate.recv() => Exit::Done,
+        };
+        self.begin(exit);
+
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+            _ = tokio::time::sleep(WIND_DOWN) => {}
+        }
+        std::process::exit(Exit::Interrupted as i32);
+    }
 }
 
 pub struct Context {
@@ -39,27 +63,13 @@ impl Context {
         choose_kernels()?;
         raise_file_limit();
         wire::share_crypto();
+
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .enable_all()
             .build()
             .doing(|| "start threads")?;
-        let shutdown = Arc::<Shutdown>::default();
-        let _inside = runtime.enter();
-        let listen = |kind: SignalKind| signal(kind).doing(|| "listen for signals");
-        let (mut interrupt, mut terminate, shared) = (
-            listen(SignalKind::interrupt())?,
-            listen(SignalKind::terminate())?,
-            shutdown.clone(),
-        );
-        // A file that outgrows its limit is then an error like a full disk, and no sudden death.
-        let _ = listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
-        runtime.spawn(async move {
-            let exit = tokio::select! { _ = interrupt.recv() => Exit::Interrupted, _ = terminate.recv() => Exit::Done };
-            shared.signal.get_or_init(|| exit);
-            shared.owner().iter().for_each(|owner| owner.stop());
-            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {}, _ = tokio::time::sleep(WIND_DOWN) => {} }
-            std::process::exit(Exit::Interrupted as i32);
-        });
+        let shutdown = listen_for_signals(&runtime)?;
+
         Ok(Context {
             global,
             runtime,
@@ -76,16 +86,18 @@ impl Context {
     }
 
     pub fn home(&self) -> Result<Home> {
-        self.global
-            .home
-            .clone()
-            .map_or_else(Home::by_default, |dir| Ok(Home::new(dir)))
+        match &self.global.home {
+            Some(dir) => Ok(Home::new(dir.clone())),
+            None => Home::by_default(),
+        }
     }
 
     /// Ties an owner to this process, so that a signal stops it.
     pub fn tie(&self, owner: Arc<Owner>) -> Arc<Owner> {
         *self.shutdown.owner() = Some(owner.clone());
-        self.signal().inspect(|_| owner.stop());
+        if self.signal().is_some() {
+            owner.stop();
+        }
         owner
     }
 
@@ -96,13 +108,15 @@ impl Context {
         adjust: impl FnOnce(&mut Config),
     ) -> Result<Arc<Owner>> {
         let home = self.home()?;
+
         let mut config = home.config()?;
-        config.catalog = std::env::var("HOLDFAST_CATALOG")
-            .ok()
-            .filter(|url| !url.is_empty())
-            .or(config.catalog);
+        if let Some(url) = variable("HOLDFAST_CATALOG") {
+            config.catalog = Some(url);
+        }
         adjust(&mut config);
-        how(home, config, self.runtime().clone()).map(|owner| self.tie(owner))
+
+        let owner = how(home, config, self.runtime().clone())?;
+        Ok(self.tie(owner))
     }
 
     pub fn owner(&self) -> Result<Arc<Owner>> {
@@ -116,14 +130,16 @@ impl Context {
 
     /// Has a closed terminal end the work in good order. It is not the default, since `nohup` must work.
     pub fn stop_on_hang_up(&self) {
-        let (_inside, shared) = (self.runtime.enter(), self.shutdown.clone());
-        if let Ok(mut hang_up) = signal(SignalKind::hangup()) {
-            self.runtime.spawn(async move {
-                hang_up.recv().await;
-                shared.signal.get_or_init(|| Exit::Interrupted);
-                shared.owner().iter().for_each(|owner| owner.stop());
-            });
-        }
+        let _inside = self.runtime.enter();
+        let Ok(mut hang_up) = signal(SignalKind::hangup()) else {
+            return;
+        };
+
+        let shutdown = self.shutdown.clone();
+        self.runtime.spawn(async move {
+            hang_up.recv().await;
+            shutdown.begin(Exit::Interrupted);
+        });
     }
 
     /// Calls `step` five times a second until a signal comes.
@@ -152,26 +168,42 @@ impl Context {
         if let Some(owner) = owner {
             owner.leave();
         }
+
         let signalled = self.signal().is_some();
         // A thread may be stuck on a hung disk, and must not keep the process alive.
         self.runtime.shutdown_background();
-        outcome.map_err(|error| {
-            if signalled {
-                Error::interrupted()
-            } else {
-                error
-            }
-        })
+
+        match outcome {
+            Err(_) if signalled => Err(Error::interrupted()),
+            outcome => outcome,
+        }
     }
 }
 
+fn listen_for_signals(runtime: &Runtime) -> Result<Arc<Shutdown>> {
+    let _inside = runtime.enter();
+    let listen = |kind: SignalKind| signal(kind).doing(|| "listen for signals");
+    let interrupt = listen(SignalKind::interrupt())?;
+    let terminate = listen(SignalKind::terminate())?;
+
+    // A file that outgrows its limit is then an error like a full disk, and no sudden death.
+    let _ = listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
+
+    let shutdown = Arc::<Shutdown>::default();
+    runtime.spawn(shutdown.clone().on_signals(interrupt, terminate));
+    Ok(shutdown)
+}
+
+/// A variable of the environment, unless it is empty.
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
 fn choose_kernels() -> Result<()> {
-    let Some(name) = std::env::var("HOLDFAST_KERNEL")
-        .ok()
-        .filter(|name| !name.is_empty())
-    else {
+    let Some(name) = variable("HOLDFAST_KERNEL") else {
         return Ok(());
     };
+
     match por::Isa::named(&name) {
         Some(isa) if isa.force() => Ok(()),
         Some(_) => Err(
@@ -184,13 +216,9 @@ fn choose_kernels() -> Result<()> {
 }
 
 fn raise_file_limit() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let limit = getrlimit(Resource::Nofile);
-    let _ = setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: limit.maximum,
-            ..limit
-        },
-    );
+    use rustix::process::{Resource, getrlimit, setrlimit};
+
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    let _ = setrlimit(Resource::Nofile, limit);
 }

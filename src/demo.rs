@@ -13,8 +13,10 @@ use cluster::{
 };
 use node::{Fault, Node, Options};
 use por::{BLOCK, Scheme};
+use serde::Serialize;
 use snapshot::{ArchiveState, Outcome, Snapshot};
 use tempfile::TempDir;
+use tokio::runtime::Handle;
 
 use crate::context::Context;
 use crate::output::{self, size};
@@ -27,10 +29,29 @@ const NODES: [(&str, &str); 6] = [
     ("eugene", "us-host"),
     ("fargo", "us-cloud"),
 ];
-const ARCHIVES: [(&str, Scheme, &[&str]); 2] = [
-    ("photos", Scheme::SW, &["attic", "berlin", "dublin"]),
-    ("ledger", Scheme::BJO, &["cellar"]),
+/// Places in `NODES`.
+const BERLIN: usize = 1;
+const CELLAR: usize = 2;
+
+struct Archive {
+    name: &'static str,
+    scheme: Scheme,
+    nodes: &'static [&'static str],
+}
+
+const ARCHIVES: [Archive; 2] = [
+    Archive {
+        name: "photos",
+        scheme: Scheme::SW,
+        nodes: &["attic", "berlin", "dublin"],
+    },
+    Archive {
+        name: "ledger",
+        scheme: Scheme::BJO,
+        nodes: &["cellar"],
+    },
 ];
+
 /// One block in this many rots.
 const ROT: usize = 50;
 
@@ -45,12 +66,21 @@ pub trait Narrator: Sync {
     }
 }
 
+/// An archive as it came back.
+#[derive(Serialize)]
+pub struct Restored {
+    pub name: &'static str,
+    pub bytes: u64,
+    /// Whether it equals the original.
+    pub identical: bool,
+}
+
 pub struct Fleet {
     pub owner: Arc<Owner>,
     nodes: Vec<Node>,
     original: PathBuf,
     bytes: u64,
-    runtime: tokio::runtime::Handle,
+    runtime: Handle,
     folder: TempDir,
 }
 
@@ -60,11 +90,10 @@ impl Fleet {
             .metadata()
             .doing(|| format!("read {}", original.display()))?;
         if !file.is_file() {
-            return Err(
-                Error::usage(format!("{} is not a file", original.display()))
-                    .hint("name a file, or none"),
-            );
+            let message = format!("{} is not a file", original.display());
+            return Err(Error::usage(message).hint("name a file, or none"));
         }
+
         let folder = tempfile::Builder::new()
             .prefix("holdfast-demo-")
             .tempdir()
@@ -75,24 +104,22 @@ impl Fleet {
             ..Config::default()
         };
         let runtime = context.runtime().clone();
-        let owner = context.tie(Owner::init(
-            Home::new(folder.path().join("home")),
-            config,
-            runtime.clone(),
-        )?);
+        let home = Home::new(folder.path().join("home"));
+        let owner = context.tie(Owner::init(home, config, runtime.clone())?);
+
         let mut nodes = Vec::new();
         for (name, provider) in NODES {
-            let started = runtime.block_on(Node::start(Options::local(
-                folder.path().join(name),
-                owner.id(),
-            )));
-            let node = started.map_err(|error| Error::failed(error.message).hint(error.hint))?;
-            owner
-                .add_node(name, &node.ticket(), Some(provider))?
-                .map_or(Ok(()), Err)?;
+            let options = Options::local(folder.path().join(name), owner.id());
+            let node = runtime
+                .block_on(Node::start(options))
+                .map_err(|error| Error::failed(error.message).hint(error.hint))?;
+            if let Some(trouble) = owner.add_node(name, &node.ticket(), Some(provider))? {
+                return Err(trouble);
+            }
             nodes.push(node);
         }
-        output::mute_log(true);
+
+        output::mute_log();
         Ok(Fleet {
             owner,
             nodes,
@@ -106,6 +133,7 @@ impl Fleet {
     /// Waits until `done`, or the narrator has had enough.
     fn wait(&self, narrator: &dyn Narrator, done: impl Fn(&Snapshot) -> bool) -> Result<()> {
         let deadline = Instant::now() + Duration::from_secs(300 + self.bytes / 1_000_000);
+
         while narrator.go_on() && !done(&self.owner.snapshot()?) {
             if self.owner.is_stopping() {
                 return Err(Error::interrupted());
@@ -136,14 +164,13 @@ impl Fleet {
     ) -> Result<()> {
         if narrator.go_on() {
             narrator.say(story);
-            self.pause(narrator, 2).and_then(|()| harm())?;
+            self.pause(narrator, 2)?;
+            harm()?;
         }
-        let mended = |snapshot: &Snapshot| {
-            snapshot.incidents.iter().any(|incident| {
-                incident.node.as_deref() == Some(node) && incident.outcome == Outcome::Resolved
-            })
-        };
-        self.wait(narrator, |snapshot| mended(snapshot) && all_safe(snapshot))?;
+
+        self.wait(narrator, |snapshot| {
+            is_mended(snapshot, node) && all_safe(snapshot)
+        })?;
         self.pause(narrator, 3)
     }
 
@@ -152,70 +179,86 @@ impl Fleet {
             "Storing {} twice: as photos under sw, 3 copies; as ledger under bjo, 1 copy.",
             size(self.bytes)
         ));
-        for (name, scheme, nodes) in ARCHIVES {
-            let put = Put {
-                name: name.into(),
-                on: nodes.iter().map(|&node| node.into()).collect(),
-                scheme: Some(scheme),
-                ..Put::default()
-            };
-            self.owner
-                .put(Source::Path(&self.original), &put, &Silent)?;
+        for archive in &ARCHIVES {
+            self.store(archive)?;
         }
+
         // It runs until the process ends, so that the last scene stays live.
         let _auditor = Auditor::start(self.owner.clone())?;
-        self.wait(narrator, all_safe)
-            .and_then(|()| self.pause(narrator, 4))?;
-        let rot =
-            || rot(&self.folder.path().join("attic/replicas")).doing(|| "damage the demo's files");
-        self.act(
-            narrator,
-            "attic",
-            "The disk of attic rots: 2% of its blocks go bad.",
-            rot,
-        )?;
-        self.act(
-            narrator,
-            "cellar",
-            "cellar, with the only copy of ledger, refuses downloads and lies in 20% of its \
-             answers.",
-            || {
-                self.nodes[2].set_faults(vec![Fault::NoDownload, Fault::Lie(0.2)]);
-                Ok(())
-            },
-        )?;
-        self.act(
-            narrator,
-            "berlin",
-            "berlin goes offline. It is not condemned, but after the grace time it is replaced.",
-            || {
-                self.runtime.block_on(self.nodes[1].stop());
-                Ok(())
-            },
-        )?;
+        self.wait(narrator, all_safe)?;
+        self.pause(narrator, 4)?;
+
+        self.attic_rots(narrator)?;
+        self.cellar_lies(narrator)?;
+        self.berlin_goes_offline(narrator)?;
+
         narrator.say("Every archive is safe again.");
         self.pause(narrator, 3)
     }
 
-    /// For each archive: its name, its size, and whether it equals the original.
-    pub fn restore(&self) -> Result<Vec<(&'static str, u64, bool)>> {
-        let restore = |(name, ..): (&'static str, Scheme, &[&str])| {
-            let out = self.folder.path().join(name);
-            let got = self.owner.get(
-                &Get {
-                    name: name.into(),
-                    ..Get::default()
-                },
-                Destination::Path(&out),
-                &Silent,
-            )?;
-            Ok((
-                name,
-                got.bytes,
-                same(&self.original, &out).doing(|| "compare the files")?,
-            ))
+    fn store(&self, archive: &Archive) -> Result<()> {
+        let put = Put {
+            name: archive.name.into(),
+            on: archive.nodes.iter().map(|&node| node.into()).collect(),
+            scheme: Some(archive.scheme),
+            ..Put::default()
         };
-        ARCHIVES.into_iter().map(restore).collect()
+
+        self.owner
+            .put(Source::Path(&self.original), &put, &Silent)?;
+        Ok(())
+    }
+
+    fn attic_rots(&self, narrator: &dyn Narrator) -> Result<()> {
+        let story = "The disk of attic rots: 2% of its blocks go bad.";
+        let replicas = self.folder.path().join("attic/replicas");
+
+        self.act(narrator, "attic", story, || {
+            rot(&replicas).doing(|| "damage the demo's files")
+        })
+    }
+
+    fn cellar_lies(&self, narrator: &dyn Narrator) -> Result<()> {
+        let story = "cellar, with the only copy of ledger, refuses downloads and lies in 20% of \
+                     its answers.";
+
+        self.act(narrator, "cellar", story, || {
+            self.nodes[CELLAR].set_faults(vec![Fault::NoDownload, Fault::Lie(0.2)]);
+            Ok(())
+        })
+    }
+
+    fn berlin_goes_offline(&self, narrator: &dyn Narrator) -> Result<()> {
+        let story =
+            "berlin goes offline. It is not condemned, but after the grace time it is replaced.";
+
+        self.act(narrator, "berlin", story, || {
+            self.runtime.block_on(self.nodes[BERLIN].stop());
+            Ok(())
+        })
+    }
+
+    pub fn restore_all(&self) -> Result<Vec<Restored>> {
+        ARCHIVES
+            .iter()
+            .map(|archive| self.restore(archive.name))
+            .collect()
+    }
+
+    fn restore(&self, name: &'static str) -> Result<Restored> {
+        let out = self.folder.path().join(name);
+        let get = Get {
+            name: name.into(),
+            ..Get::default()
+        };
+        let got = self.owner.get(&get, Destination::Path(&out), &Silent)?;
+
+        let identical = same_bytes(&self.original, &out).doing(|| "compare the files")?;
+        Ok(Restored {
+            name,
+            bytes: got.bytes,
+            identical,
+        })
     }
 }
 
@@ -225,6 +268,12 @@ impl Drop for Fleet {
         self.owner.stop();
         self.owner.leave();
     }
+}
+
+fn is_mended(snapshot: &Snapshot, node: &str) -> bool {
+    snapshot.incidents.iter().any(|incident| {
+        incident.node.as_deref() == Some(node) && incident.outcome == Outcome::Resolved
+    })
 }
 
 fn all_safe(snapshot: &Snapshot) -> bool {
@@ -237,30 +286,36 @@ fn all_safe(snapshot: &Snapshot) -> bool {
 /// Spoils blocks in every part below `path` that is at least a block long.
 fn rot(path: &Path) -> io::Result<()> {
     if path.is_dir() {
-        return fs::read_dir(path)?.try_for_each(|entry| rot(&entry?.path()));
+        for entry in fs::read_dir(path)? {
+            rot(&entry?.path())?;
+        }
+        return Ok(());
     }
+
     let file = File::options().write(true).open(path)?;
-    let blocks = if path.ends_with("tags") {
-        0
-    } else {
-        file.metadata()?.len() / BLOCK as u64
-    };
-    (0..blocks)
-        .step_by(ROT)
-        .try_for_each(|block| file.write_all_at(b"bit rot, bit rot", block * BLOCK as u64))
+    if path.ends_with("tags") {
+        return Ok(());
+    }
+
+    let blocks = file.metadata()?.len() / BLOCK as u64;
+    for block in (0..blocks).step_by(ROT) {
+        file.write_all_at(b"bit rot, bit rot", block * BLOCK as u64)?;
+    }
+    Ok(())
 }
 
-fn same(a: &Path, b: &Path) -> io::Result<bool> {
-    let (mut a, mut b) = (
-        BufReader::new(File::open(a)?),
-        BufReader::new(File::open(b)?),
-    );
+fn same_bytes(a: &Path, b: &Path) -> io::Result<bool> {
+    let mut a = BufReader::new(File::open(a)?);
+    let mut b = BufReader::new(File::open(b)?);
+
     loop {
-        let (left, right) = (a.fill_buf()?, b.fill_buf()?);
+        let left = a.fill_buf()?;
+        let right = b.fill_buf()?;
         let length = left.len().min(right.len());
         if length == 0 || left[..length] != right[..length] {
             return Ok(left.is_empty() && right.is_empty());
         }
+
         a.consume(length);
         b.consume(length);
     }

@@ -20,9 +20,10 @@ pub fn has_terminal() -> bool {
 
 impl CatalogFeed<'_> {
     pub fn show(&self) -> Result<Ending> {
-        output::mute_log(true);
+        output::mute_log();
         let ending = tui::run(self);
-        output::mute_log(false);
+        output::unmute_log();
+
         ending.doing(|| "use the terminal")
     }
 }

@@ -49,10 +49,10 @@ pub fn start(global: &Global) {
     let ours = Targets::new().with_target("holdfast", global.log);
     let log = tracing_subscriber::fmt()
         .with_max_level(global.log)
-        .with_target(false);
-    let log = log
+        .with_target(false)
         .with_writer(crate::output::log_writer)
         .log_internal_errors(false);
+
     match global.log_format {
         LogFormat::Text => log.finish().with(ours).init(),
         LogFormat::Json => log.json().flatten_event(true).finish().with(ours).init(),
@@ -67,6 +67,7 @@ pub fn event(event: &Event) {
         message,
         ..
     } = event;
+
     match event.level {
         Level::Info => tracing::info!(kind, node, archive, "{message}"),
         Level::Warning => tracing::warn!(kind, node, archive, "{message}"),

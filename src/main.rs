@@ -25,7 +25,7 @@ fn refuse(error: &clap::Error) -> Exit {
     if !error.use_stderr() {
         return match error.print() {
             Err(failure) if failure.kind() != ErrorKind::BrokenPipe => {
-                output::fail(&output::unwritten(&failure), false)
+                output::fail(&output::unwritten(&failure))
             }
             _ => Exit::Done,
         };
@@ -55,12 +55,21 @@ fn run(Cli { global, command }: Cli) -> cluster::Result<Exit> {
     Ok(exit)
 }
 
+fn run_and_report(cli: Cli) -> Exit {
+    let json = cli.global.json;
+
+    run(cli).unwrap_or_else(|error| {
+        let exit = output::fail(&error);
+        if json {
+            output::error_document(&error);
+        }
+        exit
+    })
+}
+
 fn main() -> ExitCode {
     let exit = match Cli::try_parse() {
-        Ok(cli) => {
-            let json = cli.global.json;
-            run(cli).unwrap_or_else(|error| output::fail(&error, json))
-        }
+        Ok(cli) => run_and_report(cli),
         Err(error) => refuse(&error),
     };
     ExitCode::from(exit as u8)

@@ -48,8 +48,12 @@ static WRITE_FAILURE: OnceLock<Error> = OnceLock::new();
 static LOG_MUTED: AtomicBool = AtomicBool::new(false);
 
 /// Keeps the log off a screen that the console is drawing on.
-pub fn mute_log(muted: bool) {
-    LOG_MUTED.store(muted, Relaxed);
+pub fn mute_log() {
+    LOG_MUTED.store(true, Relaxed);
+}
+
+pub fn unmute_log() {
+    LOG_MUTED.store(false, Relaxed);
 }
 
 pub fn log_writer() -> Box<dyn Write> {
@@ -81,15 +85,19 @@ pub fn unwritten(error: &io::Error) -> Error {
 
 /// Fails if anything that was printed so far could not be written.
 pub fn written() -> cluster::Result<()> {
-    WRITE_FAILURE.get().cloned().map_or(Ok(()), Err)
+    match WRITE_FAILURE.get() {
+        Some(error) => Err(error.clone()),
+        None => Ok(()),
+    }
 }
 
 /// Prints lines on standard output.
 pub fn lines(lines: impl IntoIterator<Item = impl AsRef<str>>) {
     print(|out| {
-        lines
-            .into_iter()
-            .try_for_each(|line| writeln!(out, "{}", printable(line.as_ref())))
+        for line in lines {
+            writeln!(out, "{}", printable(line.as_ref()))?;
+        }
+        Ok(())
     });
 }
 
@@ -107,21 +115,29 @@ pub fn document(value: &impl Serialize) {
     }
 }
 
+pub fn error_document(error: &Error) {
+    document(&json!({ "error": error.message, "hint": error.hint }));
+}
+
 /// Prints `label: text` on standard error.
 pub fn remark(label: &str, text: &str) {
     let _ = writeln!(io::stderr(), "{label}: {}", printable(text));
 }
 
-pub fn explain(label: &str, error: &Error) {
-    remark(label, &error.message);
-    error.hint.iter().for_each(|hint| remark("hint", hint));
+pub fn warn(text: &str) {
+    remark("warning", text);
 }
 
-pub fn fail(error: &Error, json: bool) -> Exit {
-    explain("error", error);
-    if json {
-        document(&json!({ "error": error.message, "hint": error.hint }));
+pub fn explain(label: &str, error: &Error) {
+    remark(label, &error.message);
+    if let Some(hint) = &error.hint {
+        remark("hint", hint);
     }
+}
+
+pub fn fail(error: &Error) -> Exit {
+    explain("error", error);
+
     match error.kind {
         Kind::Failed | Kind::Source => Exit::Failed,
         Kind::Usage => Exit::Usage,
@@ -133,20 +149,7 @@ pub fn fail(error: &Error, json: bool) -> Exit {
 
 /// Writes a file, replacing only one that begins as it does, and so is an earlier one of its kind.
 pub fn replace(path: &Path, text: &str) -> cluster::Result<()> {
-    const START: usize = 15;
-    let mut before = Vec::new();
-    if path.is_file() {
-        File::open(path)
-            .and_then(|file| file.take(START as u64).read_to_end(&mut before))
-            .doing(|| format!("read {}", path.display()))?;
-    }
-    if !before.is_empty() && text.as_bytes().get(..START) != Some(&before) {
-        return Err(Error::failed(format!(
-            "{} exists already, and is something else",
-            path.display()
-        ))
-        .hint("choose another name"));
-    }
+    require_same_kind(path, text)?;
 
     let writing = || format!("write {}", path.display());
     let mut file = File::create(path).doing(writing)?;
@@ -159,11 +162,31 @@ pub fn replace(path: &Path, text: &str) -> cluster::Result<()> {
     Ok(())
 }
 
+fn require_same_kind(path: &Path, text: &str) -> cluster::Result<()> {
+    const START: usize = 15;
+
+    let mut before = Vec::new();
+    if path.is_file() {
+        let reading = || format!("read {}", path.display());
+        let file = File::open(path).doing(reading)?;
+        file.take(START as u64)
+            .read_to_end(&mut before)
+            .doing(reading)?;
+    }
+
+    if !before.is_empty() && text.as_bytes().get(..START) != Some(&before) {
+        let message = format!("{} exists already, and is something else", path.display());
+        return Err(Error::failed(message).hint("choose another name"));
+    }
+    Ok(())
+}
+
 pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).to_string()
 }
 
 /// "1 node", "2 nodes".
 pub fn count(number: usize, one: &str, many: &str) -> String {
-    format!("{number} {}", if number == 1 { one } else { many })
+    let noun = if number == 1 { one } else { many };
+    format!("{number} {noun}")
 }

@@ -10,8 +10,25 @@ use crate::output;
 
 pub struct Bar {
     bar: ProgressBar,
-    /// The step and pass on show.
-    showing: Mutex<(String, u32, u64)>,
+    showing: Mutex<Stage>,
+}
+
+/// The bar starts anew when any of this changes.
+#[derive(Default, PartialEq)]
+struct Stage {
+    step: String,
+    pass: u32,
+    total: u64,
+}
+
+impl Bar {
+    fn restart(&self, progress: &Progress) {
+        self.bar.set_style(style(progress));
+        self.bar.reset();
+        self.bar.set_length(progress.total);
+        self.bar.set_message("");
+        self.bar.set_prefix(progress.step.clone());
+    }
 }
 
 impl Default for Bar {
@@ -30,6 +47,7 @@ fn style(progress: &Progress) -> ProgressStyle {
         (0, _) => "{prefix:>10} …",
         _ => "{prefix:>10} [{bar:24}] {bytes}/{total_bytes}, {eta} left {wide_msg}",
     };
+
     ProgressStyle::with_template(template)
         .unwrap_or_else(|_| ProgressStyle::default_bar())
         .progress_chars("=> ")
@@ -37,18 +55,23 @@ fn style(progress: &Progress) -> ProgressStyle {
 
 impl Observer for Bar {
     fn progress(&self, progress: &Progress) {
-        let Some(mut showing) = self.showing.lock().ok().filter(|_| !self.bar.is_hidden()) else {
+        let Ok(mut showing) = self.showing.lock() else {
             return;
         };
-        let now = (progress.step.clone(), progress.pass, progress.total);
-        if *showing != now {
-            *showing = now;
-            self.bar.set_style(style(progress));
-            self.bar.reset();
-            self.bar.set_length(progress.total);
-            self.bar.set_message("");
-            self.bar.set_prefix(progress.step.clone());
+        if self.bar.is_hidden() {
+            return;
         }
+
+        let stage = Stage {
+            step: progress.step.clone(),
+            pass: progress.pass,
+            total: progress.total,
+        };
+        if *showing != stage {
+            *showing = stage;
+            self.restart(progress);
+        }
+
         if progress.pass > 0 {
             self.bar.set_message(format!(
                 "pass {}, {} votes, {} corrections",
@@ -59,7 +82,7 @@ impl Observer for Bar {
     }
 
     fn warn(&self, message: &str) {
-        self.bar.suspend(|| output::remark("warning", message));
+        self.bar.suspend(|| output::warn(message));
     }
 
     fn note(&self, message: &str) {

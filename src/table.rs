@@ -8,23 +8,26 @@ pub fn table<const N: usize>(
     header: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> Vec<String> {
-    let rows = rows.into_iter().map(|row| row.map(|cell| printable(&cell)));
-    let rows: Vec<[String; N]> = [header.map(str::to_owned)]
-        .into_iter()
-        .chain(rows)
-        .collect();
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter()
-            .map(|row| row[column].width())
-            .max()
-            .unwrap_or(0)
-    });
-    let line = |row: &[String; N]| {
-        let cells = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| format!("{cell}{}", " ".repeat(width + 2 - cell.width())));
-        String::from_iter(cells).trim_end().to_owned()
-    };
-    rows.iter().map(line).filter(|_| rows.len() > 1).collect()
+    let mut cells = vec![header.map(str::to_owned)];
+    for row in rows {
+        cells.push(row.map(|cell| printable(&cell)));
+    }
+    if cells.len() == 1 {
+        return Vec::new();
+    }
+
+    let widest = |column: usize| cells.iter().map(|row| row[column].width()).max();
+    let widths: [usize; N] = std::array::from_fn(|column| widest(column).unwrap_or(0));
+
+    cells.iter().map(|row| line(row, &widths)).collect()
+}
+
+fn line(row: &[String], widths: &[usize]) -> String {
+    let mut line = String::new();
+    for (cell, width) in row.iter().zip(widths) {
+        line += cell;
+        line += &" ".repeat(width + 2 - cell.width());
+    }
+
+    line.trim_end().to_owned()
 }

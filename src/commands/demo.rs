@@ -8,7 +8,7 @@ use tui::Ending;
 
 use super::events::{Tail, describe};
 use crate::context::Context;
-use crate::demo::{Fleet, Narrator};
+use crate::demo::{Fleet, Narrator, Restored};
 use crate::feed::{CatalogFeed, has_terminal};
 use crate::output::{self, Exit, size};
 
@@ -46,9 +46,9 @@ impl Narrator for Printer {
 
     fn go_on(&self) -> bool {
         let news = self.tail.lock().ok().and_then(|mut tail| tail.news().ok());
-        news.iter()
-            .flatten()
-            .for_each(|event| self.print(&describe(event)));
+        for event in news.unwrap_or_default() {
+            self.print(&describe(&event));
+        }
         true
     }
 }
@@ -61,10 +61,9 @@ struct Captions {
 
 impl Narrator for Captions {
     fn say(&self, text: &str) {
-        self.text
-            .lock()
-            .into_iter()
-            .for_each(|mut caption| *caption = Some(text.to_owned()));
+        if let Ok(mut caption) = self.text.lock() {
+            *caption = Some(text.to_owned());
+        }
     }
 
     fn go_on(&self) -> bool {
@@ -82,12 +81,13 @@ fn with_console(fleet: &Fleet) -> Result<()> {
     std::thread::scope(|scope| {
         let story = scope.spawn(|| fleet.play(&captions));
         let caption = || captions.text.lock().ok().and_then(|text| text.clone());
-        let ending = CatalogFeed {
+        let feed = CatalogFeed {
             owner: &fleet.owner,
             finished: &|| story.is_finished(),
             caption: &caption,
-        }
-        .show();
+        };
+        let ending = feed.show();
+
         captions.closed.store(true, Relaxed);
         if !matches!(ending, Ok(Ending::Quit | Ending::Finished)) {
             fleet.owner.stop();
@@ -95,22 +95,24 @@ fn with_console(fleet: &Fleet) -> Result<()> {
         let played = story
             .join()
             .unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-        if ending? == Ending::Interrupted {
-            Err(Error::interrupted())
-        } else {
-            played
+
+        match ending? {
+            Ending::Interrupted => Err(Error::interrupted()),
+            Ending::Quit | Ending::Finished => played,
         }
     })
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let path = args
-        .path
-        .map_or_else(|| std::env::current_exe().doing(|| "find this program"), Ok)?;
+    let path = match args.path {
+        Some(path) => path,
+        None => std::env::current_exe().doing(|| "find this program")?,
+    };
     let console = !args.headless && !context.json() && has_terminal();
     if has_terminal() {
         context.stop_on_hang_up();
     }
+
     let fleet = Fleet::start(context, path)?;
     if console {
         with_console(&fleet)?;
@@ -122,31 +124,22 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     if !console {
         fleet.play(&printer)?;
     }
+
     printer.say("Restoring every archive, and comparing it with the original.");
-    let restored = fleet.restore()?;
-    let line = |(name, bytes, same): &(&str, u64, bool)| {
-        format!(
-            "{name}: {}, {}",
-            size(*bytes),
-            if *same {
-                "all bytes match"
-            } else {
-                "THE BYTES DIFFER"
-            }
-        )
-    };
-    let archives = Vec::from_iter(
-        restored
-            .iter()
-            .map(|(name, bytes, same)| json!({ "name": name, "bytes": bytes, "identical": same })),
-    );
-    context.report(
-        &json!({ "archives": archives, "events": fleet.owner.events(0, 1000)? }),
-        || restored.iter().map(line).collect(),
-    );
-    Ok(if restored.iter().all(|(.., same)| *same) {
-        Exit::Done
+    let restored = fleet.restore_all()?;
+
+    let report = json!({ "archives": restored, "events": fleet.owner.events(0, 1000)? });
+    context.report(&report, || restored.iter().map(describe_restored).collect());
+
+    let all_match = restored.iter().all(|archive| archive.identical);
+    Ok(if all_match { Exit::Done } else { Exit::Damage })
+}
+
+fn describe_restored(archive: &Restored) -> String {
+    let verdict = if archive.identical {
+        "all bytes match"
     } else {
-        Exit::Damage
-    })
+        "THE BYTES DIFFER"
+    };
+    format!("{}: {}, {verdict}", archive.name, size(archive.bytes))
 }
