@@ -1,243 +1,226 @@
-//! Runs beside the auditor, and tells others how things stand: metrics, alerts and the heartbeat.
+//! Keeps the book of alerts up to date, and delivers them. Of several auditors, one has this duty.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cluster::{Doing, Owner, Result};
+use cluster::{Config, Owner, Result};
 use monitor::alerts::{Alert, Book, Courier, Sink, Troubles, troubles};
-use monitor::http::{self, Pages};
-use monitor::metrics::Page;
-use snapshot::Time;
+use snapshot::{Event, Time};
 use tokio::runtime::Handle;
-use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 const DUTY: &str = "alerts";
 /// The longest pause before a delivery is tried again.
-const LONGEST_RETRY: Duration = Duration::from_secs(300);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
 
-struct AuditorPages(watch::Receiver<Arc<Owner>>);
-
-impl Pages for AuditorPages {
-    fn metrics(&self) -> std::result::Result<String, String> {
-        let owner = self.0.borrow().clone();
-        owner
-            .snapshot()
-            .map(|snapshot| Page::from(&snapshot).text())
-            .map_err(|error| error.message)
-    }
-
-    fn health(&self) -> std::result::Result<(), String> {
-        if self.0.borrow().is_auditing() {
-            Ok(())
-        } else {
-            Err("the auditor cannot write to its catalog".into())
-        }
-    }
-}
-
-struct Outlet {
-    sink: Sink,
-    name: String,
-    sending: Option<(Alert, JoinHandle<std::result::Result<(), String>>)>,
-    failures: u32,
-    retry: Instant,
-}
-
-pub struct Watchman {
-    owner: Arc<Owner>,
-    shown: watch::Sender<Arc<Owner>>,
+pub struct Alerting {
     runtime: Handle,
-    courier: Option<Courier>,
     outlets: Vec<Outlet>,
     /// `None` while another auditor sends the alerts.
     book: Option<Book>,
     troubles: Troubles,
-    generation: i64,
-    /// No look comes before the first, and one comes by the second.
-    rest: (Instant, Instant),
-    next_beat: Instant,
+    /// Of the catalog, at the last look.
+    generation: Option<i64>,
+    /// No look at the catalog comes before this.
+    earliest_look: Instant,
+    /// One comes by then, even if nothing has changed.
+    latest_look: Instant,
 }
 
-impl Watchman {
-    pub fn start(owner: Arc<Owner>, runtime: &Handle) -> Result<Watchman> {
-        let shown = watch::Sender::new(owner.clone());
-        if let Some(address) = owner.config().metrics {
-            let bound = runtime.block_on(http::serve(
-                address,
-                Arc::new(AuditorPages(shown.subscribe())),
-            ));
-            let bound = bound
-                .doing(|| format!("serve metrics on {address}"))
-                .map_err(|error| error.hint("choose another address"))?;
-            tracing::info!("serving metrics at http://{bound}/metrics");
-        }
-        let (alerts, now) = (&owner.config().alerts, Instant::now());
-        let command = (!alerts.command.is_empty()).then(|| Sink::Command(alerts.command.clone()));
-        let sinks = alerts
-            .webhook
-            .iter()
-            .cloned()
-            .map(Sink::Webhook)
-            .chain(alerts.slack.iter().cloned().map(Sink::Slack))
-            .chain(command);
-        let mut outlets = Vec::from_iter(sinks.map(|sink| Outlet {
-            name: sink.name(),
-            sink,
-            sending: None,
-            failures: 0,
-            retry: now,
-        }));
+impl Alerting {
+    /// `None` if the config names no sink.
+    pub fn new(config: &Config, runtime: &Handle) -> Option<Alerting> {
+        let now = Instant::now();
+
+        let mut outlets =
+            Vec::from_iter(sinks(config).into_iter().map(|sink| Outlet::new(sink, now)));
         outlets.sort_by(|a, b| a.name.cmp(&b.name));
         outlets.dedup_by(|a, b| a.name == b.name);
-        let courier = (!outlets.is_empty() || !alerts.heartbeat.is_empty()).then(Courier::default);
-        Ok(Watchman {
-            owner,
-            shown,
+        if outlets.is_empty() {
+            return None;
+        }
+
+        Some(Alerting {
             runtime: runtime.clone(),
-            courier,
             outlets,
             book: None,
             troubles: Troubles::new(),
-            generation: -1,
-            rest: (now, now),
-            next_beat: now,
+            generation: None,
+            earliest_look: now,
+            latest_look: now,
         })
     }
 
-    /// Goes on for a new `owner`, which has none of the old one's duties.
-    pub fn serve(&mut self, owner: Arc<Owner>) {
-        self.shown.send_replace(owner.clone());
-        (self.owner, self.book) = (owner, None);
+    /// The duty must be taken anew before any more is sent.
+    pub fn forget_duty(&mut self) {
+        self.book = None;
     }
 
     /// Does whatever is due. It never waits for a receiver.
-    pub fn step(&mut self) {
-        let Some(courier) = self.courier.clone() else {
-            return;
-        };
-        let (alerts, now) = (&self.owner.config().alerts, Instant::now());
-        if now >= self.next_beat && self.owner.is_auditing() {
-            self.next_beat = now + alerts.heartbeat_every;
-            for beat in alerts
-                .heartbeat
-                .iter()
-                .map(|url| courier.clone().beat(url.clone()))
-            {
-                self.runtime.spawn(async {
-                    beat.await
-                        .inspect_err(|why| tracing::warn!("the heartbeat failed: {why}"))
-                });
-            }
-        }
+    pub fn step(&mut self, owner: &Owner, courier: &Courier) {
+        let now = Instant::now();
+
         // The auditor reports trouble with the catalog, and the missing heartbeat tells of it.
-        if !self.outlets.is_empty() && self.alert(&courier).is_err() {
-            (self.book, self.rest.0) = (None, now + Duration::from_secs(1));
+        if self.try_step(owner, courier, now).is_err() {
+            self.forget_duty();
+            self.earliest_look = now + Duration::from_secs(1);
         }
     }
 
-    fn alert(&mut self, courier: &Courier) -> Result<()> {
-        let (owner, now) = (self.owner.clone(), Instant::now());
-        if self.book.is_none() && now >= self.rest.0 {
-            (self.book, self.generation) = (owner.take_duty(DUTY)?, -1);
-            self.rest.0 = if self.book.is_some() {
-                now
-            } else {
-                now + Duration::from_secs(2)
-            };
+    fn try_step(&mut self, owner: &Owner, courier: &Courier, now: Instant) -> Result<()> {
+        if self.book.is_none() && now >= self.earliest_look {
+            self.take_duty(owner, now)?;
         }
         let Some(mut book) = self.book.clone() else {
             return Ok(());
         };
-        let (period, sinks) = (
-            owner.config().period,
-            Vec::from_iter(self.outlets.iter().map(|outlet| outlet.name.clone())),
-        );
-        let hold = owner.config().alerts.after.min(period);
-        let generation = if now >= self.rest.0 {
-            owner.generation()?
-        } else {
-            self.generation
-        };
-        if generation != self.generation || now >= self.rest.1 {
-            let events = owner.events(
-                book.last_event.unwrap_or(0),
-                if book.last_event.is_some() {
-                    u32::MAX
-                } else {
-                    1
-                },
-            )?;
-            let snapshot = owner.snapshot()?;
-            book.review(
-                &troubles(
-                    &snapshot,
-                    if book.last_event.is_some() {
-                        &events
-                    } else {
-                        &[]
-                    },
-                ),
-                Time::now(),
-                hold,
-                &sinks,
-            );
-            book.last_event = Some(
-                events
-                    .last()
-                    .map_or(book.last_event.unwrap_or(0), |event| event.id),
-            );
-            (self.troubles, self.generation) = (troubles(&snapshot, &[]), generation);
-            let rest = now + 10 * now.elapsed();
-            self.rest = (
-                rest,
-                rest.max(now + (period / 8).min(Duration::from_secs(120))),
-            );
+
+        self.look_if_due(owner, &mut book, now)?;
+        self.review(owner.config(), &mut book, &self.troubles);
+        for outlet in &mut self.outlets {
+            outlet.collect(&mut book, &self.runtime);
         }
-        book.review(&self.troubles, Time::now(), hold, &sinks);
-        self.outlets
-            .iter_mut()
-            .for_each(|outlet| outlet.collect(&mut book, &self.runtime));
+
         // Stored before it is sent: an alert may then come twice after a crash, but never not at all.
-        if Some(&book) != self.book.as_ref() && !owner.keep_duty(DUTY, &book)? {
-            self.book = None;
+        let has_changed = Some(&book) != self.book.as_ref();
+        if has_changed && !owner.keep_duty(DUTY, &book)? {
+            self.forget_duty();
             return Ok(());
         }
-        for outlet in self
-            .outlets
-            .iter_mut()
-            .filter(|outlet| outlet.sending.is_none() && outlet.retry <= now)
-        {
-            let send = |alert: &Alert| {
-                (
-                    alert.clone(),
-                    self.runtime
-                        .spawn(courier.clone().deliver(outlet.sink.clone(), alert.clone())),
-                )
-            };
-            outlet.sending = book.waiting(&outlet.name).map(send);
+
+        for outlet in &mut self.outlets {
+            if outlet.is_ready(now) {
+                outlet.send_next(&book, courier, &self.runtime);
+            }
         }
         self.book = Some(book);
         Ok(())
     }
+
+    fn take_duty(&mut self, owner: &Owner, now: Instant) -> Result<()> {
+        self.book = owner.take_duty(DUTY)?;
+        self.generation = None;
+
+        self.earliest_look = match self.book {
+            Some(_) => now,
+            None => now + Duration::from_secs(2),
+        };
+        Ok(())
+    }
+
+    /// Reads the troubles from the catalog, if that has changed or has not been read for long.
+    fn look_if_due(&mut self, owner: &Owner, book: &mut Book, now: Instant) -> Result<()> {
+        let generation = if now >= self.earliest_look {
+            Some(owner.generation()?)
+        } else {
+            self.generation
+        };
+        if generation == self.generation && now < self.latest_look {
+            return Ok(());
+        }
+
+        let (events, last_event) = events_after(owner, book.last_event)?;
+        let snapshot = owner.snapshot()?;
+        self.review(owner.config(), book, &troubles(&snapshot, &events));
+        book.last_event = Some(last_event);
+
+        self.troubles = troubles(&snapshot, &[]);
+        self.generation = generation;
+
+        let longest_pause = (owner.config().period / 8).min(Duration::from_secs(120));
+        self.earliest_look = now + 10 * now.elapsed();
+        self.latest_look = self.earliest_look.max(now + longest_pause);
+        Ok(())
+    }
+
+    fn review(&self, config: &Config, book: &mut Book, troubles: &Troubles) {
+        let hold = config.alerts.after.min(config.period);
+        let sinks = Vec::from_iter(self.outlets.iter().map(|outlet| outlet.name.clone()));
+
+        book.review(troubles, Time::now(), hold, &sinks);
+    }
+}
+
+fn sinks(config: &Config) -> Vec<Sink> {
+    let alerts = &config.alerts;
+
+    let mut sinks = Vec::new();
+    sinks.extend(alerts.webhook.iter().cloned().map(Sink::Webhook));
+    sinks.extend(alerts.slack.iter().cloned().map(Sink::Slack));
+    if !alerts.command.is_empty() {
+        sinks.push(Sink::Command(alerts.command.clone()));
+    }
+    sinks
+}
+
+/// The events that are news, and the id of the newest. At the first look none is news.
+fn events_after(owner: &Owner, last: Option<i64>) -> Result<(Vec<Event>, i64)> {
+    let Some(last) = last else {
+        let newest = owner.events(0, 1)?.last().map_or(0, |event| event.id);
+        return Ok((Vec::new(), newest));
+    };
+
+    let events = owner.events(last, u32::MAX)?;
+    let newest = events.last().map_or(last, |event| event.id);
+    Ok((events, newest))
+}
+
+/// A sink, and how the deliveries to it are going.
+struct Outlet {
+    sink: Sink,
+    name: String,
+    sending: Option<Delivery>,
+    failures: u32,
+    retry_at: Instant,
+}
+
+struct Delivery {
+    alert: Alert,
+    task: JoinHandle<std::result::Result<(), String>>,
 }
 
 impl Outlet {
-    /// Takes the outcome of a delivery that has ended.
-    fn collect(&mut self, book: &mut Book, runtime: &Handle) {
-        let Some((alert, delivery)) = self.sending.take_if(|(_, delivery)| delivery.is_finished())
-        else {
+    fn new(sink: Sink, now: Instant) -> Outlet {
+        Outlet {
+            name: sink.name(),
+            sink,
+            sending: None,
+            failures: 0,
+            retry_at: now,
+        }
+    }
+
+    fn is_ready(&self, now: Instant) -> bool {
+        self.sending.is_none() && self.retry_at <= now
+    }
+
+    fn send_next(&mut self, book: &Book, courier: &Courier, runtime: &Handle) {
+        let Some(alert) = book.waiting(&self.name) else {
             return;
         };
-        match runtime
-            .block_on(delivery)
-            .unwrap_or_else(|panic| Err(panic.to_string()))
-        {
+
+        let delivery = courier.clone().deliver(self.sink.clone(), alert.clone());
+        self.sending = Some(Delivery {
+            alert: alert.clone(),
+            task: runtime.spawn(delivery),
+        });
+    }
+
+    /// Takes the outcome of a delivery that has ended.
+    fn collect(&mut self, book: &mut Book, runtime: &Handle) {
+        let ended = self.sending.take_if(|delivery| delivery.task.is_finished());
+        let Some(Delivery { alert, task }) = ended else {
+            return;
+        };
+
+        let outcome = runtime
+            .block_on(task)
+            .unwrap_or_else(|panic| Err(panic.to_string()));
+        match outcome {
             Ok(()) => {
                 tracing::info!(
                     sink = self.name,
-                    kind = alert.kind,
-                    status = alert.status,
+                    kind = alert.kind.word(),
+                    status = alert.status.word(),
                     "delivered an alert"
                 );
                 book.delivered(&self.name, &alert);
@@ -248,10 +231,14 @@ impl Outlet {
                     sink = self.name,
                     "an alert could not be delivered, and will be tried again: {why}"
                 );
-                self.retry = Instant::now()
-                    + LONGEST_RETRY.min(Duration::from_millis(500 << self.failures.min(16)));
+                self.retry_at = Instant::now() + self.backoff();
                 self.failures += 1;
             }
         }
+    }
+
+    fn backoff(&self) -> Duration {
+        let doubled = Duration::from_millis(500 << self.failures.min(16));
+        doubled.min(LONGEST_BACKOFF)
     }
 }

@@ -7,6 +7,7 @@ mod context;
 mod demo;
 mod feed;
 mod logging;
+mod monitoring;
 mod node_config;
 mod output;
 mod progress;

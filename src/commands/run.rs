@@ -1,12 +1,13 @@
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use cluster::{Auditor, Error, Owner, Result, settings};
 
 use super::events::Tail;
-use crate::alerting::Watchman;
 use crate::context::Context;
 use crate::logging;
+use crate::monitoring::Monitoring;
 use crate::output::{self, Exit};
 
 /// Run the auditor: audit and repair until stopped
@@ -28,54 +29,96 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let open = || {
-        context.open(Owner::open, |config| {
-            config.period = args.period.unwrap_or(config.period);
-            config.grace = args.grace.unwrap_or(config.grace);
-            config.repair_bandwidth = args.bandwidth.or(config.repair_bandwidth);
-            config.metrics = args.metrics.or(config.metrics);
-        })
-    };
-    let mut owner = open()?;
-    let (mut tail, mut auditor) = (
-        Tail::from_now(owner.clone())?,
-        Some(Auditor::start(owner.clone())?),
-    );
-    let mut watchman = Watchman::start(owner.clone(), context.runtime())?;
+    let mut service = Service::start(&args, context)?;
     let exit = context.until_signal(|| {
-        if owner.has_lost_its_lease() {
-            if let Some(fenced) = auditor.take() {
-                tracing::warn!(
-                    "this auditor's lease ran out; it drops its work, and joins the others anew"
-                );
-                fenced.stop()?;
-            }
-            // Until the catalog takes it back, the missing heartbeat tells of the trouble.
-            if let Ok((new, started)) =
-                open().and_then(|new| Ok((new.clone(), Auditor::start(new)?)))
-            {
-                std::mem::replace(&mut owner, new).leave();
-                (auditor, tail.owner) = (Some(started), owner.clone());
-                watchman.serve(owner.clone());
-            }
-            return Ok(());
+        if service.owner.has_lost_its_lease() {
+            service.rejoin(&args, context)
+        } else {
+            service.step()
         }
-        watchman.step();
+    });
+
+    if let Some(auditor) = service.auditor.take() {
+        auditor.stop()?;
+    }
+    tracing::info!("the auditor has stopped");
+
+    if context.json() {
+        output::document(&service.owner.snapshot()?);
+    }
+    exit
+}
+
+fn open(args: &Args, context: &Context) -> Result<Arc<Owner>> {
+    context.open(Owner::open, |config| {
+        config.period = args.period.unwrap_or(config.period);
+        config.grace = args.grace.unwrap_or(config.grace);
+        config.repair_bandwidth = args.bandwidth.or(config.repair_bandwidth);
+        config.metrics = args.metrics.or(config.metrics);
+    })
+}
+
+/// The auditor, and what runs beside it.
+struct Service {
+    monitoring: Monitoring,
+    /// `None` from the loss of a lease until the catalog gives a new one.
+    auditor: Option<Auditor>,
+    tail: Tail,
+    owner: Arc<Owner>,
+}
+
+impl Service {
+    fn start(args: &Args, context: &Context) -> Result<Service> {
+        let owner = open(args, context)?;
+        let tail = Tail::from_now(owner.clone())?;
+        let auditor = Auditor::start(owner.clone())?;
+        let monitoring = Monitoring::start(owner.clone(), context.runtime())?;
+
+        Ok(Service {
+            monitoring,
+            auditor: Some(auditor),
+            tail,
+            owner,
+        })
+    }
+
+    fn step(&mut self) -> Result<()> {
+        self.monitoring.step();
+
         // The auditor logs its own trouble with the catalog.
-        tail.news()
-            .unwrap_or_default()
-            .iter()
-            .for_each(logging::event);
-        if auditor.as_ref().is_some_and(Auditor::is_running) || owner.is_stopping() {
+        for event in self.tail.news().unwrap_or_default() {
+            logging::event(&event);
+        }
+
+        let is_running = self.auditor.as_ref().is_some_and(Auditor::is_running);
+        if is_running || self.owner.is_stopping() {
             Ok(())
         } else {
             Err(Error::failed("the auditor has ended"))
         }
-    });
-    auditor.map(Auditor::stop).transpose()?;
-    tracing::info!("the auditor has stopped");
-    if context.json() {
-        output::document(&owner.snapshot()?);
     }
-    exit
+
+    fn rejoin(&mut self, args: &Args, context: &Context) -> Result<()> {
+        if let Some(fenced) = self.auditor.take() {
+            tracing::warn!(
+                "this auditor's lease ran out; it drops its work, and joins the others anew"
+            );
+            fenced.stop()?;
+        }
+
+        // Until the catalog takes it back, the missing heartbeat tells of the trouble.
+        let Ok(owner) = open(args, context) else {
+            return Ok(());
+        };
+        let Ok(auditor) = Auditor::start(owner.clone()) else {
+            return Ok(());
+        };
+
+        self.owner.leave();
+        self.owner = owner.clone();
+        self.auditor = Some(auditor);
+        self.tail.owner = owner.clone();
+        self.monitoring.switch_to(owner);
+        Ok(())
+    }
 }

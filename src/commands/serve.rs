@@ -1,9 +1,9 @@
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use cluster::{Doing, Error, Result, settings};
-use monitor::http::{self, Pages};
+use cluster::{Error, Result, settings};
+use monitor::http::Pages;
 use monitor::metrics::Page;
 use node::{Export, Fault, Node, Options};
 use serde_json::json;
@@ -11,8 +11,9 @@ use tokio::runtime::Handle;
 use wire::{Address, Ticket};
 
 use crate::context::Context;
+use crate::monitoring::serve_metrics;
 use crate::node_config::NodeConfig;
-use crate::output::Exit;
+use crate::output::{self, Exit};
 
 /// Run a node, which holds replicas and answers challenges
 #[derive(clap::Args)]
@@ -34,143 +35,157 @@ pub struct Args {
     fault: Vec<Fault>,
 }
 
-struct NodePages(Arc<Node>, Handle);
+struct NodePages {
+    node: Arc<Node>,
+    runtime: Handle,
+}
 
 impl Pages for NodePages {
     fn metrics(&self) -> std::result::Result<String, String> {
-        let (mut page, stats, free) = (
-            Page::default(),
-            self.0.stats(),
-            self.1.block_on(self.0.free_bytes()),
-        );
+        let mut page = Page::default();
+        let stats = self.node.stats();
+        let free = self.runtime.block_on(self.node.free_bytes());
+
         page.gauge(
             "store_available",
             "1 if the node's storage answers",
             f64::from(free.is_ok()),
         );
-        free.iter().flatten().for_each(|&free| {
+        if let Ok(Some(free)) = free {
             page.gauge(
                 "store_free_bytes",
                 "Room left on the disk or in the quota",
                 free as f64,
-            )
-        });
-        for (name, help, counter) in [
-            (
-                "served_challenges",
-                "Challenges answered",
-                &stats.challenges,
-            ),
-            ("served_denials", "Requests denied", &stats.denials),
-            (
-                "refused_strangers",
-                "Connections from unlisted keys",
-                &stats.strangers,
-            ),
-            ("received_bytes", "Bytes of uploads", &stats.bytes_received),
-            (
-                "sent_bytes",
-                "Bytes of blocks and answers",
-                &stats.bytes_sent,
-            ),
-        ] {
-            page.counter(name, help, counter.load(Relaxed));
+            );
         }
+
+        let mut counter =
+            |name, help, value: &AtomicU64| page.counter(name, help, value.load(Relaxed));
+        counter(
+            "served_challenges",
+            "Challenges answered",
+            &stats.challenges,
+        );
+        counter("served_denials", "Requests denied", &stats.denials);
+        counter(
+            "refused_strangers",
+            "Connections from unlisted keys",
+            &stats.strangers,
+        );
+        counter("received_bytes", "Bytes of uploads", &stats.bytes_received);
+        counter(
+            "sent_bytes",
+            "Bytes of blocks and answers",
+            &stats.bytes_sent,
+        );
+
         Ok(page.text())
     }
 
     fn health(&self) -> std::result::Result<(), String> {
-        self.1
-            .block_on(self.0.free_bytes())
-            .map(drop)
-            .map_err(|denial| format!("the node {denial}"))
-    }
-}
-
-/// Where owners are told to find the node.
-fn ticket(node: &Node, advertise: Option<Address>) -> Ticket {
-    let by_name = || {
-        let address = format!(
-            "{}:{}",
-            rustix::system::uname().nodename().to_string_lossy(),
-            node.address().port()
-        );
-        tracing::info!(
-            "the ticket names this host as {address}; if owners know it otherwise, set --advertise"
-        );
-        address.parse().ok()
-    };
-    let address =
-        advertise.or_else(|| node.address().ip().is_unspecified().then(by_name).flatten());
-    Ticket {
-        address: address.unwrap_or(node.ticket().address),
-        ..node.ticket()
+        match self.runtime.block_on(self.node.free_bytes()) {
+            Ok(_) => Ok(()),
+            Err(denial) => Err(format!("the node {denial}")),
+        }
     }
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let config = args.settings.over(
-        args.config
-            .as_deref()
-            .map(settings::load)
-            .transpose()?
-            .unwrap_or_default(),
-    );
-    let missing = |key: &str| {
-        Error::usage(format!("a node needs --{key}")).hint(format!(
-            "give it, or set `{key}` in the file that --config names"
-        ))
+    let from_file = match &args.config {
+        Some(path) => settings::load(path)?,
+        None => NodeConfig::default(),
     };
-    let options = Options {
-        dir: config.dir.ok_or_else(|| missing("dir"))?,
-        listen: config.listen.ok_or_else(|| missing("listen"))?,
-        allow: Some(config.allow)
-            .filter(|owners| !owners.is_empty())
-            .ok_or_else(|| missing("allow"))?,
-        init: args.init,
-        quota: config.quota,
-        append_only: config.append_only.unwrap_or(false),
-        disk_timeout: config.disk_timeout.unwrap_or(Options::DISK_TIMEOUT),
-        faults: args.fault,
-        guest_rate: config.guest_rate.unwrap_or(Options::GUEST_RATE),
-        store: config.store,
-        instance_credentials: config.instance_credentials.unwrap_or(false),
-        exports: config
-            .export_writable
-            .into_iter()
-            .map(|export| Export {
-                writable: true,
-                ..export
-            })
-            .chain(config.export)
-            .collect(),
-    };
+    let mut config = args.settings.over(from_file);
+    let metrics = config.metrics;
+    let advertise = config.advertise.take();
+    let options = options(config, args.init, args.fault)?;
+
     let runtime = context.runtime();
-    let node = Arc::new(
-        runtime
-            .block_on(Node::start(options))
-            .map_err(|error| Error::failed(error.message).hint(error.hint))?,
-    );
-    if let Some(address) = config.metrics {
-        let bound = runtime.block_on(http::serve(
-            address,
-            Arc::new(NodePages(node.clone(), runtime.clone())),
-        ));
-        let bound = bound
-            .doing(|| format!("serve metrics on {address}"))
-            .map_err(|error| error.hint("choose another address"))?;
-        tracing::info!("serving metrics at http://{bound}/metrics");
+    let node = runtime
+        .block_on(Node::start(options))
+        .map_err(|error| Error::failed(error.message).hint(error.hint))?;
+    let node = Arc::new(node);
+
+    if let Some(address) = metrics {
+        let pages = NodePages {
+            node: node.clone(),
+            runtime: runtime.clone(),
+        };
+        serve_metrics(address, pages, runtime)?;
     }
-    let ticket = ticket(&node, config.advertise).to_string();
-    context.report(&json!({ "ticket": ticket }), || {
-        vec![format!("ticket: {ticket}")]
-    });
-    // A full log disk must not keep a node from serving; the exit code tells of it at the end.
-    if let Err(error) = crate::output::written() {
-        tracing::error!("{error}; the ticket is {ticket}");
-    }
+    print_ticket(&ticket(&node, advertise), context);
     tracing::info!(address = %node.address(), "listening on UDP");
+
     let exit = context.until_signal(|| Ok(()));
     runtime.block_on(node.stop());
     exit
+}
+
+fn options(config: NodeConfig, init: bool, faults: Vec<Fault>) -> Result<Options> {
+    let dir = config.dir.ok_or_else(|| missing("dir"))?;
+    let listen = config.listen.ok_or_else(|| missing("listen"))?;
+    if config.allow.is_empty() {
+        return Err(missing("allow"));
+    }
+
+    let writable = config.export_writable.into_iter().map(|export| Export {
+        writable: true,
+        ..export
+    });
+    let exports = writable.chain(config.export).collect();
+
+    Ok(Options {
+        dir,
+        listen,
+        allow: config.allow,
+        init,
+        quota: config.quota,
+        append_only: config.append_only.unwrap_or(false),
+        disk_timeout: config.disk_timeout.unwrap_or(Options::DISK_TIMEOUT),
+        faults,
+        guest_rate: config.guest_rate.unwrap_or(Options::GUEST_RATE),
+        store: config.store,
+        instance_credentials: config.instance_credentials.unwrap_or(false),
+        exports,
+    })
+}
+
+fn missing(key: &str) -> Error {
+    let hint = format!("give it, or set `{key}` in the file that --config names");
+    Error::usage(format!("a node needs --{key}")).hint(hint)
+}
+
+/// Where owners are told to find the node.
+fn ticket(node: &Node, advertise: Option<Address>) -> Ticket {
+    let address = match advertise {
+        None if node.address().ip().is_unspecified() => address_by_host_name(node),
+        given => given,
+    };
+
+    let mut ticket = node.ticket();
+    if let Some(address) = address {
+        ticket.address = address;
+    }
+    ticket
+}
+
+fn address_by_host_name(node: &Node) -> Option<Address> {
+    let system = rustix::system::uname();
+    let host = system.nodename().to_string_lossy();
+    let address = format!("{host}:{}", node.address().port());
+
+    tracing::info!(
+        "the ticket names this host as {address}; if owners know it otherwise, set --advertise"
+    );
+    address.parse().ok()
+}
+
+fn print_ticket(ticket: &Ticket, context: &Context) {
+    let report = json!({ "ticket": ticket.to_string() });
+    context.report(&report, || vec![format!("ticket: {ticket}")]);
+
+    // A full log disk must not keep a node from serving; the exit code tells of it at the end.
+    if let Err(error) = output::written() {
+        tracing::error!("{error}; the ticket is {ticket}");
+    }
 }

@@ -4,6 +4,6 @@ mod book;
 mod sink;
 mod troubles;
 
-pub use book::{Alert, Book};
+pub use book::{Alert, Book, Status};
 pub use sink::{Courier, Sink};
-pub use troubles::{Troubles, troubles};
+pub use troubles::{TroubleKind, Troubles, troubles};

@@ -1,12 +1,13 @@
 //! Where alerts go. A URL may hold a token, so it appears in no log, error or stored state.
 
-use std::io::Write;
-use std::process::{Command, Stdio};
+use std::error::Error;
+use std::io::{self, Write};
+use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::book::Alert;
+use super::book::{Alert, Status};
 
 const DEADLINE: Duration = Duration::from_secs(30);
 
@@ -27,7 +28,9 @@ impl Sink {
             Sink::Slack(url) => ("slack", url.clone()),
             Sink::Command(words) => ("command", words.join("\0")),
         };
-        format!("{kind}-{}", &blake3::hash(detail.as_bytes()).to_hex()[..8])
+
+        let hash = blake3::hash(detail.as_bytes()).to_hex();
+        format!("{kind}-{}", &hash[..8])
     }
 }
 
@@ -36,15 +39,14 @@ pub struct Courier {
     client: Result<reqwest::Client, String>,
 }
 
-fn explain(error: reqwest::Error) -> String {
+fn root_cause(error: reqwest::Error) -> String {
     let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
-        error.source()
-    });
-    causes
-        .last()
-        .map(|cause| cause.to_string())
-        .unwrap_or_default()
+
+    let mut cause: &dyn Error = &error;
+    while let Some(source) = cause.source() {
+        cause = source;
+    }
+    cause.to_string()
 }
 
 impl Default for Courier {
@@ -56,94 +58,97 @@ impl Default for Courier {
                 .redirect(reqwest::redirect::Policy::none())
                 .user_agent("holdfast")
         };
+
         // On a machine with no certificate store, plain HTTP still works.
+        let client = builder()
+            .build()
+            .or_else(|_| builder().tls_certs_only([]).build());
         Courier {
-            client: builder()
-                .build()
-                .or_else(|_| builder().tls_certs_only([]).build())
-                .map_err(explain),
+            client: client.map_err(root_cause),
         }
     }
 }
 
 impl Courier {
-    async fn fetch(request: reqwest::RequestBuilder) -> Result<(), String> {
-        let status = request.send().await.map_err(explain)?.status();
-        if status.is_success() {
-            Ok(())
-        } else {
-            Err(format!("it answered {status}"))
-        }
-    }
-
-    pub async fn beat(self, url: String) -> Result<(), String> {
-        Courier::fetch(self.client?.get(url)).await
+    pub async fn heartbeat(self, url: String) -> Result<(), String> {
+        send(self.client?.get(url)).await
     }
 
     pub async fn deliver(self, sink: Sink, alert: Alert) -> Result<(), String> {
-        let (url, body) = match sink {
-            Sink::Webhook(url) => (url, json!(alert)),
-            Sink::Slack(url) => {
-                // Slack reads mentions and links between angle brackets.
-                let message = alert
-                    .message
-                    .replace('&', "&amp;")
-                    .replace('<', "&lt;")
-                    .replace('>', "&gt;");
-                let word = if alert.status == "firing" {
-                    alert.severity.word()
-                } else {
-                    "resolved"
-                };
-                (
-                    url,
-                    json!({ "text": format!("Holdfast, {word}: {message}"), "mrkdwn": false }),
-                )
-            }
+        match sink {
+            Sink::Webhook(url) => self.post(url, json!(alert)).await,
+            Sink::Slack(url) => self.post(url, slack_message(&alert)).await,
             Sink::Command(words) => {
-                let ran = tokio::task::spawn_blocking(move || {
-                    run(&words, &alert).map_err(|error| error.to_string())
-                })
-                .await;
-                return ran.map_err(|error| error.to_string())?;
+                let running = tokio::task::spawn_blocking(move || run_command(&words, &alert));
+                let outcome = running.await.map_err(|panic| panic.to_string())?;
+                outcome.map_err(|error| error.to_string())
             }
-        };
-        Courier::fetch(
-            self.client?
-                .post(url)
-                .header("content-type", "application/json")
-                .body(body.to_string()),
-        )
-        .await
+        }
+    }
+
+    async fn post(self, url: String, body: Value) -> Result<(), String> {
+        let request = self
+            .client?
+            .post(url)
+            .header("content-type", "application/json")
+            .body(body.to_string());
+        send(request).await
     }
 }
 
-fn run(words: &[String], alert: &Alert) -> std::io::Result<()> {
-    let (program, arguments) = words.split_first().ok_or(std::io::ErrorKind::NotFound)?;
-    let (mut command, fields) = (Command::new(program), json!(alert));
-    for (name, value) in fields.as_object().into_iter().flatten() {
-        command.env(
-            format!("HOLDFAST_ALERT_{}", name.to_uppercase()),
-            value.as_str().unwrap_or(""),
-        );
+async fn send(request: reqwest::RequestBuilder) -> Result<(), String> {
+    let status = request.send().await.map_err(root_cause)?.status();
+    if status.is_success() {
+        Ok(())
+    } else {
+        Err(format!("it answered {status}"))
     }
-    let (mut child, started) = (
-        command
-            .args(arguments)
-            .stdin(Stdio::piped())
-            .stdout(Stdio::null())
-            .spawn()?,
-        Instant::now(),
-    );
-    // An alert is far smaller than a pipe, and a command need not read it.
-    let _ = child
-        .stdin
-        .take()
-        .map(|mut input| writeln!(input, "{fields}"));
+}
+
+fn slack_message(alert: &Alert) -> Value {
+    // Slack reads mentions and links between angle brackets.
+    let message = alert
+        .message
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;");
+    let word = match alert.status {
+        Status::Firing => alert.severity.word(),
+        Status::Resolved => alert.status.word(),
+    };
+
+    json!({ "text": format!("Holdfast, {word}: {message}"), "mrkdwn": false })
+}
+
+fn run_command(words: &[String], alert: &Alert) -> io::Result<()> {
+    let (program, arguments) = words.split_first().ok_or(io::ErrorKind::NotFound)?;
+    let fields = json!(alert);
+
+    let mut command = Command::new(program);
+    command
+        .args(arguments)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null());
+    for (name, value) in fields.as_object().into_iter().flatten() {
+        let variable = format!("HOLDFAST_ALERT_{}", name.to_uppercase());
+        command.env(variable, value.as_str().unwrap_or(""));
+    }
+
+    let mut child = command.spawn()?;
+    let started = Instant::now();
+    if let Some(mut input) = child.stdin.take() {
+        // An alert is far smaller than a pipe, and a command need not read it.
+        let _ = writeln!(input, "{fields}");
+    }
+
+    wait_or_kill(&mut child, started)
+}
+
+fn wait_or_kill(child: &mut Child, started: Instant) -> io::Result<()> {
     loop {
         match child.try_wait()? {
             Some(status) if status.success() => return Ok(()),
-            Some(status) => return Err(std::io::Error::other(format!("it ended with {status}"))),
+            Some(status) => return Err(io::Error::other(format!("it ended with {status}"))),
             None if started.elapsed() > DEADLINE => child.kill()?,
             None => std::thread::sleep(Duration::from_millis(20)),
         }

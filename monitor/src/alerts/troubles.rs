@@ -3,11 +3,47 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use snapshot::{ArchiveState, Event, Level, Snapshot, State};
+use snapshot::{ArchiveState, Event, Level, Node, Replica, Snapshot, State};
+
+/// How many archives one message names.
+const NAMES_SHOWN: usize = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum TroubleKind {
+    NodeDamaged,
+    NodeUnreachable,
+    ArchiveLost,
+    ArchivesAtRisk,
+    ArchivesDegraded,
+}
+
+impl TroubleKind {
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::NodeDamaged => "node-damaged",
+            Self::NodeUnreachable => "node-unreachable",
+            Self::ArchiveLost => "archive-lost",
+            Self::ArchivesAtRisk => "archives-at-risk",
+            Self::ArchivesDegraded => "archives-degraded",
+        }
+    }
+
+    fn severity(self) -> Level {
+        match self {
+            Self::NodeDamaged | Self::ArchiveLost | Self::ArchivesAtRisk => Level::Critical,
+            Self::NodeUnreachable | Self::ArchivesDegraded => Level::Warning,
+        }
+    }
+
+    fn may_pass(self) -> bool {
+        !matches!(self, Self::NodeDamaged | Self::ArchiveLost)
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Trouble {
-    pub(super) kind: String,
+    pub(super) kind: TroubleKind,
     pub(super) severity: Level,
     pub(super) node: Option<String>,
     pub(super) archive: Option<String>,
@@ -16,114 +52,134 @@ pub struct Trouble {
     pub(super) passing: bool,
 }
 
-/// By a key that stays the same for as long as the trouble does.
-pub type Troubles = BTreeMap<String, Trouble>;
+impl Trouble {
+    fn new(kind: TroubleKind, message: String) -> Trouble {
+        Trouble {
+            kind,
+            severity: kind.severity(),
+            node: None,
+            archive: None,
+            message,
+            passing: kind.may_pass(),
+        }
+    }
 
-fn names(names: &[&str]) -> String {
-    let shown = Vec::from_iter(names.iter().take(5).map(|name| format!("{name:?}"))).join(", ");
-    if names.len() > 5 {
-        format!("{shown} and {} more", names.len() - 5)
-    } else {
-        shown
+    fn key(&self) -> String {
+        let subject = self.node.as_deref().or(self.archive.as_deref());
+        format!("{}/{}", self.kind.word(), subject.unwrap_or(""))
     }
 }
 
+/// By a key that stays the same for as long as the trouble does.
+pub type Troubles = BTreeMap<String, Trouble>;
+
 /// `events` are those since the last look. Damage that was mended in between shows only there.
 pub fn troubles(snapshot: &Snapshot, events: &[Event]) -> Troubles {
-    let mut all = Troubles::new();
-    let mut add = |kind: &str, node: Option<&String>, archive: Option<&String>, message: String| {
-        let (severity, passing) = match kind {
-            "node-damaged" | "archive-lost" => (Level::Critical, false),
-            "archives-at-risk" => (Level::Critical, true),
-            _ => (Level::Warning, true),
-        };
-        let key = format!("{kind}/{}", node.or(archive).map_or("", String::as_str));
-        all.insert(
-            key,
-            Trouble {
-                kind: kind.into(),
-                severity,
-                node: node.cloned(),
-                archive: archive.cloned(),
-                message,
-                passing,
-            },
-        );
-    };
-    let damaged = snapshot.replicas.iter().filter(|replica| replica.damaged);
-    for replica in damaged {
-        let note = replica.note.as_deref().unwrap_or("it fails challenges");
-        add(
-            "node-damaged",
-            Some(&replica.node),
-            None,
-            format!(
-                "node {:?} has a damaged replica of {:?}: {note}",
-                replica.node, replica.archive
-            ),
-        );
-    }
-    for event in events.iter().filter(|event| {
-        matches!(
-            &*event.kind,
-            "challenge-failed" | "damage" | "condemned" | "written-off"
-        )
-    }) {
-        add(
-            "node-damaged",
-            event.node.as_ref(),
-            None,
-            event.message.clone(),
-        );
-    }
-    for node in snapshot
-        .nodes
+    let found = snapshot
+        .replicas
         .iter()
-        .filter(|node| node.trouble.is_some() || node.state == State::Unreachable)
-    {
-        let why = node
-            .trouble
-            .as_deref()
-            .unwrap_or("says that its storage is unavailable");
-        add(
-            "node-unreachable",
-            Some(&node.name),
-            None,
-            format!("node {:?} {why}", node.name),
-        );
-    }
-    let in_state = |state: ArchiveState| {
-        snapshot
-            .archives
-            .iter()
-            .filter(move |archive| archive.state == state)
-            .map(|archive| &archive.name)
-    };
-    for name in in_state(ArchiveState::Lost) {
-        add(
-            "archive-lost",
-            None,
-            Some(name),
-            format!("archive {name:?} is lost: every way of getting it back has failed"),
-        );
-    }
-    // One dead node touches many archives, which is still one piece of news.
-    for (state, kind, words) in [
-        (
-            ArchiveState::AtRisk,
-            "archives-at-risk",
-            "too few healthy replicas are left to rebuild",
-        ),
-        (
-            ArchiveState::Degraded,
-            "archives-degraded",
-            "some replicas are not healthy, of",
-        ),
-    ] {
-        let archives = Vec::from_iter(in_state(state).map(String::as_str));
-        if !archives.is_empty() {
-            add(kind, None, None, format!("{words} {}", names(&archives)));
-        }
+        .filter_map(damaged_replica)
+        .chain(events.iter().filter_map(logged_damage))
+        .chain(snapshot.nodes.iter().filter_map(unreachable_node))
+        .chain(archives_in(snapshot, ArchiveState::Lost).map(lost_archive))
+        .chain(archives_at_risk(snapshot))
+        .chain(degraded_archives(snapshot));
+
+    let mut all = Troubles::new();
+    for trouble in found {
+        all.insert(trouble.key(), trouble);
     }
     all
+}
+
+fn damaged_replica(replica: &Replica) -> Option<Trouble> {
+    if !replica.damaged {
+        return None;
+    }
+
+    let note = replica.note.as_deref().unwrap_or("it fails challenges");
+    let message = format!(
+        "node {:?} has a damaged replica of {:?}: {note}",
+        replica.node, replica.archive
+    );
+    Some(Trouble {
+        node: Some(replica.node.clone()),
+        ..Trouble::new(TroubleKind::NodeDamaged, message)
+    })
+}
+
+fn logged_damage(event: &Event) -> Option<Trouble> {
+    let is_damage = matches!(
+        &*event.kind,
+        "challenge-failed" | "damage" | "condemned" | "written-off"
+    );
+
+    is_damage.then(|| Trouble {
+        node: event.node.clone(),
+        ..Trouble::new(TroubleKind::NodeDamaged, event.message.clone())
+    })
+}
+
+fn unreachable_node(node: &Node) -> Option<Trouble> {
+    let why = match &node.trouble {
+        Some(trouble) => trouble,
+        None if node.state == State::Unreachable => "says that its storage is unavailable",
+        None => return None,
+    };
+
+    let message = format!("node {:?} {why}", node.name);
+    Some(Trouble {
+        node: Some(node.name.clone()),
+        ..Trouble::new(TroubleKind::NodeUnreachable, message)
+    })
+}
+
+fn lost_archive(name: &str) -> Trouble {
+    let message = format!("archive {name:?} is lost: every way of getting it back has failed");
+    Trouble {
+        archive: Some(name.to_owned()),
+        ..Trouble::new(TroubleKind::ArchiveLost, message)
+    }
+}
+
+fn archives_at_risk(snapshot: &Snapshot) -> Option<Trouble> {
+    let names = name_together(snapshot, ArchiveState::AtRisk)?;
+    let message = format!("too few healthy replicas are left to rebuild {names}");
+
+    Some(Trouble::new(TroubleKind::ArchivesAtRisk, message))
+}
+
+fn degraded_archives(snapshot: &Snapshot) -> Option<Trouble> {
+    let names = name_together(snapshot, ArchiveState::Degraded)?;
+    let message = format!("some replicas are not healthy, of {names}");
+
+    Some(Trouble::new(TroubleKind::ArchivesDegraded, message))
+}
+
+fn archives_in(snapshot: &Snapshot, state: ArchiveState) -> impl Iterator<Item = &str> {
+    snapshot
+        .archives
+        .iter()
+        .filter(move |archive| archive.state == state)
+        .map(|archive| archive.name.as_str())
+}
+
+/// Names the archives in a state, if there are any. One dead node touches many archives, which is
+/// still one piece of news.
+fn name_together(snapshot: &Snapshot, state: ArchiveState) -> Option<String> {
+    let names = Vec::from_iter(archives_in(snapshot, state));
+    if names.is_empty() {
+        return None;
+    }
+
+    let quoted = names
+        .iter()
+        .take(NAMES_SHOWN)
+        .map(|name| format!("{name:?}"));
+    let shown = Vec::from_iter(quoted).join(", ");
+    if names.len() > NAMES_SHOWN {
+        Some(format!("{shown} and {} more", names.len() - NAMES_SHOWN))
+    } else {
+        Some(shown)
+    }
 }
