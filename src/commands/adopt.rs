@@ -1,9 +1,9 @@
 use std::path::PathBuf;
 
-use cluster::{Adopt, At, Result};
+use cluster::{Adopt, At, Result, Stored};
 use por::Scheme;
 use serde_json::json;
-use snapshot::State;
+use snapshot::{Replica, State};
 
 use super::put::conclude;
 use super::status;
@@ -39,57 +39,45 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.owner()?;
-    let Args {
-        path,
-        name,
-        at,
-        exclude,
-        scheme,
-        allow_shrink,
-    } = args;
     let adopt = Adopt {
-        name: name.clone(),
-        at,
-        exclude,
-        scheme,
-        allow_shrink,
+        name: args.name,
+        at: args.at,
+        exclude: args.exclude,
+        scheme: args.scheme,
+        allow_shrink: args.allow_shrink,
     };
-    let stored = owner.adopt(&path, &adopt, &Bar::default())?;
+    let stored = owner.adopt(&args.path, &adopt, &Bar::default())?;
 
     let mut report = json!(stored);
     report["traffic"] = json!(owner.traffic());
-    context.report(&report, || {
-        vec![format!(
-            "adopted {name:?}: {}, of which {} was coded now, on {}",
-            size(stored.bytes),
-            size(stored.new_bytes),
-            stored.nodes.join(", ")
-        )]
-    });
-    let snapshot = status::snapshot(&owner, Some(&name))?;
-    let doubted = Vec::from_iter(
-        snapshot
-            .replicas
-            .iter()
-            .filter(|replica| replica.state != State::Healthy),
-    );
+    context.report(&report, || vec![describe(&adopt.name, &stored)]);
+
+    let mut doubted = status::snapshot(&owner, Some(&adopt.name))?.replicas;
+    doubted.retain(|replica| replica.state != State::Healthy);
     for replica in &doubted {
-        output::remark(
-            "warning",
-            &format!(
-                "volume {} on {:?} is {}: {}",
-                replica.volume,
-                replica.node,
-                replica.state,
-                replica.note.as_deref().unwrap_or("see `holdfast status`")
-            ),
-        );
+        output::warn(&describe_doubt(replica));
     }
+
     let complete = conclude(&stored) == Exit::Done && doubted.is_empty();
-    let damaged = doubted.iter().any(|replica| replica.damaged);
-    Ok(if damaged {
-        Exit::Damage
-    } else {
-        Exit::done_if(complete)
-    })
+    if doubted.iter().any(|replica| replica.damaged) {
+        return Ok(Exit::Damage);
+    }
+    Ok(Exit::done_if(complete))
+}
+
+fn describe(name: &str, stored: &Stored) -> String {
+    format!(
+        "adopted {name:?}: {}, of which {} was coded now, on {}",
+        size(stored.bytes),
+        size(stored.new_bytes),
+        stored.nodes.join(", ")
+    )
+}
+
+fn describe_doubt(replica: &Replica) -> String {
+    let note = replica.note.as_deref().unwrap_or("see `holdfast status`");
+    format!(
+        "volume {} on {:?} is {}: {note}",
+        replica.volume, replica.node, replica.state
+    )
 }

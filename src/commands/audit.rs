@@ -1,6 +1,7 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use cluster::{Doing, Error, Grant, Result};
+use cluster::{Doing, Error, Grant, Owner, Result};
 use serde::Serialize;
 use snapshot::{Snapshot, Standing};
 use wire::{PeerId, Traffic};
@@ -32,42 +33,62 @@ struct Report {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let scratch = args
-        .grant
-        .as_ref()
-        .map(|_| tempfile::tempdir().doing(|| "make a temporary folder"))
-        .transpose()?;
-    let owner = match args.grant.as_ref().zip(scratch.as_ref()) {
-        Some((path, scratch)) => {
-            let (grant, home) = (Grant::read(path)?, context.home()?);
-            if args.owner.is_some_and(|owner| owner != grant.owner) {
-                return Err(Error::failed(format!(
-                    "the grant is signed by another owner, {}",
-                    grant.owner
-                ))
-                .hint("ask the owner for their own"));
-            }
-            remark("note", &format!("the grant is signed by {}", grant.owner));
-            context.tie(grant.open(
-                &home,
-                scratch.path(),
-                home.config()?,
-                context.runtime().clone(),
-            )?)
+    // Declared first, so that it outlives the owner whose catalog is in it.
+    let scratch;
+    let owner = match &args.grant {
+        Some(path) => {
+            scratch = tempfile::tempdir().doing(|| "make a temporary folder")?;
+            open_grant(path, args.owner, scratch.path(), context)?
         }
         None => context.owner()?,
     };
-    owner.audit(args.name.as_deref(), &Bar::default())?;
+
+    let name = args.name.as_deref();
+    owner.audit(name, &Bar::default())?;
+
     let report = Report {
-        snapshot: status::snapshot(&owner, args.name.as_deref())?,
+        snapshot: status::snapshot(&owner, name)?,
         traffic: owner.traffic(),
     };
-    let cost = format!(
-        "The audit took {} of traffic.",
-        size(report.traffic.sent + report.traffic.received)
-    );
+    context.report(&report, || describe(&report, &args));
+    Ok(report.snapshot.standing().into())
+}
+
+fn open_grant(
+    path: &Path,
+    signer: Option<PeerId>,
+    scratch: &Path,
+    context: &Context,
+) -> Result<Arc<Owner>> {
+    let grant = Grant::read(path)?;
+    let home = context.home()?;
+
+    if signer.is_some_and(|signer| signer != grant.owner) {
+        let message = format!("the grant is signed by another owner, {}", grant.owner);
+        return Err(Error::failed(message).hint("ask the owner for their own"));
+    }
+    remark("note", &format!("the grant is signed by {}", grant.owner));
+
+    let owner = grant.open(&home, scratch, home.config()?, context.runtime().clone())?;
+    Ok(context.tie(owner))
+}
+
+fn describe(report: &Report, args: &Args) -> Vec<String> {
     let mut lines = status::describe(&report.snapshot);
-    let conclusion = match (&args.grant, report.snapshot.standing()) {
+    if let Some(conclusion) = conclusion(report.snapshot.standing(), args)
+        && let Some(last) = lines.last_mut()
+    {
+        *last = conclusion.into();
+    }
+
+    let traffic = size(report.traffic.sent + report.traffic.received);
+    lines.push(format!("The audit took {traffic} of traffic."));
+    lines
+}
+
+/// What is said in place of the last line of `status`, if that does not fit.
+fn conclusion(standing: Standing, args: &Args) -> Option<&'static str> {
+    match (&args.grant, standing) {
         (Some(_), Standing::Proven) => Some("Every granted replica is proven healthy."),
         (Some(_), _) => Some(
             "Not everything is proven. Tell the owner; a replica that was moved since needs a new \
@@ -77,10 +98,5 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             "Not everything could be proven; see above. `holdfast repair` places missing copies.",
         ),
         (None, _) => None,
-    };
-    if let Some((last, conclusion)) = lines.last_mut().zip(conclusion) {
-        *last = conclusion.into();
     }
-    context.report(&report, || [lines, vec![cost]].concat());
-    Ok(report.snapshot.standing().into())
 }

@@ -30,10 +30,8 @@ pub struct Tail {
 
 impl Tail {
     pub fn from_now(owner: Arc<Owner>) -> Result<Tail> {
-        Ok(Tail {
-            last: owner.events(0, 1)?.last().map_or(0, |event| event.id),
-            owner,
-        })
+        let last = owner.events(0, 1)?.last().map_or(0, |event| event.id);
+        Ok(Tail { owner, last })
     }
 
     fn newest(&mut self, most: u32) -> Result<Vec<Event>> {
@@ -59,20 +57,21 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
                 .hint("ask again with --after and the last id"),
         );
     }
-    let owner = context.owner()?;
+
     let mut tail = Tail {
-        owner,
+        owner: context.owner()?,
         last: args.after,
     };
     let events = tail.newest(args.limit)?;
     context.report(&json!({ "events": events }), || {
         events.iter().map(describe).collect()
     });
-    match args.follow {
-        true => context.until_signal(|| {
-            output::lines(tail.news()?.iter().map(describe));
-            output::written()
-        }),
-        false => Ok(Exit::Done),
+    if !args.follow {
+        return Ok(Exit::Done);
     }
+
+    context.until_signal(|| {
+        output::lines(tail.news()?.iter().map(describe));
+        output::written()
+    })
 }

@@ -33,60 +33,47 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let Args {
-        name,
-        out,
-        from,
-        version,
-        path,
-        overwrite,
-    } = args;
-    let piped = out.as_os_str() == "-";
+    let piped = args.out.as_os_str() == "-";
     if piped && context.json() {
         return Err(
             Error::usage("the data and the JSON cannot both go to standard output")
                 .hint("name a file, or leave out --json"),
         );
     }
-    let (owner, get, mut stdout) = (
-        context.owner()?,
-        Get {
-            name,
-            version,
-            path,
-            from,
-            overwrite,
-        },
-        std::io::stdout(),
-    );
-    let got = owner.get(
-        &get,
-        if piped {
-            Destination::Stream(&mut stdout)
-        } else {
-            Destination::Path(&out)
-        },
-        &Bar::default(),
-    )?;
-    if !piped {
-        let report = json!({
-            "method": got.method,
-            "bytes": got.bytes,
-            "version": got.version,
-            "damaged_files": got.damaged,
-            "skipped": got.skipped,
-            "collapsed": got.collapsed,
-            "traffic": owner.traffic(),
-        });
-        let text = format!(
-            "restored {:?} version {} to {}: {}, by {}",
-            get.name,
-            got.version,
-            out.display(),
-            size(got.bytes),
-            got.method.noun()
-        );
-        context.report(&report, || vec![text]);
+
+    let owner = context.owner()?;
+    let get = Get {
+        name: args.name,
+        version: args.version,
+        path: args.path,
+        from: args.from,
+        overwrite: args.overwrite,
+    };
+
+    if piped {
+        let mut stdout = std::io::stdout();
+        owner.get(&get, Destination::Stream(&mut stdout), &Bar::default())?;
+        return Ok(Exit::Done);
     }
+    let got = owner.get(&get, Destination::Path(&args.out), &Bar::default())?;
+
+    let report = json!({
+        "method": got.method,
+        "bytes": got.bytes,
+        "version": got.version,
+        "damaged_files": got.damaged,
+        "skipped": got.skipped,
+        "collapsed": got.collapsed,
+        "traffic": owner.traffic(),
+    });
+    let text = format!(
+        "restored {:?} version {} to {}: {}, by {}",
+        get.name,
+        got.version,
+        args.out.display(),
+        size(got.bytes),
+        got.method.noun()
+    );
+    context.report(&report, || vec![text]);
     Ok(Exit::Done)
 }

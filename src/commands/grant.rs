@@ -27,17 +27,17 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let (owner, out) = (context.owner()?, args.out.display());
-    output::replace(
-        &args.out,
-        &(owner.grant(&args.name, args.to, args.lasting)? + "\n"),
-    )?;
-    context.report(&json!({ "grant": out.to_string(), "owner": owner.id() }), || {
-        vec![format!(
-            "wrote {out}; it covers the replicas that {:?} has now, so grant again after a repair \
-             or a put",
-            args.name
-        )]
-    });
+    let owner = context.owner()?;
+    let grant = owner.grant(&args.name, args.to, args.lasting)?;
+    output::replace(&args.out, &(grant + "\n"))?;
+
+    let out = args.out.display();
+    let report = json!({ "grant": out.to_string(), "owner": owner.id() });
+    let text = format!(
+        "wrote {out}; it covers the replicas that {:?} has now, so grant again after a repair or \
+         a put",
+        args.name
+    );
+    context.report(&report, || vec![text]);
     Ok(Exit::Done)
 }

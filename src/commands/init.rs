@@ -10,22 +10,15 @@ use crate::output::{self, Exit};
 pub struct Args {}
 
 pub fn run(_: Args, context: &Context) -> Result<Exit> {
-    let (owner, key) = (
-        context.open(Owner::init, |_| {})?.id(),
-        context.home()?.key_path(),
+    let owner = context.open(Owner::init, |_| {})?.id();
+    let key = context.home()?.key_path();
+
+    let report = json!({ "owner": owner, "key": key.to_string_lossy() });
+    let next = format!(
+        "Next, on each node: holdfast serve --init --dir DIR --listen 0.0.0.0:7440 --allow {owner}"
     );
-    context.report(
-        &json!({ "owner": owner, "key": key.to_string_lossy() }),
-        || {
-            vec![
-                format!("owner: {owner}"),
-                format!(
-                    "Next, on each node: holdfast serve --init --dir DIR --listen 0.0.0.0:7440 \
-                 --allow {owner}"
-                ),
-            ]
-        },
-    );
+    context.report(&report, || vec![format!("owner: {owner}"), next]);
+
     let advice = format!(
         "keep a copy of your key, {}, away from this machine. Without it nothing can be restored, \
          by anyone.",

@@ -48,7 +48,9 @@ impl Named {
             .archive
             .as_ref()
             .map_or(REMOVED, |archive| archive.state.word());
+
         let row = |version: &VersionInfo| {
+            let state = if version.removed { REMOVED } else { state };
             [
                 name.to_owned(),
                 version.version.to_string(),
@@ -57,15 +59,13 @@ impl Named {
                 size(version.bytes),
                 version.scheme.clone(),
                 version.kind.clone(),
-                (if version.removed { REMOVED } else { state }).into(),
+                state.into(),
             ]
         };
         let mut rows = Vec::from_iter(self.versions.iter().map(row));
 
-        if let Some(archive) = self
-            .archive
-            .as_ref()
-            .filter(|archive| archive.stray_volumes > 0)
+        if let Some(archive) = &self.archive
+            && archive.stray_volumes > 0
         {
             let strays = format!("{} stray volumes", archive.stray_volumes);
             let row = [
@@ -85,11 +85,8 @@ impl Named {
 
     fn lacks(&self, name: &str) -> Vec<String> {
         let lack = |version: &VersionInfo| {
-            Some(format!(
-                "{name:?} version {} {}",
-                version.version,
-                version.lack.as_ref()?
-            ))
+            let lack = version.lack.as_ref()?;
+            Some(format!("{name:?} version {} {lack}", version.version))
         };
         self.versions.iter().filter_map(lack).collect()
     }
@@ -102,6 +99,7 @@ impl Named {
                 ..Archive::default()
             }),
         };
+
         if self.archive.is_none() {
             entry["state"] = REMOVED.into();
         }
@@ -112,23 +110,26 @@ impl Named {
 
 /// Says so if the view is partial.
 fn conclude(unlisted: &[String]) -> Exit {
-    let partial = snapshot::partial_view(unlisted);
-    partial
-        .iter()
-        .for_each(|partial| output::remark("warning", partial));
-    Exit::done_if(partial.is_none())
+    let Some(partial) = snapshot::partial_view(unlisted) else {
+        return Exit::Done;
+    };
+
+    output::warn(&partial);
+    Exit::Incomplete
 }
 
 /// A sentence about the versions of an archive that are known to exist, and cannot be seen.
 pub fn unseen(archive: &Archive) -> Option<String> {
+    if archive.unseen_versions == 0 {
+        return None;
+    }
+
     let versions = count(archive.unseen_versions, "version", "versions");
     let name = &archive.name;
-    (archive.unseen_versions > 0).then(|| {
-        format!(
-            "{name:?} has {versions} more, on no node that has answered; bring the nodes back or \
-             add them, or give up on that with `holdfast rm {name:?} --strays --force`"
-        )
-    })
+    Some(format!(
+        "{name:?} has {versions} more, on no node that has answered; bring the nodes back or add \
+         them, or give up on that with `holdfast rm {name:?} --strays --force`"
+    ))
 }
 
 fn list_files(
@@ -149,21 +150,27 @@ fn list_files(
             .map(|skip| ["skipped".into(), skip.path.clone()]);
         table(["SIZE", "PATH"], files.chain(skipped))
     });
+
     Ok(conclude(&owner.snapshot()?.unlisted()))
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.owner()?;
     let name = args.name.as_deref();
-    if let Some(name) = name.filter(|_| args.files) {
-        return list_files(&owner, name, args.version, context);
-    }
 
-    let view = if args.removed {
-        View::WithRemoved
-    } else {
-        View::Kept
-    };
+    match name {
+        Some(name) if args.files => list_files(&owner, name, args.version, context),
+        _ if args.removed => list_archives(&owner, name, View::WithRemoved, context),
+        _ => list_archives(&owner, name, View::Kept, context),
+    }
+}
+
+fn list_archives(
+    owner: &Arc<Owner>,
+    name: Option<&str>,
+    view: View,
+    context: &Context,
+) -> Result<Exit> {
     owner.catch_up(None, &Bar::default())?;
     let mut snapshot = owner.snapshot()?;
     if let Some(name) = name {
@@ -171,30 +178,33 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         snapshot.narrow_to(name);
     }
 
-    let mut all: BTreeMap<String, Named> = BTreeMap::new();
-    for version in owner.versions(name, view)? {
-        all.entry(version.archive.clone())
-            .or_default()
-            .versions
-            .push(version);
-    }
-    for archive in &snapshot.archives {
-        all.entry(archive.name.clone()).or_default().archive = Some(archive.clone());
-    }
-
+    let all = by_name(owner.versions(name, view)?, &snapshot.archives);
     let archives = Vec::from_iter(all.iter().map(|(name, named)| named.to_json(name)));
-    context.report(
-        &json!({ "archives": archives, "unlisted": snapshot.unlisted() }),
-        || {
-            let mut lines = table(HEADS, all.iter().flat_map(|(name, named)| named.rows(name)));
-            lines.extend(all.iter().flat_map(|(name, named)| named.lacks(name)));
-            lines
-        },
-    );
-    snapshot
-        .archives
-        .iter()
-        .filter_map(unseen)
-        .for_each(|unseen| output::remark("warning", &unseen));
+    let report = json!({ "archives": archives, "unlisted": snapshot.unlisted() });
+    context.report(&report, || describe(&all));
+
+    for sentence in snapshot.archives.iter().filter_map(unseen) {
+        output::warn(&sentence);
+    }
     Ok(conclude(&snapshot.unlisted()))
+}
+
+fn by_name(versions: Vec<VersionInfo>, archives: &[Archive]) -> BTreeMap<String, Named> {
+    let mut all: BTreeMap<String, Named> = BTreeMap::new();
+    for version in versions {
+        let named = all.entry(version.archive.clone()).or_default();
+        named.versions.push(version);
+    }
+    for archive in archives {
+        let named = all.entry(archive.name.clone()).or_default();
+        named.archive = Some(archive.clone());
+    }
+    all
+}
+
+fn describe(all: &BTreeMap<String, Named>) -> Vec<String> {
+    let rows = all.iter().flat_map(|(name, named)| named.rows(name));
+    let lacks = all.iter().flat_map(|(name, named)| named.lacks(name));
+
+    table(HEADS, rows).into_iter().chain(lacks).collect()
 }

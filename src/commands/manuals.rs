@@ -14,6 +14,7 @@ pub fn completions(mut program: Command, shell: Shell, context: &Context) -> Res
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut program, "holdfast", &mut script);
     let script = String::from_utf8_lossy(&script).replace('\t', "    ");
+
     context.report(&json!({ "script": script }), || {
         script.lines().map(str::to_owned).collect()
     });
@@ -21,9 +22,10 @@ pub fn completions(mut program: Command, shell: Shell, context: &Context) -> Res
 }
 
 pub fn man(program: Command, dir: &Path, context: &Context) -> Result<Exit> {
-    let written =
-        std::fs::create_dir_all(dir).and_then(|()| clap_mangen::generate_to(program, dir));
-    written.doing(|| format!("write in {}", dir.display()))?;
+    let writing = || format!("write in {}", dir.display());
+    std::fs::create_dir_all(dir).doing(writing)?;
+    clap_mangen::generate_to(program, dir).doing(writing)?;
+
     context.report(&json!({ "dir": dir.to_string_lossy() }), || {
         vec![format!("wrote the man pages to {}", dir.display())]
     });

@@ -17,10 +17,10 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let mut configured = None;
     let owner = context.open(Owner::open, |config| configured = config.catalog.take())?;
-    let url = args
-        .url
-        .or(configured)
-        .ok_or_else(|| Error::usage("no database is named").hint("give its URL"))?;
+    let Some(url) = args.url.or(configured) else {
+        return Err(Error::usage("no database is named").hint("give its URL"));
+    };
+
     let rows = owner.move_catalog(&url)?;
     context.report(&json!({ "rows": rows }), || {
         vec![

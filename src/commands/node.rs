@@ -1,6 +1,8 @@
-use cluster::{Error, Repair, Result};
+use std::sync::Arc;
+
+use cluster::{Error, Owner, Repair, Result};
 use serde_json::json;
-use snapshot::Order;
+use snapshot::{Node, Order};
 use wire::{Address, Ticket};
 
 use super::repair;
@@ -68,128 +70,168 @@ fn address(text: &str) -> std::result::Result<Address, String> {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.owner()?;
-    let tell = |name: &str, what: String, trouble: Option<Error>| {
-        let reason = trouble.as_ref().map(|error| &error.message);
-        context.report(&json!({ "node": name, "trouble": reason }), || {
-            vec![format!("node {name:?} {what}")]
-        });
-        trouble
-            .iter()
-            .for_each(|error| output::explain("warning", error));
-        Ok(Exit::done_if(trouble.is_none()))
-    };
-    match args.action {
+
+    let change = match args.action {
+        Action::Ls => return list(&owner, context),
         Action::Add {
             name,
             ticket,
             provider,
-        } => tell(
-            &name,
-            "is added".into(),
-            owner.add_node(&name, &ticket, provider.as_deref())?,
-        ),
-        Action::SetAddress { name, address } => tell(
-            &name,
-            format!("is now at {address}"),
-            owner.set_address(&name, &address)?,
-        ),
-        Action::Ack { name } => owner
-            .order(&Order::AcknowledgeNode(name.clone()))
-            .and_then(|()| tell(&name, "is trusted again".into(), None)),
-        Action::Rm { name, force } => match owner.remove_node(&name, force)? {
-            0 => tell(&name, "is removed".into(), None),
-            held => tell(
-                &name,
-                format!(
-                    "is removed, with {}; `holdfast repair` makes new ones from those that are \
-                     left",
-                    count(held, "replica", "replicas")
-                ),
-                None,
-            ),
-        },
-        Action::Drain { name, cancel: true } => owner
-            .set_draining(&name, false)
-            .and_then(|()| tell(&name, "is in use again".into(), None)),
-        Action::Drain {
-            name,
-            cancel: false,
-        } => {
-            owner.set_draining(&name, true)?;
-            let incidents = owner.repair(&Repair::default(), &Bar::default())?;
-            if !context.json() {
-                output::lines(repair::describe(&incidents));
-            }
-            // Asked first, so that a put that ends in between is seen in the snapshot.
-            let is_receiving = owner.is_receiving(&name)?;
-            let snapshot = owner.snapshot()?;
-            let unknown = |why: &str| Some(Error::failed(why).hint("run this again later"));
-            match snapshot
-                .replicas
-                .iter()
-                .filter(|replica| replica.node == name)
-                .count()
-            {
-                0 if is_receiving => tell(
-                    &name,
-                    "is draining".into(),
-                    unknown("a put is still storing data there"),
-                ),
-                0 if snapshot.unlisted().contains(&name) => tell(
-                    &name,
-                    "is draining".into(),
-                    unknown("what it holds has not been listed"),
-                ),
-                0 => tell(&name, "is empty, and can be removed".into(), None),
-                left => {
-                    let trouble = Error::failed(format!(
-                        "it still holds {}",
-                        count(left, "replica", "replicas")
-                    ));
-                    tell(
-                        &name,
-                        "is draining".into(),
-                        Some(trouble.hint(
-                            "add a node that can take them; `holdfast repair` and `holdfast run` \
-                             go on with it",
-                        )),
-                    )
-                }
-            }
+        } => add(&owner, name, &ticket, provider.as_deref())?,
+        Action::SetAddress { name, address } => set_address(&owner, name, &address)?,
+        Action::Ack { name } => acknowledge(&owner, name)?,
+        Action::Rm { name, force } => {
+            let held = owner.remove_node(&name, force)?;
+            removed(name, held)
         }
-        Action::Ls => {
-            let nodes = owner.snapshot()?.nodes;
-            let ticket = |node: &snapshot::Node| format!("{}@{}", node.id, node.address);
-            let row = |node: &snapshot::Node| {
-                let state = format!(
-                    "{}{}",
-                    node.state,
-                    if node.draining { ", draining" } else { "" }
-                );
-                let free = node.free_bytes.map_or("-".into(), size);
-                [
-                    node.name.clone(),
-                    node.provider.clone(),
-                    state,
-                    node.replicas.to_string(),
-                    size(node.stored_bytes),
-                    free,
-                    ticket(node),
-                ]
-            };
-            let mut listed = json!(nodes);
-            for (at, node) in nodes.iter().enumerate() {
-                listed[at]["ticket"] = ticket(node).into();
-            }
-            context.report(&json!({ "nodes": listed }), || {
-                table(
-                    [
-                        "NODE", "PROVIDER", "STATE", "REPLICAS", "STORED", "FREE", "TICKET",
-                    ],
-                    nodes.iter().map(row),
-                )
-            });
-            Ok(Exit::Done)
+        Action::Drain { name, cancel } if cancel => cancel_drain(&owner, name)?,
+        Action::Drain { name, .. } => drain(&owner, name, context)?,
+    };
+    Ok(change.report(context))
+}
+
+/// What became of a node.
+struct Change {
+    name: String,
+    /// The rest of a sentence about it.
+    what: String,
+    /// What keeps the change from being complete.
+    trouble: Option<Error>,
+}
+
+impl Change {
+    fn new(name: String, what: impl Into<String>, trouble: Option<Error>) -> Change {
+        Change {
+            name,
+            what: what.into(),
+            trouble,
         }
     }
+
+    fn report(&self, context: &Context) -> Exit {
+        let reason = self.trouble.as_ref().map(|error| &error.message);
+        let report = json!({ "node": self.name, "trouble": reason });
+        context.report(&report, || {
+            vec![format!("node {:?} {}", self.name, self.what)]
+        });
+
+        if let Some(error) = &self.trouble {
+            output::explain("warning", error);
+        }
+        Exit::done_if(self.trouble.is_none())
+    }
+}
+
+fn add(
+    owner: &Arc<Owner>,
+    name: String,
+    ticket: &Ticket,
+    provider: Option<&str>,
+) -> Result<Change> {
+    let trouble = owner.add_node(&name, ticket, provider)?;
+    Ok(Change::new(name, "is added", trouble))
+}
+
+fn set_address(owner: &Arc<Owner>, name: String, address: &Address) -> Result<Change> {
+    let trouble = owner.set_address(&name, address)?;
+    Ok(Change::new(name, format!("is now at {address}"), trouble))
+}
+
+fn acknowledge(owner: &Owner, name: String) -> Result<Change> {
+    owner.order(&Order::AcknowledgeNode(name.clone()))?;
+    Ok(Change::new(name, "is trusted again", None))
+}
+
+fn removed(name: String, held: usize) -> Change {
+    if held == 0 {
+        return Change::new(name, "is removed", None);
+    }
+
+    let what = format!(
+        "is removed, with {}; `holdfast repair` makes new ones from those that are left",
+        count(held, "replica", "replicas")
+    );
+    Change::new(name, what, None)
+}
+
+fn cancel_drain(owner: &Arc<Owner>, name: String) -> Result<Change> {
+    owner.set_draining(&name, false)?;
+    Ok(Change::new(name, "is in use again", None))
+}
+
+fn drain(owner: &Arc<Owner>, name: String, context: &Context) -> Result<Change> {
+    owner.set_draining(&name, true)?;
+    let incidents = owner.repair(&Repair::default(), &Bar::default())?;
+    if !context.json() {
+        output::lines(repair::describe(&incidents));
+    }
+
+    let trouble = why_not_empty(owner, &name)?;
+    let what = match trouble {
+        Some(_) => "is draining",
+        None => "is empty, and can be removed",
+    };
+    Ok(Change::new(name, what, trouble))
+}
+
+fn why_not_empty(owner: &Owner, name: &str) -> Result<Option<Error>> {
+    // Asked first, so that a put that ends in between is seen in the snapshot.
+    let is_receiving = owner.is_receiving(name)?;
+    let snapshot = owner.snapshot()?;
+
+    let left = snapshot
+        .replicas
+        .iter()
+        .filter(|replica| replica.node == name)
+        .count();
+    if left > 0 {
+        let message = format!("it still holds {}", count(left, "replica", "replicas"));
+        let hint =
+            "add a node that can take them; `holdfast repair` and `holdfast run` go on with it";
+        return Ok(Some(Error::failed(message).hint(hint)));
+    }
+
+    let why = if is_receiving {
+        "a put is still storing data there"
+    } else if snapshot.unlisted().iter().any(|unlisted| unlisted == name) {
+        "what it holds has not been listed"
+    } else {
+        return Ok(None);
+    };
+    Ok(Some(Error::failed(why).hint("run this again later")))
+}
+
+fn list(owner: &Owner, context: &Context) -> Result<Exit> {
+    let nodes = owner.snapshot()?.nodes;
+
+    let mut listed = json!(nodes);
+    for (at, node) in nodes.iter().enumerate() {
+        listed[at]["ticket"] = ticket(node).into();
+    }
+
+    let header = [
+        "NODE", "PROVIDER", "STATE", "REPLICAS", "STORED", "FREE", "TICKET",
+    ];
+    context.report(&json!({ "nodes": listed }), || {
+        table(header, nodes.iter().map(row))
+    });
+    Ok(Exit::Done)
+}
+
+fn row(node: &Node) -> [String; 7] {
+    let draining = if node.draining { ", draining" } else { "" };
+
+    [
+        node.name.clone(),
+        node.provider.clone(),
+        format!("{}{draining}", node.state),
+        node.replicas.to_string(),
+        size(node.stored_bytes),
+        node.free_bytes.map_or("-".into(), size),
+        ticket(node),
+    ]
+}
+
+fn ticket(node: &Node) -> String {
+    format!("{}@{}", node.id, node.address)
 }

@@ -87,19 +87,45 @@ struct Plan {
     seconds_to_detect: f64,
 }
 
+impl Plan {
+    fn row(&self) -> [String; 9] {
+        let costs = &self.costs;
+        [
+            costs.scheme.to_string(),
+            format!("{:.3}", costs.epsilon_limit),
+            format!("{:.2}%", 100.0 * costs.tolerated_damage),
+            size(costs.stored_bytes),
+            costs.volumes.to_string(),
+            costs.challenges_per_round.to_string(),
+            size(costs.bytes_per_round),
+            costs.store_requests_per_round.to_string(),
+            rough_span(self.seconds_to_detect),
+        ]
+    }
+}
+
+/// In the largest unit of which it has two.
+fn rough_span(seconds: f64) -> String {
+    let units = [(86_400.0, "days"), (3600.0, "hours"), (60.0, "minutes")];
+    let (unit, word) = units
+        .into_iter()
+        .find(|(unit, _)| seconds >= 2.0 * unit)
+        .unwrap_or((1.0, "seconds"));
+
+    format!("{:.0} {word}", seconds / unit)
+}
+
 fn share(text: &str) -> std::result::Result<f64, String> {
-    let (number, scale) = text
-        .trim()
-        .strip_suffix('%')
-        .map_or((text, 1.0), |percent| (percent, 100.0));
-    let share = number
-        .trim()
-        .parse::<f64>()
-        .ok()
-        .map(|number| number / scale);
-    share
-        .filter(|&share| share > 0.0 && share <= 1.0)
-        .ok_or("a share is above 0 and at most 1, as in 0.8 or 80%".into())
+    let text = text.trim();
+    let share = match text.strip_suffix('%') {
+        Some(percent) => percent.trim().parse().map(|percent: f64| percent / 100.0),
+        None => text.parse(),
+    };
+
+    match share {
+        Ok(share) if share > 0.0 && share <= 1.0 => Ok(share),
+        _ => Err("a share is above 0 and at most 1, as in 0.8 or 80%".into()),
+    }
 }
 
 impl Data {
@@ -112,63 +138,46 @@ impl Data {
             risks: (config.lambda, config.alpha),
             loss: self.loss,
         };
-        let costs = (1..=1 << 30)
-            .contains(&self.block)
-            .then(|| question.costs())
-            .flatten();
-        let costs = costs.ok_or_else(|| {
-            Error::usage("no volume can be cut into blocks of that size")
-                .hint("choose another --block")
-        })?;
+
+        let costs = if (1..=1 << 30).contains(&self.block) {
+            question.costs()
+        } else {
+            None
+        };
+        let Some(costs) = costs else {
+            return Err(
+                Error::usage("no volume can be cut into blocks of that size")
+                    .hint("choose another --block"),
+            );
+        };
+
+        let period = self.period.unwrap_or(config.period);
         Ok(Plan {
-            seconds_to_detect: costs.rounds_to_detect
-                * self.period.unwrap_or(config.period).as_secs_f64(),
+            seconds_to_detect: costs.rounds_to_detect * period.as_secs_f64(),
             costs,
         })
     }
 
     fn describe(&self, plans: &[Plan]) -> Vec<String> {
-        let row = |Plan {
-                       costs,
-                       seconds_to_detect: seconds,
-                   }: &Plan| {
-            let units = [(86_400.0, "days"), (3600.0, "hours"), (60.0, "minutes")];
-            let (unit, word) = units
-                .into_iter()
-                .find(|(unit, _)| *seconds >= 2.0 * unit)
-                .unwrap_or((1.0, "seconds"));
-            [
-                costs.scheme.to_string(),
-                format!("{:.3}", costs.epsilon_limit),
-                format!("{:.2}%", 100.0 * costs.tolerated_damage),
-                size(costs.stored_bytes),
-                costs.volumes.to_string(),
-                costs.challenges_per_round.to_string(),
-                size(costs.bytes_per_round),
-                costs.store_requests_per_round.to_string(),
-                format!("{:.0} {word}", seconds / unit),
-            ]
-        };
-        let mut lines = table(
-            [
-                "SCHEME",
-                "LIMIT",
-                "TOLERATES",
-                "STORED",
-                "VOLUMES",
-                "CHALLENGES",
-                "TRAFFIC",
-                "REQUESTS",
-                "NOTICED IN",
-            ],
-            plans.iter().map(row),
-        );
+        let header = [
+            "SCHEME",
+            "LIMIT",
+            "TOLERATES",
+            "STORED",
+            "VOLUMES",
+            "CHALLENGES",
+            "TRAFFIC",
+            "REQUESTS",
+            "NOTICED IN",
+        ];
+        let mut lines = table(header, plans.iter().map(Plan::row));
+
+        let loss = (self.loss * 1e8).round() / 1e6;
         lines.extend([
             String::new(),
             "Challenges, traffic and requests to a bucket are for one round of one copy.".into(),
             format!(
-                "The time is the mean until a loss of {}% of a volume first fails a challenge.",
-                (self.loss * 1e8).round() / 1e6
+                "The time is the mean until a loss of {loss}% of a volume first fails a challenge."
             ),
         ]);
         lines
@@ -176,11 +185,6 @@ impl Data {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let config = || {
-        context
-            .home()
-            .map_or(Ok(Config::default()), |home| home.config())
-    };
     match args.query {
         Query::Test {
             challenges,
@@ -188,56 +192,82 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             threshold,
             population,
         } => {
-            if passed > challenges || population.is_some_and(|all| all < challenges) {
-                return Err(Error::usage("those counts cannot be")
-                    .hint("--passed is at most --challenges, which is at most --population"));
-            }
             let sample = Sample {
                 challenges,
                 passed,
                 population,
             };
-            let (p_value, lower_95) = (sample.p_value(threshold), sample.lower_95());
-            context.report(&json!({ "p_value": p_value, "lower_95": lower_95 }), || {
-                vec![
-                    format!(
-                        "A node that passes only {threshold} of all challenges does this well \
-                         with a chance of {p_value:.3e}."
-                    ),
-                    format!("With 95% confidence it passes more than {lower_95:.4}."),
-                ]
-            });
+            test_sample(sample, threshold, context)
         }
         Query::Length {
             weight,
             distance,
             success,
-        } => {
-            if success <= 0.5 || success >= 1.0 {
-                return Err(
-                    Error::usage("the theorem needs a success above 0.5 and below 1")
-                        .hint("choose another --success"),
-                );
-            }
-            let (exact, estimate) = longest_code(weight, distance, success);
-            context.report(&json!({ "exact": exact, "estimate": estimate }), || {
-                vec![format!(
-                    "The code may have up to {exact} blocks; the closed-form estimate is \
-                     {estimate}."
-                )]
-            });
-        }
-        Query::Scheme { scheme, data } => {
-            let plans = [data.plan(data.code.apply(scheme)?, &config()?)?];
-            context.report(&plans[0], || data.describe(&plans));
-        }
-        Query::Compare { data } => {
-            let config = config()?;
-            let plans = Scheme::all()
-                .map(|scheme| data.plan(scheme, &config))
-                .collect::<Result<Vec<_>>>()?;
-            context.report(&json!({ "schemes": plans }), || data.describe(&plans));
-        }
+        } => code_length(weight, distance, success, context),
+        Query::Scheme { scheme, data } => one_scheme(scheme, &data, context),
+        Query::Compare { data } => all_schemes(&data, context),
     }
+}
+
+fn test_sample(sample: Sample, threshold: f64, context: &Context) -> Result<Exit> {
+    let exceeds_population = sample.population.is_some_and(|all| all < sample.challenges);
+    if sample.passed > sample.challenges || exceeds_population {
+        return Err(Error::usage("those counts cannot be")
+            .hint("--passed is at most --challenges, which is at most --population"));
+    }
+
+    let p_value = sample.p_value(threshold);
+    let lower_95 = sample.lower_95();
+
+    let report = json!({ "p_value": p_value, "lower_95": lower_95 });
+    let chance = format!(
+        "A node that passes only {threshold} of all challenges does this well with a chance of \
+         {p_value:.3e}."
+    );
+    let bound = format!("With 95% confidence it passes more than {lower_95:.4}.");
+    context.report(&report, || vec![chance, bound]);
     Ok(Exit::Done)
+}
+
+fn code_length(weight: u64, distance: u64, success: f64, context: &Context) -> Result<Exit> {
+    if success <= 0.5 || success >= 1.0 {
+        return Err(
+            Error::usage("the theorem needs a success above 0.5 and below 1")
+                .hint("choose another --success"),
+        );
+    }
+
+    let (exact, estimate) = longest_code(weight, distance, success);
+
+    let report = json!({ "exact": exact, "estimate": estimate });
+    let text =
+        format!("The code may have up to {exact} blocks; the closed-form estimate is {estimate}.");
+    context.report(&report, || vec![text]);
+    Ok(Exit::Done)
+}
+
+fn one_scheme(scheme: Scheme, data: &Data, context: &Context) -> Result<Exit> {
+    let scheme = data.code.apply(scheme)?;
+    let plan = data.plan(scheme, &config(context)?)?;
+
+    context.report(&plan, || data.describe(std::slice::from_ref(&plan)));
+    Ok(Exit::Done)
+}
+
+fn all_schemes(data: &Data, context: &Context) -> Result<Exit> {
+    let config = config(context)?;
+    let plans = Scheme::all()
+        .map(|scheme| data.plan(scheme, &config))
+        .collect::<Result<Vec<_>>>()?;
+
+    context.report(&json!({ "schemes": plans }), || data.describe(&plans));
+    Ok(Exit::Done)
+}
+
+/// Planning needs no home.
+fn config(context: &Context) -> Result<Config> {
+    match context.home() {
+        Ok(home) => home.config(),
+        Err(_) => Ok(Config::default()),
+    }
 }

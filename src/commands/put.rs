@@ -32,7 +32,7 @@ pub struct Args {
     copies: Option<u8>,
     /// Code each volume into N shares on N nodes, of which any K restore it
     #[arg(long, value_name = "K/N", conflicts_with = "copies", value_parser = spread)]
-    spread: Option<(u8, u8)>,
+    spread: Option<Spread>,
     /// The nodes to use; each gets a copy unless --copies says otherwise
     #[arg(long, value_name = "NODE,…", value_delimiter = ',')]
     on: Vec<String>,
@@ -59,23 +59,35 @@ pub struct Code {
 
 impl Code {
     pub fn apply(&self, scheme: Scheme) -> Result<Scheme> {
-        let refused = || {
+        let Some(inner) = self.inner else {
+            return Ok(scheme);
+        };
+
+        scheme.with_inner(inner).ok_or_else(|| {
             Error::usage(format!("{scheme} has no choice of inner code"))
                 .hint("--inner goes with bjo")
-        };
-        self.inner.map_or(Ok(scheme), |inner| {
-            scheme.with_inner(inner).ok_or_else(refused)
         })
     }
 }
 
-fn spread(text: &str) -> std::result::Result<(u8, u8), String> {
-    let numbers = text
-        .split_once('/')
-        .and_then(|(needed, all)| Some((needed.trim().parse().ok()?, all.trim().parse().ok()?)));
-    numbers
-        .filter(|&(needed, all)| (1..=all).contains(&needed) && all <= 64)
-        .ok_or("write it as K/N, such as 4/6, with K from 1 to N, and N at most 64".into())
+/// Any `needed` of the `shares` restore a volume.
+#[derive(Clone, Copy)]
+struct Spread {
+    needed: u8,
+    shares: u8,
+}
+
+fn spread(text: &str) -> std::result::Result<Spread, String> {
+    if let Some((needed, shares)) = text.split_once('/')
+        && let Ok(needed) = needed.trim().parse()
+        && let Ok(shares) = shares.trim().parse()
+        && (1..=shares).contains(&needed)
+        && shares <= 64
+    {
+        return Ok(Spread { needed, shares });
+    }
+
+    Err("write it as K/N, such as 4/6, with K from 1 to N, and N at most 64".into())
 }
 
 fn describe(stored: &Stored) -> String {
@@ -88,6 +100,7 @@ fn describe(stored: &Stored) -> String {
         nodes,
         ..
     } = stored;
+
     format!(
         "stored {name:?} version {version}: {}, {} new, under {scheme} on {}",
         size(*bytes),
@@ -100,20 +113,18 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.open(Owner::open, |config| {
         config.put_bandwidth = args.bandwidth.or(config.put_bandwidth)
     })?;
-    let (scheme, (needed, all)) = (
-        args.code
-            .apply(args.scheme.unwrap_or(owner.config().scheme))?,
-        args.spread.unzip(),
-    );
+    let scheme = args.scheme.unwrap_or(owner.config().scheme);
+    let scheme = args.code.apply(scheme)?;
     let put = Put {
         name: args.name,
-        copies: all.or(args.copies),
+        copies: args.spread.map(|spread| spread.shares).or(args.copies),
         on: args.on,
         scheme: Some(scheme),
         parity: Some(args.code.parity),
-        needed,
+        needed: args.spread.map(|spread| spread.needed),
         allow_shrink: args.allow_shrink,
     };
+
     let mut input = std::io::stdin().lock();
     let source = match (&args.path, &args.exec[..]) {
         (Some(path), _) if path.as_os_str() == "-" => Source::Stream(&mut input),
@@ -123,35 +134,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     };
     let stored = owner.put(source, &put, &Bar::default())?;
     context.report(&stored, || vec![describe(&stored)]);
-    let versions = owner.versions(Some(&stored.name), View::Kept)?;
-    if let [.., old, new] = &versions[..]
-        && (&old.kind, &old.scheme) != (&new.kind, &new.scheme)
-    {
-        output::remark(
-            "warning",
-            &format!(
-                "this version is kept as {} under {}, and the one before as {} under {}",
-                new.kind, new.scheme, old.kind, old.scheme
-            ),
-        );
-    }
-    let providers = if stored.copies > 1 {
-        owner.snapshot()?.providers
-    } else {
-        Vec::new()
-    };
-    if let Some(provider) = providers
-        .iter()
-        .find(|one| one.would_lose.contains(&stored.name))
-    {
-        output::remark(
-            "warning",
-            &format!(
-                "{:?} would not survive the loss of provider {:?}",
-                stored.name, provider.name
-            ),
-        );
-    }
+
+    warn_of_changed_layout(&owner, &stored)?;
+    warn_of_single_provider(&owner, &stored)?;
     if scheme.keeps_secrets() {
         output::remark(
             "important",
@@ -162,45 +147,71 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     Ok(conclude(&stored))
 }
 
+fn warn_of_changed_layout(owner: &Owner, stored: &Stored) -> Result<()> {
+    let versions = owner.versions(Some(&stored.name), View::Kept)?;
+
+    if let [.., old, new] = &versions[..]
+        && (old.kind != new.kind || old.scheme != new.scheme)
+    {
+        output::warn(&format!(
+            "this version is kept as {} under {}, and the one before as {} under {}",
+            new.kind, new.scheme, old.kind, old.scheme
+        ));
+    }
+    Ok(())
+}
+
+fn warn_of_single_provider(owner: &Owner, stored: &Stored) -> Result<()> {
+    if stored.copies <= 1 {
+        return Ok(());
+    }
+
+    let providers = owner.snapshot()?.providers;
+    let vital = providers
+        .iter()
+        .find(|provider| provider.would_lose.contains(&stored.name));
+    if let Some(provider) = vital {
+        output::warn(&format!(
+            "{:?} would not survive the loss of provider {:?}",
+            stored.name, provider.name
+        ));
+    }
+    Ok(())
+}
+
 /// Warns of what was left undone.
 pub fn conclude(stored: &Stored) -> Exit {
     let short = stored.copies < stored.copies_wanted;
     if short {
-        output::remark(
-            "warning",
-            &format!(
-                "only {} of {} replicas were placed, on {}",
-                stored.copies,
-                stored.copies_wanted,
-                stored.nodes.join(", ")
-            ),
-        );
+        output::warn(&format!(
+            "only {} of {} replicas were placed, on {}",
+            stored.copies,
+            stored.copies_wanted,
+            stored.nodes.join(", ")
+        ));
         output::remark(
             "hint",
             "`holdfast run` and `holdfast repair` place the rest once a node can take them",
         );
     }
+
     if !stored.skipped.is_empty() {
-        output::remark(
-            "warning",
-            &format!(
-                "{} skipped",
-                count(stored.skipped.len(), "path was", "paths were")
-            ),
-        );
+        let paths_were = count(stored.skipped.len(), "path was", "paths were");
+        output::warn(&format!("{paths_were} skipped"));
     }
+
     if stored.collapsed {
-        let warning = format!(
+        output::warn(&format!(
             "version {} has no files, or under a tenth of the bytes before, so it is marked as \
              collapsed and pushes no older one out",
             stored.version
-        );
-        output::remark("warning", &warning);
+        ));
         output::remark(
             "hint",
             "check that its source was mounted, or its producer ran; if it is right, run this \
              again with --allow-shrink",
         );
     }
+
     Exit::done_if(!short && stored.skipped.is_empty() && !stored.collapsed)
 }

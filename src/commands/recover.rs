@@ -20,7 +20,9 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.open(Owner::rebuild, |_| {})?;
-    let (recovered, archives) = (owner.recover(&args.tickets)?, owner.snapshot()?.archives);
+    let recovered = owner.recover(&args.tickets)?;
+    let archives = owner.snapshot()?.archives;
+
     let mut report = json!(recovered);
     report["archives"] = json!(archives);
     let found = format!(
@@ -28,32 +30,25 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         count(recovered.replicas, "new replica", "new replicas"),
         count(archives.len(), "archive", "archives")
     );
-    context.report(&report, || {
-        vec![
-            found,
-            "Next: `holdfast audit` proves them, and `holdfast get` restores.".into(),
-        ]
-    });
+    let next = "Next: `holdfast audit` proves them, and `holdfast get` restores.";
+    context.report(&report, || vec![found, next.into()]);
+
+    let mut warnings = Vec::new();
     for reason in &recovered.unreachable {
-        output::remark(
-            "warning",
-            &format!("{reason}. What it holds is picked up once it answers."),
-        );
+        warnings.push(format!(
+            "{reason}. What it holds is picked up once it answers."
+        ));
     }
-    let unseen = Vec::from_iter(archives.iter().filter_map(ls::unseen));
-    unseen
-        .iter()
-        .for_each(|unseen| output::remark("warning", unseen));
+    warnings.extend(archives.iter().filter_map(ls::unseen));
     if recovered.unreadable > 0 {
-        output::remark(
-            "warning",
-            &format!(
-                "{} no readable manifest, and stay as they are",
-                count(recovered.unreadable, "replica has", "replicas have")
-            ),
-        );
+        let replicas_have = count(recovered.unreadable, "replica has", "replicas have");
+        warnings.push(format!(
+            "{replicas_have} no readable manifest, and stay as they are"
+        ));
     }
-    Ok(Exit::done_if(
-        recovered.unreachable.is_empty() && recovered.unreadable == 0 && unseen.is_empty(),
-    ))
+
+    for warning in &warnings {
+        output::warn(warning);
+    }
+    Ok(Exit::done_if(warnings.is_empty()))
 }

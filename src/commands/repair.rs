@@ -1,6 +1,6 @@
 use cluster::{Owner, Repair, Result, settings};
 use serde::Serialize;
-use snapshot::{Incident, Snapshot, Standing, State};
+use snapshot::{Incident, Node, Replica, Snapshot, Standing, State};
 use wire::Traffic;
 
 use crate::context::Context;
@@ -54,44 +54,60 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let repairs = owner.repair(&request, &Bar::default())?;
 
     let mut snapshot = owner.snapshot()?;
-    name.inspect(|name| snapshot.narrow_to(name));
+    if let Some(name) = name {
+        snapshot.narrow_to(name);
+    }
     let report = Report {
         snapshot,
         repairs,
         traffic: owner.traffic(),
     };
-    let unreachable = report.snapshot.nodes.iter().any(|node| {
-        node.trouble.is_some() && (node.replicas > 0 || !node.surveyed)
-            || node.state == State::Unreachable && node.replicas > 0
-    });
-    // One that merely awaits its first round has no note.
-    let held_up = report
-        .snapshot
-        .replicas
-        .iter()
-        .any(|replica| replica.state == State::Unproven && replica.note.is_some());
-    let (exit, conclusion) = match report.snapshot.standing() {
-        Standing::Damaged => (
-            Exit::Damage,
-            "Some damage is not mended; see `holdfast status`.",
-        ),
-        _ if owner.is_short(name)? => (
-            Exit::Incomplete,
-            "Some copies are missing, and no node can take them; add one with `holdfast node \
-             add`, or for an adopted folder adopt another mirror.",
-        ),
-        _ if unreachable => (
-            Exit::Incomplete,
-            "Some nodes or their disks could not be reached; see `holdfast status`.",
-        ),
-        _ if held_up => (
-            Exit::Incomplete,
-            "Some replicas cannot be proven, and no repair would help; see `holdfast status`.",
-        ),
-        _ => (Exit::Done, "Nothing is left to repair."),
-    };
+
+    let (exit, conclusion) = conclude(&owner, &report.snapshot, name)?;
     context.report(&report, || {
-        [describe(&report.repairs), vec![conclusion.into()]].concat()
+        let mut lines = describe(&report.repairs);
+        lines.push(conclusion.into());
+        lines
     });
     Ok(exit)
+}
+
+/// The exit code, and the sentence that explains it.
+fn conclude(
+    owner: &Owner,
+    snapshot: &Snapshot,
+    name: Option<&str>,
+) -> Result<(Exit, &'static str)> {
+    if snapshot.standing() == Standing::Damaged {
+        return Ok((
+            Exit::Damage,
+            "Some damage is not mended; see `holdfast status`.",
+        ));
+    }
+
+    let obstacle = if owner.is_short(name)? {
+        "Some copies are missing, and no node can take them; add one with `holdfast node add`, or \
+         for an adopted folder adopt another mirror."
+    } else if snapshot.nodes.iter().any(is_missed) {
+        "Some nodes or their disks could not be reached; see `holdfast status`."
+    } else if snapshot.replicas.iter().any(is_held_up) {
+        "Some replicas cannot be proven, and no repair would help; see `holdfast status`."
+    } else {
+        return Ok((Exit::Done, "Nothing is left to repair."));
+    };
+    Ok((Exit::Incomplete, obstacle))
+}
+
+/// Whether a node is out of reach, and holds replicas or may.
+fn is_missed(node: &Node) -> bool {
+    if node.replicas > 0 {
+        node.trouble.is_some() || node.state == State::Unreachable
+    } else {
+        node.trouble.is_some() && !node.surveyed
+    }
+}
+
+/// One that merely awaits its first round has no note.
+fn is_held_up(replica: &Replica) -> bool {
+    replica.state == State::Unproven && replica.note.is_some()
 }

@@ -28,11 +28,16 @@ fn moment(text: &str, time_of_day: &str) -> std::result::Result<Time, String> {
     let text = text.trim();
     let dated = humantime::parse_rfc3339_weak(text)
         .or_else(|_| humantime::parse_rfc3339_weak(&format!("{text} {time_of_day}")));
-    let ago =
-        || settings::duration(text.trim_end_matches("ago")).map(|span| Time::now().minus(span));
-    dated.map(Time::from).or_else(|_| ago()).map_err(|_| {
-        format!("{text:?} is no moment; write one as 2026-10-01, 2026-10-01T12:00:00 or 30d")
-    })
+    if let Ok(time) = dated {
+        return Ok(time.into());
+    }
+
+    match settings::duration(text.trim_end_matches("ago")) {
+        Ok(span) => Ok(Time::now().minus(span)),
+        Err(_) => Err(format!(
+            "{text:?} is no moment; write one as 2026-10-01, 2026-10-01T12:00:00 or 30d"
+        )),
+    }
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
@@ -40,8 +45,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     if until < args.since {
         return Err(Error::usage("the span ends before it begins").hint("swap --since and --until"));
     }
+
     let report = context.owner()?.report(args.since, until)?;
     let page = || monitor::report::html(&report);
+
     match &args.out {
         Some(path) => {
             output::replace(path, &page())?;

@@ -54,17 +54,14 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         output::remark("note", &found);
     }
     let partial = snapshot::partial_view(&removed.unlisted);
-    partial
-        .iter()
-        .for_each(|partial| output::remark("warning", partial));
+    if let Some(partial) = &partial {
+        output::warn(partial);
+    }
     for kept in &removed.kept {
-        output::remark(
-            "warning",
-            &format!("version {} stays: {}", kept.version, kept.why),
-        );
+        output::warn(&format!("version {} stays: {}", kept.version, kept.why));
     }
     for reason in &removed.pending {
-        output::remark("warning", &format!("some data is not freed yet: {reason}"));
+        output::warn(&format!("some data is not freed yet: {reason}"));
     }
 
     if !removed.kept.is_empty() {
@@ -83,7 +80,6 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 
     let is_held_back = !removed.kept.is_empty() || !removed.pending.is_empty();
     let survives = removal == Removal::Everything && !removed.found.is_empty();
-    Ok(Exit::done_if(
-        !is_held_back && !survives && partial.is_none(),
-    ))
+    let complete = !is_held_back && !survives && partial.is_none();
+    Ok(Exit::done_if(complete))
 }

@@ -1,9 +1,9 @@
 use cluster::{Owner, Result, View};
-use snapshot::{ArchiveState, Epsilon, Outcome, Snapshot, Standing, State};
+use snapshot::{ArchiveState, Epsilon, Node, Outcome, Snapshot, Standing, State};
 
 use super::ls;
 use crate::context::Context;
-use crate::output::{Exit, count, remark, size};
+use crate::output::{self, Exit, count, size};
 use crate::table::table;
 
 /// Show what the catalog knows; exits 0 only if everything is proven healthy
@@ -20,8 +20,11 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let snapshot = snapshot(&*context.owner()?, args.name.as_deref())?;
     context.report(&snapshot, || describe(&snapshot));
-    if let Some(partial) = snapshot::partial_view(&snapshot.unlisted()).filter(|_| context.json()) {
-        remark("warning", &partial);
+
+    if context.json()
+        && let Some(partial) = snapshot::partial_view(&snapshot.unlisted())
+    {
+        output::warn(&partial);
     }
     Ok(snapshot.standing().into())
 }
@@ -35,23 +38,159 @@ pub fn snapshot(owner: &Owner, archive: Option<&str>) -> Result<Snapshot> {
     Ok(snapshot)
 }
 
+pub fn describe(snapshot: &Snapshot) -> Vec<String> {
+    let mut sections = vec![
+        nodes(snapshot),
+        archives(snapshot),
+        providers(snapshot),
+        troubled_replicas(snapshot),
+        remarks(snapshot),
+        vec![conclusion(snapshot)],
+    ];
+
+    sections.retain(|section| !section.is_empty());
+    sections.join(&String::new())
+}
+
+fn nodes(snapshot: &Snapshot) -> Vec<String> {
+    let header = [
+        "NODE",
+        "PROVIDER",
+        "STATE",
+        "ε (95% INTERVAL)",
+        "LIMIT",
+        "FAILED",
+        "REPLICAS",
+    ];
+    table(header, snapshot.nodes.iter().map(node_row))
+}
+
+fn node_row(node: &Node) -> [String; 7] {
+    let is_empty = node.replicas == 0 && node.state == State::Unproven;
+    let state = if is_empty { "empty" } else { node.state.word() };
+    let [estimate, limit] = epsilon(node.epsilon);
+
+    [
+        node.name.clone(),
+        node.provider.clone(),
+        state.into(),
+        estimate,
+        limit,
+        format!("{} of {}", node.failures, node.challenges),
+        node.replicas.to_string(),
+    ]
+}
+
 fn epsilon(epsilon: Option<Epsilon>) -> [String; 2] {
-    let figures = |e: Epsilon| {
-        [
-            format!("{:.3} ({:.3} to {:.3})", e.estimate, e.lower, e.upper),
-            format!("{:.3}", e.limit),
-        ]
+    let Some(Epsilon {
+        estimate,
+        lower,
+        upper,
+        limit,
+    }) = epsilon
+    else {
+        return ["-".into(), "-".into()];
     };
-    epsilon.map_or(["-".into(), "-".into()], figures)
+
+    [
+        format!("{estimate:.3} ({lower:.3} to {upper:.3})"),
+        format!("{limit:.3}"),
+    ]
+}
+
+fn archives(snapshot: &Snapshot) -> Vec<String> {
+    let rows = snapshot.archives.iter().map(|archive| {
+        [
+            archive.name.clone(),
+            archive.state.to_string(),
+            size(archive.bytes),
+            archive.scheme.clone(),
+            archive.kind.clone(),
+        ]
+    });
+
+    table(["ARCHIVE", "STATE", "SIZE", "SCHEME", "KEPT AS"], rows)
+}
+
+fn providers(snapshot: &Snapshot) -> Vec<String> {
+    let in_use = snapshot
+        .providers
+        .iter()
+        .filter(|provider| provider.stored_bytes > 0);
+    let rows = in_use.map(|provider| {
+        [
+            provider.name.clone(),
+            abridged(&provider.would_lose),
+            abridged(&provider.would_degrade),
+        ]
+    });
+
+    let header = ["WITHOUT PROVIDER", "YOU WOULD LOSE", "AND HAVE TO REPAIR"];
+    table(header, rows)
 }
 
 /// A few of many names.
-fn some(names: &[String]) -> String {
+fn abridged(names: &[String]) -> String {
     match names {
         [] => "nothing".into(),
         _ if names.len() <= 3 => names.join(", "),
         _ => format!("{} and {} more", names[..3].join(", "), names.len() - 3),
     }
+}
+
+fn troubled_replicas(snapshot: &Snapshot) -> Vec<String> {
+    let troubled = snapshot
+        .replicas
+        .iter()
+        .filter(|replica| replica.state != State::Healthy);
+    let rows = troubled.map(|replica| {
+        [
+            format!("{} volume {}", replica.archive, replica.volume),
+            replica.node.clone(),
+            replica.state.to_string(),
+            replica.note.clone().unwrap_or_default(),
+        ]
+    });
+
+    table(["REPLICA", "NODE", "STATE", "NOTE"], rows)
+}
+
+/// What the tables have no place for, a sentence each.
+fn remarks(snapshot: &Snapshot) -> Vec<String> {
+    let mut lines = Vec::new();
+
+    for node in &snapshot.nodes {
+        if let Some(trouble) = &node.trouble {
+            lines.push(format!("node {:?} {trouble}", node.name));
+        }
+    }
+    lines.extend(snapshot::partial_view(&snapshot.unlisted()));
+
+    lines.extend(snapshot.archives.iter().filter_map(ls::unseen));
+    for archive in &snapshot.archives {
+        if let Some(lack) = &archive.lack {
+            lines.push(format!("the newest version of {:?} {lack}", archive.name));
+        }
+    }
+
+    for node in &snapshot.nodes {
+        if node.state == State::Failed && node.replicas == 0 {
+            lines.push(format!(
+                "node {:?} failed, and holds nothing now; `holdfast node ack` trusts it again",
+                node.name
+            ));
+        }
+    }
+
+    for incident in &snapshot.incidents {
+        if incident.outcome == Outcome::Running {
+            lines.push(format!(
+                "{:?} volume {}: {}, now at {}",
+                incident.archive, incident.volume, incident.task, incident.progress.step
+            ));
+        }
+    }
+    lines
 }
 
 fn conclusion(snapshot: &Snapshot) -> String {
@@ -61,6 +200,7 @@ fn conclusion(snapshot: &Snapshot) -> String {
         .filter(|archive| archive.state == ArchiveState::Lost)
         .count();
     let running = !snapshot.auditors.is_empty();
+
     match snapshot.standing() {
         _ if snapshot.nodes.is_empty() && snapshot.archives.is_empty() => {
             "There are no nodes yet; add one with `holdfast node add`.".into()
@@ -68,14 +208,8 @@ fn conclusion(snapshot: &Snapshot) -> String {
         Standing::Proven if snapshot.archives.is_empty() => {
             "Nothing is stored yet; store something with `holdfast put`.".into()
         }
-        Standing::Proven => format!(
-            "Everything is proven healthy{}.",
-            if running {
-                ""
-            } else {
-                "; no auditor is running"
-            }
-        ),
+        Standing::Proven if running => "Everything is proven healthy.".into(),
+        Standing::Proven => "Everything is proven healthy; no auditor is running.".into(),
         Standing::Damaged if lost > 0 => format!(
             "{} lost; `holdfast events` tells what was tried.",
             count(lost, "archive is", "archives are")
@@ -89,118 +223,4 @@ fn conclusion(snapshot: &Snapshot) -> String {
                                  `holdfast repair` places missing copies."
             .into(),
     }
-}
-
-pub fn describe(snapshot: &Snapshot) -> Vec<String> {
-    let nodes = snapshot.nodes.iter().map(|node| {
-        let [estimate, limit] = epsilon(node.epsilon);
-        let state = if node.replicas == 0 && node.state == State::Unproven {
-            "empty".into()
-        } else {
-            node.state.to_string()
-        };
-        [
-            node.name.clone(),
-            node.provider.clone(),
-            state,
-            estimate,
-            limit,
-            format!("{} of {}", node.failures, node.challenges),
-            node.replicas.to_string(),
-        ]
-    });
-    let archives = snapshot.archives.iter().map(|a| {
-        [
-            a.name.clone(),
-            a.state.to_string(),
-            size(a.bytes),
-            a.scheme.clone(),
-            a.kind.clone(),
-        ]
-    });
-    let troubled = snapshot
-        .replicas
-        .iter()
-        .filter(|replica| replica.state != State::Healthy)
-        .map(|replica| {
-            [
-                format!("{} volume {}", replica.archive, replica.volume),
-                replica.node.clone(),
-                replica.state.to_string(),
-                replica.note.clone().unwrap_or_default(),
-            ]
-        });
-    let providers = snapshot
-        .providers
-        .iter()
-        .filter(|provider| provider.stored_bytes > 0);
-    let providers = providers.map(|provider| {
-        [
-            provider.name.clone(),
-            some(&provider.would_lose),
-            some(&provider.would_degrade),
-        ]
-    });
-    let unreachable = snapshot
-        .nodes
-        .iter()
-        .filter_map(|node| Some(format!("node {:?} {}", node.name, node.trouble.as_ref()?)));
-    let emptied = snapshot
-        .nodes
-        .iter()
-        .filter(|node| node.state == State::Failed && node.replicas == 0);
-    let emptied = emptied.map(|node| {
-        format!(
-            "node {:?} failed, and holds nothing now; `holdfast node ack` trusts it again",
-            node.name
-        )
-    });
-    let running = snapshot
-        .incidents
-        .iter()
-        .filter(|incident| incident.outcome == Outcome::Running);
-    let running = running.map(|incident| {
-        format!(
-            "{:?} volume {}: {}, now at {}",
-            incident.archive, incident.volume, incident.task, incident.progress.step
-        )
-    });
-    let unseen = snapshot.archives.iter().filter_map(ls::unseen);
-    let lacks = snapshot.archives.iter().filter_map(|archive| {
-        Some(format!(
-            "the newest version of {:?} {}",
-            archive.name,
-            archive.lack.as_ref()?
-        ))
-    });
-    let partial = snapshot::partial_view(&snapshot.unlisted());
-    let sections = [
-        table(
-            [
-                "NODE",
-                "PROVIDER",
-                "STATE",
-                "ε (95% INTERVAL)",
-                "LIMIT",
-                "FAILED",
-                "REPLICAS",
-            ],
-            nodes,
-        ),
-        table(["ARCHIVE", "STATE", "SIZE", "SCHEME", "KEPT AS"], archives),
-        table(
-            ["WITHOUT PROVIDER", "YOU WOULD LOSE", "AND HAVE TO REPAIR"],
-            providers,
-        ),
-        table(["REPLICA", "NODE", "STATE", "NOTE"], troubled),
-        unreachable
-            .chain(partial)
-            .chain(unseen)
-            .chain(lacks)
-            .chain(emptied)
-            .chain(running)
-            .collect(),
-        vec![conclusion(snapshot)],
-    ];
-    Vec::from_iter(sections.into_iter().filter(|section| !section.is_empty())).join(&String::new())
 }

@@ -16,16 +16,14 @@ pub fn run(_: Args, context: &Context) -> Result<Exit> {
         return Err(Error::usage("the console needs a terminal")
             .hint("for scripts there is `holdfast status --json`"));
     }
-    Ok(
-        match (CatalogFeed {
-            owner: &owner,
-            finished: &|| false,
-            caption: &|| None,
-        })
-        .show()?
-        {
-            Ending::Quit => Exit::Done,
-            Ending::Interrupted | Ending::Finished => Exit::Interrupted,
-        },
-    )
+
+    let feed = CatalogFeed {
+        owner: &owner,
+        finished: &|| false,
+        caption: &|| None,
+    };
+    match feed.show()? {
+        Ending::Quit => Ok(Exit::Done),
+        Ending::Interrupted | Ending::Finished => Ok(Exit::Interrupted),
+    }
 }
