@@ -24,12 +24,42 @@ pub enum Mode {
     Confirm(Request),
 }
 
+/// The list on a page that the keys scroll.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Focus {
+    Replicas,
+    Failures,
+}
+
 /// The page of the selected node or archive.
-#[derive(Default)]
 pub struct Detail {
     pub replicas: Scroll,
     pub failures: Scroll,
-    pub on_replicas: bool,
+    pub focus: Focus,
+}
+
+impl Detail {
+    pub fn new(focus: Focus) -> Detail {
+        Detail {
+            replicas: Scroll::default(),
+            failures: Scroll::default(),
+            focus,
+        }
+    }
+
+    pub fn switch_focus(&mut self) {
+        self.focus = match self.focus {
+            Focus::Replicas => Focus::Failures,
+            Focus::Failures => Focus::Replicas,
+        };
+    }
+
+    pub fn focused(&self) -> &Scroll {
+        match self.focus {
+            Focus::Replicas => &self.replicas,
+            Focus::Failures => &self.failures,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -52,7 +82,10 @@ pub struct App {
 
 impl App {
     pub fn show(&mut self, model: Model) {
-        (self.model, self.loaded, self.failure) = (model, true, None);
+        self.model = model;
+        self.loaded = true;
+        self.failure = None;
+
         for tab in Tab::ALL {
             self.lists[tab as usize].refresh(tab, &self.model.snapshot);
         }
@@ -63,7 +96,9 @@ impl App {
 
     /// `waited` is the time since the snapshot on show was asked for.
     pub fn tick(&mut self, now: Time, waited: Duration) {
-        (self.now, self.age) = (now, waited.max(now.since(self.model.snapshot.time)));
+        self.now = now;
+        self.age = waited.max(now.since(self.model.snapshot.time));
+
         self.notice.take_if(|(_, since)| now.since(*since) > NOTICE);
     }
 
@@ -92,18 +127,18 @@ impl App {
 
     /// "Safe" takes fresh data and auditors that are at work.
     pub fn verdict(&self) -> Verdict {
-        let known = &self.model.verdict;
-        let (answer, reason) = match known.answer {
-            _ if !self.loaded => (Answer::Unknown, "the catalog has not been read yet".into()),
-            _ if self.is_stale() => (
-                Answer::Unknown,
-                format!("OLD DATA: all below is from {} ago", text::span(self.age)),
-            ),
-            Answer::Safe if self.model.neglect().is_some() => {
-                (Answer::Unwatched, known.reason.clone())
-            }
-            answer => (answer, known.reason.clone()),
-        };
-        Verdict { answer, reason }
+        if !self.loaded {
+            return Verdict::new(Answer::Unknown, "the catalog has not been read yet");
+        }
+        if self.is_stale() {
+            let reason = format!("OLD DATA: all below is from {} ago", text::span(self.age));
+            return Verdict::new(Answer::Unknown, reason);
+        }
+
+        let mut verdict = self.model.verdict.clone();
+        if verdict.answer == Answer::Safe && self.model.neglect().is_some() {
+            verdict.answer = Answer::Unwatched;
+        }
+        verdict
     }
 }

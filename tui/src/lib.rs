@@ -8,6 +8,7 @@ mod model;
 mod orders;
 mod pump;
 mod render;
+mod rows;
 mod terminal;
 #[cfg(test)]
 mod tests;
@@ -17,13 +18,13 @@ mod verdict;
 
 use std::io;
 use std::sync::mpsc::{Receiver, channel};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use app::App;
 use crossterm::event::Event;
 pub use feed::{Ending, Feed};
 use keys::Effect;
-use pump::{Message, Pump};
+use pump::{Message, Moment, Pump};
 use snapshot::Time;
 use terminal::Terminal;
 
@@ -39,6 +40,7 @@ pub fn run(feed: &dyn Feed) -> io::Result<Ending> {
         let mut terminal = Terminal::open(move |event| {
             let _ = sender.send(Message::Input(event));
         })?;
+
         match show(feed, &mut terminal, &pump, &inbox) {
             Err(_) if terminal::has_hung_up() => Ok(Ending::Interrupted),
             ending => ending,
@@ -57,16 +59,15 @@ fn show(
         plain,
         ..App::default()
     };
-    let mut asked = (Instant::now(), Time::now());
+    let mut asked = Moment::now();
+
     while !feed.is_finished() {
-        // One clock stands still while the machine sleeps, and the other can be set back.
-        app.tick(
-            Time::now(),
-            asked.0.elapsed().max(Time::now().since(asked.1)),
-        );
+        app.tick(Time::now(), asked.elapsed());
         app.caption = feed.caption();
         terminal.draw(|frame| pump.want(render::draw(frame, &app)))?;
-        for message in inbox.recv_timeout(TICK).into_iter().chain(inbox.try_iter()) {
+
+        let first = inbox.recv_timeout(TICK);
+        for message in first.into_iter().chain(inbox.try_iter()) {
             match message {
                 Message::Fetched(model, at) => {
                     asked = at;
@@ -75,15 +76,26 @@ fn show(
                 Message::Failed(error) => app.failure = Some(error),
                 Message::Answered(notice) => app.notify(notice),
                 Message::Input(event) => {
-                    let Event::Key(key) = event? else { continue };
-                    match keys::press(&mut app, key) {
-                        Some(Effect::End(ending)) => return Ok(ending),
-                        Some(Effect::Send(request)) => pump.send(request),
-                        None => {}
+                    if let Some(ending) = take_input(&mut app, event?, pump) {
+                        return Ok(ending);
                     }
                 }
             }
         }
     }
     Ok(Ending::Finished)
+}
+
+fn take_input(app: &mut App, event: Event, pump: &Pump) -> Option<Ending> {
+    let Event::Key(key) = event else {
+        return None;
+    };
+
+    match keys::press(app, key)? {
+        Effect::End(ending) => Some(ending),
+        Effect::Send(request) => {
+            pump.send(request);
+            None
+        }
+    }
 }

@@ -5,8 +5,9 @@ use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
-use snapshot::{Auditor, Node, Snapshot, State};
+use snapshot::{Auditor, Node, Replica, Snapshot, State};
 
+use crate::text::span;
 use crate::verdict::{self, Verdict};
 
 /// An auditor reports at least every 5 seconds.
@@ -42,33 +43,34 @@ impl Model {
             verdict: verdict::of(&snapshot),
             ..Model::default()
         };
+
         let mut worst_first = Vec::from_iter(snapshot.replicas.iter().enumerate());
         worst_first.sort_by_key(|(_, replica)| Reverse(replica.state));
         for (index, replica) in worst_first {
-            model
-                .by_node
-                .entry(replica.node.clone())
-                .or_default()
-                .push(index);
-            model
-                .by_archive
-                .entry(replica.archive.clone())
-                .or_default()
-                .push(index);
-            let holders = model.holdings.entry(replica.archive.clone()).or_default();
-            let holding = holders.entry(replica.node.clone()).or_default();
-            if holding.replicas == 0 {
-                model
-                    .holders
-                    .entry(replica.archive.clone())
-                    .or_default()
-                    .push(replica.node.clone());
-            }
-            holding.worst = holding.worst.max(Some(replica.state));
-            holding.replicas += 1;
-            holding.shares.extend(replica.share);
+            model.index_replica(index, replica);
         }
+
         Model { snapshot, ..model }
+    }
+
+    fn index_replica(&mut self, index: usize, replica: &Replica) {
+        let Replica { node, archive, .. } = replica;
+        self.by_node.entry(node.clone()).or_default().push(index);
+        self.by_archive
+            .entry(archive.clone())
+            .or_default()
+            .push(index);
+
+        let holdings = self.holdings.entry(archive.clone()).or_default();
+        let holding = holdings.entry(node.clone()).or_default();
+        if holding.replicas == 0 {
+            let holders = self.holders.entry(archive.clone()).or_default();
+            holders.push(node.clone());
+        }
+
+        holding.worst = holding.worst.max(Some(replica.state));
+        holding.replicas += 1;
+        holding.shares.extend(replica.share);
     }
 
     /// Indices of replicas, worst first.
@@ -93,22 +95,24 @@ impl Model {
 
     /// For how long an auditor has not reported, if that is too long.
     pub fn silence(&self, auditor: &Auditor) -> Option<Duration> {
-        Some(self.snapshot.time.since(auditor.seen)).filter(|&silence| silence > SILENCE)
+        let silence = self.snapshot.time.since(auditor.seen);
+        (silence > SILENCE).then_some(silence)
     }
 
     /// Why some or all audits are not being done.
     pub fn neglect(&self) -> Option<String> {
         let auditors = &self.snapshot.auditors;
-        match auditors
-            .iter()
-            .filter_map(|one| Some((self.silence(one)?, &one.name)))
-            .max()
-        {
-            Some((silence, name)) => Some(format!(
-                "auditor {name} has been silent for {}",
-                crate::text::span(silence)
-            )),
-            None => auditors.is_empty().then(|| "no auditor is running".into()),
+        if auditors.is_empty() {
+            return Some("no auditor is running".into());
         }
+
+        let (longest, name) = auditors
+            .iter()
+            .filter_map(|auditor| Some((self.silence(auditor)?, &auditor.name)))
+            .max()?;
+        Some(format!(
+            "auditor {name} has been silent for {}",
+            span(longest)
+        ))
     }
 }

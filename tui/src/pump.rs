@@ -16,9 +16,31 @@ use crate::orders::{Notice, Request};
 /// How many past rounds are on the screen, by node.
 pub type Wanted = BTreeMap<String, u32>;
 
+/// A moment on both clocks. One stands still while the machine sleeps, and the other can be set
+/// back.
+#[derive(Clone, Copy)]
+pub struct Moment {
+    monotonic: Instant,
+    wall: Time,
+}
+
+impl Moment {
+    pub fn now() -> Moment {
+        Moment {
+            monotonic: Instant::now(),
+            wall: Time::now(),
+        }
+    }
+
+    /// By the clock that says more.
+    pub fn elapsed(self) -> Duration {
+        self.monotonic.elapsed().max(Time::now().since(self.wall))
+    }
+}
+
 pub enum Message {
-    /// With the moment at which it was asked for, on both clocks.
-    Fetched(Box<Model>, (Instant, Time)),
+    /// With the moment at which it was asked for.
+    Fetched(Box<Model>, Moment),
     Failed(String),
     Answered(Notice),
     Input(io::Result<crossterm::event::Event>),
@@ -38,41 +60,50 @@ pub fn pause_after(cost: Duration) -> Duration {
 
 fn fetch(feed: &dyn Feed, wanted: &Mutex<Wanted>, out: &Sender<Message>, alive: &Receiver<()>) {
     loop {
-        let asked = (Instant::now(), Time::now());
+        let asked = Moment::now();
         let wanted = wanted
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
             .clone();
-        let _ = out.send(
-            match feed.snapshot(&|name| wanted.get(name).copied().unwrap_or(0)) {
-                Ok(snapshot) => Message::Fetched(Box::new(Model::new(snapshot)), asked),
-                Err(error) => Message::Failed(error),
-            },
-        );
-        if alive.recv_timeout(pause_after(asked.0.elapsed())) != Err(RecvTimeoutError::Timeout) {
+
+        let message = match feed.snapshot(&|name| wanted.get(name).copied().unwrap_or(0)) {
+            Ok(snapshot) => Message::Fetched(Box::new(Model::new(snapshot)), asked),
+            Err(error) => Message::Failed(error),
+        };
+        let _ = out.send(message);
+
+        let pause = pause_after(asked.monotonic.elapsed());
+        if alive.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
             return;
         }
     }
 }
 
+fn pass_on_orders(feed: &dyn Feed, queue: Receiver<Request>, out: &Sender<Message>) {
+    for request in queue {
+        let notice = match feed.order(&request.order) {
+            Ok(()) => request.done,
+            Err(error) => Notice::warning(format!("The order failed: {error}")),
+        };
+        let _ = out.send(Message::Answered(notice));
+    }
+}
+
 impl Pump {
     pub fn start<'a>(scope: &'a Scope<'a, '_>, feed: &'a dyn Feed, out: Sender<Message>) -> Pump {
-        let ((requests, queue), (_alive, alive)) = (channel::<Request>(), channel());
+        let (requests, queue) = channel();
+        let (keep_alive, alive) = channel();
         let wanted = Arc::<Mutex<Wanted>>::default();
-        let (shared, answers) = (wanted.clone(), out.clone());
+
+        let shared = wanted.clone();
+        let answers = out.clone();
         scope.spawn(move || fetch(feed, &shared, &out, &alive));
-        scope.spawn(move || {
-            for request in queue {
-                let _ = answers.send(Message::Answered(match feed.order(&request.order) {
-                    Ok(()) => request.done,
-                    Err(error) => Notice::warning(format!("The order failed: {error}")),
-                }));
-            }
-        });
+        scope.spawn(move || pass_on_orders(feed, queue, &answers));
+
         Pump {
             wanted,
             requests,
-            _alive,
+            _alive: keep_alive,
         }
     }
 

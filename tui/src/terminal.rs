@@ -54,6 +54,7 @@ impl Terminal {
         restore_on_panic();
         let screen = ratatui::Terminal::new(CrosstermBackend::new(io::stdout()))?;
         let taken = Terminal(ManuallyDrop::new(screen));
+
         TAKEN.store(true, SeqCst);
         terminal::enable_raw_mode()?;
         execute!(
@@ -61,6 +62,7 @@ impl Terminal {
             EnterAlternateScreen,
             terminal::Clear(terminal::ClearType::All)
         )?;
+
         // Never joined: crossterm does not return from reading a terminal that has hung up.
         std::thread::Builder::new()
             .name("keys".into())
@@ -75,7 +77,9 @@ impl Terminal {
         if has_hung_up() {
             return Err(io::ErrorKind::BrokenPipe.into());
         }
-        self.0.draw(paint).map(drop)
+
+        self.0.draw(paint)?;
+        Ok(())
     }
 }
 

@@ -7,30 +7,42 @@ use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 /// Replaces what could move the cursor or turn the text around, so that it is seen to be there.
 pub fn clean(text: &str) -> String {
-    let harmful = |c: char| {
-        c.is_control()
-            || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-    };
     text.chars()
-        .map(|c| if harmful(c) { '\u{fffd}' } else { c })
+        .map(|c| if is_harmful(c) { '\u{fffd}' } else { c })
         .collect()
+}
+
+fn is_harmful(c: char) -> bool {
+    let breaks_or_turns = matches!(
+        c,
+        '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
+    );
+    c.is_control() || breaks_or_turns
 }
 
 /// Breaks at spaces, and inside a word that is longer than a line.
 pub fn wrap(text: &str, width: usize) -> Vec<String> {
-    let (mut lines, mut line, mut used) = (Vec::new(), String::new(), 0);
+    let mut lines = Vec::new();
+    let mut line = String::new();
+    let mut used = 0;
+
     for word in clean(text).split_inclusive(' ') {
-        let mut breaks = used + word.trim_end().width() > width;
-        for c in word.chars() {
-            let wide = c.width().unwrap_or(0);
-            if used > 0 && (breaks || c != ' ' && used + wide > width) {
-                lines.push(std::mem::take(&mut line).trim_end().to_owned());
+        let word_overflows = used + word.trim_end().width() > width;
+        for (at, c) in word.chars().enumerate() {
+            let cells = c.width().unwrap_or(0);
+            let breaks_before_word = at == 0 && word_overflows;
+            let breaks_in_word = c != ' ' && used + cells > width;
+            if used > 0 && (breaks_before_word || breaks_in_word) {
+                lines.push(line.trim_end().to_owned());
+                line.clear();
                 used = 0;
             }
+
             line.push(c);
-            (used, breaks) = (used + wide, false);
+            used += cells;
         }
     }
+
     lines.push(line);
     lines
 }
@@ -45,9 +57,10 @@ pub fn span(span: Duration) -> String {
 }
 
 pub fn ago(now: Time, then: Option<Time>) -> String {
-    then.map_or("never".into(), |then| {
-        format!("{} ago", span(now.since(then)))
-    })
+    match then {
+        Some(then) => format!("{} ago", span(now.since(then))),
+        None => "never".into(),
+    }
 }
 
 pub fn size(bytes: u64) -> String {
@@ -80,9 +93,8 @@ pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
         .rchunks(3)
         .rev()
         .map(String::from_utf8_lossy);
-    format!(
-        "{} {noun}{}",
-        Vec::from_iter(groups).join(","),
-        if digits == "1" { "" } else { "s" }
-    )
+    let grouped = Vec::from_iter(groups).join(",");
+
+    let plural = if digits == "1" { "" } else { "s" };
+    format!("{grouped} {noun}{plural}")
 }

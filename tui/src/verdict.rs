@@ -24,60 +24,94 @@ pub struct Verdict {
     pub reason: String,
 }
 
+impl Verdict {
+    pub fn new(answer: Answer, reason: impl Into<String>) -> Verdict {
+        Verdict {
+            answer,
+            reason: reason.into(),
+        }
+    }
+}
+
 pub fn of(snapshot: &Snapshot) -> Verdict {
+    let archives = |state, what| name_archives(snapshot, state, what);
+    if let Some(reason) = archives(ArchiveState::Lost, "cannot be restored") {
+        return Verdict::new(Answer::Lost, reason);
+    }
+    if let Some(reason) = archives(ArchiveState::AtRisk, "not proven restorable") {
+        return Verdict::new(Answer::AtRisk, reason);
+    }
+
+    let damaged = snapshot
+        .replicas
+        .iter()
+        .filter(|replica| replica.damaged)
+        .count();
+    if let Some(reason) = archives(ArchiveState::Degraded, "short of healthy replicas") {
+        let answer = if damaged > 0 {
+            Answer::Damaged
+        } else {
+            Answer::Degraded
+        };
+        return Verdict::new(answer, reason);
+    }
+    if damaged > 0 {
+        let reason = format!("{} damaged, and not mended yet", count(damaged, "replica"));
+        return Verdict::new(Answer::Damaged, reason);
+    }
+
+    if snapshot.standing() != Standing::Proven {
+        Verdict::new(Answer::Unproven, why_unproven(snapshot))
+    } else if snapshot.archives.is_empty() {
+        Verdict::new(Answer::Empty, "nothing is stored yet")
+    } else {
+        Verdict::new(Answer::Safe, why_safe(snapshot))
+    }
+}
+
+/// Says `what` of the archives in a state, if there are any.
+fn name_archives(snapshot: &Snapshot, state: ArchiveState, what: &str) -> Option<String> {
+    let found = snapshot
+        .archives
+        .iter()
+        .filter(|archive| archive.state == state);
+    let names = Vec::from_iter(found.map(|archive| &*archive.name));
+    if names.is_empty() {
+        return None;
+    }
+
     let all = count(snapshot.archives.len(), "archive");
-    let those = |state: ArchiveState, what: &str| {
-        let found = snapshot
-            .archives
-            .iter()
-            .filter(|archive| archive.state == state);
-        let names = Vec::from_iter(found.map(|archive| &*archive.name));
-        let more = if names.len() > 8 { ", …" } else { "" };
-        let first = names[..names.len().min(8)].join(", ");
-        (!names.is_empty()).then(|| format!("{} of {all} {what}: {first}{more}", names.len()))
-    };
-    let replicas = || snapshot.replicas.iter();
-    let damaged = replicas().filter(|replica| replica.damaged).count();
-    let unproven = replicas()
+    let first = names[..names.len().min(8)].join(", ");
+    let more = if names.len() > 8 { ", …" } else { "" };
+    Some(format!("{} of {all} {what}: {first}{more}", names.len()))
+}
+
+fn why_unproven(snapshot: &Snapshot) -> String {
+    let unsurveyed = snapshot.nodes.iter().filter(|node| !node.surveyed).count();
+    if unsurveyed > 0 {
+        let nodes = count(unsurveyed, "node");
+        return format!("{nodes} not yet surveyed for replicas");
+    }
+
+    let unproven = snapshot
+        .replicas
+        .iter()
         .filter(|replica| replica.state != State::Healthy)
         .count();
-    let unsurveyed = snapshot.nodes.iter().filter(|node| !node.surveyed).count();
-    let (answer, reason) = if let Some(lost) = those(ArchiveState::Lost, "cannot be restored") {
-        (Answer::Lost, lost)
-    } else if let Some(at_risk) = those(ArchiveState::AtRisk, "not proven restorable") {
-        (Answer::AtRisk, at_risk)
-    } else if let Some(short) = those(ArchiveState::Degraded, "short of healthy replicas") {
-        (
-            if damaged > 0 {
-                Answer::Damaged
-            } else {
-                Answer::Degraded
-            },
-            short,
-        )
-    } else if damaged > 0 {
-        (
-            Answer::Damaged,
-            format!("{} damaged, and not mended yet", count(damaged, "replica")),
-        )
-    } else if snapshot.standing() != Standing::Proven {
-        let reason = match unsurveyed {
-            0 => format!("{} without a valid proof", count(unproven, "replica")),
-            _ => format!(
-                "{} not yet surveyed for replicas",
-                count(unsurveyed, "node")
-            ),
-        };
-        (Answer::Unproven, reason)
-    } else if snapshot.archives.is_empty() {
-        (Answer::Empty, "nothing is stored yet".into())
-    } else {
-        let oldest = replicas().filter_map(|replica| replica.certified).min();
-        let oldest = oldest.map(|at| format!("; oldest proof {}", ago(snapshot.time, Some(at))));
-        (
-            Answer::Safe,
-            format!("{all} proven retrievable{}", oldest.unwrap_or_default()),
-        )
-    };
-    Verdict { answer, reason }
+    format!("{} without a valid proof", count(unproven, "replica"))
+}
+
+fn why_safe(snapshot: &Snapshot) -> String {
+    let all = count(snapshot.archives.len(), "archive");
+    let mut reason = format!("{all} proven retrievable");
+
+    let oldest = snapshot
+        .replicas
+        .iter()
+        .filter_map(|replica| replica.certified)
+        .min();
+    if oldest.is_some() {
+        reason += &format!("; oldest proof {}", ago(snapshot.time, oldest));
+    }
+    reason
 }

@@ -2,11 +2,12 @@
 
 use ratatui::style::Stylize;
 use ratatui::text::Line;
-use snapshot::{Node, Point};
+use snapshot::{Event, Node, Point, Round};
 
 use super::pane::Pane;
-use super::{chart, events, gauge, replicas};
-use crate::app::{App, Detail};
+use super::replicas::{self, By};
+use super::{chart, events, gauge};
+use crate::app::{App, Detail, Focus};
 use crate::pump::Wanted;
 use crate::text::{ago, count, latency, rate, size};
 use crate::theme::{self, WARN, faint};
@@ -22,93 +23,121 @@ const FAILURES: [&str; 6] = [
 
 pub fn draw(pane: &mut Pane, app: &App, node: &Node, detail: &Detail) -> Wanted {
     facts(pane, app, node);
-    let (snapshot, gap) = (&app.model.snapshot, usize::from(pane.height() > 30));
-    let mut points = node.history.clone();
-    let time = node.last_contact.max(points.last().map(|point| point.time));
-    points.extend(node.epsilon.map(|epsilon| Point {
-        time: time.unwrap_or(snapshot.time),
-        epsilon,
-    }));
-    let title = node.epsilon.map_or("ε".into(), |epsilon| {
-        format!("ε {}", rate(epsilon.estimate))
-    });
+    let gap = usize::from(pane.height() > 30);
+
     pane.skip(gap);
-    pane.rule(
-        &title,
-        format!("{}  ● estimate ░ 95% ╌ limit", gauge::figures(node.epsilon)).trim(),
-    );
+    history(pane, app, node);
+
+    if let Some(round) = node.round {
+        pane.skip(gap);
+        score(pane, node, round);
+    }
+
+    pane.skip(gap);
+    held_replicas(pane, app, node, detail);
+
+    pane.skip(gap);
+    failures(pane, app, node, detail);
+
+    Wanted::from([(node.name.clone(), pane.width() as u32)])
+}
+
+fn facts(pane: &mut Pane, app: &App, node: &Node) {
+    let mut title = Line::from(vec![format!(" {}  ", node.name).bold(), theme::node(node)]);
+    if node.draining {
+        title.push_span("  ↓ draining".fg(WARN));
+    }
+    title.push_span(format!("  {}  {}", node.provider, node.address));
+    pane.ends(title, faint(format!("{} ", node.id)).into());
+
+    let mut storage = format!("{} stored", size(node.stored_bytes));
+    if let Some(free) = node.free_bytes {
+        storage += &format!(", {} free", size(free));
+    }
+    pane.line(format!(
+        " {storage}; latency {}; last contact {}",
+        latency(node.latency_ms),
+        ago(app.now, node.last_contact)
+    ));
+
+    if let Some(trouble) = &node.trouble {
+        pane.line(format!(" ! {trouble}").fg(WARN));
+    }
+}
+
+/// The past rounds, and after them the one in progress.
+fn history(pane: &mut Pane, app: &App, node: &Node) {
+    let mut title = String::from("ε");
+    let mut points = node.history.clone();
+    if let Some(epsilon) = node.epsilon {
+        let latest = node.last_contact.max(points.last().map(|point| point.time));
+        let time = latest.unwrap_or(app.model.snapshot.time);
+        points.push(Point { time, epsilon });
+        title += &format!(" {}", rate(epsilon.estimate));
+    }
+
+    let legend = format!("{}  ● estimate ░ 95% ╌ limit", gauge::figures(node.epsilon));
+    pane.rule(&title, legend.trim());
+
     let rows = if points.is_empty() {
         1
     } else {
         pane.height() * 2 / 5
     };
     chart::draw(&mut pane.top(rows), &points, app.now);
-    if let Some(round) = node.round {
-        pane.skip(gap);
-        let counts = format!(
-            "in all, {} in {}",
-            count(node.failures, "failure"),
-            count(node.challenges, "challenge")
-        );
-        pane.rule(&format!("Score {:+.1}", round.score), &counts);
-        pane.line(gauge::score(round, pane.width()));
-    }
+}
 
-    let focus = |title: &str, on: bool| format!("{}{title}", if on { "▸ " } else { "" });
+fn score(pane: &mut Pane, node: &Node, round: Round) {
+    let counts = format!(
+        "in all, {} in {}",
+        count(node.failures, "failure"),
+        count(node.challenges, "challenge")
+    );
+
+    pane.rule(&format!("Score {:+.1}", round.score), &counts);
+    pane.line(gauge::score(round, pane.width()));
+}
+
+fn held_replicas(pane: &mut Pane, app: &App, node: &Node, detail: &Detail) {
     let held = app.model.on_node(&node.name);
-    pane.skip(gap);
-    let rows = if held.is_empty() { 1 } else { held.len() + 2 }.min(pane.height() / 2);
-    let title = focus("Replicas", detail.on_replicas);
-    replicas::draw(
-        &mut pane.top(rows),
-        app,
-        &title,
-        held,
-        &detail.replicas,
-        replicas::By::Archive,
-    );
+    let wanted_rows = if held.is_empty() { 1 } else { held.len() + 2 };
+    let rows = wanted_rows.min(pane.height() / 2);
 
-    let failures = Vec::from_iter(snapshot.events.iter().rev().filter(|event| {
-        event.node.as_ref() == Some(&node.name) && FAILURES.contains(&&*event.kind)
-    }));
-    let lines = Vec::from_iter(
-        failures
-            .iter()
-            .flat_map(|event| events::wrapped(app, event, pane.width())),
-    );
-    pane.skip(gap);
+    let title = list_title(Focus::Replicas, detail);
+    let mut part = pane.top(rows);
+    replicas::draw(&mut part, app, &title, held, &detail.replicas, By::Archive);
+}
+
+fn failures(pane: &mut Pane, app: &App, node: &Node, detail: &Detail) {
+    let all = &app.model.snapshot.events;
+    let failures = Vec::from_iter(all.iter().rev().filter(|event| is_failure_of(node, event)));
+
     let among = format!(
         "{} in the last {}",
         failures.len(),
-        count(snapshot.events.len(), "event")
+        count(all.len(), "event")
     );
-    pane.rule(&focus("Failures", !detail.on_replicas), &among);
+    pane.rule(&list_title(Focus::Failures, detail), &among);
+
+    let mut lines = Vec::new();
+    for event in failures {
+        lines.extend(events::wrapped(app, event, pane.width()));
+    }
     for row in detail.failures.window(lines.len(), pane.height()) {
         pane.line(lines[row].clone());
     }
-    Wanted::from([(node.name.clone(), pane.width() as u32)])
 }
 
-fn facts(pane: &mut Pane, app: &App, node: &Node) {
-    let mut title = Line::from(vec![format!(" {}  ", node.name).bold(), theme::node(node)]);
-    title
-        .spans
-        .extend(node.draining.then(|| "  ↓ draining".fg(WARN)));
-    title
-        .spans
-        .push(format!("  {}  {}", node.provider, node.address).into());
-    pane.ends(title, faint(format!("{} ", node.id)).into());
-    let free = node
-        .free_bytes
-        .map(|free| format!(", {} free", size(free)))
-        .unwrap_or_default();
-    pane.line(format!(
-        " {} stored{free}; latency {}; last contact {}",
-        size(node.stored_bytes),
-        latency(node.latency_ms),
-        ago(app.now, node.last_contact)
-    ));
-    if let Some(trouble) = &node.trouble {
-        pane.line(format!(" ! {trouble}").fg(WARN));
-    }
+fn is_failure_of(node: &Node, event: &Event) -> bool {
+    event.node.as_ref() == Some(&node.name) && FAILURES.contains(&&*event.kind)
+}
+
+fn list_title(list: Focus, detail: &Detail) -> String {
+    let marker = if detail.focus == list { "▸ " } else { "" };
+    let title = match list {
+        Focus::Replicas => "Replicas",
+        Focus::Failures => "Failures",
+    };
+
+    format!("{marker}{title}")
 }

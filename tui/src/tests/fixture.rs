@@ -22,11 +22,10 @@ pub fn before(seconds: u64) -> Time {
 }
 
 fn epsilon(estimate: f64) -> Epsilon {
-    let (lower, upper) = ((estimate - 0.2).max(0.0), (estimate + 0.2).min(1.0));
     Epsilon {
         estimate,
-        lower,
-        upper,
+        lower: (estimate - 0.2).max(0.0),
+        upper: (estimate + 0.2).min(1.0),
         limit: 0.65,
         ..Default::default()
     }
@@ -133,21 +132,38 @@ pub fn calm() -> Snapshot {
 /// cellar lies and is being extracted from, and dublin is away.
 pub fn troubled() -> Snapshot {
     let mut fleet = calm();
+
     let cellar = &mut fleet.nodes[3];
-    (cellar.state, cellar.failures) = (State::Failed, 9);
-    (cellar.epsilon, cellar.round) = (Some(epsilon(0.75)), Some(round(7.8)));
+    cellar.state = State::Failed;
+    cellar.failures = 9;
+    cellar.epsilon = Some(epsilon(0.75));
+    cellar.round = Some(round(7.8));
     for (point, estimate) in cellar.history[16..].iter_mut().zip([0.1, 0.3, 0.5, 0.7]) {
         point.epsilon = epsilon(estimate);
     }
+
     let dublin = &mut fleet.nodes[4];
-    (dublin.state, dublin.last_contact) = (State::Unreachable, Some(before(900)));
-    (dublin.draining, dublin.trouble) = (true, Some("did not answer in time".into()));
+    dublin.state = State::Unreachable;
+    dublin.last_contact = Some(before(900));
+    dublin.draining = true;
+    dublin.trouble = Some("did not answer in time".into());
+
     let lying = &mut fleet.replicas[0];
-    (lying.state, lying.damaged, lying.epsilon) = (State::Repairing, true, Some(epsilon(0.75)));
+    lying.state = State::Repairing;
+    lying.damaged = true;
+    lying.epsilon = Some(epsilon(0.75));
     lying.note = Some("a wrong answer".into());
+
     fleet.replicas[3].state = State::Unreachable;
-    (fleet.archives[0].state, fleet.archives[1].state) =
-        (ArchiveState::AtRisk, ArchiveState::Degraded);
+    fleet.archives[0].state = ArchiveState::AtRisk;
+    fleet.archives[1].state = ArchiveState::Degraded;
+
+    fleet.incidents = incidents();
+    fleet.events = events();
+    fleet
+}
+
+fn incidents() -> Vec<Incident> {
     let running = Incident {
         id: "second".into(),
         archive: "ledger".into(),
@@ -178,57 +194,59 @@ pub fn troubled() -> Snapshot {
         ended: Some(before(6990)),
         ..Default::default()
     };
-    fleet.incidents = vec![running, ended];
-    let events = [
-        (
+
+    vec![running, ended]
+}
+
+fn events() -> Vec<Event> {
+    let event = |id: i64, level, kind: &str, node: &str, message: &str| Event {
+        id,
+        time: before(200 - 40 * id as u64),
+        level,
+        kind: kind.into(),
+        node: Some(node.into()),
+        message: message.into(),
+        ..Default::default()
+    };
+
+    vec![
+        event(
+            1,
             Level::Warning,
             "unreachable",
             "dublin",
             "dublin did not answer in time",
         ),
-        (
+        event(
+            2,
             Level::Info,
             "certified",
             "cellar",
             "ledger on cellar is certified",
         ),
-        (
+        event(
+            3,
             Level::Warning,
             "challenge-failed",
             "cellar",
             "ledger on cellar failed a challenge: the answer differs from the one that was \
              precomputed",
         ),
-        (
+        event(
+            4,
             Level::Critical,
             "condemned",
             "cellar",
             "ledger on cellar is condemned",
         ),
-    ];
-    fleet.events.extend(
-        events
-            .into_iter()
-            .zip(1..)
-            .map(|((level, kind, node, message), id)| Event {
-                id,
-                time: before(200 - 40 * id as u64),
-                level,
-                kind: kind.into(),
-                node: Some(node.into()),
-                message: message.into(),
-                ..Default::default()
-            }),
-    );
-    fleet
+    ]
 }
 
 /// 1,000 nodes and 20,000 replicas.
 pub fn huge() -> Snapshot {
-    let (host, name) = (
-        |at: usize| format!("n{:03}", at % 1000),
-        |at: usize| format!("a{at:03}"),
-    );
+    let host = |at: usize| format!("n{:03}", at % 1000);
+    let name = |at: usize| format!("a{at:03}");
+
     Snapshot {
         nodes: Vec::from_iter((0..1000).map(|at| node(&host(at), "cloud"))),
         archives: Vec::from_iter((0..100).map(|at| archive(&name(at), "2 copies"))),
@@ -262,23 +280,27 @@ pub fn press(app: &mut App, keys: &str) -> Vec<Effect> {
         .collect()
 }
 
-pub fn frame(app: &App, width: u16, height: u16) -> (Buffer, Wanted) {
-    let (mut terminal, mut wanted) = (
-        Terminal::new(TestBackend::new(width, height)).unwrap(),
-        Wanted::new(),
-    );
-    let buffer = terminal
-        .draw(|frame| wanted = render::draw(frame, app))
-        .unwrap()
-        .buffer
-        .clone();
-    (buffer, wanted)
+pub struct Drawn {
+    pub buffer: Buffer,
+    pub wanted: Wanted,
+}
+
+pub fn frame(app: &App, width: u16, height: u16) -> Drawn {
+    let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
+    let mut wanted = Wanted::new();
+
+    let completed = terminal.draw(|frame| wanted = render::draw(frame, app));
+    let buffer = completed.unwrap().buffer.clone();
+    Drawn { buffer, wanted }
 }
 
 pub fn sized(app: &App, width: u16, height: u16) -> String {
-    let (buffer, mut text) = (frame(app, width, height).0, String::new());
+    let buffer = frame(app, width, height).buffer;
+
+    let mut text = String::new();
     for y in 0..height {
-        let (mut line, mut x) = (String::new(), 0);
+        let mut line = String::new();
+        let mut x = 0;
         while x < width {
             line.push_str(buffer[(x, y)].symbol());
             x += buffer[(x, y)].symbol().width().max(1) as u16;

@@ -62,14 +62,17 @@ fn any_doubt_takes_safe_out_of_the_header() {
 fn old_data_has_no_green_until_the_feed_is_back() {
     let green = |app: &App| {
         frame(app, 200, 60)
-            .0
+            .buffer
             .content
             .iter()
             .any(|cell| cell.fg == Color::Green)
     };
-    let (mut failed, mut stuck) = (showing(calm()), showing(calm()));
+
+    let mut failed = showing(calm());
     failed.failure = Some("the disk is gone".into());
+    let mut stuck = showing(calm());
     stuck.tick(NOW, Duration::from_secs(45));
+
     for (mut app, words) in [(failed, "the disk is gone"), (stuck, "from 45s ago")] {
         assert_shows(&app, words);
         assert_shows(&app, "? UNKNOWN");
@@ -89,7 +92,7 @@ fn without_colour_the_same_is_said() {
         let coloured = screen(&app);
         app.plain = true;
         assert_eq!(screen(&app), coloured);
-        let cells = frame(&app, 80, 24).0.content;
+        let cells = frame(&app, 80, 24).buffer.content;
         assert!(
             cells
                 .iter()
@@ -103,8 +106,12 @@ const EVIL: &str = "倉庫\x1b[2J\u{9b}\u{202e}\n👩‍👩‍👧e\u{301}倉�
 
 fn hostile() -> Snapshot {
     let mut fleet = troubled();
-    let (odd, node) = (f64::NAN, &mut fleet.nodes[3]);
-    (node.name, node.provider, node.trouble) = (EVIL.into(), EVIL.into(), Some(EVIL.into()));
+    let odd = f64::NAN;
+
+    let node = &mut fleet.nodes[3];
+    node.name = EVIL.into();
+    node.provider = EVIL.into();
+    node.trouble = Some(EVIL.into());
     node.epsilon = Some(Epsilon {
         estimate: odd,
         lower: 9.0,
@@ -119,13 +126,21 @@ fn hostile() -> Snapshot {
         limit: odd,
         ..Default::default()
     };
-    (node.round, node.latency_ms) = (Some(Round::default()), Some(odd));
-    (node.stored_bytes, node.last_contact) = (u64::MAX, Some(Time(i64::MIN)));
-    (fleet.replicas[0].node, fleet.events[3].message) = (EVIL.into(), EVIL.repeat(40));
-    (fleet.archives[1].name, fleet.auditors[0].name) = (EVIL.into(), EVIL.into());
+    node.round = Some(Round::default());
+    node.latency_ms = Some(odd);
+    node.stored_bytes = u64::MAX;
+    node.last_contact = Some(Time(i64::MIN));
+
+    fleet.replicas[0].node = EVIL.into();
+    fleet.events[3].message = EVIL.repeat(40);
+    fleet.archives[1].name = EVIL.into();
+    fleet.auditors[0].name = EVIL.into();
+
     let incident = &mut fleet.incidents[0];
-    (incident.progress.step, incident.step_started) = (EVIL.into(), Time(i64::MIN));
-    (incident.progress.done, incident.progress.total) = (1, u64::MAX);
+    incident.progress.step = EVIL.into();
+    incident.step_started = Time(i64::MIN);
+    incident.progress.done = 1;
+    incident.progress.total = u64::MAX;
     fleet
 }
 
@@ -159,7 +174,7 @@ fn no_data_at_any_size_panics_or_reaches_the_terminal_as_a_code() {
 #[test]
 fn wide_names_keep_the_columns_in_line_and_orders_carry_the_true_name() {
     let mut app = showing(hostile());
-    let buffer = frame(&app, 80, 24).0;
+    let buffer = frame(&app, 80, 24).buffer;
     let column = |y: u16, mark: &str| (0..80).find(|&x| buffer[(x, y)].symbol() == mark);
     assert_eq!(column(4, "✗").unwrap(), column(5, "⊘").unwrap());
     let [Effect::Send(request)] = &press(&mut app, "ja")[..] else {
@@ -170,20 +185,29 @@ fn wide_names_keep_the_columns_in_line_and_orders_carry_the_true_name() {
 
 #[test]
 fn a_large_fleet_shows_its_worst_and_asks_history_only_for_what_is_seen() {
-    let (mut app, mut fleet) = (showing(huge()), huge());
+    let mut app = showing(huge());
+    let mut fleet = huge();
     fleet.nodes[777].state = State::Failed;
     fleet.replicas[777].state = State::Failed;
     app.show(Model::new(fleet));
-    let wanted = frame(&app, 80, 24).1;
+
+    let wanted = frame(&app, 80, 24).wanted;
     assert!(wanted.len() < 24 && wanted.contains_key("n777"));
+
     press(&mut app, "G");
     assert_shows(&app, "▸ n999");
-    assert!(!frame(&app, 80, 24).1.contains_key("n777"));
+    assert!(!frame(&app, 80, 24).wanted.contains_key("n777"));
+
     press(&mut app, "\n");
-    assert_eq!(Vec::from_iter(frame(&app, 80, 24).1.into_keys()), ["n999"]);
+    assert_eq!(
+        Vec::from_iter(frame(&app, 80, 24).wanted.into_keys()),
+        ["n999"]
+    );
+
     press(&mut app, "2");
     assert_shows(&app, "n777");
-    assert!(frame(&app, 80, 24).1.is_empty());
+    assert!(frame(&app, 80, 24).wanted.is_empty());
+
     press(&mut app, "\nG");
     assert_shows(&app, "–200 of 200");
 }
@@ -211,11 +235,16 @@ impl Feed for Slow {
 
 #[test]
 fn a_stuck_fetch_holds_up_no_order_and_a_failed_one_is_tried_again() {
-    let ((answer, answers), (out, inbox)) = (channel(), channel());
+    let (answer, answers) = channel();
+    let (out, inbox) = channel();
     let feed = &Slow(Mutex::new(answers));
     let next = || inbox.recv_timeout(Duration::from_secs(30)).unwrap();
+
     std::thread::scope(|scope| {
-        let (pump, answer) = (Pump::start(scope, feed, out), answer);
+        let pump = Pump::start(scope, feed, out);
+        // Dropped before the scope waits, which ends a fetch that is stuck.
+        let answer = answer;
+
         let Some(Effect::Send(request)) = press(&mut showing(calm()), "ja").pop() else {
             panic!("no order")
         };
@@ -223,11 +252,13 @@ fn a_stuck_fetch_holds_up_no_order_and_a_failed_one_is_tried_again() {
         assert!(
             matches!(next(), Message::Answered(notice) if notice.text.ends_with("failed: read-only"))
         );
+
         answer.send(Err("locked".into())).unwrap();
         assert!(matches!(next(), Message::Failed(error) if error == "locked"));
         answer.send(Ok(calm())).unwrap();
         assert!(matches!(next(), Message::Fetched(..)));
     });
+
     assert_eq!(
         pause_after(Duration::from_millis(300)),
         Duration::from_millis(900)

@@ -108,8 +108,10 @@ fn the_selection_and_an_open_question_stay_with_their_node() {
 
 #[test]
 fn no_other_node_inherits_the_selection_of_one_that_is_removed() {
-    let (mut app, mut fleet) = (showing(troubled()), troubled());
+    let mut app = showing(troubled());
     press(&mut app, "\n");
+
+    let mut fleet = troubled();
     fleet.nodes.retain(|node| node.state != State::Failed);
     app.show(Model::new(fleet));
     assert!(app.detail.is_none());
