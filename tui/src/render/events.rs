@@ -12,18 +12,18 @@ use crate::theme::{self, faint};
 
 /// The whole message, after its age and its mark.
 pub fn wrapped(app: &App, event: &Event, width: usize) -> Vec<Line<'static>> {
-    let line = |(row, text): (usize, String)| match row {
-        0 => {
+    let mut lines = Vec::new();
+    for text in wrap(&event.message, width.saturating_sub(9)) {
+        let line = if lines.is_empty() {
             let age = faint(format!(" {:>4} ", span(app.now.since(event.time))));
-            vec![age, theme::level(event.level), format!(" {text}").into()].into()
-        }
-        _ => format!("{:8}{text}", "").into(),
-    };
-    wrap(&event.message, width.saturating_sub(9))
-        .into_iter()
-        .enumerate()
-        .map(line)
-        .collect()
+            let mark = theme::level(event.level);
+            Line::from(vec![age, mark, format!(" {text}").into()])
+        } else {
+            Line::from(format!("{:8}{text}", ""))
+        };
+        lines.push(line);
+    }
+    lines
 }
 
 pub fn summary(pane: &mut Pane, app: &App) {
@@ -31,37 +31,47 @@ pub fn summary(pane: &mut Pane, app: &App) {
         return;
     }
     pane.rule("Latest events", "");
-    let (width, height) = (pane.width(), pane.height());
-    let events = app.model.snapshot.events.iter().rev();
-    events
-        .flat_map(|event| wrapped(app, event, width))
-        .take(height)
-        .for_each(|line| pane.line(line));
+
+    let width = pane.width();
+    let newest_first = app.model.snapshot.events.iter().rev();
+    let lines = newest_first.flat_map(|event| wrapped(app, event, width));
+    for line in lines.take(pane.height()) {
+        pane.line(line);
+    }
 }
 
 pub fn draw(pane: &mut Pane, app: &App) {
-    let (list, events) = (app.list(), &app.model.snapshot.events);
-    if let Some(event) = list.item().map(|item| &events[item]) {
+    let list = app.list();
+    let events = &app.model.snapshot.events;
+
+    if let Some(item) = list.item() {
         let rows = (pane.height() / 3).min(4);
-        let mut card = pane.bottom(rows);
-        card.rule(&event.kind, &format!("{}, {}", event.level, event.time));
-        card.paragraph(&event.message, Style::new());
+        card(&mut pane.bottom(rows), &events[item]);
     }
+
     let columns = [
-        Column("time", 20, 20, 140),
-        Column("when", 8, 8, 0),
-        Column("", 1, 1, 0),
-        Column("kind", 17, 17, 100),
-        Column("message", 10, 1000, 0),
+        Column::fixed("time", 20).shown_from(140),
+        Column::fixed("when", 8),
+        Column::fixed("", 1),
+        Column::fixed("kind", 17).shown_from(100),
+        Column::growing("message", 10..=1000),
     ];
-    Table::begin(pane, &columns).list(pane, list, "Nothing has happened yet.", |item| {
-        let event = &events[item];
-        vec![
-            faint(event.time.to_string()).into(),
-            faint(ago(app.now, Some(event.time))).into(),
-            theme::level(event.level).into(),
-            event.kind.as_str().into(),
-            event.message.as_str().into(),
-        ]
-    });
+    let none = "Nothing has happened yet.";
+    let table = Table::begin(pane, &columns);
+    table.list(pane, list, none, |item| row(app, &events[item]));
+}
+
+fn card(pane: &mut Pane, event: &Event) {
+    pane.rule(&event.kind, &format!("{}, {}", event.level, event.time));
+    pane.paragraph(&event.message, Style::new());
+}
+
+fn row<'a>(app: &App, event: &'a Event) -> Vec<Line<'a>> {
+    vec![
+        faint(event.time.to_string()).into(),
+        faint(ago(app.now, Some(event.time))).into(),
+        theme::level(event.level).into(),
+        event.kind.as_str().into(),
+        event.message.as_str().into(),
+    ]
 }

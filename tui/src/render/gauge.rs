@@ -13,23 +13,29 @@ pub fn cell(share: f64, cells: usize) -> usize {
 }
 
 pub fn color(epsilon: Epsilon) -> Color {
-    match epsilon {
-        _ if epsilon.estimate >= epsilon.limit => BAD,
-        _ if epsilon.estimate == 0.0 && epsilon.upper < epsilon.limit => GOOD,
-        _ => WARN,
+    if epsilon.estimate >= epsilon.limit {
+        BAD
+    } else if epsilon.estimate == 0.0 && epsilon.upper < epsilon.limit {
+        GOOD
+    } else {
+        WARN
     }
 }
 
 pub fn estimate(epsilon: Option<Epsilon>) -> Line<'static> {
-    epsilon
-        .map_or(faint("-"), |epsilon| rate(epsilon.estimate).into())
-        .into()
+    match epsilon {
+        Some(epsilon) => Span::raw(rate(epsilon.estimate)).into(),
+        None => faint("-").into(),
+    }
 }
 
 pub fn figures(epsilon: Option<Epsilon>) -> String {
-    epsilon.map_or(String::new(), |e| {
-        format!("{:.2}–{} / {:.2}", e.lower, rate(e.upper), e.limit)
-    })
+    let Some(epsilon) = epsilon else {
+        return String::new();
+    };
+
+    let upper = rate(epsilon.upper);
+    format!("{:.2}–{upper} / {:.2}", epsilon.lower, epsilon.limit)
 }
 
 /// Each side of the limit has its own scale, so that the limits of all rows line up.
@@ -37,22 +43,23 @@ pub fn interval(epsilon: Option<Epsilon>, width: usize) -> Line<'static> {
     let Some(epsilon) = epsilon.filter(|_| width >= 4) else {
         return Line::default();
     };
+
     let limit = width * 2 / 3;
-    let place = |value: f64| match value < epsilon.limit {
-        true => cell(value / epsilon.limit, limit),
-        false => {
-            limit
-                + 1
-                + cell(
-                    (value - epsilon.limit) / (1.0 - epsilon.limit),
-                    width - limit - 1,
-                )
+    let place = |value: f64| {
+        if value < epsilon.limit {
+            cell(value / epsilon.limit, limit)
+        } else {
+            let excess = (value - epsilon.limit) / (1.0 - epsilon.limit);
+            limit + 1 + cell(excess, width - limit - 1)
         }
     };
+    let estimate = place(epsilon.estimate);
+    let band = place(epsilon.lower)..=place(epsilon.upper);
+
     let mark = |at: usize| match at {
         _ if at == limit => "│".into(),
-        _ if at == place(epsilon.estimate) => "●".fg(color(epsilon)),
-        _ if (place(epsilon.lower)..=place(epsilon.upper)).contains(&at) => "━".fg(color(epsilon)),
+        _ if at == estimate => "●".fg(color(epsilon)),
+        _ if band.contains(&at) => "━".fg(color(epsilon)),
         _ => faint("·"),
     };
     (0..width).map(mark).collect()
@@ -68,10 +75,9 @@ pub fn sparkline(history: &[Point], width: usize) -> Line<'static> {
         };
         ["▁", "▂", "▃", "▄", "▅", "▆", "▇", "█"][height].fg(color(*epsilon))
     };
-    history[history.len().saturating_sub(width)..]
-        .iter()
-        .map(bar)
-        .collect()
+
+    let latest = &history[history.len().saturating_sub(width)..];
+    latest.iter().map(bar).collect()
 }
 
 pub fn bar(share: f64, width: usize, color: Color) -> [Span<'static>; 2] {
@@ -84,19 +90,17 @@ pub fn round(round: Option<Round>, width: usize) -> Line<'static> {
     let Some(round) = round else {
         return Line::default();
     };
-    let (mark, color) = if round.score > 0.0 {
-        ('▲', BAD)
+
+    let percent = (round.progress() * 100.0).floor();
+    let (figure, color) = if round.score > 0.0 {
+        (format!("▲{percent:>3.0}%").fg(BAD), BAD)
     } else {
-        (' ', BUSY)
+        (format!(" {percent:>3.0}%").into(), BUSY)
     };
-    let figure = format!("{mark}{:>3.0}%", (round.progress() * 100.0).floor());
-    let mut line = Line::from(if round.score > 0.0 {
-        figure.fg(color)
-    } else {
-        figure.into()
-    });
+
+    let mut line = Line::from(figure);
     if width >= 9 {
-        line.spans.push(" ".into());
+        line.push_span(" ");
         line.spans.extend(bar(round.progress(), width - 6, color));
     }
     line
@@ -107,13 +111,12 @@ pub fn score(round: Round, width: usize) -> Line<'static> {
     let left = format!(" certifies {:.1} ├", round.certifies_at).fg(GOOD);
     let right = format!("┤ {:+.1} condemns ", round.condemns_at).fg(BAD);
     let cells = width.saturating_sub(left.width() + right.width());
-    let place = |score: f64| {
-        cell(
-            (score - round.certifies_at) / (round.condemns_at - round.certifies_at),
-            cells,
-        )
-    };
-    let (zero, score) = (place(0.0), place(round.score));
+
+    let range = round.condemns_at - round.certifies_at;
+    let place = |score: f64| cell((score - round.certifies_at) / range, cells);
+    let zero = place(0.0);
+    let score = place(round.score);
+
     let color = if round.score > 0.0 { BAD } else { BUSY };
     let mark = |at: usize| match at {
         _ if at == score => "●".fg(color),
@@ -121,9 +124,9 @@ pub fn score(round: Round, width: usize) -> Line<'static> {
         _ if (zero.min(score)..zero.max(score)).contains(&at) => "━".fg(color),
         _ => faint("·"),
     };
-    [left]
-        .into_iter()
-        .chain((0..cells).map(mark))
-        .chain([right])
-        .collect()
+
+    let mut line = Line::from(left);
+    line.spans.extend((0..cells).map(mark));
+    line.push_span(right);
+    line
 }

@@ -33,23 +33,28 @@ pub fn summary_height(app: &App, most: usize) -> usize {
 
 pub fn summary(pane: &mut Pane, app: &App) {
     pane.rule("Incidents", &format!("{} running", running(app).count()));
+
     for incident in running(app).take(pane.height() / CARD) {
-        let on = incident
-            .node
-            .as_ref()
-            .map(|node| format!(" on {node}"))
-            .unwrap_or_default();
-        pane.line(vec![
-            " ↻ ".fg(BUSY),
-            format!(
-                "{} {} volume {}{on}",
-                incident.task, incident.archive, incident.volume
-            )
-            .bold(),
-            format!(": {}", incident.cause).into(),
-        ]);
+        let mut title = title(incident);
+        if let Some(node) = &incident.node {
+            title += &format!(" on {node}");
+        }
+
+        let cause = format!(": {}", incident.cause);
+        pane.line(vec![" ↻ ".fg(BUSY), title.bold(), cause.into()]);
         work(pane, incident, app.model.snapshot.time);
     }
+}
+
+fn title(incident: &Incident) -> String {
+    format!(
+        "{} {} volume {}",
+        incident.task, incident.archive, incident.volume
+    )
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.0}%", (share * 100.0).floor())
 }
 
 fn share(progress: &Progress) -> Option<f64> {
@@ -58,9 +63,11 @@ fn share(progress: &Progress) -> Option<f64> {
 
 /// Of this step or pass, at the pace so far.
 fn time_left(incident: &Incident, at: Time) -> Option<String> {
-    let (share, spent) = (share(&incident.progress)?, at.since(incident.step_started));
-    let left =
-        Duration::try_from_secs_f64((spent.as_secs_f64() * (1.0 - share) / share).ceil()).ok()?;
+    let share = share(&incident.progress)?;
+    let spent = at.since(incident.step_started).as_secs_f64();
+
+    let seconds = (spent * (1.0 - share) / share).ceil();
+    let left = Duration::try_from_secs_f64(seconds).ok()?;
     (!left.is_zero()).then(|| format!("~{} left", span(left)))
 }
 
@@ -77,115 +84,131 @@ fn ladder(incident: &Incident) -> Line<'_> {
     if !now.is_empty() && !steps.contains(&now) {
         steps.insert(3, now);
     }
+
     let mut line = Line::default();
     for (at, step) in steps.into_iter().enumerate() {
-        line.spans.push(faint(if at == 0 { "   " } else { " › " }));
-        line.spans.push(if step == now {
-            format!("[{step}]").fg(BUSY).bold()
+        line.push_span(faint(if at == 0 { "   " } else { " › " }));
+        if step == now {
+            line.push_span(format!("[{step}]").fg(BUSY).bold());
         } else {
-            faint(step)
-        });
+            line.push_span(faint(step));
+        }
     }
     line
 }
 
 fn tally(progress: &Progress) -> Option<String> {
-    let (votes, corrections) = (
-        count(progress.votes, "vote"),
-        count(progress.corrections, "correction"),
-    );
-    (progress.pass > 0 || progress.votes > 0)
-        .then(|| format!("pass {}, {votes}, {corrections}", progress.pass))
+    if progress.pass == 0 && progress.votes == 0 {
+        return None;
+    }
+
+    let votes = count(progress.votes, "vote");
+    let corrections = count(progress.corrections, "correction");
+    Some(format!("pass {}, {votes}, {corrections}", progress.pass))
 }
 
+/// Two lines: the ladder, and how far its present step is.
 fn work(pane: &mut Pane, incident: &Incident, at: Time) {
-    let (progress, mut steps, mut line) = (&incident.progress, ladder(incident), Line::from("   "));
-    match share(progress) {
-        Some(share) => {
-            steps
-                .spans
-                .push(format!("   {} of {}", size(progress.done), size(progress.total)).into());
-            line.spans.extend(gauge::bar(share, pane.width() / 6, BUSY));
-            line.spans
-                .push(format!(" {:.0}%", (share * 100.0).floor()).into());
-            line.spans
-                .extend(time_left(incident, at).map(|left| format!(", {left}").into()));
+    let progress = &incident.progress;
+    let mut steps = ladder(incident);
+    let mut line = Line::from("   ");
+
+    if let Some(share) = share(progress) {
+        let done = size(progress.done);
+        steps.push_span(format!("   {done} of {}", size(progress.total)));
+
+        line.spans.extend(gauge::bar(share, pane.width() / 6, BUSY));
+        line.push_span(format!(" {}", percent(share)));
+        if let Some(left) = time_left(incident, at) {
+            line.push_span(format!(", {left}"));
         }
-        None => line
-            .spans
-            .push(format!("{} in this step", span(at.since(incident.step_started))).into()),
+    } else {
+        let spent = span(at.since(incident.step_started));
+        line.push_span(format!("{spent} in this step"));
     }
-    line.spans
-        .extend(tally(progress).map(|tally| format!("  {tally}").bold()));
+    if let Some(tally) = tally(progress) {
+        line.push_span(format!("  {tally}").bold());
+    }
+
     pane.line(steps);
     pane.line(line);
 }
 
 pub fn draw(pane: &mut Pane, app: &App) {
-    let (list, snapshot) = (app.list(), &app.model.snapshot);
-    if let Some(item) = list.item().or(list.rows.first().copied()) {
+    let list = app.list();
+    let incidents = &app.model.snapshot.incidents;
+
+    if let Some(item) = list.item_or_first() {
         let rows = (pane.height() / 2).min(8);
-        card(&mut pane.bottom(rows), app, &snapshot.incidents[item]);
+        card(&mut pane.bottom(rows), app, &incidents[item]);
     }
+
+    let is_narrow = pane.width() < 100;
+    let archive_width = if is_narrow { 10 } else { 20 };
+    let node_width = if is_narrow { 8 } else { 16 };
     let columns = [
-        Column("outcome", 12, 12, 0),
-        Column("archive", 9, if pane.width() < 100 { 10 } else { 20 }, 0),
-        Column("vol", 3, 3, 100),
-        Column("node", 8, if pane.width() < 100 { 8 } else { 16 }, 0),
-        Column("task", 7, 7, 60),
-        Column("began", 8, 8, 70),
-        Column("step or result", 18, 200, 0),
+        Column::fixed("outcome", 12),
+        Column::growing("archive", 9..=archive_width),
+        Column::fixed("vol", 3).shown_from(100),
+        Column::growing("node", 8..=node_width),
+        Column::fixed("task", 7).shown_from(60),
+        Column::fixed("began", 8).shown_from(70),
+        Column::growing("step or result", 18..=200),
     ];
-    Table::begin(pane, &columns).list(pane, list, "There have been no incidents.", |item| {
-        let incident = &snapshot.incidents[item];
-        let mut words = vec![incident.summary.clone()];
-        if incident.outcome == Outcome::Running {
-            let percent =
-                share(&incident.progress).map(|share| format!(" {:.0}%", (share * 100.0).floor()));
-            words = vec![incident.progress.step.clone() + &percent.unwrap_or_default()];
-            words.extend(
-                time_left(incident, snapshot.time)
-                    .into_iter()
-                    .chain(tally(&incident.progress)),
-            );
-        }
-        vec![
-            theme::outcome(incident.outcome).into(),
-            incident.archive.as_str().bold().into(),
-            incident.volume.to_string().into(),
-            incident.node.as_deref().unwrap_or("-").into(),
-            incident.task.as_str().into(),
-            ago(app.now, Some(incident.started)).into(),
-            vec![
-                faint(if incident.acknowledged { "(ack) " } else { "" }),
-                words.join(", ").into(),
-            ]
-            .into(),
-        ]
-    });
+
+    let none = "There have been no incidents.";
+    let table = Table::begin(pane, &columns);
+    table.list(pane, list, none, |item| row(app, &incidents[item]));
+}
+
+fn row<'a>(app: &App, incident: &'a Incident) -> Vec<Line<'a>> {
+    let acknowledged = faint(if incident.acknowledged { "(ack) " } else { "" });
+    let step_or_result = match incident.outcome {
+        Outcome::Running => present_step(incident, app.model.snapshot.time),
+        Outcome::Resolved | Outcome::Unresolved => incident.summary.clone(),
+    };
+
+    vec![
+        theme::outcome(incident.outcome).into(),
+        incident.archive.as_str().bold().into(),
+        incident.volume.to_string().into(),
+        incident.node.as_deref().unwrap_or("-").into(),
+        incident.task.as_str().into(),
+        ago(app.now, Some(incident.started)).into(),
+        vec![acknowledged, step_or_result.into()].into(),
+    ]
+}
+
+fn present_step(incident: &Incident, at: Time) -> String {
+    let mut step = incident.progress.step.clone();
+    if let Some(share) = share(&incident.progress) {
+        step += &format!(" {}", percent(share));
+    }
+
+    let mut parts = vec![step];
+    parts.extend(time_left(incident, at));
+    parts.extend(tally(&incident.progress));
+    parts.join(", ")
 }
 
 fn card(pane: &mut Pane, app: &App, incident: &Incident) {
-    let title = format!(
-        "{} {} volume {}",
-        incident.task, incident.archive, incident.volume
-    );
-    let took = incident
-        .ended
-        .map(|ended| format!(", took {}", span(ended.since(incident.started))));
-    pane.rule(
-        &title,
-        &format!("began {}{}", incident.started, took.unwrap_or_default()),
-    );
+    let mut timing = format!("began {}", incident.started);
+    if let Some(ended) = incident.ended {
+        timing += &format!(", took {}", span(ended.since(incident.started)));
+    }
+    pane.rule(&title(incident), &timing);
     pane.paragraph(&format!("Cause: {}", incident.cause), Style::new());
+
     if incident.outcome == Outcome::Running {
         return work(pane, incident, app.model.snapshot.time);
     }
+
     pane.paragraph(&format!("Result: {}", incident.summary), Style::new());
     if let Some(method) = &incident.method {
-        let tally = tally(&incident.progress)
-            .map(|tally| format!("; {tally}"))
-            .unwrap_or_default();
-        pane.paragraph(&format!("Hardest step: {method}{tally}"), Style::new());
+        let mut text = format!("Hardest step: {method}");
+        if let Some(tally) = tally(&incident.progress) {
+            text += &format!("; {tally}");
+        }
+        pane.paragraph(&text, Style::new());
     }
 }

@@ -17,6 +17,8 @@ mod table;
 
 use pane::Pane;
 use ratatui::Frame;
+use ratatui::buffer::Buffer;
+use ratatui::layout::Rect;
 use ratatui::style::{Color, Modifier};
 
 use crate::app::App;
@@ -29,34 +31,45 @@ pub fn draw(frame: &mut Frame, app: &App) -> Wanted {
     let mut screen = Pane::new(frame.buffer_mut(), area);
     header::draw(&mut screen, app);
     footer::draw(&mut screen, app);
+
     let below_header = screen.area;
     let wanted = if app.loaded {
         body(&mut screen, app)
     } else {
         Wanted::new()
     };
+
     let buffer = frame.buffer_mut();
     if app.is_stale() {
-        for position in below_header.positions() {
-            let cell = buffer[position].set_fg(Color::Reset);
-            cell.modifier = (cell.modifier - Modifier::BOLD) | Modifier::DIM;
-        }
+        grey_out(buffer, below_header);
     }
     overlay::draw(buffer, below_header, app);
-    // Under NO_COLOR crossterm turns each change of colour into a reset, which ends bold and
-    // reverse too; so there must be none.
     if app.plain {
-        buffer
-            .content
-            .iter_mut()
-            .for_each(|cell| _ = cell.set_fg(Color::Reset));
+        remove_color(buffer);
     }
     wanted
 }
 
+fn grey_out(buffer: &mut Buffer, area: Rect) {
+    for position in area.positions() {
+        let cell = buffer[position].set_fg(Color::Reset);
+        cell.modifier = (cell.modifier - Modifier::BOLD) | Modifier::DIM;
+    }
+}
+
+/// Under NO_COLOR crossterm turns each change of colour into a reset, which ends bold and reverse
+/// too; so there must be none.
+fn remove_color(buffer: &mut Buffer) {
+    for cell in &mut buffer.content {
+        cell.set_fg(Color::Reset);
+    }
+}
+
 fn body(pane: &mut Pane, app: &App) -> Wanted {
     let snapshot = &app.model.snapshot;
-    match (app.tab, app.detail.as_ref().zip(app.list().item())) {
+    let page = app.detail.as_ref().zip(app.list().item());
+
+    match (app.tab, page) {
         (Tab::Nodes, Some((detail, item))) => {
             return node::draw(pane, app, &snapshot.nodes[item], detail);
         }
@@ -74,24 +87,29 @@ fn body(pane: &mut Pane, app: &App) -> Wanted {
 
 /// The first screen must do without keys, so it has a little of everything that there is room for.
 fn overview(pane: &mut Pane, app: &App) -> Wanted {
-    let (height, snapshot) = (pane.height(), &app.model.snapshot);
+    let snapshot = &app.model.snapshot;
     if snapshot.nodes.is_empty() {
         nodes::welcome(pane);
         return Wanted::new();
     }
+
+    let height = pane.height();
     let running = incidents::summary_height(app, height / 3);
     let least_events = if height >= 16 { height / 5 } else { 0 };
     let rows = (app.list().rows.len().max(1) + 1).min(height - running - least_events);
     let wanted = nodes::draw(&mut pane.top(rows), app);
+
     let archives = snapshot.archives.len().min(8) + 3;
     if !snapshot.archives.is_empty() && pane.height() >= running + archives + 10 {
         pane.skip(1);
         archives::summary(&mut pane.top(archives - 1), app);
     }
+
     if running > 0 {
         pane.skip(usize::from(pane.height() > running + 8));
         incidents::summary(&mut pane.top(running), app);
     }
+
     pane.skip(usize::from(pane.height() > 7));
     events::summary(pane, app);
     wanted

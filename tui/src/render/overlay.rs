@@ -8,6 +8,7 @@ use ratatui::widgets::{Block, BorderType, Clear, Widget};
 
 use super::pane::Pane;
 use crate::app::{App, Mode};
+use crate::orders::Request;
 use crate::text::wrap;
 use crate::theme::{BUSY, WARN};
 
@@ -33,58 +34,69 @@ const HELP: [(&str, &str); 16] = [
     ("↓", "the node is being drained"),
 ];
 
+const WIDTH: u16 = 66;
+
+struct Window {
+    title: &'static str,
+    /// What the keys do, on the bottom border.
+    hint: &'static str,
+    color: Color,
+    lines: Vec<Line<'static>>,
+}
+
 pub fn draw(buffer: &mut Buffer, area: Rect, app: &App) {
     match &app.mode {
-        Mode::Help => {
-            let row = |(key, what): (&str, &'static str)| {
-                vec![format!("{key:12}").bold(), what.into()].into()
-            };
-            window(
-                buffer,
-                area,
-                [" Keys and marks ", " any key closes "],
-                BUSY,
-                HELP.map(row).into(),
-            );
-        }
-        Mode::Confirm(request) => {
-            let width = usize::from(area.width.min(WIDTH).saturating_sub(4));
-            let question = wrap(request.question.as_deref().unwrap_or_default(), width);
-            let lines = question.into_iter().map(Line::from).collect();
-            window(
-                buffer,
-                area,
-                [" Confirm ", " y does it; any other key does not "],
-                WARN,
-                lines,
-            );
-        }
+        Mode::Help => help().draw(buffer, area),
+        Mode::Confirm(request) => confirmation(request, area).draw(buffer, area),
         Mode::Browse | Mode::Filter => {}
     }
 }
 
-const WIDTH: u16 = 66;
+fn help() -> Window {
+    let lines = HELP.map(|(key, what)| Line::from(vec![format!("{key:12}").bold(), what.into()]));
 
-fn window(buffer: &mut Buffer, within: Rect, titles: [&str; 2], color: Color, lines: Vec<Line>) {
-    let width = within.width.min(WIDTH);
-    let height = (lines.len() + 2).min(within.height.into()) as u16;
-    let (x, y) = (
-        within.x + (within.width - width) / 2,
-        within.y + (within.height - height) / 2,
-    );
-    let area = Rect {
-        x,
-        y,
-        width,
-        height,
-    };
-    Clear.render(area, buffer);
-    Block::bordered()
-        .border_type(BorderType::Rounded)
-        .border_style(Style::new().fg(color))
-        .title(titles[0].bold())
-        .title_bottom(Line::from(titles[1].bold()).right_aligned())
-        .render(area, buffer);
-    let mut pane = Pane::new(buffer, area.inner(Margin::new(2, 1)));
-    lines.into_iter().for_each(|line| pane.line(line));
+    Window {
+        title: " Keys and marks ",
+        hint: " any key closes ",
+        color: BUSY,
+        lines: lines.into(),
+    }
+}
+
+fn confirmation(request: &Request, within: Rect) -> Window {
+    let width = usize::from(within.width.min(WIDTH).saturating_sub(4));
+    let question = wrap(request.question.as_deref().unwrap_or_default(), width);
+
+    Window {
+        title: " Confirm ",
+        hint: " y does it; any other key does not ",
+        color: WARN,
+        lines: question.into_iter().map(Line::from).collect(),
+    }
+}
+
+impl Window {
+    fn draw(self, buffer: &mut Buffer, within: Rect) {
+        let width = within.width.min(WIDTH);
+        let height = (self.lines.len() + 2).min(within.height.into()) as u16;
+        let area = Rect {
+            x: within.x + (within.width - width) / 2,
+            y: within.y + (within.height - height) / 2,
+            width,
+            height,
+        };
+
+        Clear.render(area, buffer);
+        Block::bordered()
+            .border_type(BorderType::Rounded)
+            .border_style(Style::new().fg(self.color))
+            .title(self.title.bold())
+            .title_bottom(Line::from(self.hint.bold()).right_aligned())
+            .render(area, buffer);
+
+        let mut pane = Pane::new(buffer, area.inner(Margin::new(2, 1)));
+        for line in self.lines {
+            pane.line(line);
+        }
+    }
 }

@@ -24,25 +24,41 @@ pub fn fit(line: Line, width: usize) -> Vec<Span<'static>> {
     let own = |span: &Span| Span::styled(clean(&span.content), line.style.patch(span.style));
     let spans = Vec::from_iter(line.spans.iter().map(own));
     let cut = width > 0 && spans.iter().map(Span::width).sum::<usize>() > width;
-    let (mut kept, mut room) = (Vec::new(), width - usize::from(cut));
+
+    let mut kept = Vec::new();
+    let mut room = width - usize::from(cut);
     for span in &spans {
-        let mut text = String::new();
-        for grapheme in span.styled_graphemes(Style::new()) {
-            let Some(rest) = room.checked_sub(Span::raw(grapheme.symbol).width()) else {
-                break;
-            };
-            room = rest;
-            text.push_str(grapheme.symbol);
-        }
+        let (text, cells) = prefix(span, room);
+        room -= cells;
+
         let whole = text.len() == span.content.len();
         kept.push(Span::styled(text, span.style));
         if !whole {
             break;
         }
     }
-    kept.extend(cut.then(|| faint("…")));
+
+    if cut {
+        kept.push(faint("…"));
+    }
     kept.push(" ".repeat(room).into());
     kept
+}
+
+/// As much of a span as fits in `room`, and the cells that it takes.
+fn prefix(span: &Span, room: usize) -> (String, usize) {
+    let mut text = String::new();
+    let mut used = 0;
+
+    for grapheme in span.styled_graphemes(Style::new()) {
+        let cells = Span::raw(grapheme.symbol).width();
+        if used + cells > room {
+            break;
+        }
+        text.push_str(grapheme.symbol);
+        used += cells;
+    }
+    (text, used)
 }
 
 impl<'a> Pane<'a> {
@@ -66,7 +82,9 @@ impl<'a> Pane<'a> {
             height: at_most(rows, self.area.height),
             ..self.area
         };
-        (self.area.y, self.area.height) = (area.bottom(), self.area.height - area.height);
+        self.area.y = area.bottom();
+        self.area.height -= area.height;
+
         Pane {
             buffer: self.buffer,
             area,
@@ -76,6 +94,7 @@ impl<'a> Pane<'a> {
     pub fn bottom(&mut self, rows: usize) -> Pane<'_> {
         let height = at_most(rows, self.area.height);
         self.area.height -= height;
+
         Pane {
             area: Rect {
                 y: self.area.bottom(),
@@ -107,7 +126,7 @@ impl<'a> Pane<'a> {
     /// `right` is left out unless both fit.
     pub fn ends<'b>(&mut self, mut left: Line<'b>, right: Line<'b>) {
         if let Some(gap @ 1..) = self.width().checked_sub(left.width() + right.width()) {
-            left.spans.push(" ".repeat(gap).into());
+            left.push_span(" ".repeat(gap));
             left.spans.extend(right.spans);
         }
         self.line(left);
@@ -121,10 +140,12 @@ impl<'a> Pane<'a> {
 
     pub fn rule(&mut self, title: &str, remark: &str) {
         let mut line = Line::from(vec![faint("─ "), title.bold(), " ".into()]);
-        line.spans
-            .extend((!remark.is_empty()).then(|| faint(format!("{remark} "))));
-        line.spans
-            .push(faint("─".repeat(self.width().saturating_sub(line.width()))));
+        if !remark.is_empty() {
+            line.push_span(faint(format!("{remark} ")));
+        }
+
+        let rest = self.width().saturating_sub(line.width());
+        line.push_span(faint("─".repeat(rest)));
         self.line(line);
     }
 }

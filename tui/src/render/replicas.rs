@@ -1,5 +1,8 @@
 //! The replicas of a node or of an archive.
 
+use ratatui::text::{Line, Span};
+use snapshot::Replica;
+
 use super::gauge;
 use super::pane::Pane;
 use super::table::{Column, Table};
@@ -8,8 +11,11 @@ use crate::list::Scroll;
 use crate::text::{ago, size};
 use crate::theme::{self, faint};
 
+/// The place of the column whose picture is drawn to its width.
+const INTERVAL: usize = 5;
+
 /// What names a row.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 pub enum By {
     Archive,
     Node,
@@ -17,61 +23,68 @@ pub enum By {
 
 pub fn draw(pane: &mut Pane, app: &App, title: &str, replicas: &[usize], scroll: &Scroll, by: By) {
     let window = scroll.window(replicas.len(), pane.height().saturating_sub(2));
-    let place = match window.len() == replicas.len() {
-        true => replicas.len().to_string(),
-        false => format!(
-            "{}–{} of {}, worst first",
-            window.start + 1,
-            window.end,
-            replicas.len()
-        ),
+    let all = replicas.len();
+    let place = if window.len() == all {
+        all.to_string()
+    } else {
+        format!("{}–{} of {all}, worst first", window.start + 1, window.end)
     };
     pane.rule(title, &place);
     if replicas.is_empty() {
         return;
     }
-    let columns = [
-        Column(if by == By::Node { "node" } else { "archive" }, 10, 20, 0),
-        Column("vol", 4, 4, 0),
-        Column("share", 5, 6, 0),
-        Column("state", 13, 13, 0),
-        Column("ε", 4, 5, 0),
-        Column("vs limit", 10, 24, 100),
-        Column("failed", 11, 11, 120),
-        Column("stored", 10, 10, 140),
-        Column("answers", 7, 7, 140),
-        Column("certified", 9, 9, 60),
-        Column("note", 20, 200, 74),
-    ];
-    let table = Table::begin(pane, &columns);
-    for replica in replicas[window]
-        .iter()
-        .map(|&at| &app.model.snapshot.replicas[at])
-    {
-        let cells = [
-            if by == By::Node {
-                &*replica.node
-            } else {
-                &*replica.archive
-            }
-            .into(),
-            replica.volume.to_string().into(),
-            replica
-                .share
-                .map_or(faint("-"), |share| format!("#{share}").into())
-                .into(),
-            theme::state(replica.state).into(),
-            gauge::estimate(replica.epsilon),
-            gauge::interval(replica.epsilon, table.width(5)),
-            format!("{}/{}", replica.failures, replica.challenges).into(),
-            size(replica.stored_bytes).into(),
-            replica
-                .answers_left
-                .map_or(faint("-"), |left| left.to_string().into())
-                .into(),
-            ago(app.now, replica.certified).into(),
-            replica.note.as_deref().unwrap_or_default().into(),
-        ];
-        table.row(pane, false, cells);
+
+    let table = Table::begin(pane, &columns(by));
+    for &item in &replicas[window] {
+        let replica = &app.model.snapshot.replicas[item];
+        table.row(pane, row(app, replica, by, &table));
     }
+}
+
+fn columns(by: By) -> [Column<'static>; 11] {
+    let name = match by {
+        By::Archive => "archive",
+        By::Node => "node",
+    };
+
+    [
+        Column::growing(name, 10..=20),
+        Column::fixed("vol", 4),
+        Column::growing("share", 5..=6),
+        Column::fixed("state", 13),
+        Column::growing("ε", 4..=5),
+        Column::growing("vs limit", 10..=24).shown_from(100),
+        Column::fixed("failed", 11).shown_from(120),
+        Column::fixed("stored", 10).shown_from(140),
+        Column::fixed("answers", 7).shown_from(140),
+        Column::fixed("certified", 9).shown_from(60),
+        Column::growing("note", 20..=200).shown_from(74),
+    ]
+}
+
+fn row<'a>(app: &App, replica: &'a Replica, by: By, table: &Table) -> [Line<'a>; 11] {
+    let name = match by {
+        By::Archive => &replica.archive,
+        By::Node => &replica.node,
+    };
+    let share = replica.share.map(|share| format!("#{share}"));
+    let answers = replica.answers_left.map(|left| left.to_string());
+
+    [
+        name.as_str().into(),
+        replica.volume.to_string().into(),
+        or_dash(share),
+        theme::state(replica.state).into(),
+        gauge::estimate(replica.epsilon),
+        gauge::interval(replica.epsilon, table.width(INTERVAL)),
+        format!("{}/{}", replica.failures, replica.challenges).into(),
+        size(replica.stored_bytes).into(),
+        or_dash(answers),
+        ago(app.now, replica.certified).into(),
+        replica.note.as_deref().unwrap_or_default().into(),
+    ]
+}
+
+fn or_dash(text: Option<String>) -> Line<'static> {
+    text.map_or(faint("-"), Span::raw).into()
 }
