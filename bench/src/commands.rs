@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use por::{BLOCK, Geometry, Key, Medium, OuterCode, Replica, Scheme, Seed, Stream};
 
 use crate::echo;
-use crate::lab::{GIB, Lab, MIB, Ran, row, timed};
+use crate::lab::{GIB, Lab, MIB, Ran, quickest, row};
 
 const PUT: &str = "holdfast put file --name file --copies 1";
 const FORGET: &str = "holdfast rm file || true";
@@ -30,36 +30,39 @@ impl Medium for OnDisk {
 /// All that `put` does to a file short of sending it: both reads, their checksums, the hash, the
 /// parity into a file, and the cipher and the tags.
 fn encode(lab: &Lab) -> Result<()> {
-    let (key, geometry) = (Key::new([1; 32]), Geometry::new(GIB));
-    let (code, replica) = (
-        OuterCode::new(&key, geometry),
-        Replica::new(Scheme::SW, &key, geometry, Vec::new()),
-    );
-    let (data, parity) = (
-        OnDisk(File::open(lab.path("file"))?),
-        OnDisk(tempfile::tempfile_in(lab.path(""))?),
-    );
-    let (mut hasher, checksum, mut in_order, mut chunk) =
-        (code.hasher(), code.checksum(), 0, vec![0; MIB as usize]);
+    let key = Key::new([1; 32]);
+    let geometry = Geometry::new(GIB);
+    let code = OuterCode::new(&key, geometry);
+    let replica = Replica::new(Scheme::SW, &key, geometry, Vec::new());
+
+    let data = OnDisk(File::open(lab.path("file"))?);
+    let parity = OnDisk(tempfile::tempfile_in(lab.path(""))?);
+
+    let mut hasher = code.hasher();
+    let checksum = code.checksum();
+    let mut in_order = 0;
+    let mut chunk = vec![0; MIB as usize];
+
     let by_rows = std::thread::scope(|scope| {
-        let by_rows = scope.spawn(|| code.encode(&data, &parity));
+        let coder = scope.spawn(|| code.encode(&data, &parity));
         for first in (0..geometry.data_blocks()).step_by(256) {
             data.read_at(first * BLOCK as u64, &mut chunk)?;
             hasher.update(&chunk);
             in_order ^= checksum.of(first, &chunk);
             black_box(replica.seal(first, &chunk));
         }
-        anyhow::Ok(
-            by_rows
-                .join()
-                .map_err(|_| anyhow!("the coder panicked"))??,
-        )
+
+        let coded = coder.join().map_err(|_| anyhow!("the coder panicked"))?;
+        anyhow::Ok(coded?)
     })?;
+
     for first in (0..geometry.parity_blocks()).step_by(256) {
-        let chunk = &mut chunk[..(geometry.parity_blocks() - first).min(256) as usize * BLOCK];
+        let blocks = (geometry.parity_blocks() - first).min(256) as usize;
+        let chunk = &mut chunk[..blocks * BLOCK];
         parity.read_at(first * BLOCK as u64, chunk)?;
         black_box(replica.seal(geometry.data_blocks() + first, chunk));
     }
+
     black_box(hasher.finalize());
     ensure!(by_rows == in_order, "the two reads differ");
     Ok(())
@@ -86,14 +89,20 @@ fn costs(work: &str, ours: &Ran, plain: &str, theirs: &Ran) {
 /// A `get` that must have needed this `method`, and brought the right bytes.
 fn checked(lab: &Lab, ran: Ran, method: &str) -> Result<Ran> {
     ensure!(ran.report["method"] == method, "it was not by {method}");
-    lab.sh("cmp file out; rm out").map(|_| ran)
+    lab.sh("cmp file out; rm out")?;
+    Ok(ran)
+}
+
+fn best_get(lab: &Lab, method: &str) -> Result<Ran> {
+    let ran = lab.best("rm -f out", GET)?;
+    checked(lab, ran, method)
 }
 
 /// Spoils 2% of the blocks of the only replica.
 fn rot(lab: &Lab) -> Result<()> {
-    for path in
-        String::from_utf8(lab.sh("ls node/replicas/*/*/data node/replicas/*/*/parity")?)?.lines()
-    {
+    let listing = lab.sh("ls node/replicas/*/*/data node/replicas/*/*/parity")?;
+
+    for path in String::from_utf8(listing)?.lines() {
         let part = File::options().write(true).open(lab.path(path))?;
         let blocks = part.metadata()?.len() / BLOCK as u64;
         for block in Stream::new(&Seed([2; 32])).distinct(blocks as usize / 50, blocks) {
@@ -107,50 +116,73 @@ pub fn run() -> Result<()> {
     let lab = Lab::new()?;
     let node = lab.node("")?;
     lab.noise("file", GIB)?;
-    let encoding = (0..3)
-        .map(|_| timed(|| encode(&lab)))
-        .try_fold(f64::MAX, |least, (seconds, outcome)| {
-            outcome.map(|()| seconds.min(least))
-        })?;
-    beats(
-        "All of encoding",
-        encoding,
-        "`par2 create -r14`",
-        &lab.best("rm -f *.par2", "par2 create -q -r14 file")?,
-    );
+
+    compare_encoding(&lab)?;
+    compare_put(&lab)?;
+    let intact = compare_get(&lab)?;
+    compare_audit(&lab)?;
+    compare_damaged_get(&lab, &intact)?;
+    compare_challenges(&lab)?;
+
+    fs::write(lab.path("home/holdfast.toml"), "")?;
+    lab.noise("file", 256 * MIB)?;
+    drop(node);
+
+    compare_extraction(&lab, "sw", "")?;
+    compare_extraction(&lab, "bjo", "--fault lie=0.1")
+}
+
+fn compare_encoding(lab: &Lab) -> Result<()> {
+    let ours = quickest(3, || encode(lab))?;
+    let par2 = lab.best("rm -f *.par2", "par2 create -q -r14 file")?;
+
+    beats("All of encoding", ours, "`par2 create -r14`", &par2);
+    Ok(())
+}
+
+fn compare_put(lab: &Lab) -> Result<()> {
     let bjo = lab.best(FORGET, &format!("{PUT} --scheme bjo"))?;
-    let put = lab.best(FORGET, PUT)?;
-    beats(
-        "`put`",
-        put.seconds,
-        "`restic backup`",
-        &lab.best(
-            "rm -rf *.par2 repo cache; restic init",
-            "restic backup file",
-        )?,
-    );
-    costs("`put` under `bjo`", &bjo, "under `sw`", &put);
-    let get = checked(&lab, lab.best("rm -f out", GET)?, "download")?;
-    beats(
-        "`get`",
-        get.seconds,
-        "`restic restore`",
-        &lab.best("rm -rf restored", "restic restore latest --target restored")?,
-    );
+    let sw = lab.best(FORGET, PUT)?;
+    let restic = lab.best(
+        "rm -rf *.par2 repo cache; restic init",
+        "restic backup file",
+    )?;
+
+    beats("`put`", sw.seconds, "`restic backup`", &restic);
+    costs("`put` under `bjo`", &bjo, "under `sw`", &sw);
+    Ok(())
+}
+
+fn compare_get(lab: &Lab) -> Result<Ran> {
+    let get = best_get(lab, "download")?;
+    let restic = lab.best("rm -rf restored", "restic restore latest --target restored")?;
+
+    beats("`get`", get.seconds, "`restic restore`", &restic);
+    Ok(get)
+}
+
+fn compare_audit(lab: &Lab) -> Result<()> {
+    let audit = lab.best("rm -rf restored", "holdfast audit")?;
+    let restic = lab.best("", "restic check --read-data")?;
+
     beats(
         "`audit`",
-        lab.best("rm -rf restored", "holdfast audit")?.seconds,
+        audit.seconds,
         "`restic check --read-data`",
-        &lab.best("", "restic check --read-data")?,
+        &restic,
     );
-    rot(&lab)?;
-    costs(
-        "`get` with 2% damage",
-        &checked(&lab, lab.best("rm -f out", GET)?, "decode")?,
-        "intact",
-        &get,
-    );
+    Ok(())
+}
 
+fn compare_damaged_get(lab: &Lab, intact: &Ran) -> Result<()> {
+    rot(lab)?;
+    let damaged = best_get(lab, "decode")?;
+
+    costs("`get` with 2% damage", &damaged, "intact", intact);
+    Ok(())
+}
+
+fn compare_challenges(lab: &Lab) -> Result<()> {
     // Long rounds on many volumes keep one node and the whole auditor busy.
     fs::write(
         lab.path("home/holdfast.toml"),
@@ -159,71 +191,74 @@ pub fn run() -> Result<()> {
     lab.sh(&format!(
         "rm -r repo; {FORGET}; {PUT}; cat node/replicas/*/*/* > /dev/null"
     ))?;
+
     let audit = lab.best("", "holdfast audit --json")?;
-    let rate = audit.report["nodes"][0]["challenges"]
+    let in_three_runs = audit.report["nodes"][0]["challenges"]
         .as_f64()
-        .context("no count")?
-        / 3.0
-        / audit.seconds;
+        .context("no count")?;
+    let rate = in_three_runs / 3.0 / audit.seconds;
     let trips = echo::rate()?;
+
     row(&[
         "`sw` challenges, verified and recorded",
         &format!("{rate:.0}/s"),
         &format!("quinn echo {trips:.0}/s"),
         &format!("{:.2}×", rate / trips),
     ]);
+    Ok(())
+}
 
-    fs::write(lab.path("home/holdfast.toml"), "")?;
-    lab.noise("file", 256 * MIB)?;
+fn compare_extraction(lab: &Lab, scheme: &str, faults: &str) -> Result<()> {
+    let node = lab.node("")?;
+    lab.sh(&format!("{FORGET}; {PUT} --scheme {scheme}"))?;
+    let download = best_get(lab, "download")?;
     drop(node);
-    for (scheme, faults) in [("sw", ""), ("bjo", "--fault lie=0.1")] {
-        let node = lab.node("")?;
-        lab.sh(&format!("{FORGET}; {PUT} --scheme {scheme}"))?;
-        let plain = checked(&lab, lab.best("rm -f out", GET)?, "download")?;
-        drop(node);
-        let _node = lab.node(&format!("--fault no-download {faults}"))?;
-        costs(
-            format!(
-                "Extraction of 256 MiB, `{scheme}` {}",
-                faults.replace("--fault", "with")
-            )
-            .trim(),
-            &checked(&lab, lab.best("rm -f out", GET)?, "extract")?,
-            "`get`",
-            &plain,
-        );
-    }
+
+    let _node = lab.node(&format!("--fault no-download {faults}"))?;
+    let extraction = best_get(lab, "extract")?;
+
+    let with = faults.replace("--fault", "with");
+    let work = format!("Extraction of 256 MiB, `{scheme}` {with}");
+    costs(work.trim(), &extraction, "`get`", &download);
     Ok(())
 }
 
 pub fn large() -> Result<()> {
-    let mut audits = Vec::new();
-    for size in [1, 10] {
-        let lab = Lab::new()?;
-        let mut node = lab.node("")?;
-        lab.noise("file", size * GIB)?;
-        let (put, get) = (lab.run(PUT)?, checked(&lab, lab.run(GET)?, "download")?);
-        audits.push(lab.best(
-            "cat node/replicas/*/*/* > /dev/null",
-            "holdfast audit --json",
-        )?);
-        let serving = node.mib()?;
-        drop(node);
-        node = lab.node("--fault no-download")?;
-        let extraction = checked(&lab, lab.run(GET)?, "extract")?;
-        row(&[
-            &format!("Memory of put, get and extraction at {size} GiB"),
-            &format!("{}, {} and {} MiB", put.mib, get.mib, extraction.mib),
-            &format!("the node {} MiB", serving.max(node.mib()?)),
-            "",
-        ]);
-    }
-    let [small, large] = [0, 1].map(|at| audits[at].traffic() / 1000);
+    let small = memory_and_audit(1)?;
+    let large = memory_and_audit(10)?;
+
     costs(
-        &format!("`audit` of 10 GiB, {large} KB"),
-        &audits[1],
-        &format!("of 1 GiB, {small} KB,"),
-        &audits[0],
+        &format!("`audit` of 10 GiB, {} KB", large.traffic() / 1000),
+        &large,
+        &format!("of 1 GiB, {} KB,", small.traffic() / 1000),
+        &small,
     );
     Ok(())
+}
+
+/// Prints the memory that a file of this size takes, and gives its audit.
+fn memory_and_audit(gib: u64) -> Result<Ran> {
+    let lab = Lab::new()?;
+    let node = lab.node("")?;
+    lab.noise("file", gib * GIB)?;
+
+    let put = lab.run(PUT)?;
+    let get = checked(&lab, lab.run(GET)?, "download")?;
+    let audit = lab.best(
+        "cat node/replicas/*/*/* > /dev/null",
+        "holdfast audit --json",
+    )?;
+    let serving = node.mib()?;
+    drop(node);
+
+    let node = lab.node("--fault no-download")?;
+    let extraction = checked(&lab, lab.run(GET)?, "extract")?;
+
+    row(&[
+        &format!("Memory of put, get and extraction at {gib} GiB"),
+        &format!("{}, {} and {} MiB", put.mib, get.mib, extraction.mib),
+        &format!("the node {} MiB", serving.max(node.mib()?)),
+        "",
+    ]);
+    Ok(audit)
 }

@@ -13,28 +13,33 @@ const TRIPS: u32 = 200_000;
 
 /// Round trips a second.
 pub fn rate() -> Result<f64> {
-    let (runtime, identity) = (
-        tokio::runtime::Runtime::new()?,
-        Identity::new(&Key::new([1; 32])),
-    );
+    let runtime = tokio::runtime::Runtime::new()?;
+    let identity = Identity::new(&Key::new([1; 32]));
     let _inside = runtime.enter();
+
     let server = wire::listen(&identity, ([127, 0, 0, 1], 0).into())?.endpoint;
     let ticket = Ticket {
         node: identity.id(),
         address: server.local_addr()?.into(),
     };
+
     runtime.spawn(async move {
         let connection = server.accept().await.context("no caller")?.await?;
         connection.set_max_concurrent_bi_streams(1024u32.into());
+
         while let Ok((mut send, mut receive)) = connection.accept_bi().await {
             tokio::spawn(async move {
-                anyhow::Ok(send.write_all(&receive.read_to_end(64).await?).await?)
+                let message = receive.read_to_end(64).await?;
+                send.write_all(&message).await?;
+                anyhow::Ok(())
             });
         }
         anyhow::Ok(())
     });
+
     let dialer = Dialer::new(&identity, runtime.handle().clone(), Duration::from_secs(5));
     let connection = runtime.block_on(dialer.dial(&ticket))?;
+
     let trips = runtime.spawn(async move {
         let trip = |_| {
             let connection = connection.clone();
@@ -52,6 +57,8 @@ pub fn rate() -> Result<f64> {
             .try_collect::<()>()
             .await
     });
+
     let (seconds, outcome) = timed(|| runtime.block_on(trips));
-    outcome?.map(|()| f64::from(TRIPS) / seconds)
+    outcome??;
+    Ok(f64::from(TRIPS) / seconds)
 }

@@ -8,26 +8,17 @@ use blst::MultiPoint;
 use por::{BLOCK, Geometry, Isa, Key, Replica, Seed, Stream, stripe};
 use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
 
-use crate::lab::{row, timed};
+use crate::lab::{quickest, row};
 
 const DATA: usize = 223;
+const PARITY: usize = 32;
 const STRIPES: usize = 1000;
-
-/// The least seconds of five runs.
-fn best(mut work: impl FnMut() -> Result<()>) -> Result<f64> {
-    (0..5).try_fold(f64::MAX, |least, _| {
-        let (seconds, outcome) = timed(&mut work);
-        outcome.map(|()| seconds.min(least))
-    })
-}
+const RUNS: usize = 5;
 
 fn compare(work: &str, ours: f64, theirs: f64) {
-    let speed = |seconds: f64| {
-        format!(
-            "{:.2} GB/s",
-            (STRIPES * DATA * BLOCK) as f64 / seconds / 1e9
-        )
-    };
+    let bytes = (STRIPES * DATA * BLOCK) as f64;
+    let speed = |seconds: f64| format!("{:.2} GB/s", bytes / seconds / 1e9);
+
     row(&[
         &format!("{work}, {}", Isa::current().name()),
         &speed(ours),
@@ -44,141 +35,157 @@ fn aligned(bytes: usize) -> &'static mut [u8] {
 }
 
 fn parity() -> Result<()> {
-    let (mut stream, zero) = (Stream::new(&Seed([1; 32])), [0; BLOCK]);
+    let mut stream = Stream::new(&Seed([1; 32]));
     let data = aligned(STRIPES * DATA * BLOCK);
     stream.fill(data);
-    let [our_parity, their_parity, spare] = [STRIPES * 32 * BLOCK; 3].map(aligned);
-    let ours = best(|| {
-        for (data, parity) in data
-            .chunks(DATA * BLOCK)
-            .zip(our_parity.chunks_mut(32 * BLOCK))
-        {
-            stripe::encode(
-                &Vec::from_iter(data.chunks(BLOCK).chain([&zero[..]])),
-                &mut Vec::from_iter(parity.chunks_mut(BLOCK)),
-            );
-        }
+    let [our_parity, their_parity, spare] = [STRIPES * PARITY * BLOCK; 3].map(aligned);
+    let zero = [0; BLOCK];
+
+    let ours = quickest(RUNS, || {
+        our_encoding(data, our_parity, &zero);
         Ok(())
     })?;
-    let mut encoder = ReedSolomonEncoder::new(DATA, 32, BLOCK)?;
-    let theirs = best(|| {
-        for (data, parity) in data
-            .chunks(DATA * BLOCK)
-            .zip(their_parity.chunks_mut(32 * BLOCK))
-        {
-            data.chunks(BLOCK)
-                .try_for_each(|block| encoder.add_original_shard(block))?;
-            encoder
-                .encode()?
-                .recovery_iter()
-                .zip(parity.chunks_mut(BLOCK))
-                .for_each(|(made, block)| block.copy_from_slice(made));
-        }
-        Ok(())
-    })?;
+    let mut encoder = ReedSolomonEncoder::new(DATA, PARITY, BLOCK)?;
+    let theirs = quickest(RUNS, || their_encoding(&mut encoder, data, their_parity))?;
     compare("Parity", ours, theirs);
 
-    let reading = best(|| {
-        for (data, parity) in data.chunks(DATA * BLOCK).zip(spare.chunks_mut(32 * BLOCK)) {
-            // It takes one byte to fetch a cache line.
-            black_box(data.iter().step_by(64).fold(0, |sum, byte| sum ^ byte));
-            black_box(parity).fill(0);
-        }
+    let touching = quickest(RUNS, || {
+        touch(data, spare);
         Ok(())
     })?;
-    compare("Only touching that memory", reading, theirs);
+    compare("Only touching that memory", touching, theirs);
 
-    // Each stripe loses 32 data blocks of its own.
-    let losses = Vec::from_iter((0..STRIPES).map(|_| {
-        Vec::from_iter(
-            stream
-                .distinct(32, DATA as u64)
-                .into_iter()
-                .map(|place| place as usize),
-        )
-    }));
-    let ours = best(|| {
-        for ((data, parity), lost) in data
-            .chunks(DATA * BLOCK)
-            .zip(our_parity.chunks(32 * BLOCK))
-            .zip(&losses)
-        {
-            let mut word = Vec::from_iter(
-                data.chunks(BLOCK)
-                    .chain([&zero[..]])
-                    .chain(parity.chunks(BLOCK)),
-            );
-            lost.iter().for_each(|&place| word[place] = &zero);
-            let (place, block) = &black_box(stripe::recover(&word, lost))[0];
-            ensure!(*block == data[place * BLOCK..][..BLOCK], "wrong block");
-        }
-        Ok(())
-    })?;
-    let mut decoder = ReedSolomonDecoder::new(DATA, 32, BLOCK)?;
-    let theirs = best(|| {
-        for ((data, parity), lost) in data
-            .chunks(DATA * BLOCK)
-            .zip(their_parity.chunks(32 * BLOCK))
-            .zip(&losses)
-        {
-            data.chunks(BLOCK)
-                .enumerate()
-                .filter(|(place, _)| !lost.contains(place))
-                .try_for_each(|(place, block)| decoder.add_original_shard(place, block))?;
-            parity
-                .chunks(BLOCK)
-                .enumerate()
-                .try_for_each(|(place, block)| decoder.add_recovery_shard(place, block))?;
-            ensure!(
-                decoder.decode()?.restored_original(lost[0])
-                    == Some(&data[lost[0] * BLOCK..][..BLOCK]),
-                "wrong block"
-            );
-        }
-        Ok(())
+    let losses = Vec::from_iter((0..STRIPES).map(|_| lost_places(&mut stream)));
+    let ours = quickest(RUNS, || our_decoding(data, our_parity, &zero, &losses))?;
+    let mut decoder = ReedSolomonDecoder::new(DATA, PARITY, BLOCK)?;
+    let theirs = quickest(RUNS, || {
+        their_decoding(&mut decoder, data, their_parity, &losses)
     })?;
     compare("Erasure decoding", ours, theirs);
+    Ok(())
+}
+
+/// The data of each stripe, with its parity.
+fn stripes<'a>(data: &'a [u8], parity: &'a [u8]) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
+    data.chunks(DATA * BLOCK).zip(parity.chunks(PARITY * BLOCK))
+}
+
+fn stripes_mut<'a>(
+    data: &'a [u8],
+    parity: &'a mut [u8],
+) -> impl Iterator<Item = (&'a [u8], &'a mut [u8])> {
+    data.chunks(DATA * BLOCK)
+        .zip(parity.chunks_mut(PARITY * BLOCK))
+}
+
+fn our_encoding(data: &[u8], parity: &mut [u8], zero: &[u8]) {
+    for (data, parity) in stripes_mut(data, parity) {
+        let data = Vec::from_iter(data.chunks(BLOCK).chain([zero]));
+        let mut parity = Vec::from_iter(parity.chunks_mut(BLOCK));
+        stripe::encode(&data, &mut parity);
+    }
+}
+
+fn their_encoding(encoder: &mut ReedSolomonEncoder, data: &[u8], parity: &mut [u8]) -> Result<()> {
+    for (data, parity) in stripes_mut(data, parity) {
+        for block in data.chunks(BLOCK) {
+            encoder.add_original_shard(block)?;
+        }
+
+        let encoded = encoder.encode()?;
+        for (made, block) in encoded.recovery_iter().zip(parity.chunks_mut(BLOCK)) {
+            block.copy_from_slice(made);
+        }
+    }
+    Ok(())
+}
+
+fn touch(data: &[u8], parity: &mut [u8]) {
+    for (data, parity) in stripes_mut(data, parity) {
+        // It takes one byte to fetch a cache line.
+        black_box(data.iter().step_by(64).fold(0, |sum, byte| sum ^ byte));
+        black_box(parity).fill(0);
+    }
+}
+
+/// Each stripe loses 32 data blocks of its own.
+fn lost_places(stream: &mut Stream) -> Vec<usize> {
+    let places = stream.distinct(PARITY, DATA as u64);
+    places.into_iter().map(|place| place as usize).collect()
+}
+
+fn our_decoding(data: &[u8], parity: &[u8], zero: &[u8], losses: &[Vec<usize>]) -> Result<()> {
+    for ((data, parity), lost) in stripes(data, parity).zip(losses) {
+        let blocks = data.chunks(BLOCK).chain([zero]).chain(parity.chunks(BLOCK));
+        let mut word = Vec::from_iter(blocks);
+        for &place in lost {
+            word[place] = zero;
+        }
+
+        let (place, block) = &black_box(stripe::recover(&word, lost))[0];
+        ensure!(*block == data[place * BLOCK..][..BLOCK], "wrong block");
+    }
+    Ok(())
+}
+
+fn their_decoding(
+    decoder: &mut ReedSolomonDecoder,
+    data: &[u8],
+    parity: &[u8],
+    losses: &[Vec<usize>],
+) -> Result<()> {
+    for ((data, parity), lost) in stripes(data, parity).zip(losses) {
+        for (place, block) in data.chunks(BLOCK).enumerate() {
+            if !lost.contains(&place) {
+                decoder.add_original_shard(place, block)?;
+            }
+        }
+        for (place, block) in parity.chunks(BLOCK).enumerate() {
+            decoder.add_recovery_shard(place, block)?;
+        }
+
+        let decoded = decoder.decode()?;
+        let original = &data[lost[0] * BLOCK..][..BLOCK];
+        ensure!(
+            decoded.restored_original(lost[0]) == Some(original),
+            "wrong block"
+        );
+    }
     Ok(())
 }
 
 /// Beside a product of 133 points for each block, which is how the paper tags.
 fn public_tags() -> Result<()> {
     const BLOCKS: usize = 4096;
-    let (mut stream, scheme) = (
-        Stream::new(&Seed([2; 32])),
-        "sw-public"
-            .parse()
-            .map_err(|error: String| anyhow!(error))?,
-    );
-    let (blocks, cores) = (
-        stream.bytes(BLOCKS * BLOCK),
-        std::thread::available_parallelism()?.get(),
-    );
-    let replica = Replica::new(
-        scheme,
-        &Key::new([3; 32]),
-        Geometry::new(blocks.len() as u64),
-        Vec::new(),
-    );
-    let ours = best(|| {
+
+    let mut stream = Stream::new(&Seed([2; 32]));
+    let scheme = "sw-public"
+        .parse()
+        .map_err(|error: String| anyhow!(error))?;
+    let blocks = stream.bytes(BLOCKS * BLOCK);
+    let cores = std::thread::available_parallelism()?.get();
+
+    let geometry = Geometry::new(blocks.len() as u64);
+    let replica = Replica::new(scheme, &Key::new([3; 32]), geometry, Vec::new());
+    let sealing = quickest(RUNS, || {
         black_box(replica.seal(0, &blocks));
         Ok(())
-    })? / BLOCKS as f64;
-    let point = |_| {
-        blst::min_pk::SecretKey::key_gen(&stream.bytes(32), &[])
-            .ok()
-            .map(|key| key.sk_to_pk().into())
-    };
-    let points: Vec<blst::blst_p1_affine> = (0..133)
-        .map(point)
-        .collect::<Option<_>>()
-        .context("no key")?;
-    let theirs = best(|| {
-        blocks.chunks(133 * 31).take(50).for_each(|sectors| {
+    })?;
+    let ours = sealing / BLOCKS as f64;
+
+    let mut points: Vec<blst::blst_p1_affine> = Vec::new();
+    for _ in 0..133 {
+        let key = blst::min_pk::SecretKey::key_gen(&stream.bytes(32), &[]);
+        points.push(key.ok().context("no key")?.sk_to_pk().into());
+    }
+    let multiplying = quickest(RUNS, || {
+        for sectors in blocks.chunks(133 * 31).take(50) {
             black_box(points.mult(sectors, 248));
-        });
+        }
         Ok(())
-    })? / 50.0;
+    })?;
+    let theirs = multiplying / 50.0;
+
     row(&[
         &format!("`sw-public` tags, {cores} cores"),
         &format!("{:.0} blocks/s", 1.0 / ours),
@@ -197,19 +204,17 @@ pub fn run() -> Result<()> {
         );
         return parity();
     }
-    for isa in [Isa::Gfni, Isa::Avx2]
-        .into_iter()
-        .filter(|isa| isa.supported())
-    {
-        ensure!(
-            Command::new(std::env::current_exe()?)
-                .arg("kernels")
-                .env("HOLDFAST_KERNEL", isa.name())
-                .status()?
-                .success(),
-            "the {} kernels failed",
-            isa.name()
-        );
+
+    for isa in [Isa::Gfni, Isa::Avx2] {
+        if !isa.supported() {
+            continue;
+        }
+        let status = Command::new(std::env::current_exe()?)
+            .arg("kernels")
+            .env("HOLDFAST_KERNEL", isa.name())
+            .status()?;
+        ensure!(status.success(), "the {} kernels failed", isa.name());
     }
+
     public_tags()
 }

@@ -39,13 +39,25 @@ pub fn timed<T>(work: impl FnOnce() -> T) -> (f64, T) {
     (started.elapsed().as_secs_f64(), value)
 }
 
+/// The least seconds of so many runs.
+pub fn quickest(runs: usize, mut work: impl FnMut() -> Result<()>) -> Result<f64> {
+    let mut least = f64::MAX;
+    for _ in 0..runs {
+        let (seconds, outcome) = timed(&mut work);
+        outcome?;
+        least = seconds.min(least);
+    }
+    Ok(least)
+}
+
 impl Lab {
     /// With an owner's home in it.
     pub fn new() -> Result<Lab> {
         let lab = Lab {
             dir: TempDir::new()?,
         };
-        lab.run("holdfast init").map(|_| lab)
+        lab.run("holdfast init")?;
+        Ok(lab)
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -54,18 +66,14 @@ impl Lab {
 
     /// A line for the shell, which finds the `holdfast` that was built with this program.
     fn command(&self, line: &str) -> Result<Command> {
-        let (mut command, own) = (
-            Command::new("sh"),
-            std::env::current_exe()?.with_file_name(""),
-        );
+        let own_dir = std::env::current_exe()?.with_file_name("");
+        let path = format!("{}:{}", own_dir.display(), std::env::var("PATH")?);
+
+        let mut command = Command::new("sh");
         command
             .args(["-ec", line])
             .current_dir(self.dir.path())
-            .env(
-                "PATH",
-                format!("{}:{}", own.display(), std::env::var("PATH")?),
-            );
-        command
+            .env("PATH", path)
             .envs([
                 ("HOLDFAST_HOME", "home"),
                 ("RESTIC_PASSWORD", "x"),
@@ -91,40 +99,36 @@ impl Lab {
         let (seconds, output) =
             timed(|| self.sh(&format!("exec /usr/bin/time -o peak -f %M {line}")));
         let report = serde_json::from_slice(&output?).unwrap_or_default();
+
+        let peak = fs::read_to_string(self.path("peak"))?;
+        let kib: u64 = peak.trim().parse()?;
         Ok(Ran {
             seconds,
-            mib: fs::read_to_string(self.path("peak"))?
-                .trim()
-                .parse::<u64>()?
-                >> 10,
+            mib: kib >> 10,
             report,
         })
     }
 
     /// The quickest of three runs, each after `before`, with the most memory of any.
     pub fn best(&self, before: &str, line: &str) -> Result<Ran> {
-        let runs = (0..3)
-            .map(|_| {
-                self.sh(&format!("{before}\nsync"))
-                    .and_then(|_| self.run(line))
-            })
-            .collect::<Result<Vec<_>>>()?;
+        let mut runs = Vec::new();
+        for _ in 0..3 {
+            self.sh(&format!("{before}\nsync"))?;
+            runs.push(self.run(line)?);
+        }
+
         let mib = runs.iter().map(|ran| ran.mib).max().unwrap_or_default();
-        Ok(Ran {
-            mib,
-            ..runs
-                .into_iter()
-                .min_by(|a, b| a.seconds.total_cmp(&b.seconds))
-                .context("no run")?
-        })
+        let quickest = runs
+            .into_iter()
+            .min_by(|a, b| a.seconds.total_cmp(&b.seconds))
+            .context("no run")?;
+        Ok(Ran { mib, ..quickest })
     }
 
     pub fn spawn(&self, line: &str) -> Result<Daemon> {
-        Ok(Daemon(
-            self.command(&format!("exec {line} 2>>log"))?
-                .stdout(Stdio::piped())
-                .spawn()?,
-        ))
+        let mut command = self.command(&format!("exec {line} 2>>log"))?;
+        let child = command.stdout(Stdio::piped()).spawn()?;
+        Ok(Daemon(child))
     }
 
     /// Starts the one node, with these flags, and tells the owner where it is.
@@ -132,22 +136,23 @@ impl Lab {
         let mut node = self.spawn(&format!(
             "holdfast serve --init --dir node --listen 127.0.0.1:0 --allow $(holdfast id) {flags}"
         ))?;
-        let ticket = BufReader::new(node.0.stdout.take().context("no output")?)
-            .lines()
-            .next()
-            .context("the node did not start")??;
-        self.sh(&format!("holdfast node add node '{ticket}'"))
-            .map(|_| node)
+
+        let output = node.0.stdout.take().context("no output")?;
+        let first_line = BufReader::new(output).lines().next();
+        let ticket = first_line.context("the node did not start")??;
+
+        self.sh(&format!("holdfast node add node '{ticket}'"))?;
+        Ok(node)
     }
 
     pub fn noise(&self, name: &str, bytes: u64) -> Result<()> {
-        let (mut file, mut stream) = (
-            File::create(self.path(name))?,
-            Stream::new(&Seed([1; 32]).child(bytes)),
-        );
-        (0..bytes)
-            .step_by(MIB as usize)
-            .try_for_each(|done| file.write_all(&stream.bytes(MIB.min(bytes - done) as usize)))?;
+        let mut file = File::create(self.path(name))?;
+        let mut stream = Stream::new(&Seed([1; 32]).child(bytes));
+
+        for done in (0..bytes).step_by(MIB as usize) {
+            let length = MIB.min(bytes - done) as usize;
+            file.write_all(&stream.bytes(length))?;
+        }
         Ok(file.sync_all()?)
     }
 }
@@ -169,19 +174,20 @@ impl Daemon {
             .lines()
             .find_map(|line| line.strip_prefix("VmHWM:"))
             .context("it has ended")?;
-        Ok(peak.trim_end_matches("kB").trim().parse::<u64>()? >> 10)
+
+        let kib: u64 = peak.trim_end_matches("kB").trim().parse()?;
+        Ok(kib >> 10)
     }
 
     /// The seconds that it has been on a core.
     pub fn cpu(&self) -> Result<f64> {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
-        Ok(stat
-            .split(' ')
-            .skip(13)
-            .take(2)
+        let user_and_system = stat.split(' ').skip(13).take(2);
+
+        let ticks = user_and_system
             .map(str::parse::<f64>)
-            .sum::<Result<f64, _>>()?
-            / 100.0)
+            .sum::<Result<f64, _>>()?;
+        Ok(ticks / 100.0)
     }
 }
 

@@ -21,9 +21,11 @@ const USAGE: &str = "usage: bench/run WHAT…
 
 fn measure(what: &str) -> Result<()> {
     match what {
-        "speed" => ["kernels", "commands", "large"]
-            .into_iter()
-            .try_for_each(measure),
+        "speed" => {
+            kernels::run()?;
+            commands::run()?;
+            commands::large()
+        }
         "kernels" => kernels::run(),
         "commands" => commands::run(),
         "large" => commands::large(),
@@ -38,5 +40,9 @@ fn main() -> Result<()> {
     if wanted.is_empty() {
         bail!(USAGE);
     }
-    wanted.iter().try_for_each(|what| measure(what))
+
+    for what in &wanted {
+        measure(what)?;
+    }
+    Ok(())
 }

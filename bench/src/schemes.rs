@@ -16,40 +16,48 @@ pub fn run() -> Result<()> {
         "Extraction",
         "Its traffic",
     ]);
+
     for scheme in Scheme::all() {
-        let (lab, bytes) = (Lab::new()?, scheme.largest_volume().min(64 * MIB));
-        let node = lab.node("")?;
-        lab.noise("file", bytes)?;
-        let (put, audit) = (
-            lab.run(&format!(
-                "holdfast put file --name file --copies 1 --scheme {scheme}"
-            ))?,
-            lab.run("holdfast audit --json")?,
-        );
-        drop(node);
-        let _node = lab.node("--fault no-download")?;
-        let get = lab.run("holdfast get file out --json")?;
-        ensure!(
-            get.report["method"] == "extract" && lab.sh("cmp file out").is_ok(),
-            "{scheme} was not extracted"
-        );
-        let figure = |pointer: &str| {
-            audit.report["replicas"][0]
-                .pointer(pointer)
-                .and_then(|value| value.as_f64())
-                .context("no such figure")
-        };
-        let times = |count: f64| format!("{:.2}×", count / bytes as f64);
-        row(&[
-            &format!("`{scheme}`"),
-            &format!("{:.3}", figure("/epsilon/limit")?),
-            &times(figure("/stored_bytes")?),
-            &format!("{:.1} s", put.seconds),
-            &figure("/challenges")?.to_string(),
-            &format!("{:.2} MB", audit.traffic() as f64 / 1e6),
-            &format!("{:.1} s", get.seconds),
-            &times(get.traffic() as f64),
-        ]);
+        measure(scheme)?;
     }
+    Ok(())
+}
+
+fn measure(scheme: Scheme) -> Result<()> {
+    let lab = Lab::new()?;
+    let bytes = scheme.largest_volume().min(64 * MIB);
+    let node = lab.node("")?;
+    lab.noise("file", bytes)?;
+
+    let put = lab.run(&format!(
+        "holdfast put file --name file --copies 1 --scheme {scheme}"
+    ))?;
+    let audit = lab.run("holdfast audit --json")?;
+    drop(node);
+
+    let _node = lab.node("--fault no-download")?;
+    let get = lab.run("holdfast get file out --json")?;
+    ensure!(
+        get.report["method"] == "extract" && lab.sh("cmp file out").is_ok(),
+        "{scheme} was not extracted"
+    );
+
+    let figure = |pointer: &str| {
+        audit.report["replicas"][0]
+            .pointer(pointer)
+            .and_then(|value| value.as_f64())
+            .context("no such figure")
+    };
+    let times = |count: f64| format!("{:.2}×", count / bytes as f64);
+    row(&[
+        &format!("`{scheme}`"),
+        &format!("{:.3}", figure("/epsilon/limit")?),
+        &times(figure("/stored_bytes")?),
+        &format!("{:.1} s", put.seconds),
+        &figure("/challenges")?.to_string(),
+        &format!("{:.2} MB", audit.traffic() as f64 / 1e6),
+        &format!("{:.1} s", get.seconds),
+        &times(get.traffic() as f64),
+    ]);
     Ok(())
 }
