@@ -3,6 +3,7 @@
 
 mod actors;
 mod audit;
+mod background;
 mod fleet;
 #[cfg(fuzzing)]
 pub mod fuzz;
@@ -17,7 +18,6 @@ mod manage;
 mod operations;
 mod owner;
 mod reading;
-mod repair;
 mod retrieval;
 mod sealed;
 mod survey;
@@ -31,6 +31,7 @@ pub use common::{
 pub use decide::retention::Removal;
 pub use grant::Grant;
 pub use home::{Config, Home, settings};
-pub use operations::{Adopt, At, Destination, Get, Put, Remove, Source, Stored, VersionInfo, View};
+pub use operations::{
+    Adopt, At, Destination, Get, Put, Remove, Repair, Source, Stored, VersionInfo, View,
+};
 pub use owner::Owner;
-pub use repair::Repair;

@@ -7,8 +7,8 @@ use common::{Silent, Throttle};
 use decide::plan::Need;
 use snapshot::Outcome;
 
+use crate::background;
 use crate::owner::Owner;
-use crate::repair;
 
 pub(super) struct Finished {
     pub(super) need: Need,
@@ -33,7 +33,7 @@ impl Actor for Coordinator {
         let (owner, need, throttle) =
             (self.owner.clone(), self.need.clone(), self.throttle.clone());
         let work = async move {
-            owner.apart(move |owner| repair::perform(owner, &need, &throttle, &Silent)).await
+            owner.apart(move |owner| background::perform(owner, &need, &throttle, &Silent)).await
         };
         context.spawn(work.into_actor(self).map(|outcome, this, context| {
             if let Some(error) = outcome.as_ref().err().filter(|error| !error.is_interrupted()) {

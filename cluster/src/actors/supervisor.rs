@@ -16,8 +16,8 @@ use wire::{Id, PeerId};
 use super::coordinator::{Coordinator, Finished};
 use super::scan::{Scan, Watch};
 use super::verifier::{Assign, CROWD, Verifier};
+use crate::background;
 use crate::owner::Owner;
-use crate::repair;
 
 /// How often the catalog is looked at: with a short period, and with a long one.
 const TICKS: (Duration, Duration) = (Duration::from_millis(200), Duration::from_secs(1));
@@ -152,7 +152,7 @@ impl Supervisor {
             return;
         }
         let owner = self.owner.clone();
-        let work = async move { owner.apart(|owner| repair::tidy_up(owner, &Silent)).await };
+        let work = async move { owner.apart(|owner| background::tidy_up(owner, &Silent)).await };
 
         context.spawn(work.into_actor(self).map(|outcome, this, _| {
             if let Some(error) = outcome.err().filter(|error| !error.is_interrupted()) {

@@ -1,9 +1,8 @@
 //! Carries out what the plan asks for (BJO's Phase II). Each task is an incident in the catalog.
 
-mod chores;
-pub(crate) mod incident;
+pub(crate) mod chores;
+mod journal;
 mod mend;
-mod once;
 mod place;
 mod recode;
 mod refill;
@@ -15,8 +14,7 @@ pub(crate) use chores::{chores, tidy_up};
 use common::{Observer, Result, Throttle};
 use decide::inventory::Inventory;
 use decide::plan::{Need, Task};
-use incident::Case;
-pub use once::Repair;
+use journal::Case;
 use snapshot::Incident;
 
 use crate::job::OwnerJob;
@@ -39,7 +37,7 @@ pub(crate) fn perform(
     perform_with(OwnerJob { owner, observer, throttle }, need, Absent::Leave)
 }
 
-fn perform_with(job: OwnerJob, need: &Need, absent: Absent) -> Result<Option<Incident>> {
+pub(crate) fn perform_with(job: OwnerJob, need: &Need, absent: Absent) -> Result<Option<Incident>> {
     let OwnerJob { owner, observer, throttle } = job;
     let still_needed = |inventory: &Inventory| {
         needs(owner, inventory).into_iter().find(|found| found.task == need.task)

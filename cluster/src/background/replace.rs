@@ -6,7 +6,7 @@ use decide::keeping::Held;
 use decide::ladder::Method;
 use snapshot::{State, Time};
 
-use super::incident::Case;
+use super::journal::Case;
 use super::place::{Material, Placer};
 use super::recode::recode;
 use crate::gate::Scope;

@@ -50,7 +50,7 @@ pub(crate) fn chores(owner: &Owner, inventory: &Inventory) -> BTreeSet<Id> {
 }
 
 /// Retires the adopted versions of one `archive`, or of all, whose successors are proven.
-pub(super) fn retire_adoptions(job: OwnerJob, gate: &Gate, archive: Option<&str>) -> Result<()> {
+pub(crate) fn retire_adoptions(job: OwnerJob, gate: &Gate, archive: Option<&str>) -> Result<()> {
     let holdings = job.owner.catalog.read(|tx| tx.all_holdings())?;
     for version in superseding_versions(&holdings) {
         if archive.is_none_or(|name| name == version.archive) {

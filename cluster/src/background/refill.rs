@@ -9,7 +9,7 @@ use decide::Located;
 use snapshot::Level;
 use wire::Id;
 
-use super::incident::Case;
+use super::journal::Case;
 use crate::job::OwnerJob;
 use crate::keeping::{Absent, Mending, Setback};
 

@@ -4,7 +4,7 @@ use common::Result;
 use decide::Located;
 use wire::Id;
 
-use super::incident::Case;
+use super::journal::Case;
 use super::refill::write_off;
 use crate::job::OwnerJob;
 use crate::keeping::{Absent, Attempt, Mending, Setback};

@@ -9,12 +9,12 @@ use common::{Observer, Result, Throttle};
 use decide::plan::{Need, Task};
 use snapshot::{Incident, Progress};
 
-use super::chores::{retire_adoptions, tidy_up};
-use super::{needs, perform, perform_with};
+use super::versions::View;
 use crate::audit::ReplicaAt;
+use crate::background::chores::{retire_adoptions, tidy_up};
+use crate::background::{needs, perform, perform_with};
 use crate::job::OwnerJob;
 use crate::keeping::Absent;
-use crate::operations::View;
 use crate::owner::Owner;
 use crate::survey::Manner;
 
