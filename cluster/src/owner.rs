@@ -14,6 +14,7 @@ use tokio::runtime::Handle;
 use wire::{PeerId, Traffic};
 
 use crate::audit::Challenger;
+use crate::background::Workshop;
 use crate::fleet::{Fleet, Passes};
 use crate::gate::Gatekeeper;
 use crate::home::{Config, Home, RescueFolder};
@@ -29,6 +30,7 @@ pub struct Owner {
     pub(crate) surveyor: Surveyor,
     pub(crate) challenger: Challenger,
     pub(crate) gatekeeper: Gatekeeper,
+    pub(crate) workshop: Workshop,
     pub(crate) keys: Arc<Keys>,
     pub(crate) catalog: Arc<Catalog>,
     pub(crate) membership: Arc<Membership>,
@@ -109,7 +111,15 @@ impl Owner {
             surveyor: surveyor.clone(),
             challenger: challenger.clone(),
         };
+        let membership = Arc::new(Membership::new(catalog.clone()));
+        let workshop = Workshop {
+            transfers: transfers.clone(),
+            challenger: challenger.clone(),
+            gatekeeper: gatekeeper.clone(),
+            membership: membership.clone(),
+        };
         Ok(Arc::new(Owner {
+            workshop,
             gatekeeper,
             challenger,
             surveyor,
@@ -118,7 +128,7 @@ impl Owner {
             home,
             config,
             keys,
-            membership: Arc::new(Membership::new(catalog.clone())),
+            membership,
             catalog,
             fleet,
             runtime,

@@ -141,7 +141,7 @@ impl Watch {
     fn scan(&mut self, owner: &Owner, tx: &mut Tx) -> Result<Scan> {
         let inventory = tx.inventory()?;
         let orders = tx.orders_after(self.last_order)?;
-        let mut chores = background::chores(owner, &inventory);
+        let mut chores = background::chores::chores(owner, &inventory);
         chores.extend(tx.abandoned()?.into_iter().map(|upload| upload.volume));
 
         self.last_order = orders.last().map_or(self.last_order, |(id, _)| *id);
@@ -177,7 +177,7 @@ impl Watch {
             .any(|(_, order)| matches!(order, Order::RepairArchive(_) | Order::RescueNode(_)));
         Ok(Scan {
             assignments: assignments.into_values().collect(),
-            needs: background::needs(owner, &inventory),
+            needs: owner.workshop.needs(&inventory),
             answering: inventory
                 .nodes
                 .iter()

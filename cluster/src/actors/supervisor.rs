@@ -13,7 +13,7 @@ use snapshot::Level;
 use tokio::sync::{Semaphore, oneshot};
 use wire::{Id, PeerId};
 
-use super::coordinator::{Coordinator, Finished};
+use super::coordinator::{Coordinator, Finished, IncidentWork, Pause, Resume};
 use super::scan::{Scan, Watch};
 use super::verifier::{Assign, CROWD, Verifier};
 use crate::background;
@@ -72,6 +72,7 @@ impl Supervisor {
     fn tick(&mut self, context: &mut Context<Supervisor>) {
         self.coordinators.retain(|_, coordinator| coordinator.connected());
         if self.owner.is_stopping() {
+            self.coordinators.values().for_each(|coordinator| coordinator.do_send(Resume));
             // Coordinators notice that too, and record how far they came.
             if self.coordinators.is_empty() {
                 context.stop();
@@ -117,6 +118,13 @@ impl Supervisor {
             tracing::error!(hint = error.hint, "{error}");
         }
         self.complaint = complaint.map(|error| error.message.clone());
+        for coordinator in self.coordinators.values() {
+            if complaint.is_some_and(|error| error.fault.may_pass()) {
+                coordinator.do_send(Pause)
+            } else {
+                coordinator.do_send(Resume)
+            }
+        }
         let Ok(Some(scan)) = scan else { return };
         let has_new_hope = scan.impatient || !scan.answering.is_subset(&self.answering);
         if has_new_hope {
@@ -152,7 +160,8 @@ impl Supervisor {
             return;
         }
         let owner = self.owner.clone();
-        let work = async move { owner.apart(|owner| background::tidy_up(owner, &Silent)).await };
+        let work =
+            async move { owner.apart(|owner| background::chores::tidy_up(owner, &Silent)).await };
 
         context.spawn(work.into_actor(self).map(|outcome, this, _| {
             if let Some(error) = outcome.err().filter(|error| !error.is_interrupted()) {
@@ -179,15 +188,17 @@ impl Supervisor {
             };
             let need = self.needs.remove(at);
             let (volume, report_to) = (need.volume, context.address().recipient());
+            let work = IncidentWork {
+                workshop: self.owner.workshop.clone(),
+                shutdown: self.owner.shutdown.clone(),
+                throttle: self.throttle.clone(),
+                need: need.clone(),
+                open: None,
+            };
             self.coordinators.insert(
                 volume,
-                Coordinator {
-                    owner: self.owner.clone(),
-                    need,
-                    throttle: self.throttle.clone(),
-                    report_to,
-                }
-                .start(),
+                Coordinator::new(self.owner.runtime.clone(), need, Box::new(work), report_to)
+                    .start(),
             );
         }
     }
@@ -208,11 +219,11 @@ impl Actor for Supervisor {
 impl Handler<Finished> for Supervisor {
     type Result = ();
 
-    fn handle(&mut self, Finished { need, resolved }: Finished, context: &mut Context<Supervisor>) {
+    fn handle(&mut self, Finished { need, outcome }: Finished, context: &mut Context<Supervisor>) {
         self.coordinators.remove(&need.volume);
         let key = (need.volume, need.task);
         let attempts = self.setbacks.remove(&key).map_or(0, |(attempts, _)| attempts + 1);
-        if !resolved {
+        if outcome != snapshot::Outcome::Resolved {
             self.setbacks.insert(
                 key,
                 (

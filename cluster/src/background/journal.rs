@@ -1,11 +1,14 @@
-//! The record of one task while it runs, and the claim on its volume.
+//! The record of one background job while it runs, and the claim on its volume.
+//!
+//! Every job reports through this one shape, an [`Incident`] with its [`Progress`].
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use catalog::Entry;
-use common::{Observer, Result};
+use catalog::{Catalog, Entry, Tx};
+use common::{Error, Observer, Result};
 use decide::Volume;
-use decide::holdings::{Role, VolumeEntry};
+use decide::holdings::Role;
 use decide::inventory::Inventory;
 use decide::ladder::Method;
 use decide::plan::{Need, Task};
@@ -13,89 +16,72 @@ use parking_lot::Mutex;
 use snapshot::{Incident, Level, Outcome, Progress, Time};
 use wire::Id;
 
-use crate::owner::Owner;
-
 /// How often progress is written to the catalog.
 const UPDATES: Duration = Duration::from_millis(200);
 
-pub(crate) struct Case<'a> {
-    owner: &'a Owner,
-    pub(crate) volume: Volume,
+pub(crate) struct Journal {
+    catalog: Arc<Catalog>,
+    pub(super) volume: Volume,
     worker: Id,
-    observer: &'a dyn Observer,
-    /// With the time when it was last written.
-    incident: Mutex<(Incident, Instant)>,
+    page: Mutex<Page>,
     /// How the last attempt ended, if this is not the first. The same words are not logged twice.
-    earlier: Option<String>,
+    earlier_summary: Option<String>,
 }
 
-impl<'a> Case<'a> {
+struct Page {
+    incident: Incident,
+    written: Instant,
+}
+
+/// What opening has entered in the catalog.
+struct Opened {
+    volume: Volume,
+    incident: Incident,
+    earlier_summary: Option<String>,
+}
+
+/// Passes a job's progress on, and writes it to the journal too.
+pub(super) struct Journaling<'a> {
+    journal: &'a Journal,
+    observer: &'a dyn Observer,
+}
+
+impl Journal {
     /// Claims the volume, and opens an incident if `need` still finds one.
-    pub(crate) fn open(
-        owner: &'a Owner,
+    pub(super) fn open(
+        catalog: &Arc<Catalog>,
+        worker: Id,
         volume: Id,
         need: impl FnOnce(&Inventory) -> Option<Need>,
-        observer: &'a dyn Observer,
-    ) -> Result<Option<Case<'a>>> {
-        let worker = owner.membership.worker()?.id;
-        let opened = owner.catalog.write(|tx| {
+    ) -> Result<Option<Journal>> {
+        let opened = catalog.write(|tx| {
             let inventory = tx.inventory_of(volume)?;
-            let found = inventory.holdings.volumes.get(&volume);
-            let Some((need, VolumeEntry { volume, .. })) = need(&inventory).zip(found) else {
+            let Some((need, entry)) = need(&inventory).zip(inventory.holdings.volumes.get(&volume))
+            else {
                 return Ok(None);
             };
-            let is_active = tx.role_of(volume)?.is_some_and(Role::is_active);
-            if !is_active || !tx.claim(&volume.id.to_string(), worker)? {
+
+            let is_active = tx.role_of(&entry.volume)?.is_some_and(Role::is_active);
+            if !is_active || !tx.claim(&volume.to_string(), worker)? {
                 return Ok(None);
             }
-            let task = match need.task {
-                Task::Replace => "replace",
-                Task::Mend(_) => "mend",
-                Task::Refill(_) => "refill",
-            };
-            let earlier = tx
-                .unresolved_incident(volume.id)?
-                .filter(|earlier| earlier.task == task && earlier.node == need.node);
-            let incident = Incident {
-                id: earlier
-                    .as_ref()
-                    .map_or_else(|| Id::random().to_string(), |earlier| earlier.id.clone()),
-                started: earlier.as_ref().map_or_else(Time::now, |earlier| earlier.started),
-                acknowledged: earlier.as_ref().is_some_and(|earlier| earlier.acknowledged),
-                archive: volume.archive.clone(),
-                volume: volume.number,
-                node: need.node,
-                task: task.into(),
-                cause: need.cause,
-                ..Incident::default()
-            };
-            tx.save_incident(volume.id, worker, &incident)?;
-            if earlier.is_none() {
-                tx.log(entry(
-                    &incident,
-                    Level::Info,
-                    "repair-started",
-                    format!("{}: {task}, since {}", volume.title(), incident.cause),
-                ))?;
-            }
-            Ok(Some((volume.clone(), incident, earlier.map(|earlier| earlier.summary))))
+            enter(tx, worker, &entry.volume, need).map(Some)
         })?;
-        let case = |(volume, incident, earlier)| Case {
-            owner,
-            volume,
-            worker,
-            observer,
-            incident: Mutex::new((incident, Instant::now())),
-            earlier,
-        };
-        Ok(opened.map(case))
+
+        let Some(Opened { volume, incident, earlier_summary }) = opened else { return Ok(None) };
+        let page = Mutex::new(Page { incident, written: Instant::now() });
+        Ok(Some(Journal { catalog: catalog.clone(), volume, worker, page, earlier_summary }))
+    }
+
+    pub(super) fn observer<'a>(&'a self, observer: &'a dyn Observer) -> Journaling<'a> {
+        Journaling { journal: self, observer }
     }
 
     /// Records how the volume was got back.
-    pub(crate) fn retrieved(&self, method: Method) {
-        let mut held = self.incident.lock();
-        let incident = &mut held.0;
+    pub(super) fn retrieved(&self, method: Method) {
+        let incident = &mut self.page.lock().incident;
         incident.method = Some(method.word().into());
+
         let Progress { pass, votes, corrections, .. } = incident.progress;
         let how = match method {
             Method::Download => return,
@@ -104,40 +90,58 @@ impl<'a> Case<'a> {
                 "extraction: {votes} votes by pass {pass}, {corrections} wrong answers corrected"
             ),
         };
-        self.owner.catalog.write_if_able(|tx| {
-            tx.log(entry(
-                incident,
-                Level::Info,
-                "retrieved",
-                format!("{} is whole again, by {how}", self.volume.title()),
-            ))
-        });
+
+        let message = format!("{} is whole again, by {how}", self.volume.title());
+        let entry = Entry::new(Level::Info, "retrieved", message);
+        self.catalog.write_if_able(|tx| tx.log(about(incident, entry)));
+    }
+
+    fn progress(&self, progress: &Progress) {
+        let Page { incident, written } = &mut *self.page.lock();
+        let before = std::mem::replace(&mut incident.progress, progress.clone());
+
+        // What an extraction counted stays on show through the later steps.
+        if progress.pass == 0 {
+            incident.progress.pass = before.pass;
+            incident.progress.votes = before.votes;
+            incident.progress.corrections = before.corrections;
+        }
+
+        let is_a_new_step = before.step != progress.step || progress.done < before.done;
+        if is_a_new_step {
+            incident.step_started = Time::now();
+        }
+        if is_a_new_step || written.elapsed() > UPDATES {
+            *written = Instant::now();
+            self.catalog
+                .write_if_able(|tx| tx.save_incident(self.volume.id, self.worker, incident));
+        }
     }
 
     /// `outcome` says in a sentence what was done, or why not all could be.
-    pub(crate) fn close(&self, outcome: Result<String>) -> Result<Incident> {
-        let mut incident = self.incident.lock().0.clone();
-        let (result, level, kind) = match &outcome {
-            Ok(_) => (Outcome::Resolved, Level::Info, "repaired"),
-            Err(_) => (Outcome::Unresolved, Level::Warning, "repair-failed"),
+    pub(super) fn close(&self, outcome: Result<String>) -> Result<Incident> {
+        let mut incident = self.page.lock().incident.clone();
+        incident.ended = Some(Time::now());
+        incident.outcome = if outcome.is_ok() { Outcome::Resolved } else { Outcome::Unresolved };
+        incident.summary = match &outcome {
+            Ok(done) => done.clone(),
+            Err(Error { message, hint: Some(hint), .. }) => format!("{message}; {hint}"),
+            Err(error) => error.message.clone(),
         };
-        (incident.outcome, incident.ended) = (result, Some(Time::now()));
-        incident.summary = outcome.clone().unwrap_or_else(|error| match &error.hint {
-            Some(hint) => format!("{error}; {hint}"),
-            None => error.message,
-        });
-        self.owner.catalog.write(|tx| {
+
+        let message = format!("{}: {}", self.volume.title(), incident.summary);
+        let entry = match outcome {
+            Ok(_) => Entry::new(Level::Info, "repaired", message),
+            Err(_) => Entry::new(Level::Warning, "repair-failed", message),
+        };
+        self.catalog.write(|tx| {
             tx.save_incident(self.volume.id, self.worker, &incident)?;
-            if self.earlier.as_ref() != Some(&incident.summary) {
-                tx.log(entry(
-                    &incident,
-                    level,
-                    kind,
-                    format!("{}: {}", self.volume.title(), incident.summary),
-                ))?;
+            if self.earlier_summary.as_ref() != Some(&incident.summary) {
+                tx.log(about(&incident, entry))?;
             }
             Ok(())
         })?;
+
         match outcome {
             Err(error) if error.is_interrupted() => Err(error),
             _ => Ok(incident),
@@ -145,45 +149,68 @@ impl<'a> Case<'a> {
     }
 }
 
-fn entry(incident: &Incident, level: Level, kind: &str, message: String) -> Entry {
-    let entry = Entry::new(level, kind, message).archive(&incident.archive);
-    incident.node.iter().fold(entry, |entry, node| entry.node(node))
+/// An attempt at the same task as the last, which was left unresolved, goes on with its incident.
+fn enter(tx: &mut Tx, worker: Id, volume: &Volume, need: Need) -> Result<Opened> {
+    let task = match need.task {
+        Task::Replace => "replace",
+        Task::Mend(_) => "mend",
+        Task::Refill(_) => "refill",
+    };
+    let mut incident = Incident {
+        id: Id::random().to_string(),
+        started: Time::now(),
+        archive: volume.archive.clone(),
+        volume: volume.number,
+        node: need.node,
+        task: task.into(),
+        cause: need.cause,
+        ..Incident::default()
+    };
+
+    let earlier = tx.unresolved_incident(volume.id)?;
+    let earlier = earlier.filter(|one| one.task == incident.task && one.node == incident.node);
+    match &earlier {
+        Some(earlier) => {
+            incident.id = earlier.id.clone();
+            incident.started = earlier.started;
+            incident.acknowledged = earlier.acknowledged;
+        }
+        None => {
+            let message = format!("{}: {task}, since {}", volume.title(), incident.cause);
+            tx.log(about(&incident, Entry::new(Level::Info, "repair-started", message)))?;
+        }
+    }
+
+    tx.save_incident(volume.id, worker, &incident)?;
+    Ok(Opened {
+        volume: volume.clone(),
+        incident,
+        earlier_summary: earlier.map(|earlier| earlier.summary),
+    })
 }
 
-impl Drop for Case<'_> {
+fn about(incident: &Incident, entry: Entry) -> Entry {
+    let entry = entry.archive(&incident.archive);
+    match &incident.node {
+        Some(node) => entry.node(node),
+        None => entry,
+    }
+}
+
+impl Drop for Journal {
     /// Also runs after a panic, so that the volume is not left claimed.
     fn drop(&mut self) {
-        let _ = self.owner.catalog.write(|tx| {
-            tx.release(&self.volume.id.to_string(), self.worker).and_then(|()| tx.touch())
+        let _ = self.catalog.write(|tx| {
+            tx.release(&self.volume.id.to_string(), self.worker)?;
+            tx.touch()
         });
     }
 }
 
-impl Observer for Case<'_> {
+impl Observer for Journaling<'_> {
     fn progress(&self, progress: &Progress) {
         self.observer.progress(progress);
-        let mut held = self.incident.lock();
-        let (incident, written) = &mut *held;
-        let before = std::mem::replace(&mut incident.progress, progress.clone());
-        let new_step = before.step != progress.step || progress.done < before.done;
-        if progress.pass == 0 {
-            // What an extraction counted stays on show through the later steps.
-            incident.progress = Progress {
-                pass: before.pass,
-                votes: before.votes,
-                corrections: before.corrections,
-                ..progress.clone()
-            };
-        }
-        if new_step {
-            incident.step_started = Time::now();
-        }
-        if new_step || written.elapsed() > UPDATES {
-            *written = Instant::now();
-            self.owner
-                .catalog
-                .write_if_able(|tx| tx.save_incident(self.volume.id, self.worker, incident));
-        }
+        self.journal.progress(progress);
     }
 
     fn warn(&self, message: &str) {

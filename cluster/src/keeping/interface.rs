@@ -1,7 +1,7 @@
 //! What the rest of the program asks of a way of keeping.
 
 use archive::index::{Index, Members};
-use archive::spool::Spool;
+use archive::spool::{Spool, Spools};
 use common::{Error, Job, Result, Version};
 use decide::evidence::Evidence;
 use decide::keeping::{Held, Keeping};
@@ -10,7 +10,7 @@ use decide::{Located, Volume};
 use futures_util::future::BoxFuture;
 use por::{Medium, Salvage};
 use serde::Serialize;
-use wire::Member;
+use wire::{Member, Mirror, PeerId};
 
 use super::setback::Attempt;
 use crate::fleet::Remote;
@@ -86,6 +86,22 @@ pub(crate) trait Keeper: Keeping + Sync {
     /// Fills `data` from somewhere nearer than the nodes, if there is such a place.
     fn take_from_source(&self, _work: Work, _volume: &Volume, _data: &Spool) -> Result<Sourced> {
         Ok(Sourced::default())
+    }
+
+    /// What a new replica with this `share` is to hold, unless that is the volume's own `data`.
+    fn derive_replica(
+        &self,
+        _spools: &Spools,
+        _job: Job,
+        _share: Option<u8>,
+        _data: &dyn Medium,
+    ) -> Result<Option<Spool>> {
+        Ok(None)
+    }
+
+    /// Where a node has the volume's `members` already, if it has.
+    fn mirror_on(&self, _node: PeerId, _members: &[Member]) -> Option<Mirror> {
+        None
     }
 }
 

@@ -14,7 +14,9 @@ mod shares;
 
 use decide::keeping::{Copies, Way};
 pub use interface::DamagedFile;
-pub(crate) use interface::{Absent, Audited, Climber, FileCheck, Keeper, Mending, Reader, Work};
+pub(crate) use interface::{
+    Absent, Audited, Climber, FileCheck, Keeper, Mending, Reader, Sourced, Work,
+};
 pub(crate) use reread::refill;
 pub(crate) use setback::{Attempt, Setback};
 

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use common::{Observer, Result, Throttle};
-use decide::plan::{Need, Task};
+use common::{Job, Observer, Result, Throttle};
+use decide::plan::Task;
 use snapshot::{Incident, Progress};
 
 use super::versions::View;
 use crate::audit::ReplicaAt;
 use crate::background::chores::{retire_adoptions, tidy_up};
-use crate::background::{needs, perform, perform_with};
+use crate::background::perform;
 use crate::job::OwnerJob;
 use crate::keeping::Absent;
 use crate::owner::Owner;
@@ -69,18 +69,12 @@ impl Owner {
         let dry = self.challenger.audit_and_count(replicas.clone(), &count)?;
         let (throttle, mut again) = (Throttle::new(self.config.repair_bandwidth), Vec::new());
         for held in held.iter().filter(|held| dry.contains(&held.replica.id)) {
-            let task = Task::Refill(held.replica.id);
             perform(
-                self,
-                &Need {
-                    healthy: 0,
-                    task,
-                    volume: held.replica.volume,
-                    node: None,
-                    cause: String::new(),
-                },
-                &throttle,
-                observer,
+                &self.workshop,
+                Job::new(observer, &self.shutdown).throttled(&throttle),
+                held.replica.volume,
+                Task::Refill(held.replica.id),
+                Absent::Leave,
             )?;
             again.push(ReplicaAt { node: held.node.id, replica: held.replica.id });
         }
@@ -161,7 +155,7 @@ impl Owner {
         let mut incidents = Vec::new();
         loop {
             let inventory = self.catalog.read(|tx| tx.inventory())?;
-            let mut needs = needs(self, &inventory);
+            let mut needs = self.workshop.needs(&inventory);
             // A volume that is coded anew inherits the tasks that were tried, so this loop ends.
             needs.retain(|need| {
                 let volume = &inventory.holdings.volumes[&need.volume].volume;
@@ -173,7 +167,13 @@ impl Owner {
                 return Ok(incidents);
             }
             for need in needs {
-                incidents.extend(perform_with(job, &need, absent)?);
+                incidents.extend(perform(
+                    &self.workshop,
+                    job.job(),
+                    need.volume,
+                    need.task,
+                    absent,
+                )?);
             }
         }
     }

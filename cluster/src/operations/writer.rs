@@ -375,8 +375,7 @@ impl<'a> Writer<'a> {
             .cloned() else {
                 break;
             };
-            let mirror =
-                volume.way.adoption().and_then(|adoption| adoption.mirror(node.id, members));
+            let mirror = crate::keeping::keeper(&volume.way).mirror_on(node.id, members);
             if !self.reserve(volume.id, node.id)? {
                 self.pass_over(&node);
                 continue;

@@ -5,7 +5,7 @@
 //! as long as that can be done, however badly it fails.
 
 use por::Geometry;
-use proto::{Member, Mirror, PeerId};
+use proto::PeerId;
 use serde::{Deserialize, Serialize};
 use snapshot::{State, Time};
 
@@ -29,16 +29,6 @@ pub struct Site {
 }
 
 impl Adoption {
-    /// What to tell `node` about the volume of these `members`.
-    pub fn mirror(&self, node: PeerId, members: &[Member]) -> Option<Mirror> {
-        let site = self.site(node)?;
-        Some(Mirror {
-            export: site.export.clone(),
-            folder: site.folder.clone(),
-            members: members.to_vec(),
-        })
-    }
-
     pub fn site(&self, node: PeerId) -> Option<&Site> {
         self.mirrors.iter().find(|site| site.node == node)
     }

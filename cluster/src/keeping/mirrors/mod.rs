@@ -14,12 +14,13 @@ use archive::index::Members;
 use archive::spool::Spool;
 use common::Result;
 use decide::evidence::{Evidence, Hindrance};
-use decide::keeping::{Adoption, Held};
+use decide::keeping::{Adoption, Held, Site};
 use decide::{Located, Volume};
 use examine::OWN_PARTS;
 use futures_util::future::BoxFuture;
 use por::{Medium, Salvage};
 use source::SourceFolder;
+use wire::{Member, Mirror, PeerId};
 
 use super::interface::{Audited, Climber, DamagedFile, FileCheck, Keeper, Mending, Sourced, Work};
 use super::pooling::Pooling;
@@ -124,5 +125,10 @@ impl Keeper for Adoption {
     fn take_from_source(&self, work: Work, volume: &Volume, data: &Spool) -> Result<Sourced> {
         let members = members::of(work, volume)?;
         Ok(SourceFolder::of(self).take(work, volume, &members, data)?.sourced)
+    }
+
+    fn mirror_on(&self, node: PeerId, members: &[Member]) -> Option<Mirror> {
+        let Site { export, folder, .. } = self.site(node)?.clone();
+        Some(Mirror { export, folder, members: members.to_vec() })
     }
 }

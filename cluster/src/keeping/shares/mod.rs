@@ -2,11 +2,12 @@
 
 mod gathering;
 
+use archive::spool::{Spool, Spools};
 use common::{Job, Result};
 use decide::Located;
 use decide::ladder::Method;
 use gathering::Gathering;
-use por::{Salvage, Spreading};
+use por::{Medium, Salvage, Spreading};
 
 use super::interface::{Climber, Keeper, Mending};
 use super::patch;
@@ -49,5 +50,17 @@ impl Keeper for Spreading {
             }
             outcome => outcome,
         }
+    }
+
+    fn derive_replica(
+        &self,
+        spools: &Spools,
+        job: Job,
+        share: Option<u8>,
+        data: &dyn Medium,
+    ) -> Result<Option<Spool>> {
+        share
+            .map(|number| crate::transfer::make_share(spools, job, *self, number, data))
+            .transpose()
     }
 }
