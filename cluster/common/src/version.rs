@@ -149,6 +149,16 @@ impl Version {
         }
     }
 
+    /// Whether a new version is measured against this one, and builds on it. Not every release marked
+    /// the empty versions that it stored.
+    pub fn is_yardstick(&self) -> bool {
+        match self.coverage.shrink {
+            Shrink::Collapsed => false,
+            Shrink::Allowed => true,
+            Shrink::Unremarked => self.bytes > 0 || self.is_folder() && self.files() > 0,
+        }
+    }
+
     /// Whether it has lost all the files, or nine tenths of the bytes, of an `earlier` one.
     pub fn has_shrunk_from(&self, earlier: &Version) -> bool {
         let emptied = self.files() == 0 && earlier.files() > 0;

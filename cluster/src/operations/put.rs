@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use archive::media::CHUNK;
 use archive::source_errors::unreadable;
-use archive::storing::producer::Producer;
+use archive::storing::Producer;
 use common::{Content, Coverage, Error, Named, Observer, Result, Shrink, Throttle, check_name};
 use decide::Node;
 use globset::GlobSet;
