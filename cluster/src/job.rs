@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use common::{Job, Meter, Observer, Throttle};
+use common::{Job, Observer, Throttle};
 
 use crate::owner::Owner;
 
@@ -16,9 +16,5 @@ pub(crate) struct OwnerJob<'a> {
 impl<'a> OwnerJob<'a> {
     pub(crate) fn job(self) -> Job<'a> {
         Job::new(self.observer, &self.owner.shutdown).throttled(self.throttle)
-    }
-
-    pub(crate) fn step(self, name: &'static str, total: u64) -> Meter<'a> {
-        self.job().begin(name, total)
     }
 }

@@ -23,6 +23,7 @@ mod sealed;
 mod survey;
 mod transfer;
 mod view;
+mod workshop;
 
 pub use actors::Auditor;
 pub use common::{

@@ -1,11 +1,12 @@
 //! One process acting for the owner.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use archive::spool::Spools;
 use catalog::{Batcher, Catalog, IfAbsent, Location, Membership};
-use common::{Error, Result, Shutdown};
+use common::{Error, Job, Observer, Result, Shutdown};
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -14,13 +15,14 @@ use tokio::runtime::Handle;
 use wire::{PeerId, Traffic};
 
 use crate::audit::Challenger;
-use crate::background::Workshop;
 use crate::fleet::{Fleet, Passes};
 use crate::gate::Gatekeeper;
 use crate::home::{Config, Home, RescueFolder};
 use crate::keys::Keys;
+use crate::operations::{Adopt, Put, Source, Stored};
 use crate::survey::Surveyor;
 use crate::transfer::Transfers;
+use crate::workshop::Workshop;
 
 pub struct Owner {
     pub(crate) home: Home,
@@ -135,6 +137,27 @@ impl Owner {
             shutdown,
             beaten: Mutex::default(),
         }))
+    }
+
+    /// Succeeds once at least one copy of everything is durable on a node.
+    pub fn put(&self, source: Source, put: &Put, observer: &dyn Observer) -> Result<Stored> {
+        crate::operations::put(
+            &self.workshop,
+            &self.config,
+            Job::new(observer, &self.shutdown),
+            source,
+            put,
+        )
+    }
+
+    pub fn adopt(&self, folder: &Path, adopt: &Adopt, observer: &dyn Observer) -> Result<Stored> {
+        crate::operations::adopt(
+            &self.workshop,
+            &self.config,
+            Job::new(observer, &self.shutdown),
+            folder,
+            adopt,
+        )
     }
 
     /// Moves the catalog from the home to the PostgreSQL database at `url`. Gives the number of rows.

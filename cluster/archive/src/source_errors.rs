@@ -18,17 +18,17 @@ pub fn torn() -> Error {
     Error::new(SourceFault::Torn, "the source changed while it was being read").hint(WHEN_STILL)
 }
 
-pub fn changed(path: &Path) -> Error {
+pub(crate) fn changed(path: &Path) -> Error {
     let message = format!("{} changed while it was being read", path.display());
     Error::new(SourceFault::Changed { path: path.into() }, message).hint(WHEN_STILL)
 }
 
-pub fn special(path: &Path) -> Error {
+pub(crate) fn special(path: &Path) -> Error {
     let message = format!("{} is a device, a pipe or a socket", path.display());
     Error::new(SourceFault::Special { path: path.into() }, message)
 }
 
-pub fn rotted(path: &Path) -> Error {
+pub(crate) fn rotted(path: &Path) -> Error {
     let message = format!(
         "{} has other bytes than before but the same times, so it may have rotted; compare it \
          with an earlier version, and `touch` it if it is right",

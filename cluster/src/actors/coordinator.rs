@@ -9,8 +9,9 @@ use decide::plan::Need;
 use snapshot::Outcome;
 use tokio::runtime::Handle;
 
-use crate::background::{OpenIncident, Stepped, Workshop};
+use crate::background::{OpenIncident, Stepped};
 use crate::keeping::Absent;
+use crate::workshop::Workshop;
 
 /// Work that is done a step at a time. A step blocks, and so may dropping the work.
 pub(super) trait Stepwise: Send {

@@ -54,7 +54,7 @@ pub(crate) fn retire_adoptions(job: OwnerJob, gate: &Gate, archive: Option<&str>
     let holdings = job.owner.catalog.read(|tx| tx.all_holdings())?;
     for version in superseding_versions(&holdings) {
         if archive.is_none_or(|name| name == version.archive) {
-            retire_superseded(job, gate, &version.archive)?;
+            retire_superseded(&job.owner.transfers, job.job(), gate, &version.archive)?;
         }
     }
     Ok(())

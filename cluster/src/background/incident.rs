@@ -12,9 +12,9 @@ use wire::Id;
 
 use super::journal::Journal;
 use super::steps::Bench;
-use super::workshop::Workshop;
 use crate::keeping::Absent;
 use crate::transfer::Transfers;
+use crate::workshop::Workshop;
 
 /// It holds the claim on its volume. Dropping it blocks, for that writes to the catalog.
 pub(crate) struct OpenIncident {

@@ -8,7 +8,5 @@ pub(crate) mod chores;
 mod incident;
 mod journal;
 mod steps;
-mod workshop;
 
 pub(crate) use incident::{OpenIncident, Stepped, perform};
-pub(crate) use workshop::Workshop;

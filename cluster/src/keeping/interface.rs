@@ -2,6 +2,7 @@
 
 use archive::index::{Index, Members};
 use archive::spool::{Spool, Spools};
+use archive::storing::{Input, Packing};
 use common::{Error, Job, Result, Version};
 use decide::evidence::Evidence;
 use decide::keeping::{Held, Keeping};
@@ -15,11 +16,28 @@ use wire::{Member, Mirror, PeerId};
 use super::setback::Attempt;
 use crate::fleet::Remote;
 use crate::retrieval::Search;
-use crate::transfer::Transfers;
+use crate::transfer::{NewVolume, Placer, Transfers};
 
 /// Each method is given a volume that is kept in this way. The defaults suit replicas that are the
 /// owner's own, and have all of the volume.
 pub(crate) trait Keeper: Keeping + Sync {
+    // Place
+
+    /// How large its volumes may be, given how large any may be.
+    fn packing(&self, packing: Packing) -> Packing {
+        packing
+    }
+
+    /// Sends a new volume to as many nodes as it wants and can get, and fills in its hash.
+    fn place(&self, placer: &mut Placer, new: &mut NewVolume, input: &Input) -> Result<()> {
+        placer.place(new, input, None, new.volume.copies.into())
+    }
+
+    /// Why a new volume is not stored, if no node has failed and still too few have taken it.
+    fn shortage(&self) -> &'static str {
+        "no node can take it"
+    }
+
     // Read
 
     /// Begins to gather the volume from the replicas of `search`, into `salvage`.

@@ -3,13 +3,16 @@
 use std::collections::HashSet;
 
 use archive::index::{Index, is_within};
-use common::{Result, Version};
+use common::{Job, Result, Version};
 use decide::retention::{Indexes, Paths};
 
-use crate::job::OwnerJob;
-use crate::keeping::Reader as _;
+use crate::keeping::Reader;
+use crate::transfer::Transfers;
 
-pub(super) struct StoredIndexes<'a>(pub(super) OwnerJob<'a>);
+pub(super) struct StoredIndexes<'a> {
+    pub(super) transfers: &'a Transfers,
+    pub(super) job: Job<'a>,
+}
 
 impl StoredIndexes<'_> {
     /// `None` if it cannot be had just now. One that is lost gives nothing, so it reads as empty.
@@ -17,10 +20,10 @@ impl StoredIndexes<'_> {
         if !version.is_folder() {
             return Ok(Some(Index::default()));
         }
-        match self.0.owner.transfers.index(self.0.job(), version) {
+        match self.transfers.index(self.job, version) {
             Ok(index) => Ok(Some(index)),
             Err(error) if error.is_unobtainable() => {
-                let lineage = self.0.owner.catalog.read(|tx| tx.lineage(version.head()))?;
+                let lineage = self.transfers.catalog.read(|tx| tx.lineage(version.head()))?;
                 let is_lost = !lineage.is_empty() && lineage.iter().all(|entry| entry.lost);
                 Ok(is_lost.then(Index::default))
             }

@@ -1,21 +1,20 @@
 //! Archives: turns files, folders and streams into volumes, and back.
 
 mod adopt;
-mod commit;
 mod get;
 mod indexes;
-mod layout;
-mod pack;
+mod new_version;
 mod put;
 mod remove;
 mod repair;
 mod versions;
-mod walk;
-mod writer;
 
+pub(crate) use adopt::adopt;
 pub use adopt::{Adopt, At};
 pub use get::{Destination, Get};
-pub use put::{Put, Source, Stored};
+pub use new_version::Stored;
+pub(crate) use put::put;
+pub use put::{Put, Source};
 pub use remove::Remove;
 pub(crate) use remove::retire_superseded;
 pub use repair::Repair;

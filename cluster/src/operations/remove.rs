@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use catalog::{Entry, Tx};
-use common::{Observer, Result, Throttle, Version};
+use common::{Job, Observer, Result, Throttle, Version};
 use decide::gate::Freshness;
 use decide::holdings::{Authority, Holdings, Role, VersionEntry, VolumeEntry};
 use decide::retention::{Objection, Quorum, Removal, Sifting, Spared, named, superseding};
@@ -17,6 +17,7 @@ use super::versions::{View, no_such_version};
 use crate::gate::{Gate, Scope};
 use crate::job::OwnerJob;
 use crate::owner::Owner;
+use crate::transfer::Transfers;
 
 #[derive(Clone, Debug)]
 pub struct Remove {
@@ -71,7 +72,7 @@ impl From<&Spared<'_>> for Kept {
 
 /// Weighs the removal of the `doomed`, and takes out of them those that have to stay.
 fn sift(
-    job: OwnerJob,
+    indexes: &StoredIndexes,
     holdings: &Holdings,
     doomed: &mut HashSet<Id>,
     quorum: Quorum,
@@ -83,7 +84,6 @@ fn sift(
     };
     let versions =
         Vec::from_iter(holdings.versions.iter().filter(is_weighed).map(|one| &one.version));
-    let indexes = &StoredIndexes(job);
     let spared = Sifting { versions: &versions, doomed, quorum, restores, indexes }.spared()?;
 
     doomed.retain(|&id| spared.iter().all(|spared| spared.version.id != id));
@@ -166,7 +166,13 @@ impl Removing<'_> {
             None => Authority::Outright,
             Some(quorum) => {
                 let restores = |version: &Version| self.gate.attests(version, Freshness::restores);
-                self.outcome.kept = sift(self.job, &self.after, &mut doomed, quorum, &restores)?;
+                self.outcome.kept = sift(
+                    &StoredIndexes { transfers: &self.job.owner.transfers, job: self.job.job() },
+                    &self.after,
+                    &mut doomed,
+                    quorum,
+                    &restores,
+                )?;
                 Authority::Conditional
             }
         };
@@ -286,8 +292,13 @@ impl Owner {
 }
 
 /// Removes the versions before an adopted one, once every mirror is proven to hold that.
-pub(crate) fn retire_superseded(job: OwnerJob, gate: &Gate, archive: &str) -> Result<()> {
-    let catalog = &job.owner.catalog;
+pub(crate) fn retire_superseded(
+    transfers: &Transfers,
+    job: Job,
+    gate: &Gate,
+    archive: &str,
+) -> Result<()> {
+    let catalog = &transfers.catalog;
     let (holdings, now) = catalog.read(|tx| Ok((tx.holdings(archive)?, tx.clock())))?;
     let kept = holdings.kept();
     let Some(newest) = superseding(&kept) else { return Ok(()) };
@@ -302,7 +313,13 @@ pub(crate) fn retire_superseded(job: OwnerJob, gate: &Gate, archive: &str) -> Re
     let older = kept.iter().filter(|version| version.age() < newest.age());
     let mut doomed = older.map(|version| version.id).collect();
     let is_everywhere = |version: &Version| gate.attests(version, Freshness::is_complete);
-    sift(job, &holdings, &mut doomed, Quorum::Newer(1), &is_everywhere)?;
+    sift(
+        &StoredIndexes { transfers, job },
+        &holdings,
+        &mut doomed,
+        Quorum::Newer(1),
+        &is_everywhere,
+    )?;
 
     catalog.write(|tx| mark_versions(tx, archive, &doomed, Authority::Conditional))?;
     Ok(())

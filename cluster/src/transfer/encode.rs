@@ -11,7 +11,7 @@ use archive::media::CHUNK;
 use archive::source_errors::torn;
 use archive::spool::{Spool, Spools, spoiled};
 use common::{Job, Meter, Result};
-use por::{BLOCK, Digest, Medium, OuterCode, Spreading};
+use por::{BLOCK, Digest, Medium, OuterCode};
 
 /// Chunks that a sink may lag behind the reader.
 const QUEUE: usize = 4;
@@ -175,18 +175,4 @@ impl<'a> Fanout<'a> {
         }
         Ok(())
     }
-}
-
-/// The share with this `number` of the volume in `data`.
-pub(crate) fn make_share(
-    spools: &Spools,
-    job: Job,
-    spread: Spreading,
-    number: u8,
-    data: &dyn Medium,
-) -> Result<Spool> {
-    let share = spools.create()?;
-    job.begin("spread", 0);
-    spread.encode(data, &[(number, &share)])?;
-    Ok(share)
 }

@@ -2,7 +2,7 @@
 
 mod earlier;
 mod file;
-pub mod mounts;
+mod mounts;
 mod pack;
 mod producer;
 mod sink;

@@ -12,7 +12,7 @@ use crate::index::{Entry, Index, is_within};
 const MOST: usize = 200;
 
 /// Whether `folder` is the root of a mount.
-pub fn is_mount_point(folder: &Path, metadata: &Metadata) -> bool {
+pub(super) fn is_mount_point(folder: &Path, metadata: &Metadata) -> bool {
     let above = folder.join("..").metadata();
     above.is_ok_and(|above| above.dev() != metadata.dev()) || is_bind_mount(folder)
 }
@@ -45,16 +45,16 @@ fn contents(entries: &[Entry], folder: &[u8]) -> Option<Contents> {
 
 /// The mount points of a new version.
 #[derive(Default)]
-pub struct Mounts {
+pub(super) struct Mounts {
     /// Those to watch in the next version.
-    pub watched: Vec<Mount>,
+    pub(super) watched: Vec<Mount>,
     /// The paths of those whose disks seem to be away.
-    pub absent: Vec<Vec<u8>>,
+    pub(super) absent: Vec<Vec<u8>>,
 }
 
 impl Mounts {
     /// Compares a walk, which met the `mounted` folders, with the mount points of the version before.
-    pub fn compare(earlier: &[Mount], mounted: Vec<Vec<u8>>, index: &Index) -> Mounts {
+    pub(super) fn compare(earlier: &[Mount], mounted: Vec<Vec<u8>>, index: &Index) -> Mounts {
         let entries = &index.entries;
         let mut mounts = Mounts::default();
         for mount in earlier {

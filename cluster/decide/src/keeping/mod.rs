@@ -74,10 +74,6 @@ impl Way {
     pub fn adoption(&self) -> Option<&Adoption> {
         if let Way::Mirrors(adoption) = self { Some(adoption) } else { None }
     }
-
-    pub fn spreading(&self) -> Option<Spreading> {
-        if let Way::Shares(spreading) = self { Some(*spreading) } else { None }
-    }
 }
 
 impl From<StoredWay> for Way {

@@ -10,10 +10,10 @@ use wire::Id;
 use super::obtain::Material;
 use super::{mend, place, recode, retire};
 use crate::background::journal::Journal;
-use crate::background::workshop::Workshop;
 use crate::gate::Scope;
 use crate::keeping::{Absent, Mending, Setback, keeper};
 use crate::transfer::rescue;
+use crate::workshop::Workshop;
 use crate::{keeping, reading};
 
 pub(crate) struct Bench {

@@ -12,6 +12,7 @@ mod source;
 
 use archive::index::Members;
 use archive::spool::Spool;
+use archive::storing::{MemberLimits, Packing};
 use common::Result;
 use decide::evidence::{Evidence, Hindrance};
 use decide::keeping::{Adoption, Held, Site};
@@ -28,7 +29,14 @@ use super::setback::Attempt;
 use crate::retrieval::{Gaps, Search};
 use crate::transfer::Transfers;
 
+/// What one request can list.
+const MEMBERS: MemberLimits = MemberLimits { files: 4000, name_bytes: 800_000 };
+
 impl Keeper for Adoption {
+    fn packing(&self, packing: Packing) -> Packing {
+        Packing { members: Some(MEMBERS), ..packing }
+    }
+
     /// A block of a lost file may hold the end of another, so no gap is taken on trust.
     fn read<'a>(
         &self,

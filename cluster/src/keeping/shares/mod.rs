@@ -2,7 +2,9 @@
 
 mod gathering;
 
+use archive::source_errors::torn;
 use archive::spool::{Spool, Spools};
+use archive::storing::{Input, Packing};
 use common::{Job, Result};
 use decide::Located;
 use decide::ladder::Method;
@@ -13,9 +15,44 @@ use super::interface::{Climber, Keeper, Mending};
 use super::patch;
 use super::setback::{Attempt, Setback};
 use crate::retrieval::Search;
-use crate::transfer::Transfers;
+use crate::transfer::hashing::hash_as;
+use crate::transfer::{NewVolume, Placer, Transfers};
 
 impl Keeper for Spreading {
+    /// Every volume goes through the spool.
+    fn packing(&self, packing: Packing) -> Packing {
+        Packing { volume_size: packing.volume_size.min(packing.pack_size), ..packing }
+    }
+
+    fn place(&self, placer: &mut Placer, new: &mut NewVolume, input: &Input) -> Result<()> {
+        let Transfers { keys, spools, .. } = placer.transfers;
+        let job = placer.job;
+
+        // All shares must come of the same bytes, so they are made from a copy.
+        let copy = spools.create()?;
+        let keep = |place: u64, piece: &[u8]| Ok(copy.write_at(place, piece)?);
+        new.volume.hash = hash_as(keys, job, &new.volume, input.data, keep)?;
+        (input.confirm)()?;
+        if hash_as(keys, job, &new.volume, input.data, |_, _| Ok(()))? != new.volume.hash {
+            return Err(torn());
+        }
+
+        for number in 0..new.volume.copies {
+            let share = make_share(spools, job, *self, number, &copy)?;
+            placer.place(new, &Input::new(&share, new.volume.geometry.bytes), Some(number), 1)?;
+
+            let is_placed = new.holders.len() > usize::from(number);
+            if !is_placed {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn shortage(&self) -> &'static str {
+        "too few nodes can take its shares"
+    }
+
     fn read<'a>(
         &self,
         transfers: &Transfers,
@@ -59,8 +96,20 @@ impl Keeper for Spreading {
         share: Option<u8>,
         data: &dyn Medium,
     ) -> Result<Option<Spool>> {
-        share
-            .map(|number| crate::transfer::make_share(spools, job, *self, number, data))
-            .transpose()
+        share.map(|number| make_share(spools, job, *self, number, data)).transpose()
     }
+}
+
+/// The share with this `number` of the volume in `data`.
+fn make_share(
+    spools: &Spools,
+    job: Job,
+    spread: Spreading,
+    number: u8,
+    data: &dyn Medium,
+) -> Result<Spool> {
+    let share = spools.create()?;
+    job.begin("spread", 0);
+    spread.encode(data, &[(number, &share)])?;
+    Ok(share)
 }

@@ -1,4 +1,4 @@
-//! What background jobs work with.
+//! What it takes to make new replicas: a put, an adoption and a background job each use all of it.
 
 use std::sync::Arc;
 

@@ -1,0 +1,115 @@
+//! The end of a put: enters its version, and makes sure that no other home is freeing what it needs.
+//!
+//! The gate writes its record and then looks for versions. A put writes its version and then looks
+//! for records. So at least one of the two sees the other.
+
+use std::collections::HashSet;
+
+use catalog::{Catalog, Entry, Tx};
+use common::{Error, Fault, FleetFault, Result, Version};
+use decide::holdings::Authority;
+use por::Scheme;
+use snapshot::Level;
+use wire::{Id, PeerId};
+
+use crate::gate::{Gatekeeper, Scope};
+
+fn removed_meanwhile() -> Error {
+    Error::new(
+        Fault::Conflict,
+        "nothing was stored: data that this version needs was removed meanwhile",
+    )
+    .hint("run this again")
+}
+
+/// The fewest sound replicas that any volume of the version has. Fails if one has too few, or is
+/// about to be freed. The `vanished` replicas do not count.
+fn check(tx: &mut Tx, version: &Version, vanished: &HashSet<Id>) -> Result<usize> {
+    let mut fewest = usize::MAX;
+    for &origin in &version.volumes {
+        let serving = tx.lineage(origin)?.into_iter().next();
+        let entry = serving.filter(|entry| entry.mark.is_none()).ok_or_else(removed_meanwhile)?;
+
+        let present = || entry.counting().filter(|one| !vanished.contains(&one.replica.id));
+        if present().count() < entry.volume.needed() {
+            return Err(removed_meanwhile());
+        }
+
+        let keeping = entry.volume.keeping();
+        fewest = fewest.min(present().filter(|one| !keeping.is_worthless(&one.evidence)).count());
+    }
+    Ok(fewest)
+}
+
+/// Gives the number that the version gets.
+pub(super) fn enter(catalog: &Catalog, version: &Version) -> Result<u32> {
+    catalog.write(|tx| {
+        check(tx, version, &HashSet::new())?;
+        tx.add_version(version)
+    })
+}
+
+/// Looks for records on the nodes. Gives the fewest sound replicas that any volume has.
+pub(super) fn confirm(gatekeeper: &Gatekeeper, version: &Version, scheme: Scheme) -> Result<usize> {
+    let catalog = &gatekeeper.catalog;
+
+    // The nodes that hold older versions are told of this one too.
+    let holdings = catalog.read(|tx| tx.holdings(&version.archive))?;
+    let replicas = holdings.volumes.values().flat_map(|entry| &entry.replicas);
+    let holders = HashSet::<PeerId>::from_iter(replicas.map(|entry| entry.replica.node));
+    let gate = gatekeeper.open()?.sparing_the_unreachable()?;
+    gate.exchange(|node| holders.contains(&node.id))?;
+
+    let mut head = holdings.serving(version.head()).into_iter().flat_map(|entry| &entry.replicas);
+    if !head.any(|entry| gate.has_listed(entry.replica.node)) {
+        let message = "the version was stored, and then none of its nodes answered, so another \
+                       home may have removed data that it needs";
+        return Err(Error::new(FleetFault::InDoubt, message).hint("run this again"));
+    }
+
+    // The mark must be committed, so a failed check is no error of the transaction.
+    let vanished = gate.unlisted().into_iter().map(|gone| gone.replica).collect();
+    catalog.write(|tx| {
+        let checked = check(tx, version, &vanished);
+        match checked {
+            Ok(_) => announce(tx, version, scheme)?,
+            Err(_) => tx.mark(version.id, Authority::Outright)?,
+        }
+        Ok(checked)
+    })?
+}
+
+fn announce(tx: &mut Tx, version: &Version, scheme: Scheme) -> Result<()> {
+    let Version { archive, number, bytes, .. } = version;
+    let size = bytesize::ByteSize(*bytes);
+    let message = format!("stored {archive:?} version {number}, {size}, under {scheme}");
+    tx.log(Entry::new(Level::Info, "stored", message).archive(archive))?;
+
+    let Some(lack) = version.lack() else { return Ok(()) };
+    let message = format!("{archive:?} version {number} {lack}");
+    tx.log(Entry::new(Level::Warning, "incomplete", message).archive(archive))
+}
+
+/// Takes back those of the volumes that were `begun` for a version which no version needs.
+pub(super) fn withdraw_spares(
+    gatekeeper: &Gatekeeper,
+    version: &Version,
+    begun: &[Id],
+) -> Result<()> {
+    let catalog = &gatekeeper.catalog;
+
+    // A commit whose reply was lost may have entered the version after all, so the catalog decides.
+    let kept = catalog.read(|tx| tx.versions(&version.archive))?;
+    let needed = HashSet::<&Id>::from_iter(kept.iter().flat_map(|kept| &kept.volumes));
+    let spare = Vec::from_iter(begun.iter().copied().filter(|id| !needed.contains(id)));
+    if spare.is_empty() {
+        return Ok(());
+    }
+
+    // A node may have the version's record, although it never said so.
+    if spare.contains(&version.head()) {
+        catalog.write(|tx| tx.mark(version.id, Authority::Outright))?;
+    }
+    let gate = gatekeeper.open()?.sparing_the_unreachable()?;
+    gate.withdraw(&spare, Scope::archive(&version.archive))
+}

@@ -1,0 +1,254 @@
+//! A new version from its first volume to its entry in the catalog.
+
+use archive::OwnFiles;
+use archive::index::Index;
+use archive::storing::{Earlier, Packing, Writer};
+use catalog::Catalog;
+use common::{Content, Coverage, Error, Job, Named, Result, Throttle, Version, check_name};
+use decide::Node;
+use decide::holdings::VersionEntry;
+use por::Scheme;
+use serde::Serialize;
+use snapshot::Time;
+use wire::Id;
+
+use super::layout::Layout;
+use super::sink::NodeSink;
+use super::{commit, reuse};
+use crate::audit::Challenger;
+use crate::gate::{Gatekeeper, Scope};
+use crate::home::Config;
+use crate::keeping::Reader;
+use crate::transfer::Placer;
+use crate::workshop::Workshop;
+
+/// What is settled before anything is read.
+pub(crate) struct NewVersion<'a> {
+    pub(crate) archive: &'a str,
+    pub(crate) maker: Maker,
+    pub(crate) layout: Layout,
+    pub(crate) coverage: Coverage,
+    /// Those to choose from.
+    pub(crate) nodes: Vec<Node>,
+}
+
+/// The command that makes a version. All the versions of an archive have the same.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Maker {
+    Put,
+    Adopt,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Stored {
+    pub name: String,
+    pub version: u32,
+    pub bytes: u64,
+    /// Bytes that no earlier version had.
+    pub new_bytes: u64,
+    pub scheme: Scheme,
+    /// The nodes that took new replicas.
+    pub nodes: Vec<String>,
+    /// Copies that were placed, of those wanted.
+    pub copies: u8,
+    pub copies_wanted: u8,
+    /// Each names a path, and why it was left out.
+    pub skipped: Vec<String>,
+    /// It has next to nothing of the version before, and so pushes nothing out.
+    pub collapsed: bool,
+}
+
+pub(crate) struct Draft<'a> {
+    challenger: &'a Challenger,
+    sink: NodeSink<'a>,
+    packing: Packing,
+    version: Version,
+    /// The last version that did not collapse.
+    previous: Option<Version>,
+    pub(crate) own_files: OwnFiles,
+}
+
+/// The nodes that are `named`, or all if none is.
+pub(crate) fn candidates(catalog: &Catalog, named: &[String]) -> Result<Vec<Node>> {
+    let mut nodes = catalog.read(|tx| match named {
+        [] => tx.nodes(),
+        _ => named.iter().map(|name| tx.node_named(name.trim())).collect(),
+    })?;
+    nodes.sort_by_key(|node| node.id);
+    nodes.dedup_by_key(|node| node.id);
+
+    if let Some(node) = nodes.iter().find(|node| node.draining && !named.is_empty()) {
+        return Err(Error::refused(format!("node {:?} is being drained", node.name))
+            .hint("`holdfast node drain --cancel` ends that"));
+    }
+    if nodes.is_empty() {
+        let hint =
+            "start one with `holdfast serve`, and add it with `holdfast node add NAME TICKET`";
+        return Err(Error::refused("there are no nodes yet").hint(hint));
+    }
+    Ok(nodes)
+}
+
+/// Adds the version that `fill` writes. That says of each path that it had to skip why it had to.
+pub(crate) fn write_version(
+    workshop: &Workshop,
+    config: &Config,
+    job: Job,
+    new: NewVersion,
+    fill: impl FnOnce(&mut Draft) -> Result<Vec<String>>,
+) -> Result<Stored> {
+    check_name(Named::Archive, new.archive)?;
+    let gatekeeper = &workshop.gatekeeper;
+    let worker = workshop.membership.worker()?.id;
+
+    // Another home may have stored or removed the version that this one is to follow.
+    gatekeeper.surveyor.glance(&new.nodes);
+    let gate = gatekeeper.open()?.sparing_the_unreachable()?;
+    for archive in gate.drop_abandoned()? {
+        gate.free(Scope::archive(&archive))?;
+    }
+
+    let throttle = Throttle::new(config.put_bandwidth);
+    let mut draft = Draft::begin(workshop, config, job.throttled(&throttle), worker, new)?;
+    let outcome = match fill(&mut draft) {
+        Ok(skipped) => draft.commit(gatekeeper, skipped),
+        Err(error) => Err(error),
+    };
+
+    // What an interrupted put leaves is swept like that of one that was killed.
+    if !outcome.as_ref().is_err_and(Error::is_interrupted)
+        && let Err(error) = commit::withdraw_spares(gatekeeper, &draft.version, &draft.sink.begun)
+    {
+        tracing::debug!("could not take back the volumes that are not needed: {error}");
+    }
+    outcome
+}
+
+impl<'a> Draft<'a> {
+    fn begin(
+        workshop: &'a Workshop,
+        config: &Config,
+        job: Job<'a>,
+        worker: Id,
+        new: NewVersion,
+    ) -> Result<Draft<'a>> {
+        let transfers = &workshop.transfers;
+        let ever = transfers.catalog.read(|tx| tx.versions_ever(new.archive))?;
+        let version = blank_version(&ever, &new)?;
+        let kept = ever.into_iter().filter(|entry| entry.mark.is_none());
+        let previous = kept.map(|entry| entry.version).rfind(Version::is_yardstick);
+
+        let placer = Placer::new(transfers, job, worker, new.nodes)?;
+        Ok(Draft {
+            challenger: &workshop.challenger,
+            packing: new.layout.packing(config),
+            sink: NodeSink::new(placer, new.layout, new.archive)?,
+            version,
+            previous,
+            own_files: OwnFiles::find(&transfers.own_paths),
+        })
+    }
+
+    /// A stream takes nothing over, and is only measured against the version before.
+    pub(crate) fn earlier_for_a_stream(&self) -> Earlier {
+        Earlier { version: self.previous.clone(), ..Earlier::default() }
+    }
+
+    /// It may take audits to find the volumes that can serve again.
+    pub(crate) fn earlier_for_a_file(&mut self) -> Result<Earlier> {
+        let NodeSink { placer, layout, reusable, .. } = &mut self.sink;
+        if let Some(previous) = &self.previous {
+            *reusable = reuse::reusable(
+                &placer.transfers.catalog,
+                self.challenger,
+                previous,
+                layout,
+                &placer.nodes,
+            )?;
+        }
+
+        let lengths = reusable.iter().map(|(&id, volume)| (id, volume.whole().bytes));
+        Ok(Earlier {
+            version: self.previous.clone(),
+            index: Index::default(),
+            reusable: lengths.collect(),
+        })
+    }
+
+    pub(crate) fn earlier_for_a_folder(&mut self) -> Result<Earlier> {
+        let mut earlier = self.earlier_for_a_file()?;
+        let Some(previous) = self.previous.as_ref().filter(|previous| previous.is_folder()) else {
+            return Ok(earlier);
+        };
+
+        let Placer { transfers, job, .. } = self.sink.placer;
+        match transfers.index(job, previous) {
+            Ok(index) => earlier.index = index,
+            Err(error) if error.is_unobtainable() => {
+                job.observer.warn(&format!("{error}; so every file is stored anew"));
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(earlier)
+    }
+
+    pub(crate) fn writer(&mut self, earlier: Earlier) -> Writer<'_> {
+        let Placer { transfers, job, .. } = self.sink.placer;
+        Writer {
+            job,
+            sink: &mut self.sink,
+            packing: self.packing,
+            spools: &transfers.spools,
+            own_files: &self.own_files,
+            earlier,
+            version: &mut self.version,
+        }
+    }
+
+    fn commit(&mut self, gatekeeper: &Gatekeeper, skipped: Vec<String>) -> Result<Stored> {
+        let Layout { scheme, copies, .. } = self.sink.layout;
+        self.version.number = commit::enter(&gatekeeper.catalog, &self.version)?;
+        let fewest = commit::confirm(gatekeeper, &self.version, scheme)?;
+
+        Ok(Stored {
+            name: self.version.archive.clone(),
+            version: self.version.number,
+            bytes: self.version.bytes,
+            new_bytes: self.sink.new_bytes,
+            scheme,
+            nodes: self.sink.placer.used.iter().cloned().collect(),
+            copies: fewest.min(copies.into()) as u8,
+            copies_wanted: copies,
+            skipped,
+            collapsed: self.version.is_collapsed(),
+        })
+    }
+}
+
+/// The version that follows all that its archive has `ever` had, which are given oldest first.
+fn blank_version(ever: &[VersionEntry], new: &NewVersion) -> Result<Version> {
+    let adopted = new.maker == Maker::Adopt;
+    let last_kept = ever.iter().rfind(|entry| entry.mark.is_none());
+    if last_kept.is_some_and(|last| last.version.adopted != adopted) {
+        let other = if adopted { "put" } else { "adopt" };
+        let message = format!("{:?} was made by `holdfast {other}`", new.archive);
+        return Err(Error::refused(message).hint("choose another name"));
+    }
+
+    // A removed version keeps its number for as long as it can be restored.
+    let last_number = ever.iter().map(|entry| entry.version.number).max();
+    let after_the_last = ever.last().map_or(0, |last| last.version.created.0 + 1);
+
+    Ok(Version {
+        id: Id::random(),
+        archive: new.archive.to_owned(),
+        number: last_number.map_or(1, |last| last.saturating_add(1)),
+        created: Time::now().max(Time(after_the_last)),
+        bytes: 0,
+        content: Content::Stream,
+        volumes: Vec::new(),
+        adopted,
+        supersedes: false,
+        coverage: new.coverage.clone(),
+    })
+}

@@ -1,0 +1,76 @@
+//! Finds the volumes of the version before that a new one can build on.
+
+use std::collections::HashMap;
+
+use catalog::{Catalog, Tx};
+use common::{Result, Version};
+use decide::evidence::Evidence;
+use decide::keeping::Held;
+use decide::{Located, Node, Volume};
+use snapshot::Time;
+use wire::{Id, PeerId};
+
+use super::layout::Layout;
+use crate::audit::{Challenger, ReplicaAt};
+
+/// The replicas of one volume, with their evidence.
+type Replicas = Vec<(Located, Evidence)>;
+
+/// Gives them by the ids that `earlier` names. They are kept as `layout` says, on these `nodes` alone.
+pub(super) fn reusable(
+    catalog: &Catalog,
+    challenger: &Challenger,
+    earlier: &Version,
+    layout: &Layout,
+    nodes: &[Node],
+) -> Result<HashMap<Id, Volume>> {
+    let keeping = layout.way.keeping();
+    let fitting = || catalog.read(|tx| fitting(tx, earlier, layout, nodes));
+
+    if keeping.is_audited_before_reuse() {
+        let volumes = fitting()?;
+        challenger.audit_all(
+            volumes.iter().flatten().map(|(located, _)| ReplicaAt::from(&located.replica)),
+        )?;
+    }
+
+    let mut reusable = HashMap::new();
+    for replicas in fitting()? {
+        let Some((Located { volume, .. }, _)) = replicas.first() else { continue };
+        let held = replicas.iter().map(|(located, evidence)| Held {
+            replica: &located.replica,
+            evidence,
+            node: &located.node,
+        });
+
+        if keeping.can_be_reused(&Vec::from_iter(held), volume.copies, Time::now()) {
+            reusable.insert(volume.origin(), volume.clone());
+        }
+    }
+    Ok(reusable)
+}
+
+fn fitting(
+    tx: &mut Tx,
+    earlier: &Version,
+    layout: &Layout,
+    nodes: &[Node],
+) -> Result<Vec<Replicas>> {
+    let mut volumes = Vec::new();
+    for &origin in &earlier.volumes {
+        // Some home may be about to free one that is marked.
+        let serving = tx.lineage(origin)?.into_iter().next();
+        let Some(entry) =
+            serving.filter(|entry| entry.mark.is_none() && layout.fits(&entry.volume))
+        else {
+            continue;
+        };
+
+        let replicas = tx.replicas_of(entry.volume.id)?;
+        let is_wanted = |node: PeerId| nodes.iter().any(|wanted| wanted.id == node);
+        if replicas.iter().all(|(located, _)| is_wanted(located.node.id)) {
+            volumes.push(replicas);
+        }
+    }
+    Ok(volumes)
+}
