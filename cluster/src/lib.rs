@@ -26,13 +26,12 @@ mod view;
 mod workshop;
 
 pub use actors::Auditor;
+pub use archive::restoring::Destination;
 pub use common::{
     Doing, Error, Fault, FleetFault, Kind, MachineFault, Observer, Result, Silent, UserFault,
 };
 pub use decide::retention::Removal;
 pub use grant::Grant;
 pub use home::{Config, Home, settings};
-pub use operations::{
-    Adopt, At, Destination, Get, Put, Remove, Repair, Source, Stored, VersionInfo, View,
-};
+pub use operations::{Adopt, At, Get, Put, Remove, Repair, Source, Stored, VersionInfo, View};
 pub use owner::Owner;

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use archive::spool::Spools;
+use archive::restoring::Destination;
 use catalog::{Batcher, Catalog, IfAbsent, Location, Membership};
 use common::{Error, Job, Observer, Result, Shutdown};
 use parking_lot::Mutex;
@@ -19,7 +19,8 @@ use crate::fleet::{Fleet, Passes};
 use crate::gate::Gatekeeper;
 use crate::home::{Config, Home, RescueFolder};
 use crate::keys::Keys;
-use crate::operations::{Adopt, Put, Source, Stored};
+use crate::operations;
+use crate::operations::{Adopt, Get, Got, Listing, Put, Source, Stored, VersionInfo, View};
 use crate::survey::Surveyor;
 use crate::transfer::Transfers;
 use crate::workshop::Workshop;
@@ -27,7 +28,6 @@ use crate::workshop::Workshop;
 pub struct Owner {
     pub(crate) home: Home,
     pub(crate) config: Config,
-    pub(crate) spools: Spools,
     pub(crate) transfers: Transfers,
     pub(crate) surveyor: Surveyor,
     pub(crate) challenger: Challenger,
@@ -126,7 +126,6 @@ impl Owner {
             challenger,
             surveyor,
             transfers,
-            spools: home.spools(&config),
             home,
             config,
             keys,
@@ -139,25 +138,42 @@ impl Owner {
         }))
     }
 
+    fn job<'a>(&'a self, observer: &'a dyn Observer) -> Job<'a> {
+        Job::new(observer, &self.shutdown)
+    }
+
     /// Succeeds once at least one copy of everything is durable on a node.
     pub fn put(&self, source: Source, put: &Put, observer: &dyn Observer) -> Result<Stored> {
-        crate::operations::put(
-            &self.workshop,
-            &self.config,
-            Job::new(observer, &self.shutdown),
-            source,
-            put,
-        )
+        operations::put(&self.workshop, &self.config, self.job(observer), source, put)
     }
 
     pub fn adopt(&self, folder: &Path, adopt: &Adopt, observer: &dyn Observer) -> Result<Stored> {
-        crate::operations::adopt(
-            &self.workshop,
-            &self.config,
-            Job::new(observer, &self.shutdown),
-            folder,
-            adopt,
-        )
+        operations::adopt(&self.workshop, &self.config, self.job(observer), folder, adopt)
+    }
+
+    pub fn get(&self, get: &Get, to: Destination, observer: &dyn Observer) -> Result<Got> {
+        operations::get(&self.transfers, &self.gatekeeper, self.job(observer), get, to)
+    }
+
+    pub fn versions(&self, archive: Option<&str>, view: View) -> Result<Vec<VersionInfo>> {
+        operations::versions(&self.catalog, archive, view)
+    }
+
+    pub fn files(
+        &self,
+        archive: &str,
+        version: Option<u32>,
+        observer: &dyn Observer,
+    ) -> Result<Listing> {
+        operations::files(&self.transfers, &self.surveyor, self.job(observer), archive, version)
+    }
+
+    pub fn require_archive(&self, name: &str, view: View) -> Result<()> {
+        operations::require_archive(&self.catalog, name, view)
+    }
+
+    pub fn catch_up(&self, only: Option<&str>, observer: &dyn Observer) -> Result<()> {
+        operations::catch_up(&self.catalog, &self.surveyor, self.job(observer), only)
     }
 
     /// Moves the catalog from the home to the PostgreSQL database at `url`. Gives the number of rows.

@@ -9,7 +9,7 @@ use common::{Doing, Error, Result};
 use crate::own_files::OwnFiles;
 
 /// Fails if `existing` is a device, a pipe or a socket, or the key or the catalog that are in use.
-pub fn refuse_special(path: &Path, existing: &Metadata, own: &OwnFiles) -> Result<()> {
+pub(super) fn refuse_special(path: &Path, existing: &Metadata, own: &OwnFiles) -> Result<()> {
     if let Some(own) = own.recognise(existing).filter(|_| existing.is_file()) {
         return Err(Error::refused(format!("{}, and is never replaced", own.describe(path)))
             .hint("restore to another place, or choose a part with --path"));
@@ -27,7 +27,7 @@ fn special(path: &Path) -> Error {
 }
 
 /// Where a restore to `named` goes. A link that the user names stands for what it leads to.
-pub fn resolve(named: &Path, own: &OwnFiles) -> Result<PathBuf> {
+pub(super) fn resolve(named: &Path, own: &OwnFiles) -> Result<PathBuf> {
     // With a slash at its end, the name of a link would not be seen as one.
     let bare = PathBuf::from_iter(named.components());
     let target = match named.metadata() {

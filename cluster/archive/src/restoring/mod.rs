@@ -1,5 +1,14 @@
-//! From volumes to files, folders and streams.
+//! From volumes, which a [`VolumeSource`] brings, to files, folders and streams.
 
-pub mod destination;
-pub mod stage;
-pub mod unpack;
+mod attributes;
+mod destination;
+mod restorer;
+mod selection;
+mod source;
+mod stage;
+mod unpack;
+
+pub use restorer::{Destination, Restorer};
+pub use selection::Selection;
+pub use source::VolumeSource;
+pub use unpack::Losses;

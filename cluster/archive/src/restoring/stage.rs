@@ -7,8 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use common::{Attributes, Doing, Error, Fault, Result};
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
+use common::{Doing, Error, Fault, Result};
 
 use super::destination::refuse_special;
 use crate::index::Item;
@@ -17,33 +16,6 @@ use crate::staging::{IfExists, exists_already, parent};
 
 const STAGE_PREFIX: &str = ".holdfast-partial-";
 
-fn times(attributes: &Attributes) -> Timestamps {
-    let (seconds, nanoseconds) = attributes.modified;
-    let last_modification = Timespec { tv_sec: seconds, tv_nsec: nanoseconds.into() };
-    Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT }, last_modification }
-}
-
-/// Gives an open file or folder its owner where that is allowed, then its mode and time. A file
-/// that cannot have its owner back loses the bits that would lend it ours.
-pub fn dress(file: &File, attributes: &Attributes) -> io::Result<()> {
-    let now = file.metadata()?;
-    let (user, group) = attributes.owner;
-    let owned = (now.uid(), now.gid()) == (user, group)
-        || std::os::unix::fs::fchown(file, Some(user), Some(group)).is_ok();
-    let mode = if owned || now.is_dir() { attributes.mode } else { attributes.mode & !0o6000 };
-
-    // Some file systems know no modes, and the bytes matter more.
-    let _ = file.set_permissions(Permissions::from_mode(mode));
-    let _ = rustix::fs::futimens(file, &times(attributes));
-    Ok(())
-}
-
-pub fn dress_link(path: &Path, attributes: &Attributes) {
-    let (user, group) = attributes.owner;
-    let _ = std::os::unix::fs::lchown(path, Some(user), Some(group));
-    let _ = rustix::fs::utimensat(CWD, path, &times(attributes), AtFlags::SYMLINK_NOFOLLOW);
-}
-
 /// Lets us write in a folder that is about to get its own mode anyway.
 fn open_up(folder: &Path, existing: &fs::Metadata) {
     let _ = fs::set_permissions(folder, Permissions::from_mode(existing.mode() | 0o700));
@@ -51,7 +23,7 @@ fn open_up(folder: &Path, existing: &fs::Metadata) {
 
 /// A private folder on the destination's disk, in which a tree is put together. Its name follows
 /// from the destination's, so the next attempt clears what a killed one left.
-pub struct Stage {
+pub(super) struct Stage {
     folder: PathBuf,
     lock: File,
     destination: PathBuf,
@@ -62,7 +34,7 @@ pub struct Stage {
 impl Stage {
     /// For a tree whose root is this item. An empty folder is as good as nothing, if a folder is to
     /// go there.
-    pub fn new(
+    pub(super) fn new(
         destination: &Path,
         root: &Item,
         if_exists: IfExists,
@@ -96,12 +68,12 @@ impl Stage {
     }
 
     /// Where the tree's root goes for now.
-    pub fn root(&self) -> PathBuf {
+    pub(super) fn root(&self) -> PathBuf {
         self.folder.join("root")
     }
 
     /// Makes the tree durable, and then moves it to its destination.
-    pub fn publish(self) -> Result<()> {
+    pub(super) fn publish(self) -> Result<()> {
         self.sync()?;
         check_replaceable(&self.root(), &self.destination, &self.own_files)?;
         self.merge(&self.root(), &self.destination)?;

@@ -70,10 +70,6 @@ impl Way {
             adoption.follow_disk(from, to);
         }
     }
-
-    pub fn adoption(&self) -> Option<&Adoption> {
-        if let Way::Mirrors(adoption) = self { Some(adoption) } else { None }
-    }
 }
 
 impl From<StoredWay> for Way {
