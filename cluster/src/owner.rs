@@ -10,7 +10,7 @@ use common::{Error, Job, Observer, Result, Shutdown};
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use snapshot::Event;
+use snapshot::{Event, Incident};
 use tokio::runtime::Handle;
 use wire::{PeerId, Traffic};
 
@@ -20,7 +20,9 @@ use crate::gate::Gatekeeper;
 use crate::home::{Config, Home, RescueFolder};
 use crate::keys::Keys;
 use crate::operations;
-use crate::operations::{Adopt, Get, Got, Listing, Put, Source, Stored, VersionInfo, View};
+use crate::operations::{
+    Adopt, Get, Got, Listing, Put, Remove, Removed, Repair, Source, Stored, VersionInfo, View,
+};
 use crate::survey::Surveyor;
 use crate::transfer::Transfers;
 use crate::workshop::Workshop;
@@ -174,6 +176,22 @@ impl Owner {
 
     pub fn catch_up(&self, only: Option<&str>, observer: &dyn Observer) -> Result<()> {
         operations::catch_up(&self.catalog, &self.surveyor, self.job(observer), only)
+    }
+
+    pub fn remove(&self, request: &Remove, observer: &dyn Observer) -> Result<Removed> {
+        operations::remove(&self.transfers, &self.gatekeeper, self.job(observer), request)
+    }
+
+    pub fn audit(&self, archive: Option<&str>, observer: &dyn Observer) -> Result<()> {
+        operations::audit(&self.workshop, &self.config, self.job(observer), archive)
+    }
+
+    pub fn repair(&self, repair: &Repair, observer: &dyn Observer) -> Result<Vec<Incident>> {
+        operations::repair(&self.workshop, &self.config, self.job(observer), repair)
+    }
+
+    pub fn is_short(&self, archive: Option<&str>) -> Result<bool> {
+        operations::is_short(&self.catalog, &self.transfers.policy, archive)
     }
 
     /// Moves the catalog from the home to the PostgreSQL database at `url`. Gives the number of rows.

@@ -65,6 +65,16 @@ impl Inventory {
         entries.map(move |entry| self.review(entry, grace))
     }
 
+    /// Those of one `archive`, or of all.
+    pub fn reviews_of<'a>(
+        &'a self,
+        archive: Option<&'a str>,
+        policy: &Policy,
+    ) -> impl Iterator<Item = Review<'a>> + use<'a> {
+        let reviews = self.reviews(policy);
+        reviews.filter(move |review| archive.is_none_or(|name| name == review.volume.archive))
+    }
+
     fn review<'a>(&'a self, entry: &'a VolumeEntry, grace: Duration) -> Review<'a> {
         let held = entry.counting().filter_map(|ReplicaEntry { replica, evidence, .. }| {
             let node = self.node(replica.node)?;

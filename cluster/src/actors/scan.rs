@@ -141,7 +141,7 @@ impl Watch {
     fn scan(&mut self, owner: &Owner, tx: &mut Tx) -> Result<Scan> {
         let inventory = tx.inventory()?;
         let orders = tx.orders_after(self.last_order)?;
-        let mut chores = background::chores::chores(owner, &inventory);
+        let mut chores = background::waiting_chores(&inventory, &owner.transfers.rescue);
         chores.extend(tx.abandoned()?.into_iter().map(|upload| upload.volume));
 
         self.last_order = orders.last().map_or(self.last_order, |(id, _)| *id);

@@ -160,8 +160,17 @@ impl Supervisor {
             return;
         }
         let owner = self.owner.clone();
-        let work =
-            async move { owner.apart(|owner| background::chores::tidy_up(owner, &Silent)).await };
+        let work = async move {
+            owner
+                .apart(|owner| {
+                    background::tidy_up(
+                        &owner.transfers,
+                        &owner.gatekeeper,
+                        common::Job::new(&Silent, &owner.shutdown),
+                    )
+                })
+                .await
+        };
 
         context.spawn(work.into_actor(self).map(|outcome, this, _| {
             if let Some(error) = outcome.err().filter(|error| !error.is_interrupted()) {

@@ -14,12 +14,12 @@ use decide::keeping::{Adoption, Site, Way};
 use por::{Geometry, Scheme};
 
 use super::new_version::{Layout, Maker, NewVersion, Stored, candidates, write_version};
-use super::remove::retire_superseded;
 use crate::audit::ReplicaAt;
 use crate::gate::Scope;
 use crate::home::Config;
 use crate::keeping::keeper;
 use crate::reading;
+use crate::removal::retire_superseded;
 use crate::workshop::Workshop;
 
 /// `NODE:EXPORT[/SUBPATH]`.

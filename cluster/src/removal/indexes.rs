@@ -9,9 +9,9 @@ use decide::retention::{Indexes, Paths};
 use crate::keeping::Reader;
 use crate::transfer::Transfers;
 
-pub(super) struct StoredIndexes<'a> {
-    pub(super) transfers: &'a Transfers,
-    pub(super) job: Job<'a>,
+pub(crate) struct StoredIndexes<'a> {
+    pub(crate) transfers: &'a Transfers,
+    pub(crate) job: Job<'a>,
 }
 
 impl StoredIndexes<'_> {
