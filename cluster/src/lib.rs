@@ -13,7 +13,6 @@ mod home;
 mod keeping;
 mod keys;
 mod ladder;
-mod manage;
 mod operations;
 mod owner;
 mod reading;
@@ -33,5 +32,7 @@ pub use common::{
 pub use decide::retention::Removal;
 pub use grant::Grant;
 pub use home::{Config, Home, settings};
-pub use operations::{Adopt, At, Get, Put, Remove, Repair, Source, Stored, VersionInfo, View};
+pub use operations::{
+    Adopt, At, Caution, Get, Put, Remove, Repair, Source, Stored, VersionInfo, View,
+};
 pub use owner::Owner;

@@ -10,18 +10,21 @@ use common::{Error, Job, Observer, Result, Shutdown};
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use snapshot::{Event, Incident};
+use snapshot::{Event, Incident, Order};
 use tokio::runtime::Handle;
-use wire::{PeerId, Traffic};
+use wire::{Address, PeerId, Ticket, Traffic};
 
 use crate::audit::Challenger;
 use crate::fleet::{Fleet, Passes};
 use crate::gate::Gatekeeper;
+use crate::grant;
+use crate::grant::Grant;
 use crate::home::{Config, Home, RescueFolder};
 use crate::keys::Keys;
 use crate::operations;
 use crate::operations::{
-    Adopt, Get, Got, Listing, Put, Remove, Removed, Repair, Source, Stored, VersionInfo, View,
+    Adopt, Caution, Get, Got, Listing, Put, Recovered, Remove, Removed, Repair, Source, Stored,
+    VersionInfo, View,
 };
 use crate::survey::Surveyor;
 use crate::transfer::Transfers;
@@ -61,6 +64,29 @@ impl Owner {
     pub fn rebuild(home: Home, config: Config, runtime: Handle) -> Result<Arc<Owner>> {
         let owner = Owner::load(home, config, runtime, IfAbsent::Create)?;
         owner.home.ensure_config().map(|()| owner)
+    }
+
+    /// Sets up, in the empty folder `scratch`, an owner that can do nothing but audit what is granted.
+    pub fn as_guest(
+        grant: &Grant,
+        home: &Home,
+        scratch: &Path,
+        config: Config,
+        runtime: Handle,
+    ) -> Result<Arc<Owner>> {
+        let keys = grant.keys(home)?;
+        let config = Config { catalog: None, ..config };
+
+        let owner = Owner::assemble(
+            Home::new(scratch),
+            config,
+            keys,
+            grant.passes(),
+            runtime,
+            IfAbsent::Create,
+        )?;
+        owner.catalog.write(|tx| grant.enter(tx))?;
+        Ok(owner)
     }
 
     fn load(home: Home, config: Config, runtime: Handle, create: IfAbsent) -> Result<Arc<Owner>> {
@@ -192,6 +218,47 @@ impl Owner {
 
     pub fn is_short(&self, archive: Option<&str>) -> Result<bool> {
         operations::is_short(&self.catalog, &self.transfers.policy, archive)
+    }
+
+    pub fn add_node(
+        &self,
+        name: &str,
+        ticket: &Ticket,
+        provider: Option<&str>,
+    ) -> Result<Option<Error>> {
+        operations::add_node(&self.catalog, &self.surveyor, name, ticket, provider)
+    }
+
+    pub fn set_address(&self, name: &str, address: &Address) -> Result<Option<Error>> {
+        operations::set_address(&self.catalog, &self.surveyor, name, address)
+    }
+
+    pub fn remove_node(&self, name: &str, caution: Caution) -> Result<usize> {
+        operations::remove_node(&self.gatekeeper, &self.transfers.policy, name, caution)
+    }
+
+    pub fn is_receiving(&self, name: &str) -> Result<bool> {
+        operations::is_receiving(&self.catalog, name)
+    }
+
+    pub fn start_draining(&self, name: &str) -> Result<()> {
+        self.catalog.write(|tx| operations::start_draining(tx, name))
+    }
+
+    pub fn stop_draining(&self, name: &str) -> Result<()> {
+        self.catalog.write(|tx| operations::stop_draining(tx, name))
+    }
+
+    pub fn order(&self, order: &Order) -> Result<()> {
+        self.catalog.write(|tx| operations::order(tx, order))
+    }
+
+    pub fn recover(&self, tickets: &[Ticket]) -> Result<Recovered> {
+        operations::recover(&self.catalog, &self.surveyor, tickets)
+    }
+
+    pub fn grant(&self, archive: &str, guest: Option<PeerId>, lasting: Duration) -> Result<String> {
+        grant::issue(&self.catalog, &self.keys, archive, guest, lasting)
     }
 
     /// Moves the catalog from the home to the PostgreSQL database at `url`. Gives the number of rows.

@@ -69,7 +69,8 @@ fn open_grant(
     }
     remark("note", &format!("the grant is signed by {}", grant.owner));
 
-    let owner = grant.open(&home, scratch, home.config()?, context.runtime().clone())?;
+    let runtime = context.runtime().clone();
+    let owner = Owner::as_guest(&grant, &home, scratch, home.config()?, runtime)?;
     Ok(context.tie(owner))
 }
 

@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use cluster::{Error, Owner, Repair, Result};
+use cluster::{Caution, Error, Owner, Repair, Result};
 use serde_json::json;
 use snapshot::{Node, Order};
 use wire::{Address, Ticket};
@@ -81,7 +81,12 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         Action::SetAddress { name, address } => set_address(&owner, name, &address)?,
         Action::Ack { name } => acknowledge(&owner, name)?,
         Action::Rm { name, force } => {
-            let held = owner.remove_node(&name, force)?;
+            let caution = if force {
+                Caution::Forced
+            } else {
+                Caution::Usual
+            };
+            let held = owner.remove_node(&name, caution)?;
             removed(name, held)
         }
         Action::Drain { name, cancel } if cancel => cancel_drain(&owner, name)?,
@@ -155,12 +160,12 @@ fn removed(name: String, held: usize) -> Change {
 }
 
 fn cancel_drain(owner: &Arc<Owner>, name: String) -> Result<Change> {
-    owner.set_draining(&name, false)?;
+    owner.stop_draining(&name)?;
     Ok(Change::new(name, "is in use again", None))
 }
 
 fn drain(owner: &Arc<Owner>, name: String, context: &Context) -> Result<Change> {
-    owner.set_draining(&name, true)?;
+    owner.start_draining(&name)?;
     let incidents = owner.repair(&Repair::default(), &Bar::default())?;
     if !context.json() {
         output::lines(repair::describe(&incidents));

@@ -5,7 +5,10 @@ mod audit;
 mod get;
 mod list;
 mod new_version;
+mod nodes;
+mod orders;
 mod put;
+mod recover;
 mod remove;
 mod repair;
 mod versions;
@@ -18,8 +21,15 @@ pub use get::{Get, Got};
 pub use list::{Listing, VersionInfo};
 pub(crate) use list::{files, versions};
 pub use new_version::Stored;
+pub use nodes::Caution;
+pub(crate) use nodes::{
+    add_node, is_receiving, remove_node, set_address, start_draining, stop_draining,
+};
+pub(crate) use orders::order;
 pub(crate) use put::put;
 pub use put::{Put, Source};
+pub use recover::Recovered;
+pub(crate) use recover::recover;
 pub(crate) use remove::remove;
 pub use remove::{Remove, Removed};
 pub use repair::Repair;
