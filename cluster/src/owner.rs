@@ -10,7 +10,8 @@ use common::{Error, Job, Observer, Result, Shutdown};
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use snapshot::{Event, Incident, Order};
+use snapshot::report::Report;
+use snapshot::{Event, Incident, Order, Snapshot, Time};
 use tokio::runtime::Handle;
 use wire::{Address, PeerId, Ticket, Traffic};
 
@@ -28,6 +29,7 @@ use crate::operations::{
 };
 use crate::survey::Surveyor;
 use crate::transfer::Transfers;
+use crate::view;
 use crate::workshop::Workshop;
 
 pub struct Owner {
@@ -259,6 +261,18 @@ impl Owner {
 
     pub fn grant(&self, archive: &str, guest: Option<PeerId>, lasting: Duration) -> Result<String> {
         grant::issue(&self.catalog, &self.keys, archive, guest, lasting)
+    }
+
+    pub fn snapshot(&self) -> Result<Snapshot> {
+        view::snapshot(&self.catalog, &self.transfers.policy)
+    }
+
+    pub fn snapshot_with_history(&self, wanted: &dyn Fn(&str) -> u32) -> Result<Snapshot> {
+        view::snapshot_with_history(&self.catalog, &self.transfers.policy, wanted)
+    }
+
+    pub fn report(&self, since: Time, until: Time) -> Result<Report> {
+        view::report(&self.catalog, &self.transfers.policy, self.id(), since, until)
     }
 
     /// Moves the catalog from the home to the PostgreSQL database at `url`. Gives the number of rows.
