@@ -8,9 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cluster::{
-    Auditor, Config, Destination, Doing, Error, Get, Home, Owner, Put, Result, Silent, Source,
-};
+use cluster::{Config, Destination, Doing, Error, Get, Home, Owner, Put, Result, Silent, Source};
 use node::{Fault, Node, Options};
 use por::{BLOCK, Scheme};
 use serde::Serialize;
@@ -184,7 +182,7 @@ impl Fleet {
         }
 
         // It runs until the process ends, so that the last scene stays live.
-        let _auditor = Auditor::start(self.owner.clone())?;
+        let _auditor = self.owner.start_auditor()?;
         self.wait(narrator, all_safe)?;
         self.pause(narrator, 4)?;
 

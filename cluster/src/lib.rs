@@ -2,6 +2,7 @@
 //! that keep them going. [`Owner`] is the way in; its methods block.
 
 mod actors;
+mod assembly;
 mod audit;
 mod background;
 mod fleet;

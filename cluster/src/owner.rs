@@ -1,13 +1,14 @@
-//! One process acting for the owner.
+//! The front of this crate. It holds the parts of one process, and hands each function those that
+//! it uses. Nothing below it knows of it.
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use archive::restoring::Destination;
-use catalog::{Batcher, Catalog, IfAbsent, Location, Membership};
+use catalog::{Catalog, IfAbsent};
 use common::{Error, Job, Observer, Result, Shutdown};
-use parking_lot::Mutex;
+use decide::rules::Policy;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use snapshot::report::Report;
@@ -15,45 +16,35 @@ use snapshot::{Event, Incident, Order, Snapshot, Time};
 use tokio::runtime::Handle;
 use wire::{Address, PeerId, Ticket, Traffic};
 
-use crate::audit::Challenger;
+use crate::actors::{Auditor, AuditorParts, Heartbeat};
+use crate::assembly::{Credentials, assemble, postgres};
 use crate::fleet::{Fleet, Passes};
-use crate::gate::Gatekeeper;
-use crate::grant;
 use crate::grant::Grant;
-use crate::home::{Config, Home, RescueFolder};
+use crate::home::{Config, Home};
 use crate::keys::Keys;
-use crate::operations;
 use crate::operations::{
     Adopt, Caution, Get, Got, Listing, Put, Recovered, Remove, Removed, Repair, Source, Stored,
     VersionInfo, View,
 };
 use crate::survey::Surveyor;
-use crate::transfer::Transfers;
-use crate::view;
 use crate::workshop::Workshop;
+use crate::{grant, operations, view};
 
+/// One process acting for the owner. Its methods block.
 pub struct Owner {
-    pub(crate) home: Home,
-    pub(crate) config: Config,
-    pub(crate) transfers: Transfers,
-    pub(crate) surveyor: Surveyor,
-    pub(crate) challenger: Challenger,
-    pub(crate) gatekeeper: Gatekeeper,
-    pub(crate) workshop: Workshop,
-    pub(crate) keys: Arc<Keys>,
-    pub(crate) catalog: Arc<Catalog>,
-    pub(crate) membership: Arc<Membership>,
-    pub(crate) fleet: Arc<Fleet>,
-    pub(crate) runtime: Handle,
-    pub(crate) shutdown: Arc<Shutdown>,
-    /// When an auditor in this process last wrote its heartbeat.
-    pub(crate) beaten: Mutex<Option<Instant>>,
+    home: Home,
+    config: Config,
+    workshop: Workshop,
+    runtime: Handle,
+    shutdown: Arc<Shutdown>,
+    heartbeat: Arc<Heartbeat>,
 }
 
 impl Owner {
     /// Opens an existing home. Network work runs on `runtime`, which must have threads of its own.
     pub fn open(home: Home, config: Config, runtime: Handle) -> Result<Arc<Owner>> {
-        Owner::load(home, config, runtime, IfAbsent::Fail)
+        let credentials = credentials_in(&home)?;
+        Owner::new(home, config, credentials, runtime, IfAbsent::Fail)
     }
 
     /// Makes a key, a config and a catalog.
@@ -64,8 +55,11 @@ impl Owner {
 
     /// Opens a home that may hold nothing but the key.
     pub fn rebuild(home: Home, config: Config, runtime: Handle) -> Result<Arc<Owner>> {
-        let owner = Owner::load(home, config, runtime, IfAbsent::Create)?;
-        owner.home.ensure_config().map(|()| owner)
+        let credentials = credentials_in(&home)?;
+        let owner = Owner::new(home, config, credentials, runtime, IfAbsent::Create)?;
+
+        owner.home.ensure_config()?;
+        Ok(owner)
     }
 
     /// Sets up, in the empty folder `scratch`, an owner that can do nothing but audit what is granted.
@@ -76,101 +70,35 @@ impl Owner {
         config: Config,
         runtime: Handle,
     ) -> Result<Arc<Owner>> {
-        let keys = grant.keys(home)?;
+        let credentials = Credentials { keys: grant.keys(home)?, passes: grant.passes() };
         let config = Config { catalog: None, ..config };
+        let owner = Owner::new(Home::new(scratch), config, credentials, runtime, IfAbsent::Create)?;
 
-        let owner = Owner::assemble(
-            Home::new(scratch),
-            config,
-            keys,
-            grant.passes(),
-            runtime,
-            IfAbsent::Create,
-        )?;
-        owner.catalog.write(|tx| grant.enter(tx))?;
+        owner.catalog().write(|tx| grant.enter(tx))?;
         Ok(owner)
     }
 
-    fn load(home: Home, config: Config, runtime: Handle, create: IfAbsent) -> Result<Arc<Owner>> {
-        let keys = Keys::new(home.key()?);
-        Owner::assemble(home, config, keys, Passes::new(), runtime, create)
-    }
-
-    pub(crate) fn assemble(
+    fn new(
         home: Home,
         config: Config,
-        keys: Keys,
-        passes: Passes,
+        credentials: Credentials,
         runtime: Handle,
-        create: IfAbsent,
+        if_absent: IfAbsent,
     ) -> Result<Arc<Owner>> {
-        let identity = keys.identity();
-        let shutdown = Arc::<Shutdown>::default();
-        let location = match &config.catalog {
-            Some(url) => Location::Postgres {
-                url: url.clone(),
-                lease: config.lease,
-                crypto: Arc::new(wire::provider()),
-            },
-            None => Location::File(home.catalog_path()),
-        };
-        let catalog =
-            Arc::new(Catalog::open(location, create, identity.id(), &runtime, shutdown.clone())?);
-        let fleet = Arc::new(Fleet::new(&identity, config.deadline, passes, runtime.clone()));
-        let keys = Arc::new(keys);
-        let transfers = Transfers {
-            catalog: catalog.clone(),
-            keys: keys.clone(),
-            fleet: fleet.clone(),
-            policy: config.policy(),
-            spools: home.spools(&config),
-            rescue: RescueFolder::of(&home),
-            own_paths: home.own_paths(&config),
-        };
-        let batcher = Batcher::new(catalog.clone(), runtime.clone());
-        let surveyor = Surveyor {
-            catalog: batcher.clone(),
-            keys: keys.clone(),
-            fleet: fleet.clone(),
-            rescue: RescueFolder::of(&home),
-            shutdown: shutdown.clone(),
-        };
-        let challenger = Challenger::new(&surveyor, config.policy());
-        let gatekeeper = Gatekeeper {
-            catalog: catalog.clone(),
-            fleet: fleet.clone(),
-            rescue: RescueFolder::of(&home),
-            surveyor: surveyor.clone(),
-            challenger: challenger.clone(),
-        };
-        let membership = Arc::new(Membership::new(catalog.clone()));
-        let workshop = Workshop {
-            transfers: transfers.clone(),
-            challenger: challenger.clone(),
-            gatekeeper: gatekeeper.clone(),
-            membership: membership.clone(),
-        };
-        Ok(Arc::new(Owner {
-            workshop,
-            gatekeeper,
-            challenger,
-            surveyor,
-            transfers,
-            home,
-            config,
-            keys,
-            membership,
-            catalog,
-            fleet,
-            runtime,
-            shutdown,
-            beaten: Mutex::default(),
-        }))
+        let shutdown = Arc::default();
+        let workshop = assemble(&home, &config, credentials, &runtime, &shutdown, if_absent)?;
+        Ok(Arc::new(Owner { home, config, workshop, runtime, shutdown, heartbeat: Arc::default() }))
     }
 
-    fn job<'a>(&'a self, observer: &'a dyn Observer) -> Job<'a> {
-        Job::new(observer, &self.shutdown)
+    pub fn id(&self) -> PeerId {
+        self.workshop.transfers.keys.identity().id()
     }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    // Archives
 
     /// Succeeds once at least one copy of everything is durable on a node.
     pub fn put(&self, source: Source, put: &Put, observer: &dyn Observer) -> Result<Stored> {
@@ -182,11 +110,17 @@ impl Owner {
     }
 
     pub fn get(&self, get: &Get, to: Destination, observer: &dyn Observer) -> Result<Got> {
-        operations::get(&self.transfers, &self.gatekeeper, self.job(observer), get, to)
+        operations::get(
+            &self.workshop.transfers,
+            &self.workshop.gatekeeper,
+            self.job(observer),
+            get,
+            to,
+        )
     }
 
     pub fn versions(&self, archive: Option<&str>, view: View) -> Result<Vec<VersionInfo>> {
-        operations::versions(&self.catalog, archive, view)
+        operations::versions(self.catalog(), archive, view)
     }
 
     pub fn files(
@@ -195,19 +129,30 @@ impl Owner {
         version: Option<u32>,
         observer: &dyn Observer,
     ) -> Result<Listing> {
-        operations::files(&self.transfers, &self.surveyor, self.job(observer), archive, version)
+        operations::files(
+            &self.workshop.transfers,
+            self.surveyor(),
+            self.job(observer),
+            archive,
+            version,
+        )
     }
 
     pub fn require_archive(&self, name: &str, view: View) -> Result<()> {
-        operations::require_archive(&self.catalog, name, view)
+        operations::require_archive(self.catalog(), name, view)
     }
 
     pub fn catch_up(&self, only: Option<&str>, observer: &dyn Observer) -> Result<()> {
-        operations::catch_up(&self.catalog, &self.surveyor, self.job(observer), only)
+        operations::catch_up(self.catalog(), self.surveyor(), self.job(observer), only)
     }
 
     pub fn remove(&self, request: &Remove, observer: &dyn Observer) -> Result<Removed> {
-        operations::remove(&self.transfers, &self.gatekeeper, self.job(observer), request)
+        operations::remove(
+            &self.workshop.transfers,
+            &self.workshop.gatekeeper,
+            self.job(observer),
+            request,
+        )
     }
 
     pub fn audit(&self, archive: Option<&str>, observer: &dyn Observer) -> Result<()> {
@@ -219,123 +164,116 @@ impl Owner {
     }
 
     pub fn is_short(&self, archive: Option<&str>) -> Result<bool> {
-        operations::is_short(&self.catalog, &self.transfers.policy, archive)
+        operations::is_short(self.catalog(), self.policy(), archive)
     }
 
+    // Nodes
+
+    /// Gives the reason if the node does not answer just now. It is added all the same.
     pub fn add_node(
         &self,
         name: &str,
         ticket: &Ticket,
         provider: Option<&str>,
     ) -> Result<Option<Error>> {
-        operations::add_node(&self.catalog, &self.surveyor, name, ticket, provider)
+        operations::add_node(self.catalog(), self.surveyor(), name, ticket, provider)
     }
 
     pub fn set_address(&self, name: &str, address: &Address) -> Result<Option<Error>> {
-        operations::set_address(&self.catalog, &self.surveyor, name, address)
+        operations::set_address(self.catalog(), self.surveyor(), name, address)
     }
 
     pub fn remove_node(&self, name: &str, caution: Caution) -> Result<usize> {
-        operations::remove_node(&self.gatekeeper, &self.transfers.policy, name, caution)
+        operations::remove_node(&self.workshop.gatekeeper, self.policy(), name, caution)
     }
 
     pub fn is_receiving(&self, name: &str) -> Result<bool> {
-        operations::is_receiving(&self.catalog, name)
+        operations::is_receiving(self.catalog(), name)
     }
 
     pub fn start_draining(&self, name: &str) -> Result<()> {
-        self.catalog.write(|tx| operations::start_draining(tx, name))
+        self.catalog().write(|tx| operations::start_draining(tx, name))
     }
 
     pub fn stop_draining(&self, name: &str) -> Result<()> {
-        self.catalog.write(|tx| operations::stop_draining(tx, name))
+        self.catalog().write(|tx| operations::stop_draining(tx, name))
     }
 
     pub fn order(&self, order: &Order) -> Result<()> {
-        self.catalog.write(|tx| operations::order(tx, order))
+        self.catalog().write(|tx| operations::order(tx, order))
     }
 
     pub fn recover(&self, tickets: &[Ticket]) -> Result<Recovered> {
-        operations::recover(&self.catalog, &self.surveyor, tickets)
+        operations::recover(self.catalog(), self.surveyor(), tickets)
     }
 
     pub fn grant(&self, archive: &str, guest: Option<PeerId>, lasting: Duration) -> Result<String> {
-        grant::issue(&self.catalog, &self.keys, archive, guest, lasting)
+        grant::issue(self.catalog(), &self.workshop.transfers.keys, archive, guest, lasting)
     }
 
+    // Views
+
     pub fn snapshot(&self) -> Result<Snapshot> {
-        view::snapshot(&self.catalog, &self.transfers.policy)
+        view::snapshot(self.catalog(), self.policy())
     }
 
     pub fn snapshot_with_history(&self, wanted: &dyn Fn(&str) -> u32) -> Result<Snapshot> {
-        view::snapshot_with_history(&self.catalog, &self.transfers.policy, wanted)
+        view::snapshot_with_history(self.catalog(), self.policy(), wanted)
     }
 
     pub fn report(&self, since: Time, until: Time) -> Result<Report> {
-        view::report(&self.catalog, &self.transfers.policy, self.id(), since, until)
-    }
-
-    /// Moves the catalog from the home to the PostgreSQL database at `url`. Gives the number of rows.
-    pub fn move_catalog(&self, url: &str) -> Result<u64> {
-        let location = Location::Postgres {
-            url: url.to_owned(),
-            lease: self.config.lease,
-            crypto: Arc::new(wire::provider()),
-        };
-        let target = Catalog::open(
-            location,
-            IfAbsent::Create,
-            self.id(),
-            &self.runtime,
-            self.shutdown.clone(),
-        )?;
-        self.catalog.move_to(&target)
-    }
-
-    pub fn id(&self) -> PeerId {
-        self.keys.identity().id()
-    }
-
-    pub fn config(&self) -> &Config {
-        &self.config
-    }
-
-    /// All that this process has exchanged with nodes.
-    pub fn traffic(&self) -> Traffic {
-        self.fleet.traffic()
+        view::report(self.catalog(), self.policy(), self.id(), since, until)
     }
 
     /// The newest `most` of the events after the one numbered `last`, oldest first.
     pub fn events(&self, last: i64, most: u32) -> Result<Vec<Event>> {
-        self.catalog.read(|tx| tx.events(last, most))
+        self.catalog().read(|tx| tx.events(last, most))
     }
 
     /// A number that changes whenever the state of the fleet does, other than by the passing of time.
     pub fn generation(&self) -> Result<i64> {
-        self.catalog.read(|tx| tx.generation())
+        self.catalog().read(|tx| tx.generation())
+    }
+
+    /// All that this process has exchanged with nodes.
+    pub fn traffic(&self) -> Traffic {
+        self.fleet().traffic()
+    }
+
+    // This process, and its catalog
+
+    pub fn start_auditor(&self) -> Result<Auditor> {
+        Auditor::start(self.auditor_parts(), self.home.dir())
+    }
+
+    /// Whether an auditor in this process is at work, and can write to the catalog.
+    pub fn is_auditing(&self) -> bool {
+        !self.is_stopping() && self.heartbeat.is_recent()
     }
 
     /// Takes sole charge of a `duty`, and gives what was last kept for it. `None` if another
     /// process has it.
     pub fn take_duty<T: DeserializeOwned + Default>(&self, duty: &str) -> Result<Option<T>> {
-        self.membership.take_duty(duty)
+        self.workshop.membership.take_duty(duty)
     }
 
     /// Keeps the state of a duty for whoever has it next. False if another process has it now.
     pub fn keep_duty(&self, duty: &str, state: &impl Serialize) -> Result<bool> {
-        self.membership.keep_duty(duty, state)
+        self.workshop.membership.keep_duty(duty, state)
+    }
+
+    /// Moves the catalog from the home to the PostgreSQL database at `url`. Gives the number of rows.
+    pub fn move_catalog(&self, url: &str) -> Result<u64> {
+        let location = postgres(url, &self.config);
+        let shutdown = self.shutdown.clone();
+        let target = Catalog::open(location, IfAbsent::Create, self.id(), &self.runtime, shutdown)?;
+        self.catalog().move_to(&target)
     }
 
     /// Makes all work in progress end soon, as interrupted.
     pub fn stop(&self) {
         self.shutdown.request();
-        self.fleet.close();
-    }
-
-    /// Whether an auditor in this process is at work, and can write to the catalog.
-    pub fn is_auditing(&self) -> bool {
-        !self.is_stopping()
-            && self.beaten.lock().is_some_and(|beaten| beaten.elapsed() < Duration::from_secs(30))
+        self.fleet().close();
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -347,23 +285,47 @@ impl Owner {
         self.shutdown.is_fenced()
     }
 
-    /// Runs blocking work on a thread for it. A panic there becomes an error here.
-    pub(crate) async fn apart<T: Send + 'static>(
-        self: &Arc<Owner>,
-        work: impl FnOnce(&Arc<Owner>) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let owner = self.clone();
-        self.runtime
-            .spawn_blocking(move || work(&owner))
-            .await
-            .unwrap_or_else(|error| Err(Error::bug(error)))
-    }
-
     /// Lets go of all that this process has claimed, and of its connections. If it dies first,
     /// the next process does this for it.
     pub fn leave(&self) {
-        self.membership.leave();
-        self.fleet.say_farewell();
-        self.catalog.close();
+        self.workshop.membership.leave();
+        self.fleet().say_farewell();
+        self.catalog().close();
     }
+
+    // Parts
+
+    fn job<'a>(&'a self, observer: &'a dyn Observer) -> Job<'a> {
+        Job::new(observer, &self.shutdown)
+    }
+
+    fn catalog(&self) -> &Catalog {
+        &self.workshop.transfers.catalog
+    }
+
+    fn fleet(&self) -> &Fleet {
+        &self.workshop.transfers.fleet
+    }
+
+    fn policy(&self) -> &Policy {
+        &self.workshop.transfers.policy
+    }
+
+    fn surveyor(&self) -> &Surveyor {
+        &self.workshop.gatekeeper.surveyor
+    }
+
+    pub(crate) fn auditor_parts(&self) -> AuditorParts {
+        AuditorParts {
+            workshop: self.workshop.clone(),
+            config: self.config.clone(),
+            runtime: self.runtime.clone(),
+            shutdown: self.shutdown.clone(),
+            heartbeat: self.heartbeat.clone(),
+        }
+    }
+}
+
+fn credentials_in(home: &Home) -> Result<Credentials> {
+    Ok(Credentials { keys: Keys::new(home.key()?), passes: Passes::new() })
 }

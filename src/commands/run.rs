@@ -71,7 +71,7 @@ impl Service {
     fn start(args: &Args, context: &Context) -> Result<Service> {
         let owner = open(args, context)?;
         let tail = Tail::from_now(owner.clone())?;
-        let auditor = Auditor::start(owner.clone())?;
+        let auditor = owner.start_auditor()?;
         let monitoring = Monitoring::start(owner.clone(), context.runtime())?;
 
         Ok(Service {
@@ -110,7 +110,7 @@ impl Service {
         let Ok(owner) = open(args, context) else {
             return Ok(());
         };
-        let Ok(auditor) = Auditor::start(owner.clone()) else {
+        let Ok(auditor) = owner.start_auditor() else {
             return Ok(());
         };
 

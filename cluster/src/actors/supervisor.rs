@@ -5,223 +5,248 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::prelude::*;
-use catalog::Entry;
-use common::{Result, Silent, Throttle};
-use decide::plan::{Need, Task};
-use decide::schedule;
+use catalog::{Catalog, Entry};
+use common::{Error, Job, Result, Silent, Throttle};
+use decide::plan::Need;
 use snapshot::Level;
 use tokio::sync::{Semaphore, oneshot};
 use wire::{Id, PeerId};
 
+use super::backoff::{ChoreBackoff, RepairBackoff};
 use super::coordinator::{Coordinator, Finished, IncidentWork, Pause, Resume};
-use super::scan::{Scan, Watch};
-use super::verifier::{Assign, CROWD, Verifier};
-use crate::background;
-use crate::owner::Owner;
+use super::parts::AuditorParts;
+use super::scan::{Assignment, Scan};
+use super::verifier::{Assign, Dismiss, PERMITS, Verifier};
+use super::watch::Watch;
+use crate::background::tidy_up;
 
 /// How often the catalog is looked at: with a short period, and with a long one.
-const TICKS: (Duration, Duration) = (Duration::from_millis(200), Duration::from_secs(1));
+const SHORTEST_TICK: Duration = Duration::from_millis(200);
+const LONGEST_TICK: Duration = Duration::from_secs(1);
 
 pub(super) struct Supervisor {
-    owner: Arc<Owner>,
+    parts: Arc<AuditorParts>,
     watch: Watch,
-    looking: bool,
+    is_looking: bool,
     /// The last error in looking, which is logged once.
-    complaint: Option<String>,
+    last_error: Option<Error>,
+
     verifiers: HashMap<PeerId, Addr<Verifier>>,
+    semaphore: Arc<Semaphore>,
+
+    /// By the volumes that they work on.
     coordinators: HashMap<Id, Addr<Coordinator>>,
     needs: Vec<Need>,
-    /// For each task that was left unresolved: how often, and when it may be tried again.
-    setbacks: HashMap<(Id, Task), (u32, Instant)>,
+    throttle: Arc<Throttle>,
+    repair_backoff: RepairBackoff,
+    chore_backoff: ChoreBackoff,
     /// The nodes that answer. One more is reason to try everything again.
     answering: BTreeSet<PeerId>,
-    chores: BTreeSet<Id>,
-    /// How often those very chores have been tried, and when they may be again; `None` while they are.
-    chore_attempts: u32,
-    next_sweep: Option<Instant>,
-    throttle: Arc<Throttle>,
-    crowd: Arc<Semaphore>,
+
     _alive: oneshot::Sender<()>,
 }
 
+/// What a look at the catalog brings back.
+struct Looked {
+    watch: Watch,
+    scan: Result<Option<Scan>>,
+}
+
 impl Supervisor {
-    pub(super) fn new(owner: Arc<Owner>, watch: Watch, alive: oneshot::Sender<()>) -> Supervisor {
-        let (throttle, next_sweep) =
-            (Arc::new(Throttle::new(owner.config.repair_bandwidth)), Some(Instant::now()));
-        let (looking, complaint, verifiers, coordinators, needs, setbacks, answering) =
-            Default::default();
+    pub(super) fn new(
+        parts: Arc<AuditorParts>,
+        watch: Watch,
+        alive: oneshot::Sender<()>,
+    ) -> Supervisor {
         Supervisor {
-            owner,
             watch,
-            looking,
-            complaint,
-            verifiers,
-            coordinators,
-            needs,
-            setbacks,
-            answering,
-            chores: BTreeSet::new(),
-            chore_attempts: 0,
-            next_sweep,
-            throttle,
-            crowd: Arc::new(Semaphore::new(CROWD)),
+            is_looking: false,
+            last_error: None,
+            verifiers: HashMap::new(),
+            semaphore: Arc::new(Semaphore::new(PERMITS)),
+            coordinators: HashMap::new(),
+            needs: Vec::new(),
+            throttle: Arc::new(Throttle::new(parts.config.repair_bandwidth)),
+            repair_backoff: RepairBackoff::default(),
+            chore_backoff: ChoreBackoff::new(),
+            answering: BTreeSet::new(),
+            parts,
             _alive: alive,
         }
     }
 
     fn tick(&mut self, context: &mut Context<Supervisor>) {
         self.coordinators.retain(|_, coordinator| coordinator.connected());
-        if self.owner.is_stopping() {
-            self.coordinators.values().for_each(|coordinator| coordinator.do_send(Resume));
-            // Coordinators notice that too, and record how far they came.
+
+        if self.parts.shutdown.is_under_way() {
+            // Coordinators notice that in their next step, and record how far they came.
+            self.resume_repairs();
             if self.coordinators.is_empty() {
                 context.stop();
             }
             return;
         }
+
         self.start_repairs(context);
         self.start_chores(context);
-        if std::mem::replace(&mut self.looking, true) {
-            return;
+        if !self.is_looking {
+            self.start_looking(context);
         }
-        let (owner, mut watch) = (self.owner.clone(), self.watch.clone());
+    }
+
+    fn start_looking(&mut self, context: &mut Context<Supervisor>) {
+        self.is_looking = true;
+        let mut watch = self.watch.clone();
         let dead = self.verifiers.extract_if(|_, verifier| !verifier.connected()).count();
-        let look = move |owner: &Arc<Owner>| {
+
+        let look = self.parts.spawn_blocking(move |parts| {
             if dead > 0 {
                 watch.forget();
-                let message = format!(
-                    "{dead} verifiers ended unexpectedly, and are started again; please report \
-                     this"
-                );
-                owner
-                    .catalog
-                    .write_if_able(|tx| tx.log(Entry::new(Level::Warning, "restarted", message)));
+                log_restarts(&parts.workshop.transfers.catalog, dead);
             }
-            Ok((watch.look(owner), watch))
-        };
-        let look = async move { owner.apart(look).await };
+            let scan = watch.look(parts);
+            Ok(Looked { watch, scan })
+        });
         context.spawn(look.into_actor(self).map(|looked, this, context| {
-            this.looking = false;
-            let scan = looked.and_then(|(scan, watch)| {
-                this.watch = watch;
-                scan
-            });
-            this.take(scan, context);
+            this.end_looking(looked, context);
         }));
     }
 
-    fn take(&mut self, scan: Result<Option<Scan>>, context: &mut Context<Supervisor>) {
-        let complaint = scan.as_ref().err().filter(|error| !error.is_interrupted());
-        if let Some(error) =
-            complaint.filter(|error| self.complaint.as_ref() != Some(&error.message))
+    fn end_looking(&mut self, looked: Result<Looked>, context: &mut Context<Supervisor>) {
+        self.is_looking = false;
+        let scan = match looked {
+            Ok(Looked { watch, scan }) => {
+                self.watch = watch;
+                scan
+            }
+            Err(panic) => Err(panic),
+        };
+
+        // No step could be recorded while the catalog is away, so none is begun.
+        match &scan {
+            Err(error) if error.fault.may_pass() => self.pause_repairs(),
+            _ => self.resume_repairs(),
+        }
+        self.log_once(scan.as_ref().err());
+
+        if let Ok(Some(scan)) = scan {
+            self.act_on(scan, context);
+        }
+    }
+
+    fn log_once(&mut self, error: Option<&Error>) {
+        let error = error.filter(|error| !error.is_interrupted());
+        if let Some(error) = error
+            && self.last_error.as_ref() != Some(error)
         {
             tracing::error!(hint = error.hint, "{error}");
         }
-        self.complaint = complaint.map(|error| error.message.clone());
-        for coordinator in self.coordinators.values() {
-            if complaint.is_some_and(|error| error.fault.may_pass()) {
-                coordinator.do_send(Pause)
-            } else {
-                coordinator.do_send(Resume)
-            }
-        }
-        let Ok(Some(scan)) = scan else { return };
-        let has_new_hope = scan.impatient || !scan.answering.is_subset(&self.answering);
-        if has_new_hope {
-            self.setbacks.values_mut().for_each(|(_, retry)| *retry = Instant::now());
-        }
-        if has_new_hope || !scan.chores.is_subset(&self.chores) {
-            self.chore_attempts = 0;
-            self.next_sweep = self.next_sweep.map(|_| Instant::now());
-        }
-        self.chores = scan.chores;
+        self.last_error = error.cloned();
+    }
 
-        let mut before = std::mem::take(&mut self.verifiers);
-        for assignment in scan.assignments {
-            let start = || {
-                Verifier::new(self.owner.clone(), self.crowd.clone(), assignment.node.clone())
-                    .start()
-            };
-            let verifier = before.remove(&assignment.node.id).unwrap_or_else(start);
-            self.verifiers.insert(assignment.node.id, verifier.clone());
-            // Scans are few and paced, so the mailbox needs no bound of its own.
-            verifier.do_send(Assign(Some(assignment)));
+    fn act_on(&mut self, scan: Scan, context: &mut Context<Supervisor>) {
+        if scan.is_impatient || !scan.answering.is_subset(&self.answering) {
+            self.repair_backoff.make_all_due();
+            self.chore_backoff.reset();
         }
-        before.into_values().for_each(|verifier| verifier.do_send(Assign(None)));
-        self.setbacks.retain(|(volume, _), _| scan.needs.iter().any(|need| need.volume == *volume));
-        (self.answering, self.needs) = (scan.answering, scan.needs);
+        self.answering = scan.answering;
+        self.chore_backoff.set_waiting(scan.chores);
+
+        self.assign(scan.assignments);
+
+        self.repair_backoff.keep_only(&scan.needs);
+        self.needs = scan.needs;
         self.start_repairs(context);
     }
 
-    /// Each try may audit whole archives, so the pauses grow as those between repairs do.
+    fn assign(&mut self, assignments: Vec<Assignment>) {
+        let mut idle = std::mem::take(&mut self.verifiers);
+        for assignment in assignments {
+            let node = &assignment.node;
+            let verifier = idle.remove(&node.id).unwrap_or_else(|| {
+                Verifier::new(self.parts.clone(), self.semaphore.clone(), node.clone()).start()
+            });
+            self.verifiers.insert(node.id, verifier.clone());
+
+            // Scans are few and paced, so the mailbox needs no bound of its own.
+            verifier.do_send(Assign(assignment));
+        }
+
+        for verifier in idle.into_values() {
+            verifier.do_send(Dismiss);
+        }
+    }
+
     fn start_chores(&mut self, context: &mut Context<Supervisor>) {
-        if self.chores.is_empty() || self.next_sweep.take_if(|due| *due <= Instant::now()).is_none()
-        {
+        if !self.chore_backoff.begin_attempt() {
             return;
         }
-        let owner = self.owner.clone();
-        let work = async move {
-            owner
-                .apart(|owner| {
-                    background::tidy_up(
-                        &owner.transfers,
-                        &owner.gatekeeper,
-                        common::Job::new(&Silent, &owner.shutdown),
-                    )
-                })
-                .await
-        };
 
+        let work = self.parts.spawn_blocking(|AuditorParts { workshop, shutdown, .. }| {
+            tidy_up(&workshop.transfers, &workshop.gatekeeper, Job::new(&Silent, shutdown))
+        });
         context.spawn(work.into_actor(self).map(|outcome, this, _| {
             if let Some(error) = outcome.err().filter(|error| !error.is_interrupted()) {
                 tracing::error!(hint = error.hint, "a sweep could not go on: {error}");
             }
-            let pause = schedule::repair_backoff(this.owner.config.period, this.chore_attempts);
-            this.chore_attempts = this.chore_attempts.saturating_add(1);
-            this.next_sweep = Some(Instant::now() + pause);
+            this.chore_backoff.end_attempt(this.parts.config.period);
         }));
     }
 
     fn start_repairs(&mut self, context: &mut Context<Supervisor>) {
-        let now = Instant::now();
-        while self.coordinators.len() < usize::from(self.owner.config.repairs) {
-            let is_due = |need: &Need| {
-                self.setbacks.get(&(need.volume, need.task)).is_none_or(|(_, retry)| *retry <= now)
-            };
-            let Some(at) = self
-                .needs
-                .iter()
-                .position(|need| !self.coordinators.contains_key(&need.volume) && is_due(need))
-            else {
-                return;
-            };
-            let need = self.needs.remove(at);
-            let (volume, report_to) = (need.volume, context.address().recipient());
-            let work = IncidentWork {
-                workshop: self.owner.workshop.clone(),
-                shutdown: self.owner.shutdown.clone(),
+        while self.coordinators.len() < usize::from(self.parts.config.repairs) {
+            let Some(need) = self.take_worst_due_need() else { return };
+            let volume = need.volume;
+            let work = Box::new(IncidentWork {
+                workshop: self.parts.workshop.clone(),
+                shutdown: self.parts.shutdown.clone(),
                 throttle: self.throttle.clone(),
                 need: need.clone(),
                 open: None,
-            };
-            self.coordinators.insert(
-                volume,
-                Coordinator::new(self.owner.runtime.clone(), need, Box::new(work), report_to)
-                    .start(),
-            );
+            });
+
+            let report_to = context.address().recipient();
+            let coordinator = Coordinator::new(self.parts.runtime.clone(), need, work, report_to);
+            self.coordinators.insert(volume, coordinator.start());
         }
     }
+
+    fn take_worst_due_need(&mut self) -> Option<Need> {
+        let now = Instant::now();
+        let can_start = |need: &Need| {
+            !self.coordinators.contains_key(&need.volume) && self.repair_backoff.is_due(need, now)
+        };
+
+        let worst = self.needs.iter().position(can_start)?;
+        Some(self.needs.remove(worst))
+    }
+
+    fn pause_repairs(&self) {
+        for coordinator in self.coordinators.values() {
+            coordinator.do_send(Pause);
+        }
+    }
+
+    fn resume_repairs(&self) {
+        for coordinator in self.coordinators.values() {
+            coordinator.do_send(Resume);
+        }
+    }
+}
+
+fn log_restarts(catalog: &Catalog, dead: usize) {
+    let message =
+        format!("{dead} verifiers ended unexpectedly, and are started again; please report this");
+    catalog.write_if_able(|tx| tx.log(Entry::new(Level::Warning, "restarted", message)));
 }
 
 impl Actor for Supervisor {
     type Context = Context<Supervisor>;
 
     fn started(&mut self, context: &mut Context<Supervisor>) {
+        let interval = (self.parts.config.period / 3600).clamp(SHORTEST_TICK, LONGEST_TICK);
         self.tick(context);
-        context.run_interval(
-            (self.owner.config.period / 3600).clamp(TICKS.0, TICKS.1),
-            Supervisor::tick,
-        );
+        context.run_interval(interval, Supervisor::tick);
     }
 }
 
@@ -230,17 +255,7 @@ impl Handler<Finished> for Supervisor {
 
     fn handle(&mut self, Finished { need, outcome }: Finished, context: &mut Context<Supervisor>) {
         self.coordinators.remove(&need.volume);
-        let key = (need.volume, need.task);
-        let attempts = self.setbacks.remove(&key).map_or(0, |(attempts, _)| attempts + 1);
-        if outcome != snapshot::Outcome::Resolved {
-            self.setbacks.insert(
-                key,
-                (
-                    attempts,
-                    Instant::now() + schedule::repair_backoff(self.owner.config.period, attempts),
-                ),
-            );
-        }
+        self.repair_backoff.record(&need, outcome, self.parts.config.period);
         self.start_repairs(context);
     }
 }
@@ -251,7 +266,7 @@ mod tests {
     use wire::Ticket;
 
     use super::*;
-    use crate::home::{Config, Home};
+    use crate::{Config, Home, Owner};
 
     struct Crash;
 
@@ -283,17 +298,19 @@ mod tests {
 
     #[test]
     fn a_verifier_that_panics_is_started_again_and_reported() {
-        let (home, runtime) =
-            (tempfile::tempdir().unwrap(), tokio::runtime::Runtime::new().unwrap());
+        let folder = tempfile::tempdir().unwrap();
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let home = Home::new(folder.path());
+        let owner = Owner::init(home, Config::default(), runtime.handle().clone()).unwrap();
+        let parts = Arc::new(owner.auditor_parts());
+
         let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
         let address = silent.local_addr().unwrap().into();
         let node = Node::new("n".into(), &Ticket { node: PeerId([1; 32]), address }, None);
-        let owner =
-            Owner::init(Home::new(home.path()), Config::default(), runtime.handle().clone())
-                .unwrap();
-        owner.catalog.write(|tx| tx.save_node(&node)).unwrap();
-        let supervisor =
-            Supervisor::new(owner.clone(), Watch::begin(&owner).unwrap(), oneshot::channel().0);
+        parts.workshop.transfers.catalog.write(|tx| tx.save_node(&node)).unwrap();
+
+        let watch = Watch::begin(&parts).unwrap();
+        let supervisor = Supervisor::new(parts, watch, oneshot::channel().0);
         let crash_and_wait = async {
             let supervisor = supervisor.start();
             let living = async || loop {
@@ -309,6 +326,7 @@ mod tests {
         System::new().block_on(async {
             tokio::time::timeout(Duration::from_secs(60), crash_and_wait).await.unwrap()
         });
+
         assert!(owner.events(0, 10).unwrap().iter().any(|event| event.kind == "restarted"));
     }
 }
