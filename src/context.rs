@@ -207,7 +207,7 @@ fn choose_kernels() -> Result<()> {
     match por::Isa::named(&name) {
         Some(isa) if isa.force() => Ok(()),
         Some(_) => Err(
-            Error::failed(format!("this processor cannot run the {name} kernels"))
+            Error::refused(format!("this processor cannot run the {name} kernels"))
                 .hint("unset HOLDFAST_KERNEL"),
         ),
         None => Err(Error::usage(format!("HOLDFAST_KERNEL is {name:?}"))

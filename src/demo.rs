@@ -8,7 +8,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cluster::{Config, Destination, Doing, Error, Get, Home, Owner, Put, Result, Silent, Source};
+use cluster::{
+    Config, Destination, Doing, Error, FleetFault, Get, Home, Owner, Put, Result, Silent, Source,
+};
 use node::{Fault, Node, Options};
 use por::{BLOCK, Scheme};
 use serde::Serialize;
@@ -110,7 +112,7 @@ impl Fleet {
             let options = Options::local(folder.path().join(name), owner.id());
             let node = runtime
                 .block_on(Node::start(options))
-                .map_err(|error| Error::failed(error.message).hint(error.hint))?;
+                .map_err(|error| Error::refused(error.message).hint(error.hint))?;
             if let Some(trouble) = owner.add_node(name, &node.ticket(), Some(provider))? {
                 return Err(trouble);
             }
@@ -137,8 +139,10 @@ impl Fleet {
                 return Err(Error::interrupted());
             }
             if Instant::now() > deadline {
-                return Err(Error::failed("the fleet did not recover in time")
-                    .hint("see the events above, and check the free space for temporary files"));
+                return Err(
+                    Error::new(FleetFault::InDoubt, "the fleet did not recover in time")
+                        .hint("see the events above, and check the free space for temporary files"),
+                );
             }
             std::thread::sleep(Duration::from_millis(100));
         }

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use cluster::{Doing, Error, Kind};
+use cluster::{Doing, Error, Fault, FleetFault, UserFault};
 use serde::Serialize;
 use serde_json::json;
 use snapshot::Standing;
@@ -138,12 +138,12 @@ pub fn explain(label: &str, error: &Error) {
 pub fn fail(error: &Error) -> Exit {
     explain("error", error);
 
-    match error.kind {
-        Kind::Failed | Kind::Source => Exit::Failed,
-        Kind::Usage => Exit::Usage,
-        Kind::Damage => Exit::Damage,
-        Kind::Incomplete => Exit::Incomplete,
-        Kind::Interrupted => Exit::Interrupted,
+    match error.fault {
+        Fault::User(UserFault::Usage) => Exit::Usage,
+        Fault::Fleet(FleetFault::Damage) => Exit::Damage,
+        Fault::Fleet(FleetFault::Node(_) | FleetFault::OutOfSight) => Exit::Incomplete,
+        Fault::Interrupted => Exit::Interrupted,
+        _ => Exit::Failed,
     }
 }
 
@@ -176,7 +176,7 @@ fn require_same_kind(path: &Path, text: &str) -> cluster::Result<()> {
 
     if !before.is_empty() && text.as_bytes().get(..START) != Some(&before) {
         let message = format!("{} exists already, and is something else", path.display());
-        return Err(Error::failed(message).hint("choose another name"));
+        return Err(Error::refused(message).hint("choose another name"));
     }
     Ok(())
 }

@@ -65,7 +65,7 @@ fn open_grant(
 
     if signer.is_some_and(|signer| signer != grant.owner) {
         let message = format!("the grant is signed by another owner, {}", grant.owner);
-        return Err(Error::failed(message).hint("ask the owner for their own"));
+        return Err(Error::refused(message).hint("ask the owner for their own"));
     }
     remark("note", &format!("the grant is signed by {}", grant.owner));
 

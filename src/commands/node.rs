@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use cluster::{Caution, Error, Owner, Repair, Result};
+use cluster::{Caution, Error, FleetFault, Owner, Repair, Result};
 use serde_json::json;
 use snapshot::{Node, Order};
 use wire::{Address, Ticket};
@@ -193,7 +193,7 @@ fn why_not_empty(owner: &Owner, name: &str) -> Result<Option<Error>> {
         let message = format!("it still holds {}", count(left, "replica", "replicas"));
         let hint =
             "add a node that can take them; `holdfast repair` and `holdfast run` go on with it";
-        return Ok(Some(Error::failed(message).hint(hint)));
+        return Ok(Some(Error::refused(message).hint(hint)));
     }
 
     let why = if is_receiving {
@@ -203,7 +203,9 @@ fn why_not_empty(owner: &Owner, name: &str) -> Result<Option<Error>> {
     } else {
         return Ok(None);
     };
-    Ok(Some(Error::failed(why).hint("run this again later")))
+    Ok(Some(
+        Error::new(FleetFault::InDoubt, why).hint("run this again later"),
+    ))
 }
 
 fn list(owner: &Owner, context: &Context) -> Result<Exit> {

@@ -2,7 +2,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cluster::{Auditor, Error, Owner, Result, settings};
+use cluster::{Auditor, Error, Fault, Owner, Result, settings};
 
 use super::events::Tail;
 use crate::context::Context;
@@ -94,7 +94,7 @@ impl Service {
         if is_running || self.owner.is_stopping() {
             Ok(())
         } else {
-            Err(Error::failed("the auditor has ended"))
+            Err(Error::new(Fault::Bug, "the auditor has ended"))
         }
     }
 

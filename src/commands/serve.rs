@@ -103,7 +103,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let runtime = context.runtime();
     let node = runtime
         .block_on(Node::start(options))
-        .map_err(|error| Error::failed(error.message).hint(error.hint))?;
+        .map_err(|error| Error::refused(error.message).hint(error.hint))?;
     let node = Arc::new(node);
 
     if let Some(address) = metrics {

@@ -7,45 +7,17 @@ use crate::fault::{Fault, FleetFault, MachineFault, UserFault};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// What kind of trouble it is, which decides the exit code.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Failed,
-    Usage,
-    /// The data could not be recovered.
-    Damage,
-    /// Something was unreachable.
-    Incomplete,
-    /// A source could not be read, or changed while it was.
-    Source,
-    Interrupted,
-}
-
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
     pub fault: Fault,
-    pub kind: Kind,
     pub message: String,
     pub hint: Option<String>,
 }
 
 impl Error {
     pub fn new(fault: impl Into<Fault>, message: impl Display) -> Error {
-        let fault = fault.into();
-        let kind = match &fault {
-            Fault::User(UserFault::Usage) => Kind::Usage,
-            Fault::Source(_) => Kind::Source,
-            Fault::Fleet(FleetFault::Damage) => Kind::Damage,
-            Fault::Fleet(FleetFault::Node(_) | FleetFault::OutOfSight) => Kind::Incomplete,
-            Fault::Interrupted => Kind::Interrupted,
-            _ => Kind::Failed,
-        };
-        Error { fault, kind, message: message.to_string(), hint: None }
-    }
-
-    pub fn failed(message: impl Display) -> Error {
-        Error::refused(message)
+        Error { fault: fault.into(), message: message.to_string(), hint: None }
     }
 
     pub fn usage(message: impl Display) -> Error {
@@ -94,7 +66,7 @@ impl Error {
     /// The same words, where the context shows that the blame lies elsewhere.
     #[must_use]
     pub fn blaming(self, fault: impl Into<Fault>) -> Error {
-        Error { hint: self.hint, ..Error::new(fault, self.message) }
+        Error { fault: fault.into(), ..self }
     }
 
     /// The same fault and hint, in other words.

@@ -7,7 +7,7 @@ mod names;
 mod shutdown;
 mod version;
 
-pub use error::{Doing, Error, Kind, Result};
+pub use error::{Doing, Error, Result};
 pub use fault::{CatalogFault, Fault, FleetFault, MachineFault, SourceFault, UserFault};
 pub use job::{Job, Meter, Observer, Silent, Throttle};
 pub use names::{Named, check_name, likely};
