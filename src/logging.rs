@@ -67,6 +67,7 @@ pub fn event(event: &Event) {
         message,
         ..
     } = event;
+    let kind = kind.word();
 
     match event.level {
         Level::Info => tracing::info!(kind, node, archive, "{message}"),

@@ -4,19 +4,19 @@ use std::sync::Mutex;
 
 use cluster::Observer;
 use indicatif::{ProgressBar, ProgressStyle};
-use snapshot::Progress;
+use snapshot::{Progress, Stage};
 
 use crate::output;
 
 pub struct Bar {
     bar: ProgressBar,
-    showing: Mutex<Stage>,
+    showing: Mutex<Shown>,
 }
 
 /// The bar starts anew when any of this changes.
 #[derive(Default, PartialEq)]
-struct Stage {
-    step: String,
+struct Shown {
+    step: Stage,
     pass: u32,
     total: u64,
 }
@@ -27,7 +27,7 @@ impl Bar {
         self.bar.reset();
         self.bar.set_length(progress.total);
         self.bar.set_message("");
-        self.bar.set_prefix(progress.step.clone());
+        self.bar.set_prefix(progress.step.to_string());
     }
 }
 
@@ -41,9 +41,9 @@ impl Default for Bar {
 }
 
 fn style(progress: &Progress) -> ProgressStyle {
-    let template = match (progress.total, &*progress.step) {
-        (_, "audit") => "{prefix:>10} [{bar:30}] {pos}/{len} replicas",
-        (0, "read") => "{prefix:>10} {bytes}",
+    let template = match (progress.total, &progress.step) {
+        (_, Stage::Audit) => "{prefix:>10} [{bar:30}] {pos}/{len} replicas",
+        (0, Stage::Read) => "{prefix:>10} {bytes}",
         (0, _) => "{prefix:>10} …",
         _ => "{prefix:>10} [{bar:24}] {bytes}/{total_bytes}, {eta} left {wide_msg}",
     };
@@ -62,13 +62,13 @@ impl Observer for Bar {
             return;
         }
 
-        let stage = Stage {
+        let shown = Shown {
             step: progress.step.clone(),
             pass: progress.pass,
             total: progress.total,
         };
-        if *showing != stage {
-            *showing = stage;
+        if *showing != shown {
+            *showing = shown;
             self.restart(progress);
         }
 

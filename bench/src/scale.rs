@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use cluster::{Config, Home, Owner, Put, Silent, Source};
 use node::{Fault, Node, Options};
 use rustix::process::{Resource, getrlimit, setrlimit};
-use snapshot::{Order, Replica, Snapshot, State, Time};
+use snapshot::{EventKind, Order, Replica, Snapshot, State, Time};
 use tokio::runtime::Runtime;
 
 use crate::echo;
@@ -185,7 +185,7 @@ fn trouble(runtime: &Runtime, owner: &Arc<Owner>, nodes: &[Node]) -> Result<Stri
     let condemned: BTreeSet<String> = owner
         .events(0, u32::MAX)?
         .into_iter()
-        .filter(|event| event.kind == "condemned")
+        .filter(|event| event.kind == EventKind::Condemned)
         .filter_map(|event| event.node)
         .collect();
     ensure!(condemned == liars, "condemned: {condemned:?}");

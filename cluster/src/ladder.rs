@@ -8,7 +8,7 @@ use common::{Error, FleetFault, Job, Result};
 use decide::ladder::{Climbed, Method, Rung};
 use decide::{Located, Volume};
 use por::{Medium, Salvage};
-use snapshot::Level;
+use snapshot::{EventKind, Level};
 use wire::PeerId;
 
 use crate::keeping::{Climber, keeper};
@@ -141,7 +141,8 @@ impl<'a> Ladder<'a> {
         transfers.catalog.write_if_able(|tx| {
             tx.set_lost(stand_in.id)?;
             tx.log(
-                Entry::new(Level::Critical, "forged", message.clone()).archive(&original.archive),
+                Entry::new(Level::Critical, EventKind::Forged, message.clone())
+                    .archive(&original.archive),
             )?;
             tx.touch()
         });

@@ -1,10 +1,12 @@
 //! What Holdfast knows about a fleet at one moment. The same value feeds the console, `status`,
 //! its JSON and the metrics, so the names here are part of what scripts rely on.
 
+mod kinds;
 pub mod report;
 mod state;
 mod time;
 
+pub use kinds::{EventKind, Stage, TaskKind};
 use serde::{Deserialize, Serialize};
 pub use state::{ArchiveState, Level, Outcome, Standing, State};
 pub use time::Time;
@@ -151,8 +153,7 @@ pub struct Incident {
     pub volume: u32,
     /// The node whose replica set it off.
     pub node: Option<String>,
-    /// "replace", "mend" or "refill".
-    pub task: String,
+    pub task: TaskKind,
     pub cause: String,
     pub outcome: Outcome,
     /// How it ended, in a sentence.
@@ -170,8 +171,7 @@ pub struct Incident {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Progress {
-    /// Such as "download", "decode", "extract", "upload" or "certify".
-    pub step: String,
+    pub step: Stage,
     /// In bytes, of this step or pass.
     pub done: u64,
     pub total: u64,
@@ -186,8 +186,7 @@ pub struct Event {
     pub id: i64,
     pub time: Time,
     pub level: Level,
-    /// A fixed word for scripts, such as "condemned".
-    pub kind: String,
+    pub kind: EventKind,
     pub node: Option<String>,
     pub archive: Option<String>,
     pub message: String,

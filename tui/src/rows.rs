@@ -121,7 +121,7 @@ pub fn incidents(incidents: &[Incident], sort: Sort, filter: &Filter) -> Vec<usi
         filter.matches(&[
             &incident.archive,
             incident.node.as_deref().unwrap_or_default(),
-            &incident.task,
+            incident.task.word(),
             incident.outcome.word(),
             &incident.cause,
             &incident.summary,
@@ -142,7 +142,7 @@ pub fn events(events: &[Event], sort: Sort, filter: &Filter) -> Vec<usize> {
     let mut rows = indices(events, |event| {
         filter.matches(&[
             &event.message,
-            &event.kind,
+            event.kind.word(),
             event.level.word(),
             event.node.as_deref().unwrap_or_default(),
             event.archive.as_deref().unwrap_or_default(),

@@ -6,7 +6,7 @@ use por::Counts;
 use proto::{Id, PeerId};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use snapshot::{Epsilon, Event, Incident, Level, Outcome, Point, Time};
+use snapshot::{Epsilon, Event, EventKind, Incident, Level, Outcome, Point, Time};
 
 use crate::sql::{Row, Tx, json, with};
 
@@ -17,21 +17,15 @@ const EVENTS: i64 = 100_000;
 #[derive(Serialize, Deserialize)]
 pub struct Entry {
     level: Level,
-    kind: String,
+    kind: EventKind,
     node: Option<String>,
     archive: Option<String>,
     message: String,
 }
 
 impl Entry {
-    pub fn new(level: Level, kind: &str, message: String) -> Entry {
-        Entry {
-            level,
-            kind: kind.to_owned(),
-            node: None,
-            archive: None,
-            message: proto::text::printable(&message),
-        }
+    pub fn new(level: Level, kind: EventKind, message: String) -> Entry {
+        Entry { level, kind, node: None, archive: None, message: proto::text::printable(&message) }
     }
 
     pub fn node(self, name: &str) -> Entry {

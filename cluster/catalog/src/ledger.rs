@@ -6,7 +6,7 @@ use common::{Result, Version};
 use decide::evidence::Evidence;
 use decide::ledger::{Fact, Notice, Record};
 use proto::{Id, PeerId};
-use snapshot::Level;
+use snapshot::{EventKind, Level};
 
 use crate::history::Entry;
 use crate::sql::{Tx, damaged, json, with};
@@ -85,7 +85,7 @@ impl Tx<'_> {
             "a record on a node says that {archive:?} version {number} was removed from another \
              home; `holdfast ls --removed` lists it while its volumes exist"
         );
-        self.log(Entry::new(Level::Warning, "removed-elsewhere", message).archive(&archive))
+        self.log(Entry::new(Level::Warning, EventKind::RemovedElsewhere, message).archive(&archive))
     }
 
     fn learn_of_version(&mut self, notice: &Notice) -> Result<()> {

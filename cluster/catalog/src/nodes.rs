@@ -6,7 +6,7 @@ use common::{Error, Result, likely};
 use decide::Node;
 use decide::gate::NodePermit;
 use proto::PeerId;
-use snapshot::{Level, Time};
+use snapshot::{EventKind, Level, Time};
 
 use crate::history::Entry;
 use crate::sql::{Tx, json, with};
@@ -59,7 +59,7 @@ impl Tx<'_> {
         let Some(mut node) = self.node(id)? else { return Ok(()) };
         if !node.reachable() {
             let message = format!("node {:?} answers again", node.name);
-            self.log(Entry::new(Level::Info, "reachable", message).node(&node.name))?;
+            self.log(Entry::new(Level::Info, EventKind::Reachable, message).node(&node.name))?;
             self.touch()?;
         }
 
@@ -75,7 +75,7 @@ impl Tx<'_> {
         let Some(mut node) = self.node(id)? else { return Ok(()) };
         if node.reachable() {
             let message = format!("node {:?} {error}", node.name);
-            self.log(Entry::new(Level::Warning, "unreachable", message).node(&node.name))?;
+            self.log(Entry::new(Level::Warning, EventKind::Unreachable, message).node(&node.name))?;
             self.touch()?;
         }
 

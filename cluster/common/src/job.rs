@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use snapshot::Progress;
+use snapshot::{Progress, Stage};
 
 use crate::error::Result;
 use crate::shutdown::Shutdown;
@@ -61,7 +61,7 @@ pub struct Job<'a> {
 /// Counts the bytes of one stage of a job.
 pub struct Meter<'a> {
     job: Job<'a>,
-    stage: &'static str,
+    stage: Stage,
     done: AtomicU64,
     total: u64,
 }
@@ -77,8 +77,8 @@ impl<'a> Job<'a> {
     }
 
     /// Shows that a stage of `total` bytes begins; zero if that is not known.
-    pub fn begin(self, stage: &'static str, total: u64) -> Meter<'a> {
-        self.observer.progress(&Progress { step: stage.into(), total, ..Progress::default() });
+    pub fn begin(self, stage: Stage, total: u64) -> Meter<'a> {
+        self.observer.progress(&Progress { step: stage.clone(), total, ..Progress::default() });
         Meter { job: self, stage, done: AtomicU64::new(0), total }
     }
 
@@ -100,7 +100,7 @@ impl Meter<'_> {
     pub fn advance(&self, bytes: usize) -> Result<()> {
         let done = self.done.fetch_add(bytes as u64, Relaxed) + bytes as u64;
         let progress =
-            Progress { step: self.stage.into(), done, total: self.total, ..Progress::default() };
+            Progress { step: self.stage.clone(), done, total: self.total, ..Progress::default() };
 
         self.job.observer.progress(&progress);
         self.job.shutdown.check()

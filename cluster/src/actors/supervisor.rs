@@ -8,7 +8,7 @@ use actix::prelude::*;
 use catalog::{Catalog, Entry};
 use common::{Error, Job, Result, Silent, Throttle};
 use decide::plan::Need;
-use snapshot::Level;
+use snapshot::{EventKind, Level};
 use tokio::sync::{Semaphore, oneshot};
 use wire::{Id, PeerId};
 
@@ -237,7 +237,7 @@ impl Supervisor {
 fn log_restarts(catalog: &Catalog, dead: usize) {
     let message =
         format!("{dead} verifiers ended unexpectedly, and are started again; please report this");
-    catalog.write_if_able(|tx| tx.log(Entry::new(Level::Warning, "restarted", message)));
+    catalog.write_if_able(|tx| tx.log(Entry::new(Level::Warning, EventKind::Restarted, message)));
 }
 
 impl Actor for Supervisor {
@@ -327,6 +327,8 @@ mod tests {
             tokio::time::timeout(Duration::from_secs(60), crash_and_wait).await.unwrap()
         });
 
-        assert!(owner.events(0, 10).unwrap().iter().any(|event| event.kind == "restarted"));
+        assert!(
+            owner.events(0, 10).unwrap().iter().any(|event| event.kind == EventKind::Restarted)
+        );
     }
 }

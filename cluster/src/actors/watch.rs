@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use catalog::{Catalog, Entry, Tx, Worker};
 use common::Result;
-use snapshot::{Level, Order};
+use snapshot::{EventKind, Level, Order};
 use wire::PeerId;
 
 use super::parts::AuditorParts;
@@ -46,7 +46,7 @@ impl Watch {
         let last_order = parts.workshop.transfers.catalog.write(|tx| {
             tx.enlist(&worker)?;
             tx.watch(Duration::ZERO)?;
-            tx.log(Entry::new(Level::Info, "started", message))?;
+            tx.log(Entry::new(Level::Info, EventKind::Started, message))?;
             tx.last_order()
         })?;
         parts.heartbeat.record(now);

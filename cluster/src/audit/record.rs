@@ -6,7 +6,7 @@ use decide::evidence::{Evidence, Finding, Hindrance};
 use decide::rules::{Now, Rules};
 use decide::{Condemnation, Located};
 use por::{Counts, Decision};
-use snapshot::{Epsilon, Level};
+use snapshot::{Epsilon, EventKind, Level};
 use wire::Id;
 
 use super::heard::Heard;
@@ -89,7 +89,7 @@ impl Recording<'_> {
         let Some(loss) = self.heard.loss.as_ref().filter(|_| is_news) else { return Ok(()) };
 
         let message = format!("{}: {loss}", self.located.title());
-        tx.log(Entry::new(Level::Warning, "damage", message).about(self.located))
+        tx.log(Entry::new(Level::Warning, EventKind::Damage, message).about(self.located))
     }
 
     fn contact(&self, tx: &mut Tx) -> Result<()> {
@@ -108,7 +108,7 @@ impl Recording<'_> {
         {
             let message =
                 format!("the audit of {} is held up: the node {error}", self.located.title());
-            tx.log(Entry::new(Level::Warning, "held-up", message).about(self.located))?;
+            tx.log(Entry::new(Level::Warning, EventKind::HeldUp, message).about(self.located))?;
         }
         Ok(())
     }
@@ -126,7 +126,7 @@ impl Recording<'_> {
         if let Some(epsilon) = self.after.epoch.interval() {
             message += &format!("; ε is about {:.2}", epsilon.estimate);
         }
-        tx.log(Entry::new(Level::Warning, "challenge-failed", message).about(self.located))
+        tx.log(Entry::new(Level::Warning, EventKind::ChallengeFailed, message).about(self.located))
     }
 
     fn verdict(&self, tx: &mut Tx, finding: &Finding) -> Result<()> {
@@ -161,7 +161,7 @@ impl Recording<'_> {
         let passed = round.challenges - round.failures;
         let message =
             format!("{title} is certified: {passed} of {} challenges passed", round.challenges);
-        tx.log(Entry::new(Level::Info, "certified", message).about(self.located))
+        tx.log(Entry::new(Level::Info, EventKind::Certified, message).about(self.located))
     }
 
     fn condemned(&self, tx: &mut Tx, round: Counts, epsilon: Option<Epsilon>) -> Result<()> {
@@ -173,7 +173,7 @@ impl Recording<'_> {
             failures => format!("{failures} of {} challenges failed", round.challenges),
         };
         let message = format!("{} is condemned: {why}", self.located.title());
-        tx.log(Entry::new(Level::Critical, "condemned", message).about(self.located))
+        tx.log(Entry::new(Level::Critical, EventKind::Condemned, message).about(self.located))
     }
 
     /// Whether running auditors should look at the fleet again.

@@ -13,7 +13,7 @@ use decide::inventory::Inventory;
 use decide::ladder::Method;
 use decide::plan::{Need, Task};
 use parking_lot::Mutex;
-use snapshot::{Incident, Level, Outcome, Progress, Time};
+use snapshot::{EventKind, Incident, Level, Outcome, Progress, TaskKind, Time};
 use wire::Id;
 
 /// How often progress is written to the catalog.
@@ -92,7 +92,7 @@ impl Journal {
         };
 
         let message = format!("{} is whole again, by {how}", self.volume.title());
-        let entry = Entry::new(Level::Info, "retrieved", message);
+        let entry = Entry::new(Level::Info, EventKind::Retrieved, message);
         self.catalog.write_if_able(|tx| tx.log(about(incident, entry)));
     }
 
@@ -131,8 +131,8 @@ impl Journal {
 
         let message = format!("{}: {}", self.volume.title(), incident.summary);
         let entry = match outcome {
-            Ok(_) => Entry::new(Level::Info, "repaired", message),
-            Err(_) => Entry::new(Level::Warning, "repair-failed", message),
+            Ok(_) => Entry::new(Level::Info, EventKind::Repaired, message),
+            Err(_) => Entry::new(Level::Warning, EventKind::RepairFailed, message),
         };
         self.catalog.write(|tx| {
             tx.save_incident(self.volume.id, self.worker, &incident)?;
@@ -152,9 +152,9 @@ impl Journal {
 /// An attempt at the same task as the last, which was left unresolved, goes on with its incident.
 fn enter(tx: &mut Tx, worker: Id, volume: &Volume, need: Need) -> Result<Opened> {
     let task = match need.task {
-        Task::Replace => "replace",
-        Task::Mend(_) => "mend",
-        Task::Refill(_) => "refill",
+        Task::Replace => TaskKind::Replace,
+        Task::Mend(_) => TaskKind::Mend,
+        Task::Refill(_) => TaskKind::Refill,
     };
     let mut incident = Incident {
         id: Id::random().to_string(),
@@ -162,7 +162,7 @@ fn enter(tx: &mut Tx, worker: Id, volume: &Volume, need: Need) -> Result<Opened>
         archive: volume.archive.clone(),
         volume: volume.number,
         node: need.node,
-        task: task.into(),
+        task: task.clone(),
         cause: need.cause,
         ..Incident::default()
     };
@@ -177,7 +177,7 @@ fn enter(tx: &mut Tx, worker: Id, volume: &Volume, need: Need) -> Result<Opened>
         }
         None => {
             let message = format!("{}: {task}, since {}", volume.title(), incident.cause);
-            tx.log(about(&incident, Entry::new(Level::Info, "repair-started", message)))?;
+            tx.log(about(&incident, Entry::new(Level::Info, EventKind::RepairStarted, message)))?;
         }
     }
 

@@ -8,6 +8,7 @@ use common::{Job, Result};
 use decide::Located;
 use decide::ladder::Method;
 use por::{BLOCK, Salvage, Seed, bounds};
+use snapshot::Stage;
 use wire::limits::PARCEL_BLOCKS;
 
 use super::interface::{Keeper, Mending, Work};
@@ -82,7 +83,7 @@ impl Patching<'_> {
         let most = FEW_BLOCKS.max((tolerated / 2.0) as usize);
         let too_much = || Setback::Hopeless("too much of it is damaged".into());
 
-        self.job.begin("locate", 0);
+        self.job.begin(Stage::Locate, 0);
         let oracle = NodeOracle::new(&self.transfers.fleet, self.job, self.located);
         let suspects = oracle.blame(self.replica.locate(&oracle, &Seed(wire::random()), most))?;
         let suspects = suspects.map_err(|error| self.setback(error))?.ok_or_else(too_much)?;
@@ -143,7 +144,7 @@ impl Patching<'_> {
     /// Asks the other replicas that hold the same bytes.
     fn borrow_blocks(&self, damaged: &DamagedBlocks, salvage: &Salvage) -> Result<()> {
         let Patching { transfers, job, located, .. } = *self;
-        job.begin("download", 0);
+        job.begin(Stage::Download, 0);
 
         for (other, _) in transfers.catalog.read(|tx| tx.replicas_of(located.volume.id))? {
             let is_a_twin = other.replica.id != located.replica.id
@@ -192,7 +193,7 @@ impl Patching<'_> {
     fn send(&self, damaged: &DamagedBlocks, salvage: &Salvage) -> Attempt<()> {
         let Patching { transfers: Transfers { fleet, .. }, job, located, .. } = *self;
         let remote = fleet.remote(&located.node);
-        let meter = job.begin("patch", (damaged.len() * BLOCK) as u64);
+        let meter = job.begin(Stage::Patch, (damaged.len() * BLOCK) as u64);
 
         for blocks in Vec::from_iter(damaged.keys().copied()).chunks(PARCEL_BLOCKS as usize) {
             let mut units = Vec::new();

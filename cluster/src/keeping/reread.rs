@@ -6,6 +6,7 @@
 use common::{Error, Result};
 use decide::ladder::Method;
 use por::{BLOCK, Feeding, Salvage};
+use snapshot::Stage;
 use wire::Reason;
 
 use super::interface::{Keeper, Mending, Work};
@@ -78,7 +79,7 @@ pub(super) fn reread(keeper: &dyn Keeper, mending: &Mending) -> Result<Compariso
             Precomputing::start(&transfers.keys, &transfers.policy, &replica, &located.volume);
     }
     let mut coded = Coded::new(&transfers.spools, code, salvage.data())?;
-    coded.stream(job, "precompute", Some(located.hash()), vec![&mut ours])?;
+    coded.stream(job, Stage::Precompute, Some(located.hash()), vec![&mut ours])?;
 
     let comparison = match theirs {
         Some(theirs) if theirs == ours.hasher.finalize() => Comparison::Same,
@@ -99,7 +100,7 @@ fn download(
 ) -> Result<Option<blake3::Hash>> {
     let Mending { work: Work { transfers, job, .. }, located, .. } = *mending;
     let blocks = replica.shape().blocks();
-    let meter = job.begin("download", blocks * BLOCK as u64);
+    let meter = job.begin(Stage::Download, blocks * BLOCK as u64);
     let mut hasher = blake3::Hasher::new();
 
     let download = Download { fleet: &transfers.fleet, job, from: located, patches: ALL_PATCHES };

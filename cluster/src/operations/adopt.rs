@@ -12,6 +12,7 @@ use decide::Located;
 use decide::evidence::Evidence;
 use decide::keeping::{Adoption, Site, Way};
 use por::{Geometry, Scheme};
+use snapshot::Stage;
 
 use super::new_version::{Layout, Maker, NewVersion, Stored, candidates, write_version};
 use crate::audit::ReplicaAt;
@@ -165,7 +166,7 @@ fn prove_and_retire(workshop: &Workshop, job: Job, archive: &str) -> Result<()> 
     let current = transfers.catalog.write(|tx| take_over(tx, archive))?;
 
     // The first visit to a mirror proves it in full.
-    job.begin("prove", 0);
+    job.begin(Stage::Prove, 0);
     challenger.audit_all(current.iter().map(|located| ReplicaAt::from(&located.replica)))?;
     for located in &current {
         keeper(&located.volume.way).explain_failed_proof(reading::work(transfers, job), located)?;

@@ -7,7 +7,7 @@ use catalog::Catalog;
 use common::{Job, Result, Throttle};
 use decide::Replica;
 use decide::plan::Task;
-use snapshot::Progress;
+use snapshot::{Progress, Stage};
 
 use super::versions::{View, require_archive};
 use crate::audit::ReplicaAt;
@@ -71,7 +71,7 @@ fn run_rounds(workshop: &Workshop, job: Job, replicas: &[&Replica]) -> Result<()
     let ended = AtomicU64::new(0);
     let count = || {
         let done = (ended.fetch_add(1, Relaxed) + 1).min(total);
-        let progress = Progress { step: "audit".into(), done, total, ..Progress::default() };
+        let progress = Progress { step: Stage::Audit, done, total, ..Progress::default() };
         job.observer.progress(&progress);
     };
 

@@ -5,7 +5,7 @@ use common::{Error, Fault, Named, Result, UserFault, check_name};
 use decide::Node;
 use decide::gate::NodePermit;
 use decide::rules::Policy;
-use snapshot::Level;
+use snapshot::{EventKind, Level};
 use wire::{Address, Ticket};
 
 use crate::gate::Gatekeeper;
@@ -20,7 +20,7 @@ pub enum Caution {
 }
 
 /// Logs `what` has happened to a node, as the rest of a sentence about it.
-pub(super) fn log(tx: &mut Tx, kind: &str, node: &str, what: &str) -> Result<()> {
+pub(super) fn log(tx: &mut Tx, kind: EventKind, node: &str, what: &str) -> Result<()> {
     tx.log(Entry::new(Level::Info, kind, format!("node {node:?} {what}")).node(node))?;
     tx.touch()
 }
@@ -56,7 +56,7 @@ fn enter(tx: &mut Tx, node: &Node) -> Result<()> {
 
     let Some(mut known) = tx.node(node.id)? else {
         tx.save_node(node)?;
-        return log(tx, "node-added", name, "was added");
+        return log(tx, EventKind::NodeAdded, name, "was added");
     };
     if known.name != *name && !known.nameless {
         let message = format!("that node was added already, as {:?}", known.name);
@@ -86,7 +86,7 @@ pub(crate) fn set_address(
 
     catalog.write(|tx| {
         tx.update_node(node.id, |node| node.address = address.clone())?;
-        log(tx, "node-moved", name, &format!("is now at {address}"))
+        log(tx, EventKind::NodeMoved, name, &format!("is now at {address}"))
     })?;
     meet(surveyor, &node)
 }
@@ -137,7 +137,7 @@ pub(crate) fn remove_node(
         let replicas = held.filter(|held| held.node.id == id).count();
 
         tx.remove_node(permit)?;
-        log(tx, "node-removed", name, "was removed")?;
+        log(tx, EventKind::NodeRemoved, name, "was removed")?;
         Ok(replicas)
     })
 }
@@ -155,11 +155,11 @@ pub(crate) fn is_receiving(catalog: &Catalog, name: &str) -> Result<bool> {
 pub(crate) fn start_draining(tx: &mut Tx, name: &str) -> Result<()> {
     let node = tx.node_named(name)?;
     tx.save_node(&Node { draining: true, ..node })?;
-    log(tx, "node-draining", name, "is being drained")
+    log(tx, EventKind::NodeDraining, name, "is being drained")
 }
 
 pub(crate) fn stop_draining(tx: &mut Tx, name: &str) -> Result<()> {
     let node = tx.node_named(name)?;
     tx.save_node(&Node { draining: false, ..node })?;
-    log(tx, "node-draining", name, "is no longer being drained")
+    log(tx, EventKind::NodeDraining, name, "is no longer being drained")
 }

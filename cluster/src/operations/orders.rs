@@ -3,7 +3,7 @@
 use catalog::Tx;
 use common::Result;
 use decide::Node;
-use snapshot::Order;
+use snapshot::{EventKind, Order};
 
 use super::nodes::{log, start_draining};
 
@@ -26,7 +26,7 @@ pub(crate) fn order(tx: &mut Tx, order: &Order) -> Result<()> {
 fn trust_again(tx: &mut Tx, name: &str) -> Result<()> {
     let node = tx.node_named(name)?;
     tx.save_node(&Node { condemned: None, ..node })?;
-    log(tx, "acknowledged", name, "is trusted with new replicas again")
+    log(tx, EventKind::Acknowledged, name, "is trusted with new replicas again")
 }
 
 fn write_off_replicas(tx: &mut Tx, name: &str) -> Result<()> {
@@ -34,5 +34,5 @@ fn write_off_replicas(tx: &mut Tx, name: &str) -> Result<()> {
     for replica in tx.replica_ids_on(node.id)? {
         tx.update_evidence(replica, |evidence| evidence.written_off = true)?;
     }
-    log(tx, "rescue-ordered", name, "is to have all its replicas placed anew")
+    log(tx, EventKind::RescueOrdered, name, "is to have all its replicas placed anew")
 }

@@ -7,7 +7,7 @@ use common::{Result, Version};
 use decide::holdings::{Authority, Holdings, VersionEntry};
 use decide::retention::{Objection, Quorum, Sifting, Spared};
 use serde::Serialize;
-use snapshot::Level;
+use snapshot::{EventKind, Level};
 use wire::Id;
 
 use super::indexes::StoredIndexes;
@@ -80,7 +80,7 @@ pub(crate) fn mark_versions(
 
         if mark.is_none() {
             let message = format!("removed {archive:?} version {}", version.number);
-            tx.log(Entry::new(Level::Info, "removed", message).archive(archive))?;
+            tx.log(Entry::new(Level::Info, EventKind::Removed, message).archive(archive))?;
             numbers.push(version.number);
         }
     }

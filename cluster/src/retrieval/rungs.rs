@@ -11,6 +11,7 @@ use decide::Located;
 use decide::ladder::{Method, Rung};
 use por::Salvage;
 use por::bounds::{Damage, tolerated_blocks};
+use snapshot::Stage;
 
 use super::source::{Climb, Gaps, Source, Tags};
 use crate::transfer::{ALL_PATCHES, Transfers};
@@ -137,7 +138,7 @@ impl Climbing<'_> {
     }
 
     fn decode(&self) -> Result<bool> {
-        self.climb.job.begin("decode", 0);
+        self.climb.job.begin(Stage::Decode, 0);
         Ok(self.climb.salvage.decode()?)
     }
 

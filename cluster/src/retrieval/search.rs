@@ -6,7 +6,7 @@ use decide::holdings::Role;
 use decide::ladder::{Method, Rung};
 use decide::{Located, Volume};
 use por::Salvage;
-use snapshot::{Level, Time};
+use snapshot::{EventKind, Level, Time};
 
 use super::rungs::Retrieval;
 use super::source::Gaps;
@@ -157,7 +157,7 @@ impl Search {
         if tx.set_lost(volume.id)? {
             let message =
                 format!("{} is lost: every way of getting it back has failed", volume.title());
-            tx.log(Entry::new(Level::Critical, "lost", message).archive(&volume.archive))?;
+            tx.log(Entry::new(Level::Critical, EventKind::Lost, message).archive(&volume.archive))?;
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use decide::evidence::{EXPOSED, Evidence};
 use futures_util::stream;
 use futures_util::stream::StreamExt;
 use por::{BLOCK, Salvage, Seed};
-use snapshot::Level;
+use snapshot::{EventKind, Level, Stage};
 use wire::Reason;
 
 use crate::fleet::{Fleet, NodeResult, Parcel, Patience, Remote};
@@ -143,7 +143,7 @@ impl Source {
 
         let lacking: u64 =
             replica.wanted(salvage, blocks.clone()).map(|run| run.end - run.start).sum();
-        let meter = job.begin("download", lacking * BLOCK as u64);
+        let meter = job.begin(Stage::Download, lacking * BLOCK as u64);
         let mut applied = 0;
 
         let download = Download { fleet: &transfers.fleet, job, from: located, patches: depth };
@@ -295,7 +295,7 @@ impl Source {
             }
 
             let message = format!("{} is to be replaced: {EXPOSED}", located.title());
-            tx.log(Entry::new(Level::Critical, "written-off", message).about(located))
+            tx.log(Entry::new(Level::Critical, EventKind::WrittenOff, message).about(located))
         });
     }
 
@@ -359,6 +359,6 @@ impl Source {
         }
 
         let message = format!("{}: {damage}", located.title());
-        tx.log(Entry::new(Level::Warning, "damage", message).about(located))
+        tx.log(Entry::new(Level::Warning, EventKind::Damage, message).about(located))
     }
 }

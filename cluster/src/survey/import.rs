@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use catalog::{Batcher, Entry, Tx, Whereabouts};
 use common::Result;
 use decide::{Node, Replica};
-use snapshot::Level;
+use snapshot::{EventKind, Level};
 use wire::{Id, PeerId, Reason, limits};
 
 use super::outcome::Attempt;
@@ -118,7 +118,7 @@ fn follow(tx: &mut Tx, replica: &Replica) -> Result<Found> {
 
     if let Some((located, _)) = tx.locate(replica.id)? {
         let message = format!("{} was found there, and keeps its evidence", located.title());
-        tx.log(Entry::new(Level::Info, "moved", message).about(&located))?;
+        tx.log(Entry::new(Level::Info, EventKind::Moved, message).about(&located))?;
     }
     Ok(Found::Imported)
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use catalog::{Batcher, Catalog, Entry, Tx};
 use common::Result;
 use decide::Node;
-use snapshot::Level;
+use snapshot::{EventKind, Level};
 use wire::{Id, PeerId};
 
 use super::import::{Found, Importer};
@@ -124,14 +124,14 @@ fn report(tx: &mut Tx, node: &Node, imported: usize, unreadable: usize) -> Resul
     if imported > 0 {
         let message =
             format!("found {imported} replicas on {name:?} that the catalog did not know");
-        tx.log(Entry::new(Level::Info, "imported", message).node(name))?;
+        tx.log(Entry::new(Level::Info, EventKind::Imported, message).node(name))?;
     }
 
     if unreadable > node.unreadable {
         let message = format!(
             "{unreadable} replicas on {name:?} have no readable manifest; they are left as they are"
         );
-        tx.log(Entry::new(Level::Warning, "unreadable", message).node(name))?;
+        tx.log(Entry::new(Level::Warning, EventKind::Unreadable, message).node(name))?;
     }
     Ok(())
 }

@@ -12,6 +12,7 @@ use archive::source_errors::torn;
 use archive::spool::{Spool, Spools, spoiled};
 use common::{Job, Meter, Result};
 use por::{BLOCK, Digest, Medium, OuterCode};
+use snapshot::Stage;
 
 /// Chunks that a sink may lag behind the reader.
 const QUEUE: usize = 4;
@@ -76,7 +77,7 @@ impl<'a> Coded<'a> {
     pub(crate) fn stream(
         &mut self,
         job: Job,
-        stage: &'static str,
+        stage: Stage,
         known: Option<Digest>,
         sinks: Vec<&mut dyn Sink>,
     ) -> Result<Option<Digest>> {

@@ -4,6 +4,7 @@ use archive::media;
 use common::{Job, Result};
 use decide::Volume;
 use por::{Digest, Medium};
+use snapshot::Stage;
 
 use crate::keys::Keys;
 
@@ -23,7 +24,7 @@ pub(crate) fn hash_as(
     take: impl Fn(u64, &[u8]) -> Result<()>,
 ) -> Result<Digest> {
     let bytes = volume.whole().bytes;
-    let meter = job.begin("compare", bytes);
+    let meter = job.begin(Stage::Compare, bytes);
 
     let hasher = keys.whole_code(volume).hasher();
     let hasher = media::hash_and_copy(hasher, data, 0..bytes, |place, piece| {

@@ -10,7 +10,7 @@ use futures_util::stream;
 use futures_util::stream::StreamExt;
 use parking_lot::{Mutex, RwLock};
 use por::{Answer, BLOCK, Challenge, Oracle, Tally};
-use snapshot::Progress;
+use snapshot::{Progress, Stage};
 
 use crate::fleet::{Fleet, NodeResult, Patience};
 
@@ -182,7 +182,7 @@ impl Oracle for NodeOracle<'_> {
         self.wrong.fetch_max(corrections, Relaxed);
 
         self.job.observer.progress(&Progress {
-            step: "extract".into(),
+            step: Stage::Extract,
             done: done * BLOCK as u64,
             total: total * BLOCK as u64,
             pass,

@@ -6,6 +6,7 @@ use archive::storing::Input;
 use common::{Error, Fault, Job, Result, Version};
 use decide::{Node, Share, Volume, placement};
 use por::Digest;
+use snapshot::Stage;
 use wire::{Id, Mirror, PeerId};
 
 use super::encode::{Coded, Sink};
@@ -80,7 +81,7 @@ impl<'a> Placer<'a> {
             }
 
             let sinks = uploads.iter_mut().map(|upload| upload as &mut dyn Sink).collect();
-            let hash = coded.stream(self.job, "upload", None, sinks)?;
+            let hash = coded.stream(self.job, Stage::Upload, None, sinks)?;
             (input.confirm)()?;
 
             for upload in uploads {

@@ -12,6 +12,7 @@ use archive::staging::{IfExists, Staged};
 use common::{Doing, Job, Result};
 use decide::Volume;
 use por::{BLOCK, Feeding, Medium, Salvage, Scheme};
+use snapshot::Stage;
 use wire::Id;
 
 use super::download::parcels;
@@ -58,7 +59,7 @@ pub(crate) fn save(
         outcome: Ok(()),
     };
     let mut coded = Coded::new(spools, keys.whole_code(volume), data)?;
-    coded.stream(job, "rescue", Some(volume.hash), vec![&mut saving])?;
+    coded.stream(job, Stage::Rescue, Some(volume.hash), vec![&mut saving])?;
     saving.outcome.doing(writing)?;
 
     staged.publish(IfExists::Replace)?;
@@ -78,7 +79,7 @@ pub(crate) fn load(
     let geometry = volume.whole();
     let replica = transfers.keys.replica(id, Scheme::SW, geometry, Vec::new());
     let unit = replica.shape().unit();
-    let meter = job.begin("download", geometry.blocks() * BLOCK as u64);
+    let meter = job.begin(Stage::Download, geometry.blocks() * BLOCK as u64);
 
     let data = 0..geometry.data_blocks();
     let parity = data.end..geometry.blocks();

@@ -6,7 +6,7 @@ use catalog::{Catalog, IncidentRecord, Tx, Worker};
 use common::Result;
 use decide::plan::Review;
 use decide::rules::Policy;
-use snapshot::{Auditor, Outcome, Replica, Snapshot, Time};
+use snapshot::{Auditor, Outcome, Replica, Snapshot, TaskKind, Time};
 use wire::{Id, PeerId};
 
 use super::archives::archives;
@@ -100,7 +100,7 @@ fn incidents(tx: &mut Tx, living: &[Worker]) -> Result<Vec<IncidentRecord>> {
 
 fn volumes_in_repair(incidents: &[IncidentRecord]) -> HashSet<Id> {
     let is_a_repair = |IncidentRecord { incident, .. }: &&IncidentRecord| {
-        incident.outcome == Outcome::Running && incident.task != "refill"
+        incident.outcome == Outcome::Running && incident.task != TaskKind::Refill
     };
     incidents.iter().filter(is_a_repair).map(|record| record.volume).collect()
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use snapshot::{ArchiveState, Event, Level, Node, Replica, Snapshot, State};
+use snapshot::{ArchiveState, Event, EventKind, Level, Node, Replica, Snapshot, State};
 
 /// How many archives one message names.
 const NAMES_SHOWN: usize = 5;
@@ -110,8 +110,11 @@ fn damaged_replica(replica: &Replica) -> Option<Trouble> {
 
 fn logged_damage(event: &Event) -> Option<Trouble> {
     let is_damage = matches!(
-        &*event.kind,
-        "challenge-failed" | "damage" | "condemned" | "written-off"
+        event.kind,
+        EventKind::ChallengeFailed
+            | EventKind::Damage
+            | EventKind::Condemned
+            | EventKind::WrittenOff
     );
 
     is_damage.then(|| Trouble {

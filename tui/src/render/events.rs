@@ -62,7 +62,10 @@ pub fn draw(pane: &mut Pane, app: &App) {
 }
 
 fn card(pane: &mut Pane, event: &Event) {
-    pane.rule(&event.kind, &format!("{}, {}", event.level, event.time));
+    pane.rule(
+        event.kind.word(),
+        &format!("{}, {}", event.level, event.time),
+    );
     pane.paragraph(&event.message, Style::new());
 }
 
@@ -71,7 +74,7 @@ fn row<'a>(app: &App, event: &'a Event) -> Vec<Line<'a>> {
         faint(event.time.to_string()).into(),
         faint(ago(app.now, Some(event.time))).into(),
         theme::level(event.level).into(),
-        event.kind.as_str().into(),
+        event.kind.word().into(),
         event.message.as_str().into(),
     ]
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
-use snapshot::{Incident, Outcome, Progress, Time};
+use snapshot::{Incident, Outcome, Progress, Stage, TaskKind, Time};
 
 use super::gauge;
 use super::pane::Pane;
@@ -73,15 +73,17 @@ fn time_left(incident: &Incident, at: Time) -> Option<String> {
 
 /// Steps that are not needed are skipped, so only the present one is marked.
 fn ladder(incident: &Incident) -> Line<'_> {
-    let now = incident.progress.step.as_str();
-    let mut steps = match (&*incident.task, now) {
-        (_, "locate" | "patch") | ("mend", "download" | "certify") => {
-            vec!["locate", "download", "patch", "certify"]
+    use Stage::{Certify, Decode, Download, Extract, Locate, Patch, Precompute, Upload};
+
+    let now = &incident.progress.step;
+    let mut steps: Vec<&Stage> = match (&incident.task, now) {
+        (_, Locate | Patch) | (TaskKind::Mend, Download | Certify) => {
+            vec![&Locate, &Download, &Patch, &Certify]
         }
-        ("refill", _) => vec!["download", "decode", "extract", "precompute"],
-        _ => vec!["download", "decode", "extract", "upload", "certify"],
+        (TaskKind::Refill, _) => vec![&Download, &Decode, &Extract, &Precompute],
+        _ => vec![&Download, &Decode, &Extract, &Upload, &Certify],
     };
-    if !now.is_empty() && !steps.contains(&now) {
+    if *now != Stage::default() && !steps.contains(&now) {
         steps.insert(3, now);
     }
 
@@ -91,7 +93,7 @@ fn ladder(incident: &Incident) -> Line<'_> {
         if step == now {
             line.push_span(format!("[{step}]").fg(BUSY).bold());
         } else {
-            line.push_span(faint(step));
+            line.push_span(faint(step.word()));
         }
     }
     line
@@ -173,14 +175,14 @@ fn row<'a>(app: &App, incident: &'a Incident) -> Vec<Line<'a>> {
         incident.archive.as_str().bold().into(),
         incident.volume.to_string().into(),
         incident.node.as_deref().unwrap_or("-").into(),
-        incident.task.as_str().into(),
+        incident.task.word().into(),
         ago(app.now, Some(incident.started)).into(),
         vec![acknowledged, step_or_result.into()].into(),
     ]
 }
 
 fn present_step(incident: &Incident, at: Time) -> String {
-    let mut step = incident.progress.step.clone();
+    let mut step = incident.progress.step.to_string();
     if let Some(share) = share(&incident.progress) {
         step += &format!(" {}", percent(share));
     }

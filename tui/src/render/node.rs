@@ -2,7 +2,7 @@
 
 use ratatui::style::Stylize;
 use ratatui::text::Line;
-use snapshot::{Event, Node, Point, Round};
+use snapshot::{Event, EventKind, Node, Point, Round};
 
 use super::pane::Pane;
 use super::replicas::{self, By};
@@ -12,13 +12,13 @@ use crate::pump::Wanted;
 use crate::text::{ago, count, latency, rate, size};
 use crate::theme::{self, WARN, faint};
 
-const FAILURES: [&str; 6] = [
-    "challenge-failed",
-    "damage",
-    "condemned",
-    "written-off",
-    "held-up",
-    "unreachable",
+const FAILURES: [EventKind; 6] = [
+    EventKind::ChallengeFailed,
+    EventKind::Damage,
+    EventKind::Condemned,
+    EventKind::WrittenOff,
+    EventKind::HeldUp,
+    EventKind::Unreachable,
 ];
 
 pub fn draw(pane: &mut Pane, app: &App, node: &Node, detail: &Detail) -> Wanted {
@@ -129,7 +129,7 @@ fn failures(pane: &mut Pane, app: &App, node: &Node, detail: &Detail) {
 }
 
 fn is_failure_of(node: &Node, event: &Event) -> bool {
-    event.node.as_ref() == Some(&node.name) && FAILURES.contains(&&*event.kind)
+    event.node.as_ref() == Some(&node.name) && FAILURES.contains(&event.kind)
 }
 
 fn list_title(list: Focus, detail: &Detail) -> String {

@@ -168,12 +168,12 @@ fn incidents() -> Vec<Incident> {
         id: "second".into(),
         archive: "ledger".into(),
         node: Some("cellar".into()),
-        task: "replace".into(),
+        task: TaskKind::Replace,
         cause: "the replica was condemned".into(),
         started: before(40),
         step_started: before(30),
         progress: Progress {
-            step: "extract".into(),
+            step: Stage::Extract,
             done: 48 << 20,
             total: 80 << 20,
             pass: 1,
@@ -187,7 +187,7 @@ fn incidents() -> Vec<Incident> {
         id: "first".into(),
         archive: "photos".into(),
         node: Some("attic".into()),
-        task: "mend".into(),
+        task: TaskKind::Mend,
         outcome: Outcome::Resolved,
         summary: "31 blocks were patched".into(),
         started: before(7000),
@@ -199,11 +199,11 @@ fn incidents() -> Vec<Incident> {
 }
 
 fn events() -> Vec<Event> {
-    let event = |id: i64, level, kind: &str, node: &str, message: &str| Event {
+    let event = |id: i64, level, kind, node: &str, message: &str| Event {
         id,
         time: before(200 - 40 * id as u64),
         level,
-        kind: kind.into(),
+        kind,
         node: Some(node.into()),
         message: message.into(),
         ..Default::default()
@@ -213,21 +213,21 @@ fn events() -> Vec<Event> {
         event(
             1,
             Level::Warning,
-            "unreachable",
+            EventKind::Unreachable,
             "dublin",
             "dublin did not answer in time",
         ),
         event(
             2,
             Level::Info,
-            "certified",
+            EventKind::Certified,
             "cellar",
             "ledger on cellar is certified",
         ),
         event(
             3,
             Level::Warning,
-            "challenge-failed",
+            EventKind::ChallengeFailed,
             "cellar",
             "ledger on cellar failed a challenge: the answer differs from the one that was \
              precomputed",
@@ -235,7 +235,7 @@ fn events() -> Vec<Event> {
         event(
             4,
             Level::Critical,
-            "condemned",
+            EventKind::Condemned,
             "cellar",
             "ledger on cellar is condemned",
         ),

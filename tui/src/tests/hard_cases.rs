@@ -137,7 +137,7 @@ fn hostile() -> Snapshot {
     fleet.auditors[0].name = EVIL.into();
 
     let incident = &mut fleet.incidents[0];
-    incident.progress.step = EVIL.into();
+    incident.progress.step = snapshot::Stage::Other(EVIL.into());
     incident.step_started = Time(i64::MIN);
     incident.progress.done = 1;
     incident.progress.total = u64::MAX;

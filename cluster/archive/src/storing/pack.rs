@@ -8,7 +8,7 @@ use common::{Error, MachineFault, Result};
 use por::Medium;
 use proto::{Id, Member};
 use rustix::fs::{Mode, OFlags};
-use snapshot::Time;
+use snapshot::{Stage, Time};
 
 use super::file::{OpenFile, Part, Piece, store_pieces};
 use super::sink::Input;
@@ -202,7 +202,7 @@ impl<'w, 'a> Packer<'w, 'a> {
         }
         let id = pack.id;
 
-        self.writer.job.begin("read", 0).advance((self.bytes + length) as usize)?;
+        self.writer.job.begin(Stage::Read, 0).advance((self.bytes + length) as usize)?;
         Ok(Extent { volume: self.slot(id), offset, length })
     }
 

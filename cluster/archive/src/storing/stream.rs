@@ -6,6 +6,7 @@ use std::io::{BufRead, BufReader, Read};
 use common::{Error, Result};
 use por::Medium;
 use proto::Id;
+use snapshot::Stage;
 
 use super::sink::Input;
 use super::writer::Writer;
@@ -45,7 +46,7 @@ pub fn store_stream(writer: &mut Writer, stream: &mut dyn Read) -> Result<()> {
 
 fn fill_a_spool(writer: &Writer, stream: &mut impl BufRead) -> Result<Spooled> {
     let spool = writer.spools.create()?;
-    let meter = writer.job.begin("read", 0);
+    let meter = writer.job.begin(Stage::Read, 0);
     let mut length = 0;
 
     loop {

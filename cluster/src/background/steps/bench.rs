@@ -4,7 +4,7 @@ use common::{Error, Fault, Job, Result};
 use decide::Volume;
 use decide::incident::{Report, Step};
 use decide::ladder::{Climbed, Rung};
-use snapshot::Time;
+use snapshot::{Stage, Time};
 use wire::Id;
 
 use super::obtain::Material;
@@ -77,7 +77,7 @@ impl Bench {
                 place::place(transfers, job, volume, self.material()?, &target, share)
             }
             Step::Certify(replica) => {
-                job.begin("certify", 0);
+                job.begin(Stage::Certify, 0);
                 challenger.audit(replica)?;
                 Ok(Report::Done)
             }

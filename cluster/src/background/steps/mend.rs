@@ -5,7 +5,7 @@ use common::Result;
 use decide::Located;
 use decide::evidence::Evidence;
 use decide::incident::Report;
-use snapshot::Level;
+use snapshot::{EventKind, Level};
 use wire::Id;
 
 use crate::keeping::{Attempt, Mending, Setback, Work, keeper};
@@ -51,6 +51,6 @@ pub(super) fn write_off(catalog: &Catalog, replica: Id, why: &str) -> Result<()>
         tx.update_evidence(replica, |evidence| evidence.write_off(why))?;
 
         let message = format!("{} is to be replaced: {why}", located.title());
-        tx.log(Entry::new(Level::Critical, "written-off", message).about(&located))
+        tx.log(Entry::new(Level::Critical, EventKind::WrittenOff, message).about(&located))
     })
 }

@@ -5,6 +5,7 @@ use common::{Error, Job, Result};
 use decide::incident::Report;
 use decide::plan::Target;
 use decide::{Node, Share, Volume};
+use snapshot::Stage;
 
 use super::obtain::Material;
 use crate::fleet::NodeResult;
@@ -65,7 +66,7 @@ fn upload(
     let code = transfers.keys.outer_code(volume.id, share, volume.geometry);
     let mut coded =
         Coded::new(&transfers.spools, code, derived.as_ref().unwrap_or(material.data()))?;
-    let hash = coded.stream(job, "upload", known, vec![&mut upload])?;
+    let hash = coded.stream(job, Stage::Upload, known, vec![&mut upload])?;
 
     let share = share.zip(hash).map(|(number, hash)| Share { number, hash });
     Ok(upload.commit(volume, share, version.as_ref()))

@@ -6,6 +6,7 @@ use std::ops::Range;
 use common::Result;
 use decide::Located;
 use por::{BLOCK, Medium, Seed};
+use snapshot::Stage;
 use wire::{Amiss, Member};
 
 use super::members::places;
@@ -37,7 +38,7 @@ pub(super) fn examine(
     let fleet = &transfers.fleet;
     let replica = transfers.keyed(located)?;
 
-    job.begin("locate", 0);
+    job.begin(Stage::Locate, 0);
     let oracle = NodeOracle::new(fleet, job, located);
     let suspects = oracle.blame(replica.locate(&oracle, &Seed(wire::random()), usize::MAX))?;
     let amiss = fleet.wait(fleet.remote(&located.node).inspect(located.replica.id));

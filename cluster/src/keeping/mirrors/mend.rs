@@ -11,7 +11,7 @@ use catalog::Entry;
 use common::{Error, FleetFault, Meter, Result};
 use decide::Located;
 use decide::ladder::Method;
-use snapshot::Level;
+use snapshot::{EventKind, Level, Stage};
 use wire::{Member, Reason};
 
 use super::displaced::Displaced;
@@ -169,7 +169,7 @@ impl MirrorMending<'_> {
         self.write_back(damaged, 0, &[])?;
 
         let ranges = damaged.iter().flat_map(|at| &findings.files[at]);
-        let meter = work.job.begin("patch", ranges.map(|range| range.end - range.start).sum());
+        let meter = work.job.begin(Stage::Patch, ranges.map(|range| range.end - range.start).sum());
 
         // One file that cannot be put back does not hold up the others.
         let mut outcome = Ok(());
@@ -241,7 +241,7 @@ impl MirrorMending<'_> {
         let message = format!("what {:?} had is kept in {}", located.node.name, kept.display());
         work.job.observer.warn(&message);
         work.transfers.catalog.write_if_able(|tx| {
-            tx.log(Entry::new(Level::Warning, "displaced", message).about(located))
+            tx.log(Entry::new(Level::Warning, EventKind::Displaced, message).about(located))
         });
         Ok(())
     }

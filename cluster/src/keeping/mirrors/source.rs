@@ -13,6 +13,7 @@ use common::Result;
 use decide::Volume;
 use decide::keeping::Adoption;
 use por::Medium;
+use snapshot::Stage;
 use wire::Member;
 
 use super::members;
@@ -110,7 +111,7 @@ impl SourceFolder {
         data: &Spool,
     ) -> Result<BTreeSet<usize>> {
         let own_files = OwnFiles::find(&work.transfers.own_paths);
-        let meter = work.job.begin("read", volume.geometry.bytes);
+        let meter = work.job.begin(Stage::Read, volume.geometry.bytes);
         let mut changed = BTreeSet::new();
 
         for (at, place) in members::places(&members.list).into_iter().enumerate() {

@@ -10,6 +10,7 @@ use decide::Located;
 use decide::ladder::Method;
 use gathering::Gathering;
 use por::{Medium, Salvage, Spreading};
+use snapshot::Stage;
 
 use super::interface::{Climber, Keeper, Mending};
 use super::patch;
@@ -109,7 +110,7 @@ fn make_share(
     data: &dyn Medium,
 ) -> Result<Spool> {
     let share = spools.create()?;
-    job.begin("spread", 0);
+    job.begin(Stage::Spread, 0);
     spread.encode(data, &[(number, &share)])?;
     Ok(share)
 }

@@ -9,7 +9,7 @@ use catalog::{Catalog, Entry, Tx};
 use common::{Error, Fault, FleetFault, Result, Version};
 use decide::holdings::Authority;
 use por::Scheme;
-use snapshot::Level;
+use snapshot::{EventKind, Level};
 use wire::{Id, PeerId};
 
 use crate::gate::{Gatekeeper, Scope};
@@ -83,11 +83,11 @@ fn announce(tx: &mut Tx, version: &Version, scheme: Scheme) -> Result<()> {
     let Version { archive, number, bytes, .. } = version;
     let size = bytesize::ByteSize(*bytes);
     let message = format!("stored {archive:?} version {number}, {size}, under {scheme}");
-    tx.log(Entry::new(Level::Info, "stored", message).archive(archive))?;
+    tx.log(Entry::new(Level::Info, EventKind::Stored, message).archive(archive))?;
 
     let Some(lack) = version.lack() else { return Ok(()) };
     let message = format!("{archive:?} version {number} {lack}");
-    tx.log(Entry::new(Level::Warning, "incomplete", message).archive(archive))
+    tx.log(Entry::new(Level::Warning, EventKind::Incomplete, message).archive(archive))
 }
 
 /// Takes back those of the volumes that were `begun` for a version which no version needs.
