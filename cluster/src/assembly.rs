@@ -35,18 +35,36 @@ pub(crate) fn assemble(
         Some(url) => postgres(url, config),
         None => Location::File(home.catalog_path()),
     };
-    let catalog = Catalog::open(location, if_absent, identity.id(), runtime, shutdown.clone())?;
+    let catalog = Catalog::open(
+        location,
+        if_absent,
+        identity.id(),
+        runtime,
+        shutdown.clone(),
+    )?;
 
     let transfers = Transfers {
         catalog: Arc::new(catalog),
         keys: Arc::new(keys),
-        fleet: Arc::new(Fleet::new(&identity, config.deadline, passes, runtime.clone())),
+        fleet: Arc::new(Fleet::new(
+            &identity,
+            config.deadline,
+            passes,
+            runtime.clone(),
+        )),
         policy: config.policy(),
         spools: home.spools(config),
         rescue: RescueFolder::of(home),
         own_paths: home.own_paths(config),
     };
-    let Transfers { catalog, keys, fleet, policy, rescue, .. } = transfers.clone();
+    let Transfers {
+        catalog,
+        keys,
+        fleet,
+        policy,
+        rescue,
+        ..
+    } = transfers.clone();
 
     let surveyor = Surveyor {
         catalog: Batcher::new(catalog.clone(), runtime.clone()),
@@ -57,10 +75,20 @@ pub(crate) fn assemble(
     };
     let challenger = Challenger::new(&surveyor, policy);
     let membership = Arc::new(Membership::new(catalog.clone()));
-    let gatekeeper =
-        Gatekeeper { catalog, fleet, rescue, surveyor, challenger: challenger.clone() };
+    let gatekeeper = Gatekeeper {
+        catalog,
+        fleet,
+        rescue,
+        surveyor,
+        challenger: challenger.clone(),
+    };
 
-    Ok(Workshop { transfers, challenger, gatekeeper, membership })
+    Ok(Workshop {
+        transfers,
+        challenger,
+        gatekeeper,
+        membership,
+    })
 }
 
 pub(crate) fn postgres(url: &str, config: &Config) -> Location {

@@ -16,7 +16,10 @@ pub fn stored_forms(bytes: &[u8]) {
     if let Some(record) = Record::from_bytes(bytes) {
         assert_eq!(Record::from_bytes(&record.to_bytes()), Some(record));
     }
-    for entry in index::decode(&[b"HFI1", bytes].concat()).unwrap_or_default().entries {
+    for entry in index::decode(&[b"HFI1", bytes].concat())
+        .unwrap_or_default()
+        .entries
+    {
         let mut names = index::as_path(&entry.path).components();
         assert!(names.all(|name| matches!(name, std::path::Component::Normal(_))));
     }

@@ -14,7 +14,10 @@ pub(crate) struct Keys {
 
 impl Keys {
     pub(crate) fn new(master: Key) -> Keys {
-        Keys { master, granted: HashMap::new() }
+        Keys {
+            master,
+            granted: HashMap::new(),
+        }
     }
 
     pub(crate) fn identity(&self) -> Identity {
@@ -41,7 +44,11 @@ impl Keys {
     }
 
     pub(crate) fn code_of(&self, located: &Located) -> OuterCode {
-        self.outer_code(located.volume.id, located.replica.share_number(), located.volume.geometry)
+        self.outer_code(
+            located.volume.id,
+            located.replica.share_number(),
+            located.volume.geometry,
+        )
     }
 
     /// `secret` is what the catalog keeps under a scheme whose keys do not all derive from ours.
@@ -57,7 +64,12 @@ impl Keys {
             .get(&id)
             .and_then(|key| por::Replica::from_public_key(scheme, geometry, key));
         public.unwrap_or_else(|| {
-            por::Replica::new(scheme, &self.master.derive("replica", &id.0), geometry, secret)
+            por::Replica::new(
+                scheme,
+                &self.master.derive("replica", &id.0),
+                geometry,
+                secret,
+            )
         })
     }
 

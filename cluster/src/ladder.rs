@@ -113,8 +113,12 @@ impl<'a> Ladder<'a> {
         let search = Search::new(&transfers.catalog, volume, is_wanted)?;
 
         let code = transfers.keys.whole_code(volume);
-        let salvage =
-            Salvage::new(&code, volume.hash, self.data.clone(), transfers.spools.create()?);
+        let salvage = Salvage::new(
+            &code,
+            volume.hash,
+            self.data.clone(),
+            transfers.spools.create()?,
+        );
         if let Some(method) = search.try_rescue_file(transfers, job, &salvage)? {
             return Ok(Some(method));
         }
@@ -126,7 +130,10 @@ impl<'a> Ladder<'a> {
     /// A thief of the key can say that any bytes stand for a volume, so the original has the last word.
     fn check_stand_in(&self, transfers: &Transfers, job: Job) -> Result<()> {
         let stand_in = &self.current;
-        let Some(original) = self.original.as_ref().filter(|original| original.id != stand_in.id)
+        let Some(original) = self
+            .original
+            .as_ref()
+            .filter(|original| original.id != stand_in.id)
         else {
             return Ok(());
         };
@@ -136,7 +143,10 @@ impl<'a> Ladder<'a> {
             return Ok(());
         }
 
-        let message = format!("what was said to stand for {} has other bytes", original.title());
+        let message = format!(
+            "what was said to stand for {} has other bytes",
+            original.title()
+        );
         job.observer.warn(&message);
         transfers.catalog.write_if_able(|tx| {
             tx.set_lost(stand_in.id)?;

@@ -70,9 +70,21 @@ impl Owner {
         config: Config,
         runtime: Handle,
     ) -> Result<Arc<Owner>> {
-        let credentials = Credentials { keys: grant.keys(home)?, passes: grant.passes() };
-        let config = Config { catalog: None, ..config };
-        let owner = Owner::new(Home::new(scratch), config, credentials, runtime, IfAbsent::Create)?;
+        let credentials = Credentials {
+            keys: grant.keys(home)?,
+            passes: grant.passes(),
+        };
+        let config = Config {
+            catalog: None,
+            ..config
+        };
+        let owner = Owner::new(
+            Home::new(scratch),
+            config,
+            credentials,
+            runtime,
+            IfAbsent::Create,
+        )?;
 
         owner.catalog().write(|tx| grant.enter(tx))?;
         Ok(owner)
@@ -87,7 +99,14 @@ impl Owner {
     ) -> Result<Arc<Owner>> {
         let shutdown = Arc::default();
         let workshop = assemble(&home, &config, credentials, &runtime, &shutdown, if_absent)?;
-        Ok(Arc::new(Owner { home, config, workshop, runtime, shutdown, heartbeat: Arc::default() }))
+        Ok(Arc::new(Owner {
+            home,
+            config,
+            workshop,
+            runtime,
+            shutdown,
+            heartbeat: Arc::default(),
+        }))
     }
 
     pub fn id(&self) -> PeerId {
@@ -102,11 +121,23 @@ impl Owner {
 
     /// Succeeds once at least one copy of everything is durable on a node.
     pub fn put(&self, source: Source, put: &Put, observer: &dyn Observer) -> Result<Stored> {
-        operations::put(&self.workshop, &self.config, self.job(observer), source, put)
+        operations::put(
+            &self.workshop,
+            &self.config,
+            self.job(observer),
+            source,
+            put,
+        )
     }
 
     pub fn adopt(&self, folder: &Path, adopt: &Adopt, observer: &dyn Observer) -> Result<Stored> {
-        operations::adopt(&self.workshop, &self.config, self.job(observer), folder, adopt)
+        operations::adopt(
+            &self.workshop,
+            &self.config,
+            self.job(observer),
+            folder,
+            adopt,
+        )
     }
 
     pub fn get(&self, get: &Get, to: Destination, observer: &dyn Observer) -> Result<Got> {
@@ -192,11 +223,13 @@ impl Owner {
     }
 
     pub fn start_draining(&self, name: &str) -> Result<()> {
-        self.catalog().write(|tx| operations::start_draining(tx, name))
+        self.catalog()
+            .write(|tx| operations::start_draining(tx, name))
     }
 
     pub fn stop_draining(&self, name: &str) -> Result<()> {
-        self.catalog().write(|tx| operations::stop_draining(tx, name))
+        self.catalog()
+            .write(|tx| operations::stop_draining(tx, name))
     }
 
     pub fn order(&self, order: &Order) -> Result<()> {
@@ -208,7 +241,13 @@ impl Owner {
     }
 
     pub fn grant(&self, archive: &str, guest: Option<PeerId>, lasting: Duration) -> Result<String> {
-        grant::issue(self.catalog(), &self.workshop.transfers.keys, archive, guest, lasting)
+        grant::issue(
+            self.catalog(),
+            &self.workshop.transfers.keys,
+            archive,
+            guest,
+            lasting,
+        )
     }
 
     // Views
@@ -266,7 +305,13 @@ impl Owner {
     pub fn move_catalog(&self, url: &str) -> Result<u64> {
         let location = postgres(url, &self.config);
         let shutdown = self.shutdown.clone();
-        let target = Catalog::open(location, IfAbsent::Create, self.id(), &self.runtime, shutdown)?;
+        let target = Catalog::open(
+            location,
+            IfAbsent::Create,
+            self.id(),
+            &self.runtime,
+            shutdown,
+        )?;
         self.catalog().move_to(&target)
     }
 
@@ -327,5 +372,8 @@ impl Owner {
 }
 
 fn credentials_in(home: &Home) -> Result<Credentials> {
-    Ok(Credentials { keys: Keys::new(home.key()?), passes: Passes::new() })
+    Ok(Credentials {
+        keys: Keys::new(home.key()?),
+        passes: Passes::new(),
+    })
 }

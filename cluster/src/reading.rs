@@ -19,7 +19,11 @@ pub(crate) struct Fetched {
 }
 
 pub(crate) fn work<'a>(transfers: &'a Transfers, job: Job<'a>) -> Work<'a> {
-    Work { transfers, job, reader: transfers }
+    Work {
+        transfers,
+        job,
+        reader: transfers,
+    }
 }
 
 impl Reader for Transfers {
@@ -29,8 +33,10 @@ impl Reader for Transfers {
 
     fn index(&self, job: Job, version: &Version) -> Result<Index> {
         let Some(head) = self.catalog.read(|tx| tx.serving(version.head()))? else {
-            let message =
-                format!("the index of {:?} is on no node that has answered", version.archive);
+            let message = format!(
+                "the index of {:?} is on no node that has answered",
+                version.archive
+            );
             return Err(Error::new(FleetFault::OutOfSight, message)
                 .hint("bring the missing nodes back, and run `holdfast audit`"));
         };
@@ -55,8 +61,10 @@ pub(crate) fn fetch_index(
     })?;
 
     let Some(index) = index::decode(&bytes) else {
-        return Err(Error::refused(format!("cannot read the index of {:?}", volume.archive))
-            .hint("a later version of holdfast may have written it"));
+        return Err(
+            Error::refused(format!("cannot read the index of {:?}", volume.archive))
+                .hint("a later version of holdfast may have written it"),
+        );
     };
     Ok(Fetched { index, method })
 }

@@ -92,8 +92,14 @@ impl From<&Metadata> for Stamp {
         Stamp {
             length: file.len(),
             inode: file.ino(),
-            modified: Moment { seconds: file.mtime(), nanoseconds: file.mtime_nsec() },
-            changed: Moment { seconds: file.ctime(), nanoseconds: file.ctime_nsec() },
+            modified: Moment {
+                seconds: file.mtime(),
+                nanoseconds: file.mtime_nsec(),
+            },
+            changed: Moment {
+                seconds: file.ctime(),
+                nanoseconds: file.ctime_nsec(),
+            },
         }
     }
 }
@@ -158,7 +164,9 @@ pub fn decode(bytes: &[u8]) -> Option<Index> {
 
 /// Whether every name is plain and comes once, and every entry follows the folder that holds it.
 fn stays_inside(entries: &[Entry]) -> bool {
-    let Some((root, rest)) = entries.split_first() else { return false };
+    let Some((root, rest)) = entries.split_first() else {
+        return false;
+    };
     if !root.path.is_empty() || root.item != Item::Folder {
         return false;
     }
@@ -201,7 +209,9 @@ impl Members {
 
         let mut found = Vec::new();
         for entry in entries {
-            let Item::File { extents, hash, .. } = &entry.item else { continue };
+            let Item::File { extents, hash, .. } = &entry.item else {
+                continue;
+            };
             for (offset, extent) in with_offsets(extents).filter(|(_, one)| one.volume == slot) {
                 let member = Member {
                     path: entry.path.clone(),
@@ -210,7 +220,11 @@ impl Members {
                     file_length: entry.length(),
                     mode: entry.attributes.mode,
                 };
-                found.push(Found { place: extent.offset, member, hash: *hash });
+                found.push(Found {
+                    place: extent.offset,
+                    member,
+                    hash: *hash,
+                });
             }
         }
 
@@ -235,16 +249,31 @@ mod tests {
             attributes: Attributes::default(),
             item,
         };
-        let all = [(&b""[..], Item::Folder)].into_iter().chain(paths.iter().cloned());
-        Index { entries: all.map(entry).collect(), skipped: Vec::new() }
+        let all = [(&b""[..], Item::Folder)]
+            .into_iter()
+            .chain(paths.iter().cloned());
+        Index {
+            entries: all.map(entry).collect(),
+            skipped: Vec::new(),
+        }
     }
 
     #[test]
     fn skipped_paths_come_back_and_hide_from_a_reader_of_entries_alone() {
-        let skip = Skip { path: b"db".into(), why: "busy".into(), last_stored: None };
-        let index = Index { skipped: vec![skip], ..index(&[(b"a", Item::Folder)]) };
+        let skip = Skip {
+            path: b"db".into(),
+            why: "busy".into(),
+            last_stored: None,
+        };
+        let index = Index {
+            skipped: vec![skip],
+            ..index(&[(b"a", Item::Folder)])
+        };
         let bytes = encode(&index);
-        assert_eq!(postcard::from_bytes(&bytes[4..]).as_ref(), Ok(&index.entries));
+        assert_eq!(
+            postcard::from_bytes(&bytes[4..]).as_ref(),
+            Ok(&index.entries)
+        );
         assert_eq!(decode(&bytes), Some(index));
     }
 
@@ -261,7 +290,10 @@ mod tests {
             &[(b"a", link()), (b"a", Item::Folder), (b"a/passwd", link())],
             &[(b"", link())],
         ];
-        assert!(bad.iter().all(|paths| decode(&encode(&index(paths))).is_none()));
+        assert!(
+            bad.iter()
+                .all(|paths| decode(&encode(&index(paths))).is_none())
+        );
     }
 
     proptest! {

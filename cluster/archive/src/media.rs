@@ -102,7 +102,8 @@ impl Window<'_> {
 
 impl Medium for Window<'_> {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.read(offset, buffer).doing(|| format!("read {}", self.path.display()))?;
+        self.read(offset, buffer)
+            .doing(|| format!("read {}", self.path.display()))?;
         Ok(())
     }
 
@@ -156,7 +157,10 @@ pub struct SourceFile<'a>(pub Window<'a>);
 impl Medium for SourceFile<'_> {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let path = self.0.path;
-        let is_whole = self.0.read(offset, buffer).map_err(|error| unreadable(path, &error))?;
+        let is_whole = self
+            .0
+            .read(offset, buffer)
+            .map_err(|error| unreadable(path, &error))?;
         if !is_whole {
             return Err(changed(path).into());
         }

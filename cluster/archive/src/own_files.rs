@@ -20,7 +20,10 @@ struct Inode {
 
 impl From<&Metadata> for Inode {
     fn from(file: &Metadata) -> Inode {
-        Inode { device: file.dev(), number: file.ino() }
+        Inode {
+            device: file.dev(),
+            number: file.ino(),
+        }
     }
 }
 
@@ -85,7 +88,9 @@ impl OwnFiles {
 
     /// Fails if what the user has named is one of them.
     pub fn refuse(&self, path: &Path, file: &Metadata) -> Result<()> {
-        let Some(own) = self.recognise(file) else { return Ok(()) };
+        let Some(own) = self.recognise(file) else {
+            return Ok(());
+        };
 
         let hint = match own {
             Own::Spool => "set `spool` in holdfast.toml to a folder of its own",

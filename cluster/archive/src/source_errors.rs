@@ -15,7 +15,11 @@ pub fn unreadable(path: &Path, error: &io::Error) -> Error {
 
 /// Two reads of a volume differ.
 pub fn torn() -> Error {
-    Error::new(SourceFault::Torn, "the source changed while it was being read").hint(WHEN_STILL)
+    Error::new(
+        SourceFault::Torn,
+        "the source changed while it was being read",
+    )
+    .hint(WHEN_STILL)
 }
 
 pub(crate) fn changed(path: &Path) -> Error {

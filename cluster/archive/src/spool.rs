@@ -46,7 +46,12 @@ impl Spools {
 impl Spool {
     /// The first `length` bytes.
     pub fn window(&self, length: u64) -> Window<'_> {
-        Window { file: &self.file, path: &self.folder, start: 0, length }
+        Window {
+            file: &self.file,
+            path: &self.folder,
+            start: 0,
+            length,
+        }
     }
 }
 

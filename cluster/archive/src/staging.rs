@@ -8,7 +8,9 @@ use common::{Doing, Error, Result};
 use tempfile::TempPath;
 
 pub fn parent(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent()
+        .filter(|parent| !parent.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
 }
 
 pub fn exists_already(path: &Path) -> Error {
@@ -53,7 +55,13 @@ fn nameless(_: &Path) -> Option<File> {
 fn link(file: &File, to: &Path) -> io::Result<()> {
     use rustix::fs::{AtFlags, CWD};
     let from = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(file));
-    Ok(rustix::fs::linkat(CWD, from, CWD, to, AtFlags::SYMLINK_FOLLOW)?)
+    Ok(rustix::fs::linkat(
+        CWD,
+        from,
+        CWD,
+        to,
+        AtFlags::SYMLINK_FOLLOW,
+    )?)
 }
 
 impl Staged {
@@ -62,12 +70,22 @@ impl Staged {
         let folder = parent(destination);
         let destination = destination.to_owned();
         if let Some(file) = nameless(folder) {
-            return Ok(Staged { file, name: None, destination });
+            return Ok(Staged {
+                file,
+                name: None,
+                destination,
+            });
         }
 
         let made = temporary().tempfile_in(folder);
-        let (file, name) = made.doing(|| format!("write in {}", folder.display()))?.into_parts();
-        Ok(Staged { file, name: Some(name), destination })
+        let (file, name) = made
+            .doing(|| format!("write in {}", folder.display()))?
+            .into_parts();
+        Ok(Staged {
+            file,
+            name: Some(name),
+            destination,
+        })
     }
 
     pub fn file(&self) -> &File {
@@ -86,7 +104,11 @@ impl Staged {
     }
 
     fn sync_and_name(self, if_exists: IfExists) -> io::Result<()> {
-        let Staged { file, name, destination } = self;
+        let Staged {
+            file,
+            name,
+            destination,
+        } = self;
         let folder = parent(&destination);
         file.sync_all()?;
 

@@ -81,7 +81,10 @@ impl Tx<'_> {
     /// Adds a version unless it is known, and gives its number.
     pub fn add_version(&mut self, version: &Version) -> Result<u32> {
         let mut entries = self.versions_ever(&version.archive)?;
-        if let Some(known) = entries.iter_mut().find(|known| known.version.id == version.id) {
+        if let Some(known) = entries
+            .iter_mut()
+            .find(|known| known.version.id == version.id)
+        {
             // An earlier release leaves out what it does not know when it copies a manifest.
             if known.version.coverage.is_plain() && !version.coverage.is_plain() {
                 known.version.coverage = version.coverage.clone();
@@ -110,7 +113,10 @@ impl Tx<'_> {
     fn save_version(&mut self, version: &Version) -> Result<()> {
         let upsert = "INSERT INTO versions VALUES (?1, ?2, ?3, ?4)
             ON CONFLICT (id) DO UPDATE SET record = ?4";
-        self.run(upsert, with![version.id, &version.archive, version.head(), json(version)])
+        self.run(
+            upsert,
+            with![version.id, &version.archive, version.head(), json(version)],
+        )
     }
 
     pub fn volume(&mut self, id: Id) -> Result<Option<Volume>> {
@@ -118,17 +124,26 @@ impl Tx<'_> {
     }
 
     pub fn volumes_of(&mut self, archive: &str) -> Result<Vec<Volume>> {
-        self.records("SELECT record FROM volumes WHERE archive = ?1", with![archive])
+        self.records(
+            "SELECT record FROM volumes WHERE archive = ?1",
+            with![archive],
+        )
     }
 
     /// Adds a volume, unless it is known.
     pub fn add_volume(&mut self, volume: &Volume) -> Result<()> {
         let insert = "INSERT INTO volumes VALUES (?1, ?2, 0, ?3, ?4) ON CONFLICT DO NOTHING";
-        self.run(insert, with![volume.id, &volume.archive, json(volume), volume.origin()])
+        self.run(
+            insert,
+            with![volume.id, &volume.archive, json(volume), volume.origin()],
+        )
     }
 
     pub(crate) fn save_volume(&mut self, volume: &Volume) -> Result<()> {
-        self.run("UPDATE volumes SET record = ?2 WHERE id = ?1", with![volume.id, json(volume)])
+        self.run(
+            "UPDATE volumes SET record = ?2 WHERE id = ?1",
+            with![volume.id, json(volume)],
+        )
     }
 
     /// Notes that every way of getting the volume back has been tried in vain. True if that is news.
@@ -138,7 +153,10 @@ impl Tx<'_> {
     }
 
     pub fn clear_lost(&mut self, volume: Id) -> Result<()> {
-        self.run("UPDATE volumes SET lost = 0 WHERE id = ?1 AND lost <> 0", with![volume])
+        self.run(
+            "UPDATE volumes SET lost = 0 WHERE id = ?1 AND lost <> 0",
+            with![volume],
+        )
     }
 
     /// From now on no sweep takes the volume for the leftover of a dead put.
@@ -156,14 +174,22 @@ impl Tx<'_> {
 
     /// For an upload that the node never accepted.
     pub fn cancel_upload(&mut self, volume: Id, node: PeerId) -> Result<()> {
-        self.run("DELETE FROM unfinished WHERE volume = ?1 AND node = ?2", with![volume, node])
+        self.run(
+            "DELETE FROM unfinished WHERE volume = ?1 AND node = ?2",
+            with![volume, node],
+        )
     }
 
     /// What the puts and repairs that have died left unfinished.
     pub fn abandoned(&mut self) -> Result<Vec<Abandoned>> {
         let query =
             "SELECT volume, node FROM unfinished WHERE worker NOT IN (SELECT id FROM workers)";
-        self.all(query, &[], |row| Ok(Abandoned { volume: row.id(0)?, node: row.peer(1)? }))
+        self.all(query, &[], |row| {
+            Ok(Abandoned {
+                volume: row.id(0)?,
+                node: row.peer(1)?,
+            })
+        })
     }
 
     /// Whether a living process has sent this node a volume that it has not entered yet.
@@ -191,13 +217,16 @@ fn renumber(entries: Vec<VersionEntry>) -> Vec<Version> {
     let mut used = BTreeSet::new();
 
     for VersionEntry { version, .. } in kept {
-        let number = version.number.max(used.last().map_or(1, |last: &u32| last.saturating_add(1)));
+        let number = version
+            .number
+            .max(used.last().map_or(1, |last: &u32| last.saturating_add(1)));
         used.insert(number);
         changed.extend((number != version.number).then_some(Version { number, ..version }));
     }
 
-    let (_, displaced): (Vec<_>, Vec<_>) =
-        removed.into_iter().partition(|one| used.insert(one.version.number));
+    let (_, displaced): (Vec<_>, Vec<_>) = removed
+        .into_iter()
+        .partition(|one| used.insert(one.version.number));
     for VersionEntry { version, .. } in displaced {
         let number = used.last().map_or(1, |last| last.saturating_add(1));
         used.insert(number);

@@ -62,7 +62,11 @@ impl<T: Send, W: FnOnce(&mut Tx) -> Result<T> + Send> QueuedWrite for Pending<W,
 
 impl Batcher {
     pub fn new(catalog: Arc<Catalog>, runtime: Handle) -> Batcher {
-        Batcher { catalog, runtime, queue: Arc::default() }
+        Batcher {
+            catalog,
+            runtime,
+            queue: Arc::default(),
+        }
     }
 
     /// A panic in `work` becomes an error here.
@@ -88,7 +92,11 @@ impl Batcher {
         work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (caller, mut reply) = oneshot::channel();
-        let pending = Pending { work: Some(work), outcome: None, caller };
+        let pending = Pending {
+            work: Some(work),
+            outcome: None,
+            caller,
+        };
         self.queue.writes.lock().push_back(Box::new(pending));
 
         let _turn = self.queue.committing.lock().await;

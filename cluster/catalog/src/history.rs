@@ -25,19 +25,32 @@ pub struct Entry {
 
 impl Entry {
     pub fn new(level: Level, kind: EventKind, message: String) -> Entry {
-        Entry { level, kind, node: None, archive: None, message: proto::text::printable(&message) }
+        Entry {
+            level,
+            kind,
+            node: None,
+            archive: None,
+            message: proto::text::printable(&message),
+        }
     }
 
     pub fn node(self, name: &str) -> Entry {
-        Entry { node: Some(name.to_owned()), ..self }
+        Entry {
+            node: Some(name.to_owned()),
+            ..self
+        }
     }
 
     pub fn archive(self, name: &str) -> Entry {
-        Entry { archive: Some(name.to_owned()), ..self }
+        Entry {
+            archive: Some(name.to_owned()),
+            ..self
+        }
     }
 
     pub fn about(self, located: &Located) -> Entry {
-        self.node(&located.node.name).archive(&located.volume.archive)
+        self.node(&located.node.name)
+            .archive(&located.volume.archive)
     }
 }
 
@@ -73,7 +86,11 @@ pub struct Run {
 
 impl RoundRecord {
     pub fn run(&self) -> Run {
-        self.run.unwrap_or(Run { first: self.time, rounds: 1, longest_gap_seconds: 0 })
+        self.run.unwrap_or(Run {
+            first: self.time,
+            rounds: 1,
+            longest_gap_seconds: 0,
+        })
     }
 }
 
@@ -86,30 +103,63 @@ pub struct IncidentRecord {
 }
 
 fn event(row: &Row) -> Result<Event> {
-    let Entry { level, kind, node, archive, message } = row.record(2)?;
-    Ok(Event { id: row.int(0)?, time: Time(row.int(1)?), level, kind, node, archive, message })
+    let Entry {
+        level,
+        kind,
+        node,
+        archive,
+        message,
+    } = row.record(2)?;
+    Ok(Event {
+        id: row.int(0)?,
+        time: Time(row.int(1)?),
+        level,
+        kind,
+        node,
+        archive,
+        message,
+    })
 }
 
 impl Tx<'_> {
     pub fn log(&mut self, entry: Entry) -> Result<()> {
         let id = self.bump("events")?;
         self.run("DELETE FROM events WHERE id <= ?1", with![id - EVENTS])?;
-        self.run("INSERT INTO events VALUES (?1, ?2, ?3)", with![id, self.clock(), json(&entry)])
+        self.run(
+            "INSERT INTO events VALUES (?1, ?2, ?3)",
+            with![id, self.clock(), json(&entry)],
+        )
     }
 
     /// The newest `most` of the events after `last`, oldest first.
     pub fn events(&mut self, last: i64, most: u32) -> Result<Vec<Event>> {
         let query = "SELECT id, time, record FROM events WHERE id > ?1 ORDER BY id DESC LIMIT ?2";
-        Ok(self.all(query, with![last, most], event)?.into_iter().rev().collect())
+        Ok(self
+            .all(query, with![last, most], event)?
+            .into_iter()
+            .rev()
+            .collect())
     }
 
     /// `worker` is at work on the incident for as long as it is running.
     pub fn save_incident(&mut self, volume: Id, worker: Id, incident: &Incident) -> Result<()> {
-        let worker =
-            if incident.outcome == Outcome::Running { worker.to_string() } else { String::new() };
+        let worker = if incident.outcome == Outcome::Running {
+            worker.to_string()
+        } else {
+            String::new()
+        };
         let upsert = "INSERT INTO incidents VALUES (?1, ?2, ?3, ?4, ?5)
             ON CONFLICT (id) DO UPDATE SET worker = ?4, record = ?5";
-        self.run(upsert, with![&incident.id, volume, incident.started, &worker, json(incident)])
+        self.run(
+            upsert,
+            with![
+                &incident.id,
+                volume,
+                incident.started,
+                &worker,
+                json(incident)
+            ],
+        )
     }
 
     fn rewrite_incidents(
@@ -134,7 +184,10 @@ impl Tx<'_> {
             incident.ended = Some(Time::now());
             incident.summary = "the process that was working on it ended".into();
         })?;
-        self.run("UPDATE incidents SET worker = '' WHERE worker = ?1", with![worker])
+        self.run(
+            "UPDATE incidents SET worker = '' WHERE worker = ?1",
+            with![worker],
+        )
     }
 
     pub fn acknowledge_incident(&mut self, id: &str) -> Result<()> {
@@ -172,7 +225,9 @@ impl Tx<'_> {
 
     /// Every node that has rounds, also one that was removed.
     pub fn nodes_with_rounds(&mut self) -> Result<Vec<String>> {
-        self.all("SELECT DISTINCT node FROM rounds", &[], |row| Ok(row.text(0)?.to_owned()))
+        self.all("SELECT DISTINCT node FROM rounds", &[], |row| {
+            Ok(row.text(0)?.to_owned())
+        })
     }
 
     /// The rounds on a node that ended at or after `since`, oldest first.
@@ -200,7 +255,12 @@ impl Tx<'_> {
         let query = "SELECT record FROM rounds WHERE node = ?1 ORDER BY time DESC LIMIT ?2";
         let rounds: Vec<RoundRecord> = self.records(query, with![node, most])?;
 
-        let point = |round: &RoundRecord| Some(Point { time: round.time, epsilon: round.epsilon? });
+        let point = |round: &RoundRecord| {
+            Some(Point {
+                time: round.time,
+                epsilon: round.epsilon?,
+            })
+        };
         Ok(rounds.iter().rev().filter_map(point).collect())
     }
 }

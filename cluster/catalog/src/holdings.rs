@@ -38,7 +38,10 @@ impl Tx<'_> {
             LEFT JOIN deleted ON deleted.id = versions.id WHERE {condition}"
         );
         self.all(&query, values, |row| {
-            Ok(VersionEntry { version: row.record(0)?, mark: mark_in(row, 1)? })
+            Ok(VersionEntry {
+                version: row.record(0)?,
+                mark: mark_in(row, 1)?,
+            })
         })
     }
 
@@ -100,15 +103,21 @@ impl Tx<'_> {
 
     /// The volumes that hold the bytes which versions name as `origin`. The one that serves is first.
     pub fn lineage(&mut self, origin: Id) -> Result<Vec<VolumeEntry>> {
-        let mut entries =
-            Vec::from_iter(self.volume_entries("origin = ?1", with![origin])?.into_values());
+        let mut entries = Vec::from_iter(
+            self.volume_entries("origin = ?1", with![origin])?
+                .into_values(),
+        );
         entries.sort_by_key(|entry| std::cmp::Reverse(entry.rank()));
         Ok(entries)
     }
 
     /// The volume that serves for the one that versions name as `origin`.
     pub fn serving(&mut self, origin: Id) -> Result<Option<Volume>> {
-        Ok(self.lineage(origin)?.into_iter().next().map(|entry| entry.volume))
+        Ok(self
+            .lineage(origin)?
+            .into_iter()
+            .next()
+            .map(|entry| entry.volume))
     }
 
     /// `None` if the volume is not in the catalog.
@@ -116,7 +125,10 @@ impl Tx<'_> {
         let versions = self.version_entries("archive = ?1", with![&volume.archive])?;
         let lineage = self.volume_entries("origin = ?1", with![volume.origin()])?;
         let holdings = Holdings::new(versions, lineage, Vec::new());
-        Ok(holdings.volumes.get(&volume.id).map(|entry| holdings.role(entry)))
+        Ok(holdings
+            .volumes
+            .get(&volume.id)
+            .map(|entry| holdings.role(entry)))
     }
 
     /// Whether the node is still expected to have this replica. Some home may have freed one that
@@ -140,7 +152,11 @@ impl Tx<'_> {
         for (&id, entry) in &holdings.volumes {
             let is_idle = matches!(holdings.role(entry), Role::Hidden | Role::Superseded);
             let mut left = entry.replicas.len();
-            for one in entry.replicas.iter().filter(|one| gone.contains(&one.replica.id)) {
+            for one in entry
+                .replicas
+                .iter()
+                .filter(|one| gone.contains(&one.replica.id))
+            {
                 if is_idle || one.mark.is_some() {
                     self.forget_replica(one.replica.id)?;
                     left -= 1;
@@ -166,8 +182,11 @@ impl Tx<'_> {
     }
 
     fn forget_volume(&mut self, id: Id) -> Result<()> {
-        let parked =
-            self.all("SELECT id FROM replicas WHERE volume = ?1", with![id], |row| row.id(0))?;
+        let parked = self.all(
+            "SELECT id FROM replicas WHERE volume = ?1",
+            with![id],
+            |row| row.id(0),
+        )?;
         for replica in parked {
             self.forget_replica(replica)?;
         }

@@ -18,7 +18,9 @@ impl Tx<'_> {
 
     /// All nodes, and one volume, whatever its role.
     pub fn inventory_of(&mut self, volume: Id) -> Result<Inventory> {
-        let origin = self.volume(volume)?.map_or(volume, |volume| volume.origin());
+        let origin = self
+            .volume(volume)?
+            .map_or(volume, |volume| volume.origin());
         let lineage = self.lineage(origin)?;
         let nodes = self.nodes()?;
         Ok(Inventory::of_one(self.now()?, nodes, lineage, volume))

@@ -37,9 +37,13 @@ impl Tx<'_> {
 
     /// A record that was read or written before.
     pub fn known_record(&mut self, id: Id) -> Result<Option<Record>> {
-        self.first("SELECT facts FROM records WHERE id = ?1", with![id], |row| {
-            Record::from_bytes(row.blob(0)?).ok_or_else(|| damaged("a record cannot be read"))
-        })
+        self.first(
+            "SELECT facts FROM records WHERE id = ?1",
+            with![id],
+            |row| {
+                Record::from_bytes(row.blob(0)?).ok_or_else(|| damaged("a record cannot be read"))
+            },
+        )
     }
 
     pub fn knows_record(&mut self, id: Id) -> Result<bool> {
@@ -79,7 +83,12 @@ impl Tx<'_> {
 
         let hidden: Option<Version> =
             self.record("SELECT record FROM versions WHERE id = ?1", with![id])?;
-        let Some(Version { archive, number, .. }) = hidden else { return Ok(()) };
+        let Some(Version {
+            archive, number, ..
+        }) = hidden
+        else {
+            return Ok(());
+        };
 
         let message = format!(
             "a record on a node says that {archive:?} version {number} was removed from another \
@@ -97,12 +106,17 @@ impl Tx<'_> {
 
     /// `id` is that of a replica, or of a volume.
     pub fn set_exposed(&mut self, id: Id) -> Result<()> {
-        self.run("INSERT INTO exposed VALUES (?1) ON CONFLICT DO NOTHING", with![id])?;
+        self.run(
+            "INSERT INTO exposed VALUES (?1) ON CONFLICT DO NOTHING",
+            with![id],
+        )?;
         self.update_evidence(id, Evidence::expose)
     }
 
     pub fn count_exposed(&mut self) -> Result<i64> {
-        Ok(self.first("SELECT count(*) FROM exposed", &[], |row| row.int(0))?.unwrap_or(0))
+        Ok(self
+            .first("SELECT count(*) FROM exposed", &[], |row| row.int(0))?
+            .unwrap_or(0))
     }
 
     pub fn is_exposed(&mut self, id: Id) -> Result<bool> {

@@ -21,7 +21,10 @@ pub(crate) fn mark_in(row: &Row, column: usize) -> Result<Option<Mark>> {
         3 => Authority::Forced,
         _ => return Err(damaged("a mark has no known authority")),
     };
-    Ok(Some(Mark { authority, serial: row.int(column + 1)? }))
+    Ok(Some(Mark {
+        authority,
+        serial: row.int(column + 1)?,
+    }))
 }
 
 impl Tx<'_> {
@@ -45,7 +48,9 @@ impl Tx<'_> {
 
     pub fn mark_of(&mut self, id: Id) -> Result<Option<Mark>> {
         let query = "SELECT authority, serial FROM deleted WHERE id = ?1";
-        Ok(self.first(query, with![id], |row| mark_in(row, 0))?.flatten())
+        Ok(self
+            .first(query, with![id], |row| mark_in(row, 0))?
+            .flatten())
     }
 
     pub fn is_marked(&mut self, id: Id) -> Result<bool> {

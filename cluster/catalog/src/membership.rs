@@ -28,7 +28,10 @@ struct Member {
 
 impl Membership {
     pub fn new(catalog: Arc<Catalog>) -> Membership {
-        Membership { catalog, member: Mutex::default() }
+        Membership {
+            catalog,
+            member: Mutex::default(),
+        }
     }
 
     /// This process in the catalog, entered there at the first call.
@@ -38,9 +41,17 @@ impl Membership {
             return Ok(member.worker.clone());
         }
 
-        let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let host = rustix::system::uname()
+            .nodename()
+            .to_string_lossy()
+            .into_owned();
         let name = format!("{host}:{}", std::process::id());
-        let worker = Worker { id: Id::random(), auditor: false, name, seen: Time::now() };
+        let worker = Worker {
+            id: Id::random(),
+            auditor: false,
+            name,
+            seen: Time::now(),
+        };
 
         let lock = self.catalog.lock(&worker.id.to_string())?;
         self.catalog.write(|tx| {
@@ -51,7 +62,10 @@ impl Membership {
             self.keep_lease(worker.id, lease)?;
         }
 
-        *member = Some(Member { worker: worker.clone(), _lock: lock });
+        *member = Some(Member {
+            worker: worker.clone(),
+            _lock: lock,
+        });
         Ok(worker)
     }
 
@@ -67,14 +81,18 @@ impl Membership {
                 std::thread::sleep(lease / 4);
             }
         };
-        std::thread::Builder::new().name("lease".into()).spawn(renew)?;
+        std::thread::Builder::new()
+            .name("lease".into())
+            .spawn(renew)?;
         Ok(())
     }
 
     /// Lets go of all that this process has claimed. If it dies first, the next process does this
     /// for it.
     pub fn leave(&self) {
-        let Some(member) = self.member.lock().take() else { return };
+        let Some(member) = self.member.lock().take() else {
+            return;
+        };
 
         let _ = self.catalog.write(|tx| {
             tx.dismiss(member.worker.id)?;

@@ -49,14 +49,18 @@ impl Tx<'_> {
 
     /// Changes a node, if it is still there.
     pub fn update_node(&mut self, id: PeerId, change: impl FnOnce(&mut Node)) -> Result<()> {
-        let Some(mut node) = self.node(id)? else { return Ok(()) };
+        let Some(mut node) = self.node(id)? else {
+            return Ok(());
+        };
         change(&mut node);
         self.save_node(&node)
     }
 
     /// Notes that a node has answered, and how soon if that was measured.
     pub fn record_reached(&mut self, id: PeerId, latency: Option<Duration>) -> Result<()> {
-        let Some(mut node) = self.node(id)? else { return Ok(()) };
+        let Some(mut node) = self.node(id)? else {
+            return Ok(());
+        };
         if !node.reachable() {
             let message = format!("node {:?} answers again", node.name);
             self.log(Entry::new(Level::Info, EventKind::Reachable, message).node(&node.name))?;
@@ -72,7 +76,9 @@ impl Tx<'_> {
     }
 
     pub fn record_unreachable(&mut self, id: PeerId, error: &proto::Error) -> Result<()> {
-        let Some(mut node) = self.node(id)? else { return Ok(()) };
+        let Some(mut node) = self.node(id)? else {
+            return Ok(());
+        };
         if node.reachable() {
             let message = format!("node {:?} {error}", node.name);
             self.log(Entry::new(Level::Warning, EventKind::Unreachable, message).node(&node.name))?;

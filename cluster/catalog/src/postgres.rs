@@ -47,7 +47,11 @@ impl fmt::Display for Server {
             Some(Host::Unix(folder)) => folder.display().to_string(),
             None => "no host".into(),
         };
-        let database = self.config.get_dbname().or(self.config.get_user()).unwrap_or_default();
+        let database = self
+            .config
+            .get_dbname()
+            .or(self.config.get_user())
+            .unwrap_or_default();
         write!(f, "the database {database:?} at {host}")
     }
 }
@@ -67,17 +71,25 @@ impl Server {
                  password",
             )
         };
-        let known = ["postgres://", "postgresql://"].iter().any(|scheme| url.starts_with(scheme));
+        let known = ["postgres://", "postgresql://"]
+            .iter()
+            .any(|scheme| url.starts_with(scheme));
         let mut config: tokio_postgres::Config =
             url.parse().ok().filter(|_| known).ok_or_else(invalid)?;
 
-        if let Some(password) =
-            std::env::var("PGPASSWORD").ok().filter(|_| config.get_password().is_none())
+        if let Some(password) = std::env::var("PGPASSWORD")
+            .ok()
+            .filter(|_| config.get_password().is_none())
         {
             config.password(password);
         }
         config.application_name("holdfast");
-        Ok(Server { config, tls, lease, runtime })
+        Ok(Server {
+            config,
+            tls,
+            lease,
+            runtime,
+        })
     }
 
     fn wait<T>(
@@ -85,7 +97,9 @@ impl Server {
         deadline: Duration,
         work: impl Future<Output = std::result::Result<T, tokio_postgres::Error>>,
     ) -> Result<T> {
-        let outcome = self.runtime.block_on(async { tokio::time::timeout(deadline, work).await });
+        let outcome = self
+            .runtime
+            .block_on(async { tokio::time::timeout(deadline, work).await });
         match outcome {
             Ok(outcome) => outcome.map_err(|error| self.explain(&error)),
             Err(_) => Err(self.failure(CatalogFault::Unavailable, "it does not answer")),
@@ -161,11 +175,18 @@ fn value(row: &tokio_postgres::Row, column: usize) -> Value {
 impl Connection for Postgres {
     fn run(&mut self, text: &str, parameters: &[Value]) -> Result<Vec<Row>> {
         let (values, types): (Vec<_>, Vec<_>) = parameters.iter().map(typed).unzip();
-        let Postgres { server, client, statements, .. } = self;
+        let Postgres {
+            server,
+            client,
+            statements,
+            ..
+        } = self;
 
         let rows = server.wait(DEADLINE, async {
             if !statements.contains_key(text) {
-                let prepared = client.prepare_typed(&text.replace('?', "$"), &types).await?;
+                let prepared = client
+                    .prepare_typed(&text.replace('?', "$"), &types)
+                    .await?;
                 statements.insert(text.to_owned(), prepared);
             }
             client.query(&statements[text], &values).await
@@ -184,7 +205,9 @@ impl Connection for Postgres {
         };
         let script =
             format!("{opening}; SELECT (extract(epoch FROM clock_timestamp()) * 1000)::bigint");
-        let replies = self.server.wait(DEADLINE, self.client.simple_query(&script))?;
+        let replies = self
+            .server
+            .wait(DEADLINE, self.client.simple_query(&script))?;
 
         let clock = replies.iter().rev().find_map(|reply| match reply {
             SimpleQueryMessage::Row(row) => row.get(0)?.parse().ok(),

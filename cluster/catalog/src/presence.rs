@@ -25,7 +25,9 @@ pub struct Lock {
 
 impl Presence {
     pub(crate) fn lock(&self, name: &str) -> Result<Option<Lock>> {
-        let Presence::Locks(folder) = self else { return Ok(Some(Lock { _file: None })) };
+        let Presence::Locks(folder) = self else {
+            return Ok(Some(Lock { _file: None }));
+        };
         let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
         made.doing(|| format!("make {}", folder.display()))?;
 
@@ -55,7 +57,9 @@ impl Presence {
 
     /// The worker's lease, if it has one, `expires` at that time.
     pub(crate) fn is_alive(&self, worker: Id, expires: Time, now: Time) -> bool {
-        let Presence::Locks(folder) = self else { return expires > now };
+        let Presence::Locks(folder) = self else {
+            return expires > now;
+        };
 
         match File::open(folder.join(worker.to_string())) {
             Ok(file) => file.try_lock_shared().is_err(),

@@ -45,7 +45,11 @@ impl Tx<'_> {
     pub fn watch(&mut self, most: Duration) -> Result<()> {
         let now = self.now()?;
         let last = self.counter("watched_until")?;
-        let step = if last == 0 { Duration::ZERO } else { now.wall.since(Time(last)).min(most) };
+        let step = if last == 0 {
+            Duration::ZERO
+        } else {
+            now.wall.since(Time(last)).min(most)
+        };
 
         self.set_counter("watched", (now.watched + step).as_millis() as i64)?;
         self.set_counter("watched_until", now.wall.0)
@@ -54,8 +58,11 @@ impl Tx<'_> {
     fn located_where(&mut self, condition: &str, id: Id) -> Result<Vec<(Located, Evidence)>> {
         let query = format!("{LOCATED} WHERE {condition} = ?1 ORDER BY nodes.name");
         self.all(&query, with![id], |row| {
-            let located =
-                Located { replica: row.record(0)?, volume: row.record(1)?, node: row.record(2)? };
+            let located = Located {
+                replica: row.record(0)?,
+                volume: row.record(1)?,
+                node: row.record(2)?,
+            };
             Ok((located, row.record(3)?))
         })
     }
@@ -89,7 +96,9 @@ impl Tx<'_> {
     /// Follows a replica's disk to another node, with its evidence and its secrets.
     pub fn move_replica(&mut self, id: Id, to: PeerId) -> Result<()> {
         let query = "SELECT record FROM replicas WHERE id = ?1";
-        let Some(mut replica) = self.record::<Replica>(query, with![id])? else { return Ok(()) };
+        let Some(mut replica) = self.record::<Replica>(query, with![id])? else {
+            return Ok(());
+        };
 
         let from = std::mem::replace(&mut replica.node, to);
         let update = "UPDATE replicas SET node = ?2, record = ?3 WHERE id = ?1";
@@ -100,13 +109,19 @@ impl Tx<'_> {
             self.update_node(to, |node| node.condemned = Some(condemnation))?;
         }
 
-        let Some(mut volume) = self.volume(replica.volume)? else { return Ok(()) };
+        let Some(mut volume) = self.volume(replica.volume)? else {
+            return Ok(());
+        };
         volume.way.follow_disk(from, to);
         self.save_volume(&volume)
     }
 
     pub fn replica_ids_on(&mut self, node: PeerId) -> Result<Vec<Id>> {
-        self.all("SELECT id FROM replicas WHERE node = ?1", with![node], |row| row.id(0))
+        self.all(
+            "SELECT id FROM replicas WHERE node = ?1",
+            with![node],
+            |row| row.id(0),
+        )
     }
 
     /// Adds a replica, unless it is known, or its volume or its node no longer is.
@@ -116,7 +131,9 @@ impl Tx<'_> {
         manifest: Vec<u8>,
         secret: &[u8],
     ) -> Result<bool> {
-        let Some(volume) = self.volume(replica.volume)? else { return Ok(false) };
+        let Some(volume) = self.volume(replica.volume)? else {
+            return Ok(false);
+        };
         if self.whereabouts(replica.id)?.is_some() || self.node(replica.node)?.is_none() {
             return Ok(false);
         }
@@ -124,13 +141,24 @@ impl Tx<'_> {
         let mut evidence = self.first_evidence(replica.id)?;
         evidence.keyless = secret.len() != volume.scheme.secret_bytes(volume.geometry);
         if !secret.is_empty() {
-            self.run("INSERT INTO answers VALUES (?1, ?2)", with![replica.id, secret.to_vec()])?;
+            self.run(
+                "INSERT INTO answers VALUES (?1, ?2)",
+                with![replica.id, secret.to_vec()],
+            )?;
         }
 
-        let values =
-            with![replica.id, replica.volume, replica.node, json(replica), json(&evidence)];
+        let values = with![
+            replica.id,
+            replica.volume,
+            replica.node,
+            json(replica),
+            json(&evidence)
+        ];
         self.run("INSERT INTO replicas VALUES (?1, ?2, ?3, ?4, ?5)", values)?;
-        self.run("INSERT INTO manifests VALUES (?1, ?2)", with![replica.id, manifest])?;
+        self.run(
+            "INSERT INTO manifests VALUES (?1, ?2)",
+            with![replica.id, manifest],
+        )?;
         self.touch()?;
         Ok(true)
     }
@@ -148,12 +176,17 @@ impl Tx<'_> {
         }
 
         let query = "SELECT prints FROM answers WHERE replica = ?1";
-        let pads = self.first(query, with![located.replica.id], |row| Ok(row.blob(0)?.to_vec()))?;
+        let pads = self.first(query, with![located.replica.id], |row| {
+            Ok(row.blob(0)?.to_vec())
+        })?;
         Ok(pads.unwrap_or_default())
     }
 
     pub fn save_evidence(&mut self, replica: Id, evidence: &Evidence) -> Result<()> {
-        self.run("UPDATE replicas SET evidence = ?2 WHERE id = ?1", with![replica, json(evidence)])
+        self.run(
+            "UPDATE replicas SET evidence = ?2 WHERE id = ?1",
+            with![replica, json(evidence)],
+        )
     }
 
     /// Changes the evidence of a replica, if it is still there, outside the course of an audit.
@@ -162,7 +195,9 @@ impl Tx<'_> {
         replica: Id,
         change: impl FnOnce(&mut Evidence),
     ) -> Result<()> {
-        let Some((_, mut evidence)) = self.locate(replica)? else { return Ok(()) };
+        let Some((_, mut evidence)) = self.locate(replica)? else {
+            return Ok(());
+        };
         change(&mut evidence);
         self.save_evidence(replica, &evidence)?;
         self.touch()
@@ -174,7 +209,11 @@ impl Tx<'_> {
             ON CONFLICT (replica) DO UPDATE SET prints = ?2";
         self.run(upsert, with![replica, answers.expected.concat()])?;
 
-        let budget = Budget { batch: answers.batch, spent: 0, size: answers.expected.len() as u32 };
+        let budget = Budget {
+            batch: answers.batch,
+            spent: 0,
+            size: answers.expected.len() as u32,
+        };
         self.update_evidence(replica, |evidence| {
             evidence.budget = Some(budget);
             evidence.hindrance = None;
@@ -186,9 +225,11 @@ impl Tx<'_> {
         const SIZE: u32 = size_of::<Expected>() as u32;
         let query = "SELECT substr(prints, CAST(?2 AS INTEGER), CAST(?3 AS INTEGER))
             FROM answers WHERE replica = ?1";
-        let read = self.first(query, with![replica, first * SIZE + 1, count * SIZE], |row| {
-            Ok(row.blob(0)?.as_chunks().0.to_vec())
-        })?;
+        let read = self.first(
+            query,
+            with![replica, first * SIZE + 1, count * SIZE],
+            |row| Ok(row.blob(0)?.as_chunks().0.to_vec()),
+        )?;
 
         read.filter(|prints| prints.len() == count as usize)
             .ok_or_else(|| damaged("precomputed answers are missing"))

@@ -82,10 +82,10 @@ impl Tx<'_> {
     /// With another key every answer would look wrong, and every replica be condemned.
     pub(crate) fn belongs_to(&mut self, owner: PeerId) -> Result<()> {
         match self.note::<PeerId>("owner")? {
-            Some(other) if other != owner => {
-                Err(Error::refused(format!("the catalog belongs to another owner, {other}"))
-                    .hint("copy that owner's key into this home, or use another catalog"))
-            }
+            Some(other) if other != owner => Err(Error::refused(format!(
+                "the catalog belongs to another owner, {other}"
+            ))
+            .hint("copy that owner's key into this home, or use another catalog")),
             _ => Ok(()),
         }
     }
@@ -122,7 +122,9 @@ impl Tx<'_> {
         let mut count = 0;
         loop {
             let rows = self.connection.run(&query, with![last])?;
-            let Some(final_row) = rows.last() else { return Ok(count) };
+            let Some(final_row) = rows.last() else {
+                return Ok(count);
+            };
 
             let places = Vec::from_iter((1..final_row.0.len()).map(|place| format!("?{place}")));
             let insert = format!("INSERT INTO {table} VALUES ({})", places.join(", "));

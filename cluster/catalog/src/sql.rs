@@ -35,8 +35,11 @@ pub(crate) trait Connection: Send {
 }
 
 pub(crate) fn damaged(what: impl std::fmt::Display) -> Error {
-    Error::new(CatalogFault::Damaged, format!("the catalog is damaged: {what}"))
-        .hint("move it aside, and rebuild it from the nodes with `holdfast recover TICKET…`")
+    Error::new(
+        CatalogFault::Damaged,
+        format!("the catalog is damaged: {what}"),
+    )
+    .hint("move it aside, and rebuild it from the nodes with `holdfast recover TICKET…`")
 }
 
 pub(crate) fn json(record: &impl Serialize) -> Value {
@@ -125,7 +128,8 @@ impl Tx<'_> {
         self.run("SAVEPOINT part", &[])?;
         let outcome = work(self);
         if let Err(error) = &outcome {
-            self.run("ROLLBACK TO part", &[]).map_err(|_| error.clone())?;
+            self.run("ROLLBACK TO part", &[])
+                .map_err(|_| error.clone())?;
         }
 
         self.run("RELEASE part", &[])?;
@@ -142,7 +146,11 @@ impl Tx<'_> {
         parameters: &[Value],
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Vec<T>> {
-        self.connection.run(query, parameters)?.into_iter().map(|row| read(&row)).collect()
+        self.connection
+            .run(query, parameters)?
+            .into_iter()
+            .map(|row| read(&row))
+            .collect()
     }
 
     pub(crate) fn first<T>(
@@ -151,7 +159,11 @@ impl Tx<'_> {
         parameters: &[Value],
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Option<T>> {
-        self.connection.run(query, parameters)?.first().map(read).transpose()
+        self.connection
+            .run(query, parameters)?
+            .first()
+            .map(read)
+            .transpose()
     }
 
     pub(crate) fn any(&mut self, query: &str, parameters: &[Value]) -> Result<bool> {

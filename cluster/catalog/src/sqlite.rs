@@ -51,7 +51,11 @@ impl Sqlite {
             return Ok(());
         }
 
-        let made = OpenOptions::new().append(true).create(true).mode(0o600).open(path);
+        let made = OpenOptions::new()
+            .append(true)
+            .create(true)
+            .mode(0o600)
+            .open(path);
         made.map(drop).doing(|| format!("make {}", path.display()))
     }
 
@@ -100,7 +104,9 @@ impl Sqlite {
                 .map(Row)
         };
 
-        statement.query_map(rusqlite::params_from_iter(parameters), read)?.collect()
+        statement
+            .query_map(rusqlite::params_from_iter(parameters), read)?
+            .collect()
     }
 }
 
@@ -117,7 +123,8 @@ impl ToSql for Value {
 
 impl Connection for Sqlite {
     fn run(&mut self, statement: &str, parameters: &[Value]) -> Result<Vec<Row>> {
-        self.rows(statement, parameters).map_err(|error| explain(&self.path, error))
+        self.rows(statement, parameters)
+            .map_err(|error| explain(&self.path, error))
     }
 
     fn begin(&mut self, access: Access) -> Result<Option<snapshot::Time>> {
@@ -135,6 +142,10 @@ mod tests {
     /// Before 3.51.3, a write that meets a reset of the log could corrupt the database.
     #[test]
     fn the_bundled_sqlite_has_no_log_reset_bug() {
-        assert!(rusqlite::version_number() >= 3_051_003, "{}", rusqlite::version());
+        assert!(
+            rusqlite::version_number() >= 3_051_003,
+            "{}",
+            rusqlite::version()
+        );
     }
 }

@@ -12,9 +12,18 @@ use crate::sql::{Tx, json, with};
 const DAY: i64 = 86_400_000;
 /// Rows of each span move on to the next tier once they are old enough.
 const TIERS: [Tier; 3] = [
-    Tier { age: 14 * DAY, stretch: 7 * DAY },
-    Tier { age: 98 * DAY, stretch: 91 * DAY },
-    Tier { age: 728 * DAY, stretch: 364 * DAY },
+    Tier {
+        age: 14 * DAY,
+        stretch: 7 * DAY,
+    },
+    Tier {
+        age: 98 * DAY,
+        stretch: 91 * DAY,
+    },
+    Tier {
+        age: 728 * DAY,
+        stretch: 364 * DAY,
+    },
 ];
 const KEPT: i64 = 3640 * DAY;
 const INCIDENTS: i64 = 20_000;
@@ -54,7 +63,9 @@ impl RoundRecord {
         self.run = Some(Run {
             first: ours.first,
             rounds: ours.rounds + theirs.rounds,
-            longest_gap_seconds: gap.max(ours.longest_gap_seconds).max(theirs.longest_gap_seconds),
+            longest_gap_seconds: gap
+                .max(ours.longest_gap_seconds)
+                .max(theirs.longest_gap_seconds),
         });
         self.time = next.time;
 
@@ -69,7 +80,9 @@ impl RoundRecord {
 impl Tx<'_> {
     /// Merges one stretch of one node's rounds. False if none was due.
     pub fn thin(&mut self, now: Time) -> Result<bool> {
-        let Some(stretch) = self.due_stretch(now)? else { return Ok(false) };
+        let Some(stretch) = self.due_stretch(now)? else {
+            return Ok(false);
+        };
         self.merge_rounds(&stretch)?;
 
         let expired = "DELETE FROM rounds WHERE span = ?1 AND time < ?2";
@@ -90,7 +103,11 @@ impl Tx<'_> {
             let due = self.first(oldest, with![span, before], |row| {
                 let first = row.int(1)?;
                 let end = (first / stretch + 1) * stretch;
-                Ok(Stretch { node: row.text(0)?.to_owned(), span, times: first..end })
+                Ok(Stretch {
+                    node: row.text(0)?.to_owned(),
+                    span,
+                    times: first..end,
+                })
             })?;
 
             if due.is_some() {
@@ -108,7 +125,10 @@ impl Tx<'_> {
 
         let query = format!("SELECT replica, record {WITHIN} ORDER BY replica, time");
         let mut rows = self.all(&query, bounds, |row| {
-            Ok(RoundRow { replica: row.id(0)?, record: row.record(1)? })
+            Ok(RoundRow {
+                replica: row.id(0)?,
+                record: row.record(1)?,
+            })
         })?;
         rows.dedup_by(|next, run| run.replica == next.replica && run.record.absorb(&next.record));
 

@@ -56,12 +56,17 @@ impl ServerCertVerifier for AnyCertificate {
 fn authorities(path: &str) -> Result<RootCertStore> {
     let mut store = RootCertStore::empty();
     store.add_parsable_certificates(
-        CertificateDer::pem_file_iter(path).into_iter().flatten().flatten(),
+        CertificateDer::pem_file_iter(path)
+            .into_iter()
+            .flatten()
+            .flatten(),
     );
 
     if store.is_empty() {
-        return Err(Error::refused(format!("cannot read a certificate from {path}"))
-            .hint("sslrootcert names a PEM file"));
+        return Err(
+            Error::refused(format!("cannot read a certificate from {path}"))
+                .hint("sslrootcert names a PEM file"),
+        );
     }
     Ok(store)
 }
@@ -73,7 +78,9 @@ pub(crate) fn from_url(
 ) -> Result<(String, MakeRustlsConnect)> {
     let (base, query) = url.split_once('?').unwrap_or((url, ""));
     let mut options = Vec::from_iter(query.split('&').filter(|option| !option.is_empty()));
-    let root = options.iter().find_map(|option| option.strip_prefix("sslrootcert="));
+    let root = options
+        .iter()
+        .find_map(|option| option.strip_prefix("sslrootcert="));
 
     let builder = ClientConfig::builder_with_provider(provider.clone())
         .with_safe_default_protocol_versions()
@@ -86,18 +93,26 @@ pub(crate) fn from_url(
             options.push("sslmode=require");
             builder.with_root_certificates(authorities(path)?)
         }
-        None if options.iter().any(|option| option.starts_with("sslmode=verify")) => {
+        None if options
+            .iter()
+            .any(|option| option.starts_with("sslmode=verify")) =>
+        {
             return Err(Error::usage(
                 "the catalog's URL names no authority to verify the server with",
             )
             .hint("add sslrootcert=FILE"));
         }
-        None => builder.dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate(
-            provider.signature_verification_algorithms,
-        ))),
+        None => builder
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(AnyCertificate(
+                provider.signature_verification_algorithms,
+            ))),
     };
 
-    let url =
-        if options.is_empty() { base.to_owned() } else { format!("{base}?{}", options.join("&")) };
+    let url = if options.is_empty() {
+        base.to_owned()
+    } else {
+        format!("{base}?{}", options.join("&"))
+    };
     Ok((url, MakeRustlsConnect::new(builder.with_no_client_auth())))
 }

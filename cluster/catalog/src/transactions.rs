@@ -110,7 +110,9 @@ impl Catalog {
     }
 
     fn require_tables(&self) -> Result<()> {
-        let Database::Shared(server) = &self.database else { return Ok(()) };
+        let Database::Shared(server) = &self.database else {
+            return Ok(());
+        };
         if self.read(|tx| tx.any(postgres::HAS_CATALOG, &[]))? {
             return Ok(());
         }
@@ -150,8 +152,10 @@ impl Catalog {
         }
 
         if !self.is_shared() && tx.counter(MOVED)? != 0 {
-            return Err(Error::refused("this home's catalog was moved to PostgreSQL")
-                .hint("set `catalog` in holdfast.toml, or HOLDFAST_CATALOG, to its URL"));
+            return Err(
+                Error::refused("this home's catalog was moved to PostgreSQL")
+                    .hint("set `catalog` in holdfast.toml, or HOLDFAST_CATALOG, to its URL"),
+            );
         }
         Ok(())
     }
@@ -182,12 +186,25 @@ impl Catalog {
     }
 
     fn transaction<T>(&self, access: Access, work: impl FnOnce(&mut Tx) -> Result<T>) -> Result<T> {
-        let Begun { mut connection, clock } = self.begin(access)?;
-        let outcome =
-            work(&mut Tx { connection: &mut *connection, clock, presence: &self.presence });
+        let Begun {
+            mut connection,
+            clock,
+        } = self.begin(access)?;
+        let outcome = work(&mut Tx {
+            connection: &mut *connection,
+            clock,
+            presence: &self.presence,
+        });
 
         // A connection that cannot end its transaction is dropped, which ends it too.
-        let ended = connection.run(if outcome.is_ok() { "COMMIT" } else { "ROLLBACK" }, &[]);
+        let ended = connection.run(
+            if outcome.is_ok() {
+                "COMMIT"
+            } else {
+                "ROLLBACK"
+            },
+            &[],
+        );
         let mut idle = self.idle.lock();
         if ended.is_ok() && idle.len() < IDLE_CONNECTIONS {
             idle.push(connection);
@@ -251,8 +268,10 @@ fn open_file(path: PathBuf, if_absent: IfAbsent) -> Result<(Database, Presence)>
     let home = path.parent().unwrap_or(&path);
     let exists = path.metadata().is_ok_and(|file| file.len() > 0);
     if !exists && if_absent == IfAbsent::Fail {
-        return Err(Error::refused(format!("{} holds a key but no catalog", home.display()))
-            .hint("rebuild it from the nodes with `holdfast recover TICKET…`"));
+        return Err(
+            Error::refused(format!("{} holds a key but no catalog", home.display()))
+                .hint("rebuild it from the nodes with `holdfast recover TICKET…`"),
+        );
     }
 
     Sqlite::create(&path)?;

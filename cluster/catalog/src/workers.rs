@@ -55,7 +55,15 @@ impl Tx<'_> {
     pub fn enlist(&mut self, worker: &Worker) -> Result<()> {
         let upsert = "INSERT INTO workers VALUES (?1, ?2, ?3, ?4, 0)
             ON CONFLICT (id) DO UPDATE SET auditor = ?2, seen = ?4";
-        self.run(upsert, with![worker.id, i64::from(worker.auditor), &worker.name, self.clock()])?;
+        self.run(
+            upsert,
+            with![
+                worker.id,
+                i64::from(worker.auditor),
+                &worker.name,
+                self.clock()
+            ],
+        )?;
 
         match self.presence.lease() {
             Some(lease) => self.renew(worker.id, lease),
@@ -89,7 +97,10 @@ impl Tx<'_> {
     pub fn share_nodes(&mut self, worker: Id) -> Result<HashSet<PeerId>> {
         let mut auditors = self.living_workers()?;
         auditors.retain(|worker| worker.auditor);
-        let rank = auditors.iter().position(|auditor| auditor.id == worker).unwrap_or_default();
+        let rank = auditors
+            .iter()
+            .position(|auditor| auditor.id == worker)
+            .unwrap_or_default();
 
         let nodes = self.first("SELECT count(*) FROM nodes", &[], |row| row.int(0))?;
         let nodes = nodes.unwrap_or_default() as usize;
@@ -133,7 +144,10 @@ impl Tx<'_> {
     }
 
     pub fn release(&mut self, subject: &str, worker: Id) -> Result<()> {
-        self.run("DELETE FROM claims WHERE subject = ?1 AND worker = ?2", with![subject, worker])
+        self.run(
+            "DELETE FROM claims WHERE subject = ?1 AND worker = ?2",
+            with![subject, worker],
+        )
     }
 
     /// Leaves an order for every running auditor.
@@ -150,8 +164,10 @@ impl Tx<'_> {
     }
 
     pub fn orders_after(&mut self, last: i64) -> Result<Vec<(i64, Order)>> {
-        self.all("SELECT id, record FROM orders WHERE id > ?1 ORDER BY id", with![last], |row| {
-            Ok((row.int(0)?, row.record(1)?))
-        })
+        self.all(
+            "SELECT id, record FROM orders WHERE id > ?1 ORDER BY id",
+            with![last],
+            |row| Ok((row.int(0)?, row.record(1)?)),
+        )
     }
 }

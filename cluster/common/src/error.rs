@@ -17,7 +17,11 @@ pub struct Error {
 
 impl Error {
     pub fn new(fault: impl Into<Fault>, message: impl Display) -> Error {
-        Error { fault: fault.into(), message: message.to_string(), hint: None }
+        Error {
+            fault: fault.into(),
+            message: message.to_string(),
+            hint: None,
+        }
     }
 
     pub fn usage(message: impl Display) -> Error {
@@ -60,19 +64,28 @@ impl Error {
 
     #[must_use]
     pub fn hint(self, hint: impl Display) -> Error {
-        Error { hint: Some(hint.to_string()), ..self }
+        Error {
+            hint: Some(hint.to_string()),
+            ..self
+        }
     }
 
     /// The same words, where the context shows that the blame lies elsewhere.
     #[must_use]
     pub fn blaming(self, fault: impl Into<Fault>) -> Error {
-        Error { fault: fault.into(), ..self }
+        Error {
+            fault: fault.into(),
+            ..self
+        }
     }
 
     /// The same fault and hint, in other words.
     #[must_use]
     pub fn reworded(self, message: impl Display) -> Error {
-        Error { message: message.to_string(), ..self }
+        Error {
+            message: message.to_string(),
+            ..self
+        }
     }
 
     pub fn is_interrupted(&self) -> bool {
@@ -89,7 +102,10 @@ impl Error {
 
     /// Whether a node that was needed did not serve.
     pub fn is_out_of_reach(&self) -> bool {
-        matches!(self.fault, Fault::Fleet(FleetFault::Node(_) | FleetFault::OutOfSight))
+        matches!(
+            self.fault,
+            Fault::Fleet(FleetFault::Node(_) | FleetFault::OutOfSight)
+        )
     }
 
     /// Whether the nodes did not give some data back. Other data may still come.
@@ -107,7 +123,9 @@ impl From<Error> for io::Error {
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Error {
-        error.downcast().unwrap_or_else(|error| Error::new(MachineFault::Io(error.kind()), error))
+        error
+            .downcast()
+            .unwrap_or_else(|error| Error::new(MachineFault::Io(error.kind()), error))
     }
 }
 

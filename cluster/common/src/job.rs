@@ -37,7 +37,10 @@ pub struct Throttle {
 
 impl Throttle {
     pub fn new(rate: Option<u64>) -> Throttle {
-        Throttle { rate, free_at: Mutex::new(Instant::now()) }
+        Throttle {
+            rate,
+            free_at: Mutex::new(Instant::now()),
+        }
     }
 
     /// When `bytes` more will have been paid for.
@@ -45,7 +48,9 @@ impl Throttle {
         let cost = Duration::from_secs_f64(bytes as f64 / self.rate? as f64);
         let mut free_at = self.free_at.lock();
 
-        let earliest = Instant::now().checked_sub(CREDIT).unwrap_or_else(Instant::now);
+        let earliest = Instant::now()
+            .checked_sub(CREDIT)
+            .unwrap_or_else(Instant::now);
         *free_at = (*free_at).max(earliest) + cost;
         Some(*free_at)
     }
@@ -68,18 +73,34 @@ pub struct Meter<'a> {
 
 impl<'a> Job<'a> {
     pub fn new(observer: &'a dyn Observer, shutdown: &'a Shutdown) -> Job<'a> {
-        Job { observer, shutdown, throttle: None }
+        Job {
+            observer,
+            shutdown,
+            throttle: None,
+        }
     }
 
     #[must_use]
     pub fn throttled(self, throttle: &'a Throttle) -> Job<'a> {
-        Job { throttle: Some(throttle), ..self }
+        Job {
+            throttle: Some(throttle),
+            ..self
+        }
     }
 
     /// Shows that a stage of `total` bytes begins; zero if that is not known.
     pub fn begin(self, stage: Stage, total: u64) -> Meter<'a> {
-        self.observer.progress(&Progress { step: stage.clone(), total, ..Progress::default() });
-        Meter { job: self, stage, done: AtomicU64::new(0), total }
+        self.observer.progress(&Progress {
+            step: stage.clone(),
+            total,
+            ..Progress::default()
+        });
+        Meter {
+            job: self,
+            stage,
+            done: AtomicU64::new(0),
+            total,
+        }
     }
 
     /// Waits until the limit allows `bytes` more traffic.
@@ -99,8 +120,12 @@ impl Meter<'_> {
     /// Fails if the process is stopping.
     pub fn advance(&self, bytes: usize) -> Result<()> {
         let done = self.done.fetch_add(bytes as u64, Relaxed) + bytes as u64;
-        let progress =
-            Progress { step: self.stage.clone(), done, total: self.total, ..Progress::default() };
+        let progress = Progress {
+            step: self.stage.clone(),
+            done,
+            total: self.total,
+            ..Progress::default()
+        };
 
         self.job.observer.progress(&progress);
         self.job.shutdown.check()

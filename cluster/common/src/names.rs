@@ -32,8 +32,10 @@ pub fn check_name(named: Named, name: &str) -> Result<()> {
         Named::Provider => "provider",
         Named::Archive => "archive",
     };
-    Err(Error::usage(format!("{name:?} cannot be the name of this {what}"))
-        .hint(format!("a name must {rule}")))
+    Err(
+        Error::usage(format!("{name:?} cannot be the name of this {what}"))
+            .hint(format!("a name must {rule}")),
+    )
 }
 
 /// The one of `choices` that `word` was probably meant to be.

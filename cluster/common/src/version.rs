@@ -133,7 +133,11 @@ impl Version {
     pub fn lack(&self) -> Option<String> {
         const SHOWN: usize = 5;
 
-        let Coverage { skipped, first_skipped, .. } = &self.coverage;
+        let Coverage {
+            skipped,
+            first_skipped,
+            ..
+        } = &self.coverage;
         let named = &first_skipped[..first_skipped.len().min(SHOWN)];
         let paths = match skipped.saturating_sub(named.len() as u64) {
             0 => named.join(", "),

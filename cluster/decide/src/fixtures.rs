@@ -9,7 +9,10 @@ use crate::volume::Volume;
 
 /// A node with room for a thousand bytes.
 pub(crate) fn node(number: u8, provider: &str) -> Node {
-    let ticket = Ticket { node: PeerId([number; 32]), address: "127.0.0.1:1".parse().unwrap() };
+    let ticket = Ticket {
+        node: PeerId([number; 32]),
+        address: "127.0.0.1:1".parse().unwrap(),
+    };
     let mut node = Node::new(format!("n{number}"), &ticket, Some(provider.into()));
     node.contact.free_bytes = Some(1000);
     node

@@ -83,7 +83,9 @@ pub struct Freshness {
 impl Freshness {
     /// Whether a replica's certificate is fresh, and nothing has gone wrong since.
     pub fn covers(&self, evidence: &Evidence) -> bool {
-        evidence.certificate.is_some_and(|certificate| self.span.contains(&certificate.at))
+        evidence
+            .certificate
+            .is_some_and(|certificate| self.span.contains(&certificate.at))
             && !evidence.is_failed()
             && evidence.hindrance.is_none()
     }
@@ -96,7 +98,10 @@ impl Freshness {
 
     /// How many proven replicas of those that are `counted` add to the volume's safety.
     fn count(&self, entry: &VolumeEntry, counted: impl Fn(&ReplicaEntry) -> bool) -> usize {
-        let proven = entry.replicas.iter().filter(|one| self.proves(one) && counted(one));
+        let proven = entry
+            .replicas
+            .iter()
+            .filter(|one| self.proves(one) && counted(one));
         let proven = Vec::from_iter(proven.map(|one| &one.replica));
         entry.volume.keeping().count_distinct(&proven)
     }
@@ -131,7 +136,10 @@ pub struct Candidate<'a> {
 
 pub enum Ground<'a> {
     /// No version needs the volume. Those of the `conditional` removals did.
-    Unneeded { mark: Mark, conditional: Vec<&'a Version> },
+    Unneeded {
+        mark: Mark,
+        conditional: Vec<&'a Version>,
+    },
     /// This other volume has the same bytes.
     Superseded(&'a VolumeEntry),
     /// The volume has other replicas.
@@ -158,11 +166,19 @@ pub fn candidates<'a>(holdings: &'a Holdings, rescued: &[Id]) -> Vec<Candidate<'
         let is_active = holdings.role(volume).is_active();
         for replica in &volume.replicas {
             let ground = match replica.mark {
-                Some(Mark { authority: Authority::Forced, .. }) => Ground::Withdrawn,
+                Some(Mark {
+                    authority: Authority::Forced,
+                    ..
+                }) => Ground::Withdrawn,
                 Some(_) if is_active => Ground::Spare,
                 _ => continue,
             };
-            candidates.push(Candidate { volume, ground, replicas: vec![replica], rescue: false });
+            candidates.push(Candidate {
+                volume,
+                ground,
+                replicas: vec![replica],
+                rescue: false,
+            });
         }
 
         if rescue && is_active {
@@ -182,7 +198,9 @@ fn ground_for<'a>(holdings: &'a Holdings, entry: &'a VolumeEntry) -> Option<Grou
     let mark = entry.mark.filter(|_| entry.is_ours_to_free())?;
     match holdings.role(entry) {
         Role::Superseded if mark.authority == Authority::Forced => Some(Ground::Withdrawn),
-        Role::Superseded => holdings.serving(entry.volume.origin()).map(Ground::Superseded),
+        Role::Superseded => holdings
+            .serving(entry.volume.origin())
+            .map(Ground::Superseded),
         Role::Hidden => {
             let mut conditional = Vec::new();
             for (version, removal) in holdings.removed_with(&entry.volume) {
@@ -207,8 +225,13 @@ pub struct Hearing<'a> {
 
 impl Hearing<'_> {
     pub fn restores(&self, version: &Version) -> bool {
-        let serving = version.volumes.iter().map(|&origin| self.holdings.serving(origin));
-        serving.into_iter().all(|entry| entry.is_some_and(|entry| self.freshness.restores(entry)))
+        let serving = version
+            .volumes
+            .iter()
+            .map(|&origin| self.holdings.serving(origin));
+        serving
+            .into_iter()
+            .all(|entry| entry.is_some_and(|entry| self.freshness.restores(entry)))
     }
 
     pub fn rule(&self, candidates: &[Candidate]) -> Result<Ruling> {
@@ -221,12 +244,16 @@ impl Hearing<'_> {
             }
 
             let volume = &candidate.volume.volume;
-            ruling.rescues.extend(candidate.rescue.then_some(RescuePermit(volume.id)));
-            ruling.replicas.extend(candidate.replicas.iter().map(|entry| ReplicaPermit {
-                replica: entry.replica.id,
-                node: entry.replica.node,
-                bytes: volume.stored_bytes(),
-            }));
+            ruling
+                .rescues
+                .extend(candidate.rescue.then_some(RescuePermit(volume.id)));
+            ruling
+                .replicas
+                .extend(candidate.replicas.iter().map(|entry| ReplicaPermit {
+                    replica: entry.replica.id,
+                    node: entry.replica.node,
+                    bytes: volume.stored_bytes(),
+                }));
         }
         Ok(ruling)
     }
@@ -250,12 +277,21 @@ impl Hearing<'_> {
 
     /// What stands against the belief that no version which this catalog has not seen needs a volume.
     pub fn unseen_needs(&self, entry: &VolumeEntry, mark: Mark) -> Vec<Doubt> {
-        let unlisted = self.nodes.iter().filter(|node| node.unsurveyed || node.told < mark.serial);
+        let unlisted = self
+            .nodes
+            .iter()
+            .filter(|node| node.unsurveyed || node.told < mark.serial);
         let origin = entry.volume.origin();
-        let needing = self.holdings.unseen.iter().filter(|notice| notice.volumes.contains(&origin));
+        let needing = self
+            .holdings
+            .unseen
+            .iter()
+            .filter(|notice| notice.volumes.contains(&origin));
 
         let nodes = unlisted.map(|node| Doubt::Unlisted(node.name.clone()));
-        nodes.chain(needing.map(|notice| Doubt::Unseen(notice.created))).collect()
+        nodes
+            .chain(needing.map(|notice| Doubt::Unseen(notice.created)))
+            .collect()
     }
 
     fn are_covered(&self, removed: &[&Version]) -> Result<bool> {
@@ -272,7 +308,10 @@ impl Hearing<'_> {
     fn can_spare(&self, candidate: &Candidate) -> bool {
         let entry = candidate.volume;
         let is_replaced = |old: &&ReplicaEntry| {
-            let mut proven = entry.replicas.iter().filter(|new| self.freshness.proves(new));
+            let mut proven = entry
+                .replicas
+                .iter()
+                .filter(|new| self.freshness.proves(new));
             proven.any(|new| new.replica.replaces == Some(old.replica.id))
         };
         self.freshness.is_complete(entry)
@@ -286,8 +325,12 @@ impl Hearing<'_> {
         let there = holdings.volumes.values().filter(is_there);
         let origins = BTreeSet::from_iter(there.map(|entry| entry.volume.origin()));
 
-        let serving = origins.into_iter().filter_map(|origin| holdings.serving(origin));
-        serving.filter(|entry| holdings.role(entry).is_active()).collect()
+        let serving = origins
+            .into_iter()
+            .filter_map(|origin| holdings.serving(origin));
+        serving
+            .filter(|entry| holdings.role(entry).is_active())
+            .collect()
     }
 
     /// Allows `node` to be forgotten, or gives a volume that might not restore without it.
@@ -296,7 +339,9 @@ impl Hearing<'_> {
             let elsewhere = self.freshness.count(entry, |one| one.replica.node != node);
             entry.lost || elsewhere < entry.volume.needed()
         };
-        let endangered = Hearing::depending_on(self.holdings, node).into_iter().find(is_endangered);
+        let endangered = Hearing::depending_on(self.holdings, node)
+            .into_iter()
+            .find(is_endangered);
         endangered.map_or(Ok(NodePermit(node)), Err)
     }
 }

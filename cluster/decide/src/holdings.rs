@@ -97,7 +97,8 @@ impl VolumeEntry {
     }
 
     pub fn is_ours_to_free(&self) -> bool {
-        self.mark.is_some_and(|mark| mark.authority > Authority::Hearsay)
+        self.mark
+            .is_some_and(|mark| mark.authority > Authority::Hearsay)
     }
 
     /// Among volumes with the same bytes, the greatest serves.
@@ -135,8 +136,11 @@ impl Holdings {
         let mut named_by_kept = HashSet::new();
         let mut named_by_removed = HashSet::new();
         for entry in &versions {
-            let named =
-                if entry.mark.is_none() { &mut named_by_kept } else { &mut named_by_removed };
+            let named = if entry.mark.is_none() {
+                &mut named_by_kept
+            } else {
+                &mut named_by_removed
+            };
             named.extend(&entry.version.volumes);
         }
 
@@ -148,7 +152,14 @@ impl Holdings {
             }
         }
 
-        Holdings { named_by_kept, named_by_removed, serving, versions, volumes, unseen }
+        Holdings {
+            named_by_kept,
+            named_by_removed,
+            serving,
+            versions,
+            volumes,
+            unseen,
+        }
     }
 
     /// The versions that are not removed, oldest first.
@@ -166,7 +177,10 @@ impl Holdings {
         let origin = entry.volume.origin();
         let serves = self.serving.get(&origin) == Some(&entry.volume.id);
         let is_needed = self.named_by_kept.contains(&origin);
-        let all_dropped = || self.serving(origin).is_some_and(|serving| serving.mark.is_some());
+        let all_dropped = || {
+            self.serving(origin)
+                .is_some_and(|serving| serving.mark.is_some())
+        };
 
         if entry.unfinished {
             Role::Unfinished
@@ -182,21 +196,27 @@ impl Holdings {
     }
 
     pub fn in_role(&self, role: Role) -> impl Iterator<Item = &VolumeEntry> {
-        self.volumes.values().filter(move |entry| self.role(entry) == role)
+        self.volumes
+            .values()
+            .filter(move |entry| self.role(entry) == role)
     }
 
     /// The removed versions that name a volume, with their marks.
     pub fn removed_with(&self, volume: &Volume) -> impl Iterator<Item = (&Version, Mark)> {
         let origin = volume.origin();
-        let naming =
-            self.versions.iter().filter(move |entry| entry.version.volumes.contains(&origin));
+        let naming = self
+            .versions
+            .iter()
+            .filter(move |entry| entry.version.volumes.contains(&origin));
         naming.filter_map(|entry| Some((&entry.version, entry.mark?)))
     }
 
     /// Whether the nodes still hold all the volumes of a version.
     pub fn has_all_of(&self, version: &Version) -> bool {
-        let exists =
-            |origin: &Id| self.serving(*origin).is_some_and(|one| !one.replicas.is_empty());
+        let exists = |origin: &Id| {
+            self.serving(*origin)
+                .is_some_and(|one| !one.replicas.is_empty())
+        };
         version.volumes.iter().all(exists)
     }
 }

@@ -25,33 +25,54 @@ pub struct Inventory {
 impl Inventory {
     /// Reviews every volume that is not half-made, removed or superseded.
     pub fn of_all(now: Now, nodes: Vec<Node>, holdings: Holdings) -> Inventory {
-        let active = holdings.volumes.values().filter(|entry| holdings.role(entry).is_active());
+        let active = holdings
+            .volumes
+            .values()
+            .filter(|entry| holdings.role(entry).is_active());
         let reviewed = active.map(|entry| entry.volume.id).collect();
         Inventory::new(now, nodes, holdings, reviewed)
     }
 
     /// Reviews one volume, whatever its role. Its `lineage` is all the volumes with its bytes.
     pub fn of_one(now: Now, nodes: Vec<Node>, lineage: Vec<VolumeEntry>, volume: Id) -> Inventory {
-        let volumes = lineage.into_iter().map(|entry| (entry.volume.id, entry)).collect();
+        let volumes = lineage
+            .into_iter()
+            .map(|entry| (entry.volume.id, entry))
+            .collect();
         let holdings = Holdings::new(Vec::new(), volumes, Vec::new());
         Inventory::new(now, nodes, holdings, vec![volume])
     }
 
     fn new(now: Now, nodes: Vec<Node>, holdings: Holdings, reviewed: Vec<Id>) -> Inventory {
-        let node_index: HashMap<PeerId, usize> =
-            nodes.iter().enumerate().map(|(index, node)| (node.id, index)).collect();
+        let node_index: HashMap<PeerId, usize> = nodes
+            .iter()
+            .enumerate()
+            .map(|(index, node)| (node.id, index))
+            .collect();
 
         let answers = |one: &ReplicaEntry| {
-            node_index.get(&one.replica.node).is_some_and(|&index| nodes[index].reachable())
+            node_index
+                .get(&one.replica.node)
+                .is_some_and(|&index| nodes[index].reachable())
         };
         let has_reserve = |entry: &&VolumeEntry| {
             let is_idle = reviewed.binary_search(&entry.volume.id).is_err();
-            entry.replicas.iter().any(|one| (is_idle || one.mark.is_some()) && answers(one))
+            entry
+                .replicas
+                .iter()
+                .any(|one| (is_idle || one.mark.is_some()) && answers(one))
         };
         let with_reserves = holdings.volumes.values().filter(has_reserve);
         let reserves = with_reserves.map(|entry| entry.volume.origin()).collect();
 
-        Inventory { now, nodes, holdings, reviewed, reserves, node_index }
+        Inventory {
+            now,
+            nodes,
+            holdings,
+            reviewed,
+            reserves,
+            node_index,
+        }
     }
 
     pub fn node(&self, id: PeerId) -> Option<&Node> {
@@ -61,7 +82,10 @@ impl Inventory {
 
     pub fn reviews(&self, policy: &Policy) -> impl Iterator<Item = Review<'_>> + use<'_> {
         let grace = policy.grace();
-        let entries = self.reviewed.iter().filter_map(|id| self.holdings.volumes.get(id));
+        let entries = self
+            .reviewed
+            .iter()
+            .filter_map(|id| self.holdings.volumes.get(id));
         entries.map(move |entry| self.review(entry, grace))
     }
 
@@ -76,10 +100,18 @@ impl Inventory {
     }
 
     fn review<'a>(&'a self, entry: &'a VolumeEntry, grace: Duration) -> Review<'a> {
-        let held = entry.counting().filter_map(|ReplicaEntry { replica, evidence, .. }| {
-            let node = self.node(replica.node)?;
-            Some(Held { replica, evidence, node })
-        });
+        let held = entry.counting().filter_map(
+            |ReplicaEntry {
+                 replica, evidence, ..
+             }| {
+                let node = self.node(replica.node)?;
+                Some(Held {
+                    replica,
+                    evidence,
+                    node,
+                })
+            },
+        );
 
         Review {
             volume: &entry.volume,

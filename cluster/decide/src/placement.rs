@@ -29,8 +29,11 @@ pub fn choose<'a>(
     stored: &HashMap<PeerId, u64>,
     bytes: u64,
 ) -> Option<&'a Node> {
-    let providers: Vec<&str> =
-        nodes.iter().filter(|node| holders.contains(&node.id)).map(Node::provider).collect();
+    let providers: Vec<&str> = nodes
+        .iter()
+        .filter(|node| holders.contains(&node.id))
+        .map(Node::provider)
+        .collect();
     let closed: HashSet<&PeerId> = holders.iter().chain(excluded).collect();
     let open = |node: &&Node| !node.draining && !closed.contains(&node.id);
 
@@ -38,7 +41,10 @@ pub fn choose<'a>(
         let used = stored.get(&node.id).copied().unwrap_or(0);
         let free = node.contact.free_bytes.unwrap_or(u64::MAX / 2);
         let fullness = (u128::from(used + bytes) << 64) / (u128::from(used) + u128::from(free) + 1);
-        let siblings = providers.iter().filter(|&&provider| provider == node.provider()).count();
+        let siblings = providers
+            .iter()
+            .filter(|&&provider| provider == node.provider())
+            .count();
 
         Drawbacks {
             is_unreachable: !node.reachable(),

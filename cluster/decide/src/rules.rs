@@ -69,15 +69,25 @@ impl Policy {
         // A limit takes a search to compute, and a fleet has few different ones.
         static LIMITS: Mutex<BTreeMap<Code, f64>> = Mutex::new(BTreeMap::new());
 
-        let code =
-            Code { scheme: scheme.name(), stripes: geometry.stripes(), parity: geometry.parity };
-        let limit = *LIMITS.lock().entry(code).or_insert_with(|| scheme.limit(geometry));
+        let code = Code {
+            scheme: scheme.name(),
+            stripes: geometry.stripes(),
+            parity: geometry.parity,
+        };
+        let limit = *LIMITS
+            .lock()
+            .entry(code)
+            .or_insert_with(|| scheme.limit(geometry));
         self.rules_for_limit(limit)
     }
 
     pub fn rules_for_limit(&self, limit: f64) -> Rules {
         let wald = Wald::new(limit, self.lambda, self.alpha);
-        Rules { limit, wald, period: self.period }
+        Rules {
+            limit,
+            wald,
+            period: self.period,
+        }
     }
 }
 

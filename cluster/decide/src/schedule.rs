@@ -33,25 +33,41 @@ pub fn next(evidence: &Evidence, now: Now, rules: &Rules, attempts: u32, chance:
     let hurried = unproven || evidence.round.failures > 0 || left.is_zero();
 
     if evidence.hindrance.is_some() {
-        return Next { after: backoff(rules.period, attempts), hurried };
+        return Next {
+            after: backoff(rules.period, attempts),
+            hurried,
+        };
     }
     if hurried || evidence.has_unanswered() {
-        return Next { after: Duration::ZERO, hurried };
+        return Next {
+            after: Duration::ZERO,
+            hurried,
+        };
     }
 
     // The remaining challenges fall uniformly over what is left of the period; this is the first.
     // A condemned replica is hurried from its first failure, so it waits for most of a period.
-    let remaining =
-        if evidence.damaged { 1 } else { rules.wald.passes_to_certify(evidence.score).max(1) };
+    let remaining = if evidence.damaged {
+        1
+    } else {
+        rules.wald.passes_to_certify(evidence.score).max(1)
+    };
     let first = 1.0 - chance.powf(1.0 / f64::from(remaining));
-    Next { after: left.mul_f64(first), hurried: evidence.damaged }
+    Next {
+        after: left.mul_f64(first),
+        hurried: evidence.damaged,
+    }
 }
 
 /// Until the round should end.
 fn time_left(evidence: &Evidence, now: Now, rules: &Rules) -> Duration {
-    let elapsed = evidence.began.map_or(Duration::ZERO, |began| now.wall.since(began));
+    let elapsed = evidence
+        .began
+        .map_or(Duration::ZERO, |began| now.wall.since(began));
     let of_the_period = rules.period.saturating_sub(elapsed);
-    let Some(certificate) = evidence.certificate else { return of_the_period };
+    let Some(certificate) = evidence.certificate else {
+        return of_the_period;
+    };
 
     // A certificate is a period old when its round ends, so the next must not take a whole one.
     // A wall clock that was set back puts off the lapse, and not the end of the grace.
@@ -64,7 +80,9 @@ fn time_left(evidence: &Evidence, now: Now, rules: &Rules) -> Duration {
 /// The pause before a repair that has failed so many times is tried again. Each try may move a
 /// whole volume, so the pauses grow to a period.
 pub fn repair_backoff(period: Duration, attempts: u32) -> Duration {
-    (backoff(period, 3) * (1 << attempts.min(12))).min(period).max(Duration::from_millis(500))
+    (backoff(period, 3) * (1 << attempts.min(12)))
+        .min(period)
+        .max(Duration::from_millis(500))
 }
 
 #[cfg(test)]
@@ -80,7 +98,10 @@ mod tests {
     fn the_certificate_of_an_honest_node_never_lapses() {
         let rules = Policy::default().rules_for_limit(0.61);
         let mut chance = Stream::new(&Seed([1; 32]));
-        let mut now = Now { wall: Time(1 << 40), watched: Duration::ZERO };
+        let mut now = Now {
+            wall: Time(1 << 40),
+            watched: Duration::ZERO,
+        };
         let mut evidence = Evidence::new(now);
 
         while evidence.rounds < 1000 {
@@ -96,6 +117,9 @@ mod tests {
         }
 
         let days = now.wall.since(Time(1 << 40)).as_secs() / 86_400;
-        assert!((900..=1000).contains(&days), "a thousand rounds took {days} days");
+        assert!(
+            (900..=1000).contains(&days),
+            "a thousand rounds took {days} days"
+        );
     }
 }

@@ -47,8 +47,12 @@ pub struct Original {
 impl Volume {
     /// The volume that first had these bytes. Versions name that one, whichever serves now.
     pub fn original(&self) -> Original {
-        let own =
-            Original { volume: self.id, offset: 0, bytes: self.whole().bytes, hash: self.hash };
+        let own = Original {
+            volume: self.id,
+            offset: 0,
+            bytes: self.whole().bytes,
+            hash: self.hash,
+        };
         self.stands_for.first().copied().unwrap_or(own)
     }
 
@@ -111,12 +115,17 @@ pub struct Located {
 
 impl Located {
     pub fn target(&self) -> Target {
-        Target { replica: self.replica.id, shape: self.volume.shape() }
+        Target {
+            replica: self.replica.id,
+            shape: self.volume.shape(),
+        }
     }
 
     /// Of the bytes that it holds.
     pub fn hash(&self) -> Digest {
-        self.replica.share.map_or(self.volume.hash, |share| share.hash)
+        self.replica
+            .share
+            .map_or(self.volume.hash, |share| share.hash)
     }
 
     pub fn title(&self) -> String {

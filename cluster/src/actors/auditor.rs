@@ -35,7 +35,11 @@ impl Auditor {
             .name("auditor".into())
             .spawn(move || System::new().block_on(supervise(supervised, watch)))?;
 
-        Ok(Auditor { thread, parts, _alone: alone })
+        Ok(Auditor {
+            thread,
+            parts,
+            _alone: alone,
+        })
     }
 
     pub fn is_running(&self) -> bool {

@@ -26,17 +26,25 @@ struct Retry {
 
 impl From<&Need> for TaskOn {
     fn from(need: &Need) -> TaskOn {
-        TaskOn { volume: need.volume, task: need.task }
+        TaskOn {
+            volume: need.volume,
+            task: need.task,
+        }
     }
 }
 
 impl RepairBackoff {
     pub(super) fn is_due(&self, need: &Need, now: Instant) -> bool {
-        self.0.get(&need.into()).is_none_or(|retry| retry.due <= now)
+        self.0
+            .get(&need.into())
+            .is_none_or(|retry| retry.due <= now)
     }
 
     pub(super) fn record(&mut self, need: &Need, outcome: Outcome, period: Duration) {
-        let attempts = self.0.remove(&need.into()).map_or(0, |retry| retry.attempts + 1);
+        let attempts = self
+            .0
+            .remove(&need.into())
+            .map_or(0, |retry| retry.attempts + 1);
         if outcome != Outcome::Resolved {
             let due = Instant::now() + repair_backoff(period, attempts);
             self.0.insert(need.into(), Retry { attempts, due });
@@ -51,7 +59,8 @@ impl RepairBackoff {
 
     /// Forgets the volumes that have none of these `needs`.
     pub(super) fn keep_only(&mut self, needs: &[Need]) {
-        self.0.retain(|tried, _| needs.iter().any(|need| need.volume == tried.volume));
+        self.0
+            .retain(|tried, _| needs.iter().any(|need| need.volume == tried.volume));
     }
 }
 
@@ -66,7 +75,11 @@ pub(super) struct ChoreBackoff {
 
 impl ChoreBackoff {
     pub(super) fn new() -> ChoreBackoff {
-        ChoreBackoff { waiting: BTreeSet::new(), attempts: 0, due: Some(Instant::now()) }
+        ChoreBackoff {
+            waiting: BTreeSet::new(),
+            attempts: 0,
+            due: Some(Instant::now()),
+        }
     }
 
     /// A new chore is tried at once.

@@ -61,15 +61,26 @@ impl Coordinator {
         work: Box<dyn Stepwise>,
         report_to: Recipient<Finished>,
     ) -> Coordinator {
-        Coordinator { runtime, need, report_to, work: Some(work), is_paused: false }
+        Coordinator {
+            runtime,
+            need,
+            report_to,
+            work: Some(work),
+            is_paused: false,
+        }
     }
 
     fn begin_step(&mut self, context: &mut Context<Coordinator>) {
-        let Some(work) = self.work.take_if(|_| !self.is_paused) else { return };
+        let Some(work) = self.work.take_if(|_| !self.is_paused) else {
+            return;
+        };
 
         let step = self.runtime.spawn_blocking(move || work.step());
         context.spawn(step.into_actor(self).map(|advance, this, context| {
-            this.end_step(advance.unwrap_or_else(|panic| Err(Error::bug(panic))), context);
+            this.end_step(
+                advance.unwrap_or_else(|panic| Err(Error::bug(panic))),
+                context,
+            );
         }));
     }
 
@@ -88,7 +99,10 @@ impl Coordinator {
             }
         };
 
-        self.report_to.do_send(Finished { need: self.need.clone(), outcome });
+        self.report_to.do_send(Finished {
+            need: self.need.clone(),
+            outcome,
+        });
         context.stop();
     }
 }
@@ -224,7 +238,10 @@ mod tests {
         let (open_gate, gate) = mpsc::channel();
         let (tell, told) = tokio::sync::oneshot::channel();
         let done = Arc::new(AtomicUsize::new(0));
-        let work = Box::new(Gated { gate, done: done.clone() });
+        let work = Box::new(Gated {
+            gate,
+            done: done.clone(),
+        });
         let need = Need {
             healthy: 0,
             task: Task::Replace,

@@ -55,7 +55,10 @@ pub(super) fn scan(
     let mut chores = waiting_chores(&inventory, &workshop.transfers.rescue);
     chores.extend(tx.abandoned()?.into_iter().map(|upload| upload.volume));
 
-    let answering = inventory.nodes.iter().filter(|node| node.reachable() && !node.draining);
+    let answering = inventory
+        .nodes
+        .iter()
+        .filter(|node| node.reachable() && !node.draining);
     let wants_repairs =
         |order: &Order| matches!(order, Order::RepairArchive(_) | Order::RescueNode(_));
 
@@ -77,8 +80,11 @@ fn assign(
 ) -> Vec<Assignment> {
     let mut assignments = HashMap::new();
     for node in inventory.nodes.iter().filter(|node| is_ours(node.id)) {
-        let empty =
-            Assignment { node: node.clone(), replicas: HashMap::new(), ordered: Vec::new() };
+        let empty = Assignment {
+            node: node.clone(),
+            replicas: HashMap::new(),
+            ordered: Vec::new(),
+        };
         assignments.insert(node.id, empty);
     }
 
@@ -86,7 +92,9 @@ fn assign(
     for review in inventory.reviews(policy) {
         let rules = policy.rules(review.volume.scheme, review.volume.geometry);
         for held in &review.held {
-            let Some(assignment) = assignments.get_mut(&held.node.id) else { continue };
+            let Some(assignment) = assignments.get_mut(&held.node.id) else {
+                continue;
+            };
             let next = schedule::next(held.evidence, inventory.now, &rules, 0, chances.unit());
             assignment.replicas.insert(held.replica.id, next);
 

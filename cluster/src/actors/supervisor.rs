@@ -76,7 +76,8 @@ impl Supervisor {
     }
 
     fn tick(&mut self, context: &mut Context<Supervisor>) {
-        self.coordinators.retain(|_, coordinator| coordinator.connected());
+        self.coordinators
+            .retain(|_, coordinator| coordinator.connected());
 
         if self.parts.shutdown.is_under_way() {
             // Coordinators notice that in their next step, and record how far they came.
@@ -97,7 +98,10 @@ impl Supervisor {
     fn start_looking(&mut self, context: &mut Context<Supervisor>) {
         self.is_looking = true;
         let mut watch = self.watch.clone();
-        let dead = self.verifiers.extract_if(|_, verifier| !verifier.connected()).count();
+        let dead = self
+            .verifiers
+            .extract_if(|_, verifier| !verifier.connected())
+            .count();
 
         let look = self.parts.spawn_blocking(move |parts| {
             if dead > 0 {
@@ -182,9 +186,17 @@ impl Supervisor {
             return;
         }
 
-        let work = self.parts.spawn_blocking(|AuditorParts { workshop, shutdown, .. }| {
-            tidy_up(&workshop.transfers, &workshop.gatekeeper, Job::new(&Silent, shutdown))
-        });
+        let work = self.parts.spawn_blocking(
+            |AuditorParts {
+                 workshop, shutdown, ..
+             }| {
+                tidy_up(
+                    &workshop.transfers,
+                    &workshop.gatekeeper,
+                    Job::new(&Silent, shutdown),
+                )
+            },
+        );
         context.spawn(work.into_actor(self).map(|outcome, this, _| {
             if let Some(error) = outcome.err().filter(|error| !error.is_interrupted()) {
                 tracing::error!(hint = error.hint, "a sweep could not go on: {error}");
@@ -195,7 +207,9 @@ impl Supervisor {
 
     fn start_repairs(&mut self, context: &mut Context<Supervisor>) {
         while self.coordinators.len() < usize::from(self.parts.config.repairs) {
-            let Some(need) = self.take_worst_due_need() else { return };
+            let Some(need) = self.take_worst_due_need() else {
+                return;
+            };
             let volume = need.volume;
             let work = Box::new(IncidentWork {
                 workshop: self.parts.workshop.clone(),
@@ -255,7 +269,8 @@ impl Handler<Finished> for Supervisor {
 
     fn handle(&mut self, Finished { need, outcome }: Finished, context: &mut Context<Supervisor>) {
         self.coordinators.remove(&need.volume);
-        self.repair_backoff.record(&need, outcome, self.parts.config.period);
+        self.repair_backoff
+            .record(&need, outcome, self.parts.config.period);
         self.start_repairs(context);
     }
 }
@@ -292,7 +307,11 @@ mod tests {
         type Result = Vec<Addr<Verifier>>;
 
         fn handle(&mut self, _: Verifiers, _: &mut Context<Supervisor>) -> Self::Result {
-            self.verifiers.values().filter(|verifier| verifier.connected()).cloned().collect()
+            self.verifiers
+                .values()
+                .filter(|verifier| verifier.connected())
+                .cloned()
+                .collect()
         }
     }
 
@@ -306,8 +325,20 @@ mod tests {
 
         let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
         let address = silent.local_addr().unwrap().into();
-        let node = Node::new("n".into(), &Ticket { node: PeerId([1; 32]), address }, None);
-        parts.workshop.transfers.catalog.write(|tx| tx.save_node(&node)).unwrap();
+        let node = Node::new(
+            "n".into(),
+            &Ticket {
+                node: PeerId([1; 32]),
+                address,
+            },
+            None,
+        );
+        parts
+            .workshop
+            .transfers
+            .catalog
+            .write(|tx| tx.save_node(&node))
+            .unwrap();
 
         let watch = Watch::begin(&parts).unwrap();
         let supervisor = Supervisor::new(parts, watch, oneshot::channel().0);
@@ -324,11 +355,17 @@ mod tests {
             assert!(living().await != first);
         };
         System::new().block_on(async {
-            tokio::time::timeout(Duration::from_secs(60), crash_and_wait).await.unwrap()
+            tokio::time::timeout(Duration::from_secs(60), crash_and_wait)
+                .await
+                .unwrap()
         });
 
         assert!(
-            owner.events(0, 10).unwrap().iter().any(|event| event.kind == EventKind::Restarted)
+            owner
+                .events(0, 10)
+                .unwrap()
+                .iter()
+                .any(|event| event.kind == EventKind::Restarted)
         );
     }
 }

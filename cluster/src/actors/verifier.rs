@@ -77,7 +77,10 @@ pub(super) struct Verifier {
 
 async fn greet(surveyor: Surveyor, node: Node, greeting: Greeting) -> Result<Survey> {
     match greeting {
-        Greeting::Ping => Ok(Survey { trouble: surveyor.greet(&node).await?, ..Survey::default() }),
+        Greeting::Ping => Ok(Survey {
+            trouble: surveyor.greet(&node).await?,
+            ..Survey::default()
+        }),
         Greeting::Survey => surveyor.survey(&node, Manner::Exchange).await,
     }
 }
@@ -125,7 +128,12 @@ impl Verifier {
     }
 
     fn hang_up(&self) {
-        self.parts.workshop.transfers.fleet.remote(&self.node).hang_up();
+        self.parts
+            .workshop
+            .transfers
+            .fleet
+            .remote(&self.node)
+            .hang_up();
     }
 
     /// Runs `work` on the owner's runtime, and then `after` here, with `None` if it failed.
@@ -135,11 +143,18 @@ impl Verifier {
         work: impl Future<Output = Result<T>> + Send + 'static,
         after: impl FnOnce(&mut Verifier, Option<T>) + 'static,
     ) {
-        let task = self.parts.runtime.spawn(with_permit(self.semaphore.clone(), work));
+        let task = self
+            .parts
+            .runtime
+            .spawn(with_permit(self.semaphore.clone(), work));
 
         context.spawn(task.into_actor(self).map(|outcome, this, context| {
             let outcome = outcome.unwrap_or_else(|panic| Err(Error::bug(panic)));
-            if let Some(error) = outcome.as_ref().err().filter(|error| !error.is_interrupted()) {
+            if let Some(error) = outcome
+                .as_ref()
+                .err()
+                .filter(|error| !error.is_interrupted())
+            {
                 let node = &this.node.name;
                 tracing::error!(node, hint = error.hint, "an audit could not go on: {error}");
             }
@@ -161,7 +176,9 @@ impl Verifier {
         let now = Instant::now();
         self.greet_if_due(now, context);
         let next_visit = self.start_due_visits(now, context);
-        let Some(wake) = self.greeting_due.into_iter().chain(next_visit).min() else { return };
+        let Some(wake) = self.greeting_due.into_iter().chain(next_visit).min() else {
+            return;
+        };
 
         let is_idle = self.visits == 0 && self.greeting_due.is_some();
         if is_idle && wake > now + LINGER {
@@ -176,10 +193,16 @@ impl Verifier {
             return;
         }
 
-        let greeting = if self.survey_due <= now { Greeting::Survey } else { Greeting::Ping };
+        let greeting = if self.survey_due <= now {
+            Greeting::Survey
+        } else {
+            Greeting::Ping
+        };
         let surveyor = self.parts.workshop.gatekeeper.surveyor.clone();
         let work = greet(surveyor, self.node.clone(), greeting);
-        self.delegate(context, work, move |this, survey| this.greeted(greeting, survey));
+        self.delegate(context, work, move |this, survey| {
+            this.greeted(greeting, survey)
+        });
     }
 
     /// Says when the next is due, if only time holds that back.
@@ -207,7 +230,9 @@ impl Verifier {
 
             let challenger = self.parts.workshop.challenger.clone();
             let work = async move { challenger.visit(id, pace).await };
-            self.delegate(context, work, move |this, visit| this.visited(id, visit.flatten()));
+            self.delegate(context, work, move |this, visit| {
+                this.visited(id, visit.flatten())
+            });
         }
         None
     }
@@ -216,7 +241,12 @@ impl Verifier {
         let now = Instant::now();
         let period = self.period();
 
-        let Some(Survey { trouble: None, unlisted, .. }) = survey else {
+        let Some(Survey {
+            trouble: None,
+            unlisted,
+            ..
+        }) = survey
+        else {
             // Whatever the node missed while it was away, the survey on its return makes up for.
             self.survey_due = now;
             self.greeting_due = Some(now + schedule::backoff(period, self.failed_greetings));
@@ -248,18 +278,36 @@ impl Verifier {
             }
         }
 
-        let Some(slot) = self.slots.get_mut(&id) else { return };
+        let Some(slot) = self.slots.get_mut(&id) else {
+            return;
+        };
         let pause = match &visit {
             _ if slot.pace != Pace::Scheduled => Duration::ZERO,
-            Some(Visit { evidence, now, rules, .. }) => {
-                schedule::next(evidence, *now, rules, slot.attempts, secret_chances().unit()).after
+            Some(Visit {
+                evidence,
+                now,
+                rules,
+                ..
+            }) => {
+                schedule::next(
+                    evidence,
+                    *now,
+                    rules,
+                    slot.attempts,
+                    secret_chances().unit(),
+                )
+                .after
             }
             None => schedule::backoff(period, slot.attempts),
         };
         slot.due = Some(now + pause);
 
         let went_through = visit.is_some() && hindrance.is_none();
-        slot.attempts = if went_through { 0 } else { slot.attempts.saturating_add(1) };
+        slot.attempts = if went_through {
+            0
+        } else {
+            slot.attempts.saturating_add(1)
+        };
     }
 
     fn hurry(&mut self, id: Id, pace: Pace) {
@@ -282,7 +330,11 @@ impl Verifier {
         self.slots.retain(|id, _| replicas.contains_key(id));
 
         for (id, next) in replicas {
-            let new = Slot { due: Some(now + next.after), pace: Pace::Scheduled, attempts: 0 };
+            let new = Slot {
+                due: Some(now + next.after),
+                pace: Pace::Scheduled,
+                attempts: 0,
+            };
             let slot = self.slots.entry(id).or_insert(new);
             if next.after.is_zero() {
                 no_later_than(&mut slot.due, now);
@@ -305,7 +357,11 @@ impl Handler<Assign> for Verifier {
             no_later_than(&mut self.greeting_due, now + pause);
         }
 
-        let Assignment { node, replicas, ordered } = assignment;
+        let Assignment {
+            node,
+            replicas,
+            ordered,
+        } = assignment;
         if node.unsurveyed {
             self.survey_due = now;
         }

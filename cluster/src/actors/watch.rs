@@ -38,7 +38,10 @@ pub(super) struct Watch {
 
 impl Watch {
     pub(super) fn begin(parts: &AuditorParts) -> Result<Watch> {
-        let worker = Worker { auditor: true, ..parts.workshop.membership.worker()? };
+        let worker = Worker {
+            auditor: true,
+            ..parts.workshop.membership.worker()?
+        };
         let now = Instant::now();
         let period = humantime::format_duration(parts.config.period);
         let message = format!("the auditor started, with a period of {period}");
@@ -75,7 +78,10 @@ impl Watch {
         let started = Instant::now();
 
         let interval = heartbeat_interval(catalog, period);
-        if self.last_heartbeat.is_none_or(|last| started - last >= interval) {
+        if self
+            .last_heartbeat
+            .is_none_or(|last| started - last >= interval)
+        {
             self.write_heartbeat(catalog, interval, started)?;
             parts.heartbeat.record(started);
         }
@@ -105,8 +111,11 @@ impl Watch {
     ) -> Result<()> {
         // Time in which the nodes could not be watched does not count against them.
         let was_watching = !self.is_cut_off && self.last_heartbeat.is_some();
-        let watched =
-            if was_watching { 2 * interval + Duration::from_secs(1) } else { Duration::ZERO };
+        let watched = if was_watching {
+            2 * interval + Duration::from_secs(1)
+        } else {
+            Duration::ZERO
+        };
         self.last_heartbeat = Some(now);
 
         let held = catalog.write(|tx| {

@@ -25,24 +25,47 @@ struct Checked {
 }
 
 pub(super) async fn ask(keys: &Keys, remote: &Remote, drawn: &Drawn) -> Heard {
-    let Drawn { located, evidence, rules, challenges, .. } = drawn;
+    let Drawn {
+        located,
+        evidence,
+        rules,
+        challenges,
+        ..
+    } = drawn;
     let keyed = keys.of(located, drawn.secret.clone());
     let mut heard = Heard::default();
 
     if challenges.is_empty() && !evidence.awaits_manifest(rules) {
-        return Heard { hindrance: Some(Hindrance::NoAnswers), ..heard };
+        return Heard {
+            hindrance: Some(Hindrance::NoAnswers),
+            ..heard
+        };
     }
     if let Err(error) = remote.connect().await {
-        return Heard { hindrance: Some(Hindrance::Unreachable), cause: Some(error), ..heard };
+        return Heard {
+            hindrance: Some(Hindrance::Unreachable),
+            cause: Some(error),
+            ..heard
+        };
     }
 
-    let audited = Audited { remote, keyed: &keyed, located, evidence };
+    let audited = Audited {
+        remote,
+        keyed: &keyed,
+        located,
+        evidence,
+    };
     let check = keeper(&located.volume.way).check_files(audited).await;
     if heard.take_file_check(&check).is_break() {
         return heard;
     }
 
-    for Checked { serial, latency, is_right } in challenge_all(keys, audited, challenges).await {
+    for Checked {
+        serial,
+        latency,
+        is_right,
+    } in challenge_all(keys, audited, challenges).await
+    {
         let outcome = match is_right {
             Ok(true) => Outcome::Passed,
             Ok(false) => heard.take_wrong_answer(check.excuse),
@@ -58,7 +81,10 @@ pub(super) async fn ask(keys: &Keys, remote: &Remote, drawn: &Drawn) -> Heard {
     let mut foreseen = evidence.clone();
     foreseen.settle(&heard.outcomes, rules);
     if foreseen.awaits_manifest(rules) {
-        heard.manifests = match remote.prove_manifest(located.replica.id, &drawn.manifest).await {
+        heard.manifests = match remote
+            .prove_manifest(located.replica.id, &drawn.manifest)
+            .await
+        {
             Ok(copies) => Some(copies),
             Err(error) => heard.take_error(error).is_an_answer().then_some(0),
         };
@@ -68,7 +94,12 @@ pub(super) async fn ask(keys: &Keys, remote: &Remote, drawn: &Drawn) -> Heard {
 
 /// After a window's worth of silence the rest stay open, unsent.
 async fn challenge_all(keys: &Keys, audited: Audited<'_>, challenges: &[Open]) -> Vec<Checked> {
-    let Audited { remote, keyed, located, .. } = audited;
+    let Audited {
+        remote,
+        keyed,
+        located,
+        ..
+    } = audited;
     let unanswered = AtomicUsize::new(0);
 
     let challenge_one = async |open: Open| {
@@ -78,7 +109,9 @@ async fn challenge_all(keys: &Keys, audited: Audited<'_>, challenges: &[Open]) -
 
         let challenge = keyed.challenge(&keys.challenges(open.batch), open.index);
         let started = Instant::now();
-        let reply = remote.challenge(located.target(), challenge.clone(), Patience::Audit).await;
+        let reply = remote
+            .challenge(located.target(), challenge.clone(), Patience::Audit)
+            .await;
         let latency = started.elapsed();
 
         match &reply {
@@ -90,10 +123,16 @@ async fn challenge_all(keys: &Keys, audited: Audited<'_>, challenges: &[Open]) -
 
         let is_right =
             reply.map(|answer| keyed.verify(&challenge, &answer, open.expected.as_ref()));
-        Some(Checked { serial: open.serial, latency, is_right })
+        Some(Checked {
+            serial: open.serial,
+            latency,
+            is_right,
+        })
     };
 
-    let replies = stream::iter(challenges.to_vec()).map(challenge_one).buffer_unordered(WINDOW);
+    let replies = stream::iter(challenges.to_vec())
+        .map(challenge_one)
+        .buffer_unordered(WINDOW);
     let replies: Vec<Option<Checked>> = replies.collect().await;
     replies.into_iter().flatten().collect()
 }

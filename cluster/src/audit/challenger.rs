@@ -47,7 +47,10 @@ pub(crate) struct ReplicaAt {
 
 impl From<&Replica> for ReplicaAt {
     fn from(replica: &Replica) -> ReplicaAt {
-        ReplicaAt { node: replica.node, replica: replica.id }
+        ReplicaAt {
+            node: replica.node,
+            replica: replica.id,
+        }
     }
 }
 
@@ -65,7 +68,13 @@ pub(crate) struct Visit {
 impl Challenger {
     /// It speaks to the nodes and the catalog that `surveyor` does.
     pub(crate) fn new(surveyor: &Surveyor, policy: Policy) -> Challenger {
-        let Surveyor { catalog, keys, fleet, shutdown, .. } = surveyor.clone();
+        let Surveyor {
+            catalog,
+            keys,
+            fleet,
+            shutdown,
+            ..
+        } = surveyor.clone();
         Challenger {
             catalog,
             keys,
@@ -83,7 +92,10 @@ impl Challenger {
         self.shutdown.check()?;
 
         let policy = self.policy;
-        let drawn = self.catalog.write(move |tx| draw(tx, &policy, id, pace)).await?;
+        let drawn = self
+            .catalog
+            .write(move |tx| draw(tx, &policy, id, pace))
+            .await?;
         let Some(drawn) = drawn else { return Ok(None) };
         let node = &drawn.located.node;
         let heard = ask(&self.keys, &self.fleet.remote(node), &drawn).await;
@@ -98,7 +110,10 @@ impl Challenger {
         let rules = drawn.rules;
         let rounds_before = drawn.evidence.rounds;
         let answered = heard.latency.is_some();
-        let recorded = self.catalog.write(move |tx| record(tx, id, &rules, &heard)).await?;
+        let recorded = self
+            .catalog
+            .write(move |tx| record(tx, id, &rules, &heard))
+            .await?;
         Ok(recorded.map(|Recorded { evidence, now }| Visit {
             evidence,
             now,
@@ -133,21 +148,28 @@ impl Challenger {
 
         let audits =
             stream::iter(by_node.into_values()).map(|replicas| self.audit_node(replicas, done));
-        self.fleet.wait(audits.buffer_unordered(NODES_AT_ONCE).try_concat())
+        self.fleet
+            .wait(audits.buffer_unordered(NODES_AT_ONCE).try_concat())
     }
 
     async fn audit_node(&self, replicas: Vec<Id>, done: &(dyn Fn() + Sync)) -> Result<Vec<Id>> {
         let is_away = AtomicBool::new(false);
         let audit = async |id: Id| -> Result<Option<Id>> {
             // The node's own state then stands for the rest of its replicas.
-            let hindrance = if is_away.load(Relaxed) { None } else { self.round(id).await? };
+            let hindrance = if is_away.load(Relaxed) {
+                None
+            } else {
+                self.round(id).await?
+            };
             is_away.fetch_or(hindrance == Some(Hindrance::Unreachable), Relaxed);
 
             done();
             Ok((hindrance == Some(Hindrance::NoAnswers)).then_some(id))
         };
 
-        let audits = stream::iter(replicas).map(audit).buffer_unordered(REPLICAS_AT_ONCE);
+        let audits = stream::iter(replicas)
+            .map(audit)
+            .buffer_unordered(REPLICAS_AT_ONCE);
         let out_of_answers: Vec<Option<Id>> = audits.try_collect().await?;
         Ok(out_of_answers.into_iter().flatten().collect())
     }
@@ -164,7 +186,11 @@ impl Challenger {
             let hindrance = visit.evidence.hindrance;
             let is_blocked = hindrance.is_some_and(|hindrance| hindrance != Hindrance::Late);
 
-            patience = if visit.answered { SILENT_VISITS } else { patience - 1 };
+            patience = if visit.answered {
+                SILENT_VISITS
+            } else {
+                patience - 1
+            };
             if has_ended || is_blocked || patience == 0 {
                 return Ok(hindrance);
             }

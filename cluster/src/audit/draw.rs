@@ -28,8 +28,12 @@ pub(super) struct Drawn {
 
 /// `None` if the replica is no longer in the catalog.
 pub(super) fn draw(tx: &mut Tx, policy: &Policy, id: Id, pace: Pace) -> Result<Option<Drawn>> {
-    let Some((located, mut evidence)) = tx.locate(id)? else { return Ok(None) };
-    let Volume { scheme, geometry, .. } = located.volume;
+    let Some((located, mut evidence)) = tx.locate(id)? else {
+        return Ok(None);
+    };
+    let Volume {
+        scheme, geometry, ..
+    } = located.volume;
     let rules = policy.rules(scheme, geometry);
     let now = tx.now()?;
 
@@ -58,12 +62,25 @@ pub(super) fn draw(tx: &mut Tx, policy: &Policy, id: Id, pace: Pace) -> Result<O
 
     let manifest = tx.manifest(id)?;
     let secret = tx.secret(&located)?;
-    Ok(Some(Drawn { located, evidence, rules, challenges, manifest, secret }))
+    Ok(Some(Drawn {
+        located,
+        evidence,
+        rules,
+        challenges,
+        manifest,
+        secret,
+    }))
 }
 
 fn fresh_batch(count: usize) -> Vec<Unspent> {
     let batch = Id::random();
-    (0..count as u32).map(|index| Unspent { batch, index, expected: None }).collect()
+    (0..count as u32)
+        .map(|index| Unspent {
+            batch,
+            index,
+            expected: None,
+        })
+        .collect()
 }
 
 /// Takes up to `count` of the challenges whose answers were precomputed.
@@ -74,5 +91,11 @@ fn spend(tx: &mut Tx, replica: Id, budget: &mut Budget, count: usize) -> Result<
 
     let batch = budget.batch;
     let answers = (first..).zip(tx.answers(replica, first, count)?);
-    Ok(answers.map(|(index, answer)| Unspent { batch, index, expected: Some(answer) }).collect())
+    Ok(answers
+        .map(|(index, answer)| Unspent {
+            batch,
+            index,
+            expected: Some(answer),
+        })
+        .collect())
 }

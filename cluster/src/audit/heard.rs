@@ -56,12 +56,18 @@ impl Heard {
             self.hindrance = Some(hindrance);
             self.cause = Some(error);
         }
-        if hindrance == Hindrance::Late { Outcome::Late } else { Outcome::Excused }
+        if hindrance == Hindrance::Late {
+            Outcome::Late
+        } else {
+            Outcome::Excused
+        }
     }
 
     /// A wrong answer may have an `excuse`.
     pub(super) fn take_wrong_answer(&mut self, excuse: Option<&str>) -> Outcome {
-        let Some(excuse) = excuse else { return Outcome::Failed("the answer was wrong") };
+        let Some(excuse) = excuse else {
+            return Outcome::Failed("the answer was wrong");
+        };
 
         self.hindrance.get_or_insert(Hindrance::OutOfStep);
         self.remark = Some(excuse.into());

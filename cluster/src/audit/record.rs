@@ -33,7 +33,9 @@ pub(super) fn record(
     rules: &Rules,
     heard: &Heard,
 ) -> Result<Option<Recorded>> {
-    let Some((located, before)) = tx.locate(id)? else { return Ok(None) };
+    let Some((located, before)) = tx.locate(id)? else {
+        return Ok(None);
+    };
     if heard.missing && !tx.is_expected(&located)? {
         return Ok(None);
     }
@@ -46,8 +48,14 @@ pub(super) fn record(
         tx.set_proven_in_full(id)?;
     }
 
-    let recording =
-        Recording { located: &located, rules, heard, now, before: &before, after: &evidence };
+    let recording = Recording {
+        located: &located,
+        rules,
+        heard,
+        now,
+        before: &before,
+        after: &evidence,
+    };
     recording.loss(tx)?;
     recording.contact(tx)?;
     recording.failures(tx, &findings)?;
@@ -78,7 +86,10 @@ fn weigh(evidence: &mut Evidence, rules: &Rules, heard: &Heard) -> Vec<Finding> 
     } else if !evidence.damaged {
         let is_unavailable = evidence.hindrance == Some(Hindrance::Unavailable);
         let excuse = heard.cause.as_ref().filter(|_| is_unavailable);
-        evidence.note = heard.remark.clone().or(excuse.map(|error| format!("the node {error}")));
+        evidence.note = heard
+            .remark
+            .clone()
+            .or(excuse.map(|error| format!("the node {error}")));
     }
     findings
 }
@@ -86,14 +97,21 @@ fn weigh(evidence: &mut Evidence, rules: &Rules, heard: &Heard) -> Vec<Finding> 
 impl Recording<'_> {
     fn loss(&self, tx: &mut Tx) -> Result<()> {
         let is_news = self.before.note != self.after.note;
-        let Some(loss) = self.heard.loss.as_ref().filter(|_| is_news) else { return Ok(()) };
+        let Some(loss) = self.heard.loss.as_ref().filter(|_| is_news) else {
+            return Ok(());
+        };
 
         let message = format!("{}: {loss}", self.located.title());
         tx.log(Entry::new(Level::Warning, EventKind::Damage, message).about(self.located))
     }
 
     fn contact(&self, tx: &mut Tx) -> Result<()> {
-        let Heard { hindrance, cause, latency, .. } = self.heard;
+        let Heard {
+            hindrance,
+            cause,
+            latency,
+            ..
+        } = self.heard;
         let node = self.located.node.id;
         match (hindrance, cause) {
             (Some(Hindrance::Unreachable), Some(error)) => tx.record_unreachable(node, error)?,
@@ -101,13 +119,18 @@ impl Recording<'_> {
             _ => {}
         }
 
-        let is_held_up =
-            matches!(self.after.hindrance, Some(Hindrance::Unavailable | Hindrance::Late));
-        if let Some(error) =
-            cause.as_ref().filter(|_| is_held_up && self.before.hindrance.is_none())
+        let is_held_up = matches!(
+            self.after.hindrance,
+            Some(Hindrance::Unavailable | Hindrance::Late)
+        );
+        if let Some(error) = cause
+            .as_ref()
+            .filter(|_| is_held_up && self.before.hindrance.is_none())
         {
-            let message =
-                format!("the audit of {} is held up: the node {error}", self.located.title());
+            let message = format!(
+                "the audit of {} is held up: the node {error}",
+                self.located.title()
+            );
             tx.log(Entry::new(Level::Warning, EventKind::HeldUp, message).about(self.located))?;
         }
         Ok(())
@@ -118,7 +141,9 @@ impl Recording<'_> {
             Finding::Failure(why) => Some(why),
             Finding::Verdict { .. } => None,
         }));
-        let Some(why) = reasons.last().filter(|_| !self.before.condemned) else { return Ok(()) };
+        let Some(why) = reasons.last().filter(|_| !self.before.condemned) else {
+            return Ok(());
+        };
 
         let count = reasons.len();
         let checks = if count == 1 { "check" } else { "checks" };
@@ -130,11 +155,25 @@ impl Recording<'_> {
     }
 
     fn verdict(&self, tx: &mut Tx, finding: &Finding) -> Result<()> {
-        let &Finding::Verdict { decision, round, news } = finding else { return Ok(()) };
-        let Located { replica, volume, node } = self.located;
+        let &Finding::Verdict {
+            decision,
+            round,
+            news,
+        } = finding
+        else {
+            return Ok(());
+        };
+        let Located {
+            replica,
+            volume,
+            node,
+        } = self.located;
 
         let record = RoundRecord {
-            time: self.after.certificate.map_or(self.now.wall, |certificate| certificate.at),
+            time: self
+                .after
+                .certificate
+                .map_or(self.now.wall, |certificate| certificate.at),
             archive: volume.archive.clone(),
             volume: volume.number,
             node: node.name.clone(),
@@ -159,14 +198,21 @@ impl Recording<'_> {
     fn certified(&self, tx: &mut Tx, round: Counts) -> Result<()> {
         let title = self.located.title();
         let passed = round.challenges - round.failures;
-        let message =
-            format!("{title} is certified: {passed} of {} challenges passed", round.challenges);
+        let message = format!(
+            "{title} is certified: {passed} of {} challenges passed",
+            round.challenges
+        );
         tx.log(Entry::new(Level::Info, EventKind::Certified, message).about(self.located))
     }
 
     fn condemned(&self, tx: &mut Tx, round: Counts, epsilon: Option<Epsilon>) -> Result<()> {
-        let condemnation = Condemnation { counts: self.after.total, epsilon };
-        tx.update_node(self.located.node.id, |node| node.condemned = Some(condemnation))?;
+        let condemnation = Condemnation {
+            counts: self.after.total,
+            epsilon,
+        };
+        tx.update_node(self.located.node.id, |node| {
+            node.condemned = Some(condemnation)
+        })?;
 
         let why = match round.failures {
             0 => "its manifest is gone".to_owned(),
@@ -178,7 +224,9 @@ impl Recording<'_> {
 
     /// Whether running auditors should look at the fleet again.
     fn changes_the_plan(&self) -> bool {
-        let Recording { before, after, now, .. } = self;
+        let Recording {
+            before, after, now, ..
+        } = self;
         before.state(now.wall) != after.state(now.wall)
             || (before.round.failures > 0) != (after.round.failures > 0)
             || before.is_low_on_answers() != after.is_low_on_answers()

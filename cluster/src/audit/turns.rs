@@ -19,7 +19,10 @@ impl Turns {
         let mut locks = self.0.lock();
         locks.retain(|_, lock| lock.strong_count() > 0);
 
-        let lock = locks.get(&replica).and_then(Weak::upgrade).unwrap_or_default();
+        let lock = locks
+            .get(&replica)
+            .and_then(Weak::upgrade)
+            .unwrap_or_default();
         locks.insert(replica, Arc::downgrade(&lock));
         lock
     }

@@ -23,7 +23,13 @@ pub(crate) fn waiting_chores(inventory: &Inventory, rescue: &RescueFolder) -> BT
     let mut chores = BTreeSet::new();
 
     for candidate in candidates(holdings, &rescue.list()) {
-        chores.extend(candidate.replicas.into_iter().filter(can_go).map(|entry| entry.replica.id));
+        chores.extend(
+            candidate
+                .replicas
+                .into_iter()
+                .filter(can_go)
+                .map(|entry| entry.replica.id),
+        );
         if candidate.rescue {
             chores.insert(candidate.volume.volume.id);
         }
@@ -44,13 +50,19 @@ pub(crate) fn tidy_up(transfers: &Transfers, gatekeeper: &Gatekeeper, job: Job) 
     let gate = gatekeeper.open()?.sparing_the_unreachable()?;
 
     // A version that a node has told of is on some other node.
-    if !transfers.catalog.read(|tx| tx.all_holdings())?.unseen.is_empty() {
+    if !transfers
+        .catalog
+        .read(|tx| tx.all_holdings())?
+        .unseen
+        .is_empty()
+    {
         gate.exchange(|_| true)?;
     }
     retire_all_superseded(transfers, job, &gate, None)?;
 
     for reason in gate.sweep()? {
-        job.observer.warn(&format!("some removed data is not freed yet: {reason}"));
+        job.observer
+            .warn(&format!("some removed data is not freed yet: {reason}"));
     }
     Ok(())
 }

@@ -57,7 +57,10 @@ impl OpenIncident {
     ) -> Result<Option<Box<OpenIncident>>> {
         let worker = workshop.membership.worker()?.id;
         let still_needed = |inventory: &Inventory| {
-            workshop.needs(inventory).into_iter().find(|need| need.task == task)
+            workshop
+                .needs(inventory)
+                .into_iter()
+                .find(|need| need.task == task)
         };
         let Some(journal) =
             Journal::open(&workshop.transfers.catalog, worker, volume, still_needed)?
@@ -67,7 +70,11 @@ impl OpenIncident {
 
         let bench = Bench::new(workshop.clone(), worker, journal.volume.clone(), absent)?;
         let machine = incident::begin(task, volume);
-        Ok(Some(Box::new(OpenIncident { machine, journal, bench })))
+        Ok(Some(Box::new(OpenIncident {
+            machine,
+            journal,
+            bench,
+        })))
     }
 
     /// Carries out the next step. An error in the step goes to the machine, and in the end into the
@@ -94,7 +101,12 @@ impl OpenIncident {
 
     /// Looks at the volume as it stands now, and asks the machine.
     fn decide(&mut self) -> Result<Step> {
-        let Transfers { catalog, policy, rescue, .. } = &self.bench.workshop.transfers;
+        let Transfers {
+            catalog,
+            policy,
+            rescue,
+            ..
+        } = &self.bench.workshop.transfers;
         let subject = self.machine.subject();
         let inventory = catalog.read(|tx| tx.inventory_of(subject))?;
         let Some(review) = inventory.reviews(policy).next() else {

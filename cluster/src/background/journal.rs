@@ -68,13 +68,32 @@ impl Journal {
             enter(tx, worker, &entry.volume, need).map(Some)
         })?;
 
-        let Some(Opened { volume, incident, earlier_summary }) = opened else { return Ok(None) };
-        let page = Mutex::new(Page { incident, written: Instant::now() });
-        Ok(Some(Journal { catalog: catalog.clone(), volume, worker, page, earlier_summary }))
+        let Some(Opened {
+            volume,
+            incident,
+            earlier_summary,
+        }) = opened
+        else {
+            return Ok(None);
+        };
+        let page = Mutex::new(Page {
+            incident,
+            written: Instant::now(),
+        });
+        Ok(Some(Journal {
+            catalog: catalog.clone(),
+            volume,
+            worker,
+            page,
+            earlier_summary,
+        }))
     }
 
     pub(super) fn observer<'a>(&'a self, observer: &'a dyn Observer) -> Journaling<'a> {
-        Journaling { journal: self, observer }
+        Journaling {
+            journal: self,
+            observer,
+        }
     }
 
     /// Records how the volume was got back.
@@ -82,7 +101,12 @@ impl Journal {
         let incident = &mut self.page.lock().incident;
         incident.method = Some(method.word().into());
 
-        let Progress { pass, votes, corrections, .. } = incident.progress;
+        let Progress {
+            pass,
+            votes,
+            corrections,
+            ..
+        } = incident.progress;
         let how = match method {
             Method::Download => return,
             Method::Decode => "decoding with the outer code".into(),
@@ -93,7 +117,8 @@ impl Journal {
 
         let message = format!("{} is whole again, by {how}", self.volume.title());
         let entry = Entry::new(Level::Info, EventKind::Retrieved, message);
-        self.catalog.write_if_able(|tx| tx.log(about(incident, entry)));
+        self.catalog
+            .write_if_able(|tx| tx.log(about(incident, entry)));
     }
 
     fn progress(&self, progress: &Progress) {
@@ -122,10 +147,18 @@ impl Journal {
     pub(super) fn close(&self, outcome: Result<String>) -> Result<Incident> {
         let mut incident = self.page.lock().incident.clone();
         incident.ended = Some(Time::now());
-        incident.outcome = if outcome.is_ok() { Outcome::Resolved } else { Outcome::Unresolved };
+        incident.outcome = if outcome.is_ok() {
+            Outcome::Resolved
+        } else {
+            Outcome::Unresolved
+        };
         incident.summary = match &outcome {
             Ok(done) => done.clone(),
-            Err(Error { message, hint: Some(hint), .. }) => format!("{message}; {hint}"),
+            Err(Error {
+                message,
+                hint: Some(hint),
+                ..
+            }) => format!("{message}; {hint}"),
             Err(error) => error.message.clone(),
         };
 
@@ -177,7 +210,10 @@ fn enter(tx: &mut Tx, worker: Id, volume: &Volume, need: Need) -> Result<Opened>
         }
         None => {
             let message = format!("{}: {task}, since {}", volume.title(), incident.cause);
-            tx.log(about(&incident, Entry::new(Level::Info, EventKind::RepairStarted, message)))?;
+            tx.log(about(
+                &incident,
+                Entry::new(Level::Info, EventKind::RepairStarted, message),
+            ))?;
         }
     }
 

@@ -42,9 +42,16 @@ impl Fleet {
 
     pub(crate) fn remote(&self, node: &Node) -> Arc<Remote> {
         let make = || {
-            let ticket = Ticket { node: node.id, address: node.address.clone() };
+            let ticket = Ticket {
+                node: node.id,
+                address: node.address.clone(),
+            };
             let client = Client::new(self.dialer.clone(), ticket);
-            Arc::new(Remote { client, deadline: self.deadline, passes: self.passes.clone() })
+            Arc::new(Remote {
+                client,
+                deadline: self.deadline,
+                passes: self.passes.clone(),
+            })
         };
 
         let key = (node.id, node.address.to_string());
@@ -57,7 +64,11 @@ impl Fleet {
     }
 
     pub(crate) fn traffic(&self) -> Traffic {
-        self.remotes.lock().values().map(|remote| remote.client.traffic()).sum()
+        self.remotes
+            .lock()
+            .values()
+            .map(|remote| remote.client.traffic())
+            .sum()
     }
 
     /// Closes, and waits briefly until the farewells have left on the runtime's threads. A node that
@@ -71,8 +82,10 @@ impl Fleet {
         self.close();
 
         for _ in 0..FAREWELL_TICKS {
-            let have_left =
-                connected.iter().zip(&sent_before).all(|(remote, &before)| sent(remote) > before);
+            let have_left = connected
+                .iter()
+                .zip(&sent_before)
+                .all(|(remote, &before)| sent(remote) > before);
             std::thread::sleep(Duration::from_millis(1));
             if have_left {
                 break;

@@ -92,20 +92,32 @@ impl Remote {
     }
 
     async fn ask(&self, request: Request, cap: usize) -> NodeResult<(Reply, Vec<u8>)> {
-        self.client.call(&request, Bytes::new(), self.deadline, cap).await
+        self.client
+            .call(&request, Bytes::new(), self.deadline, cap)
+            .await
     }
 
     async fn change(&self, request: Request, body: Vec<u8>) -> NodeResult<()> {
-        let reply = self.client.call(&request, body.into(), BULK * self.deadline, 0).await?;
+        let reply = self
+            .client
+            .call(&request, body.into(), BULK * self.deadline, 0)
+            .await?;
         done(reply)?;
         Ok(())
     }
 
     pub(crate) async fn hello(&self) -> NodeResult<Welcome> {
         match self.ask(Request::Hello, 0).await? {
-            (Reply::Welcome { free_bytes, append_only }, _) => {
-                Ok(Welcome { free_bytes, append_only })
-            }
+            (
+                Reply::Welcome {
+                    free_bytes,
+                    append_only,
+                },
+                _,
+            ) => Ok(Welcome {
+                free_bytes,
+                append_only,
+            }),
             _ => Err(UNEXPECTED),
         }
     }
@@ -153,14 +165,24 @@ impl Remote {
         let cap = challenge.answer_bytes(target.shape);
 
         let request = match self.passes.get(&target.replica).cloned() {
-            Some(pass) => Request::AsGuest { pass, request: GuestRequest::Challenge(challenge) },
+            Some(pass) => Request::AsGuest {
+                pass,
+                request: GuestRequest::Challenge(challenge),
+            },
             None => Request::Challenge { target, challenge },
         };
-        done(self.client.call(&request, Bytes::new(), deadline, cap).await?)
+        done(
+            self.client
+                .call(&request, Bytes::new(), deadline, cap)
+                .await?,
+        )
     }
 
     pub(crate) async fn manifest(&self, replica: Id, copy: u8) -> NodeResult<Vec<u8>> {
-        done(self.ask(Request::Manifest { replica, copy }, limits::BODY).await?)
+        done(
+            self.ask(Request::Manifest { replica, copy }, limits::BODY)
+                .await?,
+        )
     }
 
     /// How many copies of exactly this manifest the node proves to have.
@@ -168,7 +190,10 @@ impl Remote {
         let nonce = wire::random();
         let expected = blake3::keyed_hash(&nonce, sealed);
         let request = match self.passes.get(&replica).cloned() {
-            Some(pass) => Request::AsGuest { pass, request: GuestRequest::ProveManifest { nonce } },
+            Some(pass) => Request::AsGuest {
+                pass,
+                request: GuestRequest::ProveManifest { nonce },
+            },
             None => Request::ProveManifest { replica, nonce },
         };
 
@@ -204,7 +229,8 @@ impl Remote {
         offset: u64,
         bytes: Vec<u8>,
     ) -> NodeResult<()> {
-        self.change(Request::WriteBack { replica, offset }, bytes).await
+        self.change(Request::WriteBack { replica, offset }, bytes)
+            .await
     }
 
     /// The next files of a mirror's folder. `None` from a node that cannot list them.
@@ -213,16 +239,27 @@ impl Remote {
         replica: Id,
         after: &[u8],
     ) -> NodeResult<Option<FilePage>> {
-        let request = Request::MirrorFiles { replica, after: after.to_vec() };
+        let request = Request::MirrorFiles {
+            replica,
+            after: after.to_vec(),
+        };
         let Some(reply) = unless_unknown(self.ask(request, limits::BODY).await)? else {
             return Ok(None);
         };
-        FilePage::from_bytes(&done(reply)?).map(Some).ok_or(UNEXPECTED)
+        FilePage::from_bytes(&done(reply)?)
+            .map(Some)
+            .ok_or(UNEXPECTED)
     }
 
     /// The only way to delete a replica.
     pub(crate) async fn delete(&self, permit: &ReplicaPermit) -> NodeResult<()> {
-        self.change(Request::Delete { replica: permit.replica() }, Vec::new()).await
+        self.change(
+            Request::Delete {
+                replica: permit.replica(),
+            },
+            Vec::new(),
+        )
+        .await
     }
 
     pub(crate) async fn record(&self, record: Id) -> NodeResult<Vec<u8>> {
@@ -231,10 +268,26 @@ impl Remote {
 
     pub(crate) async fn add_record(&self, at: Shelved, sealed: Vec<u8>) -> NodeResult<()> {
         match at.shelf {
-            Shelf::Records => self.change(Request::AddRecord { record: at.id }, sealed).await,
+            Shelf::Records => {
+                self.change(Request::AddRecord { record: at.id }, sealed)
+                    .await
+            }
             Shelf::Replicas => {
-                let shape = Shape { data_blocks: 0, parity_blocks: 0, tag_bytes: 0 };
-                self.upload(Target { replica: at.id, shape }, None).await?.commit(sealed).await
+                let shape = Shape {
+                    data_blocks: 0,
+                    parity_blocks: 0,
+                    tag_bytes: 0,
+                };
+                self.upload(
+                    Target {
+                        replica: at.id,
+                        shape,
+                    },
+                    None,
+                )
+                .await?
+                .commit(sealed)
+                .await
             }
         }
     }
@@ -258,9 +311,15 @@ impl Remote {
             .iter()
             .map(|range| (range.start as u32, (range.end - range.start) as u16))
             .collect();
-        let request = Request::Read { target, ranges: listed, patches };
-        let (channel, reply, body) =
-            self.client.open(&request, Bytes::new(), BULK * self.deadline, limits::BODY).await?;
+        let request = Request::Read {
+            target,
+            ranges: listed,
+            patches,
+        };
+        let (channel, reply, body) = self
+            .client
+            .open(&request, Bytes::new(), BULK * self.deadline, limits::BODY)
+            .await?;
 
         Ok(Reading {
             channel,
@@ -280,8 +339,10 @@ impl Remote {
             Some(mirror) => (Request::Adopt(target), mirror.to_bytes()),
             None => (Request::Upload(target), Vec::new()),
         };
-        let (mut channel, reply, body) =
-            self.client.open(&request, body.into(), self.deadline, 0).await?;
+        let (mut channel, reply, body) = self
+            .client
+            .open(&request, body.into(), self.deadline, 0)
+            .await?;
         done((reply, body))?;
 
         channel.deadline *= BULK;
@@ -299,19 +360,32 @@ fn unless_unknown<T>(outcome: NodeResult<T>) -> NodeResult<Option<T>> {
 
 /// The body of a reply that says `Done`.
 fn done((reply, body): (Reply, Vec<u8>)) -> NodeResult<Vec<u8>> {
-    if reply == Reply::Done { Ok(body) } else { Err(UNEXPECTED) }
+    if reply == Reply::Done {
+        Ok(body)
+    } else {
+        Err(UNEXPECTED)
+    }
 }
 
 impl Reading {
     pub(crate) async fn next(&mut self) -> NodeResult<Option<Parcel>> {
-        let Some(range) = self.ranges.next() else { return Ok(None) };
+        let Some(range) = self.ranges.next() else {
+            return Ok(None);
+        };
         let mut missing = vec![false; (range.end - range.start) as usize];
         let reply = match self.arrived.take() {
             Some(reply) => reply,
             None => self.channel.reply(limits::BODY).await?,
         };
 
-        let (Reply::Parcel { missing: gaps, patches }, bytes) = reply else {
+        let (
+            Reply::Parcel {
+                missing: gaps,
+                patches,
+            },
+            bytes,
+        ) = reply
+        else {
             return Err(UNEXPECTED);
         };
         if bytes.len() != missing.len() * self.unit {
@@ -321,7 +395,12 @@ impl Reading {
         for gap in gaps {
             *missing.get_mut(usize::from(gap)).ok_or(UNEXPECTED)? = true;
         }
-        Ok(Some(Parcel { first: range.start, bytes, missing, patches }))
+        Ok(Some(Parcel {
+            first: range.start,
+            bytes,
+            missing,
+            patches,
+        }))
     }
 }
 

@@ -26,11 +26,17 @@ pub(crate) struct Scope<'a> {
 
 impl<'a> Scope<'a> {
     pub(crate) fn archive(archive: &'a str) -> Scope<'a> {
-        Scope { archive, origin: None }
+        Scope {
+            archive,
+            origin: None,
+        }
     }
 
     pub(crate) fn volume(volume: &'a Volume) -> Scope<'a> {
-        Scope { archive: &volume.archive, origin: Some(volume.origin()) }
+        Scope {
+            archive: &volume.archive,
+            origin: Some(volume.origin()),
+        }
     }
 }
 
@@ -59,7 +65,10 @@ fn worth_trying<'a>(
     let mut all = candidates(holdings, rescued);
     all.retain(|candidate| {
         let origin = candidate.volume.volume.origin();
-        let can_go = candidate.replicas.iter().any(|entry| can_delete(entry.replica.node));
+        let can_go = candidate
+            .replicas
+            .iter()
+            .any(|entry| can_delete(entry.replica.node));
         scope.origin.is_none_or(|wanted| wanted == origin) && (candidate.rescue || can_go)
     });
     all
@@ -69,8 +78,14 @@ fn worth_trying<'a>(
 /// since, or have been needed by a version that is gone now.
 fn release_unneeded(tx: &mut Tx, archive: &str) -> Result<()> {
     let holdings = tx.holdings(archive)?;
-    for entry in holdings.in_role(Role::Hidden).filter(|entry| !entry.is_ours_to_free()) {
-        let weakest = holdings.removed_with(&entry.volume).map(|(_, mark)| mark.authority).min();
+    for entry in holdings
+        .in_role(Role::Hidden)
+        .filter(|entry| !entry.is_ours_to_free())
+    {
+        let weakest = holdings
+            .removed_with(&entry.volume)
+            .map(|(_, mark)| mark.authority)
+            .min();
         if let Some(authority) = weakest.filter(|&weakest| weakest > Authority::Hearsay) {
             tx.mark(entry.volume.id, authority)?;
         }
@@ -87,21 +102,30 @@ impl Gate<'_> {
         }
 
         let holdings = catalog.read(|tx| tx.holdings(scope.archive))?;
-        self.ask_about(&holdings, &worth_trying(&holdings, &rescued, scope, |_| true))?;
+        self.ask_about(
+            &holdings,
+            &worth_trying(&holdings, &rescued, scope, |_| true),
+        )?;
 
         // A node that cannot delete is not worth the audits.
         let (holdings, nodes) =
             catalog.read(|tx| Ok((tx.holdings(scope.archive)?, tx.nodes()?)))?;
-        let can_delete =
-            |id: PeerId| nodes.iter().any(|node| node.id == id && self.can_delete(node));
+        let can_delete = |id: PeerId| {
+            nodes
+                .iter()
+                .any(|node| node.id == id && self.can_delete(node))
+        };
         let candidates = worth_trying(&holdings, &rescued, scope, can_delete);
         self.gather_evidence(&holdings, &nodes, &candidates)?;
 
         let ruling = catalog.read(|tx| {
             let holdings = tx.holdings(scope.archive)?;
             let freshness = self.freshness(tx);
-            let hearing =
-                Hearing { holdings: &holdings, nodes: &tx.nodes()?, freshness: &freshness };
+            let hearing = Hearing {
+                holdings: &holdings,
+                nodes: &tx.nodes()?,
+                freshness: &freshness,
+            };
             hearing.rule(&worth_trying(&holdings, &rescued, scope, can_delete))
         })?;
         let mut freed = self.carry_out(ruling, &nodes, scope)?;
@@ -109,8 +133,9 @@ impl Gate<'_> {
         let stuck = worth_trying(&holdings, &rescued, scope, |id| self.is_absent(id));
         let replicas = stuck.iter().flat_map(|candidate| &candidate.replicas);
         let holders = HashSet::<PeerId>::from_iter(replicas.map(|entry| entry.replica.node));
-        let absent =
-            nodes.iter().filter(|node| holders.contains(&node.id) && self.is_absent(node.id));
+        let absent = nodes
+            .iter()
+            .filter(|node| holders.contains(&node.id) && self.is_absent(node.id));
         freed.pending.extend(absent.map(|node| self.blame(node)));
         Ok(freed)
     }
@@ -130,8 +155,10 @@ impl Gate<'_> {
 
         let origins =
             HashSet::<Id>::from_iter(candidates.iter().map(|one| one.volume.volume.origin()));
-        let related =
-            holdings.volumes.values().filter(|one| origins.contains(&one.volume.origin()));
+        let related = holdings
+            .volumes
+            .values()
+            .filter(|one| origins.contains(&one.volume.origin()));
         let replicas = related.flat_map(|entry| &entry.replicas);
         let holders = HashSet::<PeerId>::from_iter(replicas.map(|entry| entry.replica.node));
         self.exchange(|node| all || holders.contains(&node.id))
@@ -145,7 +172,11 @@ impl Gate<'_> {
         candidates: &[Candidate],
     ) -> Result<()> {
         let freshness = self.parts.catalog.read(|tx| Ok(self.freshness(tx)))?;
-        let hearing = Hearing { holdings, nodes, freshness: &freshness };
+        let hearing = Hearing {
+            holdings,
+            nodes,
+            freshness: &freshness,
+        };
         let mut staying = Vec::new();
         let mut removed: HashMap<Id, &Version> = HashMap::new();
 
@@ -166,14 +197,25 @@ impl Gate<'_> {
         self.prove(staying)?;
         let kept = holdings.kept();
         for version in removed.into_values() {
-            retention::cover(version, &kept, &|other| self.attests(other, Freshness::restores))?;
+            retention::cover(version, &kept, &|other| {
+                self.attests(other, Freshness::restores)
+            })?;
         }
         Ok(())
     }
 
     fn carry_out(&self, ruling: Ruling, nodes: &[Node], scope: Scope) -> Result<Freed> {
-        let Gatekeeper { catalog, fleet, rescue, .. } = self.parts;
-        let pending = ruling.doubts.iter().map(|doubt| self.explain(doubt, nodes)).collect();
+        let Gatekeeper {
+            catalog,
+            fleet,
+            rescue,
+            ..
+        } = self.parts;
+        let pending = ruling
+            .doubts
+            .iter()
+            .map(|doubt| self.explain(doubt, nodes))
+            .collect();
         let mut freed = Freed { bytes: 0, pending };
 
         let mut by_node: HashMap<PeerId, Vec<ReplicaPermit>> = HashMap::new();
@@ -193,7 +235,9 @@ impl Gate<'_> {
         for deleted in outcomes {
             gone.extend(deleted.replicas);
             freed.bytes += deleted.bytes;
-            freed.pending.extend(deleted.failure.map(|error| error.message));
+            freed
+                .pending
+                .extend(deleted.failure.map(|error| error.message));
         }
 
         let rescued = rescue.list();

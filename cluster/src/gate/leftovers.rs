@@ -15,7 +15,10 @@ impl Gate<'_> {
     /// Takes back versions, volumes or replicas that this process has only just made.
     pub(crate) fn withdraw(&self, made: &[Id], scope: Scope) -> Result<()> {
         let catalog = &self.parts.catalog;
-        catalog.write(|tx| made.iter().try_for_each(|&id| tx.mark(id, Authority::Forced)))?;
+        catalog.write(|tx| {
+            made.iter()
+                .try_for_each(|&id| tx.mark(id, Authority::Forced))
+        })?;
         self.free(scope)?;
         Ok(())
     }
@@ -36,8 +39,10 @@ impl Gate<'_> {
 
         catalog.write(|tx| {
             let mut archives = BTreeSet::new();
-            for Abandoned { volume, .. } in
-                tx.abandoned()?.into_iter().filter(|one| before.contains(one))
+            for Abandoned { volume, .. } in tx
+                .abandoned()?
+                .into_iter()
+                .filter(|one| before.contains(one))
             {
                 tx.mark(volume, Authority::Outright)?;
                 archives.extend(tx.volume(volume)?.map(|volume| volume.archive));
@@ -52,9 +57,13 @@ impl Gate<'_> {
 
         let holdings = self.parts.catalog.read(|tx| tx.all_holdings())?;
         let rescued = self.parts.rescue.list();
-        let waiting =
-            candidates(&holdings, &rescued).into_iter().map(|one| &one.volume.volume.archive);
-        let removed = holdings.versions.iter().filter(|entry| entry.mark.is_some());
+        let waiting = candidates(&holdings, &rescued)
+            .into_iter()
+            .map(|one| &one.volume.volume.archive);
+        let removed = holdings
+            .versions
+            .iter()
+            .filter(|entry| entry.mark.is_some());
         let archives = BTreeSet::from_iter(waiting.chain(removed.map(|one| &one.version.archive)));
 
         let mut pending = BTreeSet::new();

@@ -22,7 +22,10 @@ fn has_loose_ends(holdings: &Holdings, freshness: &Freshness, node: &Node) -> bo
     };
 
     !holdings.unseen.is_empty()
-        || holdings.kept().iter().any(|version| version.volumes.iter().any(is_short))
+        || holdings
+            .kept()
+            .iter()
+            .any(|version| version.volumes.iter().any(is_short))
         || node.unsurveyed && holdings.in_role(Role::Stray).next().is_some()
 }
 
@@ -48,7 +51,9 @@ impl Gate<'_> {
                 Fault::Conflict,
                 format!("a put or a repair is storing data on node {name:?}"),
             )
-            .hint(format!("let it finish, and run `holdfast node drain {name}`; or add --force")));
+            .hint(format!(
+                "let it finish, and run `holdfast node drain {name}`; or add --force"
+            )));
         }
 
         let holdings = tx.all_holdings()?;
@@ -63,7 +68,11 @@ impl Gate<'_> {
             );
         }
 
-        let hearing = Hearing { holdings: &holdings, nodes: &[], freshness: &freshness };
+        let hearing = Hearing {
+            holdings: &holdings,
+            nodes: &[],
+            freshness: &freshness,
+        };
         hearing.without(node.id).map_err(|entry| {
             let message = format!(
                 "node {name:?} may hold the last good replica, or a share that is needed, of {}",

@@ -58,7 +58,12 @@ impl Gatekeeper {
     pub(crate) fn open_since(&self, began: Time) -> Result<Gate<'_>> {
         let now = self.catalog.read(|tx| Ok(tx.clock()))?;
         let since = began.max(now.minus(FRESH));
-        Ok(Gate { parts: self, since, exchanges: Mutex::default(), audited: Mutex::default() })
+        Ok(Gate {
+            parts: self,
+            since,
+            exchanges: Mutex::default(),
+            audited: Mutex::default(),
+        })
     }
 }
 
@@ -68,8 +73,13 @@ impl<'a> Gate<'a> {
         for node in self.parts.catalog.read(|tx| tx.nodes())? {
             if !node.reachable() {
                 let trouble = Some(wire::Error::Unreachable("it did not answer lately".into()));
-                let survey = Survey { trouble, ..Survey::default() };
-                self.exchanges.lock().insert(node.id, Exchange { serial: 0, survey });
+                let survey = Survey {
+                    trouble,
+                    ..Survey::default()
+                };
+                self.exchanges
+                    .lock()
+                    .insert(node.id, Exchange { serial: 0, survey });
             }
         }
         Ok(self)
@@ -92,8 +102,12 @@ impl<'a> Gate<'a> {
         });
 
         let surveys = self.parts.surveyor.survey_all(&nodes, Manner::Exchange)?;
-        let exchanges = surveys.into_iter().map(|survey| Exchange { serial, survey });
-        self.exchanges.lock().extend(nodes.iter().map(|node| node.id).zip(exchanges));
+        let exchanges = surveys
+            .into_iter()
+            .map(|survey| Exchange { serial, survey });
+        self.exchanges
+            .lock()
+            .extend(nodes.iter().map(|node| node.id).zip(exchanges));
         self.parts.surveyor.shutdown.check()
     }
 
@@ -105,11 +119,17 @@ impl<'a> Gate<'a> {
     }
 
     pub(crate) fn has_listed(&self, node: PeerId) -> bool {
-        self.exchanges.lock().get(&node).is_some_and(|exchange| exchange.survey.trouble.is_none())
+        self.exchanges
+            .lock()
+            .get(&node)
+            .is_some_and(|exchange| exchange.survey.trouble.is_none())
     }
 
     pub(super) fn is_absent(&self, node: PeerId) -> bool {
-        self.exchanges.lock().get(&node).is_some_and(|exchange| exchange.survey.trouble.is_some())
+        self.exchanges
+            .lock()
+            .get(&node)
+            .is_some_and(|exchange| exchange.survey.trouble.is_some())
     }
 
     /// The replicas that the nodes should have, and did not list.
@@ -117,15 +137,26 @@ impl<'a> Gate<'a> {
         let exchanges = self.exchanges.lock();
         let of_node = |(&node, exchange): (&PeerId, &Exchange)| {
             Vec::from_iter(
-                exchange.survey.unlisted.iter().map(|&replica| ReplicaAt { node, replica }),
+                exchange
+                    .survey
+                    .unlisted
+                    .iter()
+                    .map(|&replica| ReplicaAt { node, replica }),
             )
         };
         exchanges.iter().flat_map(of_node).collect()
     }
 
     pub(crate) fn freshness(&self, tx: &Tx) -> Freshness {
-        let vanished = self.unlisted().into_iter().map(|gone| gone.replica).collect();
-        Freshness { span: self.since..=tx.clock(), vanished }
+        let vanished = self
+            .unlisted()
+            .into_iter()
+            .map(|gone| gone.replica)
+            .collect();
+        Freshness {
+            span: self.since..=tx.clock(),
+            vanished,
+        }
     }
 
     /// Runs a round for each replica of these volumes that has no fresh certificate.
@@ -157,7 +188,9 @@ impl<'a> Gate<'a> {
             let first = |&origin: &Id| Ok(tx.lineage(origin)?.into_iter().next());
             version.volumes.iter().map(first).collect()
         };
-        let Some(volumes) = catalog.read(serving)? else { return Ok(false) };
+        let Some(volumes) = catalog.read(serving)? else {
+            return Ok(false);
+        };
         self.prove(&volumes)?;
 
         catalog.read(|tx| {

@@ -35,8 +35,13 @@ impl Grant {
             return Err(refused("was written by a later version").hint("upgrade holdfast"));
         }
 
-        let signature = BASE64.decode(signed.signature.as_bytes()).unwrap_or_default();
-        if !signed.owner.signed(PURPOSE, signed.terms.to_string().as_bytes(), &signature) {
+        let signature = BASE64
+            .decode(signed.signature.as_bytes())
+            .unwrap_or_default();
+        if !signed
+            .owner
+            .signed(PURPOSE, signed.terms.to_string().as_bytes(), &signature)
+        {
             return Err(refused("was changed after it was signed"));
         }
 
@@ -45,7 +50,10 @@ impl Grant {
         if terms.expires < Time::now() {
             return Err(refused(&format!("expired at {}", terms.expires)));
         }
-        Ok(Grant { owner: signed.owner, terms })
+        Ok(Grant {
+            owner: signed.owner,
+            terms,
+        })
     }
 
     /// `home` is asked for its key only if the grant names a guest.
@@ -56,14 +64,17 @@ impl Grant {
         };
 
         for granted in &self.terms.replicas {
-            keys.granted.insert(granted.replica.id, self.public_key(granted)?);
+            keys.granted
+                .insert(granted.replica.id, self.public_key(granted)?);
         }
         Ok(keys)
     }
 
     fn public_key(&self, granted: &Granted) -> Result<Vec<u8>> {
         let volumes = &self.terms.volumes;
-        let volume = volumes.iter().find(|volume| volume.id == granted.replica.volume);
+        let volume = volumes
+            .iter()
+            .find(|volume| volume.id == granted.replica.volume);
         let Some(volume) = volume.filter(|_| volumes.iter().all(can_be_granted)) else {
             return Err(impossible());
         };
@@ -77,7 +88,9 @@ impl Grant {
 
     pub(crate) fn passes(&self) -> Passes {
         let replicas = self.terms.replicas.iter();
-        replicas.map(|granted| (granted.replica.id, granted.pass.clone())).collect()
+        replicas
+            .map(|granted| (granted.replica.id, granted.pass.clone()))
+            .collect()
     }
 
     /// Fills an empty catalog with all that is granted.

@@ -30,7 +30,12 @@ pub(crate) fn issue(
     lasting: Duration,
 ) -> Result<String> {
     let expires = Time::now().plus(lasting);
-    let issuer = Issuer { keys, identity: keys.identity(), guest, expires };
+    let issuer = Issuer {
+        keys,
+        identity: keys.identity(),
+        guest,
+        expires,
+    };
 
     let terms = catalog.read(|tx| issuer.terms(tx, archive))?;
     issuer.sign(&terms)
@@ -39,7 +44,11 @@ pub(crate) fn issue(
 /// A third party learns nothing about the files. It reads no data either, so for it a version
 /// names the volumes that serve.
 fn for_a_guest(version: Version, holdings: &Holdings) -> Version {
-    let serving = |&origin| holdings.serving(origin).map_or(origin, |entry| entry.volume.id);
+    let serving = |&origin| {
+        holdings
+            .serving(origin)
+            .map_or(origin, |entry| entry.volume.id)
+    };
     Version {
         content: Content::Stream,
         coverage: Coverage::default(),
@@ -77,12 +86,21 @@ impl Issuer<'_> {
         let mut replicas = Vec::new();
         let mut nodes = BTreeMap::new();
         for entry in holdings.in_role(Role::Serving) {
-            volumes.push(Volume { stands_for: Vec::new(), ..entry.volume.clone() });
+            volumes.push(Volume {
+                stands_for: Vec::new(),
+                ..entry.volume.clone()
+            });
 
             for (located, _) in tx.replicas_of(entry.volume.id)? {
                 replicas.push(self.grant_replica(tx, &located)?);
 
-                let Node { id, name, address, provider, .. } = located.node;
+                let Node {
+                    id,
+                    name,
+                    address,
+                    provider,
+                    ..
+                } = located.node;
                 nodes.insert(id, Node::new(name, &Ticket { node: id, address }, provider));
             }
         }
@@ -91,7 +109,10 @@ impl Issuer<'_> {
             expires: self.expires,
             guest: self.guest,
             nodes: nodes.into_values().collect(),
-            versions: versions.into_iter().map(|one| for_a_guest(one, &holdings)).collect(),
+            versions: versions
+                .into_iter()
+                .map(|one| for_a_guest(one, &holdings))
+                .collect(),
             volumes,
             replicas,
         })

@@ -98,7 +98,9 @@ fn urls<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
     if urls.iter().all(is_url) {
         Ok(urls)
     } else {
-        Err(de::Error::custom("a URL begins with http:// or https://, and has no spaces"))
+        Err(de::Error::custom(
+            "a URL begins with http:// or https://, and has no spaces",
+        ))
     }
 }
 
@@ -149,9 +151,17 @@ fn within<T: std::str::FromStr + PartialOrd + std::fmt::Debug>(
     text: &str,
     range: RangeInclusive<T>,
 ) -> Result<T, String> {
-    let value = text.trim().parse().ok().filter(|value| range.contains(value));
+    let value = text
+        .trim()
+        .parse()
+        .ok()
+        .filter(|value| range.contains(value));
     value.ok_or_else(|| {
-        format!("{text} is not a number from {:?} to {:?}", range.start(), range.end())
+        format!(
+            "{text} is not a number from {:?} to {:?}",
+            range.start(),
+            range.end()
+        )
     })
 }
 
@@ -184,8 +194,18 @@ mod tests {
         }
 
         let all: Config = toml::from_str(&uncommented(EXAMPLE)).unwrap();
-        assert_eq!((all.put_bandwidth, all.alerts.webhook.len()), (Some(10_000_000), 1));
-        let AlertConfig { after, heartbeat_every, .. } = AlertConfig::default();
-        assert_eq!((all.alerts.after, all.alerts.heartbeat_every), (after, heartbeat_every));
+        assert_eq!(
+            (all.put_bandwidth, all.alerts.webhook.len()),
+            (Some(10_000_000), 1)
+        );
+        let AlertConfig {
+            after,
+            heartbeat_every,
+            ..
+        } = AlertConfig::default();
+        assert_eq!(
+            (all.alerts.after, all.alerts.heartbeat_every),
+            (after, heartbeat_every)
+        );
     }
 }

@@ -30,8 +30,9 @@ impl Home {
 
     /// `$XDG_DATA_HOME/holdfast`, or `~/.local/share/holdfast`.
     pub fn by_default() -> Result<Home> {
-        let xdg =
-            std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
+        let xdg = std::env::var_os("XDG_DATA_HOME")
+            .map(PathBuf::from)
+            .filter(|dir| dir.is_absolute());
         let data = xdg.or_else(|| std::env::home_dir().map(|home| home.join(".local/share")));
 
         match data {
@@ -81,7 +82,10 @@ impl Home {
 
     fn write_new(&self, path: &Path, text: &str) -> Result<()> {
         let staged = Staged::beside(path)?;
-        staged.file().write_all(text.as_bytes()).doing(|| format!("write {}", path.display()))?;
+        staged
+            .file()
+            .write_all(text.as_bytes())
+            .doing(|| format!("write {}", path.display()))?;
         staged.publish(IfExists::Fail)
     }
 
@@ -91,12 +95,15 @@ impl Home {
             let hint = "it is never overwritten; to rebuild a lost catalog, run `holdfast \
                         recover`; for a new owner, choose another --home";
             return Err(
-                Error::refused(format!("{} holds a key already", self.0.display())).hint(hint)
+                Error::refused(format!("{} holds a key already", self.0.display())).hint(hint),
             );
         }
 
         self.folder("")?;
-        self.write_new(&self.key_path(), &keyfile::write(&Key::new(wire::random()), KEY_COMMENT))
+        self.write_new(
+            &self.key_path(),
+            &keyfile::write(&Key::new(wire::random()), KEY_COMMENT),
+        )
     }
 
     pub(crate) fn ensure_config(&self) -> Result<()> {
@@ -112,12 +119,17 @@ impl Home {
         if !path.exists() && path.try_exists().is_ok() {
             let hint =
                 "run `holdfast init`, name another folder with --home, or put your saved key there";
-            return Err(Error::refused(format!("there is no key at {}", path.display())).hint(hint));
+            return Err(
+                Error::refused(format!("there is no key at {}", path.display())).hint(hint),
+            );
         }
 
         keyfile::read(&Zeroizing::new(settings::read(&path)?)).map_err(|error| {
-            Error::refused(format!("cannot read the key at {}: {error}", path.display()))
-                .hint("compare it with your saved copy; case, spaces and line breaks do not matter")
+            Error::refused(format!(
+                "cannot read the key at {}: {error}",
+                path.display()
+            ))
+            .hint("compare it with your saved copy; case, spaces and line breaks do not matter")
         })
     }
 

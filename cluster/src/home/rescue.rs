@@ -32,8 +32,13 @@ impl RescueFolder {
 
     /// The volumes that have a rescue file.
     pub(crate) fn list(&self) -> Vec<Id> {
-        let entries = fs::read_dir(self.0.dir().join(FOLDER)).into_iter().flatten().flatten();
-        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
+        let entries = fs::read_dir(self.0.dir().join(FOLDER))
+            .into_iter()
+            .flatten()
+            .flatten();
+        entries
+            .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+            .collect()
     }
 
     pub(crate) fn remove(&self, permit: RescuePermit) {

@@ -21,7 +21,8 @@ const LONGEST: u64 = 1 << 20;
 pub fn read(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| file.take(LONGEST).read_to_end(&mut bytes));
-    read.map(|_| bytes).doing(|| format!("read {}", path.display()))
+    read.map(|_| bytes)
+        .doing(|| format!("read {}", path.display()))
 }
 
 /// Reads a TOML file. An error names the line, and never quotes it, since it may hold a secret.
@@ -33,7 +34,12 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T> {
     };
 
     let start = error.span().map_or(0, |span| span.start);
-    let line = text.bytes().take(start).filter(|&byte| byte == b'\n').count() + 1;
+    let line = text
+        .bytes()
+        .take(start)
+        .filter(|&byte| byte == b'\n')
+        .count()
+        + 1;
     let refusal =
         |message: &str| Error::refused(format!("{}, line {line}: {message}", path.display()));
 
@@ -43,8 +49,10 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T> {
         return Err(refusal(error.message().trim()).hint(hint));
     };
 
-    let is_in_a_section =
-        text.lines().take(line - 1).any(|line| line.trim_start().starts_with('['));
+    let is_in_a_section = text
+        .lines()
+        .take(line - 1)
+        .any(|line| line.trim_start().starts_with('['));
     let hint = match likely(&key, known.iter().copied()) {
         Some(guess) => format!("did you mean {guess:?}?"),
         None if is_in_a_section => format!(
@@ -68,9 +76,9 @@ pub fn duration(text: &str) -> std::result::Result<Duration, String> {
             Err("a duration must be under ten years".into())
         }
         Ok(span) => Ok(span),
-        Err(_) if text.parse::<f64>().is_ok() => {
-            Err(format!("{text} needs a unit, as in \"{text}s\" or \"{text}h\""))
-        }
+        Err(_) if text.parse::<f64>().is_ok() => Err(format!(
+            "{text} needs a unit, as in \"{text}s\" or \"{text}h\""
+        )),
         Err(_) => Err(format!(
             "{text:?} is no duration; write one as \"90s\", \"30m\", \"24h\" or \"7d\""
         )),
@@ -79,9 +87,15 @@ pub fn duration(text: &str) -> std::result::Result<Duration, String> {
 
 /// Reads "500 MB", "1.5GiB" and plain bytes.
 pub fn size(text: &str) -> std::result::Result<u64, String> {
-    match text.trim().parse::<bytesize::ByteSize>().map(|size| size.as_u64()) {
+    match text
+        .trim()
+        .parse::<bytesize::ByteSize>()
+        .map(|size| size.as_u64())
+    {
         Ok(bytes) if bytes < 1 << 62 => Ok(bytes),
-        _ => Err(format!("{text:?} is no size; write one as \"500MB\" or \"1.5GiB\"")),
+        _ => Err(format!(
+            "{text:?} is no size; write one as \"500MB\" or \"1.5GiB\""
+        )),
     }
 }
 
@@ -89,8 +103,9 @@ pub fn size(text: &str) -> std::result::Result<u64, String> {
 pub fn rate(text: &str) -> std::result::Result<u64, String> {
     let lower = text.trim().to_lowercase();
     let amount = lower.strip_suffix("/s").unwrap_or(&lower);
-    let bits =
-        amount.strip_suffix("bit").or(amount.strip_suffix("bps").filter(|_| !text.contains('B')));
+    let bits = amount
+        .strip_suffix("bit")
+        .or(amount.strip_suffix("bps").filter(|_| !text.contains('B')));
     let bytes = match bits {
         Some(bits) => size(bits).map(|bits| bits / 8),
         None => size(amount.strip_suffix("ps").unwrap_or(amount)),
@@ -101,13 +116,19 @@ pub fn rate(text: &str) -> std::result::Result<u64, String> {
         Ok(_) => {
             Err("a bandwidth limit must be at least 10 kB/s; leave it out for no limit".into())
         }
-        Err(_) => Err(format!("{text:?} is no bandwidth; write one as \"10MB/s\" or \"80Mbit/s\"")),
+        Err(_) => Err(format!(
+            "{text:?} is no bandwidth; write one as \"10MB/s\" or \"80Mbit/s\""
+        )),
     }
 }
 
 /// Reads an address to listen on.
 pub fn listen(text: &str) -> std::result::Result<SocketAddr, String> {
-    let resolved = text.trim().to_socket_addrs().ok().and_then(|mut all| all.next());
+    let resolved = text
+        .trim()
+        .to_socket_addrs()
+        .ok()
+        .and_then(|mut all| all.next());
     resolved.ok_or_else(|| {
         format!(
             "{text:?} is no address to listen on; write one as \"127.0.0.1:7440\" or \"[::]:7440\""
@@ -181,7 +202,15 @@ mod tests {
         for text in ["10MB/s", "10 MB", "80Mbit/s", "80 Mbps", "10MBps"] {
             assert_eq!(rate(text), Ok(10_000_000), "{text}");
         }
-        assert!(["24", "0s", "-1h", "soon", "99999y"].iter().all(|text| duration(text).is_err()));
-        assert!(["1,5GB", "-3MB", "lots", "1e99"].iter().all(|text| size(text).is_err()));
+        assert!(
+            ["24", "0s", "-1h", "soon", "99999y"]
+                .iter()
+                .all(|text| duration(text).is_err())
+        );
+        assert!(
+            ["1,5GB", "-3MB", "lots", "1e99"]
+                .iter()
+                .all(|text| size(text).is_err())
+        );
     }
 }

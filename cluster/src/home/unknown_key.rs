@@ -45,7 +45,10 @@ impl de::Error for Misfit {
     }
 
     fn unknown_field(key: &str, known: &'static [&'static str]) -> Misfit {
-        Misfit::Key(UnknownKey { key: key.to_owned(), known })
+        Misfit::Key(UnknownKey {
+            key: key.to_owned(),
+            known,
+        })
     }
 }
 

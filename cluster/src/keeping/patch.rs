@@ -38,7 +38,12 @@ struct Patching<'a> {
 }
 
 pub(super) fn mend(keeper: &dyn Keeper, mending: &Mending) -> Attempt<Option<String>> {
-    let Mending { work: Work { transfers, job, .. }, located, retrieved, .. } = *mending;
+    let Mending {
+        work: Work { transfers, job, .. },
+        located,
+        retrieved,
+        ..
+    } = *mending;
 
     // Without tags no block can be judged by itself, nor a patch told from sabotage.
     if !located.volume.scheme.is_tagged() {
@@ -52,7 +57,14 @@ pub(super) fn mend(keeper: &dyn Keeper, mending: &Mending) -> Attempt<Option<Str
     }
 
     let replica = transfers.keyed(located)?;
-    let patching = Patching { keeper, transfers, job, located, retrieved, replica };
+    let patching = Patching {
+        keeper,
+        transfers,
+        job,
+        located,
+        retrieved,
+        replica,
+    };
     let damaged = patching.locate()?;
     if damaged.is_empty() {
         return Ok(None);
@@ -86,7 +98,9 @@ impl Patching<'_> {
         self.job.begin(Stage::Locate, 0);
         let oracle = NodeOracle::new(&self.transfers.fleet, self.job, self.located);
         let suspects = oracle.blame(self.replica.locate(&oracle, &Seed(wire::random()), most))?;
-        let suspects = suspects.map_err(|error| self.setback(error))?.ok_or_else(too_much)?;
+        let suspects = suspects
+            .map_err(|error| self.setback(error))?
+            .ok_or_else(too_much)?;
 
         let damaged = self.failing(suspects)?;
         if damaged.len() > most {
@@ -107,7 +121,10 @@ impl Patching<'_> {
             patches: ALL_PATCHES,
         };
         let read = download.run(parcels(ranges), |parcel| {
-            let authentic = self.replica.authentic(parcel.first, &parcel.bytes).unwrap_or_default();
+            let authentic = self
+                .replica
+                .authentic(parcel.first, &parcel.bytes)
+                .unwrap_or_default();
             let (blocks, tags) = parcel.bytes.split_at(parcel.missing.len() * BLOCK);
 
             for at in (0..authentic.len()).filter(|&at| !authentic[at]) {
@@ -124,11 +141,22 @@ impl Patching<'_> {
 
     /// Takes the right blocks from other replicas, or else decodes all of the replica's bytes.
     fn right_blocks(&self, damaged: &DamagedBlocks) -> Result<Salvage<'static>> {
-        let Patching { keeper, transfers, job, located, retrieved, .. } = *self;
+        let Patching {
+            keeper,
+            transfers,
+            job,
+            located,
+            retrieved,
+            ..
+        } = *self;
         let code = transfers.keys.code_of(located);
         let parity = Arc::new(transfers.spools.create()?);
-        let salvage =
-            Salvage::new(&code, located.hash(), transfers.spools.create()?, parity.clone());
+        let salvage = Salvage::new(
+            &code,
+            located.hash(),
+            transfers.spools.create()?,
+            parity.clone(),
+        );
 
         self.borrow_blocks(damaged, &salvage)?;
         if self.fits_the_remains(damaged, &salvage)? {
@@ -143,10 +171,18 @@ impl Patching<'_> {
 
     /// Asks the other replicas that hold the same bytes.
     fn borrow_blocks(&self, damaged: &DamagedBlocks, salvage: &Salvage) -> Result<()> {
-        let Patching { transfers, job, located, .. } = *self;
+        let Patching {
+            transfers,
+            job,
+            located,
+            ..
+        } = *self;
         job.begin(Stage::Download, 0);
 
-        for (other, _) in transfers.catalog.read(|tx| tx.replicas_of(located.volume.id))? {
+        for (other, _) in transfers
+            .catalog
+            .read(|tx| tx.replicas_of(located.volume.id))?
+        {
             let is_a_twin = other.replica.id != located.replica.id
                 && other.replica.share == located.replica.share;
             if !is_a_twin || !other.node.reachable() {
@@ -158,7 +194,12 @@ impl Patching<'_> {
 
             // No hash vouches for these blocks, so no patch is read: a thief could have added it.
             // What one replica cannot give is asked of the next.
-            let download = Download { fleet: &transfers.fleet, job, from: &other, patches: 0 };
+            let download = Download {
+                fleet: &transfers.fleet,
+                job,
+                from: &other,
+                patches: 0,
+            };
             let _ = download.run(lacking.into_iter(), |mut parcel| {
                 replica.open(parcel.first, &mut parcel.bytes, &parcel.missing, salvage)?;
                 Ok(())
@@ -191,7 +232,12 @@ impl Patching<'_> {
     }
 
     fn send(&self, damaged: &DamagedBlocks, salvage: &Salvage) -> Attempt<()> {
-        let Patching { transfers: Transfers { fleet, .. }, job, located, .. } = *self;
+        let Patching {
+            transfers: Transfers { fleet, .. },
+            job,
+            located,
+            ..
+        } = *self;
         let remote = fleet.remote(&located.node);
         let meter = job.begin(Stage::Patch, (damaged.len() * BLOCK) as u64);
 

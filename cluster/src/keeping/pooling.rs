@@ -22,7 +22,11 @@ impl<'a> Pooling<'a> {
         gaps: Gaps,
     ) -> Result<Box<dyn Climber + 'a>> {
         let retrieval = Retrieval::new(transfers, &search.replicas, gaps)?;
-        Ok(Box::new(Pooling { search, salvage, retrieval }))
+        Ok(Box::new(Pooling {
+            search,
+            salvage,
+            retrieval,
+        }))
     }
 }
 
@@ -34,6 +38,8 @@ impl Climber for Pooling<'_> {
         if method.is_none() && rung != Rung::Extract {
             return Ok(None);
         }
-        self.search.conclude(&transfers.catalog, job.observer, method, &[&self.retrieval]).map(Some)
+        self.search
+            .conclude(&transfers.catalog, job.observer, method, &[&self.retrieval])
+            .map(Some)
     }
 }

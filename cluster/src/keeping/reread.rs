@@ -34,13 +34,14 @@ struct Remaking<'a> {
 
 impl Sink for Remaking<'_> {
     fn take(&mut self, blocks: &[u8]) -> bool {
-        self.replica.feed(&mut self.feeding, blocks, |first, parcel| {
-            self.hasher.update(&parcel);
-            if let Some(precomputing) = &mut self.precomputing {
-                precomputing.absorb(first, &parcel);
-            }
-            true
-        })
+        self.replica
+            .feed(&mut self.feeding, blocks, |first, parcel| {
+                self.hasher.update(&parcel);
+                if let Some(precomputing) = &mut self.precomputing {
+                    precomputing.absorb(first, &parcel);
+                }
+                true
+            })
     }
 }
 
@@ -52,11 +53,20 @@ pub(crate) fn refill(keeper: &dyn Keeper, mending: &Mending) -> Attempt<()> {
 }
 
 pub(super) fn reread(keeper: &dyn Keeper, mending: &Mending) -> Result<Comparison> {
-    let Mending { work: Work { transfers, job, .. }, located, retrieved, .. } = *mending;
+    let Mending {
+        work: Work { transfers, job, .. },
+        located,
+        retrieved,
+        ..
+    } = *mending;
     let replica = transfers.keyed(located)?;
     let code = transfers.keys.code_of(located);
-    let salvage =
-        Salvage::new(&code, located.hash(), transfers.spools.create()?, transfers.spools.create()?);
+    let salvage = Salvage::new(
+        &code,
+        located.hash(),
+        transfers.spools.create()?,
+        transfers.spools.create()?,
+    );
 
     let theirs = download(mending, &replica, &salvage)?;
     if salvage.is_whole()? {
@@ -75,11 +85,20 @@ pub(super) fn reread(keeper: &dyn Keeper, mending: &Mending) -> Result<Compariso
     };
     // Sentinels that are spent stay spent.
     if located.volume.scheme.is_refillable() {
-        ours.precomputing =
-            Precomputing::start(&transfers.keys, &transfers.policy, &replica, &located.volume);
+        ours.precomputing = Precomputing::start(
+            &transfers.keys,
+            &transfers.policy,
+            &replica,
+            &located.volume,
+        );
     }
     let mut coded = Coded::new(&transfers.spools, code, salvage.data())?;
-    coded.stream(job, Stage::Precompute, Some(located.hash()), vec![&mut ours])?;
+    coded.stream(
+        job,
+        Stage::Precompute,
+        Some(located.hash()),
+        vec![&mut ours],
+    )?;
 
     let comparison = match theirs {
         Some(theirs) if theirs == ours.hasher.finalize() => Comparison::Same,
@@ -87,7 +106,9 @@ pub(super) fn reread(keeper: &dyn Keeper, mending: &Mending) -> Result<Compariso
         None => Comparison::Unread,
     };
     if let Some(answers) = ours.precomputing.map(Precomputing::finish) {
-        transfers.catalog.write(|tx| tx.set_answers(located.replica.id, &answers))?;
+        transfers
+            .catalog
+            .write(|tx| tx.set_answers(located.replica.id, &answers))?;
     }
     Ok(comparison)
 }
@@ -98,12 +119,21 @@ fn download(
     replica: &por::Replica,
     salvage: &Salvage,
 ) -> Result<Option<blake3::Hash>> {
-    let Mending { work: Work { transfers, job, .. }, located, .. } = *mending;
+    let Mending {
+        work: Work { transfers, job, .. },
+        located,
+        ..
+    } = *mending;
     let blocks = replica.shape().blocks();
     let meter = job.begin(Stage::Download, blocks * BLOCK as u64);
     let mut hasher = blake3::Hasher::new();
 
-    let download = Download { fleet: &transfers.fleet, job, from: located, patches: ALL_PATCHES };
+    let download = Download {
+        fleet: &transfers.fleet,
+        job,
+        from: located,
+        patches: ALL_PATCHES,
+    };
     let read = download.run(parcels(std::iter::once(0..blocks)), |mut parcel| {
         hasher.update(&parcel.bytes);
         replica.open(parcel.first, &mut parcel.bytes, &parcel.missing, salvage)?;

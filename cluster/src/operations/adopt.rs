@@ -55,7 +55,11 @@ impl FromStr for At {
             .ok_or("a mirror is NODE:EXPORT or NODE:EXPORT/SUBPATH, as in nas:backups/restic")?;
 
         let (export, folder) = path.split_once('/').unwrap_or((path, ""));
-        Ok(At { node: node.into(), export: export.into(), folder: folder.into() })
+        Ok(At {
+            node: node.into(),
+            export: export.into(),
+            folder: folder.into(),
+        })
     }
 }
 
@@ -69,12 +73,18 @@ pub(crate) fn adopt(
     let excluded = patterns(&adopt.exclude)?;
     let scheme = adopt.scheme.unwrap_or(Scheme::SW);
     if !scheme.is_tagged() || scheme.keeps_secrets() || scheme.is_public() {
-        return Err(Error::usage(format!("a mirror cannot be audited under {scheme}"))
-            .hint("choose sw or fountain"));
+        return Err(
+            Error::usage(format!("a mirror cannot be audited under {scheme}"))
+                .hint("choose sw or fountain"),
+        );
     }
 
-    let root = folder.canonicalize().map_err(|error| unreadable(folder, &error))?;
-    let metadata = root.metadata().map_err(|error| unreadable(folder, &error))?;
+    let root = folder
+        .canonicalize()
+        .map_err(|error| unreadable(folder, &error))?;
+    let metadata = root
+        .metadata()
+        .map_err(|error| unreadable(folder, &error))?;
     let Some(source) = root.to_str().filter(|_| metadata.is_dir()) else {
         return Err(Error::usage(format!(
             "{} is not a folder whose path is text",
@@ -84,7 +94,11 @@ pub(crate) fn adopt(
     };
 
     // The mount point of an absent disk must not retire all that was adopted.
-    if !adopt.allow_shrink && root.read_dir().is_ok_and(|mut entries| entries.next().is_none()) {
+    if !adopt.allow_shrink
+        && root
+            .read_dir()
+            .is_ok_and(|mut entries| entries.next().is_none())
+    {
         return Err(Error::refused(format!("{} is empty", folder.display()))
             .hint("if its disk is not mounted, mount it; otherwise add --allow-shrink"));
     }
@@ -109,41 +123,73 @@ fn new_version<'a>(
     source: &str,
     scheme: Scheme,
 ) -> Result<NewVersion<'a>> {
-    let nodes = candidates(catalog, &Vec::from_iter(adopt.at.iter().map(|at| at.node.clone())))?;
+    let nodes = candidates(
+        catalog,
+        &Vec::from_iter(adopt.at.iter().map(|at| at.node.clone())),
+    )?;
     if nodes.len() != adopt.at.len() || nodes.len() > usize::from(u8::MAX) {
         return Err(Error::usage("each mirror must be on a node of its own")
             .hint("give --at once for each node"));
     }
 
     let sites = nodes.iter().filter_map(|node| {
-        let At { export, folder, .. } =
-            adopt.at.iter().find(|at| at.node.trim() == node.name)?.clone();
-        Some(Site { node: node.id, export, folder })
+        let At { export, folder, .. } = adopt
+            .at
+            .iter()
+            .find(|at| at.node.trim() == node.name)?
+            .clone();
+        Some(Site {
+            node: node.id,
+            export,
+            folder,
+        })
     });
     let layout = Layout {
         scheme,
         parity: Geometry::FULL_PARITY,
         copies: nodes.len() as u8,
-        way: Way::Mirrors(Adoption { source: source.to_owned(), mirrors: sites.collect() }),
+        way: Way::Mirrors(Adoption {
+            source: source.to_owned(),
+            mirrors: sites.collect(),
+        }),
     };
 
     let coverage = Coverage {
-        shrink: if adopt.allow_shrink { Shrink::Allowed } else { Shrink::Unremarked },
+        shrink: if adopt.allow_shrink {
+            Shrink::Allowed
+        } else {
+            Shrink::Unremarked
+        },
         excluded: adopt.exclude.clone(),
         ..Coverage::default()
     };
-    Ok(NewVersion { archive: &adopt.name, maker: Maker::Adopt, layout, coverage, nodes })
+    Ok(NewVersion {
+        archive: &adopt.name,
+        maker: Maker::Adopt,
+        layout,
+        coverage,
+        nodes,
+    })
 }
 
 /// Gives the replicas of the newest version. If it is whole, the mirrors are about to lose what the
 /// others cover, through no fault of theirs.
 fn take_over(tx: &mut Tx, archive: &str) -> Result<Vec<Located>> {
-    let Some(newest) = tx.versions(archive)?.pop() else { return Ok(Vec::new()) };
+    let Some(newest) = tx.versions(archive)?.pop() else {
+        return Ok(Vec::new());
+    };
     let holdings = tx.holdings(archive)?;
     let mut current = Vec::new();
 
-    for entry in holdings.volumes.values().filter(|entry| holdings.role(entry).is_active()) {
-        let replicas = tx.replicas_of(entry.volume.id)?.into_iter().map(|(located, _)| located);
+    for entry in holdings
+        .volumes
+        .values()
+        .filter(|entry| holdings.role(entry).is_active())
+    {
+        let replicas = tx
+            .replicas_of(entry.volume.id)?
+            .into_iter()
+            .map(|(located, _)| located);
         if newest.volumes.contains(&entry.volume.origin()) {
             for located in replicas {
                 // The source has just been seen to hold these bytes.
@@ -161,13 +207,22 @@ fn take_over(tx: &mut Tx, archive: &str) -> Result<Vec<Located>> {
 }
 
 fn prove_and_retire(workshop: &Workshop, job: Job, archive: &str) -> Result<()> {
-    let Workshop { transfers, challenger, gatekeeper, .. } = workshop;
+    let Workshop {
+        transfers,
+        challenger,
+        gatekeeper,
+        ..
+    } = workshop;
     let began = transfers.catalog.read(|tx| Ok(tx.clock()))?;
     let current = transfers.catalog.write(|tx| take_over(tx, archive))?;
 
     // The first visit to a mirror proves it in full.
     job.begin(Stage::Prove, 0);
-    challenger.audit_all(current.iter().map(|located| ReplicaAt::from(&located.replica)))?;
+    challenger.audit_all(
+        current
+            .iter()
+            .map(|located| ReplicaAt::from(&located.replica)),
+    )?;
     for located in &current {
         keeper(&located.volume.way).explain_failed_proof(reading::work(transfers, job), located)?;
     }

@@ -26,7 +26,11 @@ pub(crate) fn audit(
     job: Job,
     only: Option<&str>,
 ) -> Result<()> {
-    let Workshop { transfers, gatekeeper, .. } = workshop;
+    let Workshop {
+        transfers,
+        gatekeeper,
+        ..
+    } = workshop;
     let catalog = &transfers.catalog;
     let began = catalog.write(|tx| {
         tx.watch(config.period)?;
@@ -44,7 +48,9 @@ pub(crate) fn audit(
     }
 
     let inventory = catalog.read(|tx| tx.inventory())?;
-    let held = inventory.reviews_of(only, &transfers.policy).flat_map(|review| review.held);
+    let held = inventory
+        .reviews_of(only, &transfers.policy)
+        .flat_map(|review| review.held);
     let replicas = Vec::from_iter(held.map(|held| held.replica));
 
     let throttle = Throttle::new(config.repair_bandwidth);
@@ -71,7 +77,12 @@ fn run_rounds(workshop: &Workshop, job: Job, replicas: &[&Replica]) -> Result<()
     let ended = AtomicU64::new(0);
     let count = || {
         let done = (ended.fetch_add(1, Relaxed) + 1).min(total);
-        let progress = Progress { step: Stage::Audit, done, total, ..Progress::default() };
+        let progress = Progress {
+            step: Stage::Audit,
+            done,
+            total,
+            ..Progress::default()
+        };
         job.observer.progress(&progress);
     };
 
@@ -80,7 +91,13 @@ fn run_rounds(workshop: &Workshop, job: Job, replicas: &[&Replica]) -> Result<()
 
     let mut refilled = Vec::new();
     for &replica in replicas.iter().filter(|replica| dry.contains(&replica.id)) {
-        perform(workshop, job, replica.volume, Task::Refill(replica.id), Absent::Leave)?;
+        perform(
+            workshop,
+            job,
+            replica.volume,
+            Task::Refill(replica.id),
+            Absent::Leave,
+        )?;
         refilled.push(ReplicaAt::from(replica));
     }
     workshop.challenger.audit_and_count(refilled, &count)?;

@@ -68,7 +68,11 @@ pub(crate) fn get(
     get: &Get,
     destination: Destination,
 ) -> Result<Got> {
-    let wanted = Wanted { archive: &get.name, number: get.version, only: get.from.as_deref() };
+    let wanted = Wanted {
+        archive: &get.name,
+        number: get.version,
+        only: get.from.as_deref(),
+    };
     let version = find_version(&transfers.catalog, &gatekeeper.surveyor, job, wanted)?;
     let exposed_before = transfers.catalog.read(|tx| tx.count_exposed())?;
 
@@ -98,7 +102,10 @@ fn spooling_beside(transfers: &Transfers, destination: &Destination) -> Transfer
 /// That a layout is no longer secret must outlive this catalog, if it can.
 fn tell_of_exposed_layouts(gatekeeper: &Gatekeeper, exposed_before: i64) -> Result<()> {
     if gatekeeper.catalog.read(|tx| tx.count_exposed())? > exposed_before {
-        gatekeeper.open()?.sparing_the_unreachable()?.exchange(|_| true)?;
+        gatekeeper
+            .open()?
+            .sparing_the_unreachable()?
+            .exchange(|_| true)?;
     }
     Ok(())
 }
@@ -110,8 +117,9 @@ fn restore(
     version: &Version,
     destination: Destination,
 ) -> Result<Got> {
-    let mut source =
-        transfers.catalog.read(|tx| NodeSource::new(tx, transfers, job, get, version))?;
+    let mut source = transfers
+        .catalog
+        .read(|tx| NodeSource::new(tx, transfers, job, get, version))?;
     if version.is_collapsed() {
         job.observer.warn(&format!(
             "version {} has collapsed: it has no files, or under a tenth of the bytes before; an \
@@ -142,26 +150,42 @@ fn restore_folder(
     let observer = source.job.observer;
     let head = source.volume(source.volumes.len().saturating_sub(1) as u32)?;
     let fetched = reading::fetch_index(source.transfers, source.job, head, source.only)?;
-    let mut source =
-        NodeSource { entries: &fetched.index.entries, hardest: fetched.method, ..source };
+    let mut source = NodeSource {
+        entries: &fetched.index.entries,
+        hardest: fetched.method,
+        ..source
+    };
 
     let wanted = get.path.as_deref().unwrap_or(Path::new(""));
     let selection = Selection::of(&fetched.index, wanted);
     if selection.is_empty() {
-        return Err(no_such_path(&get.name, wanted, selection.skipped.first().copied()));
+        return Err(no_such_path(
+            &get.name,
+            wanted,
+            selection.skipped.first().copied(),
+        ));
     }
 
     let mut skipped = Vec::new();
     for Skip { path, why, .. } in &selection.skipped {
         let path = String::from_utf8_lossy(path).into_owned();
-        observer.warn(&format!("this version lacks {path}, which was skipped: {why}"));
+        observer.warn(&format!(
+            "this version lacks {path}, which was skipped: {why}"
+        ));
         skipped.push(path);
     }
 
-    if let Some(losses) = source.restorer(get).restore_selection(&selection, destination)? {
+    if let Some(losses) = source
+        .restorer(get)
+        .restore_selection(&selection, destination)?
+    {
         return Err(report_losses(losses, observer));
     }
-    Ok(Got { bytes: selection.bytes(), skipped, ..source.into_outcome(version) })
+    Ok(Got {
+        bytes: selection.bytes(),
+        skipped,
+        ..source.into_outcome(version)
+    })
 }
 
 fn report_losses(Losses { paths, cause }: Losses, observer: &dyn Observer) -> Error {
@@ -176,10 +200,13 @@ fn report_losses(Losses { paths, cause }: Losses, observer: &dyn Observer) -> Er
 fn no_such_path(archive: &str, path: &Path, skip: Option<&Skip>) -> Error {
     let absent = format!("there is no {} in {archive:?}", path.display());
     match skip {
-        Some(skip) => {
-            Error::refused(format!("{absent}, since this version skipped it: {}", skip.why))
-                .hint(format!("try an older --version; `holdfast ls {archive}` lists them"))
-        }
+        Some(skip) => Error::refused(format!(
+            "{absent}, since this version skipped it: {}",
+            skip.why
+        ))
+        .hint(format!(
+            "try an older --version; `holdfast ls {archive}` lists them"
+        )),
         None => {
             Error::refused(absent).hint(format!("`holdfast ls {archive} --files` lists the paths"))
         }
@@ -194,8 +221,16 @@ impl<'a> NodeSource<'a> {
         get: &'a Get,
         version: &Version,
     ) -> Result<NodeSource<'a>> {
-        let only = get.from.as_deref().map(|name| tx.node_named(name)).transpose()?;
-        let volumes = version.volumes.iter().map(|&id| tx.serving(id)).collect::<Result<_>>()?;
+        let only = get
+            .from
+            .as_deref()
+            .map(|name| tx.node_named(name))
+            .transpose()?;
+        let volumes = version
+            .volumes
+            .iter()
+            .map(|&id| tx.serving(id))
+            .collect::<Result<_>>()?;
 
         Ok(NodeSource {
             transfers,
@@ -215,14 +250,21 @@ impl<'a> NodeSource<'a> {
             source: self,
             spools: &transfers.spools,
             own_files: OwnFiles::find(&transfers.own_paths),
-            if_exists: if get.overwrite { IfExists::Replace } else { IfExists::Fail },
+            if_exists: if get.overwrite {
+                IfExists::Replace
+            } else {
+                IfExists::Fail
+            },
         }
     }
 
     fn volume(&self, slot: u32) -> Result<&Volume> {
         let known = self.volumes.get(slot as usize).and_then(Option::as_ref);
         known.ok_or_else(|| {
-            let message = format!("a volume of {:?} is on no node that has answered", self.archive);
+            let message = format!(
+                "a volume of {:?} is on no node that has answered",
+                self.archive
+            );
             Error::new(FleetFault::OutOfSight, message)
                 .hint("bring the missing nodes back, and run `holdfast audit`")
         })

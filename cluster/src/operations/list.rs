@@ -77,7 +77,10 @@ pub(crate) fn versions(
 
 fn describe(holdings: &Holdings, entry: &VersionEntry) -> VersionInfo {
     let version = &entry.version;
-    let first = version.volumes.first().and_then(|&origin| holdings.serving(origin));
+    let first = version
+        .volumes
+        .first()
+        .and_then(|&origin| holdings.serving(origin));
     let kind = first.map(|first| first.volume.kind()).unwrap_or_default();
 
     VersionInfo {
@@ -91,8 +94,14 @@ fn describe(holdings: &Holdings, entry: &VersionEntry) -> VersionInfo {
             Content::Folder { .. } => "folder",
         },
         files: version.files(),
-        scheme: first.map(|first| first.volume.scheme.to_string()).unwrap_or_default(),
-        kind: if version.adopted { "adopted".into() } else { kind },
+        scheme: first
+            .map(|first| first.volume.scheme.to_string())
+            .unwrap_or_default(),
+        kind: if version.adopted {
+            "adopted".into()
+        } else {
+            kind
+        },
         removed: entry.mark.is_some(),
         collapsed: version.is_collapsed(),
         skipped: version.coverage.first_skipped.clone(),
@@ -109,7 +118,11 @@ pub(crate) fn files(
     archive: &str,
     number: Option<u32>,
 ) -> Result<Listing> {
-    let wanted = Wanted { archive, number, only: None };
+    let wanted = Wanted {
+        archive,
+        number,
+        only: None,
+    };
     let version = find_version(&transfers.catalog, surveyor, job, wanted)?;
     if !version.is_folder() {
         return Err(Error::usage(format!("{archive:?} is not a folder")).hint("leave out --files"));
@@ -127,12 +140,18 @@ impl From<&Entry> for ListedFile {
     fn from(entry: &Entry) -> ListedFile {
         let slash = if entry.item == Item::Folder { "/" } else { "" };
         let path = format!("{}{slash}", String::from_utf8_lossy(&entry.path));
-        ListedFile { path, bytes: entry.length() }
+        ListedFile {
+            path,
+            bytes: entry.length(),
+        }
     }
 }
 
 impl From<Skip> for SkippedPath {
     fn from(skip: Skip) -> SkippedPath {
-        SkippedPath { path: String::from_utf8_lossy(&skip.path).into_owned(), why: skip.why }
+        SkippedPath {
+            path: String::from_utf8_lossy(&skip.path).into_owned(),
+            why: skip.why,
+        }
     }
 }

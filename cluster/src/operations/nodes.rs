@@ -86,7 +86,12 @@ pub(crate) fn set_address(
 
     catalog.write(|tx| {
         tx.update_node(node.id, |node| node.address = address.clone())?;
-        log(tx, EventKind::NodeMoved, name, &format!("is now at {address}"))
+        log(
+            tx,
+            EventKind::NodeMoved,
+            name,
+            &format!("is now at {address}"),
+        )
     })?;
     meet(surveyor, &node)
 }
@@ -126,7 +131,9 @@ pub(crate) fn remove_node(
         tx.reap()?;
 
         // The survey may have found its real name.
-        let Some(node) = tx.node(id)? else { return Ok(0) };
+        let Some(node) = tx.node(id)? else {
+            return Ok(0);
+        };
         let permit = match caution {
             Caution::Usual => gate.permit_to_forget(tx, &node)?,
             Caution::Forced => NodePermit::forced(id),
@@ -154,12 +161,23 @@ pub(crate) fn is_receiving(catalog: &Catalog, name: &str) -> Result<bool> {
 /// A node that is draining gets no new replicas, and repairs move its own elsewhere.
 pub(crate) fn start_draining(tx: &mut Tx, name: &str) -> Result<()> {
     let node = tx.node_named(name)?;
-    tx.save_node(&Node { draining: true, ..node })?;
+    tx.save_node(&Node {
+        draining: true,
+        ..node
+    })?;
     log(tx, EventKind::NodeDraining, name, "is being drained")
 }
 
 pub(crate) fn stop_draining(tx: &mut Tx, name: &str) -> Result<()> {
     let node = tx.node_named(name)?;
-    tx.save_node(&Node { draining: false, ..node })?;
-    log(tx, EventKind::NodeDraining, name, "is no longer being drained")
+    tx.save_node(&Node {
+        draining: false,
+        ..node
+    })?;
+    log(
+        tx,
+        EventKind::NodeDraining,
+        name,
+        "is no longer being drained",
+    )
 }

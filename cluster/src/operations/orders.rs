@@ -25,8 +25,16 @@ pub(crate) fn order(tx: &mut Tx, order: &Order) -> Result<()> {
 
 fn trust_again(tx: &mut Tx, name: &str) -> Result<()> {
     let node = tx.node_named(name)?;
-    tx.save_node(&Node { condemned: None, ..node })?;
-    log(tx, EventKind::Acknowledged, name, "is trusted with new replicas again")
+    tx.save_node(&Node {
+        condemned: None,
+        ..node
+    })?;
+    log(
+        tx,
+        EventKind::Acknowledged,
+        name,
+        "is trusted with new replicas again",
+    )
 }
 
 fn write_off_replicas(tx: &mut Tx, name: &str) -> Result<()> {
@@ -34,5 +42,10 @@ fn write_off_replicas(tx: &mut Tx, name: &str) -> Result<()> {
     for replica in tx.replica_ids_on(node.id)? {
         tx.update_evidence(replica, |evidence| evidence.written_off = true)?;
     }
-    log(tx, EventKind::RescueOrdered, name, "is to have all its replicas placed anew")
+    log(
+        tx,
+        EventKind::RescueOrdered,
+        name,
+        "is to have all its replicas placed anew",
+    )
 }

@@ -47,12 +47,19 @@ pub(crate) fn put(
     put: &Put,
 ) -> Result<Stored> {
     let nodes = candidates(&workshop.transfers.catalog, &put.on)?;
-    let shrink = if put.allow_shrink { Shrink::Allowed } else { Shrink::Unremarked };
+    let shrink = if put.allow_shrink {
+        Shrink::Allowed
+    } else {
+        Shrink::Unremarked
+    };
     let new = NewVersion {
         archive: &put.name,
         maker: Maker::Put,
         layout: layout(config, put, nodes.len())?,
-        coverage: Coverage { shrink, ..Coverage::default() },
+        coverage: Coverage {
+            shrink,
+            ..Coverage::default()
+        },
         nodes,
     };
 
@@ -66,15 +73,23 @@ pub(crate) fn put(
 /// With so many `nodes` to choose from.
 fn layout(config: &Config, put: &Put, nodes: usize) -> Result<Layout> {
     let are_named = !put.on.is_empty();
-    let by_default = if are_named { nodes.min(255) as u8 } else { config.copies };
+    let by_default = if are_named {
+        nodes.min(255) as u8
+    } else {
+        config.copies
+    };
     let copies = put.copies.unwrap_or(by_default);
     if copies == 0 || are_named && usize::from(copies) > nodes {
-        return Err(Error::usage(format!("{copies} copies cannot be placed on {nodes} nodes"))
-            .hint("a node holds at most one copy, and at least one copy is needed"));
+        return Err(
+            Error::usage(format!("{copies} copies cannot be placed on {nodes} nodes"))
+                .hint("a node holds at most one copy, and at least one copy is needed"),
+        );
     }
 
     let parity = put.parity.unwrap_or(Geometry::FULL_PARITY);
-    let needs_too_many = put.needed.is_some_and(|needed| needed == 0 || needed > copies);
+    let needs_too_many = put
+        .needed
+        .is_some_and(|needed| needed == 0 || needed > copies);
     if needs_too_many || !Geometry::PARITIES.contains(&parity) {
         return Err(
             Error::usage("no volume can be coded in that way").hint("see `holdfast put --help`")
@@ -82,7 +97,12 @@ fn layout(config: &Config, put: &Put, nodes: usize) -> Result<Layout> {
     }
 
     let scheme = put.scheme.unwrap_or(config.scheme);
-    Ok(Layout { scheme, parity, copies, way: put.needed.map_or(Way::Copies, Way::shares) })
+    Ok(Layout {
+        scheme,
+        parity,
+        copies,
+        way: put.needed.map_or(Way::Copies, Way::shares),
+    })
 }
 
 /// Says what had to be skipped.

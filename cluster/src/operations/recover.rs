@@ -47,7 +47,10 @@ pub(crate) fn recover(
 /// A new node is named after its id, until a manifest tells its real name.
 fn enter(tx: &mut Tx, ticket: &Ticket) -> Result<()> {
     let name = format!("node-{}", &ticket.node.to_string()[3..11]);
-    let unknown = Node { nameless: true, ..Node::new(name, ticket, None) };
+    let unknown = Node {
+        nameless: true,
+        ..Node::new(name, ticket, None)
+    };
 
     let mut node = tx.node(ticket.node)?.unwrap_or(unknown);
     node.address = ticket.address.clone();

@@ -86,22 +86,37 @@ pub(crate) fn remove(
     removing.free()?;
 
     let unlisted = catalog.read(|tx| tx.unlisted_nodes())?;
-    Ok(Removed { unlisted, ..removing.outcome })
+    Ok(Removed {
+        unlisted,
+        ..removing.outcome
+    })
 }
 
 impl Removing<'_> {
     fn remove_versions(&mut self) -> Result<()> {
-        let Remove { name, removal, force } = self.request;
+        let Remove {
+            name,
+            removal,
+            force,
+        } = self.request;
         let mut doomed = named(&self.before, *removal);
         if let Removal::AllBut(_) = removal {
             doomed = &doomed & &named(&self.after, *removal);
         }
 
         let is_new = |version: &&Version| {
-            self.before.versions.iter().all(|one| one.version.id != version.id)
+            self.before
+                .versions
+                .iter()
+                .all(|one| one.version.id != version.id)
         };
-        self.outcome.found =
-            self.after.kept().into_iter().filter(is_new).map(|one| one.number).collect();
+        self.outcome.found = self
+            .after
+            .kept()
+            .into_iter()
+            .filter(is_new)
+            .map(|one| one.number)
+            .collect();
 
         let authority = match self.quorum(&doomed) {
             _ if *force => Authority::Forced,
@@ -114,14 +129,19 @@ impl Removing<'_> {
             }
         };
 
-        self.outcome.versions =
-            self.catalog.write(|tx| mark_versions(tx, name, &doomed, authority))?;
+        self.outcome.versions = self
+            .catalog
+            .write(|tx| mark_versions(tx, name, &doomed, authority))?;
         Ok(())
     }
 
     /// Only the removal of the whole archive leaves nothing that would have to be proven.
     fn quorum(&self, doomed: &HashSet<Id>) -> Option<Quorum> {
-        let leaves_some = self.before.kept().iter().any(|version| !doomed.contains(&version.id));
+        let leaves_some = self
+            .before
+            .kept()
+            .iter()
+            .any(|version| !doomed.contains(&version.id));
         match self.request.removal {
             Removal::AllBut(kept) => Some(Quorum::Newer(kept as usize)),
             Removal::Version(_) if leaves_some => Some(Quorum::Cover),
@@ -134,8 +154,11 @@ impl Removing<'_> {
         let is_stray = |entry: &&VolumeEntry| {
             let is_nameless = self.after.removed_with(&entry.volume).next().is_none();
             let origin = entry.volume.origin();
-            let is_needed =
-                self.after.kept().iter().any(|version| version.volumes.contains(&origin));
+            let is_needed = self
+                .after
+                .kept()
+                .iter()
+                .any(|version| version.volumes.contains(&origin));
             let is_known = self.before.volumes.contains_key(&entry.volume.id);
             is_known && is_nameless && !is_needed && !entry.unfinished && !entry.is_ours_to_free()
         };
@@ -154,7 +177,8 @@ impl Removing<'_> {
             Authority::Outright
         };
 
-        self.catalog.write(|tx| doomed.iter().try_for_each(|&id| tx.mark(id, authority)))
+        self.catalog
+            .write(|tx| doomed.iter().try_for_each(|&id| tx.mark(id, authority)))
     }
 
     /// A stray is most likely part of a version that is out of sight, so any sign of one saves it.
@@ -171,7 +195,10 @@ impl Removing<'_> {
             let sign = match node.unreadable {
                 _ if !self.gate.has_listed(node.id) => self.gate.blame(node),
                 0 => continue,
-                count => format!("{count} replicas on {:?} have no readable manifest", node.name),
+                count => format!(
+                    "{count} replicas on {:?} have no readable manifest",
+                    node.name
+                ),
             };
             doubts.push(format!(
                 "the stray volumes may belong to a version that is out of sight: {sign}"
@@ -209,7 +236,9 @@ impl Removing<'_> {
 
         for node in self.catalog.read(|tx| tx.nodes())? {
             if node.contact.append_only && holders.contains(&node.id) {
-                self.outcome.pending.push(format!("node {:?} is append-only", node.name));
+                self.outcome
+                    .pending
+                    .push(format!("node {:?} is append-only", node.name));
             }
         }
         Ok(())
@@ -219,12 +248,20 @@ impl Removing<'_> {
 /// Lets no doubt hold back what this catalog has dropped of an archive.
 fn force_pending(tx: &mut Tx, archive: &str) -> Result<()> {
     let holdings = tx.holdings(archive)?;
-    let versions = holdings.versions.iter().map(|entry| (entry.version.id, entry.mark));
-    let volumes = holdings.in_role(Role::Hidden).map(|entry| (entry.volume.id, entry.mark));
+    let versions = holdings
+        .versions
+        .iter()
+        .map(|entry| (entry.version.id, entry.mark));
+    let volumes = holdings
+        .in_role(Role::Hidden)
+        .map(|entry| (entry.volume.id, entry.mark));
 
     for (id, mark) in versions.chain(volumes) {
         let authority = mark.map(|mark| mark.authority);
-        if matches!(authority, Some(Authority::Conditional | Authority::Outright)) {
+        if matches!(
+            authority,
+            Some(Authority::Conditional | Authority::Outright)
+        ) {
             tx.mark(id, Authority::Forced)?;
         }
     }

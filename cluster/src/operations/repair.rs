@@ -42,7 +42,12 @@ pub(crate) fn repair(
     job: Job,
     repair: &Repair,
 ) -> Result<Vec<Incident>> {
-    let Workshop { transfers, challenger, gatekeeper, membership } = workshop;
+    let Workshop {
+        transfers,
+        challenger,
+        gatekeeper,
+        membership,
+    } = workshop;
     let only = repair.name.as_deref();
     if let Some(name) = only {
         require_archive(&transfers.catalog, name, View::WithRemoved)?;
@@ -55,14 +60,26 @@ pub(crate) fn repair(
     // What is freed first makes room for the repairs.
     let gate = gatekeeper.open()?;
     gate.exchange(|_| true)?;
-    audit_doubtful(reading::work(transfers, throttled), challenger, gate.unlisted(), only)?;
+    audit_doubtful(
+        reading::work(transfers, throttled),
+        challenger,
+        gate.unlisted(),
+        only,
+    )?;
     gate.sweep()?;
 
-    let absent = if repair.put_back { Absent::PutBack } else { Absent::Leave };
+    let absent = if repair.put_back {
+        Absent::PutBack
+    } else {
+        Absent::Leave
+    };
     let incidents = meet_needs(workshop, throttled, only, absent)?;
 
     tidy_up(transfers, gatekeeper, job)?;
-    gatekeeper.open()?.sparing_the_unreachable()?.exchange(|_| true)?;
+    gatekeeper
+        .open()?
+        .sparing_the_unreachable()?
+        .exchange(|_| true)?;
     Ok(incidents)
 }
 
@@ -133,5 +150,7 @@ fn untried_needs(
 /// Whether some volume, of all archives or `only` of one, lacks a replica or has one that must go.
 pub(crate) fn is_short(catalog: &Catalog, policy: &Policy, only: Option<&str>) -> Result<bool> {
     let inventory = catalog.read(|tx| tx.inventory())?;
-    Ok(inventory.reviews_of(only, policy).any(|review| review.is_short()))
+    Ok(inventory
+        .reviews_of(only, policy)
+        .any(|review| review.is_short()))
 }

@@ -64,7 +64,11 @@ pub(super) fn find_version(
     catalog: &Catalog,
     surveyor: &Surveyor,
     job: Job,
-    Wanted { archive, number, only }: Wanted,
+    Wanted {
+        archive,
+        number,
+        only,
+    }: Wanted,
 ) -> Result<Version> {
     let Some(number) = number else {
         catch_up(catalog, surveyor, job, only)?;
@@ -89,7 +93,10 @@ pub(super) fn find_version(
 
 fn numbered(catalog: &Catalog, archive: &str, number: u32) -> Result<Option<Version>> {
     let entries = catalog.read(|tx| tx.versions_ever(archive))?;
-    Ok(entries.into_iter().map(|entry| entry.version).find(|one| one.number == number))
+    Ok(entries
+        .into_iter()
+        .map(|entry| entry.version)
+        .find(|one| one.number == number))
 }
 
 fn newest_version(catalog: &Catalog, archive: &str, observer: &dyn Observer) -> Result<Version> {

@@ -23,7 +23,10 @@ impl StoredIndexes<'_> {
         match self.transfers.index(self.job, version) {
             Ok(index) => Ok(Some(index)),
             Err(error) if error.is_unobtainable() => {
-                let lineage = self.transfers.catalog.read(|tx| tx.lineage(version.head()))?;
+                let lineage = self
+                    .transfers
+                    .catalog
+                    .read(|tx| tx.lineage(version.head()))?;
                 let is_lost = !lineage.is_empty() && lineage.iter().all(|entry| entry.lost);
                 Ok(is_lost.then(Index::default))
             }
@@ -36,7 +39,9 @@ impl StoredIndexes<'_> {
 fn named_skips(version: &Version) -> Option<Paths> {
     let named = &version.coverage.first_skipped;
     let is_exact = named.len() as u64 == version.coverage.skipped
-        && named.iter().all(|path| !path.contains(char::REPLACEMENT_CHARACTER));
+        && named
+            .iter()
+            .all(|path| !path.contains(char::REPLACEMENT_CHARACTER));
     is_exact.then(|| named.iter().map(|path| path.clone().into_bytes()).collect())
 }
 
@@ -46,19 +51,25 @@ impl Indexes for StoredIndexes<'_> {
             return Ok(Some(paths));
         }
         // What a lost index would have listed is not known.
-        let index = self.read(version)?.filter(|index| !index.skipped.is_empty());
+        let index = self
+            .read(version)?
+            .filter(|index| !index.skipped.is_empty());
         Ok(index.map(|index| index.skipped.into_iter().map(|skip| skip.path).collect()))
     }
 
     fn held_by(&self, version: &Version, paths: &Paths) -> Result<Option<Paths>> {
-        let Some(skipped) = self.skipped_by(version)? else { return Ok(None) };
+        let Some(skipped) = self.skipped_by(version)? else {
+            return Ok(None);
+        };
         let mut held = paths.clone();
         held.retain(|path| !skipped.iter().any(|skip| is_within(path, skip)));
         if held.is_empty() {
             return Ok(Some(held));
         }
 
-        let Some(index) = self.read(version)? else { return Ok(None) };
+        let Some(index) = self.read(version)? else {
+            return Ok(None);
+        };
         let present = HashSet::<&Vec<u8>>::from_iter(index.entries.iter().map(|entry| &entry.path));
         held.retain(|path| present.contains(path));
         Ok(Some(held))

@@ -39,7 +39,10 @@ impl From<&Spared<'_>> for Kept {
             }
         };
 
-        Kept { version: spared.version.number, why }
+        Kept {
+            version: spared.version.number,
+            why,
+        }
     }
 }
 
@@ -55,13 +58,29 @@ pub(crate) fn sift(
         None => true,
         Some(mark) => mark.authority == Authority::Hearsay && doomed.contains(&entry.version.id),
     };
-    let versions =
-        Vec::from_iter(holdings.versions.iter().filter(is_weighed).map(|one| &one.version));
-    let spared = Sifting { versions: &versions, doomed, quorum, restores, indexes }.spared()?;
+    let versions = Vec::from_iter(
+        holdings
+            .versions
+            .iter()
+            .filter(is_weighed)
+            .map(|one| &one.version),
+    );
+    let spared = Sifting {
+        versions: &versions,
+        doomed,
+        quorum,
+        restores,
+        indexes,
+    }
+    .spared()?;
 
     doomed.retain(|&id| spared.iter().all(|spared| spared.version.id != id));
     let visible = holdings.kept();
-    Ok(spared.iter().filter(|spared| visible.contains(&spared.version)).map(Kept::from).collect())
+    Ok(spared
+        .iter()
+        .filter(|spared| visible.contains(&spared.version))
+        .map(Kept::from)
+        .collect())
 }
 
 /// Marks the `doomed` versions, and gives the numbers of those that were not hidden yet.

@@ -16,14 +16,27 @@ use crate::transfer::Transfers;
 /// For each adopted archive, the version that is to retire those before it.
 pub(crate) fn superseding_versions(holdings: &Holdings) -> Vec<&Version> {
     let mut by_archive: BTreeMap<&str, Vec<&Version>> = BTreeMap::new();
-    for version in holdings.kept().into_iter().filter(|version| version.adopted) {
-        by_archive.entry(&version.archive).or_default().push(version);
+    for version in holdings
+        .kept()
+        .into_iter()
+        .filter(|version| version.adopted)
+    {
+        by_archive
+            .entry(&version.archive)
+            .or_default()
+            .push(version);
     }
-    by_archive.values().filter_map(|kept| superseding(kept)).collect()
+    by_archive
+        .values()
+        .filter_map(|kept| superseding(kept))
+        .collect()
 }
 
 pub(crate) fn is_all_healthy(holdings: &Holdings, version: &Version, now: Time) -> bool {
-    let volumes = version.volumes.iter().filter_map(|&origin| holdings.serving(origin));
+    let volumes = version
+        .volumes
+        .iter()
+        .filter_map(|&origin| holdings.serving(origin));
     let mut replicas = volumes.flat_map(VolumeEntry::counting);
     replicas.all(|entry| entry.evidence.state(now) == State::Healthy)
 }
@@ -54,7 +67,9 @@ pub(crate) fn retire_superseded(
     let catalog = &transfers.catalog;
     let (holdings, now) = catalog.read(|tx| Ok((tx.holdings(archive)?, tx.clock())))?;
     let kept = holdings.kept();
-    let Some(newest) = superseding(&kept) else { return Ok(()) };
+    let Some(newest) = superseding(&kept) else {
+        return Ok(());
+    };
 
     // No audit is spent on mirrors that are known to lag.
     if !is_all_healthy(&holdings, newest, now) {
@@ -65,7 +80,13 @@ pub(crate) fn retire_superseded(
     let mut doomed = older.map(|version| version.id).collect();
     let indexes = StoredIndexes { transfers, job };
     let is_everywhere = |version: &Version| gate.attests(version, Freshness::is_complete);
-    sift(&indexes, &holdings, &mut doomed, Quorum::Newer(1), &is_everywhere)?;
+    sift(
+        &indexes,
+        &holdings,
+        &mut doomed,
+        Quorum::Newer(1),
+        &is_everywhere,
+    )?;
 
     catalog.write(|tx| mark_versions(tx, archive, &doomed, Authority::Conditional))?;
     Ok(())

@@ -35,8 +35,13 @@ impl Retrieval {
         replicas: &[Located],
         gaps: Gaps,
     ) -> Result<Retrieval> {
-        let sources = replicas.iter().map(|located| Source::new(transfers, located, gaps));
-        Ok(Retrieval { sources: sources.collect::<Result<_>>()?, method: None })
+        let sources = replicas
+            .iter()
+            .map(|located| Source::new(transfers, located, gaps));
+        Ok(Retrieval {
+            sources: sources.collect::<Result<_>>()?,
+            method: None,
+        })
     }
 
     /// Adds to `salvage`, which must be the same on every rung. Does nothing once the hash has matched.
@@ -51,8 +56,15 @@ impl Retrieval {
             return Ok(());
         }
 
-        let climb = Climb { transfers, job, salvage };
-        let mut climbing = Climbing { climb, sources: &mut self.sources };
+        let climb = Climb {
+            transfers,
+            job,
+            salvage,
+        };
+        let mut climbing = Climbing {
+            climb,
+            sources: &mut self.sources,
+        };
         self.method = match rung {
             Rung::Read => climbing.read()?,
             Rung::Decode => climbing.salvage()?.then_some(Method::Decode),
@@ -77,14 +89,21 @@ impl Retrieval {
     /// Whether some replica was found wanting, and not merely away.
     pub(super) fn met_damage(&self) -> bool {
         self.method.is_none()
-            && self.sources.iter().any(|source| !source.is_away() || source.damage().is_some())
+            && self
+                .sources
+                .iter()
+                .any(|source| !source.is_away() || source.damage().is_some())
     }
 }
 
 impl Climbing<'_> {
     /// The damaged blocks that are tolerated in a replica.
     fn tolerated(&self, source: &Source) -> u64 {
-        let damage = if source.is_tagged() { Damage::Located } else { Damage::Unlocated };
+        let damage = if source.is_tagged() {
+            Damage::Located
+        } else {
+            Damage::Unlocated
+        };
         tolerated_blocks(self.climb.salvage.geometry(), damage)
     }
 
@@ -107,8 +126,9 @@ impl Climbing<'_> {
                     return Ok(Some(method));
                 }
             }
-            let came_in_full =
-                source.download(self.climb, data.clone(), depth, Tags::Checked)?.is_some();
+            let came_in_full = source
+                .download(self.climb, data.clone(), depth, Tags::Checked)?
+                .is_some();
             if salvage.is_whole()? {
                 return Ok(Some(method));
             }
@@ -154,7 +174,10 @@ impl Climbing<'_> {
     /// Of the blocks that had to be `decoded`, each source has withheld those that it was asked for
     /// and did not give. `None` stands for a decoding that failed.
     fn expose_all(&mut self, decoded: Option<u64>) {
-        let unsound = self.climb.salvage.unsound(0..self.climb.salvage.geometry().blocks());
+        let unsound = self
+            .climb
+            .salvage
+            .unsound(0..self.climb.salvage.geometry().blocks());
         let at_most = decoded.unwrap_or(self.climb.salvage.rebuilt() + unsound);
 
         for index in 0..self.sources.len() {
@@ -171,7 +194,11 @@ impl Climbing<'_> {
 
     fn salvage(&mut self) -> Result<bool> {
         let salvage = self.climb.salvage;
-        if self.sources.iter().all(|source| source.conduct.delivered == 0) {
+        if self
+            .sources
+            .iter()
+            .all(|source| source.conduct.delivered == 0)
+        {
             return Ok(false);
         }
 
@@ -201,8 +228,10 @@ impl Climbing<'_> {
 
     /// Compares the sources with the right bytes. False if none is found guilty.
     fn find_forgers(&mut self) -> Result<bool> {
-        for source in
-            self.sources.iter_mut().filter(|one| one.is_tagged() && one.conduct.trouble.is_none())
+        for source in self
+            .sources
+            .iter_mut()
+            .filter(|one| one.is_tagged() && one.conduct.trouble.is_none())
         {
             source.conduct.forged = source.has_forged_data(self.climb)?;
         }
@@ -214,13 +243,20 @@ impl Climbing<'_> {
         let is_patched = self.sources.iter().any(|source| source.conduct.patches > 0);
         for source in self.sources.iter_mut() {
             let conduct = &mut source.conduct;
-            conduct.forged |= if is_patched { conduct.patches > 0 } else { conduct.delivered > 0 };
+            conduct.forged |= if is_patched {
+                conduct.patches > 0
+            } else {
+                conduct.delivered > 0
+            };
         }
     }
 
     /// Whether the blocks of one layer or one replica may have spoiled those of another.
     fn is_mixed(&self) -> bool {
-        let delivering = self.sources.iter().filter(|source| source.conduct.delivered > 0);
+        let delivering = self
+            .sources
+            .iter()
+            .filter(|source| source.conduct.delivered > 0);
         let readable = || self.sources.iter().filter(|source| source.is_readable());
         readable().any(|source| source.conduct.patches > 0)
             || readable().count() > 0 && delivering.count() > 1
@@ -230,7 +266,11 @@ impl Climbing<'_> {
     /// thief's come last. If none will do, the salvage is left empty.
     fn try_each_alone(&mut self) -> Result<bool> {
         let salvage = self.climb.salvage;
-        for source in self.sources.iter_mut().filter(|source| source.conduct.trouble.is_none()) {
+        for source in self
+            .sources
+            .iter_mut()
+            .filter(|source| source.conduct.trouble.is_none())
+        {
             let mut depth = 0;
             loop {
                 salvage.reset();

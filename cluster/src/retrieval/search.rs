@@ -82,7 +82,11 @@ impl Search {
         if !is_whole {
             return Ok(None);
         }
-        Ok(Some(if salvage.corrected() > 0 { Method::Decode } else { Method::Download }))
+        Ok(Some(if salvage.corrected() > 0 {
+            Method::Decode
+        } else {
+            Method::Download
+        }))
     }
 
     /// Climbs the whole ladder at once, with replicas that all hold what `salvage` is for.
@@ -96,7 +100,12 @@ impl Search {
         for rung in Rung::ALL {
             retrieval.climb(transfers, job, salvage, rung)?;
         }
-        self.conclude(&transfers.catalog, job.observer, retrieval.method, &[&retrieval])
+        self.conclude(
+            &transfers.catalog,
+            job.observer,
+            retrieval.method,
+            &[&retrieval],
+        )
     }
 
     /// Records what the `retrievals` have met, and says why if there is no `method` by which the
@@ -120,7 +129,10 @@ impl Search {
         }
 
         let met_damage = retrievals.iter().any(|retrieval| retrieval.met_damage());
-        let all_are_shares = self.replicas.iter().all(|located| located.replica.share.is_some());
+        let all_are_shares = self
+            .replicas
+            .iter()
+            .all(|located| located.replica.share.is_some());
         let failure = match retrievals.iter().find_map(|retrieval| retrieval.away()) {
             Some((node, error)) => Failure::Away { node, error },
             None if self.replicas.is_empty() => Failure::NoReplica,
@@ -145,8 +157,9 @@ impl Search {
 
         // A mirror that lags behind has not lost what it never had.
         let replicas = tx.replicas_of(volume.id)?;
-        let is_lagging =
-            replicas.iter().any(|(_, evidence)| volume.keeping().is_catching_up(evidence));
+        let is_lagging = replicas
+            .iter()
+            .any(|(_, evidence)| volume.keeping().is_catching_up(evidence));
 
         // Nor is it a loss if what was removed has been freed.
         let is_wanted = tx.role_of(volume)?.is_some_and(Role::is_active);
@@ -155,8 +168,10 @@ impl Search {
         }
 
         if tx.set_lost(volume.id)? {
-            let message =
-                format!("{} is lost: every way of getting it back has failed", volume.title());
+            let message = format!(
+                "{} is lost: every way of getting it back has failed",
+                volume.title()
+            );
             tx.log(Entry::new(Level::Critical, EventKind::Lost, message).archive(&volume.archive))?;
         }
         Ok(())

@@ -116,10 +116,13 @@ impl Source {
             0 if conduct.extracted == Some(false) => {
                 Some("it yields the data neither to a download nor to an extraction".into())
             }
-            0 if conduct.failures > 0 => {
-                Some(format!("it failed {} challenges of an extraction", conduct.failures))
-            }
-            0 => conduct.mismatched.then(|| "its data does not match the volume's hash".into()),
+            0 if conduct.failures > 0 => Some(format!(
+                "it failed {} challenges of an extraction",
+                conduct.failures
+            )),
+            0 => conduct
+                .mismatched
+                .then(|| "its data does not match the volume's hash".into()),
             count => Some(format!("{count} of the blocks that were read are damaged")),
         }
     }
@@ -134,21 +137,43 @@ impl Source {
         depth: u32,
         tags: Tags,
     ) -> Result<Option<u32>> {
-        let Climb { transfers, job, salvage } = climb;
+        let Climb {
+            transfers,
+            job,
+            salvage,
+        } = climb;
         self.connect(&transfers.fleet, job)?;
-        let Source { gaps, located, replica, conduct, .. } = self;
+        let Source {
+            gaps,
+            located,
+            replica,
+            conduct,
+            ..
+        } = self;
         if conduct.trouble.is_some() {
             return Ok(None);
         }
 
-        let lacking: u64 =
-            replica.wanted(salvage, blocks.clone()).map(|run| run.end - run.start).sum();
+        let lacking: u64 = replica
+            .wanted(salvage, blocks.clone())
+            .map(|run| run.end - run.start)
+            .sum();
         let meter = job.begin(Stage::Download, lacking * BLOCK as u64);
         let mut applied = 0;
 
-        let download = Download { fleet: &transfers.fleet, job, from: located, patches: depth };
+        let download = Download {
+            fleet: &transfers.fleet,
+            job,
+            from: located,
+            patches: depth,
+        };
         let outcome = download.run(parcels(replica.wanted(salvage, blocks)), |parcel| {
-            let Parcel { first, mut bytes, mut missing, patches } = parcel;
+            let Parcel {
+                first,
+                mut bytes,
+                mut missing,
+                patches,
+            } = parcel;
             if *gaps == Gaps::CheckedAnyway {
                 missing.fill(false);
             }
@@ -255,23 +280,36 @@ impl Source {
     /// Reads the data again, to see whether a block with a valid tag differs from the right one,
     /// which the salvage has by now.
     pub(super) fn has_forged_data(&self, climb: Climb) -> Result<bool> {
-        let Climb { transfers, job, salvage } = climb;
-        let Source { located, replica, .. } = self;
+        let Climb {
+            transfers,
+            job,
+            salvage,
+        } = climb;
+        let Source {
+            located, replica, ..
+        } = self;
         let data = parcels(std::iter::once(0..salvage.geometry().data_blocks()));
         let mut is_forged = false;
 
         // A node that stops half way is judged by what it gave.
-        let download =
-            Download { fleet: &transfers.fleet, job, from: located, patches: ALL_PATCHES };
+        let download = Download {
+            fleet: &transfers.fleet,
+            job,
+            from: located,
+            patches: ALL_PATCHES,
+        };
         let _ = download.run(data, |parcel| {
             let mut plain = vec![0; parcel.missing.len() * BLOCK];
             salvage.read(parcel.first, &mut plain)?;
             let sealed = replica.seal(parcel.first, &plain);
 
-            let authentic = replica.authentic(parcel.first, &parcel.bytes).unwrap_or_default();
+            let authentic = replica
+                .authentic(parcel.first, &parcel.bytes)
+                .unwrap_or_default();
             let pairs = parcel.bytes.chunks(BLOCK).zip(sealed.chunks(BLOCK));
-            is_forged |=
-                pairs.zip(authentic).any(|((theirs, ours), valid)| valid && theirs != ours);
+            is_forged |= pairs
+                .zip(authentic)
+                .any(|((theirs, ours), valid)| valid && theirs != ours);
             Ok(())
         })?;
         Ok(is_forged)
@@ -284,10 +322,15 @@ impl Source {
             return;
         }
         let located = &self.located;
-        observer.warn(&format!("{}: {EXPOSED}; `holdfast repair` makes one", located.title()));
+        observer.warn(&format!(
+            "{}: {EXPOSED}; `holdfast repair` makes one",
+            located.title()
+        ));
 
         catalog.write_if_able(|tx| {
-            let Some((_, before)) = tx.locate(located.replica.id)? else { return Ok(()) };
+            let Some((_, before)) = tx.locate(located.replica.id)? else {
+                return Ok(());
+            };
             tx.set_exposed(located.replica.id)?;
             tx.set_exposed(located.volume.id)?;
             if before.exposed || !self.is_to_blame(tx, &before)? {
@@ -301,11 +344,17 @@ impl Source {
 
     /// True if the volume is whole.
     pub(super) fn extract(&mut self, climb: Climb) -> Result<bool> {
-        let Climb { transfers, job, salvage } = climb;
+        let Climb {
+            transfers,
+            job,
+            salvage,
+        } = climb;
         let oracle = NodeOracle::new(&transfers.fleet, job, &self.located);
         let scratch = transfers.spools.create()?;
 
-        let outcome = self.replica.extract(&oracle, salvage, &scratch, Seed(wire::random()));
+        let outcome = self
+            .replica
+            .extract(&oracle, salvage, &scratch, Seed(wire::random()));
         self.conduct.failures = oracle.failures();
 
         match oracle.blame(outcome)? {
@@ -321,7 +370,9 @@ impl Source {
 
     /// Tells of the damage and the outage that were met, and records them.
     pub(super) fn report(&self, catalog: &Catalog, observer: &dyn Observer) {
-        let Source { located, conduct, .. } = self;
+        let Source {
+            located, conduct, ..
+        } = self;
         if let Some(damage) = self.damage() {
             observer.warn(&format!("{}: {damage}", located.title()));
             catalog.write_if_able(|tx| self.record(tx, &damage));
@@ -346,7 +397,9 @@ impl Source {
     fn record(&self, tx: &mut Tx, damage: &str) -> Result<()> {
         let located = &self.located;
         let id = located.replica.id;
-        let Some((_, before)) = tx.locate(id)? else { return Ok(()) };
+        let Some((_, before)) = tx.locate(id)? else {
+            return Ok(());
+        };
         if !self.is_to_blame(tx, &before)? {
             return Ok(());
         }

@@ -18,7 +18,11 @@ pub(crate) fn seal(magic: &Magic, key: &Key, mut body: Vec<u8>) -> Vec<u8> {
 
     let nonce: [u8; 12] = wire::random();
     cipher(key)
-        .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(magic), &mut body)
+        .seal_in_place_append_tag(
+            Nonce::assume_unique_for_key(nonce),
+            Aad::from(magic),
+            &mut body,
+        )
         .expect("a body is far shorter than GCM allows");
     [magic, &nonce[..], &body].concat()
 }
@@ -29,7 +33,10 @@ pub(crate) fn open(magic: &Magic, key: &Key, sealed: &[u8]) -> Option<Vec<u8>> {
     let nonce = Nonce::assume_unique_for_key(*nonce);
 
     let mut body = body.to_vec();
-    let length = cipher(key).open_in_place(nonce, Aad::from(magic), &mut body).ok()?.len();
+    let length = cipher(key)
+        .open_in_place(nonce, Aad::from(magic), &mut body)
+        .ok()?
+        .len();
     body.truncate(length);
     Some(body)
 }

@@ -30,14 +30,24 @@ pub(crate) struct Manifest {
 
 impl Manifest {
     pub(crate) fn seal(&self, key: &Key) -> Vec<u8> {
-        let magic = if self.volume.stands_for.is_empty() { PLAIN } else { STAND_IN };
-        envelope::seal(magic, key, serde_json::to_vec(self).expect("records always serialize"))
+        let magic = if self.volume.stands_for.is_empty() {
+            PLAIN
+        } else {
+            STAND_IN
+        };
+        envelope::seal(
+            magic,
+            key,
+            serde_json::to_vec(self).expect("records always serialize"),
+        )
     }
 
     /// `None` unless `sealed` is exactly what was sealed under `key`, and this release knows what
     /// it means.
     pub(crate) fn open(key: &Key, sealed: &[u8]) -> Option<Manifest> {
-        let json = [PLAIN, STAND_IN].iter().find_map(|magic| envelope::open(magic, key, sealed))?;
+        let json = [PLAIN, STAND_IN]
+            .iter()
+            .find_map(|magic| envelope::open(magic, key, sealed))?;
         let manifest: Manifest = serde_json::from_slice(&json).ok()?;
         manifest.volume.stands_for_one_at_most().then_some(manifest)
     }

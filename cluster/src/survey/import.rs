@@ -42,11 +42,22 @@ impl<'a> Importer<'a> {
         fleet: &'a Fleet,
         node: &'a Node,
     ) -> Importer<'a> {
-        Importer { catalog, keys, fleet, node, silent: HashSet::new() }
+        Importer {
+            catalog,
+            keys,
+            fleet,
+            node,
+            silent: HashSet::new(),
+        }
     }
 
     pub(super) async fn take_in(&mut self, id: Id) -> Attempt<Found> {
-        let Importer { catalog, keys, fleet, .. } = *self;
+        let Importer {
+            catalog,
+            keys,
+            fleet,
+            ..
+        } = *self;
         if catalog.read(move |tx| tx.knows_record(id)).await? {
             return Ok(Found::Record);
         }
@@ -79,7 +90,10 @@ impl<'a> Importer<'a> {
         let has_moved = match catalog.read(move |tx| tx.whereabouts(id)).await? {
             None => false,
             Some(Whereabouts::Parked) => true,
-            Some(Whereabouts::On { node: holder, damaged }) => {
+            Some(Whereabouts::On {
+                node: holder,
+                damaged,
+            }) => {
                 if holder.id == node || !damaged && self.still_serves(&holder, id).await {
                     return Ok(Found::Known);
                 }
@@ -88,9 +102,19 @@ impl<'a> Importer<'a> {
         };
 
         let volume = manifest.volume.id;
-        let replica = Replica { id, volume, node, replaces: None, share: manifest.share };
+        let replica = Replica {
+            id,
+            volume,
+            node,
+            replaces: None,
+            share: manifest.share,
+        };
         let enter = move |tx: &mut Tx| {
-            if has_moved { follow(tx, &replica) } else { import(tx, &replica, &manifest, sealed) }
+            if has_moved {
+                follow(tx, &replica)
+            } else {
+                import(tx, &replica, &manifest, sealed)
+            }
         };
         catalog.write(enter).await
     }
@@ -117,7 +141,10 @@ fn follow(tx: &mut Tx, replica: &Replica) -> Result<Found> {
     tx.clear_lost(replica.volume)?;
 
     if let Some((located, _)) = tx.locate(replica.id)? {
-        let message = format!("{} was found there, and keeps its evidence", located.title());
+        let message = format!(
+            "{} was found there, and keeps its evidence",
+            located.title()
+        );
         tx.log(Entry::new(Level::Info, EventKind::Moved, message).about(&located))?;
     }
     Ok(Found::Imported)

@@ -49,7 +49,11 @@ impl Listing {
         let shelved = records::read_shelf(catalog, keys, &remote).await?;
         let mut listing = Listing {
             shelves: Shelves {
-                for_new_ones: if shelved.is_some() { Shelf::Records } else { Shelf::Replicas },
+                for_new_ones: if shelved.is_some() {
+                    Shelf::Records
+                } else {
+                    Shelf::Replicas
+                },
                 records: shelved.unwrap_or_default(),
             },
             gone: known.into_iter().collect(),
@@ -63,9 +67,10 @@ impl Listing {
                 Found::Imported => survey.imported += 1,
                 Found::Known => {}
                 Found::InProgress => listing.complete = false,
-                Found::Record => {
-                    listing.shelves.records.push(Shelved { id, shelf: Shelf::Replicas })
-                }
+                Found::Record => listing.shelves.records.push(Shelved {
+                    id,
+                    shelf: Shelf::Replicas,
+                }),
                 Found::Unreadable if unreadable.len() == MOST_UNREADABLE => break,
                 Found::Unreadable => drop(unreadable.insert(id)),
             }
@@ -91,11 +96,17 @@ impl Listing {
         told: Option<i64>,
     ) -> Result<()> {
         let Listing { gone, complete, .. } = self;
-        let Survey { imported, unreadable, .. } = *survey;
+        let Survey {
+            imported,
+            unreadable,
+            ..
+        } = *survey;
         let rescue = rescue.clone();
 
         let conclude = move |catalog: &Catalog| {
-            let Some(node) = catalog.read(|tx| tx.node(id))? else { return Ok(Vec::new()) };
+            let Some(node) = catalog.read(|tx| tx.node(id))? else {
+                return Ok(Vec::new());
+            };
             let has_news = imported > 0
                 || node.unsurveyed && complete
                 || node.unreadable != unreadable

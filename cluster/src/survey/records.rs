@@ -32,7 +32,9 @@ pub(super) async fn read_shelf(
     remote: &Remote,
 ) -> Attempt<Option<Vec<Shelved>>> {
     for _ in 0..TRIES {
-        let Some(listed) = remote.records().await? else { return Ok(None) };
+        let Some(listed) = remote.records().await? else {
+            return Ok(None);
+        };
         let (mut known, unknown) = catalog.read(|tx| sort_out(tx, listed)).await?;
 
         let mut vanished = HashSet::new();
@@ -63,7 +65,9 @@ pub(super) async fn read_shelf(
         }
         if is_settled {
             let shelf = Shelf::Records;
-            return Ok(Some(known.into_iter().map(|id| Shelved { id, shelf }).collect()));
+            return Ok(Some(
+                known.into_iter().map(|id| Shelved { id, shelf }).collect(),
+            ));
         }
     }
     Err(wire::Error::Garbled("its records keep changing").into())
@@ -74,7 +78,11 @@ fn sort_out(tx: &mut Tx, listed: Vec<Id>) -> Result<(Vec<Id>, Vec<Id>)> {
     let mut known = Vec::new();
     let mut unknown = Vec::new();
     for id in listed {
-        if tx.knows_record(id)? { known.push(id) } else { unknown.push(id) }
+        if tx.knows_record(id)? {
+            known.push(id)
+        } else {
+            unknown.push(id)
+        }
     }
     Ok((known, unknown))
 }
@@ -102,7 +110,9 @@ fn plan(tx: &mut Tx, node: PeerId, held: Vec<Shelved>) -> Result<Update> {
     let mut loose_facts = BTreeSet::new();
 
     for shelved in held {
-        let Some(record) = tx.known_record(shelved.id)? else { continue };
+        let Some(record) = tx.known_record(shelved.id)? else {
+            continue;
+        };
         for fact in &record.0 {
             lacking.remove(fact);
         }
@@ -114,7 +124,11 @@ fn plan(tx: &mut Tx, node: PeerId, held: Vec<Shelved>) -> Result<Update> {
 
     let can_delete = tx.node(node)?.is_some_and(|node| !node.contact.append_only);
     if loose.len() < MOST_LOOSE || !can_delete {
-        return Ok(Update { serial, new: Record::holding(lacking), merged: Vec::new() });
+        return Ok(Update {
+            serial,
+            new: Record::holding(lacking),
+            merged: Vec::new(),
+        });
     }
 
     let is_outdated = |fact: &Fact| match fact {
@@ -122,7 +136,11 @@ fn plan(tx: &mut Tx, node: PeerId, held: Vec<Shelved>) -> Result<Update> {
         _ => false,
     };
     lacking.extend(loose_facts.into_iter().filter(|fact| !is_outdated(fact)));
-    Ok(Update { serial, new: Record::holding(lacking), merged: loose })
+    Ok(Update {
+        serial,
+        new: Record::holding(lacking),
+        merged: loose,
+    })
 }
 
 pub(super) async fn tell(
@@ -133,8 +151,16 @@ pub(super) async fn tell(
     shelves: &Shelves,
 ) -> Result<Telling> {
     let held = shelves.records.clone();
-    let Update { serial, new, mut merged } = catalog.read(move |tx| plan(tx, node, held)).await?;
-    let mut telling = Telling { serial, wrote: false, refusal: None };
+    let Update {
+        serial,
+        new,
+        mut merged,
+    } = catalog.read(move |tx| plan(tx, node, held)).await?;
+    let mut telling = Telling {
+        serial,
+        wrote: false,
+        refusal: None,
+    };
 
     for record in new {
         let id = record::id(keys, &record);
@@ -144,10 +170,19 @@ pub(super) async fn tell(
         }
 
         let sealed = record::seal(keys, &record);
-        catalog.write(move |tx| tx.remember_record(id, &record)).await?;
+        catalog
+            .write(move |tx| tx.remember_record(id, &record))
+            .await?;
         telling.wrote = true;
-        if let Err(error) =
-            remote.add_record(Shelved { id, shelf: shelves.for_new_ones }, sealed).await
+        if let Err(error) = remote
+            .add_record(
+                Shelved {
+                    id,
+                    shelf: shelves.for_new_ones,
+                },
+                sealed,
+            )
+            .await
         {
             telling.refusal = Some(error);
             return Ok(telling);

@@ -77,7 +77,10 @@ impl Surveyor {
     pub(crate) async fn survey(&self, node: &Node, manner: Manner) -> Result<Survey> {
         match self.greet(node).await? {
             None => self.compare(node, manner).await,
-            trouble => Ok(Survey { trouble, ..Survey::default() }),
+            trouble => Ok(Survey {
+                trouble,
+                ..Survey::default()
+            }),
         }
     }
 
@@ -93,13 +96,22 @@ impl Surveyor {
         let mut survey = Survey::default();
         match self.compare_into(node, manner, &mut survey).await {
             Ok(()) => Ok(survey),
-            Err(Stop::Node(error)) => Ok(Survey { trouble: Some(error), ..survey }),
+            Err(Stop::Node(error)) => Ok(Survey {
+                trouble: Some(error),
+                ..survey
+            }),
             Err(Stop::Ours(error)) => Err(error),
         }
     }
 
     async fn compare_into(&self, node: &Node, manner: Manner, survey: &mut Survey) -> Attempt<()> {
-        let Surveyor { catalog, keys, fleet, rescue, .. } = self;
+        let Surveyor {
+            catalog,
+            keys,
+            fleet,
+            rescue,
+            ..
+        } = self;
         let mut listing = Listing::take(catalog, keys, fleet, node, survey).await?;
         let mut told = None;
 
@@ -109,7 +121,11 @@ impl Surveyor {
 
             // A node with no room for a record has none for a version either.
             let is_full = |error: &wire::Error| error.reason() == Some(Reason::Full);
-            told = telling.refusal.as_ref().is_none_or(is_full).then_some(telling.serial);
+            told = telling
+                .refusal
+                .as_ref()
+                .is_none_or(is_full)
+                .then_some(telling.serial);
             survey.refusal = telling.refusal;
 
             // Even if it needed no telling, another process may have told it only a moment ago.
@@ -117,7 +133,9 @@ impl Surveyor {
                 listing = Listing::take(catalog, keys, fleet, node, survey).await?;
             }
         }
-        Ok(listing.conclude(catalog, rescue, node.id, survey, told).await?)
+        Ok(listing
+            .conclude(catalog, rescue, node.id, survey, told)
+            .await?)
     }
 
     /// Takes in what other homes have done, from the nodes that answer at once. It changes nothing on
@@ -129,12 +147,19 @@ impl Surveyor {
         }
 
         let look = async |node: &Node| {
-            timeout(GLANCE_GREETING, self.fleet.remote(node).hello()).await.ok()?.ok()?;
+            timeout(GLANCE_GREETING, self.fleet.remote(node).hello())
+                .await
+                .ok()?
+                .ok()?;
             let survey = timeout(GLANCE, self.compare(node, Manner::Listen)).await;
             let is_done = matches!(survey, Ok(Ok(Survey { trouble: None, .. })));
             (!is_done).then(|| node.name.clone())
         };
         let looks = stream::iter(nodes).map(look).buffered(4 * NODES_AT_ONCE);
-        self.fleet.wait(looks.collect::<Vec<_>>()).into_iter().flatten().collect()
+        self.fleet
+            .wait(looks.collect::<Vec<_>>())
+            .into_iter()
+            .flatten()
+            .collect()
     }
 }

@@ -17,7 +17,9 @@ pub(crate) fn parcels(
 ) -> impl Iterator<Item = Range<u64>> {
     const SIZE: u64 = PARCEL_BLOCKS as u64;
     runs.into_iter().flat_map(|run| {
-        run.clone().step_by(SIZE as usize).map(move |first| first..run.end.min(first + SIZE))
+        run.clone()
+            .step_by(SIZE as usize)
+            .map(move |first| first..run.end.min(first + SIZE))
     })
 }
 
@@ -69,16 +71,29 @@ impl Download<'_> {
     ) -> Result<Requested> {
         let remote = self.fleet.remote(&self.from.node);
         let mut reading =
-            match self.fleet.wait(remote.read(self.from.target(), ranges, self.patches)) {
+            match self
+                .fleet
+                .wait(remote.read(self.from.target(), ranges, self.patches))
+            {
                 Ok(reading) => reading,
-                Err(error) => return Ok(Requested { arrived: 0, trouble: Some(error) }),
+                Err(error) => {
+                    return Ok(Requested {
+                        arrived: 0,
+                        trouble: Some(error),
+                    });
+                }
             };
 
         let mut arrived = 0;
         loop {
             let parcel = match self.fleet.wait(reading.next()) {
                 Ok(Some(parcel)) => parcel,
-                end => return Ok(Requested { arrived, trouble: end.err() }),
+                end => {
+                    return Ok(Requested {
+                        arrived,
+                        trouble: end.err(),
+                    });
+                }
             };
 
             self.job.pace(parcel.bytes.len())?;

@@ -66,7 +66,12 @@ struct InOrder {
 
 impl<'a> Coded<'a> {
     pub(crate) fn new(spools: &Spools, code: OuterCode, data: &'a dyn Medium) -> Result<Coded<'a>> {
-        Ok(Coded { code, data, parity: spools.create()?, checksum: None })
+        Ok(Coded {
+            code,
+            data,
+            parity: spools.create()?,
+            checksum: None,
+        })
     }
 
     /// Gives every block to every sink, and returns the volume's hash; `None` if all the sinks
@@ -90,18 +95,28 @@ impl<'a> Coded<'a> {
 
             let in_order = self.send_data(&mut fanout);
             aborted.store(!matches!(in_order, Ok(Some(_))), Relaxed);
-            let by_rows = by_rows.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            let by_rows = by_rows
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic));
 
-            let Some(in_order) = in_order? else { return Ok(None) };
+            let Some(in_order) = in_order? else {
+                return Ok(None);
+            };
             if by_rows? != in_order.checksum {
                 return Err(torn());
             }
 
-            fanout.send(&self.parity, self.code.geometry().parity_blocks(), |_, _| {})?;
+            fanout.send(
+                &self.parity,
+                self.code.geometry().parity_blocks(),
+                |_, _| {},
+            )?;
             Ok(fanout.is_wanted().then_some(in_order))
         })?;
 
-        let Some(InOrder { hash, checksum }) = streamed else { return Ok(None) };
+        let Some(InOrder { hash, checksum }) = streamed else {
+            return Ok(None);
+        };
         self.checksum = Some(checksum);
         if known.is_some_and(|known| known != hash) {
             return Err(spoiled());
@@ -114,7 +129,10 @@ impl<'a> Coded<'a> {
         if let Some(checksum) = self.checksum {
             return Ok(checksum);
         }
-        let data = Abortable { medium: self.data, aborted };
+        let data = Abortable {
+            medium: self.data,
+            aborted,
+        };
         Ok(self.code.encode(&data, &self.parity)?)
     }
 
@@ -130,7 +148,10 @@ impl<'a> Coded<'a> {
             hasher.update(&chunk[..chunk.len().min(left as usize)]);
             checksum ^= summer.of(first, chunk);
         })?;
-        Ok(fanout.is_wanted().then(|| InOrder { hash: Digest::from(&hasher), checksum }))
+        Ok(fanout.is_wanted().then(|| InOrder {
+            hash: Digest::from(&hasher),
+            checksum,
+        }))
     }
 }
 
@@ -166,7 +187,8 @@ impl<'a> Fanout<'a> {
             from.read_at(first * BLOCK as u64, &mut chunk)?;
 
             let chunk = Arc::new(chunk);
-            self.queues.retain(|queue| queue.send(chunk.clone()).is_ok());
+            self.queues
+                .retain(|queue| queue.send(chunk.clone()).is_ok());
             see(first, &chunk);
 
             self.meter.advance(chunk.len())?;

@@ -91,9 +91,16 @@ impl NodeOracle<'_> {
         self.job.pace(places.len() * target.shape.unit())?;
 
         let ask = async |place: usize| {
-            (place, remote.challenge(target, challenges[place].clone(), Patience::Bulk).await)
+            (
+                place,
+                remote
+                    .challenge(target, challenges[place].clone(), Patience::Bulk)
+                    .await,
+            )
         };
-        let mut replies = stream::iter(places.iter().copied()).map(ask).buffer_unordered(WINDOW);
+        let mut replies = stream::iter(places.iter().copied())
+            .map(ask)
+            .buffer_unordered(WINDOW);
 
         let mut outcome = Try::default();
         self.fleet.wait(async {
@@ -133,12 +140,22 @@ impl NodeOracle<'_> {
             if dodged == MOST_DODGED || self.fleet.wait(remote.hello()).is_err() {
                 return Ok(false);
             }
-            let Try { mut open, heard, .. } = self.try_once(challenges, &group, answers)?;
-            dodged = if heard { 0 } else { dodged + usize::from(group.len() == 1) };
+            let Try {
+                mut open, heard, ..
+            } = self.try_once(challenges, &group, answers)?;
+            dodged = if heard {
+                0
+            } else {
+                dodged + usize::from(group.len() == 1)
+            };
 
             if group.len() > 1 {
                 let second_half = open.split_off(open.len() / 2);
-                groups.extend([open, second_half].into_iter().filter(|half| !half.is_empty()));
+                groups.extend(
+                    [open, second_half]
+                        .into_iter()
+                        .filter(|half| !half.is_empty()),
+                );
             }
         }
         Ok(true)
@@ -148,7 +165,10 @@ impl NodeOracle<'_> {
 impl Oracle for NodeOracle<'_> {
     fn ask(&self, challenges: &[Challenge]) -> io::Result<Vec<Option<Answer>>> {
         let mut answers = vec![None; challenges.len()];
-        let mut last = Try { open: (0..challenges.len()).collect(), ..Try::default() };
+        let mut last = Try {
+            open: (0..challenges.len()).collect(),
+            ..Try::default()
+        };
         let mut silent = 0;
         let mut heard_any = false;
 
@@ -158,7 +178,9 @@ impl Oracle for NodeOracle<'_> {
             silent = if last.heard { 0 } else { silent + 1 };
             heard_any |= last.heard;
         }
-        let Some(trouble) = last.trouble else { return Ok(answers) };
+        let Some(trouble) = last.trouble else {
+            return Ok(answers);
+        };
 
         // A node that answers some and dodges the rest is simply refusing those. A few challenges
         // that all go unanswered may be just that, too.
@@ -178,7 +200,14 @@ impl Oracle for NodeOracle<'_> {
     }
 
     fn progress(&self, tally: Tally) {
-        let Tally { pass, done, total, votes, corrections, .. } = tally;
+        let Tally {
+            pass,
+            done,
+            total,
+            votes,
+            corrections,
+            ..
+        } = tally;
         self.wrong.fetch_max(corrections, Relaxed);
 
         self.job.observer.progress(&Progress {

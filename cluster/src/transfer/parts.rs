@@ -33,6 +33,9 @@ impl Transfers {
 
     /// The same, with its temporary files in another folder.
     pub(crate) fn spooling_in(&self, spools: Spools) -> Transfers {
-        Transfers { spools, ..self.clone() }
+        Transfers {
+            spools,
+            ..self.clone()
+        }
     }
 }

@@ -80,7 +80,10 @@ impl<'a> Placer<'a> {
                 return Ok(());
             }
 
-            let sinks = uploads.iter_mut().map(|upload| upload as &mut dyn Sink).collect();
+            let sinks = uploads
+                .iter_mut()
+                .map(|upload| upload as &mut dyn Sink)
+                .collect();
             let hash = coded.stream(self.job, Stage::Upload, None, sinks)?;
             (input.confirm)()?;
 
@@ -161,7 +164,9 @@ impl<'a> Placer<'a> {
         match Upload::open(self.transfers, self.job, node, volume, mirror.as_ref()) {
             Ok(upload) => Ok(Some(upload)),
             Err(error) => {
-                self.transfers.catalog.write(|tx| tx.cancel_upload(volume.id, node.id))?;
+                self.transfers
+                    .catalog
+                    .write(|tx| tx.cancel_upload(volume.id, node.id))?;
                 self.give_up_on(node, &error)?;
                 Ok(None)
             }
@@ -190,7 +195,9 @@ impl<'a> Placer<'a> {
     fn give_up_on(&mut self, node: &Node, error: &wire::Error) -> Result<()> {
         self.job.shutdown.check()?;
         if error.is_away() {
-            self.transfers.catalog.write_if_able(|tx| tx.record_unreachable(node.id, error));
+            self.transfers
+                .catalog
+                .write_if_able(|tx| tx.record_unreachable(node.id, error));
         }
 
         self.exclude(node, Error::node(&node.name, error));

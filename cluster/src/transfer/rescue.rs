@@ -44,13 +44,21 @@ pub(crate) fn save(
     volume: &Volume,
     data: &dyn Medium,
 ) -> Result<PathBuf> {
-    let Transfers { keys, spools, rescue, .. } = transfers;
+    let Transfers {
+        keys,
+        spools,
+        rescue,
+        ..
+    } = transfers;
     let path = rescue.prepare(volume.id)?;
     let writing = || format!("write {}", path.display());
 
     let id = Id::random();
     let staged = Staged::beside(&path)?;
-    staged.file().write_all(&[MAGIC, &id.0[..]].concat()).doing(writing)?;
+    staged
+        .file()
+        .write_all(&[MAGIC, &id.0[..]].concat())
+        .doing(writing)?;
 
     let mut saving = Saving {
         replica: keys.replica(id, Scheme::SW, volume.whole(), Vec::new()),
@@ -73,8 +81,12 @@ pub(crate) fn load(
     volume: &Volume,
     salvage: &Salvage,
 ) -> Result<bool> {
-    let Ok(file) = File::open(transfers.rescue.path(volume.id)) else { return Ok(false) };
-    let Some(id) = read_header(&file) else { return Ok(false) };
+    let Ok(file) = File::open(transfers.rescue.path(volume.id)) else {
+        return Ok(false);
+    };
+    let Some(id) = read_header(&file) else {
+        return Ok(false);
+    };
 
     let geometry = volume.whole();
     let replica = transfers.keys.replica(id, Scheme::SW, geometry, Vec::new());
@@ -88,7 +100,11 @@ pub(crate) fn load(
         let mut parcel = vec![0; blocks * unit];
 
         // What cannot be read fails its tags, like any other damage.
-        let _ = read_up_to(&file, HEADER as u64 + range.start * unit as u64, &mut parcel);
+        let _ = read_up_to(
+            &file,
+            HEADER as u64 + range.start * unit as u64,
+            &mut parcel,
+        );
         replica.open(range.start, &mut parcel, &[], salvage)?;
         meter.advance(blocks * BLOCK)?;
     }

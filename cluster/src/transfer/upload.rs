@@ -28,7 +28,9 @@ impl Precomputing {
         replica: &por::Replica,
         volume: &Volume,
     ) -> Option<Precomputing> {
-        let Volume { scheme, geometry, .. } = *volume;
+        let Volume {
+            scheme, geometry, ..
+        } = *volume;
         let round = policy.rules(scheme, geometry).round_length();
         let count = scheme.budget(geometry, policy.answers, round);
 
@@ -43,7 +45,10 @@ impl Precomputing {
     }
 
     pub(crate) fn finish(self) -> Answers {
-        Answers { batch: self.batch, expected: self.precomputer.finish() }
+        Answers {
+            batch: self.batch,
+            expected: self.precomputer.finish(),
+        }
     }
 }
 
@@ -79,17 +84,28 @@ impl<'a> Upload<'a> {
         volume: &Volume,
         mirror: Option<&Mirror>,
     ) -> NodeResult<Upload<'a>> {
-        let Transfers { keys, fleet, policy, .. } = transfers;
-        let Volume { scheme, geometry, .. } = *volume;
+        let Transfers {
+            keys,
+            fleet,
+            policy,
+            ..
+        } = transfers;
+        let Volume {
+            scheme, geometry, ..
+        } = *volume;
 
         let id = Id::random();
         let mut secret = vec![0; scheme.secret_bytes(geometry)];
         wire::fill_random(&mut secret);
         let blocks_in_place = mirror.map_or(0, |_| geometry.data_blocks());
-        let replica =
-            keys.replica(id, scheme, geometry, secret.clone()).in_the_clear(blocks_in_place);
+        let replica = keys
+            .replica(id, scheme, geometry, secret.clone())
+            .in_the_clear(blocks_in_place);
 
-        let target = wire::Target { replica: id, shape: replica.shape() };
+        let target = wire::Target {
+            replica: id,
+            shape: replica.shape(),
+        };
         let stream = fleet.wait(fleet.remote(node).upload(target, mirror))?;
 
         Ok(Upload {
@@ -118,7 +134,15 @@ impl<'a> Upload<'a> {
         share: Option<Share>,
         version: Option<&Version>,
     ) -> NodeResult<Placed> {
-        let Upload { transfers, node, id, secret, precomputing, stream, .. } = self;
+        let Upload {
+            transfers,
+            node,
+            id,
+            secret,
+            precomputing,
+            stream,
+            ..
+        } = self;
         let manifest = Manifest {
             volume: volume.clone(),
             version: version.cloned(),
@@ -130,15 +154,33 @@ impl<'a> Upload<'a> {
         let manifest = manifest.seal(&transfers.keys.manifest(id));
         transfers.fleet.wait(stream?.commit(manifest.clone()))?;
 
-        let replica = Replica { id, volume: volume.id, node: node.id, replaces: None, share };
-        Ok(Placed { replica, manifest, secret, answers: precomputing.map(Precomputing::finish) })
+        let replica = Replica {
+            id,
+            volume: volume.id,
+            node: node.id,
+            replaces: None,
+            share,
+        };
+        Ok(Placed {
+            replica,
+            manifest,
+            secret,
+            answers: precomputing.map(Precomputing::finish),
+        })
     }
 }
 
 impl Sink for Upload<'_> {
     fn take(&mut self, blocks: &[u8]) -> bool {
         let Upload {
-            transfers, job, replica, feeding, blocks_in_place, precomputing, stream, ..
+            transfers,
+            job,
+            replica,
+            feeding,
+            blocks_in_place,
+            precomputing,
+            stream,
+            ..
         } = self;
 
         replica.feed(feeding, blocks, |first, mut parcel| {

@@ -19,23 +19,42 @@ struct Known<'a> {
 pub(super) fn archives(holdings: &Holdings, reviews: &[Review]) -> Vec<Archive> {
     let mut by_name: BTreeMap<&str, Known> = BTreeMap::new();
     for version in holdings.kept() {
-        by_name.entry(&version.archive).or_default().versions.push(version);
+        by_name
+            .entry(&version.archive)
+            .or_default()
+            .versions
+            .push(version);
     }
     for review in reviews {
-        by_name.entry(&review.volume.archive).or_default().reviews.push(review);
+        by_name
+            .entry(&review.volume.archive)
+            .or_default()
+            .reviews
+            .push(review);
     }
     for notice in &holdings.unseen {
         by_name.entry(&notice.archive).or_default().unseen_versions += 1;
     }
 
-    by_name.into_iter().map(|(name, known)| archive(name, known, holdings)).collect()
+    by_name
+        .into_iter()
+        .map(|(name, known)| archive(name, known, holdings))
+        .collect()
 }
 
 fn archive(name: &str, known: Known, holdings: &Holdings) -> Archive {
-    let Known { versions, reviews, unseen_versions } = known;
-    let needed: HashSet<&Id> = versions.iter().flat_map(|version| &version.volumes).collect();
-    let (used, strays): (Vec<&Review>, Vec<&Review>) =
-        reviews.iter().partition(|review| needed.contains(&review.volume.origin()));
+    let Known {
+        versions,
+        reviews,
+        unseen_versions,
+    } = known;
+    let needed: HashSet<&Id> = versions
+        .iter()
+        .flat_map(|version| &version.volumes)
+        .collect();
+    let (used, strays): (Vec<&Review>, Vec<&Review>) = reviews
+        .iter()
+        .partition(|review| needed.contains(&review.volume.origin()));
 
     let standing = |review: &&Review| review.standing(holdings.volumes[&review.volume.id].lost);
     let mut state = used.iter().map(standing).max().unwrap_or_default();
@@ -51,7 +70,9 @@ fn archive(name: &str, known: Known, holdings: &Holdings) -> Archive {
         name: name.to_owned(),
         bytes: versions.last().map_or(0, |version| version.bytes),
         state,
-        scheme: newest.map(|volume| volume.scheme.to_string()).unwrap_or_default(),
+        scheme: newest
+            .map(|volume| volume.scheme.to_string())
+            .unwrap_or_default(),
         kind: newest.map(|volume| volume.kind()).unwrap_or_default(),
         versions: versions.len(),
         volumes: reviews.len(),

@@ -20,7 +20,9 @@ pub(super) fn replica(
 ) -> Replica {
     let volume = review.volume;
     let evidence = held.evidence;
-    let hindrance = evidence.hindrance.map(|hindrance| explain(hindrance, volume.scheme));
+    let hindrance = evidence
+        .hindrance
+        .map(|hindrance| explain(hindrance, volume.scheme));
     let state = match review.state(held) {
         State::Failed | State::Suspect if in_repair.contains(&volume.id) => State::Repairing,
         state => state,
@@ -45,7 +47,10 @@ pub(super) fn replica(
         damaged: evidence.damaged,
         stored_bytes: volume.stored_bytes(),
         certified: evidence.certificate.map(|certificate| certificate.at),
-        answers_left: volume.scheme.is_precomputed().then(|| evidence.answers_left()),
+        answers_left: volume
+            .scheme
+            .is_precomputed()
+            .then(|| evidence.answers_left()),
         note: evidence.note.clone().or(hindrance.map(str::to_owned)),
     }
 }
@@ -66,11 +71,19 @@ fn explain(hindrance: Hindrance, scheme: Scheme) -> &'static str {
 
 pub(super) fn node(known: &Node, replicas: &[Replica]) -> snapshot::Node {
     let worst = nearest_to_its_limit(replicas);
-    let if_empty = if known.reachable() { State::Unproven } else { State::Unreachable };
+    let if_empty = if known.reachable() {
+        State::Unproven
+    } else {
+        State::Unreachable
+    };
 
     let mut node = snapshot::Node {
         name: known.name.clone(),
-        state: replicas.iter().map(|replica| replica.state).max().unwrap_or(if_empty),
+        state: replicas
+            .iter()
+            .map(|replica| replica.state)
+            .max()
+            .unwrap_or(if_empty),
         challenges: replicas.iter().map(|replica| replica.challenges).sum(),
         failures: replicas.iter().map(|replica| replica.failures).sum(),
         epsilon: worst.and_then(|replica| replica.epsilon),
@@ -90,7 +103,9 @@ pub(super) fn node(known: &Node, replicas: &[Replica]) -> snapshot::Node {
     };
 
     // A condemned node does not turn innocent because its replicas were moved away.
-    let Some(condemnation) = &known.condemned else { return node };
+    let Some(condemnation) = &known.condemned else {
+        return node;
+    };
     if replicas.is_empty() {
         node.state = State::Failed;
         node.challenges = condemnation.counts.challenges;
@@ -106,7 +121,14 @@ pub(super) fn node(known: &Node, replicas: &[Replica]) -> snapshot::Node {
 fn nearest_to_its_limit(replicas: &[Replica]) -> Option<&Replica> {
     let nearness = |replica: &Replica| {
         let epsilon = replica.epsilon?;
-        Some([epsilon.estimate / epsilon.limit, epsilon.upper / epsilon.limit])
+        Some([
+            epsilon.estimate / epsilon.limit,
+            epsilon.upper / epsilon.limit,
+        ])
     };
-    replicas.iter().max_by(|a, b| nearness(a).partial_cmp(&nearness(b)).unwrap_or(Ordering::Equal))
+    replicas.iter().max_by(|a, b| {
+        nearness(a)
+            .partial_cmp(&nearness(b))
+            .unwrap_or(Ordering::Equal)
+    })
 }

@@ -21,7 +21,10 @@ pub(super) fn providers(nodes: &[Node], reviews: &[Review]) -> Vec<Provider> {
             let Cost { lost, degraded } = costs.remove(&*node.provider).unwrap_or_default();
             Provider {
                 name: node.provider.clone(),
-                would_degrade: degraded.difference(&lost).map(|&name| name.to_owned()).collect(),
+                would_degrade: degraded
+                    .difference(&lost)
+                    .map(|&name| name.to_owned())
+                    .collect(),
                 would_lose: lost.into_iter().map(str::to_owned).collect(),
                 ..Provider::default()
             }

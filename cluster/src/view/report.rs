@@ -69,7 +69,10 @@ pub(crate) fn report(
         generated: snapshot.time,
         since,
         until,
-        proofs: all.into_iter().map(|(subject, sums)| sums.conclude(subject, end)).collect(),
+        proofs: all
+            .into_iter()
+            .map(|(subject, sums)| sums.conclude(subject, end))
+            .collect(),
         incidents,
         archives: snapshot.archives,
     })
@@ -81,22 +84,37 @@ fn add_rounds(all: &mut BTreeMap<Subject, Sums>, rounds: Vec<RoundRecord>, end: 
     let stretch = ((end.0 - first.time.0) / POINTS).max(1);
 
     for round in rounds {
-        let subject = Subject { archive: round.archive.clone(), provider: round.provider.clone() };
+        let subject = Subject {
+            archive: round.archive.clone(),
+            provider: round.provider.clone(),
+        };
         all.entry(subject).or_default().add(round, stretch);
     }
 }
 
 /// A replica that proved nothing in the span must show as such, and not be left out.
 fn add_present_replicas(all: &mut BTreeMap<Subject, Sums>, snapshot: &Snapshot) {
-    let providers =
-        BTreeMap::from_iter(snapshot.nodes.iter().map(|node| (&node.name, &node.provider)));
+    let providers = BTreeMap::from_iter(
+        snapshot
+            .nodes
+            .iter()
+            .map(|node| (&node.name, &node.provider)),
+    );
 
     for replica in &snapshot.replicas {
         let provider = providers[&replica.node].clone();
-        let sums = all.entry(Subject { archive: replica.archive.clone(), provider }).or_default();
+        let sums = all
+            .entry(Subject {
+                archive: replica.archive.clone(),
+                provider,
+            })
+            .or_default();
         sums.proof.scheme = replica.scheme.clone();
 
-        let name = ReplicaName { node: replica.node.clone(), volume: replica.volume };
+        let name = ReplicaName {
+            node: replica.node.clone(),
+            volume: replica.volume,
+        };
         sums.replicas.entry(name).or_default().is_present = true;
     }
 }
@@ -113,7 +131,10 @@ fn incidents_between(tx: &mut Tx, since: Time, until: Time) -> Result<Vec<Incide
 impl Sums {
     /// `stretch` is the time that one point of the history stands for.
     fn add(&mut self, round: RoundRecord, stretch: i64) {
-        let name = ReplicaName { node: round.node.clone(), volume: round.volume };
+        let name = ReplicaName {
+            node: round.node.clone(),
+            volume: round.volume,
+        };
         let replica = self.replicas.entry(name).or_default();
 
         self.proof.challenges += round.counts.challenges;
@@ -127,7 +148,10 @@ impl Sums {
         self.proof.scheme = round.scheme;
 
         let Some(epsilon) = round.epsilon else { return };
-        let point = Point { time: round.time, epsilon };
+        let point = Point {
+            time: round.time,
+            epsilon,
+        };
         let worst = self.points.entry(round.time.0 / stretch).or_insert(point);
         if epsilon.estimate >= worst.epsilon.estimate {
             *worst = point;
@@ -136,30 +160,48 @@ impl Sums {
 
     /// `before` is the same replica's last certificate.
     fn add_certificates(&mut self, round: &RoundRecord, before: Option<Time>) {
-        let Run { first, rounds, longest_gap_seconds } = round.run();
+        let Run {
+            first,
+            rounds,
+            longest_gap_seconds,
+        } = round.run();
         let proof = &mut self.proof;
 
         let gap = before.map_or(0, |before| first.since(before).as_secs());
         proof.longest_gap_seconds = proof.longest_gap_seconds.max(gap).max(longest_gap_seconds);
 
-        let so_far = if proof.rounds_certified == 0 { 1.0 } else { proof.confidence };
+        let so_far = if proof.rounds_certified == 0 {
+            1.0
+        } else {
+            proof.confidence
+        };
         proof.confidence = (1.0 - round.lambda).min(so_far);
         proof.epsilon_bound = proof.epsilon_bound.max(round.bound);
 
         proof.rounds_certified += rounds;
-        proof.first_certified = Some(proof.first_certified.map_or(first, |known| known.min(first)));
+        proof.first_certified = Some(
+            proof
+                .first_certified
+                .map_or(first, |known| known.min(first)),
+        );
         proof.last_certified = proof.last_certified.max(Some(round.time));
     }
 
     /// The time from a replica's last certificate to the `end` is a gap too.
     fn conclude(self, Subject { archive, provider }: Subject, end: Time) -> Proof {
-        let Sums { proof, replicas, points } = self;
+        let Sums {
+            proof,
+            replicas,
+            points,
+        } = self;
         let present = replicas.values().filter(|replica| replica.is_present);
         let oldest = present.filter_map(|replica| replica.last_certified).min();
         let silence = oldest.map_or(0, |oldest| end.since(oldest).as_secs());
 
         let nodes = BTreeSet::from_iter(replicas.keys().map(|name| name.node.clone()));
-        let certified = replicas.values().filter(|replica| replica.last_certified.is_some());
+        let certified = replicas
+            .values()
+            .filter(|replica| replica.last_certified.is_some());
         let mut history = Vec::from_iter(points.into_values());
         history.sort_by_key(|point| point.time);
 
@@ -200,7 +242,10 @@ mod tests {
             provider: String::new(),
             scheme: String::new(),
             certified: day != 500,
-            counts: Counts { challenges: 21, failures: 0 },
+            counts: Counts {
+                challenges: 21,
+                failures: 0,
+            },
             epsilon: None,
             bound: 0.5,
             lambda: 1e-6,
@@ -225,9 +270,14 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let runtime = tokio::runtime::Runtime::new().unwrap();
         let location = Location::File(folder.path().join("catalog"));
-        let catalog =
-            Catalog::open(location, IfAbsent::Create, OWNER, runtime.handle(), Default::default())
-                .unwrap();
+        let catalog = Catalog::open(
+            location,
+            IfAbsent::Create,
+            OWNER,
+            runtime.handle(),
+            Default::default(),
+        )
+        .unwrap();
         assert!(audit_daily(&catalog, 0..1500) < 50);
 
         let policy = Config::default().policy();

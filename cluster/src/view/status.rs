@@ -53,7 +53,10 @@ fn take(catalog: &Catalog, tx: &mut Tx, policy: &Policy) -> Result<Snapshot> {
     let by_node = replicas_by_node(&reviews, policy, &volumes_in_repair(&incidents));
     let mut nodes = Vec::new();
     for known in &inventory.nodes {
-        nodes.push(node(known, by_node.get(&known.id).map_or(&[], Vec::as_slice)));
+        nodes.push(node(
+            known,
+            by_node.get(&known.id).map_or(&[], Vec::as_slice),
+        ));
     }
 
     let mut replicas: Vec<Replica> = by_node.into_values().flatten().collect();
@@ -63,10 +66,17 @@ fn take(catalog: &Catalog, tx: &mut Tx, policy: &Policy) -> Result<Snapshot> {
 
     let mut auditors = Vec::new();
     for worker in workers.into_iter().filter(|worker| worker.auditor) {
-        let held = if catalog.is_shared() { tx.nodes_held(worker.id)?.len() } else { nodes.len() };
+        let held = if catalog.is_shared() {
+            tx.nodes_held(worker.id)?.len()
+        } else {
+            nodes.len()
+        };
         auditors.push(Auditor {
             nodes: held,
-            incidents: incidents.iter().filter(|record| record.worker == Some(worker.id)).count(),
+            incidents: incidents
+                .iter()
+                .filter(|record| record.worker == Some(worker.id))
+                .count(),
             name: worker.name,
             seen: worker.seen,
         });
@@ -77,7 +87,10 @@ fn take(catalog: &Catalog, tx: &mut Tx, policy: &Policy) -> Result<Snapshot> {
         auditors,
         archives: archives(&inventory.holdings, &reviews),
         providers: providers(&nodes, &reviews),
-        incidents: incidents.into_iter().map(|record| record.incident).collect(),
+        incidents: incidents
+            .into_iter()
+            .map(|record| record.incident)
+            .collect(),
         events: Vec::new(),
         nodes,
         replicas,
@@ -88,7 +101,10 @@ fn take(catalog: &Catalog, tx: &mut Tx, policy: &Policy) -> Result<Snapshot> {
 fn incidents(tx: &mut Tx, living: &[Worker]) -> Result<Vec<IncidentRecord>> {
     let mut records = tx.incidents(Time(i64::MAX), INCIDENTS)?;
 
-    for IncidentRecord { incident, worker, .. } in &mut records {
+    for IncidentRecord {
+        incident, worker, ..
+    } in &mut records
+    {
         let is_orphaned = living.iter().all(|living| Some(living.id) != *worker);
         if incident.outcome == Outcome::Running && is_orphaned {
             incident.outcome = Outcome::Unresolved;
@@ -102,7 +118,11 @@ fn volumes_in_repair(incidents: &[IncidentRecord]) -> HashSet<Id> {
     let is_a_repair = |IncidentRecord { incident, .. }: &&IncidentRecord| {
         incident.outcome == Outcome::Running && incident.task != TaskKind::Refill
     };
-    incidents.iter().filter(is_a_repair).map(|record| record.volume).collect()
+    incidents
+        .iter()
+        .filter(is_a_repair)
+        .map(|record| record.volume)
+        .collect()
 }
 
 fn replicas_by_node(

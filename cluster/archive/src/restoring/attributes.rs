@@ -10,8 +10,17 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
 
 fn times(attributes: &Attributes) -> Timestamps {
     let (seconds, nanoseconds) = attributes.modified;
-    let last_modification = Timespec { tv_sec: seconds, tv_nsec: nanoseconds.into() };
-    Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT }, last_modification }
+    let last_modification = Timespec {
+        tv_sec: seconds,
+        tv_nsec: nanoseconds.into(),
+    };
+    Timestamps {
+        last_access: Timespec {
+            tv_sec: 0,
+            tv_nsec: UTIME_OMIT,
+        },
+        last_modification,
+    }
 }
 
 /// Gives an open file or folder its owner where that is allowed, then its mode and time. A file
@@ -21,7 +30,11 @@ pub(super) fn set_attributes(file: &File, attributes: &Attributes) -> io::Result
     let (user, group) = attributes.owner;
     let owned = (now.uid(), now.gid()) == (user, group)
         || std::os::unix::fs::fchown(file, Some(user), Some(group)).is_ok();
-    let mode = if owned || now.is_dir() { attributes.mode } else { attributes.mode & !0o6000 };
+    let mode = if owned || now.is_dir() {
+        attributes.mode
+    } else {
+        attributes.mode & !0o6000
+    };
 
     // Some file systems know no modes, and the bytes matter more.
     let _ = file.set_permissions(Permissions::from_mode(mode));

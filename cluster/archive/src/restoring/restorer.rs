@@ -44,7 +44,12 @@ impl Restorer<'_> {
 
         let staged = Staged::beside(path)?;
         for (start, extent) in with_offsets(&extents) {
-            let window = Window { file: staged.file(), path, start, length: extent.length };
+            let window = Window {
+                file: staged.file(),
+                path,
+                start,
+                length: extent.length,
+            };
             self.source.fetch(extent.volume, &Restoring(window))?;
         }
 
@@ -61,7 +66,9 @@ impl Restorer<'_> {
         selection: &Selection,
         destination: Destination,
     ) -> Result<Option<Losses>> {
-        let Some(root) = selection.entries.first() else { return Ok(None) };
+        let Some(root) = selection.entries.first() else {
+            return Ok(None);
+        };
         let root = &root.entry.item;
 
         let out = match (destination, root) {
@@ -89,7 +96,11 @@ impl Restorer<'_> {
         for volume in 0..version.volumes.len() as u32 {
             match self.source.length(volume) {
                 Ok(0) => {}
-                Ok(length) => extents.push(Extent { volume, offset: 0, length }),
+                Ok(length) => extents.push(Extent {
+                    volume,
+                    offset: 0,
+                    length,
+                }),
                 Err(error) => unknown = Some(error),
             }
         }
@@ -105,7 +116,9 @@ impl Restorer<'_> {
     }
 
     fn require_room_for_a_file(&self, path: &Path, archive: &str) -> Result<()> {
-        let Ok(existing) = path.symlink_metadata() else { return Ok(()) };
+        let Ok(existing) = path.symlink_metadata() else {
+            return Ok(());
+        };
 
         if !existing.is_file() || path.as_os_str().as_bytes().ends_with(b"/") {
             let message = format!("{} is not a file, and {archive:?} is one", path.display());
@@ -125,7 +138,9 @@ impl Restorer<'_> {
         for extent in extents {
             let data = self.spools.create()?;
             self.source.fetch(extent.volume, &data)?;
-            media::copy(&data, extent.range(), |_, bytes| out.write_all(bytes).doing(writing))?;
+            media::copy(&data, extent.range(), |_, bytes| {
+                out.write_all(bytes).doing(writing)
+            })?;
         }
         out.flush().doing(writing)
     }

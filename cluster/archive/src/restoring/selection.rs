@@ -26,7 +26,11 @@ impl<'a> Selection<'a> {
         let concerns = |skip: &&Skip| is_within(&skip.path, &root) || is_within(&root, &skip.path);
 
         Selection {
-            entries: index.entries.iter().filter_map(|entry| rebase(entry, &root)).collect(),
+            entries: index
+                .entries
+                .iter()
+                .filter_map(|entry| rebase(entry, &root))
+                .collect(),
             skipped: index.skipped.iter().filter(concerns).collect(),
         }
     }
@@ -37,7 +41,10 @@ impl<'a> Selection<'a> {
 
     /// Of all its files.
     pub fn bytes(&self) -> u64 {
-        self.entries.iter().map(|selected| selected.entry.length()).sum()
+        self.entries
+            .iter()
+            .map(|selected| selected.entry.length())
+            .sum()
     }
 }
 

@@ -41,7 +41,9 @@ impl Stage {
         own_files: OwnFiles,
     ) -> Result<Stage> {
         let existing = destination.symlink_metadata().ok();
-        let merged_into = existing.as_ref().filter(|there| there.is_dir() && *root == Item::Folder);
+        let merged_into = existing
+            .as_ref()
+            .filter(|there| there.is_dir() && *root == Item::Folder);
 
         let is_free = existing.is_none() || merged_into.is_some() && has_only_stages(destination);
         if !is_free && if_exists == IfExists::Fail {
@@ -60,11 +62,20 @@ impl Stage {
         clear_leftover(&folder, destination)?;
 
         let writing = || format!("write in {}", parent(&folder).display());
-        DirBuilder::new().mode(0o700).create(&folder).doing(writing)?;
+        DirBuilder::new()
+            .mode(0o700)
+            .create(&folder)
+            .doing(writing)?;
         let lock = File::open(&folder).doing(writing)?;
         let _ = lock.try_lock();
 
-        Ok(Stage { folder, lock, destination: destination.to_owned(), if_exists, own_files })
+        Ok(Stage {
+            folder,
+            lock,
+            destination: destination.to_owned(),
+            if_exists,
+            own_files,
+        })
     }
 
     /// Where the tree's root goes for now.
@@ -112,12 +123,19 @@ impl Stage {
 }
 
 fn names_in(folder: &Path) -> io::Result<Vec<OsString>> {
-    fs::read_dir(folder)?.map(|entry| Ok(entry?.file_name())).collect()
+    fs::read_dir(folder)?
+        .map(|entry| Ok(entry?.file_name()))
+        .collect()
 }
 
 fn has_only_stages(folder: &Path) -> bool {
     let is_a_stage = |entry: io::Result<fs::DirEntry>| {
-        entry.is_ok_and(|entry| entry.file_name().as_bytes().starts_with(STAGE_PREFIX.as_bytes()))
+        entry.is_ok_and(|entry| {
+            entry
+                .file_name()
+                .as_bytes()
+                .starts_with(STAGE_PREFIX.as_bytes())
+        })
     };
     fs::read_dir(folder).is_ok_and(|mut entries| entries.all(is_a_stage))
 }
@@ -138,7 +156,9 @@ fn clear_leftover(stage: &Path, destination: &Path) -> Result<()> {
 
 /// Fails, before anything is moved, if the tree at `from` would replace a special file at `to`.
 fn check_replaceable(from: &Path, to: &Path, own: &OwnFiles) -> Result<()> {
-    let Ok(existing) = to.symlink_metadata() else { return Ok(()) };
+    let Ok(existing) = to.symlink_metadata() else {
+        return Ok(());
+    };
     refuse_special(to, &existing, own)?;
 
     let reading = || format!("read {}", from.display());

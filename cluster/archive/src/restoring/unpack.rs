@@ -76,9 +76,15 @@ pub(super) fn unpack(
 fn pieces_by_volume(entries: &[Selected]) -> BTreeMap<u32, Vec<Piece>> {
     let mut pieces: BTreeMap<u32, Vec<Piece>> = BTreeMap::new();
     for (file, selected) in entries.iter().enumerate() {
-        let Item::File { extents, .. } = &selected.entry.item else { continue };
+        let Item::File { extents, .. } = &selected.entry.item else {
+            continue;
+        };
         for (start, extent) in with_offsets(extents) {
-            pieces.entry(extent.volume).or_default().push(Piece { file, start, extent });
+            pieces.entry(extent.volume).or_default().push(Piece {
+                file,
+                start,
+                extent,
+            });
         }
     }
     pieces
@@ -142,9 +148,16 @@ impl Unpacking<'_> {
     }
 
     fn fetch_into_its_file(&mut self, piece: &Piece) -> Result<()> {
-        let Some(file) = self.begin(piece)? else { return Ok(()) };
+        let Some(file) = self.begin(piece)? else {
+            return Ok(());
+        };
         let path = &self.entries[piece.file].below(self.out);
-        let window = Window { file: &file, path, start: piece.start, length: piece.extent.length };
+        let window = Window {
+            file: &file,
+            path,
+            start: piece.start,
+            length: piece.extent.length,
+        };
 
         if let Some(cause) = loss_in(self.source.fetch(piece.extent.volume, &Restoring(window)))? {
             self.lose(piece, &cause);
@@ -154,17 +167,23 @@ impl Unpacking<'_> {
     }
 
     fn copy_from_spool(&mut self, piece: &Piece, spool: &Spool) -> Result<()> {
-        let Some(file) = self.begin(piece)? else { return Ok(()) };
+        let Some(file) = self.begin(piece)? else {
+            return Ok(());
+        };
 
         media::copy(spool, piece.extent.range(), |place, bytes| {
-            file.write_all_at(bytes, piece.start + place).doing(|| self.writing(piece.file))
+            file.write_all_at(bytes, piece.start + place)
+                .doing(|| self.writing(piece.file))
         })?;
         self.finish(piece, &file)
     }
 
     /// What came of a volume that is beyond mending may still hold whole files.
     fn has_survived(&self, piece: &Piece, spool: &Spool) -> Result<bool> {
-        let Item::File { hash: Some(hash), .. } = &self.entries[piece.file].entry.item else {
+        let Item::File {
+            hash: Some(hash), ..
+        } = &self.entries[piece.file].entry.item
+        else {
             return Ok(false);
         };
         Ok(media::file_hash(spool, piece.extent.range())? == *hash)
@@ -178,7 +197,11 @@ impl Unpacking<'_> {
 
         let path = self.entries[piece.file].below(&self.staged);
         let is_first = self.begun[piece.file] == 0;
-        let opened = OpenOptions::new().read(true).write(true).create_new(is_first).open(path);
+        let opened = OpenOptions::new()
+            .read(true)
+            .write(true)
+            .create_new(is_first)
+            .open(path);
         let file = opened.doing(|| self.writing(piece.file))?;
 
         self.begun[piece.file] += 1;
@@ -205,7 +228,9 @@ impl Unpacking<'_> {
 
     /// It fails if the one file that was asked for is lost.
     fn drop_lost_files(&mut self) -> Result<Option<Losses>> {
-        let Some(cause) = self.cause.take() else { return Ok(None) };
+        let Some(cause) = self.cause.take() else {
+            return Ok(None);
+        };
         if self.lost.contains(&0) {
             return Err(cause);
         }

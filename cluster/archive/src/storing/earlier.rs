@@ -38,8 +38,12 @@ impl Earlier {
     pub fn keep_only_untouched(&mut self, root: &Path, excluded: &GlobSet, own_files: &OwnFiles) {
         let mut kept_bytes: HashMap<u32, u64> = HashMap::new();
         for entry in &self.index.entries {
-            let Item::File { extents, .. } = &entry.item else { continue };
-            let is_excluded = as_path(&entry.path).ancestors().any(|path| excluded.is_match(path));
+            let Item::File { extents, .. } = &entry.item else {
+                continue;
+            };
+            let is_excluded = as_path(&entry.path)
+                .ancestors()
+                .any(|path| excluded.is_match(path));
             if is_excluded || !is_untouched(root, entry, own_files) {
                 continue;
             }
@@ -59,18 +63,31 @@ impl Earlier {
 }
 
 fn is_untouched(root: &Path, entry: &Entry, own_files: &OwnFiles) -> bool {
-    let Item::File { hash, stamp, .. } = &entry.item else { return false };
+    let Item::File { hash, stamp, .. } = &entry.item else {
+        return false;
+    };
     let path = root.join(as_path(&entry.path));
     let length = entry.length();
 
-    let Ok(now) = path.symlink_metadata() else { return false };
+    let Ok(now) = path.symlink_metadata() else {
+        return false;
+    };
     if !now.is_file() || own_files.recognise(&now).is_some() || now.len() != length {
         return false;
     }
 
     // The pieces of a large file are compared one by one as it is stored.
-    let Some(hash) = hash.filter(|_| *stamp != Some(Stamp::from(&now))) else { return true };
-    let Ok(file) = File::open(&path) else { return false };
-    let source = SourceFile(Window { file: &file, path: &path, start: 0, length });
+    let Some(hash) = hash.filter(|_| *stamp != Some(Stamp::from(&now))) else {
+        return true;
+    };
+    let Ok(file) = File::open(&path) else {
+        return false;
+    };
+    let source = SourceFile(Window {
+        file: &file,
+        path: &path,
+        start: 0,
+        length,
+    });
     file_hash(&source, 0..length).is_ok_and(|found| found == hash)
 }

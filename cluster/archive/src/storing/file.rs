@@ -75,7 +75,12 @@ pub(super) fn store_pieces(
         }
 
         let volume = Id::random();
-        let input = Input { data: &data, bytes: length, members: &[], confirm: &|| file.confirm() };
+        let input = Input {
+            data: &data,
+            bytes: length,
+            members: &[],
+            confirm: &|| file.confirm(),
+        };
         match part {
             Part::Whole if length == file_length => writer.store_last(volume, input)?,
             Part::Whole => writer.store_data(volume, input)?,
@@ -94,11 +99,20 @@ pub(super) fn store_pieces(
 impl<'a> OpenFile<'a> {
     pub(super) fn new(file: File, path: &'a Path) -> Result<OpenFile<'a>> {
         let metadata = file.metadata().map_err(|error| unreadable(path, &error))?;
-        Ok(OpenFile { file, path, metadata })
+        Ok(OpenFile {
+            file,
+            path,
+            metadata,
+        })
     }
 
     pub(super) fn part(&self, start: u64, length: u64) -> SourceFile<'_> {
-        SourceFile(Window { file: &self.file, path: self.path, start, length })
+        SourceFile(Window {
+            file: &self.file,
+            path: self.path,
+            start,
+            length,
+        })
     }
 
     pub(super) fn member(&self, name: &[u8], offset: u64, length: u64) -> Member {
@@ -117,7 +131,10 @@ impl<'a> OpenFile<'a> {
 
     /// Fails if its times or its length show a change since it was opened.
     pub(super) fn confirm(&self) -> Result<()> {
-        let now = self.file.metadata().map_err(|error| unreadable(self.path, &error))?;
+        let now = self
+            .file
+            .metadata()
+            .map_err(|error| unreadable(self.path, &error))?;
         if Stamp::from(&now) != Stamp::from(&self.metadata) {
             return Err(changed(self.path));
         }

@@ -39,8 +39,13 @@ struct Contents {
 /// `None` if the walk did not meet `folder`. In `entries`, all that a folder holds follows it.
 fn contents(entries: &[Entry], folder: &[u8]) -> Option<Contents> {
     let start = entries.iter().position(|entry| entry.path == folder)?;
-    let below = entries[start + 1..].iter().take_while(|entry| is_within(&entry.path, folder));
-    Some(Contents { entries: below.clone().count(), bytes: below.map(Entry::length).sum() })
+    let below = entries[start + 1..]
+        .iter()
+        .take_while(|entry| is_within(&entry.path, folder));
+    Some(Contents {
+        entries: below.clone().count(),
+        bytes: below.map(Entry::length).sum(),
+    })
 }
 
 /// The mount points of a new version.
@@ -61,8 +66,9 @@ impl Mounts {
             let Some(found) = contents(entries, &mount.path) else {
                 // It may be, or lie below, a folder that is away or could not be read.
                 let skipped = index.skipped.iter().map(|skip| &skip.path);
-                let is_hidden =
-                    skipped.chain(&mounts.absent).any(|path| is_within(&mount.path, path));
+                let is_hidden = skipped
+                    .chain(&mounts.absent)
+                    .any(|path| is_within(&mount.path, path));
                 mounts.watched.extend(is_hidden.then(|| mount.clone()));
                 continue;
             };
@@ -72,17 +78,29 @@ impl Mounts {
             let is_bare = mount.absent || found.bytes.saturating_mul(10) < mount.bytes;
             if is_empty || is_bare && !mounted.contains(&mount.path) {
                 mounts.absent.push(mount.path.clone());
-                mounts.watched.push(Mount { absent: true, ..mount.clone() });
+                mounts.watched.push(Mount {
+                    absent: true,
+                    ..mount.clone()
+                });
             }
         }
 
-        for path in mounted.into_iter().filter(|path| !mounts.absent.contains(path)) {
+        for path in mounted
+            .into_iter()
+            .filter(|path| !mounts.absent.contains(path))
+        {
             if let Some(found) = contents(entries, &path).filter(|found| found.entries > 0) {
-                mounts.watched.push(Mount { path, bytes: found.bytes, absent: false });
+                mounts.watched.push(Mount {
+                    path,
+                    bytes: found.bytes,
+                    absent: false,
+                });
             }
         }
 
-        mounts.watched.sort_by_key(|mount| std::cmp::Reverse(mount.bytes));
+        mounts
+            .watched
+            .sort_by_key(|mount| std::cmp::Reverse(mount.bytes));
         mounts.watched.truncate(MOST);
         mounts.watched.sort_by(|a, b| a.path.cmp(&b.path));
         mounts
@@ -96,28 +114,66 @@ mod tests {
 
     fn walk(paths: &[(&str, u64)]) -> Index {
         let entry = |&(path, length): &(&str, u64)| {
-            let extents = vec![Extent { volume: 0, offset: 0, length }];
-            let item = Item::File { extents, hash: None, stamp: None };
-            Entry { path: path.into(), attributes: Default::default(), item }
+            let extents = vec![Extent {
+                volume: 0,
+                offset: 0,
+                length,
+            }];
+            let item = Item::File {
+                extents,
+                hash: None,
+                stamp: None,
+            };
+            Entry {
+                path: path.into(),
+                attributes: Default::default(),
+                item,
+            }
         };
-        Index { entries: paths.iter().map(entry).collect(), skipped: Vec::new() }
+        Index {
+            entries: paths.iter().map(entry).collect(),
+            skipped: Vec::new(),
+        }
     }
 
     #[test]
     fn a_disk_that_is_away_is_noticed_night_after_night() {
         let full = walk(&[("disk", 0), ("disk/photo", 1000), ("disk2", 0)]);
         let first = Mounts::compare(&[], vec![b"disk".into(), b"disk2".into()], &full);
-        assert_eq!(first.watched, [Mount { path: b"disk".into(), bytes: 1000, absent: false }]);
+        assert_eq!(
+            first.watched,
+            [Mount {
+                path: b"disk".into(),
+                bytes: 1000,
+                absent: false
+            }]
+        );
 
-        let skip = Skip { path: b"disk".into(), why: "I/O error".into(), last_stored: None };
-        let dying =
-            Mounts::compare(&first.watched, vec![], &Index { skipped: vec![skip], ..walk(&[]) });
+        let skip = Skip {
+            path: b"disk".into(),
+            why: "I/O error".into(),
+            last_stored: None,
+        };
+        let dying = Mounts::compare(
+            &first.watched,
+            vec![],
+            &Index {
+                skipped: vec![skip],
+                ..walk(&[])
+            },
+        );
         let away = Mounts::compare(&dying.watched, vec![], &walk(&[("disk", 0)]));
-        let littered =
-            Mounts::compare(&away.watched, vec![], &walk(&[("disk", 0), ("disk/log", 500)]));
+        let littered = Mounts::compare(
+            &away.watched,
+            vec![],
+            &walk(&[("disk", 0), ("disk/log", 500)]),
+        );
         let blank = walk(&[("disk", 0), ("disk/lost+found", 0)]);
         let swapped = Mounts::compare(&first.watched, vec![b"disk".into()], &blank);
-        assert_eq!([away.absent, littered.absent, swapped.absent], [[b"disk"]; 3]);
+        assert_eq!(
+            [away.absent, littered.absent, swapped.absent],
+            [[b"disk"]; 3]
+        );
 
         let back = Mounts::compare(&littered.watched, vec![b"disk".into()], &full);
         assert_eq!((back.absent.len(), &back.watched), (0, &first.watched));

@@ -63,19 +63,33 @@ struct OldFile {
 impl<'w, 'a> Packer<'w, 'a> {
     pub(super) fn new(writer: &'w mut Writer<'a>) -> Packer<'w, 'a> {
         let Index { entries, skipped } = std::mem::take(&mut writer.earlier.index);
-        let old = entries.into_iter().map(|entry| (entry.path, entry.item)).collect();
-        let skipped_before =
-            skipped.into_iter().filter_map(|skip| Some((skip.path, skip.last_stored?))).collect();
+        let old = entries
+            .into_iter()
+            .map(|entry| (entry.path, entry.item))
+            .collect();
+        let skipped_before = skipped
+            .into_iter()
+            .filter_map(|skip| Some((skip.path, skip.last_stored?)))
+            .collect();
 
-        Packer { writer, old, skipped_before, slots: HashMap::new(), pack: None, bytes: 0 }
+        Packer {
+            writer,
+            old,
+            skipped_before,
+            slots: HashMap::new(),
+            pack: None,
+            bytes: 0,
+        }
     }
 
     /// The file with this `name` as it was last stored, if that can show rot.
     pub(super) fn last_stored(&self, name: &[u8]) -> Option<Fingerprint> {
         match self.old.get(name) {
-            Some(&Item::File { hash: Some(hash), stamp: Some(stamp), .. }) => {
-                Some(Fingerprint { stamp, hash })
-            }
+            Some(&Item::File {
+                hash: Some(hash),
+                stamp: Some(stamp),
+                ..
+            }) => Some(Fingerprint { stamp, hash }),
             _ => self.skipped_before.get(name).copied(),
         }
     }
@@ -88,7 +102,11 @@ impl<'w, 'a> Packer<'w, 'a> {
         name: &[u8],
         listed: &Metadata,
     ) -> Result<Packed> {
-        let tries = if listed.len() < self.writer.packing.pack_size { TRIES } else { 1 };
+        let tries = if listed.len() < self.writer.packing.pack_size {
+            TRIES
+        } else {
+            1
+        };
 
         let mut outcome = self.try_file(path, name, listed);
         for _ in 1..tries {
@@ -106,9 +124,15 @@ impl<'w, 'a> Packer<'w, 'a> {
     fn try_file(&mut self, path: &Path, name: &[u8], listed: &Metadata) -> Result<Packed> {
         let old = self.old_file(name);
         if let Some(old) = old.as_ref().filter(|old| old.stamp == Some(listed.into())) {
-            let item =
-                Item::File { extents: self.carry_over(old), hash: old.hash, stamp: old.stamp };
-            return Ok(Packed { metadata: listed.clone(), item });
+            let item = Item::File {
+                extents: self.carry_over(old),
+                hash: old.hash,
+                stamp: old.stamp,
+            };
+            return Ok(Packed {
+                metadata: listed.clone(),
+                item,
+            });
         }
 
         let file = open_regular(path)?;
@@ -118,12 +142,22 @@ impl<'w, 'a> Packer<'w, 'a> {
         let length = file.metadata.len();
         if length >= self.writer.packing.pack_size {
             let extents = self.store_large(&file, name, old)?;
-            let item = Item::File { extents, hash: None, stamp: is_settled.then_some(stamp) };
-            return Ok(Packed { metadata: file.metadata, item });
+            let item = Item::File {
+                extents,
+                hash: None,
+                stamp: is_settled.then_some(stamp),
+            };
+            return Ok(Packed {
+                metadata: file.metadata,
+                item,
+            });
         }
 
         let hash = file_hash(&file.part(0, length), 0..length)?;
-        if self.last_stored(name).is_some_and(|known| known.stamp == stamp && known.hash != hash) {
+        if self
+            .last_stored(name)
+            .is_some_and(|known| known.stamp == stamp && known.hash != hash)
+        {
             return Err(rotted(path));
         }
 
@@ -135,14 +169,33 @@ impl<'w, 'a> Packer<'w, 'a> {
             None if length == 0 => Vec::new(),
             None => vec![self.pack_small(&file, path, name, hash)?],
         };
-        let item = Item::File { extents, hash: Some(hash), stamp: is_settled.then_some(stamp) };
-        Ok(Packed { metadata: file.metadata, item })
+        let item = Item::File {
+            extents,
+            hash: Some(hash),
+            stamp: is_settled.then_some(stamp),
+        };
+        Ok(Packed {
+            metadata: file.metadata,
+            item,
+        })
     }
 
     fn old_file(&self, name: &[u8]) -> Option<OldFile> {
-        let Item::File { extents, hash, stamp } = self.old.get(name)? else { return None };
+        let Item::File {
+            extents,
+            hash,
+            stamp,
+        } = self.old.get(name)?
+        else {
+            return None;
+        };
         let volumes = self.writer.earlier.volumes_of(extents)?;
-        Some(OldFile { extents: extents.clone(), volumes, hash: *hash, stamp: *stamp })
+        Some(OldFile {
+            extents: extents.clone(),
+            volumes,
+            hash: *hash,
+            stamp: *stamp,
+        })
     }
 
     fn slot(&mut self, volume: Id) -> u32 {
@@ -155,7 +208,12 @@ impl<'w, 'a> Packer<'w, 'a> {
 
     fn carry_over(&mut self, old: &OldFile) -> Vec<Extent> {
         let pairs = old.extents.iter().zip(&old.volumes);
-        pairs.map(|(extent, &volume)| Extent { volume: self.slot(volume), ..*extent }).collect()
+        pairs
+            .map(|(extent, &volume)| Extent {
+                volume: self.slot(volume),
+                ..*extent
+            })
+            .collect()
     }
 
     fn store_large(
@@ -167,8 +225,11 @@ impl<'w, 'a> Packer<'w, 'a> {
         let old_volumes = old.map(|old| old.volumes).unwrap_or_default();
         let pieces = store_pieces(self.writer, file, &old_volumes, Part::Named(name))?;
 
-        let extent =
-            |Piece { volume, length }| Extent { volume: self.slot(volume), offset: 0, length };
+        let extent = |Piece { volume, length }| Extent {
+            volume: self.slot(volume),
+            offset: 0,
+            length,
+        };
         Ok(pieces.into_iter().map(extent).collect())
     }
 
@@ -187,7 +248,12 @@ impl<'w, 'a> Packer<'w, 'a> {
 
         file.await_writers();
         let copy = |place: u64, piece: &[u8]| Ok(pack.spool.write_at(offset + place, piece)?);
-        let again = hash_and_copy(blake3::Hasher::new(), &file.part(0, length), 0..length, copy)?;
+        let again = hash_and_copy(
+            blake3::Hasher::new(),
+            &file.part(0, length),
+            0..length,
+            copy,
+        )?;
 
         // Times can miss a write, through a memory map for one. Two equal reads cannot.
         file.confirm()?;
@@ -202,12 +268,23 @@ impl<'w, 'a> Packer<'w, 'a> {
         }
         let id = pack.id;
 
-        self.writer.job.begin(Stage::Read, 0).advance((self.bytes + length) as usize)?;
-        Ok(Extent { volume: self.slot(id), offset, length })
+        self.writer
+            .job
+            .begin(Stage::Read, 0)
+            .advance((self.bytes + length) as usize)?;
+        Ok(Extent {
+            volume: self.slot(id),
+            offset,
+            length,
+        })
     }
 
     fn room_for(&mut self, length: u64) -> Result<&mut Pack> {
-        if self.pack.as_ref().is_some_and(|pack| pack.is_full(length, self.writer.packing)) {
+        if self
+            .pack
+            .as_ref()
+            .is_some_and(|pack| pack.is_full(length, self.writer.packing))
+        {
             self.flush()?;
         }
 
@@ -227,9 +304,14 @@ impl<'w, 'a> Packer<'w, 'a> {
     }
 
     pub(super) fn flush(&mut self) -> Result<()> {
-        let Some(pack) = self.pack.take().filter(|pack| pack.length > 0) else { return Ok(()) };
+        let Some(pack) = self.pack.take().filter(|pack| pack.length > 0) else {
+            return Ok(());
+        };
         let data = pack.spool.window(pack.length);
-        let input = Input { members: &pack.members, ..Input::new(&data, pack.length) };
+        let input = Input {
+            members: &pack.members,
+            ..Input::new(&data, pack.length)
+        };
 
         // Trouble here is no one file's, so it must not pass for a reason to skip one.
         match self.writer.store_data(pack.id, input) {

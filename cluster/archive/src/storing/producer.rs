@@ -20,7 +20,10 @@ impl Producer {
         let Some((program, arguments)) = command.split_first() else {
             return Err(Error::usage("--exec needs a command").hint("as in --exec pg_dump shop"));
         };
-        let started = Command::new(program).args(arguments).stdout(Stdio::piped()).spawn();
+        let started = Command::new(program)
+            .args(arguments)
+            .stdout(Stdio::piped())
+            .spawn();
 
         let program = program.to_string_lossy().into_owned();
         let mut child = started.map_err(|error| {
@@ -29,8 +32,15 @@ impl Producer {
                  --exec bash -o pipefail -c '…'",
             )
         })?;
-        let output = child.stdout.take().ok_or_else(|| Error::bug("a child has no output"))?;
-        Ok(Producer { program, child, output })
+        let output = child
+            .stdout
+            .take()
+            .ok_or_else(|| Error::bug("a child has no output"))?;
+        Ok(Producer {
+            program,
+            child,
+            output,
+        })
     }
 }
 
@@ -46,7 +56,9 @@ impl Read for Producer {
             return Ok(0);
         }
         let message = format!("nothing was stored: {:?} failed ({status})", self.program);
-        Err(Error::refused(message).hint("see what it printed, and run this again").into())
+        Err(Error::refused(message)
+            .hint("see what it printed, and run this again")
+            .into())
     }
 }
 

@@ -33,7 +33,12 @@ pub enum Carries<'a> {
 impl<'a> Input<'a> {
     /// Bytes that nobody else can change.
     pub fn new(data: &'a dyn Medium, bytes: u64) -> Input<'a> {
-        Input { data, bytes, members: &[], confirm: &|| Ok(()) }
+        Input {
+            data,
+            bytes,
+            members: &[],
+            confirm: &|| Ok(()),
+        }
     }
 }
 

@@ -25,7 +25,11 @@ pub fn store_stream(writer: &mut Writer, stream: &mut dyn Read) -> Result<()> {
     let mut volumes = Vec::new();
 
     loop {
-        let Spooled { spool, length, is_last } = fill_a_spool(writer, &mut stream)?;
+        let Spooled {
+            spool,
+            length,
+            is_last,
+        } = fill_a_spool(writer, &mut stream)?;
         // A producer that was interrupted along with us ends its stream early.
         writer.job.shutdown.check()?;
 
@@ -51,9 +55,15 @@ fn fill_a_spool(writer: &Writer, stream: &mut impl BufRead) -> Result<Spooled> {
 
     loop {
         let arrived = stream.fill_buf().map_err(unread)?;
-        let taken = arrived.len().min((writer.packing.pack_size - length) as usize);
+        let taken = arrived
+            .len()
+            .min((writer.packing.pack_size - length) as usize);
         if taken == 0 {
-            return Ok(Spooled { spool, length, is_last: arrived.is_empty() });
+            return Ok(Spooled {
+                spool,
+                length,
+                is_last: arrived.is_empty(),
+            });
         }
 
         spool.write_at(length, &arrived[..taken])?;
@@ -65,5 +75,7 @@ fn fill_a_spool(writer: &Writer, stream: &mut impl BufRead) -> Result<Spooled> {
 
 /// A producer's own failure comes through as it is.
 fn unread(error: io::Error) -> Error {
-    error.downcast().unwrap_or_else(|error| Error::io("read the input", &error))
+    error
+        .downcast()
+        .unwrap_or_else(|error| Error::io("read the input", &error))
 }

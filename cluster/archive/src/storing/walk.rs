@@ -37,12 +37,19 @@ pub fn store_folder(
     metadata: &Metadata,
     excluded: &GlobSet,
 ) -> Result<Vec<String>> {
-    let top = Entry { path: Vec::new(), attributes: metadata.into(), item: Item::Folder };
+    let top = Entry {
+        path: Vec::new(),
+        attributes: metadata.into(),
+        item: Item::Folder,
+    };
     let mut walk = Walk {
         pending: children(root, &[])?,
         packer: Packer::new(writer),
         root,
-        index: Index { entries: vec![top], skipped: Vec::new() },
+        index: Index {
+            entries: vec![top],
+            skipped: Vec::new(),
+        },
         mounted: Vec::new(),
     };
 
@@ -59,7 +66,11 @@ pub fn store_folder(
     walk.packer.flush()?;
     walk.watch_mounts();
 
-    let Walk { packer: Packer { bytes, .. }, index, .. } = walk;
+    let Walk {
+        packer: Packer { bytes, .. },
+        index,
+        ..
+    } = walk;
     store_index(writer, index, bytes)
 }
 
@@ -70,8 +81,9 @@ fn store_index(writer: &mut Writer, index: Index, bytes: u64) -> Result<Vec<Stri
 
     let version = &mut writer.version;
     version.bytes = bytes;
-    version.content =
-        Content::Folder { files: index.entries.iter().filter(is_file).count() as u64 };
+    version.content = Content::Folder {
+        files: index.entries.iter().filter(is_file).count() as u64,
+    };
     version.coverage.skipped = index.skipped.len() as u64;
     version.coverage.first_skipped = index.skipped.iter().take(NAMED_SKIPS).map(shown).collect();
 
@@ -102,7 +114,9 @@ fn children(root: &Path, folder: &[u8]) -> Result<Vec<Vec<u8>>> {
 impl Walk<'_, '_> {
     fn visit(&mut self, path: &[u8]) -> Result<()> {
         let full = self.root.join(as_path(path));
-        let listed = full.symlink_metadata().map_err(|error| unreadable(&full, &error))?;
+        let listed = full
+            .symlink_metadata()
+            .map_err(|error| unreadable(&full, &error))?;
         if let Some(own) = self.packer.writer.own_files.recognise(&listed) {
             return self.leave_out(&full, own);
         }
@@ -112,10 +126,16 @@ impl Walk<'_, '_> {
             if is_mount_point(&full, &listed) {
                 self.mounted.push(path.to_vec());
             }
-            Packed { metadata: listed, item: Item::Folder }
+            Packed {
+                metadata: listed,
+                item: Item::Folder,
+            }
         } else if listed.is_symlink() {
             let target = fs::read_link(&full).map_err(|error| unreadable(&full, &error))?;
-            Packed { metadata: listed, item: Item::Link(target.into_os_string().into_vec()) }
+            Packed {
+                metadata: listed,
+                item: Item::Link(target.into_os_string().into_vec()),
+            }
         } else if listed.is_file() {
             self.packer.add_file(&full, path, &listed)?
         } else {
@@ -123,7 +143,11 @@ impl Walk<'_, '_> {
         };
 
         let attributes = (&metadata).into();
-        self.index.entries.push(Entry { path: path.to_vec(), attributes, item });
+        self.index.entries.push(Entry {
+            path: path.to_vec(),
+            attributes,
+            item,
+        });
         Ok(())
     }
 
@@ -134,9 +158,16 @@ impl Walk<'_, '_> {
         if own == Own::Spool && fs::read_dir(full).is_ok_and(|mut names| names.next().is_some()) {
             let why =
                 format!("{what}, and has other files in it; give `spool` a folder of its own");
-            return Err(Error::new(SourceFault::SharedWithSpool { path: full.into() }, why));
+            return Err(Error::new(
+                SourceFault::SharedWithSpool { path: full.into() },
+                why,
+            ));
         }
-        self.packer.writer.job.observer.note(&format!("{what}, and is left out"));
+        self.packer
+            .writer
+            .job
+            .observer
+            .note(&format!("{what}, and is left out"));
         Ok(())
     }
 
@@ -145,10 +176,18 @@ impl Walk<'_, '_> {
             Fault::Source(fault) if fault.names_a_path() => error.message.clone(),
             _ => format!("{}: {error}", self.root.join(as_path(&path)).display()),
         };
-        self.packer.writer.job.observer.warn(&format!("skipped: {why}"));
+        self.packer
+            .writer
+            .job
+            .observer
+            .warn(&format!("skipped: {why}"));
 
         let last_stored = self.packer.last_stored(&path);
-        self.index.skipped.push(Skip { path, why, last_stored });
+        self.index.skipped.push(Skip {
+            path,
+            why,
+            last_stored,
+        });
     }
 
     fn watch_mounts(&mut self) {

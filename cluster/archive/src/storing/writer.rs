@@ -45,14 +45,16 @@ impl Writer<'_> {
     /// Stores the last volume of a file or a stream. The version must be complete but for it.
     pub(super) fn store_last(&mut self, id: Id, input: Input) -> Result<()> {
         self.complete_with(id);
-        self.sink.store(id, input, Carries::DataAndVersion(self.version))
+        self.sink
+            .store(id, input, Carries::DataAndVersion(self.version))
     }
 
     /// The same for a folder.
     pub(super) fn store_index(&mut self, input: Input) -> Result<()> {
         let id = Id::random();
         self.complete_with(id);
-        self.sink.store(id, input, Carries::IndexAndVersion(self.version))
+        self.sink
+            .store(id, input, Carries::IndexAndVersion(self.version))
     }
 
     /// Ends a file or a stream of these volumes. Unless its only volume has carried the version,
@@ -71,8 +73,11 @@ impl Writer<'_> {
         let version = &mut *self.version;
         version.volumes.push(last);
 
-        let has_shrunk =
-            self.earlier.version.as_ref().is_some_and(|before| version.has_shrunk_from(before));
+        let has_shrunk = self
+            .earlier
+            .version
+            .as_ref()
+            .is_some_and(|before| version.has_shrunk_from(before));
         if has_shrunk && version.coverage.shrink != Shrink::Allowed {
             version.coverage.shrink = Shrink::Collapsed;
         }

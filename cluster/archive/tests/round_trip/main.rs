@@ -15,15 +15,26 @@ use shelf::{PACK, Place, Shelf, VOLUME, noise};
 
 fn first_volume_of(shelf: &Shelf, path: &str) -> Id {
     let entries = shelf.index().entries;
-    let entry = entries.iter().find(|entry| entry.path == path.as_bytes()).unwrap();
-    let Item::File { extents, .. } = &entry.item else { panic!("{path} is no file") };
+    let entry = entries
+        .iter()
+        .find(|entry| entry.path == path.as_bytes())
+        .unwrap();
+    let Item::File { extents, .. } = &entry.item else {
+        panic!("{path} is no file")
+    };
     shelf.newest().volumes[extents[0].volume as usize]
 }
 
 #[test]
 fn a_tree_comes_back_with_its_links_modes_and_times() {
     let place = Place::new();
-    let files = [("a", 0), ("b/c", 1), ("b/d", PACK - 1), ("b/e/f", PACK), ("g", 2 * VOLUME + 1)];
+    let files = [
+        ("a", 0),
+        ("b/c", 1),
+        ("b/d", PACK - 1),
+        ("b/e/f", PACK),
+        ("g", 2 * VOLUME + 1),
+    ];
     for (seed, (name, length)) in (0..).zip(files) {
         place.write(&format!("in/{name}"), &noise(seed, length));
     }
@@ -32,18 +43,34 @@ fn a_tree_comes_back_with_its_links_modes_and_times() {
 
     let mut shelf = Shelf::default();
     assert!(shelf.store_folder(&place.path("in")).is_empty());
-    assert!(shelf.restore_part("", &place.path("out")).unwrap().is_none());
+    assert!(
+        shelf
+            .restore_part("", &place.path("out"))
+            .unwrap()
+            .is_none()
+    );
 
     for (name, _) in files {
-        assert_eq!(place.read(&format!("out/{name}")), place.read(&format!("in/{name}")), "{name}");
+        assert_eq!(
+            place.read(&format!("out/{name}")),
+            place.read(&format!("in/{name}")),
+            "{name}"
+        );
     }
     for name in ["", "a", "b", "b/c", "b/e", "g", "link"] {
         let before = place.path("in").join(name).symlink_metadata().unwrap();
         let after = place.path("out").join(name).symlink_metadata().unwrap();
         assert_eq!(after.mode(), before.mode(), "{name}");
-        assert_eq!(after.modified().unwrap(), before.modified().unwrap(), "{name}");
+        assert_eq!(
+            after.modified().unwrap(),
+            before.modified().unwrap(),
+            "{name}"
+        );
     }
-    assert_eq!(fs::read_link(place.path("out/link")).unwrap(), Path::new("nowhere"));
+    assert_eq!(
+        fs::read_link(place.path("out/link")).unwrap(),
+        Path::new("nowhere")
+    );
 }
 
 #[test]
@@ -84,13 +111,19 @@ fn one_changed_byte_in_a_large_file_costs_one_volume() {
     let place = Place::new();
     let mut bytes = noise(0, 3 * VOLUME);
     let mut shelf = Shelf::default();
-    shelf.store(|writer| store_file(writer, &place.write("in", &bytes))).unwrap();
+    shelf
+        .store(|writer| store_file(writer, &place.write("in", &bytes)))
+        .unwrap();
 
     bytes[VOLUME + 7] ^= 1;
-    shelf.store(|writer| store_file(writer, &place.write("in", &bytes))).unwrap();
+    shelf
+        .store(|writer| store_file(writer, &place.write("in", &bytes)))
+        .unwrap();
     assert_eq!(shelf.stored_bytes(), 4 * VOLUME);
 
-    shelf.restore_file(Destination::Path(&place.path("out"))).unwrap();
+    shelf
+        .restore_file(Destination::Path(&place.path("out")))
+        .unwrap();
     assert_eq!(place.read("out"), bytes);
 }
 
@@ -99,7 +132,9 @@ fn a_stream_of_any_length_comes_back_from_volumes_that_fit_the_spool() {
     for length in [0, 1, PACK, PACK + 1, 3 * PACK] {
         let bytes = noise(0, length);
         let mut shelf = Shelf::default();
-        shelf.store(|writer| store_stream(writer, &mut &bytes[..])).unwrap();
+        shelf
+            .store(|writer| store_stream(writer, &mut &bytes[..]))
+            .unwrap();
         assert!(shelf.volumes.values().all(|volume| volume.len() <= PACK));
 
         let mut out = Vec::new();
@@ -118,11 +153,18 @@ fn a_damaged_volume_costs_only_the_files_that_did_not_survive_in_it() {
     let mut shelf = Shelf::default();
     shelf.store_folder(&place.path("in"));
 
-    shelf.damaged = [first_volume_of(&shelf, "b-late"), first_volume_of(&shelf, "d-large")].into();
+    shelf.damaged = [
+        first_volume_of(&shelf, "b-late"),
+        first_volume_of(&shelf, "d-large"),
+    ]
+    .into();
     let losses = shelf.restore_part("", &place.path("out")).unwrap().unwrap();
 
     assert!(losses.cause.is_damage());
-    assert_eq!(losses.paths, [place.path("out/b-late"), place.path("out/d-large")]);
+    assert_eq!(
+        losses.paths,
+        [place.path("out/b-late"), place.path("out/d-large")]
+    );
     assert!(losses.paths.iter().all(|path| !path.exists()));
     assert_eq!(place.read("out/a-early"), noise(0, 400));
     assert_eq!(place.read("out/c-elsewhere"), noise(2, 400));
@@ -132,10 +174,14 @@ fn a_damaged_volume_costs_only_the_files_that_did_not_survive_in_it() {
 fn a_file_whose_volume_is_damaged_never_gets_its_name() {
     let place = Place::new();
     let mut shelf = Shelf::default();
-    shelf.store(|writer| store_file(writer, &place.write("in", &noise(0, 100)))).unwrap();
+    shelf
+        .store(|writer| store_file(writer, &place.write("in", &noise(0, 100))))
+        .unwrap();
 
     shelf.damaged.insert(shelf.newest().head());
-    let error = shelf.restore_file(Destination::Path(&place.path("out"))).unwrap_err();
+    let error = shelf
+        .restore_file(Destination::Path(&place.path("out")))
+        .unwrap_err();
     assert!(error.is_damage());
     assert!(!place.path("out").exists());
 }
@@ -151,7 +197,10 @@ fn a_large_file_that_changes_while_it_is_read_fails_alone_and_is_skipped_in_a_fo
         let file = fs::File::options().write(true).open(&busy).unwrap();
         file.set_len(file.metadata().unwrap().len() - 1).unwrap();
     };
-    let mut shelf = Shelf { meddle: Some(Box::new(shorten)), ..Shelf::default() };
+    let mut shelf = Shelf {
+        meddle: Some(Box::new(shorten)),
+        ..Shelf::default()
+    };
 
     let error = shelf.store(|writer| store_file(writer, &path)).unwrap_err();
     assert_eq!(error.fault, Fault::Source(SourceFault::Changed { path }));
@@ -166,7 +215,9 @@ fn a_large_file_that_changes_while_it_is_read_fails_alone_and_is_skipped_in_a_fo
 fn a_version_with_under_a_tenth_of_the_bytes_before_is_marked() {
     let mut shelf = Shelf::default();
     for length in [1000, 100, 9] {
-        shelf.store(|writer| store_stream(writer, &mut &noise(0, length)[..])).unwrap();
+        shelf
+            .store(|writer| store_stream(writer, &mut &noise(0, length)[..]))
+            .unwrap();
     }
 
     let collapsed = Vec::from_iter(shelf.versions.iter().map(|version| version.is_collapsed()));

@@ -61,7 +61,10 @@ impl Place {
 /// The same for the same `seed`.
 pub fn noise(seed: u8, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
-    blake3::Hasher::new().update(&[seed]).finalize_xof().fill(&mut bytes);
+    blake3::Hasher::new()
+        .update(&[seed])
+        .finalize_xof()
+        .fill(&mut bytes);
     bytes
 }
 
@@ -94,9 +97,18 @@ impl Shelf {
     }
 
     fn earlier(&self) -> Earlier {
-        let Some(version) = self.versions.last() else { return Earlier::default() };
-        let lengths = version.volumes.iter().map(|id| (*id, self.volumes[id].len() as u64));
-        Earlier { version: Some(version.clone()), index: self.index(), reusable: lengths.collect() }
+        let Some(version) = self.versions.last() else {
+            return Earlier::default();
+        };
+        let lengths = version
+            .volumes
+            .iter()
+            .map(|id| (*id, self.volumes[id].len() as u64));
+        Earlier {
+            version: Some(version.clone()),
+            index: self.index(),
+            reusable: lengths.collect(),
+        }
     }
 
     pub fn store<T>(&mut self, fill: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
@@ -117,7 +129,11 @@ impl Shelf {
             job: Job::new(&Silent, &Shutdown::default()),
             earlier: self.earlier(),
             sink: self,
-            packing: Packing { pack_size: PACK as u64, volume_size: VOLUME as u64, members: None },
+            packing: Packing {
+                pack_size: PACK as u64,
+                volume_size: VOLUME as u64,
+                members: None,
+            },
             spools: &Spools::within(&std::env::temp_dir()),
             own_files: &no_own_files(),
             version: &mut version,
@@ -133,7 +149,10 @@ impl Shelf {
 
     fn restore<T>(&self, restore: impl FnOnce(Restorer) -> T) -> T {
         restore(Restorer {
-            source: &mut Reading { shelf: self, version: self.newest() },
+            source: &mut Reading {
+                shelf: self,
+                version: self.newest(),
+            },
             spools: &Spools::within(&std::env::temp_dir()),
             own_files: no_own_files(),
             if_exists: IfExists::Fail,

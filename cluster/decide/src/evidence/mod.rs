@@ -146,7 +146,10 @@ pub struct Evidence {
 
 impl Evidence {
     pub fn new(now: Now) -> Evidence {
-        Evidence { proven: now.watched, ..Evidence::default() }
+        Evidence {
+            proven: now.watched,
+            ..Evidence::default()
+        }
     }
 
     pub fn is_certified(&self, wall: Time) -> bool {
@@ -174,12 +177,22 @@ impl Evidence {
 
     /// Whether a quarter of the precomputed answers, or less, is left.
     pub fn is_low_on_answers(&self) -> bool {
-        self.budget.is_none_or(|budget| 4 * self.answers_left() <= budget.size)
+        self.budget
+            .is_none_or(|budget| 4 * self.answers_left() <= budget.size)
     }
 
     pub fn epsilon(&self, limit: f64) -> Option<Epsilon> {
-        let por::Interval { estimate, lower, upper } = self.epoch.interval()?;
-        Some(Epsilon { estimate, lower, upper, limit })
+        let por::Interval {
+            estimate,
+            lower,
+            upper,
+        } = self.epoch.interval()?;
+        Some(Epsilon {
+            estimate,
+            lower,
+            upper,
+            limit,
+        })
     }
 
     /// By the evidence alone, whether or not its node answers just now.

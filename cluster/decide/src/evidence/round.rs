@@ -61,7 +61,12 @@ impl Evidence {
         }
 
         let count = self.challenges_wanted(most, rules);
-        for Unspent { batch, index, expected } in source(&mut self.budget, count) {
+        for Unspent {
+            batch,
+            index,
+            expected,
+        } in source(&mut self.budget, count)
+        {
             self.open.push_back(Open {
                 serial: self.drawn,
                 batch,
@@ -75,7 +80,11 @@ impl Evidence {
             self.last_drawn = Some(now.wall);
         }
 
-        self.open.iter().filter(|open| !open.passed).cloned().collect()
+        self.open
+            .iter()
+            .filter(|open| !open.passed)
+            .cloned()
+            .collect()
     }
 
     fn discount_stale_passes(&mut self, now: Now, rules: &Rules) {
@@ -120,7 +129,9 @@ impl Evidence {
     /// Counts the outcomes of one visit, given in the order of their serials. One that is known
     /// already is passed over, so nothing counts twice.
     pub fn settle(&mut self, outcomes: &[Settled], rules: &Rules) -> Vec<Finding> {
-        let answered = outcomes.iter().filter(|settled| settled.outcome.is_an_answer());
+        let answered = outcomes
+            .iter()
+            .filter(|settled| settled.outcome.is_an_answer());
         let latest_answer = answered.map(|settled| settled.serial).max();
 
         let mut findings = Vec::new();
@@ -196,7 +207,10 @@ impl Evidence {
         }
 
         findings.push(self.end_round(Decision::Certify));
-        self.certificate = Some(Certificate { at: began, lapses: began.plus(2 * rules.period) });
+        self.certificate = Some(Certificate {
+            at: began,
+            lapses: began.plus(2 * rules.period),
+        });
         self.proven = self.proven.max(self.began_watched);
         self.in_step = true;
         findings
@@ -205,11 +219,19 @@ impl Evidence {
     fn end_round(&mut self, decision: Decision) -> Finding {
         let condemned = decision == Decision::Condemn;
         let news = condemned != self.condemned || !condemned && self.certificate.is_none();
-        let finding = Finding::Verdict { decision, round: self.round, news };
+        let finding = Finding::Verdict {
+            decision,
+            round: self.round,
+            news,
+        };
 
         // The epoch that cleared a condemned replica ends with its verdict.
         let is_cleared = self.condemned && !condemned;
-        self.epoch_rounds = if is_cleared { EPOCH_ROUNDS } else { self.epoch_rounds + 1 };
+        self.epoch_rounds = if is_cleared {
+            EPOCH_ROUNDS
+        } else {
+            self.epoch_rounds + 1
+        };
         self.condemned = condemned;
         self.certificate = None;
         self.rounds += 1;

@@ -8,18 +8,31 @@ use super::{Budget, Evidence, Finding, Hindrance, Open, Outcome};
 use crate::rules::{Now, Policy, Rules};
 
 const HOUR: Duration = Duration::from_secs(3600);
-const NOW: Now = Now { wall: Time(1 << 40), watched: Duration::ZERO };
+const NOW: Now = Now {
+    wall: Time(1 << 40),
+    watched: Duration::ZERO,
+};
 
 fn rules() -> Rules {
     Policy::default().rules_for_limit(0.61)
 }
 
 pub(crate) fn unspent(_: &mut Option<Budget>, count: usize) -> Vec<Unspent> {
-    vec![Unspent { batch: Id([0; 16]), index: 0, expected: None }; count]
+    vec![
+        Unspent {
+            batch: Id([0; 16]),
+            index: 0,
+            expected: None
+        };
+        count
+    ]
 }
 
 pub(crate) fn passed(open: &Open) -> Settled {
-    Settled { serial: open.serial, outcome: Outcome::Passed }
+    Settled {
+        serial: open.serial,
+        outcome: Outcome::Passed,
+    }
 }
 
 /// One visit to a node that treats each challenge as `node` says.
@@ -27,13 +40,22 @@ fn visit(evidence: &mut Evidence, most: usize, node: impl Fn(u64) -> Outcome) ->
     let sent = evidence.draw(most, NOW, &rules(), unspent);
     let outcomes: Vec<_> = sent
         .iter()
-        .map(|open| Settled { serial: open.serial, outcome: node(open.serial) })
+        .map(|open| Settled {
+            serial: open.serial,
+            outcome: node(open.serial),
+        })
         .collect();
-    evidence.hindrance =
-        outcomes.iter().any(|settled| settled.outcome == Outcome::Late).then_some(Hindrance::Late);
+    evidence.hindrance = outcomes
+        .iter()
+        .any(|settled| settled.outcome == Outcome::Late)
+        .then_some(Hindrance::Late);
 
     let findings = evidence.settle(&outcomes, &rules());
-    assert_eq!(evidence.clone().settle(&outcomes[..1], &rules()), [], "counted twice");
+    assert_eq!(
+        evidence.clone().settle(&outcomes[..1], &rules()),
+        [],
+        "counted twice"
+    );
     *evidence = serde_json::from_str(&serde_json::to_string(evidence).unwrap()).unwrap();
     [findings, evidence.close_round(2, &rules())].concat()
 }
@@ -41,7 +63,10 @@ fn visit(evidence: &mut Evidence, most: usize, node: impl Fn(u64) -> Outcome) ->
 fn certified() -> Evidence {
     let mut evidence = Evidence::new(NOW);
     visit(&mut evidence, usize::MAX, |_| Outcome::Passed);
-    assert_eq!((evidence.state(NOW.wall), evidence.total.challenges), (State::Healthy, 21));
+    assert_eq!(
+        (evidence.state(NOW.wall), evidence.total.challenges),
+        (State::Healthy, 21)
+    );
     evidence
 }
 
@@ -50,7 +75,10 @@ fn a_year_of_good_answers_hides_nothing() {
     let mut evidence = certified();
     (0..365).for_each(|_| drop(visit(&mut evidence, usize::MAX, |_| Outcome::Passed)));
     visit(&mut evidence, usize::MAX, |_| Outcome::Failed("wrong"));
-    assert_eq!((evidence.state(NOW.wall), evidence.total.failures), (State::Failed, 4));
+    assert_eq!(
+        (evidence.state(NOW.wall), evidence.total.failures),
+        (State::Failed, 4)
+    );
     assert_eq!(evidence.epoch.interval().unwrap().estimate, 1.0);
 }
 
@@ -59,13 +87,9 @@ fn an_open_challenge_holds_back_later_passes_even_through_a_restart() {
     for excuse in [Outcome::Excused, Outcome::Late] {
         let mut evidence = Evidence::new(NOW);
         for _ in 0..2 {
-            visit(
-                &mut evidence,
-                usize::MAX,
-                |serial| {
-                    if serial == 3 { excuse } else { Outcome::Passed }
-                },
-            );
+            visit(&mut evidence, usize::MAX, |serial| {
+                if serial == 3 { excuse } else { Outcome::Passed }
+            });
             assert_eq!((evidence.total.challenges, evidence.certificate), (3, None));
             evidence.restart_round();
         }
@@ -81,15 +105,30 @@ fn stalling_fails_only_while_other_challenges_are_answered() {
     for _ in 0..200 {
         visit(&mut silent, 1, |_| Outcome::Late);
         visit(&mut excused, usize::MAX, |serial| {
-            if serial % 2 == 0 { Outcome::Excused } else { Outcome::Passed }
+            if serial % 2 == 0 {
+                Outcome::Excused
+            } else {
+                Outcome::Passed
+            }
         });
     }
-    assert_eq!((silent.total.failures, excused.total.failures, excused.rounds), (0, 0, 1));
+    assert_eq!(
+        (
+            silent.total.failures,
+            excused.total.failures,
+            excused.rounds
+        ),
+        (0, 0, 1)
+    );
     assert!(silent.open.len() <= 21 + WITNESSES);
 
     for visits in 1..=3 {
         visit(&mut choosy, usize::MAX, |serial| {
-            if serial < 40 && serial % 2 == 0 { Outcome::Late } else { Outcome::Passed }
+            if serial < 40 && serial % 2 == 0 {
+                Outcome::Late
+            } else {
+                Outcome::Passed
+            }
         });
         assert_eq!(choosy.condemned, visits == 3);
     }
@@ -98,7 +137,11 @@ fn stalling_fails_only_while_other_challenges_are_answered() {
 #[test]
 fn a_round_without_the_manifest_condemns() {
     for (copies, state) in [(0, State::Failed), (1, State::Suspect), (2, State::Healthy)] {
-        let mut evidence = Evidence { score: -14.0, began: Some(NOW.wall), ..certified() };
+        let mut evidence = Evidence {
+            score: -14.0,
+            began: Some(NOW.wall),
+            ..certified()
+        };
         evidence.close_round(copies, &rules());
         assert_eq!(evidence.state(NOW.wall), state);
     }
@@ -110,11 +153,20 @@ fn a_certificate_lapses_after_two_periods_or_if_the_clock_goes_back() {
     assert_eq!(evidence.state(NOW.wall.plus(48 * HOUR)), State::Healthy);
     assert_eq!(evidence.state(NOW.wall.plus(49 * HOUR)), State::Unproven);
     assert_eq!(evidence.state(NOW.wall.minus(HOUR)), State::Unproven);
-    assert!(!evidence.is_overdue(Now { wall: NOW.wall.plus(999 * HOUR), ..NOW }, 72 * HOUR));
+    assert!(!evidence.is_overdue(
+        Now {
+            wall: NOW.wall.plus(999 * HOUR),
+            ..NOW
+        },
+        72 * HOUR
+    ));
 }
 
 fn after(hours: u32) -> Now {
-    Now { wall: NOW.wall.plus(hours * HOUR), watched: hours * HOUR }
+    Now {
+        wall: NOW.wall.plus(hours * HOUR),
+        watched: hours * HOUR,
+    }
 }
 
 /// Passes up to `most` challenges at `now`, and gives how many there were.
@@ -153,13 +205,23 @@ fn answers_that_were_saved_up_earn_no_certificate() {
     visit(&mut evidence, usize::MAX, |_| Outcome::Excused);
     evidence.restart_round();
     visit(&mut evidence, usize::MAX, |_| Outcome::Passed);
-    assert_eq!((evidence.total.challenges, evidence.score, evidence.certificate), (21, 0.0, None));
+    assert_eq!(
+        (
+            evidence.total.challenges,
+            evidence.score,
+            evidence.certificate
+        ),
+        (21, 0.0, None)
+    );
 }
 
 #[test]
 fn old_passes_do_not_count_towards_a_new_certificate() {
     let mut evidence = Evidence::new(NOW);
     visit(&mut evidence, 20, |_| Outcome::Passed);
-    let later = Now { wall: NOW.wall.plus(100 * HOUR), ..NOW };
+    let later = Now {
+        wall: NOW.wall.plus(100 * HOUR),
+        ..NOW
+    };
     assert_eq!(evidence.draw(99, later, &rules(), unspent).len(), 21);
 }

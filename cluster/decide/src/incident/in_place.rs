@@ -36,13 +36,21 @@ impl InPlace {
     }
 
     fn new(volume: Id, replica: Id, work: Step) -> InPlace {
-        InPlace { volume, replica, node: String::new(), phase: Phase::Start(work) }
+        InPlace {
+            volume,
+            replica,
+            node: String::new(),
+            phase: Phase::Start(work),
+        }
     }
 
     fn write_off(&mut self, why: String) -> Step {
         let summary = format!("the replica on {:?} cannot be mended: {why}", self.node);
         self.phase = Phase::Close(Ok(summary));
-        Step::WriteOff { replica: self.replica, why }
+        Step::WriteOff {
+            replica: self.replica,
+            why,
+        }
     }
 }
 
@@ -80,9 +88,10 @@ impl Machine for InPlace {
             (Err(error), _) => Phase::Close(Err(error)),
             (Ok(Report::Mended(done)), _) => Phase::Certify(done),
             (Ok(Report::Hopeless(why)), _) => Phase::WriteOff(why),
-            (Ok(Report::Done), Phase::Start(_)) => {
-                Phase::Close(Ok(format!("made new answers for the replica on {:?}", self.node)))
-            }
+            (Ok(Report::Done), Phase::Start(_)) => Phase::Close(Ok(format!(
+                "made new answers for the replica on {:?}",
+                self.node
+            ))),
             (Ok(Report::Done), _) => return,
             (Ok(report), _) => Phase::Close(Err(unexpected(&report))),
         };

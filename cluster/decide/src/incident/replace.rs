@@ -70,13 +70,18 @@ struct Preferences {
 impl Preferences {
     fn of(review: &Review) -> Preferences {
         let nodes_of = |held: &[Held]| Vec::from_iter(held.iter().map(|held| held.node.id));
-        Preferences { sound: nodes_of(&review.sound()), holders: nodes_of(&review.held) }
+        Preferences {
+            sound: nodes_of(&review.sound()),
+            holders: nodes_of(&review.held),
+        }
     }
 }
 
 impl Machine for Replacement {
     fn subject(&self) -> Id {
-        self.stand_in.as_ref().map_or(self.volume, |stand_in| stand_in.volume)
+        self.stand_in
+            .as_ref()
+            .map_or(self.volume, |stand_in| stand_in.volume)
     }
 
     fn next(&mut self, situation: Option<&Situation>) -> Step {
@@ -168,7 +173,10 @@ impl Replacement {
                 self.phase = Phase::Climb(next);
             }
             (&Report::Recoded(volume), Phase::Recoding(preferences)) => {
-                self.stand_in = Some(StandIn { volume, preferences });
+                self.stand_in = Some(StandIn {
+                    volume,
+                    preferences,
+                });
                 self.phase = Phase::Place;
             }
             (&Report::Placed(replica), Phase::Placing(node)) => {
@@ -176,7 +184,8 @@ impl Replacement {
             }
             (Report::NotPlaced(why), _) => self.story.extend(why.clone()),
             (Report::Rescued(path), _) => {
-                self.story.push(format!("kept an encrypted copy in {}", path.display()));
+                self.story
+                    .push(format!("kept an encrypted copy in {}", path.display()));
             }
             (Report::Retired(replicas), _) => {
                 for Retired { node, is_deleted } in replicas {
@@ -213,7 +222,9 @@ impl Replacement {
         };
 
         self.phase = Phase::Recoding(Preferences::of(&situation.review));
-        Some(Step::Recode { first: target.node.id })
+        Some(Step::Recode {
+            first: target.node.id,
+        })
     }
 
     fn place(&mut self, situation: &Situation) -> Option<Step> {
@@ -221,7 +232,10 @@ impl Replacement {
         if let Some(target) = self.best_target(situation) {
             self.tried.push(target.node.id);
             self.phase = Phase::Placing(target.node.name.clone());
-            return Some(Step::Place { target, share: review.fresh_share() });
+            return Some(Step::Place {
+                target,
+                share: review.fresh_share(),
+            });
         }
 
         // From here on an error must not take the stand-in back, for it may be serving already.
@@ -253,9 +267,15 @@ impl Replacement {
 
     /// Where, among the nodes that are `allowed`, the next replica should go if one is missing.
     fn target(&self, situation: &Situation, allowed: impl Fn(&Node) -> bool) -> Option<Target> {
-        let barred = situation.nodes.iter().filter(|node| !allowed(node)).map(|node| node.id);
+        let barred = situation
+            .nodes
+            .iter()
+            .filter(|node| !allowed(node))
+            .map(|node| node.id);
         let passed_over = Vec::from_iter(barred.chain(self.tried.iter().copied()));
-        situation.review.target(situation.nodes, &passed_over, situation.stored)
+        situation
+            .review
+            .target(situation.nodes, &passed_over, situation.stored)
     }
 
     fn judge(&mut self, situation: &Situation, newcomer: &Newcomer) {
@@ -269,10 +289,13 @@ impl Replacement {
             return;
         }
 
-        self.story.push(format!("a new replica on {node:?} failed its first round"));
+        self.story
+            .push(format!("a new replica on {node:?} failed its first round"));
         self.phase = match self.stand_in {
             Some(_) => Phase::Withdraw(*replica),
-            None => Phase::Protect { failed: Some(*replica) },
+            None => Phase::Protect {
+                failed: Some(*replica),
+            },
         };
     }
 
@@ -299,7 +322,10 @@ impl Replacement {
 
 fn can_take_over(stand_in: &Review) -> bool {
     let keeping = stand_in.volume.keeping();
-    let counting = stand_in.held.iter().filter(|held| keeping.can_take_over(stand_in.state(held)));
+    let counting = stand_in
+        .held
+        .iter()
+        .filter(|held| keeping.can_take_over(stand_in.state(held)));
     counting.count() >= keeping.needed()
 }
 

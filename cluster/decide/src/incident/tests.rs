@@ -18,7 +18,10 @@ use crate::replica::Replica;
 use crate::rules::Now;
 use crate::volume::Volume;
 
-const NOW: Now = Now { wall: Time(1 << 40), watched: Duration::ZERO };
+const NOW: Now = Now {
+    wall: Time(1 << 40),
+    watched: Duration::ZERO,
+};
 const OLD: Id = Id([0; 16]);
 const STAND_IN: Id = Id([1; 16]);
 
@@ -36,7 +39,10 @@ struct Fleet {
 
 fn certified() -> Evidence {
     let mut evidence = Evidence::new(NOW);
-    evidence.certificate = Some(Certificate { at: NOW.wall, lapses: NOW.wall });
+    evidence.certificate = Some(Certificate {
+        at: NOW.wall,
+        lapses: NOW.wall,
+    });
     evidence
 }
 
@@ -63,19 +69,42 @@ impl Fleet {
 
     fn add(&mut self, volume: Id, node: PeerId, evidence: Evidence) -> Id {
         let id = Id([(100 + self.steps.len() * 10 + self.replicas.len()) as u8; 16]);
-        let replica = Replica { id, volume, node, replaces: None, share: None };
-        self.replicas.push(ReplicaEntry { replica, evidence, mark: None });
+        let replica = Replica {
+            id,
+            volume,
+            node,
+            replaces: None,
+            share: None,
+        };
+        self.replicas.push(ReplicaEntry {
+            replica,
+            evidence,
+            mark: None,
+        });
         id
     }
 
     fn review<'a>(&'a self, volume: &'a Volume) -> Review<'a> {
-        let own = self.replicas.iter().filter(|entry| entry.replica.volume == volume.id);
+        let own = self
+            .replicas
+            .iter()
+            .filter(|entry| entry.replica.volume == volume.id);
         let held = own.map(|entry| Held {
             replica: &entry.replica,
             evidence: &entry.evidence,
-            node: self.nodes.iter().find(|node| node.id == entry.replica.node).unwrap(),
+            node: self
+                .nodes
+                .iter()
+                .find(|node| node.id == entry.replica.node)
+                .unwrap(),
         });
-        Review { volume, held: held.collect(), now: NOW, grace: Duration::MAX, has_reserve: false }
+        Review {
+            volume,
+            held: held.collect(),
+            now: NOW,
+            grace: Duration::MAX,
+            has_reserve: false,
+        }
     }
 
     fn run(&mut self, task: Task) -> Result<String> {
@@ -102,7 +131,10 @@ impl Fleet {
             Step::Climb(rung) => format!("{rung:?}"),
             Step::Place { target, .. } => format!("place on {}", target.node.name),
             Step::Withdraw(STAND_IN) => "withdraw the stand-in".into(),
-            other => format!("{other:?}").chars().take_while(char::is_ascii_alphabetic).collect(),
+            other => format!("{other:?}")
+                .chars()
+                .take_while(char::is_ascii_alphabetic)
+                .collect(),
         };
         self.steps.push(name.to_lowercase());
         if name.to_lowercase() == self.breaking {
@@ -124,7 +156,8 @@ impl Fleet {
             Step::Retire => {
                 let retirable = self.review(subject).retirable();
                 let ids = Vec::from_iter(retirable.iter().map(|held| held.replica.id));
-                self.replicas.retain(|entry| !ids.contains(&entry.replica.id));
+                self.replicas
+                    .retain(|entry| !ids.contains(&entry.replica.id));
                 Report::Retired(Vec::new())
             }
             Step::Mend(_) => Report::Mended("patched 1 blocks".into()),
@@ -141,13 +174,29 @@ impl Fleet {
 #[test]
 fn a_replacement_is_certified_before_anything_is_retired() {
     let mut fleet = Fleet::new();
-    assert_eq!(fleet.run(Task::Replace).unwrap(), "placed a new replica on \"n2\"");
-    assert_eq!(fleet.steps, ["read", "decode", "extract", "place on n2", "certify", "retire"]);
+    assert_eq!(
+        fleet.run(Task::Replace).unwrap(),
+        "placed a new replica on \"n2\""
+    );
+    assert_eq!(
+        fleet.steps,
+        [
+            "read",
+            "decode",
+            "extract",
+            "place on n2",
+            "certify",
+            "retire"
+        ]
+    );
 }
 
 #[test]
 fn the_last_data_is_rescued_before_a_failed_newcomer_is_withdrawn() {
-    let mut fleet = Fleet { newcomer: failed(), ..Fleet::new() };
+    let mut fleet = Fleet {
+        newcomer: failed(),
+        ..Fleet::new()
+    };
     fleet.nodes.pop();
     fleet.replicas.remove(0);
 
@@ -161,8 +210,16 @@ fn the_last_data_is_rescued_before_a_failed_newcomer_is_withdrawn() {
 
 #[test]
 fn an_exposed_volume_is_coded_anew_and_kept_off_the_node_that_failed() {
-    let mut fleet = Fleet { is_exposed: true, ..Fleet::new() };
-    assert!(fleet.run(Task::Replace).unwrap().ends_with("it has a new layout"));
+    let mut fleet = Fleet {
+        is_exposed: true,
+        ..Fleet::new()
+    };
+    assert!(
+        fleet
+            .run(Task::Replace)
+            .unwrap()
+            .ends_with("it has a new layout")
+    );
     assert_eq!(
         fleet.later_steps(),
         "recode, place on n0, certify, place on n2, certify, takeover, retire"
@@ -171,10 +228,15 @@ fn an_exposed_volume_is_coded_anew_and_kept_off_the_node_that_failed() {
 
 #[test]
 fn an_error_takes_a_stand_in_back_unless_it_may_be_serving() {
-    for (breaking, last_step) in
-        [("place on n2", "withdraw the stand-in"), ("takeover", "takeover")]
-    {
-        let mut fleet = Fleet { is_exposed: true, breaking, ..Fleet::new() };
+    for (breaking, last_step) in [
+        ("place on n2", "withdraw the stand-in"),
+        ("takeover", "takeover"),
+    ] {
+        let mut fleet = Fleet {
+            is_exposed: true,
+            breaking,
+            ..Fleet::new()
+        };
         assert!(fleet.run(Task::Replace).unwrap_err().is_interrupted());
         assert_eq!(fleet.steps.last().unwrap(), last_step);
     }
@@ -182,16 +244,26 @@ fn an_error_takes_a_stand_in_back_unless_it_may_be_serving() {
 
 #[test]
 fn a_stand_in_that_earns_no_certificate_never_takes_over() {
-    let mut fleet = Fleet { is_exposed: true, newcomer: failed(), ..Fleet::new() };
+    let mut fleet = Fleet {
+        is_exposed: true,
+        newcomer: failed(),
+        ..Fleet::new()
+    };
     fleet.run(Task::Replace).unwrap_err();
-    assert!(fleet.later_steps().ends_with("withdraw, withdraw the stand-in, retire"));
+    assert!(
+        fleet
+            .later_steps()
+            .ends_with("withdraw, withdraw the stand-in, retire")
+    );
 }
 
 #[test]
 fn a_replica_that_still_fails_after_mending_is_written_off() {
     for (index, steps) in [(0, "mend, certify"), (1, "mend, certify, writeoff")] {
         let mut fleet = Fleet::new();
-        fleet.run(Task::Mend(fleet.replicas[index].replica.id)).unwrap();
+        fleet
+            .run(Task::Mend(fleet.replicas[index].replica.id))
+            .unwrap();
         assert_eq!(fleet.steps.join(", "), steps);
     }
 }

@@ -51,7 +51,10 @@ impl Way {
     /// For a volume with so many `bytes` of an archive that is kept in this way.
     pub fn for_data(&self, bytes: u64) -> Way {
         match self {
-            Way::Shares(spreading) => Way::Shares(Spreading { bytes, ..*spreading }),
+            Way::Shares(spreading) => Way::Shares(Spreading {
+                bytes,
+                ..*spreading
+            }),
             Way::Copies | Way::Mirrors(_) => self.clone(),
         }
     }
@@ -86,8 +89,14 @@ impl From<Way> for StoredWay {
     fn from(way: Way) -> StoredWay {
         match way {
             Way::Copies => StoredWay::default(),
-            Way::Shares(spreading) => StoredWay { spread: Some(spreading), adopted: None },
-            Way::Mirrors(adoption) => StoredWay { spread: None, adopted: Some(adoption) },
+            Way::Shares(spreading) => StoredWay {
+                spread: Some(spreading),
+                adopted: None,
+            },
+            Way::Mirrors(adoption) => StoredWay {
+                spread: None,
+                adopted: Some(adoption),
+            },
         }
     }
 }

@@ -28,8 +28,10 @@ impl Keeping for Spreading {
 
     /// The lowest number that no replica has.
     fn fresh_share(&self, held: &[Held]) -> Option<u8> {
-        let is_taken =
-            |number: u8| held.iter().any(|one| one.replica.share_number() == Some(number));
+        let is_taken = |number: u8| {
+            held.iter()
+                .any(|one| one.replica.share_number() == Some(number))
+        };
         (0..=u8::MAX).find(|&number| !is_taken(number))
     }
 }

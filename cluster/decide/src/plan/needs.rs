@@ -58,7 +58,10 @@ impl Review<'_> {
     }
 
     fn need_to_replace(&self, nodes: &[Node], rescued: bool) -> Option<Need> {
-        let faulty = self.held.iter().find_map(|held| Some((held, self.fault(held)?)));
+        let faulty = self
+            .held
+            .iter()
+            .find_map(|held| Some((held, self.fault(held)?)));
         let can_place = self.missing() > 0 && self.can_place(nodes, rescued);
 
         let awaits_a_round =
@@ -110,7 +113,11 @@ impl Review<'_> {
 
         let is_low = self.volume.scheme.is_refillable() && evidence.is_low_on_answers();
         is_low.then(|| {
-            self.need(Task::Refill(id), Some(held), "its precomputed answers are running out")
+            self.need(
+                Task::Refill(id),
+                Some(held),
+                "its precomputed answers are running out",
+            )
         })
     }
 }

@@ -104,14 +104,21 @@ impl<'a> Review<'a> {
 
     /// The replicas that are to stay.
     pub fn sound(&self) -> Vec<Held<'a>> {
-        self.held.iter().filter(|held| self.fault(held).is_none()).copied().collect()
+        self.held
+            .iter()
+            .filter(|held| self.fault(held).is_none())
+            .copied()
+            .collect()
     }
 
     /// The replicas that have to go, and have no replacement yet.
     fn unreplaced(&self) -> Vec<Held<'a>> {
         let sound = self.sound();
-        let replaced =
-            |held: &Held| sound.iter().any(|new| new.replica.replaces == Some(held.replica.id));
+        let replaced = |held: &Held| {
+            sound
+                .iter()
+                .any(|new| new.replica.replaces == Some(held.replica.id))
+        };
 
         self.held
             .iter()
@@ -155,23 +162,39 @@ impl<'a> Review<'a> {
 
         let holders: Vec<PeerId> = self.sound().iter().map(|held| held.node.id).collect();
         let choose = |is_preferred: &dyn Fn(&Node) -> bool| {
-            let closed =
-                nodes.iter().filter(|node| !self.can_take_one(node) || !is_preferred(node));
+            let closed = nodes
+                .iter()
+                .filter(|node| !self.can_take_one(node) || !is_preferred(node));
             let excluded = Vec::from_iter(closed.map(|node| node.id).chain(tried.iter().copied()));
-            placement::choose(nodes, &holders, &excluded, stored, self.volume.stored_bytes())
+            placement::choose(
+                nodes,
+                &holders,
+                &excluded,
+                stored,
+                self.volume.stored_bytes(),
+            )
         };
 
         // A replica that is merely spent is renewed where it is, and one that failed only as a
         // last resort.
         let is_blameless = |node: &Node| {
-            self.held.iter().any(|held| held.node.id == node.id && !held.evidence.is_failed())
+            self.held
+                .iter()
+                .any(|held| held.node.id == node.id && !held.evidence.is_failed())
         };
         let has_none = |node: &Node| self.held.iter().all(|held| held.node.id != node.id);
-        let node =
-            choose(&is_blameless).or_else(|| choose(&has_none)).or_else(|| choose(&|_| true))?;
+        let node = choose(&is_blameless)
+            .or_else(|| choose(&has_none))
+            .or_else(|| choose(&|_| true))?;
 
-        let old = self.unreplaced().into_iter().min_by_key(|held| held.node.id != node.id);
-        Some(Target { node: node.clone(), replaces: old.map(|held| held.replica.id) })
+        let old = self
+            .unreplaced()
+            .into_iter()
+            .min_by_key(|held| held.node.id != node.id);
+        Some(Target {
+            node: node.clone(),
+            replaces: old.map(|held| held.replica.id),
+        })
     }
 
     /// The replicas that can be deleted now: each has a certified replacement, or the volume has
@@ -184,7 +207,12 @@ impl<'a> Review<'a> {
     pub fn retirable_by(&self, is_fresh: impl Fn(&Held) -> bool) -> Vec<Held<'a>> {
         let mut proven = self.sound();
         proven.retain(|held| self.is_healthy(held) && is_fresh(held));
-        proven.sort_by_key(|held| (held.node.condemned.is_some(), held.replica.replaces.is_none()));
+        proven.sort_by_key(|held| {
+            (
+                held.node.condemned.is_some(),
+                held.replica.replaces.is_none(),
+            )
+        });
 
         let mut kept = distinct(proven);
         kept.truncate(self.volume.copies.into());

@@ -27,8 +27,11 @@ pub fn named(holdings: &Holdings, removal: Removal) -> HashSet<Id> {
         Removal::Strays => false,
         Removal::Version(number) => version.number == number,
         Removal::AllBut(kept) => {
-            let oldest_kept =
-                holdings.kept().into_iter().rev().nth((kept as usize).saturating_sub(1));
+            let oldest_kept = holdings
+                .kept()
+                .into_iter()
+                .rev()
+                .nth((kept as usize).saturating_sub(1));
             oldest_kept.is_some_and(|oldest| version.age() < oldest.age())
         }
     };
@@ -37,7 +40,10 @@ pub fn named(holdings: &Holdings, removal: Removal) -> HashSet<Id> {
 
 /// The newest adopted version that is to retire those before it, if there are any.
 pub fn superseding<'a>(kept: &[&'a Version]) -> Option<&'a Version> {
-    let newest = kept.iter().rposition(|version| !version.is_collapsed()).filter(|&at| at > 0)?;
+    let newest = kept
+        .iter()
+        .rposition(|version| !version.is_collapsed())
+        .filter(|&at| at > 0)?;
     let version = kept[newest];
     // A release that did not list skipped paths only said that there were some.
     (version.supersedes || version.adopted && version.coverage.skipped > 0).then_some(version)

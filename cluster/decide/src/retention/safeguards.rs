@@ -69,7 +69,11 @@ fn count_on(
     wanted: usize,
     restores: Restores,
 ) -> Result<Option<Objection>> {
-    let sound = Vec::from_iter(versions.iter().filter(|version| !collapsed.contains(&version.id)));
+    let sound = Vec::from_iter(
+        versions
+            .iter()
+            .filter(|version| !collapsed.contains(&version.id)),
+    );
     if sound.len() < wanted && sound.len() < versions.len() {
         return Ok(Some(Objection::Collapsed));
     }
@@ -232,8 +236,11 @@ mod tests {
 
         /// The history that is left, with a dot for each version that goes.
         fn without(&self, doomed: std::ops::Range<usize>, quorum: Quorum) -> String {
-            let all =
-                Vec::from_iter((0..).zip(self.0.chars()).map(|(n, l)| History::version(n, l)));
+            let all = Vec::from_iter(
+                (0..)
+                    .zip(self.0.chars())
+                    .map(|(n, l)| History::version(n, l)),
+            );
             let doomed = HashSet::from_iter(all[doomed].iter().map(|version| version.id));
             let sifting = Sifting {
                 versions: &Vec::from_iter(&all),
@@ -246,7 +253,9 @@ mod tests {
             let stays = |version: &Version| {
                 !doomed.contains(&version.id) || spared.iter().any(|one| one.version == version)
             };
-            all.iter().map(|one| if stays(one) { self.letter(one) } else { '.' }).collect()
+            all.iter()
+                .map(|one| if stays(one) { self.letter(one) } else { '.' })
+                .collect()
         }
     }
 
@@ -256,7 +265,11 @@ mod tests {
         }
 
         fn held_by(&self, version: &Version, paths: &Paths) -> Result<Option<Paths>> {
-            Ok(Some(if "gl".contains(self.letter(version)) { paths.clone() } else { Paths::new() }))
+            Ok(Some(if "gl".contains(self.letter(version)) {
+                paths.clone()
+            } else {
+                Paths::new()
+            }))
         }
     }
 

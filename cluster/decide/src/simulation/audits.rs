@@ -56,8 +56,11 @@ impl World {
             return Outcome::Excused;
         }
 
-        let cheat =
-            if self.cheats(copy.host) { self.hosts[copy.host].cheat } else { Cheat::default() };
+        let cheat = if self.cheats(copy.host) {
+            self.hosts[copy.host].cheat
+        } else {
+            Cheat::default()
+        };
         let passes = (1.0 - copy.damage.min(1.0)).powi(32) * (1.0 - cheat.share);
         let luck = || {
             let seed = Seed([open.batch.0, [0; 16]].concat().try_into().unwrap());
@@ -80,11 +83,19 @@ impl World {
         let most = if is_hurried { usize::MAX } else { 1 };
 
         let sent = evidence.draw(most, now, &self.rules, |_, count| {
-            (0..count as u32).map(|index| Unspent { batch, index, expected: None }).collect()
+            (0..count as u32)
+                .map(|index| Unspent {
+                    batch,
+                    index,
+                    expected: None,
+                })
+                .collect()
         });
         let copy = &self.copies[index];
-        let settle =
-            |open: &Open| Settled { serial: open.serial, outcome: self.answer(copy, open) };
+        let settle = |open: &Open| Settled {
+            serial: open.serial,
+            outcome: self.answer(copy, open),
+        };
         evidence.settle(&Vec::from_iter(sent.iter().map(settle)), &self.rules);
     }
 
@@ -104,15 +115,26 @@ impl World {
 
         self.greet(host);
         if evidence.condemned && !was_condemned {
-            self.nodes[host].condemned =
-                Some(Condemnation { counts: evidence.total, epsilon: None });
+            self.nodes[host].condemned = Some(Condemnation {
+                counts: evidence.total,
+                epsilon: None,
+            });
             self.tally.condemned += 1;
         }
 
         // Retries while a node is away are spaced out here, only to keep the simulation quick.
-        let next =
-            schedule::next(&evidence, self.now(), &self.rules, MANY_ATTEMPTS, self.chance.unit());
-        let shortest = if evidence.hindrance.is_some() { HOUR / 2 } else { 1 };
+        let next = schedule::next(
+            &evidence,
+            self.now(),
+            &self.rules,
+            MANY_ATTEMPTS,
+            self.chance.unit(),
+        );
+        let shortest = if evidence.hindrance.is_some() {
+            HOUR / 2
+        } else {
+            1
+        };
         let cheats = self.cheats(host);
 
         let copy = &mut self.copies[index];

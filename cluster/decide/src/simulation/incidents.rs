@@ -45,8 +45,12 @@ impl World {
     }
 
     fn open(&self, volume: usize) -> Option<Box<dyn Machine>> {
-        let needs = self.review(volume).needs(&self.nodes, self.rescued.contains(&volume));
-        needs.first().map(|need| incident::begin(need.task, need.volume))
+        let needs = self
+            .review(volume)
+            .needs(&self.nodes, self.rescued.contains(&volume));
+        needs
+            .first()
+            .map(|need| incident::begin(need.task, need.volume))
     }
 
     fn perform(&mut self, volume: usize, step: Step) -> Result<Report> {
@@ -88,7 +92,11 @@ impl World {
     }
 
     fn place(&mut self, volume: usize, target: &Target) -> Report {
-        let host = self.nodes.iter().position(|node| node.id == target.node.id).unwrap();
+        let host = self
+            .nodes
+            .iter()
+            .position(|node| node.id == target.node.id)
+            .unwrap();
         if !self.is_on(host) {
             return Report::NotPlaced(None);
         }
@@ -97,7 +105,10 @@ impl World {
 
     fn mend(&mut self, volume: usize, index: usize) -> Result<Report> {
         if !self.is_on(self.copies[index].host) || !self.has_source(volume) {
-            return Err(Error::new(FleetFault::OutOfSight, "it cannot be mended just now"));
+            return Err(Error::new(
+                FleetFault::OutOfSight,
+                "it cannot be mended just now",
+            ));
         }
         let copy = &mut self.copies[index];
         if copy.damage > self.tolerated / 2.0 {
@@ -131,7 +142,10 @@ impl World {
 
         let had_one = has_a_good_one(self);
         let gone = self.copies.remove(self.index_of(replica));
-        assert!(!had_one || has_a_good_one(self), "the last good replica was deleted");
+        assert!(
+            !had_one || has_a_good_one(self),
+            "the last good replica was deleted"
+        );
         gone
     }
 }

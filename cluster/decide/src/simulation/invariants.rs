@@ -14,7 +14,11 @@ impl World {
             let is_healthy = copy.evidence.state(self.now().wall) == State::Healthy;
 
             let copy = &mut self.copies[index];
-            copy.hopeless_hours = if is_hopeless { copy.hopeless_hours + watched } else { 0 };
+            copy.hopeless_hours = if is_hopeless {
+                copy.hopeless_hours + watched
+            } else {
+                0
+            };
             if is_unheard {
                 copy.unheard_hours += watched;
             }
@@ -55,7 +59,10 @@ impl World {
         for volume in (0..self.volumes.len()).filter(|&volume| self.has_source(volume)) {
             let has_light_rot = self.copies_of(volume).any(|copy| copy.damage > 0.0);
             let is_safe = self.review(volume).standing(false) == ArchiveState::Safe;
-            assert!(has_light_rot || is_safe, "a calm month did not make it safe");
+            assert!(
+                has_light_rot || is_safe,
+                "a calm month did not make it safe"
+            );
         }
     }
 
@@ -64,7 +71,10 @@ impl World {
     }
 
     fn is_short(&self, volume: usize) -> bool {
-        let intact = || self.copies_of(volume).filter(|copy| self.is_recoverable(copy));
+        let intact = || {
+            self.copies_of(volume)
+                .filter(|copy| self.is_recoverable(copy))
+        };
         let wanted = usize::from(self.volumes[volume].copies);
         intact().count() < wanted || !intact().any(|copy| self.is_good(copy.host))
     }

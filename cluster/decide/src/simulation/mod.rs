@@ -75,7 +75,11 @@ fn simulate(seeds: Range<u64>) {
     }
 
     println!("seeds {seeds:?}: {all:?}");
-    let fewest = all.replaced.min(all.mended).min(all.condemned).min(all.paused);
+    let fewest = all
+        .replaced
+        .min(all.mended)
+        .min(all.condemned)
+        .min(all.paused);
     assert!(fewest > seeds.end - seeds.start, "too calm: {all:?}");
 }
 

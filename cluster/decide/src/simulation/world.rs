@@ -136,11 +136,16 @@ impl World {
     }
 
     pub(super) fn copies_of(&self, volume: usize) -> impl Iterator<Item = &Simulated> {
-        self.copies.iter().filter(move |copy| copy.replica.volume == self.volumes[volume].id)
+        self.copies
+            .iter()
+            .filter(move |copy| copy.replica.volume == self.volumes[volume].id)
     }
 
     pub(super) fn index_of(&self, replica: Id) -> usize {
-        self.copies.iter().position(|copy| copy.replica.id == replica).unwrap()
+        self.copies
+            .iter()
+            .position(|copy| copy.replica.id == replica)
+            .unwrap()
     }
 
     pub(super) fn has_source(&self, volume: usize) -> bool {
@@ -221,7 +226,11 @@ impl World {
 
         // Brief outages are flapping; long ones outlast the grace.
         if self.once_in(4) {
-            let outage = if self.chance.below(20) == 0 { lasting } else { lasting / 64 };
+            let outage = if self.chance.below(20) == 0 {
+                lasting
+            } else {
+                lasting / 64
+            };
             self.hosts[host].off_until = self.hosts[host].off_until.max(self.time + outage);
         }
 

@@ -36,7 +36,15 @@ impl Bench {
         absent: Absent,
     ) -> Result<Bench> {
         let began = workshop.transfers.catalog.read(|tx| Ok(tx.clock()))?;
-        Ok(Bench { workshop, worker, absent, began, volume, stand_in: None, material: None })
+        Ok(Bench {
+            workshop,
+            worker,
+            absent,
+            began,
+            volume,
+            stand_in: None,
+            material: None,
+        })
     }
 
     /// `subject` is the id of the volume that the step is about.
@@ -47,8 +55,16 @@ impl Bench {
         subject: Id,
         step: Step,
     ) -> Result<Report> {
-        let Workshop { transfers, challenger, gatekeeper, .. } = &self.workshop;
-        let stand_in = self.stand_in.as_ref().filter(|stand_in| stand_in.id == subject);
+        let Workshop {
+            transfers,
+            challenger,
+            gatekeeper,
+            ..
+        } = &self.workshop;
+        let stand_in = self
+            .stand_in
+            .as_ref()
+            .filter(|stand_in| stand_in.id == subject);
         let volume = stand_in.unwrap_or(&self.volume);
 
         match step {
@@ -122,7 +138,10 @@ impl Bench {
     }
 
     fn material(&self) -> Result<&Material> {
-        let whole = self.material.as_ref().filter(|material| material.is_whole());
+        let whole = self
+            .material
+            .as_ref()
+            .filter(|material| material.is_whole());
         whole.ok_or_else(|| Error::bug("a step needs a volume that has not been read"))
     }
 

@@ -15,7 +15,11 @@ use crate::transfer::Transfers;
 const MANIFESTS: usize = 2;
 
 pub(super) fn mend(mending: &Mending) -> Attempt<Report> {
-    let Mending { work: Work { transfers, .. }, located, .. } = *mending;
+    let Mending {
+        work: Work { transfers, .. },
+        located,
+        ..
+    } = *mending;
     let restored = restore_manifests(transfers, located)?;
 
     let done = match keeper(&located.volume.way).mend(mending)? {
@@ -23,7 +27,9 @@ pub(super) fn mend(mending: &Mending) -> Attempt<Report> {
         None if restored > 0 => "restored the manifest".into(),
         None => "found no lasting damage".into(),
     };
-    transfers.catalog.write(|tx| tx.update_evidence(located.replica.id, Evidence::mended))?;
+    transfers
+        .catalog
+        .write(|tx| tx.update_evidence(located.replica.id, Evidence::mended))?;
     Ok(Report::Mended(done))
 }
 
@@ -35,11 +41,15 @@ fn restore_manifests(transfers: &Transfers, located: &Located) -> Attempt<usize>
     let setback = |error: wire::Error| Setback::at(located, error);
 
     let sealed = catalog.read(|tx| tx.manifest(id))?;
-    let proven = fleet.wait(remote.prove_manifest(id, &sealed)).map_err(setback)?;
+    let proven = fleet
+        .wait(remote.prove_manifest(id, &sealed))
+        .map_err(setback)?;
 
     let lacking = MANIFESTS.saturating_sub(proven);
     for _ in 0..lacking {
-        fleet.wait(remote.add_manifest(id, sealed.clone())).map_err(setback)?;
+        fleet
+            .wait(remote.add_manifest(id, sealed.clone()))
+            .map_err(setback)?;
     }
     Ok(lacking)
 }
@@ -47,7 +57,9 @@ fn restore_manifests(transfers: &Transfers, located: &Located) -> Attempt<usize>
 /// Stops trusting a replica, so that the plan replaces it.
 pub(super) fn write_off(catalog: &Catalog, replica: Id, why: &str) -> Result<()> {
     catalog.write(|tx| {
-        let Some((located, _)) = tx.locate(replica)? else { return Ok(()) };
+        let Some((located, _)) = tx.locate(replica)? else {
+            return Ok(());
+        };
         tx.update_evidence(replica, |evidence| evidence.write_off(why))?;
 
         let message = format!("{} is to be replaced: {why}", located.title());

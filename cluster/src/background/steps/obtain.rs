@@ -25,15 +25,25 @@ impl Material {
         let data = Arc::new(work.transfers.spools.create()?);
         let sourced = keeper(&volume.way).take_from_source(work, volume, &data)?;
         if sourced.is_whole {
-            return Ok(Material { data, sourced, ladder: None });
+            return Ok(Material {
+                data,
+                sourced,
+                ladder: None,
+            });
         }
 
         let ladder = Ladder::new(&work.transfers.catalog, volume, None, data.clone())?;
-        Ok(Material { data, sourced, ladder: Some(ladder) })
+        Ok(Material {
+            data,
+            sourced,
+            ladder: Some(ladder),
+        })
     }
 
     pub(super) fn climb(&mut self, work: Work, rung: Rung) -> Result<Climbed> {
-        let Some(ladder) = &mut self.ladder else { return Ok(Climbed::Whole(Method::Download)) };
+        let Some(ladder) = &mut self.ladder else {
+            return Ok(Climbed::Whole(Method::Download));
+        };
 
         let climbed = ladder.climb(work.transfers, work.job, rung);
         let climbed = climbed.map_err(|error| self.sourced.advise(error))?;

@@ -31,7 +31,9 @@ pub(super) fn place(
             if error.is_away() {
                 catalog.write_if_able(|tx| tx.record_unreachable(node.id, &error));
             }
-            return Ok(Report::NotPlaced(Some(Error::node(&node.name, &error).message)));
+            return Ok(Report::NotPlaced(Some(
+                Error::node(&node.name, &error).message,
+            )));
         }
     };
 
@@ -64,8 +66,11 @@ fn upload(
     // The hash of a share is known only once it has been read.
     let known = derived.is_none().then_some(volume.hash);
     let code = transfers.keys.outer_code(volume.id, share, volume.geometry);
-    let mut coded =
-        Coded::new(&transfers.spools, code, derived.as_ref().unwrap_or(material.data()))?;
+    let mut coded = Coded::new(
+        &transfers.spools,
+        code,
+        derived.as_ref().unwrap_or(material.data()),
+    )?;
     let hash = coded.stream(job, Stage::Upload, known, vec![&mut upload])?;
 
     let share = share.zip(hash).map(|(number, hash)| Share { number, hash });

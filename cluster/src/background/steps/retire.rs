@@ -53,7 +53,9 @@ fn staying(inventory: &Inventory, policy: &Policy) -> Option<VolumeEntry> {
 
     let sound = review.sound();
     let mut entry = inventory.holdings.volumes.get(&review.volume.id)?.clone();
-    entry.replicas.retain(|one| sound.iter().any(|held| held.replica.id == one.replica.id));
+    entry
+        .replicas
+        .retain(|one| sound.iter().any(|held| held.replica.id == one.replica.id));
     Some(entry)
 }
 
@@ -61,12 +63,17 @@ fn staying(inventory: &Inventory, policy: &Policy) -> Option<VolumeEntry> {
 fn mark_spares(tx: &mut Tx, gate: &Gate, policy: &Policy, volume: Id) -> Result<Vec<Marked>> {
     let freshness = gate.freshness(tx);
     let inventory = tx.inventory_of(volume)?;
-    let Some(review) = inventory.reviews(policy).next() else { return Ok(Vec::new()) };
+    let Some(review) = inventory.reviews(policy).next() else {
+        return Ok(Vec::new());
+    };
 
     let mut marked = Vec::new();
     for held in review.retirable_by(|held| freshness.covers(held.evidence)) {
         tx.mark(held.replica.id, Authority::Conditional)?;
-        marked.push(Marked { replica: held.replica.id, node: held.node.name.clone() });
+        marked.push(Marked {
+            replica: held.replica.id,
+            node: held.node.name.clone(),
+        });
     }
     Ok(marked)
 }

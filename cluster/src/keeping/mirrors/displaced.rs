@@ -41,25 +41,40 @@ impl Displaced<'_> {
         let hash = media::hash(hasher, &data, 0..length)?.finalize().to_hex();
         let name = Path::new(&hash[..32]).join(as_path(&self.member.path));
 
-        let earlier = fs::read_dir(home.dir().join("displaced")).into_iter().flatten().flatten();
-        if let Some(kept) =
-            earlier.map(|folder| folder.path().join(&name)).find(|path| path.is_file())
+        let earlier = fs::read_dir(home.dir().join("displaced"))
+            .into_iter()
+            .flatten()
+            .flatten();
+        if let Some(kept) = earlier
+            .map(|folder| folder.path().join(&name))
+            .find(|path| path.is_file())
         {
             return Ok(kept);
         }
 
-        let path = home.folder(&format!("displaced/{}", Time::now()))?.join(name);
+        let path = home
+            .folder(&format!("displaced/{}", Time::now()))?
+            .join(name);
         let writing = || format!("write {}", path.display());
         fs::create_dir_all(parent(&path)).doing(writing)?;
 
         let staged = Staged::beside(&path)?;
         let mut file = staged.file();
-        file.seek(SeekFrom::Start(self.member.offset)).doing(writing)?;
-        media::copy(&data, 0..length, |_, piece| file.write_all(piece).doing(writing))?;
+        file.seek(SeekFrom::Start(self.member.offset))
+            .doing(writing)?;
+        media::copy(&data, 0..length, |_, piece| {
+            file.write_all(piece).doing(writing)
+        })?;
         staged.publish(IfExists::Fail)?;
 
-        for above in path.ancestors().skip(2).take_while(|above| above.starts_with(home.dir())) {
-            File::open(above).and_then(|folder| folder.sync_all()).doing(writing)?;
+        for above in path
+            .ancestors()
+            .skip(2)
+            .take_while(|above| above.starts_with(home.dir()))
+        {
+            File::open(above)
+                .and_then(|folder| folder.sync_all())
+                .doing(writing)?;
         }
         Ok(path)
     }
@@ -67,20 +82,29 @@ impl Displaced<'_> {
     /// Gives the number of bytes.
     fn download(&self, work: Work, located: &Located, into: &Spool) -> Result<u64> {
         let start = self.start;
-        let end =
-            start + self.member.length.min(self.file_length.saturating_sub(self.member.offset));
+        let end = start
+            + self
+                .member
+                .length
+                .min(self.file_length.saturating_sub(self.member.offset));
         let unit = BLOCK as u64;
         let blocks = parcels(std::iter::once(start / unit..end.div_ceil(unit)));
 
-        let read =
-            Download { fleet: &work.transfers.fleet, job: work.job, from: located, patches: 0 }
-                .run(blocks, |parcel| {
-                    let first = parcel.first * unit;
-                    let from = start.max(first);
-                    let to = end.min(first + parcel.missing.len() as u64 * unit).max(from);
-                    let bytes = &parcel.bytes[(from - first) as usize..(to - first) as usize];
-                    Ok(into.write_at(from - start, bytes)?)
-                })?;
+        let read = Download {
+            fleet: &work.transfers.fleet,
+            job: work.job,
+            from: located,
+            patches: 0,
+        }
+        .run(blocks, |parcel| {
+            let first = parcel.first * unit;
+            let from = start.max(first);
+            let to = end
+                .min(first + parcel.missing.len() as u64 * unit)
+                .max(from);
+            let bytes = &parcel.bytes[(from - first) as usize..(to - first) as usize];
+            Ok(into.write_at(from - start, bytes)?)
+        })?;
 
         read.map_err(|error| Error::node(&located.node.name, &error))?;
         Ok(end - start)

@@ -49,9 +49,16 @@ pub(super) fn examine(
 
     let places = places(members);
     let mut findings = Findings::default();
-    let download = Download { fleet, job, from: located, patches: ALL_PATCHES };
+    let download = Download {
+        fleet,
+        job,
+        from: located,
+        patches: ALL_PATCHES,
+    };
     let read = download.run(parcels(suspects), |parcel| {
-        let authentic = replica.authentic(parcel.first, &parcel.bytes).unwrap_or_default();
+        let authentic = replica
+            .authentic(parcel.first, &parcel.bytes)
+            .unwrap_or_default();
         for at in (0..authentic.len()).filter(|&at| !authentic[at] || parcel.missing[at]) {
             let block = parcel.first + at as u64;
             let mut ours = [0; BLOCK];
@@ -85,8 +92,11 @@ impl Findings {
         let start = block * BLOCK as u64;
         let end = start + BLOCK as u64;
         let first = places.partition_point(|place| place.end <= start);
-        let overlapping =
-            places.iter().enumerate().skip(first).take_while(|(_, place)| place.start < end);
+        let overlapping = places
+            .iter()
+            .enumerate()
+            .skip(first)
+            .take_while(|(_, place)| place.start < end);
 
         let mut differs = false;
         for (at, place) in overlapping {

@@ -39,18 +39,37 @@ pub(super) async fn prove(
         (challenge.basis.weight() > 0).then_some(challenge)
     });
     let ask = async |challenge: por::Challenge| {
-        let answer = remote.challenge(target, challenge.clone(), Patience::Bulk).await?;
-        Ok(replica.verify(&challenge, &answer, None).then(|| challenge.basis.weight() as u64))
+        let answer = remote
+            .challenge(target, challenge.clone(), Patience::Bulk)
+            .await?;
+        Ok(replica
+            .verify(&challenge, &answer, None)
+            .then(|| challenge.basis.weight() as u64))
     };
 
     let mut blocks = first;
-    let mut replies = stream::iter(Vec::from_iter(spans)).map(ask).buffered(WINDOW);
+    let mut replies = stream::iter(Vec::from_iter(spans))
+        .map(ask)
+        .buffered(WINDOW);
     while let Some(reply) = replies.next().await {
         match reply {
             Ok(Some(proven)) => blocks += proven,
-            Ok(None) => return FullProof { blocks, end: End::Differs },
-            Err(error) => return FullProof { blocks, end: End::Unanswered(error) },
+            Ok(None) => {
+                return FullProof {
+                    blocks,
+                    end: End::Differs,
+                };
+            }
+            Err(error) => {
+                return FullProof {
+                    blocks,
+                    end: End::Unanswered(error),
+                };
+            }
         }
     }
-    FullProof { blocks, end: End::Complete }
+    FullProof {
+        blocks,
+        end: End::Complete,
+    }
 }

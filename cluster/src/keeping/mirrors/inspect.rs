@@ -21,8 +21,13 @@ pub(super) async fn check_files(source: SourceFolder, audited: Audited<'_>) -> F
     }
 
     let first = evidence.proven_blocks.unwrap_or(0);
-    let proof =
-        full_proof::prove(audited.remote, audited.keyed, audited.located.target(), first).await;
+    let proof = full_proof::prove(
+        audited.remote,
+        audited.keyed,
+        audited.located.target(),
+        first,
+    )
+    .await;
     check.proven_blocks = Some(proof.blocks);
 
     match proof.end {
@@ -39,15 +44,21 @@ pub(super) async fn check_files(source: SourceFolder, audited: Audited<'_>) -> F
 /// `None` if the node gave no list.
 async fn inspect(source: SourceFolder, audited: Audited<'_>) -> Option<FileCheck> {
     let in_step = audited.evidence.in_step;
-    let amiss = audited.remote.inspect(audited.located.replica.id).await.ok()?;
+    let amiss = audited
+        .remote
+        .inspect(audited.located.replica.id)
+        .await
+        .ok()?;
 
     let compare_with_the_source = move || {
         let members = amiss.iter().map(|amiss| &amiss.member);
         let (changed, lacking): (Vec<_>, Vec<_>) =
             members.partition(|member| source.has_dropped(member));
 
-        let mut check =
-            FileCheck { excuse: (!in_step).then_some(NOT_IN_STEP), ..FileCheck::default() };
+        let mut check = FileCheck {
+            excuse: (!in_step).then_some(NOT_IN_STEP),
+            ..FileCheck::default()
+        };
         if in_step && !lacking.is_empty() {
             check.loss = Some(format!("lost on the node: {}", names(lacking)));
         } else if !changed.is_empty() {
@@ -57,10 +68,14 @@ async fn inspect(source: SourceFolder, audited: Audited<'_>) -> Option<FileCheck
                 names(changed)
             ));
         } else if !lacking.is_empty() {
-            check.out_of_step =
-                Some(format!("the mirror has not caught up: it lacks {}", names(lacking)));
+            check.out_of_step = Some(format!(
+                "the mirror has not caught up: it lacks {}",
+                names(lacking)
+            ));
         }
         check
     };
-    tokio::task::spawn_blocking(compare_with_the_source).await.ok()
+    tokio::task::spawn_blocking(compare_with_the_source)
+        .await
+        .ok()
 }

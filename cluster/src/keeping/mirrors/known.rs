@@ -26,8 +26,10 @@ impl Known {
         versions.retain(|version| !version.is_collapsed());
         let latest = versions.pop();
 
-        let index =
-            latest.as_ref().map(|version| work.reader.index(work.job, version)).transpose()?;
+        let index = latest
+            .as_ref()
+            .map(|version| work.reader.index(work.job, version))
+            .transpose()?;
         let Index { entries, skipped } = index.unwrap_or_default();
         Ok(Known {
             paths: entries.into_iter().map(|entry| entry.path).collect(),
@@ -53,7 +55,9 @@ impl Known {
         let remote = fleet.remote(&located.node);
         let own = HashSet::<&Vec<u8>>::from_iter(members.iter().map(|member| &member.path));
         let is_unknown = |path: &&Vec<u8>| {
-            let is_excluded = as_path(path).ancestors().any(|above| self.excluded.is_match(above));
+            let is_excluded = as_path(path)
+                .ancestors()
+                .any(|above| self.excluded.is_match(above));
             !is_excluded && !self.has(path) && !own.contains(path)
         };
 

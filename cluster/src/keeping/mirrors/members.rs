@@ -19,9 +19,15 @@ pub(super) fn of(work: Work, volume: &Volume) -> Result<Members> {
         Error::new(FleetFault::InDoubt, message).hint("run `holdfast adopt` again")
     };
 
-    let versions = work.transfers.catalog.read(|tx| tx.versions(&volume.archive))?;
+    let versions = work
+        .transfers
+        .catalog
+        .read(|tx| tx.versions(&volume.archive))?;
     let found = versions.iter().rev().find_map(|version| {
-        let slot = version.volumes.iter().position(|&id| id == volume.origin())?;
+        let slot = version
+            .volumes
+            .iter()
+            .position(|&id| id == volume.origin())?;
         Some((version, slot as u32))
     });
     let (version, slot) = found.ok_or_else(unknown)?;

@@ -42,10 +42,19 @@ struct MirrorMending<'a> {
 
 /// Says what was done.
 pub(super) fn mend(source: &SourceFolder, mending: &Mending) -> Attempt<String> {
-    let Mending { work, located, absent, retrieved } = *mending;
+    let Mending {
+        work,
+        located,
+        absent,
+        retrieved,
+    } = *mending;
     let volume = &located.volume;
     let members = members::of(work, volume)?;
-    let mirror = MirrorMending { work, located, members: &members.list };
+    let mirror = MirrorMending {
+        work,
+        located,
+        members: &members.list,
+    };
     if !source.is_at_hand()
         && let Some(outdated) = mirror.check_for_a_prune(absent)?
     {
@@ -131,7 +140,11 @@ impl MirrorMending<'_> {
     }
 
     fn sort(&self, findings: &Findings, changed: &BTreeSet<usize>) -> Result<Sorted> {
-        let found = self.work.transfers.catalog.read(|tx| tx.locate(self.located.replica.id))?;
+        let found = self
+            .work
+            .transfers
+            .catalog
+            .read(|tx| tx.locate(self.located.replica.id))?;
         let was_proven = found.is_some_and(|(_, evidence)| evidence.proven_in_full);
 
         let mut sorted = Sorted::default();
@@ -149,11 +162,19 @@ impl MirrorMending<'_> {
 
     /// Of a member's file on the mirror; `None` if it is absent.
     fn length_there(&self, findings: &Findings, at: usize) -> Option<u64> {
-        findings.lengths.get(&at).copied().unwrap_or(Some(self.members[at].file_length))
+        findings
+            .lengths
+            .get(&at)
+            .copied()
+            .unwrap_or(Some(self.members[at].file_length))
     }
 
     fn put_back(&self, damaged: &[usize], findings: &Findings, data: &Spool) -> Result<()> {
-        let MirrorMending { work, located, members } = *self;
+        let MirrorMending {
+            work,
+            located,
+            members,
+        } = *self;
         if damaged.is_empty() {
             return Ok(());
         }
@@ -169,7 +190,10 @@ impl MirrorMending<'_> {
         self.write_back(damaged, 0, &[])?;
 
         let ranges = damaged.iter().flat_map(|at| &findings.files[at]);
-        let meter = work.job.begin(Stage::Patch, ranges.map(|range| range.end - range.start).sum());
+        let meter = work.job.begin(
+            Stage::Patch,
+            ranges.map(|range| range.end - range.start).sum(),
+        );
 
         // One file that cannot be put back does not hold up the others.
         let mut outcome = Ok(());
@@ -228,17 +252,35 @@ impl MirrorMending<'_> {
             None => FleetFault::Node(error.clone()),
         };
         let files = self.listed(files);
-        let message = format!("cannot put back {files}: node {:?} {error}", located.node.name);
+        let message = format!(
+            "cannot put back {files}: node {:?} {error}",
+            located.node.name
+        );
         Err(Error::new(fault, message).hint(advice))
     }
 
     fn keep_displaced(&self, at: usize, findings: &Findings) -> Result<()> {
-        let MirrorMending { work, located, members } = *self;
-        let Some(file_length) = self.length_there(findings, at) else { return Ok(()) };
+        let MirrorMending {
+            work,
+            located,
+            members,
+        } = *self;
+        let Some(file_length) = self.length_there(findings, at) else {
+            return Ok(());
+        };
         let start = members[..at].iter().map(|member| member.length).sum();
-        let kept = Displaced { member: &members[at], start, file_length }.keep(work, located)?;
+        let kept = Displaced {
+            member: &members[at],
+            start,
+            file_length,
+        }
+        .keep(work, located)?;
 
-        let message = format!("what {:?} had is kept in {}", located.node.name, kept.display());
+        let message = format!(
+            "what {:?} had is kept in {}",
+            located.node.name,
+            kept.display()
+        );
         work.job.observer.warn(&message);
         work.transfers.catalog.write_if_able(|tx| {
             tx.log(Entry::new(Level::Warning, EventKind::Displaced, message).about(located))
@@ -247,7 +289,12 @@ impl MirrorMending<'_> {
     }
 
     fn conclude(&self, sorted: &Sorted) -> Result<String> {
-        let Sorted { damaged, outdated, grown, disputed } = sorted;
+        let Sorted {
+            damaged,
+            outdated,
+            grown,
+            disputed,
+        } = sorted;
         if !grown.is_empty() {
             let files = self.listed(grown);
             let doubt = format!(

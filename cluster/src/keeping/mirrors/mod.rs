@@ -30,11 +30,17 @@ use crate::retrieval::{Gaps, Search};
 use crate::transfer::Transfers;
 
 /// What one request can list.
-const MEMBERS: MemberLimits = MemberLimits { files: 4000, name_bytes: 800_000 };
+const MEMBERS: MemberLimits = MemberLimits {
+    files: 4000,
+    name_bytes: 800_000,
+};
 
 impl Keeper for Adoption {
     fn packing(&self, packing: Packing) -> Packing {
-        Packing { members: Some(MEMBERS), ..packing }
+        Packing {
+            members: Some(MEMBERS),
+            ..packing
+        }
     }
 
     /// A block of a lost file may hold the end of another, so no gap is taken on trust.
@@ -55,7 +61,11 @@ impl Keeper for Adoption {
         right: &dyn Medium,
     ) -> Result<Vec<DamagedFile>> {
         let mut damaged = Vec::new();
-        for (located, evidence) in work.transfers.catalog.read(|tx| tx.replicas_of(volume.id))? {
+        for (located, evidence) in work
+            .transfers
+            .catalog
+            .read(|tx| tx.replicas_of(volume.id))?
+        {
             if !evidence.damaged || !located.node.reachable() {
                 continue;
             }
@@ -65,7 +75,9 @@ impl Keeper for Adoption {
             for at in findings.files.into_keys() {
                 let node = located.node.name.clone();
                 let path = members::name(&members[at]);
-                work.job.observer.warn(&format!("damaged on {node:?}: {path}"));
+                work.job
+                    .observer
+                    .warn(&format!("damaged on {node:?}: {path}"));
                 damaged.push(DamagedFile { node, path });
             }
         }
@@ -78,7 +90,11 @@ impl Keeper for Adoption {
 
     /// A mirror is in doubt until it has been proven in full, and while it is out of step.
     fn reconsider(&self, work: Work, volume: &Volume, held: Held) -> Result<bool> {
-        let Held { replica, evidence, node } = held;
+        let Held {
+            replica,
+            evidence,
+            node,
+        } = held;
         if !node.reachable() || evidence.proven_in_full && evidence.in_step {
             return Ok(false);
         }
@@ -87,16 +103,22 @@ impl Keeper for Adoption {
         // again, as when its disk was only away, what the mirror has wrong is damage after all.
         if evidence.proven_in_full && SourceFolder::of(self).still_has(work, volume)? {
             let resume = |evidence: &mut Evidence| evidence.in_step = true;
-            work.transfers.catalog.write(|tx| tx.update_evidence(replica.id, resume))?;
+            work.transfers
+                .catalog
+                .write(|tx| tx.update_evidence(replica.id, resume))?;
         }
         Ok(true)
     }
 
     /// Names the files in which the mirror differs from its source.
     fn explain_failed_proof(&self, work: Work, located: &Located) -> Result<()> {
-        let Transfers { catalog, spools, .. } = work.transfers;
+        let Transfers {
+            catalog, spools, ..
+        } = work.transfers;
         let id = located.replica.id;
-        let Some((_, evidence)) = catalog.read(|tx| tx.locate(id))? else { return Ok(()) };
+        let Some((_, evidence)) = catalog.read(|tx| tx.locate(id))? else {
+            return Ok(());
+        };
         let has_failed = evidence.damaged || evidence.hindrance == Some(Hindrance::OutOfStep);
         if evidence.proven_blocks.is_none() || !has_failed {
             return Ok(());
@@ -104,7 +126,10 @@ impl Keeper for Adoption {
 
         let members = members::of(work, &located.volume)?;
         let data = spools.create()?;
-        if !SourceFolder::of(self).read(work, &located.volume, &members, &data)?.is_empty() {
+        if !SourceFolder::of(self)
+            .read(work, &located.volume, &members, &data)?
+            .is_empty()
+        {
             return Ok(());
         }
         let Ok(findings) = examine::examine(work, located, &members.list, &data)? else {
@@ -132,11 +157,17 @@ impl Keeper for Adoption {
 
     fn take_from_source(&self, work: Work, volume: &Volume, data: &Spool) -> Result<Sourced> {
         let members = members::of(work, volume)?;
-        Ok(SourceFolder::of(self).take(work, volume, &members, data)?.sourced)
+        Ok(SourceFolder::of(self)
+            .take(work, volume, &members, data)?
+            .sourced)
     }
 
     fn mirror_on(&self, node: PeerId, members: &[Member]) -> Option<Mirror> {
         let Site { export, folder, .. } = self.site(node)?.clone();
-        Some(Mirror { export, folder, members: members.to_vec() })
+        Some(Mirror {
+            export,
+            folder,
+            members: members.to_vec(),
+        })
     }
 }

@@ -84,19 +84,28 @@ impl SourceFolder {
         members: &Members,
         data: &Spool,
     ) -> Result<Taken> {
-        let mut sourced = Sourced { members: members.list.clone(), ..Sourced::default() };
+        let mut sourced = Sourced {
+            members: members.list.clone(),
+            ..Sourced::default()
+        };
         if !self.is_at_hand() {
-            return Ok(Taken { sourced, changed: BTreeSet::new() });
+            return Ok(Taken {
+                sourced,
+                changed: BTreeSet::new(),
+            });
         }
 
         let changed = self.read(work, volume, members, data)?;
         if changed.is_empty() {
-            work.transfers.catalog.write(|tx| tx.clear_lost(volume.id))?;
+            work.transfers
+                .catalog
+                .write(|tx| tx.clear_lost(volume.id))?;
             sourced.is_whole = true;
         } else {
             let files = members::names(changed.iter().map(|&at| &members.list[at]));
-            sourced.advice =
-                Some(format!("{files} changed at the source; run `holdfast adopt` again"));
+            sourced.advice = Some(format!(
+                "{files} changed at the source; run `holdfast adopt` again"
+            ));
         }
         Ok(Taken { sourced, changed })
     }
@@ -150,7 +159,9 @@ impl SourceFolder {
         if !path.metadata().is_ok_and(is_as_it_was) {
             return Ok(None);
         }
-        let Ok(file) = File::open(&path) else { return Ok(None) };
+        let Ok(file) = File::open(&path) else {
+            return Ok(None);
+        };
 
         let part = SourceFile(Window {
             file: &file,

@@ -70,14 +70,22 @@ impl<'a> Gathering<'a> {
     ) -> Result<Gathering<'a>> {
         let mut groups: Vec<Vec<Located>> = Vec::new();
         for located in search.replicas.iter().cloned() {
-            match groups.iter_mut().find(|group| group[0].replica.share == located.replica.share) {
+            match groups
+                .iter_mut()
+                .find(|group| group[0].replica.share == located.replica.share)
+            {
                 Some(group) => group.push(located),
                 None => groups.push(vec![located]),
             }
         }
 
         let shares = groups.iter().map(|group| Gathered::begin(transfers, group));
-        Ok(Gathering { spreading, search, whole, shares: shares.collect::<Result<_>>()? })
+        Ok(Gathering {
+            spreading,
+            search,
+            whole,
+            shares: shares.collect::<Result<_>>()?,
+        })
     }
 
     /// Whether what has come so far makes the volume whole. A share that is not whole has only its
@@ -100,9 +108,16 @@ impl<'a> Gathering<'a> {
     /// The hardest that was needed, for a volume that became whole on this `rung`.
     fn method(&self, rung: Rung) -> Option<Method> {
         let is_pooled = self.shares.iter().any(Gathered::is_there_in_part);
-        let of_the_parts = if rung == Rung::Extract { Method::Extract } else { Method::Decode };
+        let of_the_parts = if rung == Rung::Extract {
+            Method::Extract
+        } else {
+            Method::Decode
+        };
 
-        let methods = self.shares.iter().filter_map(|share| share.retrieval.method);
+        let methods = self
+            .shares
+            .iter()
+            .filter_map(|share| share.retrieval.method);
         methods.chain(is_pooled.then_some(of_the_parts)).max()
     }
 
@@ -113,14 +128,18 @@ impl<'a> Gathering<'a> {
         method: Option<Method>,
     ) -> Result<Option<Method>> {
         let retrievals = Vec::from_iter(self.shares.iter().map(|share| &share.retrieval));
-        self.search.conclude(catalog, job.observer, method, &retrievals).map(Some)
+        self.search
+            .conclude(catalog, job.observer, method, &retrievals)
+            .map(Some)
     }
 }
 
 impl Climber for Gathering<'_> {
     fn climb(&mut self, transfers: &Transfers, job: Job, rung: Rung) -> Result<Option<Method>> {
         for index in 0..self.shares.len() {
-            let Gathered { salvage, retrieval, .. } = &mut self.shares[index];
+            let Gathered {
+                salvage, retrieval, ..
+            } = &mut self.shares[index];
             retrieval.climb(transfers, job, salvage, rung)?;
 
             if self.decode(&transfers.keys)? {

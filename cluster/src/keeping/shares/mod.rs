@@ -22,7 +22,10 @@ use crate::transfer::{NewVolume, Placer, Transfers};
 impl Keeper for Spreading {
     /// Every volume goes through the spool.
     fn packing(&self, packing: Packing) -> Packing {
-        Packing { volume_size: packing.volume_size.min(packing.pack_size), ..packing }
+        Packing {
+            volume_size: packing.volume_size.min(packing.pack_size),
+            ..packing
+        }
     }
 
     fn place(&self, placer: &mut Placer, new: &mut NewVolume, input: &Input) -> Result<()> {
@@ -40,7 +43,12 @@ impl Keeper for Spreading {
 
         for number in 0..new.volume.copies {
             let share = make_share(spools, job, *self, number, &copy)?;
-            placer.place(new, &Input::new(&share, new.volume.geometry.bytes), Some(number), 1)?;
+            placer.place(
+                new,
+                &Input::new(&share, new.volume.geometry.bytes),
+                Some(number),
+                1,
+            )?;
 
             let is_placed = new.holders.len() > usize::from(number);
             if !is_placed {
@@ -61,7 +69,9 @@ impl Keeper for Spreading {
         salvage: Salvage<'a>,
     ) -> Result<Box<dyn Climber + 'a>> {
         search.is_conclusive = search.is_complete;
-        Ok(Box::new(Gathering::begin(transfers, *self, search, salvage)?))
+        Ok(Box::new(Gathering::begin(
+            transfers, *self, search, salvage,
+        )?))
     }
 
     /// One share says nothing about the volume, either way.
@@ -75,7 +85,11 @@ impl Keeper for Spreading {
         let search = Search::new(&transfers.catalog, &located.volume, |other| {
             other.replica.share == located.replica.share
         })?;
-        let search = Search { is_complete: false, is_conclusive: false, ..search };
+        let search = Search {
+            is_complete: false,
+            is_conclusive: false,
+            ..search
+        };
         search.pool(transfers, job, salvage)
     }
 
@@ -97,7 +111,9 @@ impl Keeper for Spreading {
         share: Option<u8>,
         data: &dyn Medium,
     ) -> Result<Option<Spool>> {
-        share.map(|number| make_share(spools, job, *self, number, data)).transpose()
+        share
+            .map(|number| make_share(spools, job, *self, number, data))
+            .transpose()
     }
 }
 

@@ -28,15 +28,25 @@ fn check(tx: &mut Tx, version: &Version, vanished: &HashSet<Id>) -> Result<usize
     let mut fewest = usize::MAX;
     for &origin in &version.volumes {
         let serving = tx.lineage(origin)?.into_iter().next();
-        let entry = serving.filter(|entry| entry.mark.is_none()).ok_or_else(removed_meanwhile)?;
+        let entry = serving
+            .filter(|entry| entry.mark.is_none())
+            .ok_or_else(removed_meanwhile)?;
 
-        let present = || entry.counting().filter(|one| !vanished.contains(&one.replica.id));
+        let present = || {
+            entry
+                .counting()
+                .filter(|one| !vanished.contains(&one.replica.id))
+        };
         if present().count() < entry.volume.needed() {
             return Err(removed_meanwhile());
         }
 
         let keeping = entry.volume.keeping();
-        fewest = fewest.min(present().filter(|one| !keeping.is_worthless(&one.evidence)).count());
+        fewest = fewest.min(
+            present()
+                .filter(|one| !keeping.is_worthless(&one.evidence))
+                .count(),
+        );
     }
     Ok(fewest)
 }
@@ -60,7 +70,10 @@ pub(super) fn confirm(gatekeeper: &Gatekeeper, version: &Version, scheme: Scheme
     let gate = gatekeeper.open()?.sparing_the_unreachable()?;
     gate.exchange(|node| holders.contains(&node.id))?;
 
-    let mut head = holdings.serving(version.head()).into_iter().flat_map(|entry| &entry.replicas);
+    let mut head = holdings
+        .serving(version.head())
+        .into_iter()
+        .flat_map(|entry| &entry.replicas);
     if !head.any(|entry| gate.has_listed(entry.replica.node)) {
         let message = "the version was stored, and then none of its nodes answered, so another \
                        home may have removed data that it needs";
@@ -68,7 +81,11 @@ pub(super) fn confirm(gatekeeper: &Gatekeeper, version: &Version, scheme: Scheme
     }
 
     // The mark must be committed, so a failed check is no error of the transaction.
-    let vanished = gate.unlisted().into_iter().map(|gone| gone.replica).collect();
+    let vanished = gate
+        .unlisted()
+        .into_iter()
+        .map(|gone| gone.replica)
+        .collect();
     catalog.write(|tx| {
         let checked = check(tx, version, &vanished);
         match checked {
@@ -80,12 +97,19 @@ pub(super) fn confirm(gatekeeper: &Gatekeeper, version: &Version, scheme: Scheme
 }
 
 fn announce(tx: &mut Tx, version: &Version, scheme: Scheme) -> Result<()> {
-    let Version { archive, number, bytes, .. } = version;
+    let Version {
+        archive,
+        number,
+        bytes,
+        ..
+    } = version;
     let size = bytesize::ByteSize(*bytes);
     let message = format!("stored {archive:?} version {number}, {size}, under {scheme}");
     tx.log(Entry::new(Level::Info, EventKind::Stored, message).archive(archive))?;
 
-    let Some(lack) = version.lack() else { return Ok(()) };
+    let Some(lack) = version.lack() else {
+        return Ok(());
+    };
     let message = format!("{archive:?} version {number} {lack}");
     tx.log(Entry::new(Level::Warning, EventKind::Incomplete, message).archive(archive))
 }

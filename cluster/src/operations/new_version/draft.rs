@@ -72,14 +72,19 @@ pub(crate) struct Draft<'a> {
 pub(crate) fn candidates(catalog: &Catalog, named: &[String]) -> Result<Vec<Node>> {
     let mut nodes = catalog.read(|tx| match named {
         [] => tx.nodes(),
-        _ => named.iter().map(|name| tx.node_named(name.trim())).collect(),
+        _ => named
+            .iter()
+            .map(|name| tx.node_named(name.trim()))
+            .collect(),
     })?;
     nodes.sort_by_key(|node| node.id);
     nodes.dedup_by_key(|node| node.id);
 
     if let Some(node) = nodes.iter().find(|node| node.draining && !named.is_empty()) {
-        return Err(Error::refused(format!("node {:?} is being drained", node.name))
-            .hint("`holdfast node drain --cancel` ends that"));
+        return Err(
+            Error::refused(format!("node {:?} is being drained", node.name))
+                .hint("`holdfast node drain --cancel` ends that"),
+        );
     }
     if nodes.is_empty() {
         let hint =
@@ -151,12 +156,20 @@ impl<'a> Draft<'a> {
 
     /// A stream takes nothing over, and is only measured against the version before.
     pub(crate) fn earlier_for_a_stream(&self) -> Earlier {
-        Earlier { version: self.previous.clone(), ..Earlier::default() }
+        Earlier {
+            version: self.previous.clone(),
+            ..Earlier::default()
+        }
     }
 
     /// It may take audits to find the volumes that can serve again.
     pub(crate) fn earlier_for_a_file(&mut self) -> Result<Earlier> {
-        let NodeSink { placer, layout, reusable, .. } = &mut self.sink;
+        let NodeSink {
+            placer,
+            layout,
+            reusable,
+            ..
+        } = &mut self.sink;
         if let Some(previous) = &self.previous {
             *reusable = reuse::reusable(
                 &placer.transfers.catalog,
@@ -167,7 +180,9 @@ impl<'a> Draft<'a> {
             )?;
         }
 
-        let lengths = reusable.iter().map(|(&id, volume)| (id, volume.whole().bytes));
+        let lengths = reusable
+            .iter()
+            .map(|(&id, volume)| (id, volume.whole().bytes));
         Ok(Earlier {
             version: self.previous.clone(),
             index: Index::default(),
@@ -177,7 +192,11 @@ impl<'a> Draft<'a> {
 
     pub(crate) fn earlier_for_a_folder(&mut self) -> Result<Earlier> {
         let mut earlier = self.earlier_for_a_file()?;
-        let Some(previous) = self.previous.as_ref().filter(|previous| previous.is_folder()) else {
+        let Some(previous) = self
+            .previous
+            .as_ref()
+            .filter(|previous| previous.is_folder())
+        else {
             return Ok(earlier);
         };
 
@@ -185,7 +204,8 @@ impl<'a> Draft<'a> {
         match transfers.index(job, previous) {
             Ok(index) => earlier.index = index,
             Err(error) if error.is_unobtainable() => {
-                job.observer.warn(&format!("{error}; so every file is stored anew"));
+                job.observer
+                    .warn(&format!("{error}; so every file is stored anew"));
             }
             Err(error) => return Err(error),
         }

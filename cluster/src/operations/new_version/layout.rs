@@ -30,7 +30,10 @@ impl Layout {
 
     /// Of each replica of a volume of `bytes`.
     pub(super) fn geometry(&self, bytes: u64) -> Geometry {
-        Geometry { bytes: self.way.keeping().replica_bytes(bytes), parity: self.parity }
+        Geometry {
+            bytes: self.way.keeping().replica_bytes(bytes),
+            parity: self.parity,
+        }
     }
 
     /// Whether an earlier volume is kept in just this way.

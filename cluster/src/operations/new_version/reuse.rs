@@ -30,13 +30,18 @@ pub(super) fn reusable(
     if keeping.is_audited_before_reuse() {
         let volumes = fitting()?;
         challenger.audit_all(
-            volumes.iter().flatten().map(|(located, _)| ReplicaAt::from(&located.replica)),
+            volumes
+                .iter()
+                .flatten()
+                .map(|(located, _)| ReplicaAt::from(&located.replica)),
         )?;
     }
 
     let mut reusable = HashMap::new();
     for replicas in fitting()? {
-        let Some((Located { volume, .. }, _)) = replicas.first() else { continue };
+        let Some((Located { volume, .. }, _)) = replicas.first() else {
+            continue;
+        };
         let held = replicas.iter().map(|(located, evidence)| Held {
             replica: &located.replica,
             evidence,
@@ -68,7 +73,10 @@ fn fitting(
 
         let replicas = tx.replicas_of(entry.volume.id)?;
         let is_wanted = |node: PeerId| nodes.iter().any(|wanted| wanted.id == node);
-        if replicas.iter().all(|(located, _)| is_wanted(located.node.id)) {
+        if replicas
+            .iter()
+            .all(|(located, _)| is_wanted(located.node.id))
+        {
             volumes.push(replicas);
         }
     }

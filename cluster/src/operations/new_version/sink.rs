@@ -29,7 +29,11 @@ pub(super) struct NodeSink<'a> {
 impl<'a> NodeSink<'a> {
     pub(super) fn new(placer: Placer<'a>, layout: Layout, archive: &str) -> Result<NodeSink<'a>> {
         let volumes = placer.transfers.catalog.read(|tx| tx.volumes_of(archive))?;
-        let next_number = volumes.iter().map(|volume| volume.number + 1).max().unwrap_or(0);
+        let next_number = volumes
+            .iter()
+            .map(|volume| volume.number + 1)
+            .max()
+            .unwrap_or(0);
 
         Ok(NodeSink {
             placer,
@@ -67,9 +71,9 @@ impl<'a> NodeSink<'a> {
 
         let message = format!("nothing was stored: {cause}");
         match cause.fault.clone() {
-            Fault::Fleet(FleetFault::Node(error)) => {
-                cause.reworded(message).blaming(FleetFault::NotStored(Some(error)))
-            }
+            Fault::Fleet(FleetFault::Node(error)) => cause
+                .reworded(message)
+                .blaming(FleetFault::NotStored(Some(error))),
             _ => cause.reworded(message),
         }
     }
@@ -103,7 +107,9 @@ impl VolumeSink for NodeSink<'_> {
     }
 
     fn has_bytes(&self, id: Id, data: &dyn Medium) -> Result<bool> {
-        let Some(volume) = self.reusable.get(&id) else { return Ok(false) };
+        let Some(volume) = self.reusable.get(&id) else {
+            return Ok(false);
+        };
         let Placer { transfers, job, .. } = self.placer;
         Ok(hash_as(&transfers.keys, job, volume, data, |_, _| Ok(()))? == volume.hash)
     }
