@@ -8,7 +8,7 @@ use std::time::Duration;
 use archive::restoring::Destination;
 use catalog::{Catalog, IfAbsent};
 use common::{Error, Job, Observer, Result, Shutdown};
-use decide::rules::Policy;
+use decide::policy::Policy;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use snapshot::report::Report;

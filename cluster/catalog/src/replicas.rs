@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use common::Result;
 use decide::evidence::{Budget, Evidence, Hindrance};
-use decide::rules::Now;
+use decide::policy::Now;
 use decide::{Located, Node, Replica};
 use por::Expected;
 use proto::{Id, PeerId};

@@ -9,7 +9,7 @@ use crate::holdings::{Holdings, ReplicaEntry, VolumeEntry};
 use crate::keeping::Held;
 use crate::node::Node;
 use crate::plan::{Need, Review};
-use crate::rules::{Now, Policy};
+use crate::policy::{Now, Policy};
 
 pub struct Inventory {
     pub now: Now,

@@ -19,9 +19,9 @@ pub mod ledger;
 mod node;
 pub mod placement;
 pub mod plan;
+pub mod policy;
 mod replica;
 pub mod retention;
-pub mod rules;
 pub mod schedule;
 #[cfg(test)]
 mod simulation;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::evidence::Evidence;
-use crate::rules::{Now, Rules};
+use crate::policy::{Now, Rules};
 
 /// The longest pause before a hindered audit is tried again.
 const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
@@ -92,7 +92,7 @@ mod tests {
 
     use super::*;
     use crate::evidence::tests::{passed, unspent};
-    use crate::rules::Policy;
+    use crate::policy::Policy;
 
     #[test]
     fn the_certificate_of_an_honest_node_never_lapses() {

@@ -7,7 +7,7 @@ use common::Result;
 use decide::Node;
 use decide::inventory::Inventory;
 use decide::plan::{Need, is_cut_off};
-use decide::rules::Policy;
+use decide::policy::Policy;
 use decide::schedule;
 use decide::schedule::Next;
 use por::{Seed, Stream};

@@ -9,7 +9,7 @@ use catalog::Batcher;
 use common::{Result, Shutdown};
 use decide::Replica;
 use decide::evidence::{Evidence, Hindrance};
-use decide::rules::{Now, Policy, Rules};
+use decide::policy::{Now, Policy, Rules};
 use futures_util::stream;
 use futures_util::stream::{StreamExt, TryStreamExt};
 use wire::{Id, PeerId};

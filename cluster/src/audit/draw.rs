@@ -3,7 +3,7 @@
 use catalog::Tx;
 use common::Result;
 use decide::evidence::{Budget, Evidence, Open, Unspent};
-use decide::rules::{Policy, Rules};
+use decide::policy::{Policy, Rules};
 use decide::{Located, Volume, schedule};
 use wire::Id;
 

@@ -3,7 +3,7 @@
 use catalog::{Entry, RoundRecord, Tx};
 use common::Result;
 use decide::evidence::{Evidence, Finding, Hindrance};
-use decide::rules::{Now, Rules};
+use decide::policy::{Now, Rules};
 use decide::{Condemnation, Located};
 use por::{Counts, Decision};
 use snapshot::{Epsilon, EventKind, Level};

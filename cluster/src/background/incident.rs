@@ -11,7 +11,7 @@ use snapshot::Incident;
 use wire::Id;
 
 use super::journal::Journal;
-use super::steps::Bench;
+use super::steps::Executor;
 use crate::keeping::Absent;
 use crate::transfer::Transfers;
 use crate::workshop::Workshop;
@@ -20,7 +20,7 @@ use crate::workshop::Workshop;
 pub(crate) struct OpenIncident {
     machine: Box<dyn Machine>,
     journal: Journal,
-    bench: Bench,
+    executor: Executor,
 }
 
 pub(crate) enum Stepped {
@@ -68,12 +68,12 @@ impl OpenIncident {
             return Ok(None);
         };
 
-        let bench = Bench::new(workshop.clone(), worker, journal.volume.clone(), absent)?;
+        let executor = Executor::new(workshop.clone(), worker, journal.volume.clone(), absent)?;
         let machine = incident::begin(task, volume);
         Ok(Some(Box::new(OpenIncident {
             machine,
             journal,
-            bench,
+            executor,
         })))
     }
 
@@ -94,7 +94,7 @@ impl OpenIncident {
         job.observer = &observer;
 
         let subject = self.machine.subject();
-        let report = self.bench.carry_out(job, &self.journal, subject, step);
+        let report = self.executor.carry_out(job, &self.journal, subject, step);
         self.machine.record(report);
         Ok(Stepped::Unfinished(self))
     }
@@ -106,7 +106,7 @@ impl OpenIncident {
             policy,
             rescue,
             ..
-        } = &self.bench.workshop.transfers;
+        } = &self.executor.workshop.transfers;
         let subject = self.machine.subject();
         let inventory = catalog.read(|tx| tx.inventory_of(subject))?;
         let Some(review) = inventory.reviews(policy).next() else {

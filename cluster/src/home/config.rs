@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use decide::rules::Policy;
+use decide::policy::Policy;
 use por::{Geometry, Scheme};
 use serde::{Deserialize, Deserializer, de};
 

@@ -4,7 +4,7 @@ use catalog::{Catalog, Entry, Tx};
 use common::{Error, Fault, Named, Result, UserFault, check_name};
 use decide::Node;
 use decide::gate::NodePermit;
-use decide::rules::Policy;
+use decide::policy::Policy;
 use snapshot::{EventKind, Level};
 use wire::{Address, Ticket};
 

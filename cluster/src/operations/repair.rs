@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use catalog::Catalog;
 use common::{Job, Result, Throttle};
 use decide::plan::{Need, Task};
-use decide::rules::Policy;
+use decide::policy::Policy;
 use snapshot::Incident;
 use wire::Id;
 

@@ -7,7 +7,7 @@ use archive::spool::Spools;
 use catalog::Catalog;
 use common::Result;
 use decide::Located;
-use decide::rules::Policy;
+use decide::policy::Policy;
 
 use crate::fleet::Fleet;
 use crate::home::RescueFolder;

@@ -3,7 +3,7 @@
 use catalog::{Answers, Tx};
 use common::{Job, Result, Version};
 use decide::holdings::Authority;
-use decide::rules::Policy;
+use decide::policy::Policy;
 use decide::{Node, Replica, Share, Volume};
 use por::{BLOCK, Feeding, Precomputer};
 use wire::{Id, Mirror};

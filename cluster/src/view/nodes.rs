@@ -7,7 +7,7 @@ use decide::Node;
 use decide::evidence::Hindrance;
 use decide::keeping::Held;
 use decide::plan::Review;
-use decide::rules::Rules;
+use decide::policy::Rules;
 use por::Scheme;
 use snapshot::{Replica, Round, State};
 use wire::Id;

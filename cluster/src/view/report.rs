@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use catalog::{Catalog, RoundRecord, Run, Tx};
 use common::Result;
-use decide::rules::Policy;
+use decide::policy::Policy;
 use snapshot::report::{Proof, Report};
 use snapshot::{Incident, Point, Snapshot, Time};
 use wire::PeerId;

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use catalog::{Catalog, IncidentRecord, Tx, Worker};
 use common::Result;
 use decide::plan::Review;
-use decide::rules::Policy;
+use decide::policy::Policy;
 use snapshot::{Auditor, Outcome, Replica, Snapshot, TaskKind, Time};
 use wire::{Id, PeerId};
 

@@ -1,17 +1,16 @@
 //! The replicas that a node keeps, each owner's in a namespace of its own.
 //!
 //! [`Store`] holds the rules (quota, patches, what is never overwritten), and leaves the keeping
-//! of bytes to a [`Backend`]: `files` for a folder, `bucket` for S3. A new kind of store is one
-//! new file here that implements that trait; `folder::backend` chooses among them at start.
+//! of bytes to a [`Backend`]. Each kind of store is a module in `backends`, and `folder::backend`
+//! chooses among them at start.
 //!
 //! Everything here blocks. Nothing stays open between requests, so a part that was deleted, or
 //! a disk that was swapped, is seen at the next one.
 
 mod backend;
-mod bucket;
+mod backends;
 mod cache;
 mod export;
-mod files;
 mod listing;
 mod patch;
 mod quota;
@@ -24,11 +23,10 @@ use std::sync::Arc;
 
 pub(crate) use backend::Backend;
 use backend::{Object, Place, unless_lost};
-pub(crate) use bucket::{Bucket, Credentials};
+pub(crate) use backends::{Bucket, Credentials, Files, write_new};
 use cache::Cache;
 pub use export::Export;
 use export::{Members, Mirrored};
-pub(crate) use files::{Files, write_new};
 use parking_lot::Mutex;
 use patch::Overlay;
 use quota::Quota;

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use snapshot::{Epsilon, State, Time};
 
 use crate::node::Node;
-use crate::rules::Now;
+use crate::policy::Now;
 
 /// How far the clock may have been set back before a certificate is no longer believed.
 const CLOCK_SLACK: Duration = Duration::from_secs(300);

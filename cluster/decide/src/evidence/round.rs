@@ -5,7 +5,7 @@ use proto::Id;
 use snapshot::Time;
 
 use super::{Budget, CLOCK_SLACK, Certificate, Evidence, Finding, Hindrance, Open, Outcome};
-use crate::rules::{Now, Rules};
+use crate::policy::{Now, Rules};
 
 /// Missed deadlines, while later challenges are answered, that make a failure.
 const MISSES: u8 = 3;

@@ -5,7 +5,7 @@ use snapshot::{State, Time};
 
 use super::round::{Settled, Unspent, WITNESSES};
 use super::{Budget, Evidence, Finding, Hindrance, Open, Outcome};
-use crate::rules::{Now, Policy, Rules};
+use crate::policy::{Now, Policy, Rules};
 
 const HOUR: Duration = Duration::from_secs(3600);
 const NOW: Now = Now {

@@ -14,8 +14,8 @@ use crate::keeping::Held;
 use crate::ladder::{Climbed, Method, Rung};
 use crate::node::Node;
 use crate::plan::{Review, Task};
+use crate::policy::Now;
 use crate::replica::Replica;
-use crate::rules::Now;
 use crate::volume::Volume;
 
 const NOW: Now = Now {

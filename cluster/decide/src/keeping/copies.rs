@@ -1,6 +1,6 @@
 //! Copies: each replica has all of the volume, under keys of its own.
 
-use super::rules::Keeping;
+use super::interface::Keeping;
 
 pub struct Copies;
 

@@ -9,7 +9,7 @@ use proto::PeerId;
 use serde::{Deserialize, Serialize};
 use snapshot::{State, Time};
 
-use super::rules::{Held, Keeping, count_nodes};
+use super::interface::{Held, Keeping, count_nodes};
 use crate::evidence::Evidence;
 
 /// Where the files of an adopted volume are.

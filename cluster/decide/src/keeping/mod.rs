@@ -5,15 +5,15 @@
 //! it is.
 
 mod copies;
+mod interface;
 mod mirrors;
-mod rules;
 mod shares;
 
 pub use copies::Copies;
+pub use interface::{Held, Keeping};
 pub use mirrors::{Adoption, Site};
 use por::Spreading;
 use proto::PeerId;
-pub use rules::{Held, Keeping};
 use serde::{Deserialize, Serialize};
 
 /// How one volume is kept.

@@ -2,7 +2,7 @@
 
 use por::{Geometry, Spreading};
 
-use super::rules::{Held, Keeping, count_nodes, count_shares};
+use super::interface::{Held, Keeping, count_nodes, count_shares};
 use crate::replica::Replica;
 
 impl Keeping for Spreading {

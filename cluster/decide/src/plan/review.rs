@@ -9,7 +9,7 @@ use snapshot::{ArchiveState, State};
 use crate::keeping::Held;
 use crate::node::Node;
 use crate::placement;
-use crate::rules::Now;
+use crate::policy::Now;
 use crate::volume::Volume;
 
 /// A node that is to get a replica.

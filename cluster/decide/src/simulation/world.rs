@@ -13,8 +13,8 @@ use crate::incident::Machine;
 use crate::keeping::Held;
 use crate::node::Node;
 use crate::plan::Review;
+use crate::policy::{Now, Policy, Rules};
 use crate::replica::Replica;
-use crate::rules::{Now, Policy, Rules};
 use crate::volume::Volume;
 
 pub(super) const HOUR: u64 = 3_600_000;

@@ -6,7 +6,7 @@ use decide::Volume;
 use decide::holdings::{Authority, VolumeEntry};
 use decide::incident::Retired;
 use decide::inventory::Inventory;
-use decide::rules::Policy;
+use decide::policy::Policy;
 use snapshot::Time;
 use wire::Id;
 

@@ -4,7 +4,7 @@ use archive::storing::Packing;
 use common::{Error, Result};
 use decide::Volume;
 use decide::keeping::Way;
-use decide::rules::Policy;
+use decide::policy::Policy;
 use por::{Geometry, Scheme};
 
 use crate::home::Config;

@@ -18,7 +18,7 @@ use object_store::{ObjectMeta, ObjectStoreExt};
 use tokio::runtime::Handle;
 use wire::{Id, PeerId};
 
-use super::backend::{Backend, Draft, Object, Place, StoredRecord};
+use crate::store::backend::{Backend, Draft, Object, Place, StoredRecord};
 
 /// Ranged requests at once, for one challenge.
 const LANES: usize = 16;

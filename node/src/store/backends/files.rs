@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use tempfile::{NamedTempFile, TempDir};
 use wire::{Id, PeerId};
 
-use super::backend::{Backend, Draft, MARKER_START, Object, Place, StoredRecord, marker};
+use crate::store::backend::{Backend, Draft, MARKER_START, Object, Place, StoredRecord, marker};
 
 /// The absence of this file means that the disk is away.
 const MARKER: &str = "store";

@@ -16,7 +16,7 @@ use crate::transfer::rescue;
 use crate::workshop::Workshop;
 use crate::{keeping, reading};
 
-pub(crate) struct Bench {
+pub(crate) struct Executor {
     pub(crate) workshop: Workshop,
     worker: Id,
     absent: Absent,
@@ -28,15 +28,15 @@ pub(crate) struct Bench {
     material: Option<Material>,
 }
 
-impl Bench {
+impl Executor {
     pub(crate) fn new(
         workshop: Workshop,
         worker: Id,
         volume: Volume,
         absent: Absent,
-    ) -> Result<Bench> {
+    ) -> Result<Executor> {
         let began = workshop.transfers.catalog.read(|tx| Ok(tx.clock()))?;
-        Ok(Bench {
+        Ok(Executor {
             workshop,
             worker,
             absent,
