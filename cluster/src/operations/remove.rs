@@ -100,8 +100,10 @@ impl Removing<'_> {
             force,
         } = self.request;
         let mut doomed = named(&self.before, *removal);
-        if let Removal::AllBut(_) = removal {
-            doomed = &doomed & &named(&self.after, *removal);
+        match removal {
+            // A rule that counts versions must also hold among those that the nodes have shown.
+            Removal::AllBut(_) => doomed = &doomed & &named(&self.after, *removal),
+            Removal::Version(_) | Removal::Everything | Removal::Strays => {}
         }
 
         let is_new = |version: &&Version| {
@@ -145,7 +147,7 @@ impl Removing<'_> {
         match self.request.removal {
             Removal::AllBut(kept) => Some(Quorum::Newer(kept as usize)),
             Removal::Version(_) if leaves_some => Some(Quorum::Cover),
-            _ => None,
+            Removal::Version(_) | Removal::Everything | Removal::Strays => None,
         }
     }
 
