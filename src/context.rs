@@ -52,6 +52,13 @@ impl Shutdown {
     }
 }
 
+/// A flag that is given beats the file.
+pub fn overrule<T: Clone>(setting: &mut T, flag: &Option<T>) {
+    if let Some(flag) = flag {
+        *setting = flag.clone();
+    }
+}
+
 pub struct Context {
     global: Global,
     runtime: Runtime,

@@ -28,7 +28,7 @@ mod workshop;
 pub use actors::Auditor;
 pub use archive::restoring::Destination;
 pub use common::{
-    Doing, Error, Fault, FleetFault, MachineFault, Observer, Result, Silent, UserFault,
+    Bandwidth, Doing, Error, Fault, FleetFault, MachineFault, Observer, Result, Silent, UserFault,
 };
 pub use decide::retention::Removal;
 pub use grant::Grant;

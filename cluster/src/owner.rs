@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use archive::restoring::Destination;
 use catalog::{Catalog, IfAbsent};
-use common::{Error, Job, Observer, Result, Shutdown};
+use common::{Error, Job, Observer, Result, Shutdown, Throttle};
 use decide::policy::Policy;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -141,10 +141,11 @@ impl Owner {
     }
 
     pub fn get(&self, get: &Get, to: Destination, observer: &dyn Observer) -> Result<Got> {
+        let throttle = Throttle::new(&self.config.get_bandwidth);
         operations::get(
             &self.workshop.transfers,
             &self.workshop.gatekeeper,
-            self.job(observer),
+            self.job(observer).throttled(&throttle),
             get,
             to,
         )

@@ -1,13 +1,13 @@
 use std::path::PathBuf;
 
-use cluster::{Adopt, At, Result, Stored};
+use cluster::{Adopt, At, Bandwidth, Owner, Result, Stored, settings};
 use por::Scheme;
 use serde_json::json;
 use snapshot::{Replica, State};
 
 use super::put::conclude;
 use super::status;
-use crate::context::Context;
+use crate::context::{Context, overrule};
 use crate::output::{self, Exit, size};
 use crate::progress::Bar;
 
@@ -35,10 +35,15 @@ pub struct Args {
     /// Accept a version with no files, under a tenth of the bytes before, or an empty mount point
     #[arg(long)]
     allow_shrink: bool,
+    /// Send no faster than this, such as 10MB/s or "08:00,1MB/s 20:00,off"
+    #[arg(long, value_name = "RATE", env = "HOLDFAST_PUT_BANDWIDTH", value_parser = settings::bandwidth)]
+    bandwidth: Option<Bandwidth>,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let owner = context.owner()?;
+    let owner = context.open(Owner::open, |config| {
+        overrule(&mut config.put_bandwidth, &args.bandwidth);
+    })?;
     let adopt = Adopt {
         name: args.name,
         at: args.at,

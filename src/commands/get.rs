@@ -1,9 +1,9 @@
 use std::path::PathBuf;
 
-use cluster::{Destination, Error, Get, Result};
+use cluster::{Bandwidth, Destination, Error, Get, Owner, Result, settings};
 use serde_json::json;
 
-use crate::context::Context;
+use crate::context::{Context, overrule};
 use crate::output::{Exit, size};
 use crate::progress::Bar;
 
@@ -30,6 +30,9 @@ pub struct Args {
     /// Replace files that are in the way; others are left as they are
     #[arg(long, visible_alias = "force")]
     overwrite: bool,
+    /// Fetch no faster than this, such as 10MB/s or "08:00,1MB/s 20:00,off"
+    #[arg(long, value_name = "RATE", env = "HOLDFAST_GET_BANDWIDTH", value_parser = settings::bandwidth)]
+    bandwidth: Option<Bandwidth>,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
@@ -41,7 +44,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         );
     }
 
-    let owner = context.owner()?;
+    let owner = context.open(Owner::open, |config| {
+        overrule(&mut config.get_bandwidth, &args.bandwidth);
+    })?;
     let get = Get {
         name: args.name,
         version: args.version,

@@ -1,10 +1,10 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use cluster::{Error, Owner, Put, Result, Source, Stored, View, settings};
+use cluster::{Bandwidth, Error, Owner, Put, Result, Source, Stored, View, settings};
 use por::Scheme;
 
-use crate::context::Context;
+use crate::context::{Context, overrule};
 use crate::output::{self, Exit, count, size};
 use crate::progress::Bar;
 
@@ -41,9 +41,9 @@ pub struct Args {
     scheme: Option<Scheme>,
     #[command(flatten)]
     code: Code,
-    /// Send no faster than this, such as 10MB/s
-    #[arg(long, value_name = "RATE", env = "HOLDFAST_PUT_BANDWIDTH", value_parser = settings::rate)]
-    bandwidth: Option<u64>,
+    /// Send no faster than this, such as 10MB/s or "08:00,1MB/s 20:00,off"
+    #[arg(long, value_name = "RATE", env = "HOLDFAST_PUT_BANDWIDTH", value_parser = settings::bandwidth)]
+    bandwidth: Option<Bandwidth>,
 }
 
 /// The choices within a scheme.
@@ -111,7 +111,7 @@ fn describe(stored: &Stored) -> String {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.open(Owner::open, |config| {
-        config.put_bandwidth = args.bandwidth.or(config.put_bandwidth)
+        overrule(&mut config.put_bandwidth, &args.bandwidth);
     })?;
     let scheme = args.scheme.unwrap_or(owner.config().scheme);
     let scheme = args.code.apply(scheme)?;

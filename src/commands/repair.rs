@@ -1,9 +1,9 @@
-use cluster::{Owner, Repair, Result, settings};
+use cluster::{Bandwidth, Owner, Repair, Result, settings};
 use serde::Serialize;
 use snapshot::{Incident, Node, Replica, Snapshot, Standing, State};
 use wire::Traffic;
 
-use crate::context::Context;
+use crate::context::{Context, overrule};
 use crate::output::Exit;
 use crate::progress::Bar;
 
@@ -13,9 +13,9 @@ use crate::progress::Bar;
 pub struct Args {
     /// Only this archive
     name: Option<String>,
-    /// Move data no faster than this, such as 10MB/s
-    #[arg(long, value_name = "RATE", env = "HOLDFAST_REPAIR_BANDWIDTH", value_parser = settings::rate)]
-    bandwidth: Option<u64>,
+    /// Move data no faster than this, such as 10MB/s or "08:00,1MB/s 20:00,off"
+    #[arg(long, value_name = "RATE", env = "HOLDFAST_REPAIR_BANDWIDTH", value_parser = settings::bandwidth)]
+    bandwidth: Option<Bandwidth>,
     /// Make a mirror's absent files again, even if it has moved on and may have pruned them
     #[arg(long)]
     put_back: bool,
@@ -44,7 +44,7 @@ pub fn describe(incidents: &[Incident]) -> Vec<String> {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.open(Owner::open, |config| {
-        config.repair_bandwidth = args.bandwidth.or(config.repair_bandwidth)
+        overrule(&mut config.repair_bandwidth, &args.bandwidth);
     })?;
     let name = args.name.as_deref();
     let request = Repair {

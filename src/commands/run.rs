@@ -2,10 +2,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cluster::{Auditor, Error, Fault, Owner, Result, settings};
+use cluster::{Auditor, Bandwidth, Error, Fault, Owner, Result, settings};
 
 use super::events::Tail;
-use crate::context::Context;
+use crate::context::{Context, overrule};
 use crate::logging;
 use crate::monitoring::Monitoring;
 use crate::output::{self, Exit};
@@ -20,9 +20,9 @@ pub struct Args {
     /// Rebuild a replica that has proved nothing for this long [default: 72h]
     #[arg(long, value_name = "DURATION", env = "HOLDFAST_GRACE", value_parser = settings::duration)]
     grace: Option<Duration>,
-    /// Repair no faster than this, such as 10MB/s
-    #[arg(long, value_name = "RATE", env = "HOLDFAST_REPAIR_BANDWIDTH", value_parser = settings::rate)]
-    bandwidth: Option<u64>,
+    /// Repair no faster than this, such as 10MB/s or "08:00,1MB/s 20:00,off"
+    #[arg(long, value_name = "RATE", env = "HOLDFAST_REPAIR_BANDWIDTH", value_parser = settings::bandwidth)]
+    bandwidth: Option<Bandwidth>,
     /// Serve /metrics and /health on this TCP address
     #[arg(long, value_name = "ADDR", env = "HOLDFAST_METRICS", value_parser = settings::listen)]
     metrics: Option<SocketAddr>,
@@ -53,7 +53,7 @@ fn open(args: &Args, context: &Context) -> Result<Arc<Owner>> {
     context.open(Owner::open, |config| {
         config.period = args.period.unwrap_or(config.period);
         config.grace = args.grace.unwrap_or(config.grace);
-        config.repair_bandwidth = args.bandwidth.or(config.repair_bandwidth);
+        overrule(&mut config.repair_bandwidth, &args.bandwidth);
         config.metrics = args.metrics.or(config.metrics);
     })
 }

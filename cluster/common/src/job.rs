@@ -4,14 +4,12 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use snapshot::{Progress, Stage};
 
+use crate::bandwidth::Throttle;
 use crate::error::Result;
 use crate::shutdown::Shutdown;
 
-/// Credit that a throttle keeps, so that the time spent sending counts towards the wait.
-const CREDIT: Duration = Duration::from_millis(250);
 /// How often work that is held back looks whether it should stop.
 const NAP: Duration = Duration::from_millis(100);
 
@@ -28,33 +26,6 @@ pub trait Observer: Sync {
 pub struct Silent;
 
 impl Observer for Silent {}
-
-/// A limit in bytes a second, which several jobs can share.
-pub struct Throttle {
-    rate: Option<u64>,
-    free_at: Mutex<Instant>,
-}
-
-impl Throttle {
-    pub fn new(rate: Option<u64>) -> Throttle {
-        Throttle {
-            rate,
-            free_at: Mutex::new(Instant::now()),
-        }
-    }
-
-    /// When `bytes` more will have been paid for.
-    fn charge(&self, bytes: usize) -> Option<Instant> {
-        let cost = Duration::from_secs_f64(bytes as f64 / self.rate? as f64);
-        let mut free_at = self.free_at.lock();
-
-        let earliest = Instant::now()
-            .checked_sub(CREDIT)
-            .unwrap_or_else(Instant::now);
-        *free_at = (*free_at).max(earliest) + cost;
-        Some(*free_at)
-    }
-}
 
 #[derive(Clone, Copy)]
 pub struct Job<'a> {
@@ -101,6 +72,11 @@ impl<'a> Job<'a> {
             done: AtomicU64::new(0),
             total,
         }
+    }
+
+    /// The limit just now, in bytes a second.
+    pub fn rate(self) -> Option<u64> {
+        self.throttle?.rate()
     }
 
     /// Waits until the limit allows `bytes` more traffic.

@@ -1,5 +1,6 @@
 //! What the crates of the owner's side share. It knows no node, no database and no network.
 
+mod bandwidth;
 mod error;
 mod fault;
 mod job;
@@ -7,9 +8,10 @@ mod names;
 mod shutdown;
 mod version;
 
+pub use bandwidth::{Bandwidth, Throttle};
 pub use error::{Doing, Error, Result};
 pub use fault::{CatalogFault, Fault, FleetFault, MachineFault, SourceFault, UserFault};
-pub use job::{Job, Meter, Observer, Silent, Throttle};
+pub use job::{Job, Meter, Observer, Silent};
 pub use names::{Named, check_name, likely};
 pub use shutdown::Shutdown;
 pub use version::{Attributes, Content, Coverage, Mount, Shrink, Version};

@@ -66,7 +66,7 @@ impl Supervisor {
             semaphore: Arc::new(Semaphore::new(PERMITS)),
             coordinators: HashMap::new(),
             needs: Vec::new(),
-            throttle: Arc::new(Throttle::new(parts.config.repair_bandwidth)),
+            throttle: Arc::new(Throttle::new(&parts.config.repair_bandwidth)),
             repair_backoff: RepairBackoff::default(),
             chore_backoff: ChoreBackoff::new(),
             answering: BTreeSet::new(),

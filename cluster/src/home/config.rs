@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use common::Bandwidth;
 use decide::policy::Policy;
 use por::{Geometry, Scheme};
 use serde::{Deserialize, Deserializer, de};
@@ -45,10 +46,12 @@ pub struct Config {
     pub lease: Duration,
     #[serde(deserialize_with = "small_count")]
     pub repairs: u8,
-    #[serde(deserialize_with = "rate")]
-    pub put_bandwidth: Option<u64>,
-    #[serde(deserialize_with = "rate")]
-    pub repair_bandwidth: Option<u64>,
+    #[serde(deserialize_with = "bandwidth")]
+    pub put_bandwidth: Bandwidth,
+    #[serde(deserialize_with = "bandwidth")]
+    pub repair_bandwidth: Bandwidth,
+    #[serde(deserialize_with = "bandwidth")]
+    pub get_bandwidth: Bandwidth,
     #[serde(deserialize_with = "listen")]
     pub metrics: Option<SocketAddr>,
     pub alerts: AlertConfig,
@@ -127,8 +130,9 @@ impl Default for Config {
             catalog: None,
             lease: Duration::from_secs(30),
             repairs: 2,
-            put_bandwidth: None,
-            repair_bandwidth: None,
+            put_bandwidth: Bandwidth::default(),
+            repair_bandwidth: Bandwidth::default(),
+            get_bandwidth: Bandwidth::default(),
             metrics: None,
             alerts: AlertConfig::default(),
         }
@@ -171,7 +175,7 @@ setting!(lease, Duration, |text| match settings::duration(text)? {
     lease => Ok::<_, String>(lease),
 });
 setting!(listen, SocketAddr, settings::listen);
-setting!(rate, u64, settings::rate);
+setting!(bandwidth, Bandwidth, settings::bandwidth);
 setting!(risk, f64, |text| within(text, 1e-30..=0.1));
 setting!(small_count, u8, |text| within(text, 1..=32));
 setting!(answers, u32, |text| within(text, 1..=50_000));
@@ -194,10 +198,8 @@ mod tests {
         }
 
         let all: Config = toml::from_str(&uncommented(EXAMPLE)).unwrap();
-        assert_eq!(
-            (all.put_bandwidth, all.alerts.webhook.len()),
-            (Some(10_000_000), 1)
-        );
+        assert_eq!(Ok(all.put_bandwidth), settings::bandwidth("10000000"));
+        assert_eq!(all.alerts.webhook.len(), 1);
         let AlertConfig {
             after,
             heartbeat_every,

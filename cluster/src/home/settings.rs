@@ -7,7 +7,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::Path;
 use std::time::Duration;
 
-use common::{Doing, Error, Result, likely};
+use common::{Bandwidth, Doing, Error, Result, likely};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, de};
 
@@ -99,8 +99,13 @@ pub fn size(text: &str) -> std::result::Result<u64, String> {
     }
 }
 
+/// Reads a rate, "off", or a timetable of those.
+pub fn bandwidth(text: &str) -> std::result::Result<Bandwidth, String> {
+    Bandwidth::parse(text, rate)
+}
+
 /// Reads bytes a second: "10MB/s", "10 MiB", or in bits "80Mbit/s" and "80Mbps".
-pub fn rate(text: &str) -> std::result::Result<u64, String> {
+fn rate(text: &str) -> std::result::Result<u64, String> {
     let lower = text.trim().to_lowercase();
     let amount = lower.strip_suffix("/s").unwrap_or(&lower);
     let bits = amount

@@ -53,7 +53,7 @@ pub(crate) fn audit(
         .flat_map(|review| review.held);
     let replicas = Vec::from_iter(held.map(|held| held.replica));
 
-    let throttle = Throttle::new(config.repair_bandwidth);
+    let throttle = Throttle::new(&config.repair_bandwidth);
     let job = job.throttled(&throttle);
     run_rounds(workshop, job, &replicas)?;
 

@@ -54,7 +54,7 @@ pub(crate) fn repair(
     }
     membership.worker()?;
 
-    let throttle = Throttle::new(config.repair_bandwidth);
+    let throttle = Throttle::new(&config.repair_bandwidth);
     let throttled = job.throttled(&throttle);
 
     // What is freed first makes room for the repairs.

@@ -48,7 +48,8 @@ impl Download<'_> {
     ) -> Result<NodeResult<()>> {
         let mut pending = Vec::new();
         loop {
-            pending.extend(ranges.by_ref().take(READ_RANGES - pending.len()));
+            let room = self.parcels_at_once().saturating_sub(pending.len());
+            pending.extend(ranges.by_ref().take(room));
             if pending.is_empty() {
                 return Ok(Ok(()));
             }
@@ -62,6 +63,14 @@ impl Download<'_> {
             }
             pending.drain(..arrived);
         }
+    }
+
+    /// What is asked for comes at the link's own speed. So under a limit, a request is for no more than
+    /// a second's worth.
+    fn parcels_at_once(&self) -> usize {
+        let parcel_bytes = u64::from(PARCEL_BLOCKS) * por::BLOCK as u64;
+        let allowed = self.job.rate().map_or(u64::MAX, |rate| rate / parcel_bytes);
+        allowed.clamp(1, READ_RANGES as u64) as usize
     }
 
     fn request(

@@ -113,7 +113,7 @@ pub(crate) fn write_version(
         gate.free(Scope::archive(&archive))?;
     }
 
-    let throttle = Throttle::new(config.put_bandwidth);
+    let throttle = Throttle::new(&config.put_bandwidth);
     let mut draft = Draft::begin(workshop, config, job.throttled(&throttle), worker, new)?;
     let outcome = match fill(&mut draft) {
         Ok(skipped) => draft.commit(gatekeeper, skipped),
