@@ -51,7 +51,8 @@ pub struct Options {
 
 impl Options {
     pub const GUEST_RATE: u32 = 100;
-    pub const DISK_TIMEOUT: Duration = Duration::from_secs(10);
+    /// A disk that has spun down may take 20 s to wake.
+    pub const DISK_TIMEOUT: Duration = Duration::from_secs(25);
 
     /// A new or existing node in `dir`, on a free loopback port, for one owner.
     pub fn local(dir: PathBuf, owner: PeerId) -> Options {

@@ -9,7 +9,7 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
 use proto::{Error, Identity, Reply, Request, Ticket, limits};
 use quinn::crypto::rustls::QuicClientConfig;
-use quinn::{Connection, Endpoint};
+use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
 use rustls::sign::CertifiedKey;
 use serde::Serialize;
 use tokio::runtime::Handle;
@@ -100,12 +100,13 @@ impl Dialer {
         &self,
         address: SocketAddr,
         check: Arc<KeyCheck>,
+        window: u32,
     ) -> Result<quinn::ClientConfig, Error> {
         let credentials = self.credentials.clone().map_err(unreachable)?;
         let tls = tls::client(credentials, check).map_err(unreachable)?;
         let crypto = QuicClientConfig::try_from(tls).map_err(unreachable)?;
 
-        let mut transport = quic::transport(limits::WIDE_WINDOW, 0, Some(address));
+        let mut transport = quic::transport(window, 0, Some(address));
         transport.keep_alive_interval(Some(limits::KEEP_ALIVE));
 
         let mut config = quinn::ClientConfig::new(Arc::new(crypto));
@@ -133,8 +134,13 @@ impl Dialer {
         Ok(endpoint)
     }
 
-    fn start(&self, address: SocketAddr, check: Arc<KeyCheck>) -> Result<quinn::Connecting, Error> {
-        let config = self.config(address, check)?;
+    fn start(
+        &self,
+        address: SocketAddr,
+        check: Arc<KeyCheck>,
+        window: u32,
+    ) -> Result<quinn::Connecting, Error> {
+        let config = self.config(address, check, window)?;
 
         let _runtime = self.runtime.enter();
         self.endpoint(address)?
@@ -146,8 +152,9 @@ impl Dialer {
         &self,
         address: SocketAddr,
         check: Arc<KeyCheck>,
+        window: u32,
     ) -> Result<Connection, Error> {
-        let connecting = self.start(address, check)?;
+        let connecting = self.start(address, check, window)?;
 
         let limit = self.handshake_timeout;
         match timeout(limit, connecting).await {
@@ -158,6 +165,11 @@ impl Dialer {
 
     /// Resolves the ticket's host anew, and tries its addresses side by side.
     pub async fn dial(&self, ticket: &Ticket) -> Result<Connection, Error> {
+        self.dial_with(ticket, limits::WIDE_WINDOW).await
+    }
+
+    /// At most `window` bytes are in flight, either way.
+    async fn dial_with(&self, ticket: &Ticket, window: u32) -> Result<Connection, Error> {
         let name = ticket.address.as_str();
         let addresses = resolve(name).await?;
         let check = Arc::new(KeyCheck {
@@ -167,7 +179,7 @@ impl Dialer {
 
         let mut attempts = FuturesUnordered::new();
         for address in addresses {
-            let handshake = self.handshake(address, check.clone());
+            let handshake = self.handshake(address, check.clone(), window);
             attempts.push(async move { (address, handshake.await) });
         }
 
@@ -200,9 +212,27 @@ struct Link {
     connection: Option<Connection>,
     /// Of the connections before this one.
     earlier: Traffic,
+    /// How many of those were closed for too many gaps.
+    overflows: u32,
+}
+
+/// quinn closes a connection when a stream has over 1,024 gaps, as after a burst into a deep queue. It
+/// gives that no code of its own.
+fn has_overflowed(connection: &Connection) -> bool {
+    let code = match connection.close_reason() {
+        Some(ConnectionError::TransportError(error)) => error.code,
+        Some(ConnectionError::ConnectionClosed(close)) => close.error_code,
+        _ => return false,
+    };
+    code == TransportErrorCode::INTERNAL_ERROR
 }
 
 impl Link {
+    /// A quarter as wide after each overflow, down to one that cannot hold so many gaps.
+    fn window(&self) -> u32 {
+        (limits::WIDE_WINDOW >> (2 * self.overflows.min(2))).max(limits::NARROW_WINDOW)
+    }
+
     fn traffic(&self) -> Traffic {
         match &self.connection {
             Some(connection) => self.earlier.plus(traffic_of(connection)),
@@ -247,7 +277,13 @@ impl Client {
     pub fn hang_up(&self) {
         let mut link = self.link.lock();
         link.earlier = link.traffic();
-        link.connection = None;
+        if link
+            .connection
+            .take()
+            .is_some_and(|connection| has_overflowed(&connection))
+        {
+            link.overflows += 1;
+        }
     }
 
     pub fn is_connected(&self) -> bool {
@@ -283,7 +319,8 @@ impl Client {
         }
 
         self.hang_up();
-        let outcome = self.dialer.dial(&self.ticket).await;
+        let window = self.link.lock().window();
+        let outcome = self.dialer.dial_with(&self.ticket, window).await;
 
         *last_failure = outcome.as_ref().err().map(|error| FailedDial {
             at: Instant::now(),
@@ -293,7 +330,7 @@ impl Client {
         outcome
     }
 
-    /// Sends `request` on a new stream and reads the first reply, all within `deadline` of being
+    /// Sends `request` on a new stream and reads the first reply, within `deadline` of being
     /// connected. A connection that turns out to be dead is replaced once.
     pub async fn open(
         &self,
@@ -306,17 +343,17 @@ impl Client {
 
         loop {
             let connection = self.connection().await?;
-            let exchange = async {
-                let streams = connection.open_bi().await.map_err(lost)?;
-                let mut channel = Channel::new(streams, deadline);
-                let (reply, body) = channel.ask(request, body.clone(), reply_cap).await?;
-                Ok((channel, reply, body))
-            };
-
-            match within(deadline, exchange).await {
+            match exchange(&connection, request, body.clone(), deadline, reply_cap).await {
                 Err(Error::Unreachable(_)) if may_be_stale => may_be_stale = false,
                 outcome => return outcome,
             }
+        }
+    }
+
+    /// Waits while the link is still carrying what was sent on a finished `channel`.
+    pub async fn await_delivery(&self, channel: &mut Channel) {
+        if let Some(connection) = self.live() {
+            channel.await_delivery(&connection).await;
         }
     }
 
@@ -334,26 +371,43 @@ impl Client {
     }
 }
 
-impl Channel {
-    /// Sends the first request on the stream, and reads the first reply.
-    async fn ask(
-        &mut self,
-        request: &Request,
-        body: Bytes,
-        reply_cap: usize,
-    ) -> Result<(Reply, Vec<u8>), Error> {
-        let sent = self.send(request, body).await;
-        let more_follows = matches!(request, Request::Upload(_) | Request::Adopt(_));
-        if !more_follows {
-            self.finish();
+/// A short request and a short reply, such as a challenge and its answer, share one deadline. Long
+/// ones have it anew whenever they make progress.
+async fn exchange(
+    connection: &Connection,
+    request: &Request,
+    body: Bytes,
+    deadline: Duration,
+    reply_cap: usize,
+) -> Result<(Channel, Reply, Vec<u8>), Error> {
+    let is_short = body.len().max(reply_cap) <= limits::PROGRESS;
+    let work = async {
+        let open = async { connection.open_bi().await.map_err(lost) };
+        let mut channel = Channel::new(within(deadline, open).await?, deadline);
+        let has_a_long_body = body.len() > limits::PROGRESS;
+
+        let sent = channel.send(request, body).await;
+        if !request.is_followed_by_more() {
+            channel.finish();
+            if has_a_long_body {
+                channel.await_delivery(connection).await;
+            }
         }
 
         // A node that stopped listening has usually said why.
-        let reply = self.reply(reply_cap).await?;
+        let (reply, body) = channel.reply(reply_cap).await?;
         sent?;
-        Ok(reply)
-    }
+        Ok((channel, reply, body))
+    };
 
+    if is_short {
+        within(deadline, work).await
+    } else {
+        work.await
+    }
+}
+
+impl Channel {
     /// Reads a reply with a body of at most `cap` bytes. A denial is an error.
     pub async fn reply(&mut self, cap: usize) -> Result<(Reply, Vec<u8>), Error> {
         let (reply, length) = self.head(limits::REPLY_HEAD).await?;

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
+use proto::limits::PROGRESS;
 use proto::{Error, decode, encode, text};
-use quinn::{ConnectionError, ReadError, RecvStream, SendStream, WriteError};
+use quinn::{Connection, ConnectionError, ReadError, RecvStream, SendStream, WriteError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -30,7 +31,7 @@ pub(crate) fn lost(error: ConnectionError) -> Error {
 pub struct Channel {
     send: SendStream,
     receive: RecvStream,
-    /// For a whole frame, so that dripping gains nothing.
+    /// For a head, and for each [`PROGRESS`] bytes of a body, so that dripping gains nothing.
     pub deadline: Duration,
 }
 
@@ -44,9 +45,19 @@ pub(crate) async fn within<T>(
 }
 
 async fn read(stream: &mut RecvStream, length: usize) -> Result<Vec<u8>, Error> {
+    let mut bytes = Vec::with_capacity(length);
+    read_up_to(stream, &mut bytes, length).await?;
+    Ok(bytes)
+}
+
+/// Adds to `bytes` until they are of this `length`.
+async fn read_up_to(
+    stream: &mut RecvStream,
+    bytes: &mut Vec<u8>,
+    length: usize,
+) -> Result<(), Error> {
     const IN_ORDER: bool = true;
 
-    let mut bytes = Vec::with_capacity(length);
     while bytes.len() < length {
         match stream.read_chunk(length - bytes.len(), IN_ORDER).await {
             Ok(Some(chunk)) => bytes.extend_from_slice(&chunk.bytes),
@@ -54,7 +65,7 @@ async fn read(stream: &mut RecvStream, length: usize) -> Result<Vec<u8>, Error> 
             _ => return Err(Error::Garbled("a message was cut short")),
         }
     }
-    Ok(bytes)
+    Ok(())
 }
 
 async fn read_head<T: DeserializeOwned>(
@@ -97,10 +108,17 @@ impl Channel {
         body: impl Into<Bytes>,
     ) -> Result<(), Error> {
         let body = body.into();
-        let head = Bytes::from(encode(head, body.len()));
-        let mut chunks = [head, body];
+        let mut chunks = [Bytes::from(encode(head, body.len())), body];
+        let unsent = |chunks: &[Bytes; 2]| chunks[0].len() + chunks[1].len();
 
-        within(self.deadline, write(&mut self.send, &mut chunks)).await
+        loop {
+            // Whatever has been written is taken out of the chunks, even when the deadline ends it.
+            let before = unsent(&chunks);
+            match within(self.deadline, write(&mut self.send, &mut chunks)).await {
+                Err(Error::Late) if before - unsent(&chunks) >= PROGRESS => {}
+                outcome => return outcome,
+            }
+        }
     }
 
     /// Says that nothing more will be sent.
@@ -120,7 +138,35 @@ impl Channel {
             return Err(Error::Garbled("a message was too long"));
         }
 
-        within(self.deadline, read(&mut self.receive, length)).await
+        let mut bytes = Vec::with_capacity(length);
+        while bytes.len() < length {
+            let goal = length.min(bytes.len() + PROGRESS);
+            within(
+                self.deadline,
+                read_up_to(&mut self.receive, &mut bytes, goal),
+            )
+            .await?;
+        }
+        Ok(bytes)
+    }
+
+    /// On a finished stream: waits until the peer has all of it, or until the link hardly moves. A send
+    /// ends as soon as its bytes are buffered, which on a slow link is long before.
+    pub(crate) async fn await_delivery(&mut self, connection: &Connection) {
+        let delivered = || {
+            let stats = connection.stats();
+            stats.udp_tx.bytes.saturating_sub(stats.path.lost_bytes)
+        };
+
+        loop {
+            let before = delivered();
+            let has_ended = tokio::time::timeout(self.deadline, self.send.stopped())
+                .await
+                .is_ok();
+            if has_ended || delivered().saturating_sub(before) < PROGRESS as u64 {
+                return;
+            }
+        }
     }
 
     /// Waits until the peer gives up on the stream.

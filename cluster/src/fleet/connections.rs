@@ -46,7 +46,7 @@ impl Fleet {
                 node: node.id,
                 address: node.address.clone(),
             };
-            let client = Client::new(self.dialer.clone(), ticket);
+            let client = Arc::new(Client::new(self.dialer.clone(), ticket));
             Arc::new(Remote {
                 client,
                 deadline: self.deadline,

@@ -23,7 +23,7 @@ const MOST_REPLICAS: usize = 2_000_000;
 const BULK: u32 = 4;
 
 pub(crate) struct Remote {
-    pub(super) client: Client,
+    pub(super) client: Arc<Client>,
     pub(super) deadline: Duration,
     pub(super) passes: Arc<Passes>,
 }
@@ -79,6 +79,7 @@ pub(crate) struct Reading {
 
 /// An upload that the node has accepted.
 pub(crate) struct Uploading {
+    client: Arc<Client>,
     channel: Channel,
 }
 
@@ -346,7 +347,10 @@ impl Remote {
         done((reply, body))?;
 
         channel.deadline *= BULK;
-        Ok(Uploading { channel })
+        Ok(Uploading {
+            client: self.client.clone(),
+            channel,
+        })
     }
 }
 
@@ -421,6 +425,7 @@ impl Uploading {
         self.channel.finish();
 
         if !matches!(sent, Err(Error::Late)) {
+            self.client.await_delivery(&mut self.channel).await;
             self.channel.deadline *= limits::COMMIT_DEADLINES;
             done(self.channel.reply(0).await?)?;
         }

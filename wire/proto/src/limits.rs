@@ -31,6 +31,8 @@ pub const STREAMS: u32 = 4096;
 pub const WIDE_WINDOW: u32 = 32 << 20;
 /// Bytes in flight on a node's other connections.
 pub const NARROW_WINDOW: u32 = 2 << 20;
+/// A deadline is for this much of a body, so a slow link is late only if it hardly moves.
+pub const PROGRESS: usize = 64 << 10;
 /// The largest packet. Ten go out in one call, which takes 64 KiB.
 pub const JUMBO: u16 = 6400;
 /// The system's default of 208 KiB drops packets at speed.

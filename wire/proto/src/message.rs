@@ -100,6 +100,13 @@ pub enum Request {
     },
 }
 
+impl Request {
+    /// Whether further frames come on the stream that it opens.
+    pub fn is_followed_by_more(&self) -> bool {
+        matches!(self, Request::Upload(_) | Request::Adopt(_))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum GuestRequest {
     Challenge(Challenge),
