@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use catalog::{Catalog, Entry};
-use common::{Error, FleetFault, Job, Result};
+use common::{Awaited, Error, FleetFault, Job, Result, Stake};
 use decide::ladder::{Climbed, Method, Rung};
 use decide::{Located, Volume};
 use por::{Medium, Salvage};
@@ -28,6 +28,9 @@ pub(crate) struct Ladder<'a> {
     /// `None` until the first rung for the current volume.
     climber: Option<Box<dyn Climber + 'a>>,
     others: VecDeque<Volume>,
+    /// Those that have failed since the last wait, with the nodes that they may yet come from.
+    failed: Vec<Volume>,
+    awaited: Vec<Awaited>,
     first_error: Option<Error>,
 }
 
@@ -70,21 +73,41 @@ impl<'a> Ladder<'a> {
             current: volume.clone(),
             climber: None,
             others,
+            failed: Vec::new(),
+            awaited: Vec::new(),
             first_error: None,
         })
     }
 
-    /// It fails once no way is left, with the reason why the first volume did not come.
+    /// It waits once no way is left but nodes that are away. In the end it fails, with the reason
+    /// why the first volume did not come.
     pub(crate) fn climb(&mut self, transfers: &Transfers, job: Job, rung: Rung) -> Result<Climbed> {
         let error = match self.climb_checked(transfers, job, rung) {
             Err(error) if error.is_unobtainable() => error,
             outcome => return outcome,
         };
 
-        let first_error = self.first_error.get_or_insert(error);
-        self.current = self.others.pop_front().ok_or_else(|| first_error.clone())?;
-        self.climber = None;
-        Ok(Climbed::AnotherLayout)
+        let first_error = self.first_error.get_or_insert(error).clone();
+        self.failed.push(self.current.clone());
+        self.awaited
+            .extend(self.climber.iter().flat_map(|climber| climber.awaited()));
+
+        if self.others.is_empty() {
+            if !job.wait_for(&std::mem::take(&mut self.awaited), Stake::TheJob)? {
+                return Err(first_error);
+            }
+            self.first_error = None;
+            self.others = std::mem::take(&mut self.failed).into();
+        }
+
+        // The layouts share their data, so what has come is kept only if there is no other.
+        let next = self.others.pop_front().ok_or(first_error)?;
+        match &mut self.climber {
+            Some(climber) if next.id == self.current.id => climber.revive(),
+            _ => self.climber = None,
+        }
+        self.current = next;
+        Ok(Climbed::Again)
     }
 
     fn climb_checked(&mut self, transfers: &Transfers, job: Job, rung: Rung) -> Result<Climbed> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use archive::restoring::Destination;
 use catalog::{Catalog, IfAbsent};
-use common::{Error, Job, Observer, Result, Shutdown, Throttle};
+use common::{Error, Job, Observer, Patience, Result, Shutdown, Throttle};
 use decide::policy::Policy;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -121,20 +121,22 @@ impl Owner {
 
     /// Succeeds once at least one copy of everything is durable on a node.
     pub fn put(&self, source: Source, put: &Put, observer: &dyn Observer) -> Result<Stored> {
+        let patience = Patience::new(self.config.patience);
         operations::put(
             &self.workshop,
             &self.config,
-            self.job(observer),
+            self.job(observer).patient(&patience),
             source,
             put,
         )
     }
 
     pub fn adopt(&self, folder: &Path, adopt: &Adopt, observer: &dyn Observer) -> Result<Stored> {
+        let patience = Patience::new(self.config.patience);
         operations::adopt(
             &self.workshop,
             &self.config,
-            self.job(observer),
+            self.job(observer).patient(&patience),
             folder,
             adopt,
         )
@@ -142,10 +144,11 @@ impl Owner {
 
     pub fn get(&self, get: &Get, to: Destination, observer: &dyn Observer) -> Result<Got> {
         let throttle = Throttle::new(&self.config.get_bandwidth);
+        let patience = Patience::new(self.config.patience);
         operations::get(
             &self.workshop.transfers,
             &self.workshop.gatekeeper,
-            self.job(observer).throttled(&throttle),
+            self.job(observer).patient(&patience).throttled(&throttle),
             get,
             to,
         )
@@ -192,7 +195,13 @@ impl Owner {
     }
 
     pub fn repair(&self, repair: &Repair, observer: &dyn Observer) -> Result<Vec<Incident>> {
-        operations::repair(&self.workshop, &self.config, self.job(observer), repair)
+        let patience = Patience::new(self.config.patience);
+        operations::repair(
+            &self.workshop,
+            &self.config,
+            self.job(observer).patient(&patience),
+            repair,
+        )
     }
 
     pub fn is_short(&self, archive: Option<&str>) -> Result<bool> {

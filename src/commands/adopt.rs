@@ -5,6 +5,7 @@ use por::Scheme;
 use serde_json::json;
 use snapshot::{Replica, State};
 
+use super::flags::Waiting;
 use super::put::conclude;
 use super::status;
 use crate::context::{Context, overrule};
@@ -38,11 +39,14 @@ pub struct Args {
     /// Send no faster than this, such as 10MB/s or "08:00,1MB/s 20:00,off"
     #[arg(long, value_name = "RATE", env = "HOLDFAST_PUT_BANDWIDTH", value_parser = settings::bandwidth)]
     bandwidth: Option<Bandwidth>,
+    #[command(flatten)]
+    waiting: Waiting,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.open(Owner::open, |config| {
         overrule(&mut config.put_bandwidth, &args.bandwidth);
+        args.waiting.apply(config);
     })?;
     let adopt = Adopt {
         name: args.name,

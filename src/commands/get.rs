@@ -3,6 +3,7 @@ use std::path::PathBuf;
 use cluster::{Bandwidth, Destination, Error, Get, Owner, Result, settings};
 use serde_json::json;
 
+use super::flags::Waiting;
 use crate::context::{Context, overrule};
 use crate::output::{Exit, size};
 use crate::progress::Bar;
@@ -33,6 +34,8 @@ pub struct Args {
     /// Fetch no faster than this, such as 10MB/s or "08:00,1MB/s 20:00,off"
     #[arg(long, value_name = "RATE", env = "HOLDFAST_GET_BANDWIDTH", value_parser = settings::bandwidth)]
     bandwidth: Option<Bandwidth>,
+    #[command(flatten)]
+    waiting: Waiting,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
@@ -46,6 +49,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 
     let owner = context.open(Owner::open, |config| {
         overrule(&mut config.get_bandwidth, &args.bandwidth);
+        args.waiting.apply(config);
     })?;
     let get = Get {
         name: args.name,

@@ -4,6 +4,7 @@ pub mod adopt;
 pub mod audit;
 pub mod demo;
 pub mod events;
+mod flags;
 pub mod get;
 pub mod grant;
 pub mod id;

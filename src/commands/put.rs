@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use cluster::{Bandwidth, Error, Owner, Put, Result, Source, Stored, View, settings};
 use por::Scheme;
 
+use super::flags::Waiting;
 use crate::context::{Context, overrule};
 use crate::output::{self, Exit, count, size};
 use crate::progress::Bar;
@@ -44,6 +45,8 @@ pub struct Args {
     /// Send no faster than this, such as 10MB/s or "08:00,1MB/s 20:00,off"
     #[arg(long, value_name = "RATE", env = "HOLDFAST_PUT_BANDWIDTH", value_parser = settings::bandwidth)]
     bandwidth: Option<Bandwidth>,
+    #[command(flatten)]
+    waiting: Waiting,
 }
 
 /// The choices within a scheme.
@@ -112,6 +115,7 @@ fn describe(stored: &Stored) -> String {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.open(Owner::open, |config| {
         overrule(&mut config.put_bandwidth, &args.bandwidth);
+        args.waiting.apply(config);
     })?;
     let scheme = args.scheme.unwrap_or(owner.config().scheme);
     let scheme = args.code.apply(scheme)?;

@@ -3,6 +3,7 @@ use serde::Serialize;
 use snapshot::{Incident, Node, Replica, Snapshot, Standing, State};
 use wire::Traffic;
 
+use super::flags::Waiting;
 use crate::context::{Context, overrule};
 use crate::output::Exit;
 use crate::progress::Bar;
@@ -16,6 +17,8 @@ pub struct Args {
     /// Move data no faster than this, such as 10MB/s or "08:00,1MB/s 20:00,off"
     #[arg(long, value_name = "RATE", env = "HOLDFAST_REPAIR_BANDWIDTH", value_parser = settings::bandwidth)]
     bandwidth: Option<Bandwidth>,
+    #[command(flatten)]
+    waiting: Waiting,
     /// Make a mirror's absent files again, even if it has moved on and may have pruned them
     #[arg(long)]
     put_back: bool,
@@ -45,6 +48,7 @@ pub fn describe(incidents: &[Incident]) -> Vec<String> {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let owner = context.open(Owner::open, |config| {
         overrule(&mut config.repair_bandwidth, &args.bandwidth);
+        args.waiting.apply(config);
     })?;
     let name = args.name.as_deref();
     let request = Repair {

@@ -3,8 +3,6 @@
 use std::io;
 use std::path::PathBuf;
 
-use proto::Reason;
-
 #[derive(Clone, Debug, PartialEq)]
 pub enum Fault {
     User(UserFault),
@@ -108,15 +106,7 @@ impl Fault {
 impl FleetFault {
     fn may_pass(&self) -> bool {
         match self {
-            FleetFault::Node(error) | FleetFault::NotStored(Some(error)) => match error {
-                proto::Error::Unreachable(_) | proto::Error::Late | proto::Error::Garbled(_) => {
-                    true
-                }
-                proto::Error::Denied(denial) => {
-                    matches!(denial.reason, Reason::Unavailable | Reason::Busy)
-                }
-                proto::Error::WrongIdentity(_) | proto::Error::NotAllowed => false,
-            },
+            FleetFault::Node(error) | FleetFault::NotStored(Some(error)) => error.may_pass(),
             FleetFault::OutOfSight => true,
             FleetFault::Damage | FleetFault::NotStored(None) | FleetFault::InDoubt => false,
         }
@@ -156,6 +146,8 @@ impl From<FleetFault> for Fault {
 
 #[cfg(test)]
 mod tests {
+    use proto::Reason;
+
     use super::*;
 
     #[test]

@@ -1,4 +1,5 @@
-//! What long work carries along: a way to show progress, a limit on its traffic, and the word to stop.
+//! What long work carries along: a way to show progress, a limit on its traffic, its patience,
+//! and the word to stop.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,6 +9,7 @@ use snapshot::{Progress, Stage};
 
 use crate::bandwidth::Throttle;
 use crate::error::Result;
+use crate::patience::{Awaited, Patience, Stake};
 use crate::shutdown::Shutdown;
 
 /// How often work that is held back looks whether it should stop.
@@ -32,6 +34,8 @@ pub struct Job<'a> {
     pub observer: &'a dyn Observer,
     pub shutdown: &'a Shutdown,
     throttle: Option<&'a Throttle>,
+    /// Without it, nothing is waited for.
+    patience: Option<&'a Patience>,
 }
 
 /// Counts the bytes of one stage of a job.
@@ -48,6 +52,7 @@ impl<'a> Job<'a> {
             observer,
             shutdown,
             throttle: None,
+            patience: None,
         }
     }
 
@@ -56,6 +61,42 @@ impl<'a> Job<'a> {
         Job {
             throttle: Some(throttle),
             ..self
+        }
+    }
+
+    #[must_use]
+    pub fn patient(self, patience: &'a Patience) -> Job<'a> {
+        Job {
+            patience: Some(patience),
+            ..self
+        }
+    }
+
+    pub fn is_patient(self) -> bool {
+        self.patience
+            .is_some_and(|patience| !patience.limit.is_zero())
+    }
+
+    /// Pauses before these nodes are tried again. False if the time for all of them is up.
+    pub fn wait_for(self, awaited: &[Awaited], stake: Stake) -> Result<bool> {
+        self.shutdown.check()?;
+        let chance = f64::from(u16::from_le_bytes(proto::random())) / 65_536.0;
+        let pause = self
+            .patience
+            .and_then(|patience| patience.pause(awaited, stake, Instant::now(), chance));
+        let Some(pause) = pause else { return Ok(false) };
+
+        for line in &pause.lines {
+            self.observer.note(line);
+        }
+        self.sleep_until(Instant::now() + pause.length)?;
+        Ok(true)
+    }
+
+    /// The node has brought the job further than it ever was, so its time begins anew.
+    pub fn note_progress(self, node: &str) {
+        if let Some(patience) = self.patience {
+            patience.note_progress(node);
         }
     }
 
@@ -81,10 +122,14 @@ impl<'a> Job<'a> {
 
     /// Waits until the limit allows `bytes` more traffic.
     pub fn pace(self, bytes: usize) -> Result<()> {
-        let until = self.throttle.and_then(|throttle| throttle.charge(bytes));
-        let left = || until?.checked_duration_since(Instant::now());
+        match self.throttle.and_then(|throttle| throttle.charge(bytes)) {
+            Some(until) => self.sleep_until(until),
+            None => self.shutdown.check(),
+        }
+    }
 
-        while let Some(left) = left() {
+    fn sleep_until(self, until: Instant) -> Result<()> {
+        while let Some(left) = until.checked_duration_since(Instant::now()) {
             self.shutdown.check()?;
             std::thread::sleep(left.min(NAP));
         }

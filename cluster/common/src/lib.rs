@@ -5,6 +5,7 @@ mod error;
 mod fault;
 mod job;
 mod names;
+mod patience;
 mod shutdown;
 mod version;
 
@@ -13,5 +14,6 @@ pub use error::{Doing, Error, Result};
 pub use fault::{CatalogFault, Fault, FleetFault, MachineFault, SourceFault, UserFault};
 pub use job::{Job, Meter, Observer, Silent};
 pub use names::{Named, check_name, likely};
+pub use patience::{Awaited, Patience, Stake};
 pub use shutdown::Shutdown;
 pub use version::{Attributes, Content, Coverage, Mount, Shrink, Version};

@@ -20,8 +20,8 @@ pub enum Climbed {
     /// The volume's hash matches.
     Whole(Method),
     Lacking,
-    /// This volume will not come back, but another holds the same bytes under its own layout.
-    AnotherLayout,
+    /// The climb begins anew: after a wait, or with another volume that holds the same bytes.
+    Again,
 }
 
 /// The hardest work that it took to get a volume back.
@@ -45,7 +45,7 @@ impl Rung {
     pub fn after(self, climbed: Climbed) -> Option<Rung> {
         match (climbed, self) {
             (Climbed::Whole(_), _) | (Climbed::Lacking, Rung::Extract) => None,
-            (Climbed::AnotherLayout, _) => Some(Rung::FIRST),
+            (Climbed::Again, _) => Some(Rung::FIRST),
             (Climbed::Lacking, Rung::Read) => Some(Rung::Decode),
             (Climbed::Lacking, Rung::Decode) => Some(Rung::Extract),
         }

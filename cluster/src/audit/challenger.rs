@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use catalog::Batcher;
-use common::{Result, Shutdown};
-use decide::Replica;
+use catalog::{Batcher, Tx};
+use common::{Awaited, Job, Result, Shutdown, Stake};
 use decide::evidence::{Evidence, Hindrance};
 use decide::policy::{Now, Policy, Rules};
+use decide::{Located, Replica};
 use futures_util::stream;
 use futures_util::stream::{StreamExt, TryStreamExt};
-use wire::{Id, PeerId};
+use wire::{Id, PeerId, Reason};
 
 use super::ask::ask;
 use super::draw::{Pace, draw};
@@ -123,10 +123,49 @@ impl Challenger {
         }))
     }
 
-    /// One round for a replica.
-    pub(crate) fn audit(&self, replica: Id) -> Result<()> {
-        self.fleet.wait(self.round(replica))?;
-        Ok(())
+    /// One round for each replica, with a wait for those whose nodes cannot serve just now. While some
+    /// other node does, that wait is short.
+    pub(crate) fn audit_patiently(&self, job: Job, replicas: &[Id]) -> Result<()> {
+        let mut open = self.look_up(replicas.to_vec())?;
+        let mut stake = Stake::TheJob;
+
+        loop {
+            self.audit_all(
+                open.iter()
+                    .map(|(located, _)| ReplicaAt::from(&located.replica)),
+            )?;
+            open = self.look_up(open.iter().map(|(located, _)| located.replica.id).collect())?;
+
+            let mut awaited = Vec::new();
+            open.retain(|(located, evidence)| {
+                let outage = outage_of(located, evidence);
+                let is_open = outage.is_some();
+                awaited.extend(outage);
+                is_open
+            });
+
+            if open.is_empty() || !job.is_patient() {
+                return Ok(());
+            }
+
+            let nodes = self.fleet.wait(self.catalog.read(|tx| tx.nodes()))?;
+            if self.fleet.any_answers(&nodes) {
+                stake = Stake::ACopy;
+            }
+            if !job.wait_for(&awaited, stake)? {
+                return Ok(());
+            }
+        }
+    }
+
+    fn look_up(&self, replicas: Vec<Id>) -> Result<Vec<(Located, Evidence)>> {
+        let look_up = move |tx: &mut Tx| {
+            replicas
+                .iter()
+                .filter_map(|&id| tx.locate(id).transpose())
+                .collect()
+        };
+        self.fleet.wait(self.catalog.read(look_up))
     }
 
     /// One round for each replica.
@@ -198,4 +237,20 @@ impl Challenger {
         }
         Ok(None)
     }
+}
+
+/// The trouble that has kept a replica's round from its end, if that may pass.
+fn outage_of(located: &Located, evidence: &Evidence) -> Option<Awaited> {
+    let error = match evidence.hindrance {
+        Some(Hindrance::Unavailable) => wire::Error::Denied(Reason::Unavailable.into()),
+        Some(Hindrance::Late) => wire::Error::Late,
+        _ if !located.node.reachable() => {
+            wire::Error::Unreachable("it did not answer an audit".into())
+        }
+        _ => return None,
+    };
+    Some(Awaited {
+        node: located.node.name.clone(),
+        error,
+    })
 }

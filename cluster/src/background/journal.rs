@@ -252,4 +252,8 @@ impl Observer for Journaling<'_> {
     fn warn(&self, message: &str) {
         self.observer.warn(message);
     }
+
+    fn note(&self, message: &str) {
+        self.observer.note(message);
+    }
 }

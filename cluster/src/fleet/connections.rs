@@ -4,7 +4,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use common::Awaited;
 use decide::Node;
+use futures_util::stream;
+use futures_util::stream::StreamExt;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use wire::{Client, Dialer, Identity, PeerId, Ticket, Traffic};
@@ -13,6 +16,7 @@ use super::remote::{Passes, Remote};
 
 /// How many milliseconds a process waits at its end for its farewells to leave.
 const FAREWELL_TICKS: u32 = 200;
+const GREETINGS_AT_ONCE: usize = 64;
 
 pub(crate) struct Fleet {
     dialer: Arc<Dialer>,
@@ -61,6 +65,37 @@ impl Fleet {
     /// Waits for network work. Never call this on a runtime's or an actor's thread.
     pub(crate) fn wait<T>(&self, work: impl Future<Output = T>) -> T {
         self.runtime.block_on(work)
+    }
+
+    pub(crate) fn any_answers(&self, nodes: &[Node]) -> bool {
+        self.greet_until_one_answers(nodes).is_ok()
+    }
+
+    /// If none does, it gives those whose trouble may pass.
+    pub(crate) fn greet_until_one_answers(&self, nodes: &[Node]) -> Result<(), Vec<Awaited>> {
+        let greet = async |node: &Node| {
+            let error = self.remote(node).hello().await.err()?;
+            Some(Awaited {
+                node: node.name.clone(),
+                error,
+            })
+        };
+        let mut failures = stream::iter(nodes)
+            .map(greet)
+            .buffer_unordered(GREETINGS_AT_ONCE);
+
+        self.wait(async {
+            let mut awaited = Vec::new();
+            while let Some(failure) = failures.next().await {
+                let Some(failure) = failure else {
+                    return Ok(());
+                };
+                if failure.error.may_pass() {
+                    awaited.push(failure);
+                }
+            }
+            Err(awaited)
+        })
     }
 
     pub(crate) fn traffic(&self) -> Traffic {

@@ -85,6 +85,15 @@ pub fn duration(text: &str) -> std::result::Result<Duration, String> {
     }
 }
 
+/// The same, or "0" or "off" for none.
+pub fn duration_or_zero(text: &str) -> std::result::Result<Duration, String> {
+    let word = text.trim().to_lowercase();
+    if word == "off" || humantime::parse_duration(&word) == Ok(Duration::ZERO) {
+        return Ok(Duration::ZERO);
+    }
+    duration(text)
+}
+
 /// Reads "500 MB", "1.5GiB" and plain bytes.
 pub fn size(text: &str) -> std::result::Result<u64, String> {
     match text

@@ -3,7 +3,7 @@
 use archive::index::{Index, Members};
 use archive::spool::{Spool, Spools};
 use archive::storing::{Input, Packing};
-use common::{Error, Job, Result, Version};
+use common::{Awaited, Error, Job, Result, Version};
 use decide::evidence::Evidence;
 use decide::keeping::{Held, Keeping};
 use decide::ladder::{Method, Rung};
@@ -127,6 +127,12 @@ pub(crate) trait Keeper: Keeping + Sync {
 pub(crate) trait Climber: Send {
     /// Says how, once the volume's hash matches. It fails if the last rung leaves it lacking.
     fn climb(&mut self, transfers: &Transfers, job: Job, rung: Rung) -> Result<Option<Method>>;
+
+    /// After it has failed: the nodes that may yet give what is lacking.
+    fn awaited(&self) -> Vec<Awaited>;
+
+    /// Makes ready to climb again from the first rung, with all that has come so far.
+    fn revive(&mut self);
 }
 
 /// Gets other volumes back, however they are kept.

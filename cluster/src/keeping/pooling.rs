@@ -1,6 +1,6 @@
 //! Reads a volume of which every replica has all, by pooling their good blocks.
 
-use common::{Job, Result};
+use common::{Awaited, Job, Result};
 use decide::ladder::{Method, Rung};
 use por::Salvage;
 
@@ -39,7 +39,20 @@ impl Climber for Pooling<'_> {
             return Ok(None);
         }
         self.search
-            .conclude(&transfers.catalog, job.observer, method, &[&self.retrieval])
+            .conclude(
+                &transfers.catalog,
+                job.observer,
+                method,
+                &mut [&mut self.retrieval],
+            )
             .map(Some)
+    }
+
+    fn awaited(&self) -> Vec<Awaited> {
+        self.retrieval.awaited()
+    }
+
+    fn revive(&mut self) {
+        self.retrieval.revive();
     }
 }

@@ -15,7 +15,6 @@ use por::{Geometry, Scheme};
 use snapshot::Stage;
 
 use super::new_version::{Layout, Maker, NewVersion, Stored, candidates, write_version};
-use crate::audit::ReplicaAt;
 use crate::gate::Scope;
 use crate::home::Config;
 use crate::keeping::keeper;
@@ -218,11 +217,8 @@ fn prove_and_retire(workshop: &Workshop, job: Job, archive: &str) -> Result<()> 
 
     // The first visit to a mirror proves it in full.
     job.begin(Stage::Prove, 0);
-    challenger.audit_all(
-        current
-            .iter()
-            .map(|located| ReplicaAt::from(&located.replica)),
-    )?;
+    let replicas = Vec::from_iter(current.iter().map(|located| located.replica.id));
+    challenger.audit_patiently(job, &replicas)?;
     for located in &current {
         keeper(&located.volume.way).explain_failed_proof(reading::work(transfers, job), located)?;
     }

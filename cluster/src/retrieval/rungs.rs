@@ -6,7 +6,7 @@
 //! every layer has been read, and a node that made it necessary is marked as exposed.
 
 use catalog::Catalog;
-use common::{Job, Observer, Result};
+use common::{Awaited, Job, Observer, Result};
 use decide::Located;
 use decide::ladder::{Method, Rung};
 use por::Salvage;
@@ -21,6 +21,8 @@ pub(crate) struct Retrieval {
     sources: Vec<Source>,
     /// Once the hash has matched: how.
     pub(crate) method: Option<Method>,
+    /// The blocks that had come when decoding last failed. It is not tried again with the same ones.
+    decoded_in_vain: Option<u64>,
 }
 
 /// The sources of a retrieval, on one rung.
@@ -41,6 +43,7 @@ impl Retrieval {
         Ok(Retrieval {
             sources: sources.collect::<Result<_>>()?,
             method: None,
+            decoded_in_vain: None,
         })
     }
 
@@ -67,15 +70,40 @@ impl Retrieval {
         };
         self.method = match rung {
             Rung::Read => climbing.read()?,
-            Rung::Decode => climbing.salvage()?.then_some(Method::Decode),
-            Rung::Extract => climbing.extract()?.then_some(Method::Extract),
+            Rung::Decode | Rung::Extract => climbing.read_again()?,
         };
+        if self.method.is_some() || rung == Rung::Read {
+            return Ok(());
+        }
+
+        let has_news = self.decoded_in_vain != Some(climbing.delivered());
+        if has_news && climbing.salvage()? {
+            self.method = Some(Method::Decode);
+            return Ok(());
+        }
+        self.decoded_in_vain = Some(climbing.delivered());
+
+        if rung == Rung::Extract && climbing.extract()? {
+            self.method = Some(Method::Extract);
+        }
         Ok(())
     }
 
+    /// The nodes that may yet give what is lacking.
+    pub(crate) fn awaited(&self) -> Vec<Awaited> {
+        self.sources.iter().filter_map(Source::awaited).collect()
+    }
+
+    /// Makes ready to climb again from the first rung, with all that has come so far.
+    pub(crate) fn revive(&mut self) {
+        for source in &mut self.sources {
+            source.revive();
+        }
+    }
+
     /// Records the damage and the outages that were met.
-    pub(super) fn report(&self, catalog: &Catalog, observer: &dyn Observer) {
-        for source in &self.sources {
+    pub(super) fn report(&mut self, catalog: &Catalog, observer: &dyn Observer) {
+        for source in &mut self.sources {
             source.report(catalog, observer);
         }
     }
@@ -111,9 +139,19 @@ impl Climbing<'_> {
         let salvage = self.climb.salvage;
         let data = 0..salvage.geometry().data_blocks();
         let parity = data.end..salvage.geometry().blocks();
-        let mut method = Method::Download;
 
         for index in 0..self.sources.len() {
+            if self.sources[index].is_spent {
+                continue;
+            }
+            let others = self.delivered() - self.sources[index].conduct.delivered;
+            let is_alone = others == 0;
+            let method = if is_alone {
+                Method::Download
+            } else {
+                Method::Decode
+            };
+
             let source = &mut self.sources[index];
             let scheme = source.located.volume.scheme;
             // Only tags can tell a good patch from a bad one, so without them none is read.
@@ -136,7 +174,6 @@ impl Climbing<'_> {
                 continue;
             }
 
-            let is_alone = std::mem::replace(&mut method, Method::Decode) == Method::Download;
             source.conduct.mismatched = came_in_full && !source.is_tagged();
             source.download(self.climb, parity.clone(), depth, Tags::Checked)?;
             let has_given_all = source.conduct.mismatched && source.conduct.trouble.is_none();
@@ -148,13 +185,42 @@ impl Climbing<'_> {
             let before = salvage.rebuilt();
             if self.decode()? {
                 self.expose(index, salvage.rebuilt() - before);
-                return Ok(Some(method));
+                return Ok(Some(Method::Decode));
             }
             if has_given_all && is_alone {
                 self.expose(index, u64::MAX);
             }
         }
         Ok(None)
+    }
+
+    fn delivered(&self) -> u64 {
+        self.sources
+            .iter()
+            .map(|source| source.conduct.delivered)
+            .sum()
+    }
+
+    /// Reads on from the sources whose trouble seems to have passed, since they answer challenges.
+    fn read_again(&mut self) -> Result<Option<Method>> {
+        loop {
+            let chances = self
+                .sources
+                .iter_mut()
+                .map(|source| source.take_second_chance(&self.climb.transfers.fleet));
+            let are_back = Vec::from_iter(chances);
+            self.climb.job.shutdown.check()?;
+            if !are_back.contains(&true) {
+                return Ok(None);
+            }
+
+            for (source, is_back) in self.sources.iter_mut().zip(are_back) {
+                source.is_spent = !is_back;
+            }
+            if let Some(method) = self.read()? {
+                return Ok(Some(method));
+            }
+        }
     }
 
     fn decode(&self) -> Result<bool> {
@@ -296,12 +362,15 @@ impl Climbing<'_> {
         Ok(())
     }
 
-    /// Extracts from each node that takes challenges, until the hash matches.
+    /// Extracts from each node that takes challenges, until the hash matches. One that still deserves a
+    /// second chance has just answered none.
     fn extract(&mut self) -> Result<bool> {
         for index in 0..self.sources.len() {
-            if self.sources[index].takes_challenges(&self.climb.transfers.fleet)
-                && self.extract_from(index)?
-            {
+            let source = &mut self.sources[index];
+            if source.deserves_a_second_chance() || source.conduct.extracted.is_some() {
+                continue;
+            }
+            if source.takes_challenges(&self.climb.transfers.fleet) && self.extract_from(index)? {
                 return Ok(true);
             }
         }

@@ -1,7 +1,7 @@
 //! Which replicas to try for a volume, and what it means if none of them yields it.
 
 use catalog::{Catalog, Entry, Tx};
-use common::{Error, FleetFault, Job, Observer, Result};
+use common::{Error, FleetFault, Job, Observer, Result, Stake};
 use decide::holdings::Role;
 use decide::ladder::{Method, Rung};
 use decide::{Located, Volume};
@@ -97,15 +97,23 @@ impl Search {
         salvage: &Salvage,
     ) -> Result<Method> {
         let mut retrieval = Retrieval::new(transfers, &self.replicas, Gaps::Believed)?;
-        for rung in Rung::ALL {
-            retrieval.climb(transfers, job, salvage, rung)?;
+        loop {
+            for rung in Rung::ALL {
+                retrieval.climb(transfers, job, salvage, rung)?;
+            }
+
+            let method = retrieval.method;
+            let outcome = self.conclude(
+                &transfers.catalog,
+                job.observer,
+                method,
+                &mut [&mut retrieval],
+            );
+            if outcome.is_ok() || !job.wait_for(&retrieval.awaited(), Stake::TheJob)? {
+                return outcome;
+            }
+            retrieval.revive();
         }
-        self.conclude(
-            &transfers.catalog,
-            job.observer,
-            retrieval.method,
-            &[&retrieval],
-        )
     }
 
     /// Records what the `retrievals` have met, and says why if there is no `method` by which the
@@ -115,9 +123,9 @@ impl Search {
         catalog: &Catalog,
         observer: &dyn Observer,
         method: Option<Method>,
-        retrievals: &[&Retrieval],
+        retrievals: &mut [&mut Retrieval],
     ) -> Result<Method> {
-        for retrieval in retrievals {
+        for retrieval in retrievals.iter_mut() {
             retrieval.report(catalog, observer);
         }
 

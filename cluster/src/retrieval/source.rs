@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use catalog::{Catalog, Entry, Tx};
-use common::{Job, Observer, Result};
+use common::{Awaited, Job, Observer, Result};
 use decide::Located;
 use decide::evidence::{EXPOSED, Evidence};
 use futures_util::stream;
@@ -17,6 +17,11 @@ use crate::transfer::{ALL_PATCHES, Download, NodeOracle, Transfers, parcels};
 
 /// A node within its limit does not dodge this many challenges in a row.
 const PROBES: usize = 48;
+
+/// Reads that a node may fail, each just after it has answered a challenge, before it is extracted from.
+const SECOND_CHANCES: u32 = 2;
+/// Blocks that it has to give, to earn them anew.
+const HEADWAY: u64 = 1024;
 
 const FORGED: &str = "it has wrong blocks with valid tags, which takes the key or bad memory";
 
@@ -63,12 +68,22 @@ pub(super) struct Conduct {
 pub(super) struct Source {
     gaps: Gaps,
     pub(super) located: Located,
-    replica: por::Replica,
+    pub(super) replica: por::Replica,
     /// The secret that checks its blocks and its answers was lost.
     keyless: bool,
     /// How the read went depended on the stripes, and its node could watch.
     exposed: bool,
     pub(super) conduct: Conduct,
+    /// It has given all that it will, and is not read again when another source comes back.
+    pub(super) is_spent: bool,
+    /// The end of the last block that it has ever given.
+    furthest: u64,
+    /// The second chances that it has had, and how far it had come at the first.
+    chances: u32,
+    furthest_at_first_chance: u64,
+    /// What the user has been told of it.
+    told_damage: Option<String>,
+    told_trouble: bool,
 }
 
 /// A node that is late may yet hold the data, too.
@@ -86,6 +101,12 @@ impl Source {
             located: located.clone(),
             exposed: false,
             conduct: Conduct::default(),
+            is_spent: false,
+            furthest: 0,
+            chances: 0,
+            furthest_at_first_chance: 0,
+            told_damage: None,
+            told_trouble: false,
         })
     }
 
@@ -102,6 +123,66 @@ impl Source {
     /// Whether it could not be tried in full, so that it may yet hold the data.
     pub(super) fn is_away(&self) -> bool {
         self.conduct.extracted.is_none() && self.conduct.trouble.as_ref().is_some_and(is_outage)
+    }
+
+    pub(super) fn awaited(&self) -> Option<Awaited> {
+        let error = self
+            .conduct
+            .trouble
+            .clone()
+            .filter(|error| error.may_pass() && self.is_away())?;
+        Some(Awaited {
+            node: self.located.node.name.clone(),
+            error,
+        })
+    }
+
+    /// Has it read again after a wait, if that was for it. What it lacks is then counted anew.
+    pub(super) fn revive(&mut self) {
+        self.is_spent = self.awaited().is_none();
+        if !self.is_spent {
+            self.chances = 0;
+            self.forget_trouble();
+        }
+    }
+
+    fn forget_trouble(&mut self) {
+        self.conduct.trouble = None;
+        self.conduct.bad_blocks = 0;
+    }
+
+    /// Whether its read failed for a reason that may pass, and it has not shown that to be an excuse.
+    pub(super) fn deserves_a_second_chance(&self) -> bool {
+        let has_made_headway = self.furthest >= self.furthest_at_first_chance + HEADWAY;
+        let may_pass = self
+            .conduct
+            .trouble
+            .as_ref()
+            .is_some_and(wire::Error::may_pass);
+        may_pass && (self.chances < SECOND_CHANCES || has_made_headway)
+    }
+
+    /// True if it deserves one and answers a challenge, so that it is to be read again at once.
+    pub(super) fn take_second_chance(&mut self, fleet: &Fleet) -> bool {
+        if !self.deserves_a_second_chance() || !self.answers_challenges(fleet) {
+            return false;
+        }
+
+        if self.chances == 0 || self.furthest >= self.furthest_at_first_chance + HEADWAY {
+            self.chances = 0;
+            self.furthest_at_first_chance = self.furthest;
+        }
+        self.chances += 1;
+        self.forget_trouble();
+        true
+    }
+
+    /// Notes that it has given the blocks before `end`.
+    pub(super) fn note_arrival(furthest: &mut u64, job: Job, located: &Located, end: u64) {
+        if end > *furthest {
+            *furthest = end;
+            job.note_progress(&located.node.name);
+        }
     }
 
     fn is_gone(&self) -> bool {
@@ -148,6 +229,7 @@ impl Source {
             located,
             replica,
             conduct,
+            furthest,
             ..
         } = self;
         if conduct.trouble.is_some() {
@@ -185,6 +267,7 @@ impl Source {
             }
 
             conduct.delivered += missing.len() as u64;
+            Source::note_arrival(furthest, job, located, first + missing.len() as u64);
             applied = applied.max(patches.min(depth).min(wire::limits::PATCHES));
             meter.advance(missing.len() * BLOCK)
         })?;
@@ -195,7 +278,7 @@ impl Source {
     }
 
     /// Only the first call tries.
-    fn connect(&mut self, fleet: &Fleet, job: Job) -> Result<()> {
+    pub(super) fn connect(&mut self, fleet: &Fleet, job: Job) -> Result<()> {
         if self.conduct.answered || self.conduct.trouble.is_some() {
             return Ok(());
         }
@@ -233,7 +316,11 @@ impl Source {
     /// Whatever a node did when it was asked for blocks, it is extracted from if it takes
     /// challenges: otherwise it could pass every audit and never give anything back.
     pub(super) fn takes_challenges(&mut self, fleet: &Fleet) -> bool {
-        if self.keyless || !self.conduct.answered {
+        !self.keyless && self.answers_challenges(fleet)
+    }
+
+    fn answers_challenges(&mut self, fleet: &Fleet) -> bool {
+        if !self.conduct.answered {
             return false;
         }
         if self.conduct.trouble.is_none() {
@@ -351,11 +438,15 @@ impl Source {
         } = climb;
         let oracle = NodeOracle::new(&transfers.fleet, job, &self.located);
         let scratch = transfers.spools.create()?;
+        let unverified = salvage.unverified();
 
         let outcome = self
             .replica
             .extract(&oracle, salvage, &scratch, Seed(wire::random()));
         self.conduct.failures = oracle.failures();
+        if salvage.unverified() < unverified {
+            job.note_progress(&self.located.node.name);
+        }
 
         match oracle.blame(outcome)? {
             // What it did not answer may have been all that was lacking.
@@ -368,23 +459,33 @@ impl Source {
         Ok(self.conduct.extracted == Some(true))
     }
 
-    /// Tells of the damage and the outage that were met, and records them.
-    pub(super) fn report(&self, catalog: &Catalog, observer: &dyn Observer) {
-        let Source {
-            located, conduct, ..
-        } = self;
-        if let Some(damage) = self.damage() {
+    /// Tells of the damage and the outage that were met, and records them. Nothing is told twice.
+    pub(super) fn report(&mut self, catalog: &Catalog, observer: &dyn Observer) {
+        let located = &self.located;
+        if let Some(damage) = self
+            .damage()
+            .filter(|damage| self.told_damage.as_ref() != Some(damage))
+        {
             observer.warn(&format!("{}: {damage}", located.title()));
             catalog.write_if_able(|tx| self.record(tx, &damage));
+            self.told_damage = Some(damage);
         }
 
-        if let Some(error) = conduct.trouble.as_ref().filter(|_| !self.is_gone()) {
+        let trouble = self
+            .conduct
+            .trouble
+            .as_ref()
+            .filter(|_| !self.is_gone() && !self.told_trouble);
+        if let Some(error) = trouble {
             let volume = located.volume.title();
             let node = &located.node;
             observer.warn(&format!("asked for {volume}, node {:?} {error}", node.name));
-            if error.is_away() && conduct.extracted.is_none() {
+            if error.is_away() && self.conduct.extracted.is_none() {
                 catalog.write_if_able(|tx| tx.record_unreachable(node.id, error));
             }
+            self.told_trouble = true;
+        } else if self.told_trouble && self.conduct.trouble.is_none() {
+            catalog.write_if_able(|tx| tx.record_reached(located.node.id, None));
         }
     }
 

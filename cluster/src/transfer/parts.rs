@@ -5,9 +5,9 @@ use std::sync::Arc;
 use archive::OwnPaths;
 use archive::spool::Spools;
 use catalog::Catalog;
-use common::Result;
-use decide::Located;
+use common::{Result, Stake};
 use decide::policy::Policy;
+use decide::{Located, Node};
 
 use crate::fleet::Fleet;
 use crate::home::RescueFolder;
@@ -29,6 +29,18 @@ impl Transfers {
     pub(crate) fn keyed(&self, located: &Located) -> Result<por::Replica> {
         let secret = self.catalog.read(|tx| tx.secret(located))?;
         Ok(self.keys.of(located, secret))
+    }
+
+    /// What a repair loses if it gives up on a node. While no other answers, the trouble may be our own
+    /// link's, and nothing could go on.
+    pub(crate) fn stake_without(&self, node: &Node) -> Result<Stake> {
+        let mut others = self.catalog.read(|tx| tx.nodes())?;
+        others.retain(|other| other.id != node.id);
+        Ok(if self.fleet.any_answers(&others) {
+            Stake::ACopy
+        } else {
+            Stake::TheJob
+        })
     }
 
     /// The same, with its temporary files in another folder.

@@ -106,6 +106,8 @@ impl Fleet {
         command
             .env("HOLDFAST_LOG_FORMAT", "json")
             .env("RUST_BACKTRACE", "0");
+        // The tests of waiting ask for it. The others want to see at once what a command comes to.
+        command.env("HOLDFAST_PATIENCE", "0");
         // With this set, the whole suite runs on PostgreSQL, where each home gets a database.
         if let Ok(server) = std::env::var("HOLDFAST_TEST_POSTGRES") {
             let name = blake3::hash(home.as_os_str().as_encoded_bytes()).to_hex();

@@ -42,6 +42,15 @@ impl Error {
         self.is_away() || matches!(self.reason(), Some(Reason::Unavailable | Reason::Busy))
     }
 
+    /// Whether the same request may succeed later, with nobody stepping in. A full node stays full.
+    pub fn may_pass(&self) -> bool {
+        match self {
+            Error::Unreachable(_) | Error::Late | Error::Garbled(_) => true,
+            Error::Denied(denial) => matches!(denial.reason, Reason::Unavailable | Reason::Busy),
+            Error::WrongIdentity(_) | Error::NotAllowed => false,
+        }
+    }
+
     /// The next step for an operator.
     pub fn hint(&self) -> &'static str {
         match (self, self.reason()) {

@@ -1,6 +1,7 @@
 //! Hands each step to its code, and keeps what one step leaves for the next.
 
-use common::{Error, Fault, Job, Result};
+use common::{Awaited, Error, Fault, FleetFault, Job, Result};
+use decide::Node;
 use decide::Volume;
 use decide::incident::{Report, Step};
 use decide::ladder::{Climbed, Rung};
@@ -12,7 +13,7 @@ use super::{mend, place, recode, retire};
 use crate::background::journal::Journal;
 use crate::gate::Scope;
 use crate::keeping::{Absent, Mending, Setback, keeper};
-use crate::transfer::rescue;
+use crate::transfer::{Transfers, rescue};
 use crate::workshop::Workshop;
 use crate::{keeping, reading};
 
@@ -94,7 +95,7 @@ impl Executor {
             }
             Step::Certify(replica) => {
                 job.begin(Stage::Certify, 0);
-                challenger.audit(replica)?;
+                challenger.audit_patiently(job, &[replica])?;
                 Ok(Report::Done)
             }
             Step::Rescue => {
@@ -163,10 +164,32 @@ impl Executor {
             absent: self.absent,
             retrieved: &|method| journal.retrieved(method),
         };
-        match work(&mending) {
-            Ok(report) => Ok(report),
-            Err(Setback::Hopeless(why)) => Ok(Report::Hopeless(why)),
-            Err(Setback::Passing(error)) => Err(error),
+        loop {
+            let error = match work(&mending) {
+                Ok(report) => return Ok(report),
+                Err(Setback::Hopeless(why)) => return Ok(Report::Hopeless(why)),
+                Err(Setback::Passing(error)) => error,
+            };
+            if !wait_for_its_node(transfers, job, &located.node, &error)? {
+                return Err(error);
+            }
         }
     }
+}
+
+/// False unless the `error` is an outage of this node, and is worth sitting out. Where it was another
+/// node's, the ladder has waited already.
+fn wait_for_its_node(transfers: &Transfers, job: Job, node: &Node, error: &Error) -> Result<bool> {
+    let Fault::Fleet(FleetFault::Node(error)) = &error.fault else {
+        return Ok(false);
+    };
+    if !error.may_pass() {
+        return Ok(false);
+    }
+
+    let awaited = Awaited {
+        node: node.name.clone(),
+        error: error.clone(),
+    };
+    job.wait_for(&[awaited], transfers.stake_without(node)?)
 }

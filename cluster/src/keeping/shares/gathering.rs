@@ -1,7 +1,7 @@
 //! Climbs each rung for one share after another, until their proven symbols are enough.
 
 use catalog::Catalog;
-use common::{Job, Result};
+use common::{Awaited, Job, Result};
 use decide::Located;
 use decide::ladder::{Method, Rung};
 use por::{Salvage, Spreading};
@@ -122,14 +122,15 @@ impl<'a> Gathering<'a> {
     }
 
     fn conclude(
-        &self,
+        &mut self,
         catalog: &Catalog,
         job: Job,
         method: Option<Method>,
     ) -> Result<Option<Method>> {
-        let retrievals = Vec::from_iter(self.shares.iter().map(|share| &share.retrieval));
+        let mut retrievals =
+            Vec::from_iter(self.shares.iter_mut().map(|share| &mut share.retrieval));
         self.search
-            .conclude(catalog, job.observer, method, &retrievals)
+            .conclude(catalog, job.observer, method, &mut retrievals)
             .map(Some)
     }
 }
@@ -151,5 +152,18 @@ impl Climber for Gathering<'_> {
             return self.conclude(&transfers.catalog, job, None);
         }
         Ok(None)
+    }
+
+    fn awaited(&self) -> Vec<Awaited> {
+        let lacking = self.shares.iter().filter(|share| !share.is_whole());
+        lacking
+            .flat_map(|share| share.retrieval.awaited())
+            .collect()
+    }
+
+    fn revive(&mut self) {
+        for share in self.shares.iter_mut().filter(|share| !share.is_whole()) {
+            share.retrieval.revive();
+        }
     }
 }

@@ -6,13 +6,13 @@
 use std::collections::HashSet;
 
 use catalog::{Catalog, Entry, Tx};
-use common::{Error, Fault, FleetFault, Result, Version};
+use common::{Awaited, Error, Fault, FleetFault, Job, Result, Stake, Version};
 use decide::holdings::Authority;
 use por::Scheme;
 use snapshot::{EventKind, Level};
 use wire::{Id, PeerId};
 
-use crate::gate::{Gatekeeper, Scope};
+use crate::gate::{Gate, Gatekeeper, Scope};
 
 fn removed_meanwhile() -> Error {
     Error::new(
@@ -60,25 +60,15 @@ pub(super) fn enter(catalog: &Catalog, version: &Version) -> Result<u32> {
 }
 
 /// Looks for records on the nodes. Gives the fewest sound replicas that any volume has.
-pub(super) fn confirm(gatekeeper: &Gatekeeper, version: &Version, scheme: Scheme) -> Result<usize> {
+pub(super) fn confirm(
+    gatekeeper: &Gatekeeper,
+    job: Job,
+    version: &Version,
+    scheme: Scheme,
+) -> Result<usize> {
     let catalog = &gatekeeper.catalog;
 
-    // The nodes that hold older versions are told of this one too.
-    let holdings = catalog.read(|tx| tx.holdings(&version.archive))?;
-    let replicas = holdings.volumes.values().flat_map(|entry| &entry.replicas);
-    let holders = HashSet::<PeerId>::from_iter(replicas.map(|entry| entry.replica.node));
-    let gate = gatekeeper.open()?.sparing_the_unreachable()?;
-    gate.exchange(|node| holders.contains(&node.id))?;
-
-    let mut head = holdings
-        .serving(version.head())
-        .into_iter()
-        .flat_map(|entry| &entry.replicas);
-    if !head.any(|entry| gate.has_listed(entry.replica.node)) {
-        let message = "the version was stored, and then none of its nodes answered, so another \
-                       home may have removed data that it needs";
-        return Err(Error::new(FleetFault::InDoubt, message).hint("run this again"));
-    }
+    let gate = exchange_with_holders(gatekeeper, job, version)?;
 
     // The mark must be committed, so a failed check is no error of the transaction.
     let vanished = gate
@@ -94,6 +84,47 @@ pub(super) fn confirm(gatekeeper: &Gatekeeper, version: &Version, scheme: Scheme
         }
         Ok(checked)
     })?
+}
+
+/// The nodes that hold older versions are told of this one too. One that has its record must answer.
+fn exchange_with_holders<'a>(
+    gatekeeper: &'a Gatekeeper,
+    job: Job,
+    version: &Version,
+) -> Result<Gate<'a>> {
+    let holdings = gatekeeper
+        .catalog
+        .read(|tx| tx.holdings(&version.archive))?;
+    let replicas = holdings.volumes.values().flat_map(|entry| &entry.replicas);
+    let holders = HashSet::<PeerId>::from_iter(replicas.map(|entry| entry.replica.node));
+
+    let head = holdings.serving(version.head());
+    let mut vital = gatekeeper.catalog.read(|tx| tx.nodes())?;
+    vital.retain(|node| {
+        head.is_some_and(|head| head.replicas.iter().any(|one| one.replica.node == node.id))
+    });
+
+    let mut gate = gatekeeper.open()?.sparing_the_unreachable()?;
+    loop {
+        gate.exchange(|node| holders.contains(&node.id))?;
+        if vital.iter().any(|node| gate.has_listed(node.id)) {
+            return Ok(gate);
+        }
+
+        let awaited = vital.iter().filter_map(|node| {
+            let error = gate.trouble_with(node.id).filter(wire::Error::may_pass)?;
+            Some(Awaited {
+                node: node.name.clone(),
+                error,
+            })
+        });
+        if !job.wait_for(&Vec::from_iter(awaited), Stake::TheJob)? {
+            let message = "the version was stored, and then none of its nodes answered, so another \
+                           home may have removed data that it needs";
+            return Err(Error::new(FleetFault::InDoubt, message).hint("run this again"));
+        }
+        gate = gatekeeper.open()?;
+    }
 }
 
 fn announce(tx: &mut Tx, version: &Version, scheme: Scheme) -> Result<()> {

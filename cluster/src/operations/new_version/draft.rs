@@ -4,7 +4,7 @@ use archive::OwnFiles;
 use archive::index::Index;
 use archive::storing::{Earlier, Packing, Writer};
 use catalog::Catalog;
-use common::{Content, Coverage, Error, Job, Named, Result, Throttle, Version, check_name};
+use common::{Content, Coverage, Error, Job, Named, Result, Stake, Throttle, Version, check_name};
 use decide::Node;
 use decide::holdings::VersionEntry;
 use por::Scheme;
@@ -16,6 +16,7 @@ use super::layout::Layout;
 use super::sink::NodeSink;
 use super::{commit, reuse};
 use crate::audit::Challenger;
+use crate::fleet::Fleet;
 use crate::gate::{Gatekeeper, Scope};
 use crate::home::Config;
 use crate::keeping::Reader;
@@ -107,6 +108,7 @@ pub(crate) fn write_version(
     let worker = workshop.membership.worker()?.id;
 
     // Another home may have stored or removed the version that this one is to follow.
+    await_any_node(&workshop.transfers.fleet, job, &new.nodes)?;
     gatekeeper.surveyor.glance(&new.nodes);
     let gate = gatekeeper.open()?.sparing_the_unreachable()?;
     for archive in gate.drop_abandoned()? {
@@ -127,6 +129,18 @@ pub(crate) fn write_version(
         tracing::debug!("could not take back the volumes that are not needed: {error}");
     }
     outcome
+}
+
+/// If the time runs out, the first upload fails and says why.
+fn await_any_node(fleet: &Fleet, job: Job, nodes: &[Node]) -> Result<()> {
+    while job.is_patient()
+        && let Err(awaited) = fleet.greet_until_one_answers(nodes)
+    {
+        if !job.wait_for(&awaited, Stake::TheJob)? {
+            break;
+        }
+    }
+    Ok(())
 }
 
 impl<'a> Draft<'a> {
@@ -174,6 +188,7 @@ impl<'a> Draft<'a> {
             *reusable = reuse::reusable(
                 &placer.transfers.catalog,
                 self.challenger,
+                placer.job,
                 previous,
                 layout,
                 &placer.nodes,
@@ -228,7 +243,7 @@ impl<'a> Draft<'a> {
     fn commit(&mut self, gatekeeper: &Gatekeeper, skipped: Vec<String>) -> Result<Stored> {
         let Layout { scheme, copies, .. } = self.sink.layout;
         self.version.number = commit::enter(&gatekeeper.catalog, &self.version)?;
-        let fewest = commit::confirm(gatekeeper, &self.version, scheme)?;
+        let fewest = commit::confirm(gatekeeper, self.sink.placer.job, &self.version, scheme)?;
 
         Ok(Stored {
             name: self.version.archive.clone(),

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use catalog::{Catalog, Tx};
-use common::{Result, Version};
+use common::{Job, Result, Version};
 use decide::evidence::Evidence;
 use decide::keeping::Held;
 use decide::{Located, Node, Volume};
@@ -11,7 +11,7 @@ use snapshot::Time;
 use wire::{Id, PeerId};
 
 use super::layout::Layout;
-use crate::audit::{Challenger, ReplicaAt};
+use crate::audit::Challenger;
 
 /// The replicas of one volume, with their evidence.
 type Replicas = Vec<(Located, Evidence)>;
@@ -20,6 +20,7 @@ type Replicas = Vec<(Located, Evidence)>;
 pub(super) fn reusable(
     catalog: &Catalog,
     challenger: &Challenger,
+    job: Job,
     earlier: &Version,
     layout: &Layout,
     nodes: &[Node],
@@ -29,12 +30,11 @@ pub(super) fn reusable(
 
     if keeping.is_audited_before_reuse() {
         let volumes = fitting()?;
-        challenger.audit_all(
-            volumes
-                .iter()
-                .flatten()
-                .map(|(located, _)| ReplicaAt::from(&located.replica)),
-        )?;
+        let replicas = volumes
+            .iter()
+            .flatten()
+            .map(|(located, _)| located.replica.id);
+        challenger.audit_patiently(job, &Vec::from_iter(replicas))?;
     }
 
     let mut reusable = HashMap::new();
