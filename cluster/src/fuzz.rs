@@ -16,9 +16,11 @@ pub fn stored_forms(bytes: &[u8]) {
     if let Some(record) = Record::from_bytes(bytes) {
         assert_eq!(Record::from_bytes(&record.to_bytes()), Some(record));
     }
-    for entry in index::decode(&[b"HFI1", bytes].concat())
-        .unwrap_or_default()
-        .entries
+    let decode = |magic: &[u8]| index::decode(&[magic, bytes].concat(), &[wire::Id([0; 16])]);
+    for entry in decode(b"HFI1")
+        .into_iter()
+        .chain(decode(b"HFI2"))
+        .flat_map(|index| index.entries)
     {
         let mut names = index::as_path(&entry.path).components();
         assert!(names.all(|name| matches!(name, std::path::Component::Normal(_))));

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use archive::index::PieceKey;
 use decide::{Located, Volume};
 use por::{Geometry, Key, OuterCode, Scheme, Seed};
 use wire::{Id, Identity};
@@ -77,6 +78,10 @@ impl Keys {
         let volume = &located.volume;
         let replica = self.replica(located.replica.id, volume.scheme, volume.geometry, secret);
         replica.in_the_clear(volume.blocks_in_place())
+    }
+
+    pub(crate) fn pieces(&self, archive: &str) -> PieceKey {
+        PieceKey(self.master.derive("piece hashes", archive.as_bytes()))
     }
 
     pub(crate) fn manifest(&self, replica: Id) -> Key {

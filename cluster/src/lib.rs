@@ -26,6 +26,7 @@ mod view;
 mod workshop;
 
 pub use actors::Auditor;
+pub use archive::exclude::{Exclude, Pattern, read_list};
 pub use archive::restoring::Destination;
 pub use common::{
     Bandwidth, Doing, Error, Fault, FleetFault, MachineFault, Observer, Result, Silent, UserFault,

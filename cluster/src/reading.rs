@@ -1,12 +1,12 @@
 //! Reads volumes and indexes for whoever builds on them.
 
+use archive::index;
 use archive::index::Index;
-use archive::{index, media};
 use common::{Error, FleetFault, Job, Result, Version};
 use decide::Volume;
 use decide::ladder::Method;
-use por::Medium;
-use wire::PeerId;
+use por::{Medium, Memory};
+use wire::{Id, PeerId};
 
 use crate::keeping::{Reader, Work};
 use crate::ladder::retrieve;
@@ -32,37 +32,53 @@ impl Reader for Transfers {
     }
 
     fn index(&self, job: Job, version: &Version) -> Result<Index> {
-        let Some(head) = self.catalog.read(|tx| tx.serving(version.head()))? else {
-            let message = format!(
-                "the index of {:?} is on no node that has answered",
-                version.archive
-            );
-            return Err(Error::new(FleetFault::OutOfSight, message)
-                .hint("bring the missing nodes back, and run `holdfast audit`"));
-        };
-        Ok(fetch_index(self, job, &head, None)?.index)
+        Ok(fetch_index(self, job, version, None)?.index)
     }
 }
 
-/// Reads the index that `volume` holds, from any replica or `only` from those on one node.
+/// The volume that serves for one which a version names.
+pub(crate) fn serving(transfers: &Transfers, version: &Version, origin: Id) -> Result<Volume> {
+    transfers
+        .catalog
+        .read(|tx| tx.serving(origin))?
+        .ok_or_else(|| {
+            let message = format!(
+                "a volume of {:?} is on no node that has answered",
+                version.archive
+            );
+            Error::new(FleetFault::OutOfSight, message)
+                .hint("bring the missing nodes back, and run `holdfast audit`")
+        })
+}
+
+/// Where the index has a volume, that is read from any replica or `only` from those on one node.
 pub(crate) fn fetch_index(
     transfers: &Transfers,
     job: Job,
-    volume: &Volume,
+    version: &Version,
     only: Option<PeerId>,
 ) -> Result<Fetched> {
-    let data = transfers.spools.create()?;
-    let method = retrieve(transfers, job, volume, only, &data)?;
+    if !version.has_an_index_volume() {
+        let length = |origin: Id| Ok(serving(transfers, version, origin)?.whole().bytes);
+        let index = index::of_a_plain_file(version, length)?;
+        return Ok(Fetched {
+            index,
+            method: Method::Download,
+        });
+    }
 
-    let mut bytes = Vec::new();
-    media::copy(&data, 0..volume.whole().bytes, |_, piece| {
-        bytes.extend_from_slice(piece);
-        Ok(())
-    })?;
+    let data = Memory::default();
+    let method = retrieve(
+        transfers,
+        job,
+        &serving(transfers, version, version.head())?,
+        only,
+        &data,
+    )?;
 
-    let Some(index) = index::decode(&bytes) else {
+    let Some(index) = index::decode(&data.into_bytes(), &version.volumes) else {
         return Err(
-            Error::refused(format!("cannot read the index of {:?}", volume.archive))
+            Error::refused(format!("cannot read the index of {:?}", version.archive))
                 .hint("a later version of holdfast may have written it"),
         );
     };

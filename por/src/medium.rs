@@ -39,6 +39,10 @@ impl Memory {
         Memory(RwLock::new(bytes))
     }
 
+    pub fn into_bytes(self) -> Vec<u8> {
+        self.0.into_inner()
+    }
+
     pub fn to_vec(&self) -> Vec<u8> {
         self.0.read().clone()
     }

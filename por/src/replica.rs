@@ -195,6 +195,17 @@ impl Replica {
         Some(verdicts.collect())
     }
 
+    /// Whether each coded block is stored under its own number. With sentinels among them, asking for a
+    /// part would show where those lie.
+    pub fn can_be_read_in_part(&self) -> bool {
+        self.sentinels.is_empty()
+    }
+
+    /// Decrypts whole stored `blocks` in place. Nothing vouches for them.
+    pub fn decrypt(&self, first: u64, blocks: &mut [u8]) {
+        self.cipher.apply(first, blocks);
+    }
+
     /// Decrypts a parcel in place and gives its blocks to `salvage`, but for those that the node
     /// said are `missing`. Returns how many were missing or failed their tag.
     pub fn open(

@@ -5,7 +5,7 @@ use por::Scheme;
 use serde_json::json;
 use snapshot::{Replica, State};
 
-use super::flags::Waiting;
+use super::flags::{Excluding, Waiting};
 use super::put::conclude;
 use super::status;
 use crate::context::{Context, overrule};
@@ -30,6 +30,8 @@ pub struct Args {
     /// Leave out what matches; a pattern without a slash matches a name at any depth
     #[arg(long, value_name = "PATTERN")]
     exclude: Vec<String>,
+    #[command(flatten)]
+    excluding: Excluding,
     /// How the mirrors are audited: sw or fountain [default: sw]
     #[arg(long)]
     scheme: Option<Scheme>,
@@ -52,6 +54,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         name: args.name,
         at: args.at,
         exclude: args.exclude,
+        also_exclude: args.excluding.after(Vec::new())?,
         scheme: args.scheme,
         allow_shrink: args.allow_shrink,
     };

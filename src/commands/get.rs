@@ -73,6 +73,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         "damaged_files": got.damaged,
         "skipped": got.skipped,
         "collapsed": got.collapsed,
+        "incomplete": got.incomplete,
         "traffic": owner.traffic(),
     });
     let text = format!(

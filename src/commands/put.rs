@@ -1,10 +1,10 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use cluster::{Bandwidth, Error, Owner, Put, Result, Source, Stored, View, settings};
+use cluster::{Bandwidth, Error, Owner, Pattern, Put, Result, Source, Stored, View, settings};
 use por::Scheme;
 
-use super::flags::Waiting;
+use super::flags::{Excluding, Waiting};
 use crate::context::{Context, overrule};
 use crate::output::{self, Exit, count, size};
 use crate::progress::Bar;
@@ -25,6 +25,11 @@ pub struct Args {
     /// Accept a version with no files, under a tenth of the bytes before, or an empty mount point
     #[arg(long)]
     allow_shrink: bool,
+    /// Leave out what matches, as restic does: *.tmp, node_modules, /home/*/.cache, or !keep to take back in
+    #[arg(long, value_name = "PATTERN", allow_hyphen_values = true)]
+    exclude: Vec<Pattern>,
+    #[command(flatten)]
+    excluding: Excluding,
     /// The archive's name
     #[arg(long)]
     name: String,
@@ -127,6 +132,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         parity: Some(args.code.parity),
         needed: args.spread.map(|spread| spread.needed),
         allow_shrink: args.allow_shrink,
+        exclude: args.excluding.after(args.exclude)?,
     };
 
     let mut input = std::io::stdin().lock();

@@ -69,11 +69,6 @@ pub fn hash_and_copy(
     Ok(hasher)
 }
 
-/// The hash that an index has for a small file with these bytes.
-pub fn file_hash(from: &dyn Medium, range: Range<u64>) -> Result<[u8; 32]> {
-    Ok(hash(blake3::Hasher::new(), from, range)?.finalize().into())
-}
-
 /// Waits for a write that is under way. It set the file's times when it began, so they would not
 /// show it. Seeking for data takes the lock that it holds.
 pub fn await_writers(file: &File) {

@@ -6,26 +6,11 @@
 
 use std::collections::HashMap;
 use std::fs::Metadata;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use common::{Error, Result};
 
-/// One file or folder, under whatever name or mount it is met.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Inode {
-    device: u64,
-    number: u64,
-}
-
-impl From<&Metadata> for Inode {
-    fn from(file: &Metadata) -> Inode {
-        Inode {
-            device: file.dev(),
-            number: file.ino(),
-        }
-    }
-}
+use crate::index::Inode;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Own {

@@ -36,6 +36,11 @@ impl Spools {
         Spools(folder.into())
     }
 
+    pub fn free_bytes(&self) -> u64 {
+        let disk = rustix::fs::statvfs(&*self.0);
+        disk.map_or(0, |disk| disk.f_bavail.saturating_mul(disk.f_frsize))
+    }
+
     pub fn create(&self) -> Result<Spool> {
         let folder = self.0.clone();
         let file = tempfile::tempfile_in(&folder).map_err(|error| unusable(&folder, &error))?;

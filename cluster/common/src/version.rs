@@ -60,6 +60,20 @@ pub struct Version {
     pub supersedes: bool,
     #[serde(default, skip_serializing_if = "Coverage::is_plain")]
     pub coverage: Coverage,
+    /// The index of a file or a stream that is its volumes end to end, if that is short.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outline: Option<String>,
+    /// It is no folder, but has an index in a volume as a folder does. Its `content` says folder, so
+    /// that a release which knows no such thing stops at the index.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub single: Option<Single>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Single {
+    File,
+    Stream,
 }
 
 /// What a version lacks, and what later ones need in order to tell what they lack.
@@ -104,6 +118,24 @@ impl Coverage {
 }
 
 impl Version {
+    /// One that has nothing in it yet.
+    pub fn blank(archive: &str, number: u32, created: Time) -> Version {
+        Version {
+            id: Id::random(),
+            archive: archive.to_owned(),
+            number,
+            created,
+            bytes: 0,
+            content: Content::Stream,
+            volumes: Vec::new(),
+            adopted: false,
+            supersedes: false,
+            coverage: Coverage::default(),
+            outline: None,
+            single: None,
+        }
+    }
+
     pub fn files(&self) -> u64 {
         match self.content {
             Content::Folder { files } => files,
@@ -122,6 +154,10 @@ impl Version {
     }
 
     pub fn is_folder(&self) -> bool {
+        self.has_an_index_volume() && self.single.is_none()
+    }
+
+    pub fn has_an_index_volume(&self) -> bool {
         matches!(self.content, Content::Folder { .. })
     }
 

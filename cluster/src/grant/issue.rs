@@ -52,6 +52,8 @@ fn for_a_guest(version: Version, holdings: &Holdings) -> Version {
     Version {
         content: Content::Stream,
         coverage: Coverage::default(),
+        outline: None,
+        single: None,
         volumes: version.volumes.iter().map(serving).collect(),
         ..version
     }

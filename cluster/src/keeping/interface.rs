@@ -15,7 +15,7 @@ use wire::{Member, Mirror, PeerId};
 
 use super::setback::Attempt;
 use crate::fleet::Remote;
-use crate::retrieval::Search;
+use crate::retrieval::{IfDamaged, Search};
 use crate::transfer::{NewVolume, Placer, Transfers};
 
 /// Each method is given a volume that is kept in this way. The defaults suit replicas that are the
@@ -47,6 +47,15 @@ pub(crate) trait Keeper: Keeping + Sync {
         search: Search,
         salvage: Salvage<'a>,
     ) -> Result<Box<dyn Climber + 'a>>;
+
+    /// Whether parts of the volume can be read by themselves, and what to do if one is wrong.
+    fn ranged_reading(
+        &self,
+        _transfers: &Transfers,
+        _volume: &Volume,
+    ) -> Result<Option<IfDamaged>> {
+        Ok(Some(IfDamaged::TryAnother))
+    }
 
     /// Completes `salvage` with the bytes that one replica should hold.
     fn read_like(

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::str::FromStr;
 
-use archive::exclude::patterns;
+use archive::exclude::{Exclude, Exclusions, patterns};
 use archive::source_errors::unreadable;
 use archive::storing::store_folder;
 use catalog::{Catalog, Tx};
@@ -36,6 +36,8 @@ pub struct Adopt {
     pub at: Vec<At>,
     /// Patterns of paths to leave out. One without a slash matches a name at any depth.
     pub exclude: Vec<String>,
+    /// What else is left out, as for `put`.
+    pub also_exclude: Exclude,
     pub scheme: Option<Scheme>,
     /// Accept a version that has collapsed, or whose mount points are empty.
     pub allow_shrink: bool,
@@ -102,14 +104,15 @@ pub(crate) fn adopt(
             .hint("if its disk is not mounted, mount it; otherwise add --allow-shrink"));
     }
 
+    let exclusions = Exclusions::new(&adopt.also_exclude, excluded, folder, &metadata)?;
     let new = new_version(&workshop.transfers.catalog, adopt, source, scheme)?;
     let stored = write_version(workshop, config, job, new, |draft| {
         draft.own_files.refuse(folder, &metadata)?;
 
         // A mirror loses what its source does.
         let mut earlier = draft.earlier_for_a_folder()?;
-        earlier.keep_only_untouched(&root, &excluded, &draft.own_files);
-        store_folder(&mut draft.writer(earlier), &root, &metadata, &excluded)
+        earlier.keep_only_untouched(&root, &exclusions, &draft.own_files, &draft.key);
+        store_folder(&mut draft.writer(earlier), &root, &metadata, &exclusions)
     })?;
 
     prove_and_retire(workshop, job, &adopt.name)?;

@@ -2,7 +2,7 @@
 
 use archive::index::{Entry, Index, Item, Skip};
 use catalog::Catalog;
-use common::{Content, Error, Job, Result};
+use common::{Content, Error, Job, Result, Single};
 use decide::holdings::{Holdings, VersionEntry};
 use serde::Serialize;
 use snapshot::Time;
@@ -88,10 +88,10 @@ fn describe(holdings: &Holdings, entry: &VersionEntry) -> VersionInfo {
         version: version.number,
         created: version.created,
         bytes: version.bytes,
-        content: match version.content {
-            Content::File(_) => "file",
-            Content::Stream => "stream",
-            Content::Folder { .. } => "folder",
+        content: match (&version.content, version.single) {
+            (Content::File(_), _) | (_, Some(Single::File)) => "file",
+            (Content::Stream, _) | (_, Some(Single::Stream)) => "stream",
+            (Content::Folder { .. }, None) => "folder",
         },
         files: version.files(),
         scheme: first
@@ -128,7 +128,9 @@ pub(crate) fn files(
         return Err(Error::usage(format!("{archive:?} is not a folder")).hint("leave out --files"));
     }
 
-    let Index { entries, skipped } = transfers.index(job, &version)?;
+    let Index {
+        entries, skipped, ..
+    } = transfers.index(job, &version)?;
     let below_the_root = entries.iter().skip(1);
     Ok(Listing {
         files: below_the_root.map(ListedFile::from).collect(),

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::io::Read;
 use std::path::Path;
 
+use archive::exclude::{Exclude, Exclusions};
 use archive::source_errors::unreadable;
 use archive::storing;
 use archive::storing::Producer;
@@ -37,6 +38,7 @@ pub struct Put {
     pub needed: Option<u8>,
     /// Accept a version that has collapsed, or whose mount points are empty.
     pub allow_shrink: bool,
+    pub exclude: Exclude,
 }
 
 pub(crate) fn put(
@@ -64,7 +66,7 @@ pub(crate) fn put(
     };
 
     write_version(workshop, config, job, new, |draft| match source {
-        Source::Path(path) => store_path(draft, path),
+        Source::Path(path) => store_path(draft, path, &put.exclude),
         Source::Stream(stream) => store_stream(draft, stream),
         Source::Command(command) => store_stream(draft, &mut Producer::start(command)?),
     })
@@ -106,18 +108,14 @@ fn layout(config: &Config, put: &Put, nodes: usize) -> Result<Layout> {
 }
 
 /// Says what had to be skipped.
-fn store_path(draft: &mut Draft, path: &Path) -> Result<Vec<String>> {
+fn store_path(draft: &mut Draft, path: &Path, exclude: &Exclude) -> Result<Vec<String>> {
     let metadata = path.metadata().map_err(|error| unreadable(path, &error))?;
     draft.own_files.refuse(path, &metadata)?;
 
     if metadata.is_dir() {
+        let exclusions = Exclusions::new(exclude, GlobSet::empty(), path, &metadata)?;
         let earlier = draft.earlier_for_a_folder()?;
-        return storing::store_folder(
-            &mut draft.writer(earlier),
-            path,
-            &metadata,
-            &GlobSet::empty(),
-        );
+        return storing::store_folder(&mut draft.writer(earlier), path, &metadata, &exclusions);
     }
     if !metadata.is_file() {
         let message = format!("{} is neither a file nor a folder", path.display());

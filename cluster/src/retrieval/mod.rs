@@ -1,9 +1,11 @@
 //! Gets bytes back from replicas that all hold the same ones, and records what that shows of them.
 
+mod ranges;
 mod rungs;
 mod search;
 mod source;
 
+pub(crate) use ranges::{IfDamaged, Taken, read_ranges};
 pub(crate) use rungs::Retrieval;
 pub(crate) use search::Search;
 pub(crate) use source::Gaps;

@@ -77,7 +77,7 @@ pub(super) struct Source {
     /// It has given all that it will, and is not read again when another source comes back.
     pub(super) is_spent: bool,
     /// The end of the last block that it has ever given.
-    furthest: u64,
+    pub(super) furthest: u64,
     /// The second chances that it has had, and how far it had come at the first.
     chances: u32,
     furthest_at_first_chance: u64,

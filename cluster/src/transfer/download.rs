@@ -1,6 +1,6 @@
 //! Reads blocks from one replica.
 
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 
 use common::{Job, Result};
 use decide::Located;
@@ -43,8 +43,17 @@ impl Download<'_> {
     /// long as each one brings something.
     pub(crate) fn run(
         &self,
-        mut ranges: impl Iterator<Item = Range<u64>>,
+        ranges: impl Iterator<Item = Range<u64>>,
         mut take: impl FnMut(Parcel) -> Result<()>,
+    ) -> Result<NodeResult<()>> {
+        self.run_until(ranges, |parcel| take(parcel).map(ControlFlow::Continue))
+    }
+
+    /// The same, until `take` wants no more.
+    pub(crate) fn run_until(
+        &self,
+        mut ranges: impl Iterator<Item = Range<u64>>,
+        mut take: impl FnMut(Parcel) -> Result<ControlFlow<()>>,
     ) -> Result<NodeResult<()>> {
         let mut pending = Vec::new();
         loop {
@@ -59,6 +68,7 @@ impl Download<'_> {
             match trouble {
                 Some(wire::Error::Unreachable(_)) if arrived > 0 => {}
                 Some(error) => return Ok(Err(error)),
+                None if arrived < pending.len() => return Ok(Ok(())),
                 None => {}
             }
             pending.drain(..arrived);
@@ -76,7 +86,7 @@ impl Download<'_> {
     fn request(
         &self,
         ranges: Vec<Range<u64>>,
-        take: &mut impl FnMut(Parcel) -> Result<()>,
+        take: &mut impl FnMut(Parcel) -> Result<ControlFlow<()>>,
     ) -> Result<Requested> {
         let remote = self.fleet.remote(&self.from.node);
         let mut reading =
@@ -106,7 +116,12 @@ impl Download<'_> {
             };
 
             self.job.pace(parcel.bytes.len())?;
-            take(parcel)?;
+            if take(parcel)?.is_break() {
+                return Ok(Requested {
+                    arrived,
+                    trouble: None,
+                });
+            }
             arrived += 1;
         }
     }

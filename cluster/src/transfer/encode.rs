@@ -86,6 +86,18 @@ impl<'a> Coded<'a> {
         known: Option<Digest>,
         sinks: Vec<&mut dyn Sink>,
     ) -> Result<Option<Digest>> {
+        self.stream_and_show(job, stage, known, sinks, &|_, _| {})
+    }
+
+    /// The same, and `in_order` is shown the data that the sinks get, each stretch with its offset.
+    pub(crate) fn stream_and_show(
+        &mut self,
+        job: Job,
+        stage: Stage,
+        known: Option<Digest>,
+        sinks: Vec<&mut dyn Sink>,
+        in_order: &dyn Fn(u64, &[u8]),
+    ) -> Result<Option<Digest>> {
         let meter = job.begin(stage, self.code.geometry().blocks() * BLOCK as u64);
         let aborted = AtomicBool::new(false);
 
@@ -93,7 +105,7 @@ impl<'a> Coded<'a> {
             let by_rows = scope.spawn(|| self.make_parity(&aborted));
             let mut fanout = Fanout::start(scope, sinks, meter);
 
-            let in_order = self.send_data(&mut fanout);
+            let in_order = self.send_data(&mut fanout, in_order);
             aborted.store(!matches!(in_order, Ok(Some(_))), Relaxed);
             let by_rows = by_rows
                 .join()
@@ -137,7 +149,7 @@ impl<'a> Coded<'a> {
     }
 
     /// `None` if all the sinks failed.
-    fn send_data(&self, fanout: &mut Fanout) -> Result<Option<InOrder>> {
+    fn send_data(&self, fanout: &mut Fanout, show: &dyn Fn(u64, &[u8])) -> Result<Option<InOrder>> {
         let geometry = self.code.geometry();
         let summer = self.code.checksum();
         let mut hasher = self.code.hasher();
@@ -145,7 +157,9 @@ impl<'a> Coded<'a> {
 
         fanout.send(self.data, geometry.data_blocks(), |first, chunk| {
             let left = geometry.bytes - first * BLOCK as u64;
-            hasher.update(&chunk[..chunk.len().min(left as usize)]);
+            let data = &chunk[..chunk.len().min(left as usize)];
+            hasher.update(data);
+            show(first * BLOCK as u64, data);
             checksum ^= summer.of(first, chunk);
         })?;
         Ok(fanout.is_wanted().then(|| InOrder {

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use archive::storing::Input;
-use common::{Error, Fault, Job, Result, Version};
+use archive::storing::{Carries, Input};
+use common::{Error, Fault, Job, Result};
 use decide::{Node, Share, Volume, placement};
 use por::Digest;
 use snapshot::Stage;
@@ -32,8 +32,7 @@ pub(crate) struct Placer<'a> {
 pub(crate) struct NewVolume<'a> {
     /// Its hash is known only once it has been read.
     pub(crate) volume: Volume,
-    /// The version whose record it carries.
-    pub(crate) version: Option<&'a Version>,
+    pub(crate) carries: Carries<'a>,
     /// Where a node has its files already, if it has.
     pub(crate) mirror_on: &'a dyn Fn(PeerId) -> Option<Mirror>,
     /// The nodes that have made a replica of it durable.
@@ -84,8 +83,11 @@ impl<'a> Placer<'a> {
                 .iter_mut()
                 .map(|upload| upload as &mut dyn Sink)
                 .collect();
-            let hash = coded.stream(self.job, Stage::Upload, None, sinks)?;
-            (input.confirm)()?;
+            let hash =
+                coded.stream_and_show(self.job, Stage::Upload, None, sinks, input.in_order)?;
+            if hash.is_some() {
+                (input.confirm)()?;
+            }
 
             for upload in uploads {
                 match hash {
@@ -111,7 +113,11 @@ impl<'a> Placer<'a> {
         }
 
         let node = upload.node.clone();
-        let placed = match upload.commit(&new.volume, share, new.version) {
+        let placed = match upload.commit(
+            &new.volume,
+            share,
+            new.carries.version(new.volume.id).as_ref(),
+        ) {
             Ok(placed) => placed,
             Err(error) => return self.give_up_on(&node, &error),
         };

@@ -1,14 +1,20 @@
 //! From volumes, which a [`VolumeSource`] brings, to files, folders and streams.
 
+mod access;
 mod attributes;
 mod destination;
+mod draft;
+mod existing;
+mod fetching;
+mod outcome;
 mod restorer;
 mod selection;
 mod source;
-mod stage;
-mod unpack;
+mod spot;
+mod stream;
+mod tree;
 
+pub use outcome::{Failure, Restored, Shortfall};
 pub use restorer::{Destination, Restorer};
 pub use selection::Selection;
-pub use source::VolumeSource;
-pub use unpack::Losses;
+pub use source::{Take, VolumeSource};

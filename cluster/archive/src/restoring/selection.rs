@@ -15,7 +15,7 @@ pub struct Selection<'a> {
 #[derive(Clone, Copy)]
 pub(super) struct Selected<'a> {
     /// From the selection's root.
-    path: &'a [u8],
+    pub(super) path: &'a [u8],
     pub(super) entry: &'a Entry,
 }
 

@@ -1,15 +1,16 @@
-//! What a new version can take over from the one before.
+//! What a new version can take over from the one before, and from a run that was interrupted.
 
 use std::collections::HashMap;
 use std::fs::File;
 use std::path::Path;
 
 use common::Version;
-use globset::GlobSet;
 use proto::Id;
+use serde::{Deserialize, Serialize};
 
-use crate::index::{Entry, Extent, Index, Item, Stamp, as_path};
-use crate::media::{SourceFile, Window, file_hash};
+use crate::exclude::Exclusions;
+use crate::index::{Contents, Index, PieceHash, PieceKey, Stamp, as_path};
+use crate::media::{SourceFile, Window};
 use crate::own_files::OwnFiles;
 
 #[derive(Default)]
@@ -18,76 +19,80 @@ pub struct Earlier {
     pub version: Option<Version>,
     /// Its index; empty if it has none, or if that cannot be had.
     pub index: Index,
-    /// The lengths of those of its volumes that can serve again.
+    /// The files that interrupted runs have stored since, oldest first.
+    pub interrupted: Vec<StoredFile>,
+    /// The lengths of the volumes of both that can serve again.
     pub reusable: HashMap<Id, u64>,
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StoredFile {
+    pub(super) path: Vec<u8>,
+    pub(super) contents: Contents,
+}
+
 impl Earlier {
-    /// The volumes that it had these extents in, if all can serve again.
-    pub(super) fn volumes_of(&self, extents: &[Extent]) -> Option<Vec<Id>> {
-        let volumes = &self.version.as_ref()?.volumes;
-        let usable = |extent: &Extent| {
-            let id = *volumes.get(extent.volume as usize)?;
-            self.reusable.contains_key(&id).then_some(id)
-        };
-        extents.iter().map(usable).collect()
+    pub(super) fn can_serve_again(&self, contents: &Contents) -> bool {
+        contents
+            .pieces
+            .iter()
+            .all(|piece| self.reusable.contains_key(&piece.volume))
     }
 
     /// Lets a volume serve again only if all its files are still in the folder at `root`. That is
     /// for volumes whose keeper loses what the folder does.
-    pub fn keep_only_untouched(&mut self, root: &Path, excluded: &GlobSet, own_files: &OwnFiles) {
-        let mut kept_bytes: HashMap<u32, u64> = HashMap::new();
+    pub fn keep_only_untouched(
+        &mut self,
+        root: &Path,
+        exclusions: &Exclusions,
+        own_files: &OwnFiles,
+        key: &PieceKey,
+    ) {
+        let mut kept_bytes: HashMap<Id, u64> = HashMap::new();
         for entry in &self.index.entries {
-            let Item::File { extents, .. } = &entry.item else {
+            let Some(contents) = entry.contents() else {
                 continue;
             };
-            let is_excluded = as_path(&entry.path)
-                .ancestors()
-                .any(|path| excluded.is_match(path));
-            if is_excluded || !is_untouched(root, entry, own_files) {
+            let path = root.join(as_path(&entry.path));
+            if exclusions.hide(root, &entry.path) || !is_untouched(&path, contents, own_files, key)
+            {
                 continue;
             }
 
-            for extent in extents {
-                *kept_bytes.entry(extent.volume).or_default() += extent.length;
+            for piece in &contents.pieces {
+                *kept_bytes.entry(piece.volume).or_default() += piece.length;
             }
         }
-
-        let volumes = self.version.iter().flat_map(|version| &version.volumes);
-        for (slot, id) in (0..).zip(volumes) {
-            if kept_bytes.get(&slot) != self.reusable.get(id) {
-                self.reusable.remove(id);
-            }
-        }
+        self.reusable
+            .retain(|id, length| kept_bytes.get(id) == Some(length));
     }
 }
 
-fn is_untouched(root: &Path, entry: &Entry, own_files: &OwnFiles) -> bool {
-    let Item::File { hash, stamp, .. } = &entry.item else {
-        return false;
-    };
-    let path = root.join(as_path(&entry.path));
-    let length = entry.length();
-
+fn is_untouched(path: &Path, contents: &Contents, own_files: &OwnFiles, key: &PieceKey) -> bool {
+    let length = contents.length;
     let Ok(now) = path.symlink_metadata() else {
         return false;
     };
     if !now.is_file() || own_files.recognise(&now).is_some() || now.len() != length {
         return false;
     }
-
-    // The pieces of a large file are compared one by one as it is stored.
-    let Some(hash) = hash.filter(|_| *stamp != Some(Stamp::from(&now))) else {
+    if contents.stamp == Some(Stamp::from(&now)) {
         return true;
-    };
-    let Ok(file) = File::open(&path) else {
+    }
+
+    // A part with no hash is compared with its volume as it is stored.
+    let Ok(file) = File::open(path) else {
         return false;
     };
     let source = SourceFile(Window {
         file: &file,
-        path: &path,
+        path,
         start: 0,
         length,
     });
-    file_hash(&source, 0..length).is_ok_and(|found| found == hash)
+    let mut hashed = contents
+        .pieces
+        .iter()
+        .filter(|piece| piece.hash != PieceHash::Absent);
+    hashed.all(|piece| key.finds(piece, &source, piece.start) == Ok(true))
 }

@@ -1,19 +1,21 @@
 //! From files, folders and streams to volumes, which a [`VolumeSink`] takes.
 
+mod cutting;
 mod earlier;
-mod file;
+mod large_file;
 mod mounts;
+mod open_file;
 mod pack;
+mod packer;
 mod producer;
+mod single;
 mod sink;
-mod stream;
 mod walk;
 mod writer;
 
-pub use earlier::Earlier;
-pub use file::store_file;
+pub use earlier::{Earlier, StoredFile};
 pub use producer::Producer;
-pub use sink::{Carries, Input, VolumeSink};
-pub use stream::store_stream;
+pub use single::{store_file, store_stream};
+pub use sink::{Carries, Input, Label, VolumeSink};
 pub use walk::store_folder;
 pub use writer::{MemberLimits, Packing, Writer};

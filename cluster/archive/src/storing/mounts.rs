@@ -31,18 +31,18 @@ fn is_bind_mount(_: &Path) -> bool {
 }
 
 /// What the walk found at a folder.
-struct Contents {
+struct Found {
     entries: usize,
     bytes: u64,
 }
 
 /// `None` if the walk did not meet `folder`. In `entries`, all that a folder holds follows it.
-fn contents(entries: &[Entry], folder: &[u8]) -> Option<Contents> {
+fn contents(entries: &[Entry], folder: &[u8]) -> Option<Found> {
     let start = entries.iter().position(|entry| entry.path == folder)?;
     let below = entries[start + 1..]
         .iter()
         .take_while(|entry| is_within(&entry.path, folder));
-    Some(Contents {
+    Some(Found {
         entries: below.clone().count(),
         bytes: below.map(Entry::length).sum(),
     })
@@ -110,29 +110,19 @@ impl Mounts {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::index::{Extent, Item, Skip};
+    use crate::index::{Contents, Item, Skip};
 
     fn walk(paths: &[(&str, u64)]) -> Index {
         let entry = |&(path, length): &(&str, u64)| {
-            let extents = vec![Extent {
-                volume: 0,
-                offset: 0,
+            let contents = Contents {
                 length,
-            }];
-            let item = Item::File {
-                extents,
-                hash: None,
-                stamp: None,
+                ..Contents::default()
             };
-            Entry {
-                path: path.into(),
-                attributes: Default::default(),
-                item,
-            }
+            Entry::bare(path.into(), Item::File(contents))
         };
         Index {
             entries: paths.iter().map(entry).collect(),
-            skipped: Vec::new(),
+            ..Index::default()
         }
     }
 

@@ -3,20 +3,19 @@
 use std::fs;
 use std::fs::Metadata;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use common::{Content, Error, Fault, Result, Shrink, SourceFault};
-use globset::GlobSet;
-use por::Memory;
+use common::{Error, Fault, Mount, Result, Shrink, SourceFault};
 
 use super::mounts::{Mounts, is_mount_point};
-use super::pack::{Packed, Packer};
-use super::sink::Input;
+use super::packer::{Packed, Packer};
 use super::writer::Writer;
-use crate::index;
-use crate::index::{Entry, Index, Item, Skip, as_path};
+use crate::exclude::{Exclusions, Verdict};
+use crate::index::{Entry, Index, Inode, Item, Skip, Special, as_path, is_within};
 use crate::own_files::Own;
-use crate::source_errors::{special, unreadable};
+use crate::source_errors::unreadable;
+use crate::xattrs::Holder;
 
 /// Skipped paths that a version's own record names.
 const NAMED_SKIPS: usize = 20;
@@ -24,6 +23,7 @@ const NAMED_SKIPS: usize = 20;
 struct Walk<'w, 'a> {
     packer: Packer<'w, 'a>,
     root: &'w Path,
+    exclusions: &'w Exclusions,
     index: Index,
     /// The paths still to visit, the next one last.
     pending: Vec<Vec<u8>>,
@@ -35,35 +35,30 @@ pub fn store_folder(
     writer: &mut Writer,
     root: &Path,
     metadata: &Metadata,
-    excluded: &GlobSet,
+    exclusions: &Exclusions,
 ) -> Result<Vec<String>> {
-    let top = Entry {
-        path: Vec::new(),
-        attributes: metadata.into(),
-        item: Item::Folder,
-    };
+    // The root may be a link, which stands for the folder that it leads to.
+    let top = describe(&root.join("."), Vec::new(), metadata, Item::Folder)?;
     let mut walk = Walk {
         pending: children(root, &[])?,
         packer: Packer::new(writer),
         root,
+        exclusions,
         index: Index {
             entries: vec![top],
-            skipped: Vec::new(),
+            ..Index::default()
         },
         mounted: Vec::new(),
     };
 
     while let Some(path) = walk.pending.pop() {
         walk.packer.writer.job.shutdown.check()?;
-        if excluded.is_match(as_path(&path)) {
-            continue;
-        }
         match walk.visit(&path) {
             Err(error) if error.is_the_sources() => walk.skip(path, &error),
             outcome => outcome?,
         }
     }
-    walk.packer.flush()?;
+    walk.packer.finish(&mut walk.index.entries)?;
     walk.watch_mounts();
 
     let Walk {
@@ -71,29 +66,52 @@ pub fn store_folder(
         index,
         ..
     } = walk;
-    store_index(writer, index, bytes)
+    finish(writer, index, bytes)
 }
 
 /// Completes the version's record, and stores the volume that carries it.
-fn store_index(writer: &mut Writer, index: Index, bytes: u64) -> Result<Vec<String>> {
-    let is_file = |entry: &&Entry| matches!(entry.item, Item::File { .. });
+fn finish(writer: &mut Writer, mut index: Index, bytes: u64) -> Result<Vec<String>> {
     let shown = |skip: &Skip| String::from_utf8_lossy(&skip.path).into_owned();
 
     let version = &mut writer.version;
     version.bytes = bytes;
-    version.content = Content::Folder {
-        files: index.entries.iter().filter(is_file).count() as u64,
-    };
     version.coverage.skipped = index.skipped.len() as u64;
     version.coverage.first_skipped = index.skipped.iter().take(NAMED_SKIPS).map(shown).collect();
+    if !writer.packing.is_verbatim() {
+        index.left_out.clear();
+    }
 
-    let encoded = index::encode(&index);
-    let Index { entries, skipped } = index;
-    drop(entries);
+    let reasons = index.skipped.iter().map(|skip| skip.why.clone()).collect();
+    writer.store_index(index)?;
+    Ok(reasons)
+}
 
-    let length = encoded.len() as u64;
-    writer.store_index(Input::new(&Memory::new(encoded), length))?;
-    Ok(skipped.into_iter().map(|skip| skip.why).collect())
+/// The entry for what lies at `full`. Without its ACL it could be restored too openly, so it fails if
+/// that cannot be read.
+fn describe(full: &Path, path: Vec<u8>, metadata: &Metadata, item: Item) -> Result<Entry> {
+    let xattrs = Holder::At(full)
+        .read_all()
+        .map_err(|error| unreadable(full, &error))?;
+    let has_other_names = !metadata.is_dir() && metadata.nlink() > 1;
+
+    Ok(Entry {
+        path,
+        attributes: Some(metadata.into()),
+        xattrs: Some(xattrs),
+        inode: has_other_names.then(|| Inode::from(metadata)),
+        item,
+    })
+}
+
+/// The file that was `read` may have taken the place of the one that was `listed`.
+fn redescribe(full: &Path, entry: Entry, listed: &Metadata, read: &Metadata) -> Result<Entry> {
+    if Inode::from(listed) == Inode::from(read) {
+        return Ok(Entry {
+            attributes: Some(read.into()),
+            ..entry
+        });
+    }
+    describe(full, entry.path, read, entry.item)
 }
 
 /// The paths in a folder, last name first.
@@ -113,6 +131,11 @@ fn children(root: &Path, folder: &[u8]) -> Result<Vec<Vec<u8>>> {
 
 impl Walk<'_, '_> {
     fn visit(&mut self, path: &[u8]) -> Result<()> {
+        if self.exclusions.match_by_name(path) {
+            self.index.left_out.push(path.to_vec());
+            return Ok(());
+        }
+
         let full = self.root.join(as_path(path));
         let listed = full
             .symlink_metadata()
@@ -121,33 +144,47 @@ impl Walk<'_, '_> {
             return self.leave_out(&full, own);
         }
 
-        let Packed { metadata, item } = if listed.is_dir() {
-            self.pending.extend(children(self.root, path)?);
-            if is_mount_point(&full, &listed) {
-                self.mounted.push(path.to_vec());
-            }
-            Packed {
-                metadata: listed,
-                item: Item::Folder,
-            }
+        let verdict = self.exclusions.judge(&full, &listed);
+        if verdict == Verdict::LeftOut {
+            self.index.left_out.push(path.to_vec());
+            return Ok(());
+        }
+
+        let mut entry = describe(&full, path.to_vec(), &listed, Item::Folder)?;
+        if listed.is_dir() {
+            self.enter(path, &listed, verdict)?;
         } else if listed.is_symlink() {
             let target = fs::read_link(&full).map_err(|error| unreadable(&full, &error))?;
-            Packed {
-                metadata: listed,
-                item: Item::Link(target.into_os_string().into_vec()),
-            }
+            entry.item = Item::Link(target.into_os_string().into_vec());
         } else if listed.is_file() {
-            self.packer.add_file(&full, path, &listed)?
+            let Packed { metadata, contents } = self.packer.add_file(&full, path, &listed)?;
+            entry = redescribe(&full, entry, &listed, &metadata)?;
+            entry.item = Item::File(contents);
+        } else if let Some(special) = Special::of(&listed) {
+            entry.item = Item::Special(special);
         } else {
-            return Err(special(&full));
-        };
+            // A socket is made anew by whoever listens on it.
+            self.index.left_out.push(path.to_vec());
+            return Ok(());
+        }
 
-        let attributes = (&metadata).into();
-        self.index.entries.push(Entry {
-            path: path.to_vec(),
-            attributes,
-            item,
-        });
+        self.index.entries.push(entry);
+        Ok(())
+    }
+
+    fn enter(&mut self, path: &[u8], listed: &Metadata, verdict: Verdict) -> Result<()> {
+        match verdict {
+            Verdict::Stored => self.pending.extend(children(self.root, path)?),
+            Verdict::OnlyItsTag(tag) => {
+                self.pending.push([path, b"/", tag.as_bytes()].concat());
+                self.index.left_out.push(path.to_vec());
+            }
+            Verdict::Emptied | Verdict::LeftOut => self.index.left_out.push(path.to_vec()),
+        }
+
+        if is_mount_point(&self.root.join(as_path(path)), listed) {
+            self.mounted.push(path.to_vec());
+        }
         Ok(())
     }
 
@@ -199,7 +236,16 @@ impl Walk<'_, '_> {
             _ => &[],
         };
         let mounted = std::mem::take(&mut self.mounted);
-        let Mounts { watched, absent } = Mounts::compare(earlier, mounted, &self.index);
+
+        // One that is mounted, and whose files the user has left out, is not away.
+        let is_emptied = |mount: &Mount| {
+            let mut left_out = self.index.left_out.iter();
+            mounted.contains(&mount.path) && left_out.any(|path| is_within(path, &mount.path))
+        };
+        let mut earlier = earlier.to_vec();
+        earlier.retain(|mount| !is_emptied(mount));
+
+        let Mounts { watched, absent } = Mounts::compare(&earlier, mounted, &self.index);
         writer.version.coverage.mounts = watched;
 
         let why = "it was a mount point, and its files are gone; mount its disk, or accept that \

@@ -1,11 +1,15 @@
 //! Fills in one new version, as its volumes are stored.
 
-use common::{Job, Result, Shrink, Version};
+use std::collections::HashSet;
+
+use common::{Content, Job, Result, Shrink, Version};
 use por::Memory;
 use proto::Id;
 
-use super::earlier::Earlier;
-use super::sink::{Carries, Input, VolumeSink};
+use super::earlier::{Earlier, StoredFile};
+use super::sink::{Carries, Input, Label, VolumeSink};
+use crate::index;
+use crate::index::{Entry, Index, PieceKey};
 use crate::own_files::OwnFiles;
 use crate::spool::Spools;
 
@@ -30,6 +34,7 @@ pub struct Writer<'a> {
     pub job: Job<'a>,
     pub sink: &'a mut dyn VolumeSink,
     pub packing: Packing,
+    pub key: &'a PieceKey,
     pub spools: &'a Spools,
     pub own_files: &'a OwnFiles,
     pub earlier: Earlier,
@@ -37,42 +42,113 @@ pub struct Writer<'a> {
     pub version: &'a mut Version,
 }
 
+impl Packing {
+    /// Whether a volume must be its files' bytes just as they lie, since others hold those files too.
+    /// Then no hole is left out, each hard link has bytes of its own, and no file may grow.
+    pub(super) fn is_verbatim(&self) -> bool {
+        self.members.is_some()
+    }
+}
+
+/// The volumes that have some of these entries' bytes, in the order in which they are met.
+fn volumes_of(entries: &[Entry]) -> Vec<Id> {
+    let mut seen = HashSet::new();
+    let all = entries
+        .iter()
+        .flat_map(Entry::pieces)
+        .map(|piece| piece.volume);
+    all.filter(|&volume| seen.insert(volume)).collect()
+}
+
 impl Writer<'_> {
-    pub(super) fn store_data(&mut self, id: Id, input: Input) -> Result<()> {
-        self.sink.store(id, input, Carries::Data)
+    /// Whether an `old` volume can serve for this input.
+    pub(super) fn can_reuse(&self, old: Id, input: &Input) -> Result<bool> {
+        let fits = self.earlier.reusable.get(&old) == Some(&input.bytes);
+        Ok(fits && self.sink.has_bytes(old, input)?)
     }
 
-    /// Stores the last volume of a file or a stream. The version must be complete but for it.
-    pub(super) fn store_last(&mut self, id: Id, input: Input) -> Result<()> {
-        self.complete_with(id);
-        self.sink
-            .store(id, input, Carries::DataAndVersion(self.version))
+    pub(super) fn store_data(&mut self, label: Label, input: Input) -> Result<Id> {
+        self.sink.store(label, input, Carries::Data)
     }
 
-    /// The same for a folder.
-    pub(super) fn store_index(&mut self, input: Input) -> Result<()> {
-        let id = Id::random();
-        self.complete_with(id);
-        self.sink
-            .store(id, input, Carries::IndexAndVersion(self.version))
-    }
-
-    /// Ends a file or a stream of these volumes. Unless its only volume has carried the version,
-    /// an empty one does: a volume that a later version may share must not name others, or a
-    /// deleted version would come back in part with it.
-    pub(super) fn seal(&mut self, volumes: Vec<Id>) -> Result<()> {
-        if !self.version.volumes.is_empty() {
+    /// A volume that is taken verbatim serves again as a whole or not at all, so its files are not noted.
+    pub(super) fn note_files(&mut self, volume: Id, files: &[StoredFile]) -> Result<()> {
+        if self.packing.is_verbatim() {
             return Ok(());
         }
-        self.version.volumes = volumes;
-        self.store_last(Id::random(), Input::new(&Memory::default(), 0))
+        self.sink.note_files(volume, files)
+    }
+
+    /// Stores the only volume of a file or a stream. `index` is asked once that has been read.
+    pub(super) fn store_only_volume(
+        &mut self,
+        label: Label,
+        input: Input,
+        index: &dyn Fn(Id) -> Index,
+    ) -> Result<()> {
+        let version = self.judged();
+        let complete = |id: Id| Version {
+            volumes: vec![id],
+            outline: Some(index::outline(&index(id))),
+            ..version.clone()
+        };
+
+        let id = self
+            .sink
+            .store(label, input, Carries::DataAndVersion(&complete))?;
+        *self.version = complete(id);
+        Ok(())
+    }
+
+    /// Ends a file or a stream of several volumes, or of one that was there before. An empty one
+    /// carries the version: a volume that a later version may share must not name others, or a
+    /// deleted version would come back in part with it.
+    pub(super) fn store_outline(&mut self, index: &Index) -> Result<()> {
+        self.version.outline = Some(index::outline(index));
+        let complete = self.completing(volumes_of(&index.entries));
+
+        let nothing = Memory::default();
+        let id = self.sink.store(
+            Label::Seal,
+            Input::new(&nothing, 0),
+            Carries::DataAndVersion(&complete),
+        )?;
+        *self.version = complete(id);
+        Ok(())
+    }
+
+    /// Ends a version with a volume that holds its index.
+    pub(super) fn store_index(&mut self, index: Index) -> Result<()> {
+        let files = index.entries.iter().filter_map(Entry::contents).count() as u64;
+        self.version.content = Content::Folder { files };
+        let complete = self.completing(volumes_of(&index.entries));
+
+        let encoded = index::encode(&index);
+        drop(index);
+        let length = encoded.len() as u64;
+        let data = Memory::new(encoded);
+
+        let id = self.sink.store(
+            Label::Index,
+            Input::new(&data, length),
+            Carries::IndexAndVersion(&complete),
+        )?;
+        *self.version = complete(id);
+        Ok(())
+    }
+
+    /// Makes the version of these `volumes` and of one more.
+    fn completing(&self, volumes: Vec<Id>) -> impl Fn(Id) -> Version + use<> {
+        let version = self.judged();
+        move |last| Version {
+            volumes: [&volumes[..], &[last]].concat(),
+            ..version.clone()
+        }
     }
 
     /// A version that has collapsed is marked before its record goes anywhere.
-    fn complete_with(&mut self, last: Id) {
-        let version = &mut *self.version;
-        version.volumes.push(last);
-
+    fn judged(&self) -> Version {
+        let mut version = self.version.clone();
         let has_shrunk = self
             .earlier
             .version
@@ -81,7 +157,9 @@ impl Writer<'_> {
         if has_shrunk && version.coverage.shrink != Shrink::Allowed {
             version.coverage.shrink = Shrink::Collapsed;
         }
+
         version.supersedes =
             version.adopted && version.coverage.skipped == 0 && !version.is_collapsed();
+        version
     }
 }

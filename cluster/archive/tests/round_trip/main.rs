@@ -7,7 +7,6 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use common::{Fault, SourceFault};
-use holdfast_archive::index::Item;
 use holdfast_archive::restoring::Destination;
 use holdfast_archive::storing::{store_file, store_stream};
 use proto::Id;
@@ -19,10 +18,7 @@ fn first_volume_of(shelf: &Shelf, path: &str) -> Id {
         .iter()
         .find(|entry| entry.path == path.as_bytes())
         .unwrap();
-    let Item::File { extents, .. } = &entry.item else {
-        panic!("{path} is no file")
-    };
-    shelf.newest().volumes[extents[0].volume as usize]
+    entry.pieces()[0].volume
 }
 
 #[test]
@@ -46,8 +42,8 @@ fn a_tree_comes_back_with_its_links_modes_and_times() {
     assert!(
         shelf
             .restore_part("", &place.path("out"))
-            .unwrap()
-            .is_none()
+            .failures
+            .is_empty()
     );
 
     for (name, _) in files {
@@ -81,7 +77,7 @@ fn a_part_is_restored_without_its_neighbours_whose_names_begin_alike() {
 
     let mut shelf = Shelf::default();
     shelf.store_folder(&place.path("in"));
-    shelf.restore_part("./b/", &place.path("out")).unwrap();
+    shelf.restore_part("./b/", &place.path("out"));
 
     assert_eq!(place.read("out/c"), b"wanted");
     assert_eq!(fs::read_dir(place.path("out")).unwrap().count(), 1);
@@ -101,7 +97,7 @@ fn a_second_version_of_a_folder_stores_only_what_changed() {
     let index_bytes = shelf.volumes[&shelf.newest().head()].len();
     assert_eq!(shelf.stored_bytes() - before, 300 + index_bytes);
 
-    shelf.restore_part("", &place.path("out")).unwrap();
+    shelf.restore_part("", &place.path("out"));
     assert_eq!(place.read("out/same"), noise(0, 500));
     assert_eq!(place.read("out/changed"), noise(2, 300));
 }
@@ -158,14 +154,12 @@ fn a_damaged_volume_costs_only_the_files_that_did_not_survive_in_it() {
         first_volume_of(&shelf, "d-large"),
     ]
     .into();
-    let losses = shelf.restore_part("", &place.path("out")).unwrap().unwrap();
+    let failures = shelf.restore_part("", &place.path("out")).failures;
 
-    assert!(losses.cause.is_damage());
-    assert_eq!(
-        losses.paths,
-        [place.path("out/b-late"), place.path("out/d-large")]
-    );
-    assert!(losses.paths.iter().all(|path| !path.exists()));
+    let lost = Vec::from_iter(failures.iter().map(|failure| failure.path.clone()));
+    assert_eq!(lost, [place.path("out/b-late"), place.path("out/d-large")]);
+    assert!(failures.iter().all(|failure| failure.cause.is_damage()));
+    assert_eq!(fs::read_dir(place.path("out")).unwrap().count(), 2);
     assert_eq!(place.read("out/a-early"), noise(0, 400));
     assert_eq!(place.read("out/c-elsewhere"), noise(2, 400));
 }

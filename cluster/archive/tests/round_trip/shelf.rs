@@ -1,17 +1,20 @@
 //! Volumes in memory, in place of a fleet and a catalog.
 
 use std::collections::{HashMap, HashSet};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use common::{Content, Coverage, Error, FleetFault, Job, Result, Shutdown, Silent, Version};
-use globset::GlobSet;
-use holdfast_archive::index::{self, Index};
-use holdfast_archive::restoring::{Destination, Losses, Restorer, Selection, VolumeSource};
-use holdfast_archive::spool::Spools;
+use common::{Error, FleetFault, Job, Result, Shutdown, Silent, Version};
+use holdfast_archive::exclude::Exclusions;
+use holdfast_archive::index::{self, Index, PieceKey};
+use holdfast_archive::restoring::{Destination, Restored, Restorer, Selection, Take, VolumeSource};
+use holdfast_archive::spool::{Spool, Spools};
 use holdfast_archive::staging::IfExists;
-use holdfast_archive::storing::{self, Carries, Earlier, Input, Packing, VolumeSink, Writer};
+use holdfast_archive::storing::{
+    self, Carries, Earlier, Input, Label, Packing, StoredFile, VolumeSink, Writer,
+};
 use holdfast_archive::{OwnFiles, OwnPaths};
-use por::Medium;
+use por::{Key, Medium};
 use proto::Id;
 use snapshot::Time;
 use tempfile::TempDir;
@@ -27,12 +30,14 @@ pub struct Shelf {
     pub versions: Vec<Version>,
     /// Runs between the two reads of each volume.
     pub meddle: Option<Box<dyn Fn()>>,
+    /// What has been noted since the last version.
+    pub noted: Vec<StoredFile>,
+    /// So many more volumes are stored before a run is interrupted.
+    pub interrupt_after: Option<usize>,
+    pub fetched_bytes: std::cell::Cell<u64>,
 }
 
-struct Reading<'a> {
-    shelf: &'a Shelf,
-    version: &'a Version,
-}
+struct Reading<'a>(&'a Shelf);
 
 /// A folder to work in.
 pub struct Place(TempDir);
@@ -68,6 +73,10 @@ pub fn noise(seed: u8, length: usize) -> Vec<u8> {
     bytes
 }
 
+fn key() -> PieceKey {
+    PieceKey(Key::new([1; 32]))
+}
+
 fn no_own_files() -> OwnFiles {
     OwnFiles::find(&OwnPaths {
         home: PathBuf::new(),
@@ -89,7 +98,11 @@ impl Shelf {
     }
 
     pub fn index(&self) -> Index {
-        index::decode(&self.volumes[&self.newest().head()]).unwrap_or_default()
+        let version = self.newest();
+        if version.has_an_index_volume() {
+            return index::decode(&self.volumes[&version.head()], &version.volumes).unwrap();
+        }
+        index::of_a_plain_file(version, |id| Reading(self).length(id)).unwrap()
     }
 
     pub fn stored_bytes(&self) -> usize {
@@ -97,38 +110,30 @@ impl Shelf {
     }
 
     fn earlier(&self) -> Earlier {
-        let Some(version) = self.versions.last() else {
-            return Earlier::default();
-        };
-        let lengths = version
+        let lengths = self
             .volumes
             .iter()
-            .map(|id| (*id, self.volumes[id].len() as u64));
+            .map(|(id, bytes)| (*id, bytes.len() as u64));
         Earlier {
-            version: Some(version.clone()),
-            index: self.index(),
+            version: self.versions.last().cloned(),
+            index: self
+                .versions
+                .last()
+                .map(|_| self.index())
+                .unwrap_or_default(),
+            interrupted: self.noted.clone(),
             reusable: lengths.collect(),
         }
     }
 
     pub fn store<T>(&mut self, fill: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
-        let mut version = Version {
-            id: Id::random(),
-            archive: "a".into(),
-            number: self.versions.len() as u32 + 1,
-            created: Time(0),
-            bytes: 0,
-            content: Content::Stream,
-            volumes: Vec::new(),
-            adopted: false,
-            supersedes: false,
-            coverage: Coverage::default(),
-        };
+        let mut version = Version::blank("a", self.versions.len() as u32 + 1, Time(0));
 
         fill(&mut Writer {
             job: Job::new(&Silent, &Shutdown::default()),
             earlier: self.earlier(),
             sink: self,
+            key: &key(),
             packing: Packing {
                 pack_size: PACK as u64,
                 volume_size: VOLUME as u64,
@@ -142,67 +147,116 @@ impl Shelf {
 
     /// Gives what was skipped.
     pub fn store_folder(&mut self, root: &Path) -> Vec<String> {
+        self.try_folder(root).unwrap()
+    }
+
+    pub fn try_folder(&mut self, root: &Path) -> Result<Vec<String>> {
         let metadata = root.metadata().unwrap();
-        self.store(|writer| storing::store_folder(writer, root, &metadata, &GlobSet::empty()))
+        self.store(|writer| storing::store_folder(writer, root, &metadata, &Exclusions::default()))
+    }
+
+    pub fn restore(&self, part: &str, to: Destination, if_exists: IfExists) -> Result<Restored> {
+        let shutdown = Shutdown::default();
+        let restorer = Restorer {
+            job: Job::new(&Silent, &shutdown),
+            source: &mut Reading(self),
+            key: &key(),
+            own_files: &no_own_files(),
+            if_exists,
+        };
+        restorer.restore(&Selection::of(&self.index(), Path::new(part)), to)
+    }
+
+    pub fn restore_file(&self, to: Destination) -> Result<Restored> {
+        self.restore("", to, IfExists::Fail)
+    }
+
+    pub fn restore_part(&self, part: &str, to: &Path) -> Restored {
+        self.restore(part, Destination::Path(to), IfExists::Fail)
             .unwrap()
     }
 
-    fn restore<T>(&self, restore: impl FnOnce(Restorer) -> T) -> T {
-        restore(Restorer {
-            source: &mut Reading {
-                shelf: self,
-                version: self.newest(),
-            },
-            spools: &Spools::within(&std::env::temp_dir()),
-            own_files: no_own_files(),
-            if_exists: IfExists::Fail,
-        })
-    }
-
-    pub fn restore_file(&self, to: Destination) -> Result<()> {
-        self.restore(|restorer| restorer.restore_file(self.newest(), to))
-    }
-
-    pub fn restore_part(&self, part: &str, to: &Path) -> Result<Option<Losses>> {
-        let index = self.index();
-        let selection = Selection::of(&index, Path::new(part));
-        self.restore(|restorer| restorer.restore_selection(&selection, Destination::Path(to)))
+    /// A volume as it comes back.
+    fn served(&self, id: Id) -> Vec<u8> {
+        let mut bytes = self.volumes[&id].clone();
+        if self.damaged.contains(&id) {
+            let half = bytes.len() / 2;
+            bytes[half..].fill(0);
+        }
+        bytes
     }
 }
 
 impl VolumeSink for Shelf {
-    fn store(&mut self, id: Id, input: Input, carries: Carries) -> Result<()> {
+    fn store(&mut self, _: Label, input: Input, carries: Carries) -> Result<Id> {
+        if let Some(left) = &mut self.interrupt_after {
+            *left = left.checked_sub(1).ok_or_else(Error::interrupted)?;
+        }
+
         let bytes = read_all(input.data, input.bytes as usize)?;
+        (input.in_order)(0, &bytes);
         if let Some(meddle) = &self.meddle {
             meddle();
         }
         (input.confirm)()?;
 
+        let id = Id::random();
         self.volumes.insert(id, bytes);
-        self.versions.extend(carries.version().cloned());
-        Ok(())
+        if let Some(version) = carries.version(id) {
+            self.versions.push(version);
+            self.noted.clear();
+        }
+        Ok(id)
     }
 
-    fn has_bytes(&self, id: Id, data: &dyn Medium) -> Result<bool> {
-        let stored = &self.volumes[&id];
-        Ok(read_all(data, stored.len())? == *stored)
+    fn has_bytes(&self, id: Id, input: &Input) -> Result<bool> {
+        let bytes = read_all(input.data, input.bytes as usize)?;
+        (input.in_order)(0, &bytes);
+        Ok(bytes == self.volumes[&id])
+    }
+
+    fn was_begun(&self, _: Label) -> bool {
+        false
+    }
+
+    fn note_files(&mut self, _: Id, files: &[StoredFile]) -> Result<()> {
+        self.noted.extend_from_slice(files);
+        Ok(())
     }
 }
 
 impl VolumeSource for Reading<'_> {
-    fn length(&self, slot: u32) -> Result<u64> {
-        Ok(self.shelf.volumes[&self.version.volumes[slot as usize]].len() as u64)
+    fn length(&self, volume: Id) -> Result<u64> {
+        Ok(self.0.volumes[&volume].len() as u64)
     }
 
-    fn fetch(&mut self, slot: u32, into: &dyn Medium) -> Result<()> {
-        let id = &self.version.volumes[slot as usize];
-        let bytes = &self.shelf.volumes[id];
-        if self.shelf.damaged.contains(id) {
-            into.write_at(0, &bytes[..bytes.len() / 2])?;
+    fn read_ranges(&mut self, volume: Id, ranges: &[Range<u64>], take: Take) -> Result<usize> {
+        let bytes = self.0.served(volume);
+        for (place, range) in ranges.iter().enumerate() {
+            self.0
+                .fetched_bytes
+                .update(|fetched| fetched + range.end - range.start);
+            if !take(place, &bytes[range.start as usize..range.end as usize])? {
+                return Ok(place);
+            }
+        }
+        Ok(ranges.len())
+    }
+
+    fn fetch(&mut self, volume: Id, into: &dyn Medium) -> Result<()> {
+        into.write_at(0, &self.0.served(volume))?;
+        if self.0.damaged.contains(&volume) {
             return Err(Error::new(FleetFault::Damage, "beyond mending"));
         }
-
-        into.write_at(0, bytes)?;
         Ok(())
+    }
+
+    fn has_bytes(&self, volume: Id, data: &dyn Medium) -> Result<bool> {
+        let stored = &self.0.volumes[&volume];
+        Ok(read_all(data, stored.len())? == *stored)
+    }
+
+    fn spool_for(&self, _: Id) -> Result<Spool> {
+        Spools::within(&std::env::temp_dir()).create()
     }
 }

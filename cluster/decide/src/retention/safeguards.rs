@@ -226,6 +226,8 @@ mod tests {
                 volumes: Vec::new(),
                 adopted: false,
                 supersedes: false,
+                outline: None,
+                single: None,
                 coverage: Coverage {
                     shrink,
                     skipped: (letter == 's').into(),

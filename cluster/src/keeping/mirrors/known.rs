@@ -1,6 +1,7 @@
 //! Tells whether a mirror has moved on since its folder was last adopted.
 
 use std::collections::HashSet;
+use std::path::PathBuf;
 
 use archive::exclude::patterns;
 use archive::index::{Index, as_path, is_within};
@@ -18,6 +19,7 @@ pub(super) struct Known {
     paths: HashSet<Vec<u8>>,
     skipped: Vec<Vec<u8>>,
     excluded: globset::GlobSet,
+    left_out: HashSet<PathBuf>,
 }
 
 impl Known {
@@ -30,10 +32,18 @@ impl Known {
             .as_ref()
             .map(|version| work.reader.index(work.job, version))
             .transpose()?;
-        let Index { entries, skipped } = index.unwrap_or_default();
+        let Index {
+            entries,
+            skipped,
+            left_out,
+        } = index.unwrap_or_default();
         Ok(Known {
             paths: entries.into_iter().map(|entry| entry.path).collect(),
             skipped: skipped.into_iter().map(|skip| skip.path).collect(),
+            left_out: left_out
+                .iter()
+                .map(|path| as_path(path).to_owned())
+                .collect(),
             excluded: patterns(&latest.map(|one| one.coverage.excluded).unwrap_or_default())?,
         })
     }
@@ -57,7 +67,7 @@ impl Known {
         let is_unknown = |path: &&Vec<u8>| {
             let is_excluded = as_path(path)
                 .ancestors()
-                .any(|above| self.excluded.is_match(above));
+                .any(|above| self.excluded.is_match(above) || self.left_out.contains(above));
             !is_excluded && !self.has(path) && !own.contains(path)
         };
 

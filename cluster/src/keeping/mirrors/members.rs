@@ -23,16 +23,12 @@ pub(super) fn of(work: Work, volume: &Volume) -> Result<Members> {
         .transfers
         .catalog
         .read(|tx| tx.versions(&volume.archive))?;
-    let found = versions.iter().rev().find_map(|version| {
-        let slot = version
-            .volumes
-            .iter()
-            .position(|&id| id == volume.origin())?;
-        Some((version, slot as u32))
-    });
-    let (version, slot) = found.ok_or_else(unknown)?;
+    let newest = versions
+        .iter()
+        .rfind(|version| version.volumes.contains(&volume.origin()));
+    let index = work.reader.index(work.job, newest.ok_or_else(unknown)?)?;
 
-    let members = Members::of(&work.reader.index(work.job, version)?.entries, slot);
+    let members = Members::of(&index.entries, volume.origin());
     let bytes: u64 = members.list.iter().map(|member| member.length).sum();
     if bytes != volume.geometry.bytes {
         return Err(unknown());

@@ -26,7 +26,7 @@ use wire::{Member, Mirror, PeerId};
 use super::interface::{Audited, Climber, DamagedFile, FileCheck, Keeper, Mending, Sourced, Work};
 use super::pooling::Pooling;
 use super::setback::Attempt;
-use crate::retrieval::{Gaps, Search};
+use crate::retrieval::{Gaps, IfDamaged, Search};
 use crate::transfer::Transfers;
 
 /// What one request can list.
@@ -51,6 +51,13 @@ impl Keeper for Adoption {
         salvage: Salvage<'a>,
     ) -> Result<Box<dyn Climber + 'a>> {
         Pooling::begin(transfers, search, salvage, Gaps::CheckedAnyway)
+    }
+
+    /// It takes the whole volume to name the files that a mirror has wrong.
+    fn ranged_reading(&self, transfers: &Transfers, volume: &Volume) -> Result<Option<IfDamaged>> {
+        let replicas = transfers.catalog.read(|tx| tx.replicas_of(volume.id))?;
+        let is_sound = replicas.iter().all(|(_, evidence)| !evidence.damaged);
+        Ok(is_sound.then_some(IfDamaged::Stop))
     }
 
     fn damaged_files(

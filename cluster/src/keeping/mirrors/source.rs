@@ -121,35 +121,34 @@ impl SourceFolder {
     ) -> Result<BTreeSet<usize>> {
         let own_files = OwnFiles::find(&work.transfers.own_paths);
         let meter = work.job.begin(Stage::Read, volume.geometry.bytes);
+        let key = work.transfers.keys.pieces(&volume.archive);
         let mut changed = BTreeSet::new();
 
         for (at, place) in members::places(&members.list).into_iter().enumerate() {
-            let found = self.read_member(&members.list[at], &own_files, |done, piece| {
+            let is_read = self.read_member(&members.list[at], &own_files, |done, piece| {
                 data.write_at(place.start + done, piece)?;
                 meter.advance(piece.len())
             })?;
 
-            let is_unchanged =
-                found.is_some_and(|found| members.hashes[at].is_none_or(|hash| found == hash));
-            if !is_unchanged {
+            if !is_read || members.differs(at, &key, data)? {
                 changed.insert(at);
             }
         }
 
-        // A piece of a large file has no hash but its volume's.
+        // A part of a large file may have no hash but its volume's.
         if changed.is_empty() && !has_its_hash(&work.transfers.keys, volume, data)? {
             changed.insert(0);
         }
         Ok(changed)
     }
 
-    /// Gives its bytes to `take`, and returns their hash; `None` if it cannot be read as it was.
+    /// Gives its bytes to `take`. False if it cannot be read as it was.
     fn read_member(
         &self,
         member: &Member,
         own_files: &OwnFiles,
         take: impl FnMut(u64, &[u8]) -> Result<()>,
-    ) -> Result<Option<blake3::Hash>> {
+    ) -> Result<bool> {
         let path = self.path(member);
         let is_as_it_was = |file: Metadata| {
             file.is_file()
@@ -157,10 +156,10 @@ impl SourceFolder {
                 && own_files.recognise(&file).is_none()
         };
         if !path.metadata().is_ok_and(is_as_it_was) {
-            return Ok(None);
+            return Ok(false);
         }
         let Ok(file) = File::open(&path) else {
-            return Ok(None);
+            return Ok(false);
         };
 
         let part = SourceFile(Window {
@@ -169,9 +168,9 @@ impl SourceFolder {
             start: member.offset,
             length: member.length,
         });
-        match media::hash_and_copy(blake3::Hasher::new(), &part, 0..member.length, take) {
-            Ok(hasher) => Ok(Some(hasher.finalize())),
-            Err(error) if error.is_the_sources() => Ok(None),
+        match media::copy(&part, 0..member.length, take) {
+            Ok(()) => Ok(true),
+            Err(error) if error.is_the_sources() => Ok(false),
             Err(error) => Err(error),
         }
     }

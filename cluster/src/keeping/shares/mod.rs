@@ -6,8 +6,8 @@ use archive::source_errors::torn;
 use archive::spool::{Spool, Spools};
 use archive::storing::{Input, Packing};
 use common::{Job, Result};
-use decide::Located;
 use decide::ladder::Method;
+use decide::{Located, Volume};
 use gathering::Gathering;
 use por::{Medium, Salvage, Spreading};
 use snapshot::Stage;
@@ -15,7 +15,7 @@ use snapshot::Stage;
 use super::interface::{Climber, Keeper, Mending};
 use super::patch;
 use super::setback::{Attempt, Setback};
-use crate::retrieval::Search;
+use crate::retrieval::{IfDamaged, Search};
 use crate::transfer::hashing::hash_as;
 use crate::transfer::{NewVolume, Placer, Transfers};
 
@@ -34,7 +34,10 @@ impl Keeper for Spreading {
 
         // All shares must come of the same bytes, so they are made from a copy.
         let copy = spools.create()?;
-        let keep = |place: u64, piece: &[u8]| Ok(copy.write_at(place, piece)?);
+        let keep = |place: u64, piece: &[u8]| {
+            (input.in_order)(place, piece);
+            Ok(copy.write_at(place, piece)?)
+        };
         new.volume.hash = hash_as(keys, job, &new.volume, input.data, keep)?;
         (input.confirm)()?;
         if hash_as(keys, job, &new.volume, input.data, |_, _| Ok(()))? != new.volume.hash {
@@ -72,6 +75,10 @@ impl Keeper for Spreading {
         Ok(Box::new(Gathering::begin(
             transfers, *self, search, salvage,
         )?))
+    }
+
+    fn ranged_reading(&self, _: &Transfers, _: &Volume) -> Result<Option<IfDamaged>> {
+        Ok(None)
     }
 
     /// One share says nothing about the volume, either way.

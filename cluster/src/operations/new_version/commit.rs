@@ -150,6 +150,7 @@ pub(super) fn withdraw_spares(
     gatekeeper: &Gatekeeper,
     version: &Version,
     begun: &[Id],
+    head: Option<Id>,
 ) -> Result<()> {
     let catalog = &gatekeeper.catalog;
 
@@ -162,7 +163,7 @@ pub(super) fn withdraw_spares(
     }
 
     // A node may have the version's record, although it never said so.
-    if spare.contains(&version.head()) {
+    if head.is_some_and(|head| spare.contains(&head)) {
         catalog.write(|tx| tx.mark(version.id, Authority::Outright))?;
     }
     let gate = gatekeeper.open()?.sparing_the_unreachable()?;

@@ -1,10 +1,10 @@
 //! A new version from its first volume to its entry in the catalog.
 
 use archive::OwnFiles;
-use archive::index::Index;
+use archive::index::PieceKey;
 use archive::storing::{Earlier, Packing, Writer};
 use catalog::Catalog;
-use common::{Content, Coverage, Error, Job, Named, Result, Stake, Throttle, Version, check_name};
+use common::{Coverage, Error, Job, Named, Result, Stake, Throttle, Version, check_name};
 use decide::Node;
 use decide::holdings::VersionEntry;
 use por::Scheme;
@@ -63,6 +63,7 @@ pub(crate) struct Draft<'a> {
     challenger: &'a Challenger,
     sink: NodeSink<'a>,
     packing: Packing,
+    pub(crate) key: PieceKey,
     version: Version,
     /// The last version that did not collapse.
     previous: Option<Version>,
@@ -124,7 +125,12 @@ pub(crate) fn write_version(
 
     // What an interrupted put leaves is swept like that of one that was killed.
     if !outcome.as_ref().is_err_and(Error::is_interrupted)
-        && let Err(error) = commit::withdraw_spares(gatekeeper, &draft.version, &draft.sink.begun)
+        && let Err(error) = commit::withdraw_spares(
+            gatekeeper,
+            &draft.version,
+            &draft.sink.begun,
+            draft.sink.head,
+        )
     {
         tracing::debug!("could not take back the volumes that are not needed: {error}");
     }
@@ -160,6 +166,7 @@ impl<'a> Draft<'a> {
         let placer = Placer::new(transfers, job, worker, new.nodes)?;
         Ok(Draft {
             challenger: &workshop.challenger,
+            key: transfers.keys.pieces(new.archive),
             packing: new.layout.packing(config),
             sink: NodeSink::new(placer, new.layout, new.archive)?,
             version,
@@ -200,8 +207,8 @@ impl<'a> Draft<'a> {
             .map(|(&id, volume)| (id, volume.whole().bytes));
         Ok(Earlier {
             version: self.previous.clone(),
-            index: Index::default(),
             reusable: lengths.collect(),
+            ..Earlier::default()
         })
     }
 
@@ -233,6 +240,7 @@ impl<'a> Draft<'a> {
             job,
             sink: &mut self.sink,
             packing: self.packing,
+            key: &self.key,
             spools: &transfers.spools,
             own_files: &self.own_files,
             earlier,
@@ -274,16 +282,11 @@ fn blank_version(ever: &[VersionEntry], new: &NewVersion) -> Result<Version> {
     let last_number = ever.iter().map(|entry| entry.version.number).max();
     let after_the_last = ever.last().map_or(0, |last| last.version.created.0 + 1);
 
+    let number = last_number.map_or(1, |last| last.saturating_add(1));
+    let created = Time::now().max(Time(after_the_last));
     Ok(Version {
-        id: Id::random(),
-        archive: new.archive.to_owned(),
-        number: last_number.map_or(1, |last| last.saturating_add(1)),
-        created: Time::now().max(Time(after_the_last)),
-        bytes: 0,
-        content: Content::Stream,
-        volumes: Vec::new(),
         adopted,
-        supersedes: false,
         coverage: new.coverage.clone(),
+        ..Version::blank(new.archive, number, created)
     })
 }

@@ -2,11 +2,11 @@
 
 use std::collections::HashMap;
 
-use archive::storing::{Carries, Input, VolumeSink};
+use archive::storing::{Carries, Input, Label, StoredFile, VolumeSink};
 use common::{Error, Fault, FleetFault, Result};
 use decide::Volume;
 use decide::keeping::Way;
-use por::{Digest, Medium};
+use por::Digest;
 use wire::Id;
 
 use super::layout::Layout;
@@ -23,6 +23,8 @@ pub(super) struct NodeSink<'a> {
     pub(super) reusable: HashMap<Id, Volume>,
     /// Every volume that it has made, or tried to.
     pub(super) begun: Vec<Id>,
+    /// The one of them that carries the version.
+    pub(super) head: Option<Id>,
     pub(super) new_bytes: u64,
 }
 
@@ -42,6 +44,7 @@ impl<'a> NodeSink<'a> {
             next_number,
             reusable: HashMap::new(),
             begun: Vec::new(),
+            head: None,
             new_bytes: 0,
         })
     }
@@ -62,6 +65,15 @@ impl<'a> NodeSink<'a> {
         }
     }
 
+    fn has_the_hash_of(&self, volume: &Volume, input: &Input) -> Result<bool> {
+        let Placer { transfers, job, .. } = self.placer;
+        let show = |offset: u64, bytes: &[u8]| {
+            (input.in_order)(offset, bytes);
+            Ok(())
+        };
+        Ok(hash_as(&transfers.keys, job, volume, input.data, show)? == volume.hash)
+    }
+
     fn not_stored(&self, keeper: &dyn Keeper) -> Error {
         let Some(cause) = self.placer.last_failure.clone() else {
             let message = format!("nothing was stored: {}", keeper.shortage());
@@ -80,7 +92,8 @@ impl<'a> NodeSink<'a> {
 }
 
 impl VolumeSink for NodeSink<'_> {
-    fn store(&mut self, id: Id, input: Input, carries: Carries) -> Result<()> {
+    fn store(&mut self, _: Label, input: Input, carries: Carries) -> Result<Id> {
+        let id = Id::random();
         let bytes = input.bytes;
         self.layout.check(&self.placer.transfers.policy, bytes)?;
         let way = match carries {
@@ -91,11 +104,14 @@ impl VolumeSink for NodeSink<'_> {
 
         let mut new = NewVolume {
             volume: self.describe(id, bytes, way.clone()),
-            version: carries.version(),
+            carries,
             mirror_on: &|node| keeper.mirror_on(node, input.members),
             holders: Vec::new(),
         };
         self.begun.push(id);
+        if !matches!(carries, Carries::Data) {
+            self.head = Some(id);
+        }
         keeper.place(&mut self.placer, &mut new, &input)?;
         if new.holders.len() < keeper.needed() {
             return Err(self.not_stored(keeper));
@@ -103,14 +119,21 @@ impl VolumeSink for NodeSink<'_> {
 
         self.next_number += 1;
         self.new_bytes += bytes;
-        Ok(())
+        Ok(id)
     }
 
-    fn has_bytes(&self, id: Id, data: &dyn Medium) -> Result<bool> {
-        let Some(volume) = self.reusable.get(&id) else {
-            return Ok(false);
-        };
-        let Placer { transfers, job, .. } = self.placer;
-        Ok(hash_as(&transfers.keys, job, volume, data, |_, _| Ok(()))? == volume.hash)
+    fn has_bytes(&self, id: Id, input: &Input) -> Result<bool> {
+        match self.reusable.get(&id) {
+            Some(volume) => self.has_the_hash_of(volume, input),
+            None => Ok(false),
+        }
+    }
+
+    fn was_begun(&self, _: Label) -> bool {
+        false
+    }
+
+    fn note_files(&mut self, _: Id, _: &[StoredFile]) -> Result<()> {
+        Ok(())
     }
 }

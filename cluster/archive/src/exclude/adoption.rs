@@ -1,4 +1,4 @@
-//! The patterns that leave paths out of an adoption.
+//! The patterns of `adopt --exclude`, which are matched against paths within the folder.
 
 use common::{Error, Result};
 use globset::{Glob, GlobSet, GlobSetBuilder};

@@ -1,0 +1,16 @@
+//! The index of a version: what is in it, and where each file's bytes lie. docs/format.md has its
+//! stored forms.
+
+mod entry;
+mod members;
+mod piece;
+mod stored;
+mod version_1;
+
+pub use entry::{
+    Contents, Device, Entry, Fingerprint, Index, Inode, Item, Moment, Skip, Special, Stamp, Xattr,
+    as_path, is_within,
+};
+pub use members::Members;
+pub use piece::{PIECE, Piece, PieceHash, PieceKey};
+pub use stored::{decode, encode, of_a_plain_file, outline};

@@ -1,0 +1,86 @@
+//! The runs of bytes that files are cut into, each of which can be checked by itself.
+
+use std::ops::Range;
+
+use common::Result;
+use por::{Key, Medium};
+use proto::Id;
+use serde::{Deserialize, Serialize};
+
+use crate::media;
+
+/// The longest piece that is cut. A reader takes any length.
+pub const PIECE: u64 = 4 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Piece {
+    /// Where it begins in its file.
+    pub start: u64,
+    pub length: u64,
+    /// As versions name it.
+    pub volume: Id,
+    /// Where it begins in that volume.
+    pub offset: u64,
+    pub hash: PieceHash,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum PieceHash {
+    Keyed([u8; 32]),
+    /// Of a whole small file, from an index of version 1.
+    Plain([u8; 32]),
+    /// Only its volume's hash speaks for it.
+    Absent,
+}
+
+/// Keys the hashes of one archive's pieces.
+#[derive(Clone)]
+pub struct PieceKey(pub Key);
+
+impl Piece {
+    pub fn in_file(&self) -> Range<u64> {
+        self.start..self.start + self.length
+    }
+
+    pub fn in_volume(&self) -> Range<u64> {
+        self.offset..self.offset + self.length
+    }
+}
+
+impl PieceKey {
+    pub(crate) fn hasher(&self) -> blake3::Hasher {
+        self.0.hasher()
+    }
+
+    fn hasher_for(&self, hash: PieceHash) -> Option<blake3::Hasher> {
+        match hash {
+            PieceHash::Keyed(_) => Some(self.hasher()),
+            PieceHash::Plain(_) => Some(blake3::Hasher::new()),
+            PieceHash::Absent => None,
+        }
+    }
+
+    #[must_use]
+    pub fn vouches_for(&self, piece: &Piece, bytes: &[u8]) -> bool {
+        let hasher = self.hasher_for(piece.hash);
+        hasher.is_some_and(|mut hasher| piece.hash.is_that_of(hasher.update(bytes)))
+    }
+
+    /// Whether `medium` has the piece's bytes from `start` on. False if the piece has no hash.
+    pub fn finds(&self, piece: &Piece, medium: &dyn Medium, start: u64) -> Result<bool> {
+        let Some(hasher) = self.hasher_for(piece.hash) else {
+            return Ok(false);
+        };
+        let hasher = media::hash(hasher, medium, start..start + piece.length)?;
+        Ok(piece.hash.is_that_of(&hasher))
+    }
+}
+
+impl PieceHash {
+    fn is_that_of(self, hasher: &blake3::Hasher) -> bool {
+        match self {
+            PieceHash::Keyed(hash) | PieceHash::Plain(hash) => hasher.finalize() == hash,
+            PieceHash::Absent => false,
+        }
+    }
+}

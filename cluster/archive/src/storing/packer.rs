@@ -1,0 +1,305 @@
+//! Finds a place for the bytes of each file in a folder: where they are already, in a pack, or in
+//! volumes of their own.
+
+use std::collections::HashMap;
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use common::{Error, Result};
+use proto::Id;
+use snapshot::Stage;
+
+use super::cutting::{Hashing, batches, total};
+use super::earlier::StoredFile;
+use super::large_file::store_large;
+use super::open_file::OpenFile;
+use super::pack::Pack;
+use super::sink::Label;
+use super::writer::Writer;
+use crate::index::{Contents, Entry, Fingerprint, Index, Inode, Item, Piece, PieceHash, Stamp};
+use crate::media;
+use crate::source_errors::rotted;
+
+/// Tries at a small file that keeps changing.
+const TRIES: u32 = 3;
+
+pub(super) struct Packer<'w, 'a> {
+    pub(super) writer: &'w mut Writer<'a>,
+    /// The files as they were last stored, by path.
+    old: HashMap<Vec<u8>, Contents>,
+    /// Those that the version before had to skip, as they were last stored.
+    skipped_before: HashMap<Vec<u8>, Fingerprint>,
+    /// The files so far that have several names.
+    linked: HashMap<Inode, Packed>,
+    pack: Option<Pack>,
+    /// The ids of the packs that are stored, by their placeholders.
+    stored_as: HashMap<Id, Id>,
+    /// Of all the files so far.
+    pub(super) bytes: u64,
+}
+
+/// A file as it was stored.
+#[derive(Clone)]
+pub(super) struct Packed {
+    pub(super) metadata: Metadata,
+    pub(super) contents: Contents,
+}
+
+/// One hash for all of a file. Some pieces from an index of version 1 give none.
+fn hash_of(pieces: &[Piece]) -> Option<PieceHash> {
+    let mut hasher = blake3::Hasher::new();
+    for piece in pieces {
+        let hash = match piece.hash {
+            PieceHash::Keyed(hash) => hash,
+            PieceHash::Plain(_) => return Some(piece.hash),
+            PieceHash::Absent => return None,
+        };
+        hasher.update(&piece.start.to_le_bytes());
+        hasher.update(&hash);
+    }
+    Some(PieceHash::Keyed(hasher.finalize().into()))
+}
+
+/// Whether a file that was just read as these `pieces` has a `known` hash.
+fn has_hash(file: &OpenFile, pieces: &[Piece], known: PieceHash) -> Result<bool> {
+    let PieceHash::Plain(plain) = known else {
+        return Ok(hash_of(pieces) == Some(known));
+    };
+
+    let hasher = media::hash(blake3::Hasher::new(), &file.whole(), 0..file.metadata.len())?;
+    Ok(hasher.finalize() == plain)
+}
+
+impl<'w, 'a> Packer<'w, 'a> {
+    pub(super) fn new(writer: &'w mut Writer<'a>) -> Packer<'w, 'a> {
+        let Index {
+            entries, skipped, ..
+        } = std::mem::take(&mut writer.earlier.index);
+
+        let mut old = HashMap::new();
+        for entry in entries {
+            if let Item::File(contents) = entry.item {
+                old.insert(entry.path, contents);
+            }
+        }
+        for StoredFile { path, contents } in std::mem::take(&mut writer.earlier.interrupted) {
+            if writer.earlier.can_serve_again(&contents) {
+                old.insert(path, contents);
+            }
+        }
+
+        let fingerprints = skipped
+            .into_iter()
+            .filter_map(|skip| Some((skip.path, skip.last_stored?)));
+        Packer {
+            writer,
+            old,
+            skipped_before: fingerprints.collect(),
+            linked: HashMap::new(),
+            pack: None,
+            stored_as: HashMap::new(),
+            bytes: 0,
+        }
+    }
+
+    /// The file with this `name` as it was last stored, if that can show rot. Holes can move under the
+    /// same stamp, and a large file's pieces depend on the size of its volumes.
+    pub(super) fn last_stored(&self, name: &[u8]) -> Option<Fingerprint> {
+        let of_old = |old: &Contents| {
+            let is_cut_plainly = old
+                .pieces
+                .iter()
+                .all(|piece| piece.volume == old.pieces[0].volume);
+            let hash = hash_of(&old.pieces).filter(|_| is_cut_plainly && !old.is_sparse)?;
+            Some(Fingerprint {
+                stamp: old.stamp?,
+                hash,
+            })
+        };
+        self.old
+            .get(name)
+            .and_then(of_old)
+            .or(self.skipped_before.get(name).copied())
+    }
+
+    /// Stores the file at `path`, which has this `name` in the folder. A small one that changes is
+    /// tried again.
+    pub(super) fn add_file(
+        &mut self,
+        path: &Path,
+        name: &[u8],
+        listed: &Metadata,
+    ) -> Result<Packed> {
+        let tries = if listed.len() < self.writer.packing.pack_size {
+            TRIES
+        } else {
+            1
+        };
+
+        let mut outcome = self.try_file(path, name, listed);
+        for _ in 1..tries {
+            if outcome.as_ref().is_err_and(Error::is_the_sources) {
+                outcome = self.try_file(path, name, listed);
+            }
+        }
+
+        let packed = outcome?;
+        if packed.metadata.nlink() > 1 && !self.writer.packing.is_verbatim() {
+            self.linked
+                .insert(Inode::from(&packed.metadata), packed.clone());
+        }
+        self.old.remove(name);
+        self.bytes += packed.contents.length;
+        Ok(packed)
+    }
+
+    fn try_file(&mut self, path: &Path, name: &[u8], listed: &Metadata) -> Result<Packed> {
+        // Its names stay one file, even if that has changed since the first of them was met.
+        if let Some(first) = self.linked.get(&Inode::from(listed))
+            && listed.nlink() > 1
+            && first.metadata.created().ok() == listed.created().ok()
+        {
+            return Ok(first.clone());
+        }
+
+        let old = self
+            .old
+            .get(name)
+            .filter(|old| self.writer.earlier.can_serve_again(old))
+            .cloned();
+        if let Some(contents) = old
+            .clone()
+            .filter(|old| old.stamp == Some(Stamp::from(listed)))
+        {
+            return Ok(Packed {
+                metadata: listed.clone(),
+                contents,
+            });
+        }
+
+        let file = OpenFile::listed_at(path, self.writer.packing)?;
+        let contents = if file.data_bytes() >= self.writer.packing.pack_size {
+            self.add_large(&file, name, old)?
+        } else {
+            self.add_small(&file, name, old)?
+        };
+        Ok(Packed {
+            metadata: file.metadata,
+            contents,
+        })
+    }
+
+    fn add_large(
+        &mut self,
+        file: &OpenFile,
+        name: &[u8],
+        old: Option<Contents>,
+    ) -> Result<Contents> {
+        let old_pieces = old.iter().flat_map(|old| &old.pieces);
+        let mut old_volumes = Vec::from_iter(old_pieces.map(|piece| piece.volume));
+        old_volumes.dedup();
+
+        let contents = file.contents(store_large(self.writer, file, name, &old_volumes)?);
+        if let Some(last) = contents.pieces.last() {
+            let stored = StoredFile {
+                path: name.to_vec(),
+                contents: contents.clone(),
+            };
+            self.writer.note_files(last.volume, &[stored])?;
+        }
+        Ok(contents)
+    }
+
+    fn add_small(
+        &mut self,
+        file: &OpenFile,
+        name: &[u8],
+        old: Option<Contents>,
+    ) -> Result<Contents> {
+        let Some(cuts) = batches(&file.runs, u64::MAX).pop() else {
+            file.confirm()?;
+            return Ok(file.contents(Vec::new()));
+        };
+
+        let hashing = Hashing::new(self.writer.key, &cuts);
+        media::copy(&file.gather(&cuts), 0..total(&cuts), |offset, bytes| {
+            hashing.see(offset, bytes);
+            Ok(())
+        })?;
+        let first_read = hashing.pieces(Id([0; 16]), 0);
+
+        if let Some(known) = self.last_stored(name)
+            && known.stamp == file.stamp()
+            && !file.is_sparse
+            && !has_hash(file, &first_read, known.hash)?
+        {
+            return Err(rotted(file.path));
+        }
+
+        if let Some(old) = old.filter(|old| old.length == file.metadata.len())
+            && let Some(known) = hash_of(&old.pieces)
+            && has_hash(file, &first_read, known)?
+        {
+            file.confirm()?;
+            return Ok(file.contents(old.pieces));
+        }
+
+        let mut pack = self.pack_for(name, total(&cuts))?;
+        let added = pack.add(self.writer, file, name, &cuts, &first_read);
+        self.pack = Some(pack);
+
+        self.writer
+            .job
+            .begin(Stage::Read, 0)
+            .advance((self.bytes + total(&cuts)) as usize)?;
+        added
+    }
+
+    /// A pack begins where that of an interrupted run did, so that the two can have the same bytes.
+    fn pack_for(&mut self, name: &[u8], length: u64) -> Result<Pack> {
+        let is_full = self
+            .pack
+            .as_ref()
+            .is_some_and(|pack| pack.is_full(length, self.writer.packing));
+        if is_full || self.writer.sink.was_begun(Label::Pack(name)) {
+            self.flush()?;
+        }
+
+        match self.pack.take() {
+            Some(pack) => Ok(pack),
+            None => Ok(Pack::new(self.writer.spools.create()?)),
+        }
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let Some(pack) = self.pack.take() else {
+            return Ok(());
+        };
+        let placeholder = pack.placeholder;
+
+        if let Some(id) = pack.store(self.writer)? {
+            self.stored_as.insert(placeholder, id);
+        }
+        Ok(())
+    }
+
+    /// Stores the last pack, and gives the pieces of the `entries` their volumes' real ids.
+    pub(super) fn finish(&mut self, entries: &mut [Entry]) -> Result<()> {
+        self.flush()?;
+
+        for entry in entries {
+            let Item::File(contents) = &mut entry.item else {
+                continue;
+            };
+            for piece in &mut contents.pieces {
+                piece.volume = self
+                    .stored_as
+                    .get(&piece.volume)
+                    .copied()
+                    .unwrap_or(piece.volume);
+            }
+        }
+        Ok(())
+    }
+}
