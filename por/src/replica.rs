@@ -1,10 +1,12 @@
 //! The owner's handle on one replica: the one interface to every scheme.
 
+use std::borrow::Cow;
 use std::io;
 use std::ops::Range;
 
 use subtle::ConstantTimeEq;
 
+use crate::resealing::Resealing;
 use crate::challenge::{Basis, Challenge, MAX_SPAN};
 use crate::check::{Check, Expected, Precomputer, PublicKey};
 use crate::extract::{Extraction, Oracle};
@@ -35,6 +37,12 @@ pub struct Replica {
     check: Box<dyn Check>,
 }
 
+/// The plain blocks of one parcel.
+pub struct Unsealed<'a> {
+    pub first: u64,
+    pub blocks: Cow<'a, [u8]>,
+}
+
 /// How far [`Replica::feed`] has come.
 #[derive(Default)]
 pub struct Feeding {
@@ -48,11 +56,11 @@ impl Feeding {
         self.sealed + (self.pending.len() / BLOCK) as u64
     }
 
-    /// Counts `blocks` as sealed, and returns the number of the first.
-    fn advance(&mut self, blocks: &[u8]) -> u64 {
+    /// Makes `blocks` the next parcel.
+    fn advance<'a>(&mut self, blocks: Cow<'a, [u8]>) -> Unsealed<'a> {
         let first = self.sealed;
         self.sealed += (blocks.len() / BLOCK) as u64;
-        first
+        Unsealed { first, blocks }
     }
 }
 
@@ -60,6 +68,12 @@ impl Replica {
     /// `key` must never be used for another replica, or for another upload of this one. `secret`
     /// is what [`Scheme::secret_bytes`] asks for; without it the blocks can be read, and no more.
     pub fn new(scheme: Scheme, key: &Key, geometry: Geometry, secret: Vec<u8>) -> Replica {
+        Replica::resealed(scheme, key, &[], geometry, secret)
+    }
+
+    /// The same for a replica whose upload may have been resumed. Truly random pads do not derive from
+    /// the `resealings`, so those in `secret` must have been drawn anew with each.
+    pub fn resealed(scheme: Scheme, key: &Key, resealings: &[Resealing], geometry: Geometry, secret: Vec<u8>) -> Replica {
         let shape = scheme.shape(geometry);
         let sentinels = if scheme.has_sentinels() {
             Sentinels::new(key, shape.blocks())
@@ -69,10 +83,10 @@ impl Replica {
 
         Replica {
             shape,
-            cipher: Cipher::new(key),
+            cipher: Cipher::new(key, resealings),
             sentinels,
             inner: scheme.inner(),
-            check: scheme.check(key, shape, secret),
+            check: scheme.check(key, resealings, shape, secret),
         }
     }
 
@@ -123,19 +137,25 @@ impl Replica {
     }
 
     /// Takes the next coded blocks of the volume, and gives `emit` each parcel that is ready,
-    /// with its first block, until that returns false. Parcels with sentinels are all of one
-    /// length, which would otherwise count the sentinels in them.
+    /// with its first block, until that returns false.
     pub fn feed(
         &self,
         feeding: &mut Feeding,
         blocks: &[u8],
         mut emit: impl FnMut(u64, Vec<u8>) -> bool,
     ) -> bool {
+        let ready = self.cut(feeding, blocks);
+        ready.iter().all(|parcel| emit(parcel.first, self.seal(parcel.first, &parcel.blocks)))
+    }
+
+    /// The same, but the parcels are left to be sealed. Those with sentinels are all of one length,
+    /// which would otherwise count the sentinels in them.
+    pub fn cut<'a>(&self, feeding: &mut Feeding, blocks: &'a [u8]) -> Vec<Unsealed<'a>> {
         if self.sentinels.is_empty() {
-            let first = feeding.advance(blocks);
-            return emit(first, self.seal(first, blocks));
+            return vec![feeding.advance(blocks.into())];
         }
 
+        let mut ready = Vec::new();
         let mut blocks = blocks.chunks(BLOCK);
         loop {
             let next = feeding.next_block();
@@ -144,17 +164,14 @@ impl Replica {
             } else if let Some(block) = blocks.next() {
                 feeding.pending.extend_from_slice(block);
             } else {
-                return true;
+                return ready;
             }
 
             let is_full = feeding.pending.len() == PARCEL * BLOCK;
             let is_last = next + 1 == self.shape.blocks();
             if is_full || is_last {
-                let ready = std::mem::take(&mut feeding.pending);
-                let first = feeding.advance(&ready);
-                if !emit(first, self.seal(first, &ready)) {
-                    return false;
-                }
+                let pending = std::mem::take(&mut feeding.pending);
+                ready.push(feeding.advance(pending.into()));
             }
         }
     }

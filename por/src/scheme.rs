@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::resealing::Resealing;
 use crate::bounds::{Damage, miss_rate, tolerated_damage};
 use crate::challenge::FEW;
 use crate::check::{Blind, Check, Precomputed, Signer, Tags};
@@ -227,8 +228,13 @@ impl Scheme {
 
     /// The truly random bytes that the owner must keep for each replica.
     pub fn secret_bytes(self, geometry: Geometry) -> usize {
+        self.secret_bytes_before(self.shape(geometry).blocks())
+    }
+
+    /// How many of them serve the blocks before this one. The rest are pads of later blocks alone.
+    pub fn secret_bytes_before(self, block: u64) -> usize {
         if self.keeps_secrets() {
-            Tags::secret_bytes(self.shape(geometry))
+            Tags::secret_bytes(block)
         } else {
             0
         }
@@ -270,14 +276,14 @@ impl Scheme {
         (self.0.inner)()
     }
 
-    pub(crate) fn check(self, key: &Key, shape: Shape, secret: Vec<u8>) -> Box<dyn Check> {
+    pub(crate) fn check(self, key: &Key, resealings: &[Resealing], shape: Shape, secret: Vec<u8>) -> Box<dyn Check> {
         match self.0.check {
-            CheckKind::Tags => Box::new(Tags::derived(key, shape)),
+            CheckKind::Tags => Box::new(Tags::derived(key, resealings, shape)),
             CheckKind::RandomTags => match Tags::random(secret, shape) {
                 Some(tags) => Box::new(tags),
                 None => Box::new(Blind),
             },
-            CheckKind::PublicTags => Box::new(Signer::new(key, shape)),
+            CheckKind::PublicTags => Box::new(Signer::new(key, resealings, shape)),
             CheckKind::Precomputed | CheckKind::Sentinels => Box::new(Precomputed::new(key)),
         }
     }

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use parking_lot::Mutex;
 use subtle::ConstantTimeEq;
 
+use crate::resealing::{Resealing, Stretch, Stretches};
 use super::{Check, Expected};
 use crate::algebra::bls::{G1, G2, Scalar};
 use crate::challenge::Challenge;
@@ -18,15 +19,19 @@ use crate::workers::{self, Next};
 /// Hashes that are remembered, since an extraction asks about each block many times.
 const REMEMBERED: usize = 8192;
 
-/// SW's name of a file, which ties each tag to one replica and one place in it.
+/// In a public key, a later stretch is its first block and its name.
+const STRETCH_BYTES: usize = 4 + 32;
+
+/// SW's name of a file, which ties each tag to one replica and one place in it. Its hashes are what
+/// the pads are to private tags, so each stretch has a name of its own.
 struct Name {
-    bytes: [u8; 32],
+    bytes: Stretches<[u8; 32]>,
     shape: Shape,
     hashes: Mutex<HashMap<u64, G1>>,
 }
 
 impl Name {
-    fn new(bytes: [u8; 32], shape: Shape) -> Name {
+    fn new(bytes: Stretches<[u8; 32]>, shape: Shape) -> Name {
         Name {
             bytes,
             shape,
@@ -35,7 +40,7 @@ impl Name {
     }
 
     fn hash(&self, block: u64) -> G1 {
-        G1::hash(&[&self.bytes[..], &block.to_le_bytes()].concat())
+        G1::hash(&[&self.bytes.at(block)[..], &block.to_le_bytes()].concat())
     }
 
     fn cached_hash(&self, block: u64) -> G1 {
@@ -66,14 +71,15 @@ pub(crate) struct Signer {
 }
 
 impl Signer {
-    pub(crate) fn new(key: &Key, shape: Shape) -> Signer {
+    pub(crate) fn new(key: &Key, resealings: &[Resealing], shape: Shape) -> Signer {
         let mut stream = Stream::new(&key.seed("public tags"));
         let mut random_scalar = || Scalar::from_wide(&stream.array());
         let alpha = random_scalar();
         let logarithms = (0..SECTORS).map(|_| random_scalar()).collect();
+        let names = Stretches::derive(key, resealings, |key| key.seed("public name").0);
 
         Signer {
-            name: Name::new(key.seed("public name").0, shape),
+            name: Name::new(names, shape),
             alpha,
             logarithms,
         }
@@ -114,14 +120,19 @@ impl Check for Signer {
         expected.ct_eq(&sigma.to_bytes()).into()
     }
 
-    /// The name, v, and the uⱼ.
+    /// The name, v, the uⱼ, and any later stretches.
     fn public_key(&self) -> Option<Vec<u8>> {
-        let mut bytes = self.name.bytes.to_vec();
+        let mut bytes = self.name.bytes.earliest().to_vec();
         bytes.extend(G2::of(self.alpha).to_bytes());
 
         for &logarithm in &self.logarithms {
             let base = G1::generator() * logarithm;
             bytes.extend(base.to_bytes());
+        }
+
+        for stretch in self.name.bytes.later() {
+            bytes.extend((stretch.first as u32).to_le_bytes());
+            bytes.extend(stretch.value);
         }
         Some(bytes)
     }
@@ -134,14 +145,22 @@ pub(crate) struct PublicKey {
     bases: Vec<G1>,
 }
 
+fn parse_stretch(bytes: &[u8]) -> Option<Stretch<[u8; 32]>> {
+    let (first, name) = bytes.split_first_chunk()?;
+    Some(Stretch {
+        first: u32::from_le_bytes(*first).into(),
+        value: name.try_into().ok()?,
+    })
+}
+
 impl PublicKey {
     /// `None` unless every point is in its group.
     pub(crate) fn from_bytes(bytes: &[u8], shape: Shape) -> Option<PublicKey> {
         let (name, rest) = bytes.split_first_chunk()?;
-        let (key, bases) = rest.split_at_checked(G2::BYTES)?;
-        if bases.len() != SECTORS * G1::BYTES {
-            return None;
-        }
+        let (key, rest) = rest.split_at_checked(G2::BYTES)?;
+        let (bases, rest) = rest.split_at_checked(SECTORS * G1::BYTES)?;
+        let later = rest.chunks(STRETCH_BYTES).map(parse_stretch);
+        let names = Stretches::new(*name, later.collect::<Option<_>>()?);
 
         let bases = bases
             .chunks(G1::BYTES)
@@ -149,7 +168,7 @@ impl PublicKey {
             .collect::<Option<_>>()?;
 
         Some(PublicKey {
-            name: Name::new(*name, shape),
+            name: Name::new(names, shape),
             key: G2::from_bytes(key)?,
             bases,
         })
@@ -183,7 +202,7 @@ mod tests {
             parity_blocks: 0,
             tag_bytes: 48,
         };
-        let signer = Signer::new(&Key::new([1; 32]), shape);
+        let signer = Signer::new(&Key::new([1; 32]), &[], shape);
         let mut bytes = signer.public_key().unwrap();
         let public = PublicKey::from_bytes(&bytes, shape).unwrap();
 

@@ -3,6 +3,7 @@
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
+use crate::resealing::{Resealing, Stretches};
 use super::{Check, Expected};
 use crate::algebra::gf128::{self, SECTOR};
 use crate::algebra::kernel;
@@ -17,35 +18,48 @@ pub(crate) struct Tags {
     /// The α, and then the pads if they are truly random (PSU 3).
     secret: Zeroizing<Vec<u8>>,
     /// Otherwise the pads come from here.
-    prf: Option<Prf>,
+    prfs: Option<Stretches<Prf>>,
+}
+
+fn derived_pads(prfs: &Stretches<Prf>, blocks: &[u64]) -> Vec<u128> {
+    let share_a_stretch = |&a: &u64, &b: &u64| std::ptr::eq(prfs.at(a), prfs.at(b));
+
+    let mut pads = Vec::with_capacity(blocks.len());
+    for run in blocks.chunk_by(share_a_stretch) {
+        let inputs = run.iter().copied().map(u128::from);
+        pads.extend(prfs.at(run[0]).all(inputs));
+    }
+    pads
 }
 
 impl Tags {
-    pub(crate) fn derived(key: &Key, shape: Shape) -> Tags {
+    pub(crate) fn derived(key: &Key, resealings: &[Resealing], shape: Shape) -> Tags {
         let secret = Stream::new(&key.seed("tag weights")).bytes(BLOCK).into();
+        let prf = |key: &Key| Prf::new(&key.seed("tag pads"));
+
         Tags {
             shape,
             secret,
-            prf: Some(Prf::new(&key.seed("tag pads"))),
+            prfs: Some(Stretches::derive(key, resealings, prf)),
         }
     }
 
-    /// The length of the secret that [`Tags::random`] takes.
-    pub(crate) fn secret_bytes(shape: Shape) -> usize {
-        BLOCK + shape.blocks() as usize * SECTOR
+    /// The length of the secret that [`Tags::random`] takes for so many `blocks`.
+    pub(crate) fn secret_bytes(blocks: u64) -> usize {
+        BLOCK + blocks as usize * SECTOR
     }
 
     pub(crate) fn random(secret: Vec<u8>, shape: Shape) -> Option<Tags> {
-        (secret.len() == Tags::secret_bytes(shape)).then(|| Tags {
+        (secret.len() == Tags::secret_bytes(shape.blocks())).then(|| Tags {
             shape,
             secret: secret.into(),
-            prf: None,
+            prfs: None,
         })
     }
 
     fn pads(&self, blocks: impl Iterator<Item = u64>) -> Vec<u128> {
-        if let Some(prf) = &self.prf {
-            return prf.all(blocks.map(u128::from));
+        if let Some(prfs) = &self.prfs {
+            return derived_pads(prfs, &Vec::from_iter(blocks));
         }
 
         let random_pad = |block: u64| &self.secret[BLOCK + block as usize * SECTOR..][..SECTOR];

@@ -8,4 +8,5 @@ mod extraction;
 mod format;
 mod nearest;
 mod outer;
+mod resealing;
 mod statistics;
