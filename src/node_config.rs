@@ -36,7 +36,7 @@ pub struct NodeConfig {
     #[arg(long, env = "HOLDFAST_NODE_APPEND_ONLY", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     #[arg(value_parser = clap::builder::BoolishValueParser::new())]
     pub append_only: Option<bool>,
-    /// Call the disk unavailable when it takes this long [default: 10s]
+    /// Call the disk unavailable when it takes this long [default: 25s]
     #[arg(long, env = "HOLDFAST_NODE_DISK_TIMEOUT", value_name = "DURATION", value_parser = settings::duration)]
     #[serde(deserialize_with = "duration")]
     pub disk_timeout: Option<Duration>,

@@ -46,6 +46,10 @@ pub(crate) fn call_store(
             tracing::info!(%owner, %replica, "deleted a replica");
             Response::done()
         }
+        Request::Discard { replica } => {
+            store.discard(owner, replica)?;
+            Response::done()
+        }
 
         Request::Manifest { replica, copy } => {
             Response::with_body(store.manifest(owner, replica, copy)?)

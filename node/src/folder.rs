@@ -99,9 +99,7 @@ pub(crate) fn backend(
             "check the bucket, AWS_ENDPOINT_URL, AWS_REGION and the keys",
         )
     };
-    let notes = dir.join("incoming");
-    let bucket =
-        Bucket::connect(url, credentials, notes, node, Handle::current()).map_err(failed)?;
+    let bucket = Bucket::connect(url, credentials, dir, node, Handle::current()).map_err(failed)?;
 
     if recorded.is_none() {
         bucket.claim().map_err(failed)?;

@@ -19,6 +19,7 @@ use crate::disk::Disk;
 use crate::drill::Drill;
 use crate::guests::Guests;
 use crate::stats::Stats;
+use crate::store::IfBroken;
 use crate::transfer::Transfer;
 
 /// For a request to arrive, and for a short reply to leave.
@@ -254,8 +255,22 @@ impl Session {
                 ranges,
                 patches,
             } => self.transfer(channel).read(target, ranges, patches).await,
-            Request::Upload(target) => self.transfer(channel).upload(target, None).await,
-            Request::Adopt(target) => self.transfer(channel).upload(target, Some(body)).await,
+            Request::Upload(target) => {
+                self.transfer(channel)
+                    .upload(target, None, IfBroken::Remove)
+                    .await
+            }
+            Request::Adopt(target) => {
+                self.transfer(channel)
+                    .upload(target, Some(body), IfBroken::Remove)
+                    .await
+            }
+            Request::Resume(target) => {
+                let mirror = (!body.is_empty()).then_some(body);
+                self.transfer(channel)
+                    .upload(target, mirror, IfBroken::Keep)
+                    .await
+            }
             request => self.serve_simple(channel, owner, request, body).await,
         }
     }
@@ -293,7 +308,8 @@ impl Session {
         body: Vec<u8>,
     ) -> Result<(), Error> {
         let disk = &self.shared.disk;
-        let writes = !body.is_empty() || matches!(request, Request::Delete { .. });
+        let writes =
+            !body.is_empty() || matches!(request, Request::Delete { .. } | Request::Discard { .. });
         let deadline = if writes { limits::COMMIT } else { disk.timeout };
 
         let response = disk
@@ -334,6 +350,7 @@ fn moves_data(request: &Request) -> bool {
     matches!(
         request,
         Request::Upload(_)
+            | Request::Resume(_)
             | Request::Read { .. }
             | Request::Manifest { .. }
             | Request::Inspect { .. }

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use por::Key;
@@ -25,6 +25,8 @@ use crate::store::{Backend, Credentials, Export, Policy, Store};
 
 /// Handshakes in progress. Past half of them, a caller must first prove its address.
 const HANDSHAKES: usize = 128;
+/// Seldom enough to let a disk sleep.
+const BETWEEN_EXPIRIES: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -113,6 +115,7 @@ impl Node {
         let endpoint = listener.endpoint.clone();
         let acceptor = Acceptor::new(listener, shared.clone(), &options.allow);
         tokio::spawn(Arc::new(acceptor).run());
+        tokio::spawn(expire_unfinished(Arc::downgrade(&shared)));
 
         Ok(Node {
             endpoint,
@@ -165,6 +168,21 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         self.close();
+    }
+}
+
+async fn expire_unfinished(node: Weak<Shared>) {
+    while let Some(shared) = node.upgrade() {
+        if let Err(denial) = shared
+            .disk
+            .run_within(limits::COMMIT, Store::expire_unfinished)
+            .await
+        {
+            tracing::warn!("cannot clear away old unfinished uploads: this node {denial}");
+        }
+
+        drop(shared);
+        tokio::time::sleep(BETWEEN_EXPIRIES).await;
     }
 }
 

@@ -5,11 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use por::{BLOCK, Shape};
 use tokio::runtime::Handle;
-use wire::{Channel, Denial, Error, PeerId, Reason, Reply, Request, Target, limits};
+use wire::{Channel, Denial, Error, PeerId, Reason, Reply, Target, limits};
 
 use crate::disk::Disk;
 use crate::stats::Stats;
-use crate::store::{Replica, Upload};
+use crate::store::{IfBroken, Intake, Replica, Step};
 
 pub(crate) struct Transfer<'a> {
     pub(crate) disk: &'a Disk,
@@ -18,15 +18,15 @@ pub(crate) struct Transfer<'a> {
     pub(crate) channel: &'a mut Channel,
 }
 
-/// Removing an abandoned upload touches the disk, so it must not happen on this thread.
-struct Unfinished(Option<Upload>);
+/// Ending an upload touches the disk, so it must not happen on this thread.
+struct Unfinished(Option<Intake>);
 
 impl Drop for Unfinished {
     fn drop(&mut self) {
-        if let Some(upload) = self.0.take()
+        if let Some(intake) = self.0.take()
             && let Ok(runtime) = Handle::try_current()
         {
-            runtime.spawn_blocking(move || drop(upload));
+            runtime.spawn_blocking(move || drop(intake));
         }
     }
 }
@@ -36,17 +36,26 @@ impl Transfer<'_> {
         mut self,
         target: Target,
         mirror: Option<Vec<u8>>,
+        if_broken: IfBroken,
     ) -> Result<(), Error> {
         let owner = self.owner;
         let begun = self
             .disk
-            .run(move |store| store.upload(owner, target, mirror.as_deref()))
+            .run(move |store| store.upload(owner, target, mirror, if_broken))
             .await;
         let mut unfinished = Unfinished(Some(begun.map_err(Error::Denied)?));
         self.channel.send(&Reply::Done, Vec::new()).await?;
 
-        while unfinished.0.is_some() {
-            self.receive_frame(&mut unfinished).await?;
+        loop {
+            match self.receive_frame(&mut unfinished).await? {
+                Step::Taken => {}
+                Step::Proven(digests) => {
+                    self.channel
+                        .send(&Reply::Digests(digests), Vec::new())
+                        .await?
+                }
+                Step::Committed => break,
+            }
         }
 
         let bytes = target.shape.stored_bytes();
@@ -54,19 +63,23 @@ impl Transfer<'_> {
         self.channel.send(&Reply::Done, Vec::new()).await
     }
 
-    async fn receive_frame(&mut self, unfinished: &mut Unfinished) -> Result<(), Error> {
+    async fn receive_frame(&mut self, unfinished: &mut Unfinished) -> Result<Step, Error> {
         let (request, length) = self.channel.head(limits::REQUEST_HEAD).await?;
         let body = self.channel.body(length, limits::BODY).await?;
         self.stats.bytes_received.fetch_add(length as u64, Relaxed);
 
-        if let Some(upload) = unfinished.0.take() {
-            // Writes may rightly wait long for a disk that is catching up.
-            let step = self
-                .disk
-                .run_within(limits::COMMIT, move |_| advance(upload, &request, &body));
-            unfinished.0 = step.await.map_err(Error::Denied)?;
-        }
-        Ok(())
+        let intake = unfinished.0.take();
+        let advance = move |_: &_| {
+            let intake = intake.ok_or(Reason::Invalid)?;
+            let step = intake.advance(&request, &body)?;
+            Ok((Unfinished(Some(intake)), step))
+        };
+
+        // Writes may rightly wait long for a disk that is catching up.
+        let advanced = self.disk.run_within(limits::COMMIT, advance).await;
+        let (rest, step) = advanced.map_err(Error::Denied)?;
+        *unfinished = rest;
+        Ok(step)
     }
 
     pub(crate) async fn read(
@@ -100,21 +113,6 @@ impl Transfer<'_> {
             channel.send(&reply, parcel).await?;
         }
         Ok(())
-    }
-}
-
-/// Applies one frame to an upload, and gives the upload back unless that was the last.
-fn advance(mut upload: Upload, request: &Request, body: &[u8]) -> Result<Option<Upload>, Denial> {
-    match request {
-        Request::Parcel => {
-            upload.append(body)?;
-            Ok(Some(upload))
-        }
-        Request::Commit => {
-            upload.commit(body)?;
-            Ok(None)
-        }
-        _ => Err(Reason::Invalid.into()),
     }
 }
 

@@ -6,7 +6,6 @@ use std::ops::Range;
 
 use subtle::ConstantTimeEq;
 
-use crate::resealing::Resealing;
 use crate::challenge::{Basis, Challenge, MAX_SPAN};
 use crate::check::{Check, Expected, Precomputer, PublicKey};
 use crate::extract::{Extraction, Oracle};
@@ -17,6 +16,7 @@ use crate::locate;
 use crate::medium::Medium;
 use crate::outer::{Salvage, Trust};
 use crate::random::{Seed, Stream};
+use crate::resealing::Resealing;
 use crate::scheme::Scheme;
 use crate::sealing::Cipher;
 use crate::sentinels::Sentinels;
@@ -73,7 +73,13 @@ impl Replica {
 
     /// The same for a replica whose upload may have been resumed. Truly random pads do not derive from
     /// the `resealings`, so those in `secret` must have been drawn anew with each.
-    pub fn resealed(scheme: Scheme, key: &Key, resealings: &[Resealing], geometry: Geometry, secret: Vec<u8>) -> Replica {
+    pub fn resealed(
+        scheme: Scheme,
+        key: &Key,
+        resealings: &[Resealing],
+        geometry: Geometry,
+        secret: Vec<u8>,
+    ) -> Replica {
         let shape = scheme.shape(geometry);
         let sentinels = if scheme.has_sentinels() {
             Sentinels::new(key, shape.blocks())
@@ -145,7 +151,9 @@ impl Replica {
         mut emit: impl FnMut(u64, Vec<u8>) -> bool,
     ) -> bool {
         let ready = self.cut(feeding, blocks);
-        ready.iter().all(|parcel| emit(parcel.first, self.seal(parcel.first, &parcel.blocks)))
+        ready
+            .iter()
+            .all(|parcel| emit(parcel.first, self.seal(parcel.first, &parcel.blocks)))
     }
 
     /// The same, but the parcels are left to be sealed. Those with sentinels are all of one length,

@@ -5,7 +5,6 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::resealing::Resealing;
 use crate::bounds::{Damage, miss_rate, tolerated_damage};
 use crate::challenge::FEW;
 use crate::check::{Blind, Check, Precomputed, Signer, Tags};
@@ -14,6 +13,7 @@ use crate::geometry::Geometry;
 use crate::inner::{Blocks, Combination, Fountain, Inner, Linear, Symbol};
 use crate::keys::Key;
 use crate::product::Product;
+use crate::resealing::Resealing;
 use crate::sentinels;
 use crate::shape::Shape;
 
@@ -276,7 +276,13 @@ impl Scheme {
         (self.0.inner)()
     }
 
-    pub(crate) fn check(self, key: &Key, resealings: &[Resealing], shape: Shape, secret: Vec<u8>) -> Box<dyn Check> {
+    pub(crate) fn check(
+        self,
+        key: &Key,
+        resealings: &[Resealing],
+        shape: Shape,
+        secret: Vec<u8>,
+    ) -> Box<dyn Check> {
         match self.0.check {
             CheckKind::Tags => Box::new(Tags::derived(key, resealings, shape)),
             CheckKind::RandomTags => match Tags::random(secret, shape) {

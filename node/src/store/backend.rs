@@ -2,6 +2,7 @@
 //! [`Backend`], with an [`Object`] to read a part and a [`Draft`] to write a new replica.
 
 use std::io::{self, ErrorKind};
+use std::time::SystemTime;
 
 use rustix::io::Errno;
 use wire::{Denial, Id, PeerId, Reason};
@@ -32,6 +33,12 @@ pub(crate) trait Backend: Send + Sync {
     fn draft(&self, place: Place) -> io::Result<Box<dyn Draft>>;
     fn remove(&self, place: Place) -> io::Result<()>;
 
+    /// What has been kept of an unfinished upload, which may be nothing.
+    fn kept(&self, place: Place) -> io::Result<Box<dyn Kept>>;
+    fn unfinished(&self) -> io::Result<Vec<UnfinishedUpload>>;
+    /// Succeeds if there is no such upload, and never touches a finished replica.
+    fn discard(&self, place: Place) -> io::Result<()>;
+
     fn records(&self, owner: PeerId) -> io::Result<Vec<StoredRecord>>;
     fn open_record(&self, owner: PeerId, record: Id) -> io::Result<Box<dyn Object>>;
     /// Durably, whole or not at all.
@@ -44,12 +51,27 @@ pub(crate) struct StoredRecord {
     pub(crate) bytes: u64,
 }
 
+pub(crate) struct UnfinishedUpload {
+    pub(crate) place: Place,
+    pub(crate) bytes: u64,
+    pub(crate) touched: SystemTime,
+}
+
 pub(crate) trait Object: Send + Sync {
     /// Fills `buffer`, or as much of it as the object has. Returns how much that was.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
 }
 
-/// A replica that does not count yet. Dropping it removes it.
+/// The parts of an unfinished upload, as it left them. They need not be whole, or right.
+pub(crate) trait Kept: Send {
+    fn open(&self, part: &str) -> io::Result<Box<dyn Object>>;
+    /// Says that these bytes, which are the next of the part, are to stay.
+    fn retain(&mut self, part: &str, bytes: &[u8]) -> io::Result<()>;
+    /// Gives a draft that begins with what was retained. If it is dropped, it is kept in its turn.
+    fn go_on(self: Box<Self>) -> io::Result<Box<dyn Draft>>;
+}
+
+/// A replica that does not count yet. Dropping it removes it, unless it came from [`Kept`].
 pub(crate) trait Draft: Send {
     fn append(&mut self, part: &str, bytes: &[u8]) -> io::Result<()>;
     /// Makes every part durable, and only then the replica visible.

@@ -7,31 +7,37 @@
 //! Everything here blocks. Nothing stays open between requests, so a part that was deleted, or
 //! a disk that was swapped, is seen at the next one.
 
+mod admission;
 mod backend;
 mod backends;
 mod cache;
 mod export;
+mod intake;
 mod listing;
+mod parcels;
 mod patch;
 mod quota;
 mod records;
 mod replica;
+mod resuming;
 mod upload;
 
 use std::io;
 use std::sync::Arc;
 
+pub(crate) use admission::IfBroken;
 pub(crate) use backend::Backend;
 use backend::{Object, Place, unless_lost};
 pub(crate) use backends::{Bucket, Credentials, Files, write_new};
 use cache::Cache;
 pub use export::Export;
 use export::{Members, Mirrored};
+use intake::Intakes;
+pub(crate) use intake::{Intake, Step};
 use parking_lot::Mutex;
 use patch::Overlay;
 use quota::Quota;
 pub(crate) use replica::Replica;
-pub(crate) use upload::Upload;
 use upload::{MIRROR, manifest_name};
 use wire::{Amiss, Denial, Id, Mirror, PeerId, Reason, Target, limits};
 
@@ -50,6 +56,7 @@ pub(crate) struct Policy {
 pub(crate) struct Store {
     backend: Arc<dyn Backend>,
     quota: Arc<Quota>,
+    intakes: Intakes,
     append_only: bool,
     overlays: Cache<Overlay>,
     exports: Vec<Export>,
@@ -62,6 +69,7 @@ impl Store {
     pub(crate) fn new(backend: Arc<dyn Backend>, policy: Policy) -> Store {
         let quota = Arc::new(Quota::new(backend.clone(), policy.quota));
         Store {
+            intakes: Intakes::new(backend.clone()),
             backend,
             quota,
             append_only: policy.append_only,
@@ -202,44 +210,6 @@ impl Store {
 
         let mirrored = self.mirrored(Place { owner, replica })?;
         mirrored.write(offset, bytes)
-    }
-
-    /// With a `mirror`, the replica's data is in exported files.
-    pub(crate) fn upload(
-        &self,
-        owner: PeerId,
-        target: Target,
-        mirror: Option<&[u8]>,
-    ) -> Result<Upload, Denial> {
-        let Target { replica, shape } = target;
-        if let Some(mirror) = mirror {
-            self.check_exported(mirror)?;
-        }
-        if shape.blocks() > limits::REPLICA_BLOCKS {
-            return Err(invalid("the replica is larger than a volume can be"));
-        }
-
-        let place = Place { owner, replica };
-        let exists = unless_lost(self.parts(place))?.is_some();
-        if exists {
-            return Err(invalid("that replica exists, and is never overwritten"));
-        }
-
-        let reservation = self.quota.reserve(upload::bytes_needed(shape, mirror))?;
-        Upload::begin(self.backend.clone(), place, shape, mirror, reservation)
-    }
-
-    fn check_exported(&self, mirror: &[u8]) -> Result<(), Denial> {
-        let Some(Mirror { export, .. }) = Mirror::from_bytes(mirror) else {
-            return Err(invalid("the list of files is not valid"));
-        };
-
-        if !self.exports.iter().any(|known| known.name == export) {
-            let detail =
-                format!("it exports nothing as {export:?}; start it with --export {export}=DIR");
-            return Err(invalid(&detail));
-        }
-        Ok(())
     }
 
     pub(crate) fn manifest(&self, owner: PeerId, replica: Id, copy: u8) -> Result<Vec<u8>, Denial> {

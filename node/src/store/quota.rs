@@ -21,6 +21,14 @@ pub(super) struct Quota {
     usage: Mutex<Usage>,
 }
 
+/// The room that one upload takes.
+#[derive(Clone, Copy)]
+pub(super) struct Need {
+    pub(super) bytes: u64,
+    /// From an earlier attempt. They count against the quota only now.
+    pub(super) on_disk_already: u64,
+}
+
 /// Room that is promised to one upload, until it is kept or dropped.
 #[must_use]
 pub(super) struct Reservation {
@@ -58,9 +66,32 @@ impl Quota {
         Ok(in_quota.into_iter().chain(on_disk).min())
     }
 
+    fn on_disk_for(&self, need: Need) -> io::Result<Option<u64>> {
+        let free = self.backend.free_bytes()?;
+        Ok(free.map(|free| free.saturating_add(need.on_disk_already)))
+    }
+
+    /// How many of the `idle_bytes` in unfinished uploads would have to go, to meet a `need`.
+    pub(super) fn shortfall(&self, need: Need, idle_bytes: u64) -> io::Result<u64> {
+        let in_quota = self.left(&mut self.usage.lock())?;
+        let over_quota = in_quota.map_or(0, |left| (need.bytes + idle_bytes).saturating_sub(left));
+        let over_disk = self
+            .on_disk_for(need)?
+            .map_or(0, |free| need.bytes.saturating_sub(free));
+        Ok(over_quota.max(over_disk))
+    }
+
     pub(super) fn reserve(self: &Arc<Quota>, bytes: u64) -> Result<Reservation, Denial> {
+        self.reserve_for(Need {
+            bytes,
+            on_disk_already: 0,
+        })
+    }
+
+    pub(super) fn reserve_for(self: &Arc<Quota>, need: Need) -> Result<Reservation, Denial> {
+        let bytes = need.bytes;
         let blamed = |error: io::Error| blame(&*self.backend, &error);
-        let on_disk = self.backend.free_bytes().map_err(blamed)?;
+        let on_disk = self.on_disk_for(need).map_err(blamed)?;
         let mut usage = self.usage.lock();
         let in_quota = self.left(&mut usage).map_err(blamed)?;
 

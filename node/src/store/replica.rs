@@ -8,8 +8,8 @@ use wire::Denial;
 
 use super::backend::{Backend, Object, Place, blame, unless_lost};
 use super::export::Mirrored;
+use super::parcels::{DATA, PARITY, TAGS};
 use super::patch::{self, Overlay, Slot};
-use super::upload::{DATA, PARITY, TAGS};
 
 #[derive(Clone, Copy)]
 enum Part {

@@ -6,13 +6,11 @@ use std::sync::Arc;
 use por::{BLOCK, Shape};
 use wire::{Denial, Reason};
 
-use super::backend::{Backend, Draft, Place, blame_write};
+use super::backend::{Backend, Draft, blame_write};
+use super::parcels::Parcelling;
 use super::quota::Reservation;
 
-pub(super) const DATA: &str = "data";
-pub(super) const PARITY: &str = "parity";
-pub(super) const TAGS: &str = "tags";
-/// In place of `DATA`, in an adopted replica.
+/// In place of the data, in an adopted replica.
 pub(super) const MIRROR: &str = "mirror";
 
 /// Copies of its manifest that a new replica has.
@@ -32,92 +30,69 @@ pub(super) fn bytes_needed(shape: Shape, mirror: Option<&[u8]>) -> u64 {
     shape.stored_bytes() - data_bytes + mirror.len() as u64
 }
 
+/// An upload that the store has accepted, and has promised room.
+pub(super) struct Admitted {
+    pub(super) backend: Arc<dyn Backend>,
+    pub(super) parcelling: Parcelling,
+    pub(super) mirror: Option<Vec<u8>>,
+    pub(super) reservation: Reservation,
+}
+
 pub(crate) struct Upload {
-    backend: Arc<dyn Backend>,
+    admitted: Admitted,
     draft: Box<dyn Draft>,
-    shape: Shape,
-    /// Blocks that come as tags alone.
-    adopted: u64,
     next_block: u64,
-    reservation: Reservation,
+}
+
+impl Admitted {
+    pub(super) fn blame(&self, error: io::Error) -> Denial {
+        blame_write(&*self.backend, &error)
+    }
 }
 
 impl Upload {
+    /// The `draft` has the blocks before `next_block` already.
     pub(super) fn begin(
-        backend: Arc<dyn Backend>,
-        place: Place,
-        shape: Shape,
-        mirror: Option<&[u8]>,
-        reservation: Reservation,
+        admitted: Admitted,
+        mut draft: Box<dyn Draft>,
+        next_block: u64,
     ) -> Result<Upload, Denial> {
-        let draft = begin_draft(&*backend, place, mirror)
-            .map_err(|error| blame_write(&*backend, &error))?;
-        let adopted = match mirror {
-            Some(_) => u64::from(shape.data_blocks),
-            None => 0,
-        };
-
+        if let Some(mirror) = &admitted.mirror {
+            draft
+                .append(MIRROR, mirror)
+                .map_err(|error| admitted.blame(error))?;
+        }
         Ok(Upload {
-            backend,
+            admitted,
             draft,
-            shape,
-            adopted,
-            next_block: 0,
-            reservation,
+            next_block,
         })
     }
 
     /// Takes the next parcel.
-    pub(crate) fn append(&mut self, parcel: &[u8]) -> Result<(), Denial> {
-        let tags_only = self.next_block < self.adopted;
-        let block_bytes = if tags_only { 0 } else { BLOCK };
-        let end = if tags_only {
-            self.adopted
-        } else {
-            self.shape.blocks()
-        };
+    pub(crate) fn append(&mut self, bytes: &[u8]) -> Result<(), Denial> {
+        let parcel = self
+            .admitted
+            .parcelling
+            .of_length(self.next_block, bytes.len())?;
+        self.next_block = parcel.blocks.end;
 
-        let unit = block_bytes + usize::from(self.shape.tag_bytes);
-        let count = parcel.len() / unit.max(1);
-        if count == 0 || count * unit != parcel.len() || self.next_block + count as u64 > end {
-            return Err(Denial::new(
-                Reason::Invalid,
-                "the parcel does not fit the replica",
-            ));
+        for slice in parcel.slices {
+            self.draft
+                .append(slice.part, &bytes[slice.in_parcel])
+                .map_err(|error| self.admitted.blame(error))?;
         }
-
-        let (blocks, tags) = parcel.split_at(count * block_bytes);
-        let data_left = u64::from(self.shape.data_blocks).saturating_sub(self.next_block);
-        let data_count = data_left.min(count as u64) as usize;
-        let (data, parity) = blocks.split_at(data_count * block_bytes);
-        self.next_block += count as u64;
-
-        self.write(DATA, data)?;
-        self.write(PARITY, parity)?;
-        self.write(TAGS, tags)
-    }
-
-    fn write(&mut self, part: &str, bytes: &[u8]) -> Result<(), Denial> {
-        if bytes.is_empty() {
-            return Ok(());
-        }
-
-        self.draft
-            .append(part, bytes)
-            .map_err(|error| blame_write(&*self.backend, &error))
+        Ok(())
     }
 
     /// Stores the manifest twice, and makes the replica count.
     pub(crate) fn commit(self, manifest: &[u8]) -> Result<(), Denial> {
         let Upload {
-            backend,
+            admitted,
             draft,
-            shape,
             next_block,
-            reservation,
-            ..
         } = self;
-        if next_block != shape.blocks() {
+        if next_block != admitted.parcelling.shape.blocks() {
             return Err(Denial::new(
                 Reason::Invalid,
                 "blocks are missing from the upload",
@@ -125,25 +100,13 @@ impl Upload {
         }
 
         let manifest_bytes = u64::from(FIRST_MANIFESTS) * manifest.len() as u64;
-        let for_manifests = reservation.another(manifest_bytes)?;
-        commit_draft(draft, manifest).map_err(|error| blame_write(&*backend, &error))?;
+        let for_manifests = admitted.reservation.another(manifest_bytes)?;
+        commit_draft(draft, manifest).map_err(|error| admitted.blame(error))?;
 
-        reservation.keep();
+        admitted.reservation.keep();
         for_manifests.keep();
         Ok(())
     }
-}
-
-fn begin_draft(
-    backend: &dyn Backend,
-    place: Place,
-    mirror: Option<&[u8]>,
-) -> io::Result<Box<dyn Draft>> {
-    let mut draft = backend.draft(place)?;
-    if let Some(mirror) = mirror {
-        draft.append(MIRROR, mirror)?;
-    }
-    Ok(draft)
 }
 
 fn commit_draft(mut draft: Box<dyn Draft>, manifest: &[u8]) -> io::Result<()> {

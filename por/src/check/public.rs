@@ -5,7 +5,6 @@ use std::collections::HashMap;
 use parking_lot::Mutex;
 use subtle::ConstantTimeEq;
 
-use crate::resealing::{Resealing, Stretch, Stretches};
 use super::{Check, Expected};
 use crate::algebra::bls::{G1, G2, Scalar};
 use crate::challenge::Challenge;
@@ -13,6 +12,7 @@ use crate::combine::{SECTORS, parse, sectors};
 use crate::geometry::BLOCK;
 use crate::keys::Key;
 use crate::random::Stream;
+use crate::resealing::{Resealing, Stretch, Stretches};
 use crate::shape::Shape;
 use crate::workers::{self, Next};
 

@@ -3,7 +3,6 @@
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use crate::resealing::{Resealing, Stretches};
 use super::{Check, Expected};
 use crate::algebra::gf128::{self, SECTOR};
 use crate::algebra::kernel;
@@ -11,6 +10,7 @@ use crate::challenge::{Basis, Challenge};
 use crate::geometry::BLOCK;
 use crate::keys::Key;
 use crate::random::{Prf, Stream};
+use crate::resealing::{Resealing, Stretches};
 use crate::shape::Shape;
 
 pub(crate) struct Tags {

@@ -26,7 +26,9 @@ fn each_stretch_has_its_own_key_stream_and_its_own_pads() {
         let twice = replica(scheme, &[resealing(3, 7), resealing(6, 9)]);
 
         let differing = |one: &Replica, other: &Replica| {
-            let differs = |&at: &u64| one.seal(at, &zeros[..BLOCK])[..BLOCK] != other.seal(at, &zeros[..BLOCK])[..BLOCK];
+            let differs = |&at: &u64| {
+                one.seal(at, &zeros[..BLOCK])[..BLOCK] != other.seal(at, &zeros[..BLOCK])[..BLOCK]
+            };
             Vec::from_iter((0..BLOCKS as u64).filter(differs))
         };
         assert_eq!(differing(&plain, &once), [3, 4, 5, 6, 7], "{name}");

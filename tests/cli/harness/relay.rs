@@ -39,14 +39,16 @@ pub struct Relay {
     runtime: Option<Runtime>,
 }
 
-/// As the first release, which knew no records and listed no mirrors.
+/// As the first release, which knew no records, listed no mirrors and resumed no uploads.
 pub fn first_release(request: &Request, _: Moment) -> Verdict {
     match request {
         Request::Records { .. }
         | Request::Record { .. }
         | Request::AddRecord { .. }
         | Request::RemoveRecord { .. }
-        | Request::MirrorFiles { .. } => Verdict::Deny(Reason::Invalid),
+        | Request::MirrorFiles { .. }
+        | Request::Resume(_)
+        | Request::Discard { .. } => Verdict::Deny(Reason::Invalid),
         _ => Verdict::Pass,
     }
 }
@@ -189,11 +191,18 @@ async fn forward(client: &Client, hook: &Hook, owner: &mut Channel) -> Result<()
                 owner.send(&reply, body).await?;
             }
         }
-        Request::Upload(_) | Request::Adopt(_) => {
+        Request::Upload(_) | Request::Adopt(_) | Request::Resume(_) => {
             let manifest = loop {
                 match frame(owner).await? {
                     (Request::Commit, manifest) => break manifest,
-                    (parcel, body) => node.send(&parcel, body).await?,
+                    (request, body) => {
+                        consult(hook, &request, Moment::Before).await?;
+                        node.send(&request, body).await?;
+                        if matches!(request, Request::ProveHeld { .. }) {
+                            let (reply, body) = node.reply(0).await?;
+                            owner.send(&reply, body).await?;
+                        }
+                    }
                 }
             };
             consult(hook, &Request::Commit, Moment::Before).await?;

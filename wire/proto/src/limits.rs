@@ -10,6 +10,8 @@ pub const REPLY_HEAD: usize = 32 << 10;
 pub const BODY: usize = 1200 << 10;
 /// Blocks in a parcel or a patch: 1 MiB.
 pub const PARCEL_BLOCKS: u32 = 256;
+/// Parcels of an unfinished upload that one reply proves. The node holds them in memory meanwhile.
+pub const PROVEN_PARCELS: usize = 8;
 /// Parcels that one read may ask for.
 pub const READ_RANGES: usize = 1024;
 /// Replica ids in one page of a listing.
@@ -47,3 +49,5 @@ pub const KEEP_ALIVE: Duration = Duration::from_secs(3);
 pub const COMMIT: Duration = Duration::from_secs(600);
 /// The owner waits as long for that as for this many parcels.
 pub const COMMIT_DEADLINES: u32 = 5;
+/// How long a node keeps an unfinished upload that nobody resumes or discards.
+pub const UNFINISHED: Duration = Duration::from_secs(30 * 24 * 3600);

@@ -98,12 +98,33 @@ pub enum Request {
         replica: Id,
         after: Vec<u8>,
     },
+    /// As `Upload`, or as `Adopt` if it has a body, but what arrives is kept if the upload breaks off.
+    /// `ProveHeld` follows any number of times, then `GoOn`, and then the parcels. A node from before
+    /// this request denies it as `Invalid`.
+    Resume(Target),
+    /// Answered by `Digests`: BLAKE3 of each of the next parcels that were kept, keyed with `nonce`. An
+    /// empty list says that no more were.
+    ProveHeld {
+        nonce: [u8; 32],
+    },
+    /// Drops what was kept from this block on. It begins one of the parcels that were proven last, or
+    /// comes right after them.
+    GoOn {
+        from: u32,
+    },
+    /// Drops what was kept of an upload. It never touches a finished replica.
+    Discard {
+        replica: Id,
+    },
 }
 
 impl Request {
     /// Whether further frames come on the stream that it opens.
     pub fn is_followed_by_more(&self) -> bool {
-        matches!(self, Request::Upload(_) | Request::Adopt(_))
+        matches!(
+            self,
+            Request::Upload(_) | Request::Adopt(_) | Request::Resume(_)
+        )
     }
 }
 

@@ -89,7 +89,8 @@ impl Setting<'_> {
         let has_its_user = self.before.uid() == user
             || self.note("its owner", self.change_owner(Some(user), None));
 
-        if !self.before.is_dir() && !(has_its_user && self.has_its_group) {
+        let has_its_owners = has_its_user && self.has_its_group;
+        if !self.before.is_dir() && !has_its_owners {
             self.mode &= !(SET_USER | SET_GROUP);
         }
     }

@@ -12,19 +12,28 @@ use object_store::multipart::MultipartStore;
 use parking_lot::Mutex;
 
 use super::client::Client;
-use crate::store::backend::Place;
+use crate::store::backend::{Place, UnfinishedUpload};
 
 pub(super) const UNFINISHED: &str = "unfinished";
+
+/// What becomes of a replica that is dropped before it is finished.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Leftovers {
+    Erased,
+    /// Its objects stay under their flag, until it is resumed or discarded.
+    Kept,
+}
 
 pub(super) struct Cleanup {
     client: Arc<Client>,
     /// The folder of the notes.
     notes: PathBuf,
+    leftovers: Leftovers,
     /// Replicas that this process is writing or deleting.
     busy: Mutex<HashSet<Place>>,
 }
 
-/// A replica that does not count. It is erased when this is dropped, unless it was finished.
+/// A replica that does not count. It is cleaned up when this is dropped, unless it was finished.
 #[must_use]
 pub(super) struct UnfinishedReplica {
     cleanup: Arc<Cleanup>,
@@ -41,11 +50,16 @@ fn parse_note_name(name: &str) -> Option<Place> {
 }
 
 impl Cleanup {
-    pub(super) fn new(client: Arc<Client>, notes: PathBuf) -> io::Result<Cleanup> {
+    pub(super) fn new(
+        client: Arc<Client>,
+        notes: PathBuf,
+        leftovers: Leftovers,
+    ) -> io::Result<Cleanup> {
         fs::create_dir_all(&notes)?;
         Ok(Cleanup {
             client,
             notes,
+            leftovers,
             busy: Mutex::default(),
         })
     }
@@ -113,20 +127,44 @@ impl Cleanup {
         Ok(())
     }
 
-    pub(super) fn sweep(&self) {
-        let Ok(notes) = fs::read_dir(&self.notes) else {
-            return;
-        };
+    /// Gives up the multipart uploads in the note, and leaves the objects.
+    fn keep(&self, place: Place) -> io::Result<()> {
+        let note = fs::read_to_string(self.note_path(place))?;
+        self.abort_uploads(place, &note)?;
+        fs::write(self.note_path(place), "")
+    }
 
-        for note in notes.flatten() {
-            let Some(place) = parse_note_name(&note.file_name().to_string_lossy()) else {
+    pub(super) fn has_note(&self, place: Place) -> bool {
+        self.note_path(place).exists()
+    }
+
+    fn noted(&self) -> Vec<Place> {
+        let notes = fs::read_dir(&self.notes).into_iter().flatten().flatten();
+        notes
+            .filter_map(|note| parse_note_name(&note.file_name().to_string_lossy()))
+            .collect()
+    }
+
+    pub(super) fn unfinished(&self) -> io::Result<Vec<UnfinishedUpload>> {
+        let mut uploads = Vec::new();
+        for place in self.noted() {
+            let Ok(note) = self.note_path(place).metadata() else {
                 continue;
             };
-            if self.is_busy(place) {
-                continue;
-            }
+            let objects = self.client.list_parts(place)?;
 
-            if self.erase(place).is_err() {
+            uploads.push(UnfinishedUpload {
+                place,
+                bytes: objects.iter().map(|object| object.size).sum(),
+                touched: note.modified()?,
+            });
+        }
+        Ok(uploads)
+    }
+
+    pub(super) fn sweep(&self) {
+        for place in self.noted() {
+            if !self.is_busy(place) && self.erase(place).is_err() {
                 return;
             }
         }
@@ -159,7 +197,11 @@ impl UnfinishedReplica {
 
 impl Drop for UnfinishedReplica {
     fn drop(&mut self) {
-        let _ = self.cleanup.erase(self.place);
+        // The note stays if this fails, so a later sweep or discard has another try.
+        let _ = match self.cleanup.leftovers {
+            Leftovers::Erased => self.cleanup.erase(self.place),
+            Leftovers::Kept => self.cleanup.keep(self.place),
+        };
         self.cleanup.busy.lock().remove(&self.place);
     }
 }

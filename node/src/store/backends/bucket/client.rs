@@ -26,6 +26,8 @@ pub(crate) enum Credentials {
 
 pub(super) struct Client {
     pub(super) s3: AmazonS3,
+    /// For the chunks of an upload, where giving up would cost all that has been sent.
+    pub(super) persistent: AmazonS3,
     pub(super) runtime: Handle,
     prefix: Path,
     marker: String,
@@ -56,15 +58,8 @@ fn split_url(url: &str) -> Option<(&str, &str)> {
 }
 
 /// The keys, the region and the endpoint come from the usual `AWS_` variables.
-fn configure(bucket: &str, credentials: Credentials) -> io::Result<AmazonS3> {
-    let retry = RetryConfig {
-        max_retries: 3,
-        retry_timeout: Duration::from_secs(5),
-        ..RetryConfig::default()
-    };
-    let mut builder = AmazonS3Builder::from_env()
-        .with_bucket_name(bucket)
-        .with_retry(retry);
+fn configure(bucket: &str, credentials: Credentials) -> io::Result<AmazonS3Builder> {
+    let mut builder = AmazonS3Builder::from_env().with_bucket_name(bucket);
 
     // Without keys the client would ask the cloud's metadata address, unbidden.
     let access_key = builder.get_config_value(&AmazonS3ConfigKey::AccessKeyId);
@@ -79,7 +74,20 @@ fn configure(bucket: &str, credentials: Credentials) -> io::Result<AmazonS3> {
         builder = builder.with_allow_http(true);
     }
 
-    builder.build().map_err(to_io_error)
+    Ok(builder)
+}
+
+fn retrying(
+    builder: AmazonS3Builder,
+    max_retries: usize,
+    retry_timeout: Duration,
+) -> io::Result<AmazonS3> {
+    let retry = RetryConfig {
+        max_retries,
+        retry_timeout,
+        ..RetryConfig::default()
+    };
+    builder.with_retry(retry).build().map_err(to_io_error)
 }
 
 impl Client {
@@ -93,8 +101,10 @@ impl Client {
             return Err(io::Error::other("a store is named s3://BUCKET/PREFIX"));
         };
 
+        let builder = configure(bucket, credentials)?;
         Ok(Client {
-            s3: configure(bucket, credentials)?,
+            s3: retrying(builder.clone(), 3, Duration::from_secs(5))?,
+            persistent: retrying(builder, 100, Duration::from_secs(60))?,
             runtime,
             prefix: prefix.into(),
             marker: marker(node),

@@ -39,6 +39,18 @@ impl BucketDraft {
             replica,
         }
     }
+
+    pub(super) fn replica(&self) -> &UnfinishedReplica {
+        &self.replica
+    }
+
+    /// Makes an object of each part, with as much as has reached the store.
+    pub(super) fn complete_parts(&mut self) -> io::Result<()> {
+        for (name, mut part) in self.parts.drain() {
+            part.complete(&self.replica, &name)?;
+        }
+        Ok(())
+    }
 }
 
 impl Draft for BucketDraft {
@@ -55,9 +67,7 @@ impl Draft for BucketDraft {
     }
 
     fn commit(mut self: Box<Self>) -> io::Result<()> {
-        for (name, part) in &mut self.parts {
-            part.complete(&self.replica, name)?;
-        }
+        self.complete_parts()?;
         self.replica.finish()
     }
 }
@@ -89,7 +99,12 @@ impl Multipart {
         let client = replica.client().clone();
         let key = client.part_key(replica.place, name);
         let number = self.sent.len() + self.sending.len();
-        let request = async move { client.s3.put_part(&key, &id, number, chunk.into()).await };
+        let request = async move {
+            client
+                .persistent
+                .put_part(&key, &id, number, chunk.into())
+                .await
+        };
 
         let task = replica.client().runtime.spawn(request);
         self.sending.push_back(task);
@@ -97,12 +112,26 @@ impl Multipart {
 
     /// Waits until at most `in_flight` chunks are on their way.
     fn wait_for_chunks(&mut self, client: &Client, in_flight: usize) -> io::Result<()> {
-        let excess = self.sending.len().saturating_sub(in_flight);
-        for task in self.sending.drain(..excess) {
-            let outcome = client.runtime.block_on(task)?;
-            self.sent.push(outcome.map_err(to_io_error)?);
+        while self.sending.len() > in_flight
+            && let Some(task) = self.sending.pop_front()
+        {
+            match client.runtime.block_on(task)? {
+                Ok(chunk) => self.sent.push(chunk),
+                Err(error) => {
+                    self.drop_unsent();
+                    return Err(to_io_error(error));
+                }
+            }
         }
         Ok(())
+    }
+
+    /// Nothing may follow a chunk that is missing.
+    fn drop_unsent(&mut self) {
+        self.buffer.clear();
+        for task in self.sending.drain(..) {
+            task.abort();
+        }
     }
 
     fn complete(&mut self, replica: &UnfinishedReplica, name: &str) -> io::Result<()> {
@@ -116,15 +145,13 @@ impl Multipart {
         self.wait_for_chunks(client, 0)?;
 
         let chunks = mem::take(&mut self.sent);
-        client.block_on(client.s3.complete_multipart(&key, &id, chunks))?;
+        client.block_on(client.persistent.complete_multipart(&key, &id, chunks))?;
         Ok(())
     }
 }
 
 impl Drop for Multipart {
     fn drop(&mut self) {
-        for task in &self.sending {
-            task.abort();
-        }
+        self.drop_unsent();
     }
 }

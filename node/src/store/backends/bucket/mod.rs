@@ -3,22 +3,25 @@
 mod cleanup;
 mod client;
 mod draft;
+mod kept;
+mod object;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::io::{self, ErrorKind};
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use cleanup::{Cleanup, UNFINISHED};
+use cleanup::{Cleanup, Leftovers, UNFINISHED};
 use client::Client;
 pub(crate) use client::Credentials;
 use draft::BucketDraft;
+use kept::KeptObjects;
+use object::BucketObject;
+use object_store::ObjectMeta;
 use object_store::path::Path;
-use object_store::{ObjectMeta, ObjectStoreExt};
 use tokio::runtime::Handle;
 use wire::{Id, PeerId};
 
-use crate::store::backend::{Backend, Draft, Object, Place, StoredRecord};
+use crate::store::backend::{Backend, Draft, Kept, Object, Place, StoredRecord, UnfinishedUpload};
 
 /// Ranged requests at once, for one challenge.
 const LANES: usize = 16;
@@ -26,19 +29,28 @@ const LANES: usize = 16;
 pub(crate) struct Bucket {
     client: Arc<Client>,
     cleanup: Arc<Cleanup>,
+    /// Of the uploads that can be resumed.
+    resumable: Arc<Cleanup>,
 }
 
 impl Bucket {
+    /// Its notes go below `dir`, the node's own folder.
     pub(crate) fn connect(
         url: &str,
         credentials: Credentials,
-        notes: PathBuf,
+        dir: &std::path::Path,
         node: PeerId,
         runtime: Handle,
     ) -> io::Result<Bucket> {
         let client = Arc::new(Client::connect(url, credentials, node, runtime)?);
-        let cleanup = Arc::new(Cleanup::new(client.clone(), notes)?);
-        Ok(Bucket { client, cleanup })
+        let cleanup = Cleanup::new(client.clone(), dir.join("incoming"), Leftovers::Erased)?;
+        let resumable = Cleanup::new(client.clone(), dir.join("unfinished"), Leftovers::Kept)?;
+
+        Ok(Bucket {
+            client,
+            cleanup: Arc::new(cleanup),
+            resumable: Arc::new(resumable),
+        })
     }
 
     /// Marks the prefix as this node's, unless it is another's.
@@ -87,7 +99,16 @@ impl Backend for Bucket {
         let replicas = self.client.list(&self.client.key("replicas"))?;
         let records = self.client.list(&self.client.key("records"))?;
 
-        let objects = replicas.iter().chain(&records);
+        // Unfinished uploads are counted apart.
+        let flags = replicas
+            .iter()
+            .filter(|part| part.location.filename() == Some(UNFINISHED));
+        let unfinished = HashSet::<Option<Id>>::from_iter(flags.map(replica_of));
+        let finished = replicas
+            .iter()
+            .filter(|part| !unfinished.contains(&replica_of(part)));
+
+        let objects = finished.chain(&records);
         Ok(objects.map(|object| object.size).sum())
     }
 
@@ -136,6 +157,24 @@ impl Backend for Bucket {
         Ok(Box::new(BucketDraft::new(replica)))
     }
 
+    fn kept(&self, place: Place) -> io::Result<Box<dyn Kept>> {
+        self.sweep();
+
+        let replica = self.resumable.mark_unfinished(place)?;
+        Ok(Box::new(KeptObjects(BucketDraft::new(replica))))
+    }
+
+    fn unfinished(&self) -> io::Result<Vec<UnfinishedUpload>> {
+        self.resumable.unfinished()
+    }
+
+    fn discard(&self, place: Place) -> io::Result<()> {
+        if !self.resumable.has_note(place) {
+            return Ok(());
+        }
+        self.resumable.erase(place)
+    }
+
     fn remove(&self, place: Place) -> io::Result<()> {
         let _unfinished = self.cleanup.mark_unfinished(place)?;
         self.cleanup.erase(place)
@@ -158,32 +197,5 @@ impl Backend for Bucket {
 
     fn remove_record(&self, owner: PeerId, record: Id) -> io::Result<()> {
         self.client.delete(&self.client.record_key(owner, record))
-    }
-}
-
-struct BucketObject {
-    client: Arc<Client>,
-    key: Path,
-}
-
-impl Object for BucketObject {
-    /// One ranged request. `get_ranges` would merge it with its neighbours, and read megabytes.
-    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-        let BucketObject { client, key } = self;
-        let range = offset..offset + buffer.len() as u64;
-
-        let bytes = match client.block_on(client.s3.get_range(key, range)) {
-            Ok(bytes) => bytes,
-            Err(error) if error.kind() == ErrorKind::NotFound => return Err(error),
-            Err(error) => {
-                // A range that begins past the end is an error like any other to the client.
-                let is_past_end = client.head(key)?.size <= offset;
-                return if is_past_end { Ok(0) } else { Err(error) };
-            }
-        };
-
-        let length = bytes.len().min(buffer.len());
-        buffer[..length].copy_from_slice(&bytes[..length]);
-        Ok(length)
     }
 }

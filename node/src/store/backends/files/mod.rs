@@ -1,15 +1,26 @@
-//! Replicas in a folder: `replicas/OWNER/REPLICA/PART`, beside `records/OWNER/RECORD`.
+//! Replicas in a folder: `replicas/OWNER/REPLICA/PART`, beside `records/OWNER/RECORD`. Uploads that
+//! can be resumed grow in `unfinished/OWNER/REPLICA`.
 
-use std::collections::HashMap;
+mod draft;
+mod folders;
+
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
-use tempfile::{NamedTempFile, TempDir};
+use draft::{FileDraft, KeptFiles};
+pub(crate) use folders::write_new;
+use folders::{
+    ensure_folder, ensure_owner_folder, entries, parent, size_below, sync_folder, write_through,
+};
+use tempfile::TempDir;
 use wire::{Id, PeerId};
 
-use crate::store::backend::{Backend, Draft, MARKER_START, Object, Place, StoredRecord, marker};
+use crate::store::backend::{
+    Backend, Draft, Kept, MARKER_START, Object, Place, StoredRecord, UnfinishedUpload, marker,
+};
 
 /// The absence of this file means that the disk is away.
 const MARKER: &str = "store";
@@ -19,68 +30,23 @@ pub(crate) struct Files {
     marker: String,
 }
 
-fn sync_folder(path: &Path) -> io::Result<()> {
-    let is_empty = path.as_os_str().is_empty();
-    let folder = if is_empty { Path::new(".") } else { path };
-    File::open(folder)?.sync_all()
-}
-
-fn parent(path: &Path) -> &Path {
-    path.parent().unwrap_or(path)
-}
-
-fn write_through(scratch: &Path, path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let mut file = NamedTempFile::new_in(scratch)?;
-    file.write_all(bytes)?;
-    file.as_file().sync_all()?;
-
-    file.persist_noclobber(path)?;
-    sync_folder(parent(path))
-}
-
-/// Makes a file that only its owner can read: durably, whole or not at all.
-pub(crate) fn write_new(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    write_through(parent(path), path, bytes)
-}
-
-/// Makes a folder whose parent exists, durably.
-fn ensure_folder(path: &Path) -> io::Result<()> {
-    match fs::create_dir(path) {
-        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
-        _ => sync_folder(parent(path)),
-    }
-}
-
-/// Makes an owner's folder, and the folder of all owners above it, durably.
-fn ensure_owner_folder(path: &Path) -> io::Result<()> {
-    if !path.is_dir() {
-        ensure_folder(parent(path))?;
-        ensure_folder(path)?;
-    }
-    Ok(())
-}
-
-fn entries(path: &Path) -> io::Result<Vec<fs::DirEntry>> {
-    match fs::read_dir(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
-        entries => entries?.collect(),
-    }
-}
-
-fn size_below(path: &Path) -> io::Result<u64> {
-    let mut total = 0;
-    for entry in entries(path)? {
-        total += match entry.metadata() {
-            Ok(metadata) if metadata.is_dir() => size_below(&entry.path())?,
-            Ok(metadata) => metadata.len(),
-            Err(_) => 0,
-        };
-    }
-    Ok(total)
-}
-
-fn id_of(entry: &fs::DirEntry) -> Option<Id> {
+fn id_of<T: FromStr>(entry: &fs::DirEntry) -> Option<T> {
     entry.file_name().to_str()?.parse().ok()
+}
+
+fn unfinished_upload(place: Place, folder: &Path) -> io::Result<UnfinishedUpload> {
+    let mut upload = UnfinishedUpload {
+        place,
+        bytes: 0,
+        touched: folder.metadata()?.modified()?,
+    };
+
+    for part in entries(folder)? {
+        let metadata = part.metadata()?;
+        upload.bytes += metadata.len();
+        upload.touched = upload.touched.max(metadata.modified()?);
+    }
+    Ok(upload)
 }
 
 fn sweep(incoming: &Path) -> io::Result<()> {
@@ -123,6 +89,11 @@ impl Files {
     fn path(&self, place: Place) -> PathBuf {
         self.root
             .join(format!("replicas/{}/{}", place.owner, place.replica))
+    }
+
+    fn unfinished_path(&self, place: Place) -> PathBuf {
+        self.root
+            .join(format!("unfinished/{}/{}", place.owner, place.replica))
     }
 
     fn records_of(&self, owner: PeerId) -> PathBuf {
@@ -189,11 +160,40 @@ impl Backend for Files {
 
     fn draft(&self, place: Place) -> io::Result<Box<dyn Draft>> {
         let folder = TempDir::new_in(self.incoming()?)?;
-        Ok(Box::new(FileDraft {
-            parts: HashMap::new(),
-            folder,
-            destination: self.path(place),
-        }))
+        Ok(Box::new(FileDraft::temporary(folder, self.path(place))))
+    }
+
+    fn kept(&self, place: Place) -> io::Result<Box<dyn Kept>> {
+        self.check()?;
+
+        let folder = self.unfinished_path(place);
+        ensure_owner_folder(parent(&folder))?;
+        Ok(Box::new(KeptFiles::new(folder, self.path(place))))
+    }
+
+    fn unfinished(&self) -> io::Result<Vec<UnfinishedUpload>> {
+        let mut uploads = Vec::new();
+        for of_owner in entries(&self.root.join("unfinished"))? {
+            let Some(owner) = id_of(&of_owner) else {
+                continue;
+            };
+
+            for folder in entries(&of_owner.path())? {
+                let Some(replica) = id_of(&folder) else {
+                    continue;
+                };
+                // It may have been finished just now.
+                uploads.extend(unfinished_upload(Place { owner, replica }, &folder.path()));
+            }
+        }
+        Ok(uploads)
+    }
+
+    fn discard(&self, place: Place) -> io::Result<()> {
+        match fs::remove_dir_all(self.unfinished_path(place)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => self.check(),
+            removed => removed,
+        }
     }
 
     fn remove(&self, place: Place) -> io::Result<()> {
@@ -250,65 +250,5 @@ impl Object for File {
             }
         }
         Ok(done)
-    }
-}
-
-struct FileDraft {
-    parts: HashMap<String, DraftPart>,
-    folder: TempDir,
-    destination: PathBuf,
-}
-
-struct DraftPart {
-    file: File,
-    length: u64,
-}
-
-impl DraftPart {
-    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.file.write_all(bytes)?;
-
-        let before = self.length;
-        self.length += bytes.len() as u64;
-        write_behind(&self.file, before, self.length);
-        Ok(())
-    }
-}
-
-/// Starts writing out every full 8 MiB, so that the final sync has little left to wait for.
-fn write_behind(file: &File, before: u64, after: u64) {
-    const STEP: u64 = 8 << 20;
-    #[cfg(target_os = "linux")]
-    if before / STEP != after / STEP {
-        let start = before / STEP * STEP;
-        let length = std::num::NonZero::new(STEP);
-        let _ = rustix::fs::fadvise(file, start, length, rustix::fs::Advice::DontNeed);
-    }
-}
-
-impl Draft for FileDraft {
-    fn append(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        if let Some(part) = self.parts.get_mut(name) {
-            return part.append(bytes);
-        }
-
-        let file = File::create_new(self.folder.path().join(name))?;
-        let part = DraftPart { file, length: 0 };
-        let part = self.parts.entry(name.to_owned()).or_insert(part);
-        part.append(bytes)
-    }
-
-    fn commit(self: Box<Self>) -> io::Result<()> {
-        for part in self.parts.values() {
-            part.file.sync_all()?;
-        }
-        sync_folder(self.folder.path())?;
-
-        let owner = parent(&self.destination);
-        ensure_owner_folder(owner)?;
-
-        // Renaming onto a folder that has parts fails, so a replica is never replaced.
-        fs::rename(self.folder.path(), &self.destination)?;
-        sync_folder(owner)
     }
 }
