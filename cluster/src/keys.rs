@@ -4,7 +4,8 @@ use std::collections::HashMap;
 
 use archive::index::PieceKey;
 use decide::{Located, Volume};
-use por::{Geometry, Key, OuterCode, Scheme, Seed};
+use por::{Geometry, Key, OuterCode, Resealing, Scheme, Seed};
+use serde::Serialize;
 use wire::{Id, Identity};
 
 pub(crate) struct Keys {
@@ -56,6 +57,7 @@ impl Keys {
     pub(crate) fn replica(
         &self,
         id: Id,
+        resealings: &[Resealing],
         scheme: Scheme,
         geometry: Geometry,
         secret: Vec<u8>,
@@ -65,19 +67,23 @@ impl Keys {
             .get(&id)
             .and_then(|key| por::Replica::from_public_key(scheme, geometry, key));
         public.unwrap_or_else(|| {
-            por::Replica::new(
-                scheme,
-                &self.master.derive("replica", &id.0),
-                geometry,
-                secret,
-            )
+            let key = self.master.derive("replica", &id.0);
+            por::Replica::resealed(scheme, &key, resealings, geometry, secret)
         })
     }
 
     pub(crate) fn of(&self, located: &Located, secret: Vec<u8>) -> por::Replica {
-        let volume = &located.volume;
-        let replica = self.replica(located.replica.id, volume.scheme, volume.geometry, secret);
-        replica.in_the_clear(volume.blocks_in_place())
+        let Located {
+            replica, volume, ..
+        } = located;
+        let keyed = self.replica(
+            replica.id,
+            &replica.resealings,
+            volume.scheme,
+            volume.geometry,
+            secret,
+        );
+        keyed.in_the_clear(volume.blocks_in_place())
     }
 
     pub(crate) fn pieces(&self, archive: &str) -> PieceKey {
@@ -95,10 +101,25 @@ impl Keys {
 
     /// Records that say the same have the same id, on every node and from every home.
     pub(crate) fn record_id(&self, contents: &[u8]) -> Id {
+        self.keyed_id("record ids", contents)
+    }
+
+    /// Stands in the catalog for something that has the names of files in it.
+    pub(crate) fn label(&self, contents: &impl Serialize) -> Id {
+        let contents = serde_json::to_vec(contents).expect("labels always serialize");
+        self.keyed_id("labels", &contents)
+    }
+
+    fn keyed_id(&self, purpose: &str, contents: &[u8]) -> Id {
         let mut id = [0; 16];
-        let mut hasher = self.master.derive("record ids", &[]).hasher();
+        let mut hasher = self.master.derive(purpose, &[]).hasher();
         hasher.update(contents).finalize_xof().fill(&mut id);
         Id(id)
+    }
+
+    /// Seals the list of the files in an unfinished volume.
+    pub(crate) fn unfinished(&self, volume: Id) -> Key {
+        self.master.derive("unfinished", &volume.0)
     }
 
     /// Whether these are a third party's, who may do nothing but challenge.

@@ -6,7 +6,7 @@ use proto::PeerId;
 use crate::sql::{Tx, with};
 
 /// One entry for each version of the schema. An entry never changes once it is released.
-const MIGRATIONS: &[&[&str]] = &[VERSION_1, VERSION_2];
+const MIGRATIONS: &[&[&str]] = &[VERSION_1, VERSION_2, VERSION_3];
 
 const VERSION_1: &[&str] = &[
     "CREATE TABLE nodes (id TEXT PRIMARY KEY, name TEXT NOT NULL UNIQUE, record TEXT NOT NULL)",
@@ -62,6 +62,16 @@ const VERSION_2: &[&str] = &[
     "CREATE TABLE notices (id TEXT PRIMARY KEY, archive TEXT NOT NULL, record TEXT NOT NULL)",
     // The records that have been read from nodes or written to them.
     "CREATE TABLE records (id TEXT PRIMARY KEY, facts BYTEA NOT NULL)",
+];
+
+const VERSION_3: &[&str] = &[
+    // What a node may have kept of an upload that is not finished.
+    "CREATE TABLE partials (replica TEXT PRIMARY KEY, volume TEXT NOT NULL, worker TEXT NOT NULL, \
+     record TEXT NOT NULL, secret BYTEA NOT NULL)",
+    "CREATE INDEX partials_by_volume ON partials (volume)",
+    // The unfinished volumes that a later put may take over.
+    "CREATE TABLE resumable (volume TEXT PRIMARY KEY, archive TEXT NOT NULL, worker TEXT NOT NULL, \
+     keep BIGINT NOT NULL, expires BIGINT NOT NULL, record TEXT NOT NULL, files BYTEA NOT NULL)",
 ];
 
 pub(crate) const FIRST_TABLE: &str =

@@ -1,6 +1,6 @@
 //! One volume, or one share of it, on one node.
 
-use por::Digest;
+use por::{Digest, Resealing};
 use proto::{Id, PeerId};
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +14,9 @@ pub struct Replica {
     pub replaces: Option<Id>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub share: Option<Share>,
+    /// Where its upload was resumed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub resealings: Vec<Resealing>,
 }
 
 /// Which share of a spread volume a replica holds.

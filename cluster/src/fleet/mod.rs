@@ -2,6 +2,8 @@
 
 mod connections;
 mod remote;
+mod uploading;
 
 pub(crate) use connections::Fleet;
-pub(crate) use remote::{NodeResult, Parcel, Passes, Patience, Remote, Shelf, Shelved, Uploading};
+pub(crate) use remote::{NodeResult, Parcel, Passes, Patience, Remote, Shelf, Shelved};
+pub(crate) use uploading::Uploading;

@@ -9,18 +9,18 @@ use bytes::Bytes;
 use decide::gate::ReplicaPermit;
 use por::{Answer, Challenge, Shape};
 use wire::{
-    Amiss, Channel, Client, Error, FilePage, GuestRequest, Id, Mirror, Pass, Reason, Reply,
-    Request, Target, limits,
+    Amiss, Channel, Client, Error, FilePage, GuestRequest, Id, Pass, Reason, Reply, Request,
+    Target, limits,
 };
 
 /// The error is a node's, or the network's.
 pub(crate) type NodeResult<T> = std::result::Result<T, Error>;
 
-const UNEXPECTED: Error = Error::Garbled("the reply does not fit the request");
+pub(super) const UNEXPECTED: Error = Error::Garbled("the reply does not fit the request");
 /// A node that lists more replicas than this is not believed.
 const MOST_REPLICAS: usize = 2_000_000;
 /// A parcel, or a challenge among thousands, may take this many deadlines.
-const BULK: u32 = 4;
+pub(super) const BULK: u32 = 4;
 
 pub(crate) struct Remote {
     pub(super) client: Arc<Client>,
@@ -75,12 +75,6 @@ pub(crate) struct Reading {
     arrived: Option<(Reply, Vec<u8>)>,
     ranges: std::vec::IntoIter<Range<u64>>,
     unit: usize,
-}
-
-/// An upload that the node has accepted.
-pub(crate) struct Uploading {
-    client: Arc<Client>,
-    channel: Channel,
 }
 
 impl Remote {
@@ -263,6 +257,12 @@ impl Remote {
         .await
     }
 
+    /// It never touches a finished replica. A node that is too old to know this keeps nothing.
+    pub(crate) async fn discard(&self, replica: Id) -> NodeResult<()> {
+        unless_unknown(self.change(Request::Discard { replica }, Vec::new()).await)?;
+        Ok(())
+    }
+
     pub(crate) async fn record(&self, record: Id) -> NodeResult<Vec<u8>> {
         done(self.ask(Request::Record { record }, limits::BODY).await?)
     }
@@ -329,33 +329,10 @@ impl Remote {
             unit: target.shape.unit(),
         })
     }
-
-    /// With a `mirror`, the data is on the node already.
-    pub(crate) async fn upload(
-        &self,
-        target: Target,
-        mirror: Option<&Mirror>,
-    ) -> NodeResult<Uploading> {
-        let (request, body) = match mirror {
-            Some(mirror) => (Request::Adopt(target), mirror.to_bytes()),
-            None => (Request::Upload(target), Vec::new()),
-        };
-        let (mut channel, reply, body) = self
-            .client
-            .open(&request, body.into(), self.deadline, 0)
-            .await?;
-        done((reply, body))?;
-
-        channel.deadline *= BULK;
-        Ok(Uploading {
-            client: self.client.clone(),
-            channel,
-        })
-    }
 }
 
 /// A node denies a request that it is too old to know as invalid.
-fn unless_unknown<T>(outcome: NodeResult<T>) -> NodeResult<Option<T>> {
+pub(super) fn unless_unknown<T>(outcome: NodeResult<T>) -> NodeResult<Option<T>> {
     match outcome {
         Err(error) if error.reason() == Some(Reason::Invalid) => Ok(None),
         outcome => outcome.map(Some),
@@ -363,7 +340,7 @@ fn unless_unknown<T>(outcome: NodeResult<T>) -> NodeResult<Option<T>> {
 }
 
 /// The body of a reply that says `Done`.
-fn done((reply, body): (Reply, Vec<u8>)) -> NodeResult<Vec<u8>> {
+pub(super) fn done((reply, body): (Reply, Vec<u8>)) -> NodeResult<Vec<u8>> {
     if reply == Reply::Done {
         Ok(body)
     } else {
@@ -405,30 +382,5 @@ impl Reading {
             missing,
             patches,
         }))
-    }
-}
-
-impl Uploading {
-    pub(crate) async fn send(&mut self, parcel: Vec<u8>) -> NodeResult<()> {
-        match self.channel.send(&Request::Parcel, parcel).await {
-            // A node that stopped listening has usually said why.
-            Err(error @ Error::Garbled(_)) => {
-                Err(self.channel.reply(0).await.err().unwrap_or(error))
-            }
-            outcome => outcome,
-        }
-    }
-
-    /// Returns once the node has made the replica durable.
-    pub(crate) async fn commit(mut self, manifest: Vec<u8>) -> NodeResult<()> {
-        let sent = self.channel.send(&Request::Commit, manifest).await;
-        self.channel.finish();
-
-        if !matches!(sent, Err(Error::Late)) {
-            self.client.await_delivery(&mut self.channel).await;
-            self.channel.deadline *= limits::COMMIT_DEADLINES;
-            done(self.channel.reply(0).await?)?;
-        }
-        sent
     }
 }

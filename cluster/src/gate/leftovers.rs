@@ -9,7 +9,7 @@ use decide::holdings::Authority;
 use wire::Id;
 
 use super::free::Scope;
-use super::passage::Gate;
+use super::passage::{Gate, Gatekeeper};
 
 impl Gate<'_> {
     /// Takes back versions, volumes or replicas that this process has only just made.
@@ -20,12 +20,14 @@ impl Gate<'_> {
                 .try_for_each(|&id| tx.mark(id, Authority::Forced))
         })?;
         self.free(scope)?;
-        Ok(())
+        self.discard_partials()
     }
 
     /// Drops the volumes of processes that died, and gives their archives. Their nodes are asked
     /// first, because a put may have got as far as storing its whole version, which is then kept.
     pub(crate) fn drop_abandoned(&self) -> Result<BTreeSet<String>> {
+        self.discard_partials()?;
+
         let catalog = &self.parts.catalog;
         let before = catalog.read(|tx| tx.abandoned())?;
         if before.is_empty() {
@@ -49,6 +51,37 @@ impl Gate<'_> {
             }
             Ok(archives)
         })
+    }
+
+    /// The same, and frees them.
+    pub(crate) fn free_abandoned(&self) -> Result<()> {
+        for archive in self.drop_abandoned()? {
+            self.free(Scope::archive(&archive))?;
+        }
+        Ok(())
+    }
+
+    /// Has the nodes drop what they kept of uploads that nobody will resume. A node that is not
+    /// told now is told later, or drops it by itself in the end.
+    pub(crate) fn discard_partials(&self) -> Result<()> {
+        let Gatekeeper { catalog, fleet, .. } = self.parts;
+        let mut silent = BTreeSet::new();
+
+        for partial in catalog.read(|tx| tx.stale_partials())? {
+            if let Some(node) = catalog.read(|tx| tx.node(partial.node))? {
+                let is_away = self.is_absent(node.id) || silent.contains(&node.id);
+                if is_away
+                    || fleet
+                        .wait(fleet.remote(&node).discard(partial.replica))
+                        .is_err()
+                {
+                    silent.insert(node.id);
+                    continue;
+                }
+            }
+            catalog.write(|tx| tx.forget_partial(partial.replica))?;
+        }
+        Ok(())
     }
 
     /// Frees whatever is waiting to be, in all archives. Gives why more is not.

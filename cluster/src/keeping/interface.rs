@@ -16,7 +16,7 @@ use wire::{Member, Mirror, PeerId};
 use super::setback::Attempt;
 use crate::fleet::Remote;
 use crate::retrieval::{IfDamaged, Search};
-use crate::transfer::{NewVolume, Placer, Transfers};
+use crate::transfer::{NewVolume, Placer, Transfers, Wanted};
 
 /// Each method is given a volume that is kept in this way. The defaults suit replicas that are the
 /// owner's own, and have all of the volume.
@@ -30,7 +30,11 @@ pub(crate) trait Keeper: Keeping + Sync {
 
     /// Sends a new volume to as many nodes as it wants and can get, and fills in its hash.
     fn place(&self, placer: &mut Placer, new: &mut NewVolume, input: &Input) -> Result<()> {
-        placer.place(new, input, None, new.volume.copies.into())
+        let wanted = Wanted {
+            share: None,
+            count: new.volume.copies.into(),
+        };
+        placer.place(new, input, wanted)
     }
 
     /// Why a new volume is not stored, if no node has failed and still too few have taken it.

@@ -11,7 +11,7 @@ use wire::Reason;
 
 use super::interface::{Keeper, Mending, Work};
 use super::setback::{Attempt, Setback};
-use crate::transfer::{ALL_PATCHES, Coded, Download, Precomputing, Sink, parcels};
+use crate::transfer::{ALL_PATCHES, Coded, Download, Expecting, Precomputing, Sink, parcels};
 
 pub(super) const DIFFERS: &str = "read in full, it differs from what was stored";
 
@@ -96,7 +96,7 @@ pub(super) fn reread(keeper: &dyn Keeper, mending: &Mending) -> Result<Compariso
     coded.stream(
         job,
         Stage::Precompute,
-        Some(located.hash()),
+        &mut Expecting(Some(located.hash())),
         vec![&mut ours],
     )?;
 

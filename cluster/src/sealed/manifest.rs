@@ -5,7 +5,7 @@
 
 use common::Version;
 use decide::{Share, Volume};
-use por::Key;
+use por::{Key, Resealing};
 use serde::{Deserialize, Serialize};
 
 use super::envelope;
@@ -15,6 +15,9 @@ const PLAIN: &Magic = b"HFM1";
 /// Of a volume that stands for another. A release that knows no such thing would take it for a
 /// stray, and could delete it; one that it cannot open, it leaves alone.
 const STAND_IN: &Magic = b"HFM2";
+/// Of a replica whose upload was resumed. A release that knows no such thing would find most of its
+/// blocks wrong, and blame the node.
+const RESEALED: &Magic = b"HFM3";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Manifest {
@@ -26,11 +29,15 @@ pub(crate) struct Manifest {
     pub(crate) provider: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) share: Option<Share>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) resealings: Vec<Resealing>,
 }
 
 impl Manifest {
     pub(crate) fn seal(&self, key: &Key) -> Vec<u8> {
-        let magic = if self.volume.stands_for.is_empty() {
+        let magic = if !self.resealings.is_empty() {
+            RESEALED
+        } else if self.volume.stands_for.is_empty() {
             PLAIN
         } else {
             STAND_IN
@@ -45,7 +52,7 @@ impl Manifest {
     /// `None` unless `sealed` is exactly what was sealed under `key`, and this release knows what
     /// it means.
     pub(crate) fn open(key: &Key, sealed: &[u8]) -> Option<Manifest> {
-        let json = [PLAIN, STAND_IN]
+        let json = [PLAIN, STAND_IN, RESEALED]
             .iter()
             .find_map(|magic| envelope::open(magic, key, sealed))?;
         let manifest: Manifest = serde_json::from_slice(&json).ok()?;
@@ -71,7 +78,7 @@ mod tests {
             let hash = Digest::from(&key.hasher());
             let geometry = Geometry::new(bytes);
             let volume = Volume { id: wire::Id([2; 16]), archive, number: 3, geometry, hash, scheme: Scheme::BJO, copies: 2, way: Way::Copies, stands_for: Vec::new(), generation: 0 };
-            let manifest = Manifest { volume, version: None, node: "a".into(), provider: None, share: None };
+            let manifest = Manifest { volume, version: None, node: "a".into(), provider: None, share: None, resealings: Vec::new() };
             let mut sealed = manifest.seal(&key);
             prop_assert_eq!(sealed.len(), 4 + 12 + envelope::PADDING + 16);
             prop_assert_eq!(Manifest::open(&key, &sealed), Some(manifest));

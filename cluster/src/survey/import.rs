@@ -108,6 +108,7 @@ impl<'a> Importer<'a> {
             node,
             replaces: None,
             share: manifest.share,
+            resealings: manifest.resealings.clone(),
         };
         let enter = move |tx: &mut Tx| {
             if has_moved {

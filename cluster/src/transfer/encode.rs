@@ -33,6 +33,28 @@ pub(crate) struct Coded<'a> {
     checksum: Option<u128>,
 }
 
+/// Follows the read that the sinks are given.
+pub(crate) trait Watcher {
+    /// Each stretch of the data, with its offset.
+    fn see(&mut self, offset: u64, data: &[u8]);
+    /// Once all the data has been read, and before any parity leaves.
+    fn hashed(&mut self, hash: Digest) -> Result<()>;
+}
+
+/// Expects a hash, if one is known. Any other is a bug or bad memory, and must not become a replica.
+pub(crate) struct Expecting(pub(crate) Option<Digest>);
+
+impl Watcher for Expecting {
+    fn see(&mut self, _: u64, _: &[u8]) {}
+
+    fn hashed(&mut self, hash: Digest) -> Result<()> {
+        if self.0.is_some_and(|known| known != hash) {
+            return Err(spoiled());
+        }
+        Ok(())
+    }
+}
+
 /// Lets one side of the encoding end the other.
 struct Abortable<'a> {
     medium: &'a dyn Medium,
@@ -77,35 +99,44 @@ impl<'a> Coded<'a> {
     /// Gives every block to every sink, and returns the volume's hash; `None` if all the sinks
     /// failed. The parity is made while the data flows.
     ///
-    /// It fails if the two reads differ, and the sinks must then be thrown away. So it does if the
-    /// hash is not the `known` one, which is a bug or bad memory, and must not become a replica.
+    /// It fails if the two reads differ, and the sinks must then be thrown away.
     pub(crate) fn stream(
         &mut self,
         job: Job,
         stage: Stage,
-        known: Option<Digest>,
+        watcher: &mut dyn Watcher,
         sinks: Vec<&mut dyn Sink>,
-    ) -> Result<Option<Digest>> {
-        self.stream_and_show(job, stage, known, sinks, &|_, _| {})
-    }
-
-    /// The same, and `in_order` is shown the data that the sinks get, each stretch with its offset.
-    pub(crate) fn stream_and_show(
-        &mut self,
-        job: Job,
-        stage: Stage,
-        known: Option<Digest>,
-        sinks: Vec<&mut dyn Sink>,
-        in_order: &dyn Fn(u64, &[u8]),
     ) -> Result<Option<Digest>> {
         let meter = job.begin(stage, self.code.geometry().blocks() * BLOCK as u64);
+
+        std::thread::scope(|scope| {
+            let mut fanout = Fanout::start(scope, sinks, meter);
+            let Some(InOrder { hash, checksum }) = self.read_twice(&mut fanout, watcher)? else {
+                return Ok(None);
+            };
+            self.checksum = Some(checksum);
+            watcher.hashed(hash)?;
+
+            fanout.send(
+                &self.parity,
+                self.code.geometry().parity_blocks(),
+                |_, _| {},
+            )?;
+            Ok(fanout.is_wanted().then_some(hash))
+        })
+    }
+
+    /// Sends the data, and meanwhile makes the parity. `None` if all the sinks failed.
+    fn read_twice(
+        &self,
+        fanout: &mut Fanout,
+        watcher: &mut dyn Watcher,
+    ) -> Result<Option<InOrder>> {
         let aborted = AtomicBool::new(false);
 
-        let streamed = std::thread::scope(|scope| {
+        std::thread::scope(|scope| {
             let by_rows = scope.spawn(|| self.make_parity(&aborted));
-            let mut fanout = Fanout::start(scope, sinks, meter);
-
-            let in_order = self.send_data(&mut fanout, in_order);
+            let in_order = self.send_data(fanout, watcher);
             aborted.store(!matches!(in_order, Ok(Some(_))), Relaxed);
             let by_rows = by_rows
                 .join()
@@ -117,23 +148,8 @@ impl<'a> Coded<'a> {
             if by_rows? != in_order.checksum {
                 return Err(torn());
             }
-
-            fanout.send(
-                &self.parity,
-                self.code.geometry().parity_blocks(),
-                |_, _| {},
-            )?;
-            Ok(fanout.is_wanted().then_some(in_order))
-        })?;
-
-        let Some(InOrder { hash, checksum }) = streamed else {
-            return Ok(None);
-        };
-        self.checksum = Some(checksum);
-        if known.is_some_and(|known| known != hash) {
-            return Err(spoiled());
-        }
-        Ok(Some(hash))
+            Ok(Some(in_order))
+        })
     }
 
     /// Gives the checksum of the read that the parity was made from, now or earlier.
@@ -149,7 +165,7 @@ impl<'a> Coded<'a> {
     }
 
     /// `None` if all the sinks failed.
-    fn send_data(&self, fanout: &mut Fanout, show: &dyn Fn(u64, &[u8])) -> Result<Option<InOrder>> {
+    fn send_data(&self, fanout: &mut Fanout, watcher: &mut dyn Watcher) -> Result<Option<InOrder>> {
         let geometry = self.code.geometry();
         let summer = self.code.checksum();
         let mut hasher = self.code.hasher();
@@ -159,7 +175,7 @@ impl<'a> Coded<'a> {
             let left = geometry.bytes - first * BLOCK as u64;
             let data = &chunk[..chunk.len().min(left as usize)];
             hasher.update(data);
-            show(first * BLOCK as u64, data);
+            watcher.see(first * BLOCK as u64, data);
             checksum ^= summer.of(first, chunk);
         })?;
         Ok(fanout.is_wanted().then(|| InOrder {

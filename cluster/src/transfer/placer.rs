@@ -3,40 +3,61 @@
 use std::collections::{BTreeSet, HashMap};
 
 use archive::storing::{Carries, Input};
-use common::{Error, Fault, Job, Result};
-use decide::{Node, Share, Volume, placement};
+use common::{Error, Fault, Job, Result, Stake};
+use decide::{Node, Share, placement};
 use por::Digest;
 use snapshot::Stage;
-use wire::{Id, Mirror, PeerId};
+use wire::{Id, PeerId};
 
-use super::encode::{Coded, Sink};
+use super::delivery::{Attempt, Broken, Errand, Placed};
+use super::encode::{Coded, Sink, Watcher};
+use super::new_volume::{Holder, Milestone, NewVolume};
 use super::parts::Transfers;
-use super::upload::Upload;
+use super::setbacks::Setbacks;
+use super::upload::{Opening, Upload};
 
 pub(crate) struct Placer<'a> {
     pub(crate) transfers: &'a Transfers,
     pub(crate) job: Job<'a>,
-    worker: Id,
+    pub(crate) worker: Id,
     /// Those to choose from.
     pub(crate) nodes: Vec<Node>,
     stored: HashMap<PeerId, u64>,
-    /// Nodes that have failed, and are not tried again.
-    failed: Vec<PeerId>,
-    /// Why the last of them did.
-    pub(crate) last_failure: Option<Error>,
+    setbacks: Setbacks,
     /// The names of the nodes that took a replica.
     pub(crate) used: BTreeSet<String>,
 }
 
-/// A volume on its way to the nodes.
-pub(crate) struct NewVolume<'a> {
-    /// Its hash is known only once it has been read.
-    pub(crate) volume: Volume,
-    pub(crate) carries: Carries<'a>,
-    /// Where a node has its files already, if it has.
-    pub(crate) mirror_on: &'a dyn Fn(PeerId) -> Option<Mirror>,
-    /// The nodes that have made a replica of it durable.
-    pub(crate) holders: Vec<PeerId>,
+/// So many replicas of one `share` of a volume, or else of its own bytes.
+#[derive(Clone, Copy)]
+pub(crate) struct Wanted {
+    pub(crate) share: Option<u8>,
+    pub(crate) count: usize,
+}
+
+/// Shows the source its first whole read, which later ones must equal.
+struct FirstRead<'r, 'v> {
+    new: &'r mut NewVolume<'v>,
+    input: &'r Input<'r>,
+    share: Option<u8>,
+}
+
+impl Watcher for FirstRead<'_, '_> {
+    fn see(&mut self, offset: u64, data: &[u8]) {
+        if !self.new.is_read {
+            (self.input.in_order)(offset, data);
+        }
+    }
+
+    fn hashed(&mut self, hash: Digest) -> Result<()> {
+        if self.share.is_some() {
+            return Ok(());
+        }
+        if !self.new.is_read {
+            (self.input.confirm)()?;
+        }
+        self.new.settle(hash)
+    }
 }
 
 impl<'a> Placer<'a> {
@@ -53,127 +74,194 @@ impl<'a> Placer<'a> {
             worker,
             nodes,
             stored,
-            failed: Vec::new(),
-            last_failure: None,
+            setbacks: Setbacks::default(),
             used: BTreeSet::new(),
         })
     }
 
-    /// Places `count` replicas that hold `input`, as far as nodes take them. That is one `share` of
-    /// the volume, or else its own bytes.
+    /// Why the node that failed last did.
+    pub(crate) fn last_failure(&self) -> Option<&Error> {
+        self.setbacks.last.as_ref()
+    }
+
+    /// Places replicas that hold `input`, as far as nodes take them.
     pub(crate) fn place(
         &mut self,
         new: &mut NewVolume,
         input: &Input,
-        share: Option<u8>,
-        count: usize,
+        wanted: Wanted,
     ) -> Result<()> {
         let Transfers { keys, spools, .. } = self.transfers;
-        let code = keys.outer_code(new.volume.id, share, new.volume.geometry);
+        let code = keys.outer_code(new.volume.id, wanted.share, new.volume.geometry);
         let mut coded = Coded::new(spools, code, input.data)?;
-        let wanted = new.holders.len() + count;
 
         loop {
-            let mut uploads = self.open_uploads(new, wanted - new.holders.len())?;
-            if uploads.is_empty() {
+            let uploads = self.open_uploads(new, wanted)?;
+            if !uploads.is_empty() {
+                self.send(&mut coded, uploads, new, input, wanted.share)?;
+            } else if new.holding(wanted.share) >= wanted.count || !self.wait(new)? {
+                self.report_setbacks();
                 return Ok(());
-            }
-
-            let sinks = uploads
-                .iter_mut()
-                .map(|upload| upload as &mut dyn Sink)
-                .collect();
-            let hash =
-                coded.stream_and_show(self.job, Stage::Upload, None, sinks, input.in_order)?;
-            if hash.is_some() {
-                (input.confirm)()?;
-            }
-
-            for upload in uploads {
-                match hash {
-                    Some(hash) => self.commit(upload, new, share, hash)?,
-                    None => self
-                        .give_up_on(&upload.node, upload.failure().unwrap_or(&wire::Error::Late))?,
-                }
             }
         }
     }
 
-    /// `hash` is that of the bytes which were sent.
-    fn commit(
+    /// For when no other node is left. False if it is no use.
+    fn wait(&mut self, new: &NewVolume) -> Result<bool> {
+        let stake = if new.holders.len() < new.volume.needed() {
+            Stake::TheJob
+        } else {
+            Stake::ACopy
+        };
+        let awaited = self.setbacks.awaited(&new.holding_nodes());
+
+        let has_waited = self.job.wait_for(&awaited, stake)?;
+        if has_waited {
+            self.setbacks.end_rests();
+        }
+        Ok(has_waited)
+    }
+
+    fn send(
         &mut self,
-        upload: Upload,
+        coded: &mut Coded,
+        mut uploads: Vec<Upload>,
         new: &mut NewVolume,
+        input: &Input,
         share: Option<u8>,
-        hash: Digest,
     ) -> Result<()> {
-        let share = share.map(|number| Share { number, hash });
-        if share.is_none() {
-            new.volume.hash = hash;
+        let sinks = uploads
+            .iter_mut()
+            .map(|upload| upload as &mut dyn Sink)
+            .collect();
+        let mut watcher = FirstRead { new, input, share };
+        let hash = coded.stream(self.job, Stage::Upload, &mut watcher, sinks)?;
+        if hash.is_some() && !matches!(new.carries, Carries::Data) {
+            (new.on_milestone)(&new.volume, Milestone::CarriesVersion)?;
         }
 
-        let node = upload.node.clone();
-        let placed = match upload.commit(
-            &new.volume,
-            share,
-            new.carries.version(new.volume.id).as_ref(),
-        ) {
-            Ok(placed) => placed,
-            Err(error) => return self.give_up_on(&node, &error),
-        };
+        for upload in uploads {
+            let node = upload.node().clone();
+            let attempt = match hash {
+                Some(hash) => {
+                    let share = share.map(|number| Share { number, hash });
+                    let version = new.carries.version(new.volume.id);
+                    upload.commit(&new.volume, share, version.as_ref())?
+                }
+                None => upload.abandon()?,
+            };
+            self.conclude(new, &node, attempt)?;
+        }
+        Ok(())
+    }
 
+    fn conclude(&mut self, new: &mut NewVolume, node: &Node, attempt: Attempt) -> Result<()> {
+        match attempt {
+            Attempt::Placed(placed) => self.enter(new, node, &placed),
+            Attempt::Broken(broken) => self.set_back(new, node, *broken),
+        }
+    }
+
+    fn enter(&mut self, new: &mut NewVolume, node: &Node, placed: &Placed) -> Result<()> {
         let is_entered = self.transfers.catalog.write(|tx| {
             tx.add_volume(&new.volume)?;
             placed.record(tx)
         })?;
         if !is_entered {
-            self.pass_over(&node);
+            self.pass_over(node);
             return Ok(());
         }
 
         *self.stored.entry(node.id).or_default() += new.volume.stored_bytes();
-        new.holders.push(node.id);
-        self.used.insert(node.name);
+        new.holders.push(Holder {
+            node: node.id,
+            share: placed.replica.share_number(),
+        });
+        self.used.insert(node.name.clone());
+        self.setbacks.clear(node.id);
         Ok(())
     }
 
-    /// Begins the next few of the replicas that the volume is `lacking`.
-    fn open_uploads(&mut self, new: &NewVolume, lacking: usize) -> Result<Vec<Upload<'a>>> {
-        let volume = &new.volume;
+    fn set_back(&mut self, new: &mut NewVolume, node: &Node, broken: Broken) -> Result<()> {
+        self.job.shutdown.check()?;
+        let error = Error::node(&node.name, &broken.error);
+        if broken.is_worth_another_try(self.job) {
+            self.job
+                .observer
+                .note(&format!("{}; trying it again", error.message));
+        } else {
+            self.setbacks.add(node, error, Some(broken.error));
+        }
+
+        if broken.delivery.has_begun() {
+            new.deliveries.push(broken.delivery);
+            return Ok(());
+        }
+        self.transfers
+            .catalog
+            .write(|tx| tx.cancel_upload(new.volume.id, node.id))
+    }
+
+    /// Begins the next few of the replicas that the volume lacks.
+    fn open_uploads(&mut self, new: &mut NewVolume, wanted: Wanted) -> Result<Vec<Upload<'a>>> {
         // Each upload holds a window of 32 MiB, and as much again while it precomputes.
-        let at_once = if volume.scheme.is_precomputed() { 2 } else { 3 };
+        let at_once = if new.volume.scheme.is_precomputed() {
+            2
+        } else {
+            3
+        };
 
-        let mut uploads = Vec::new();
-        let mut holders = new.holders.clone();
-        while uploads.len() < lacking.min(at_once) {
-            let bytes = volume.stored_bytes();
-            let chosen =
-                placement::choose(&self.nodes, &holders, &self.failed, &self.stored, bytes);
-            let Some(node) = chosen.cloned() else { break };
+        let mut uploads: Vec<Upload> = Vec::new();
+        while uploads.len() < at_once && new.holding(wanted.share) + uploads.len() < wanted.count {
+            let mut taken = new.holding_nodes();
+            taken.extend(uploads.iter().map(|upload| upload.node().id));
 
-            if let Some(upload) = self.open_upload(new, &node)? {
-                holders.push(node.id);
-                uploads.push(upload);
-            }
+            let Some(node) = self.choose(new, wanted.share, &taken) else {
+                break;
+            };
+            uploads.extend(self.open_upload(new, &node, wanted.share)?);
         }
         Ok(uploads)
     }
 
-    fn open_upload(&mut self, new: &NewVolume, node: &Node) -> Result<Option<Upload<'a>>> {
-        let volume = &new.volume;
-        if !self.reserve(volume.id, node.id)? {
+    /// A node that has part of the replica already comes first.
+    fn choose(&self, new: &NewVolume, share: Option<u8>, taken: &[PeerId]) -> Option<Node> {
+        let excluded = self.setbacks.excluded();
+        let bytes = new.volume.stored_bytes();
+        let among = |nodes: &[Node]| {
+            placement::choose(nodes, taken, &excluded, &self.stored, bytes).cloned()
+        };
+
+        let begun = self
+            .nodes
+            .iter()
+            .filter(|node| new.has_begun(node.id, share));
+        among(&Vec::from_iter(begun.cloned())).or_else(|| among(&self.nodes))
+    }
+
+    fn open_upload(
+        &mut self,
+        new: &mut NewVolume,
+        node: &Node,
+        share: Option<u8>,
+    ) -> Result<Option<Upload<'a>>> {
+        if !self.reserve(new.volume.id, node.id)? {
             self.pass_over(node);
             return Ok(None);
         }
 
-        let mirror = (new.mirror_on)(node.id);
-        match Upload::open(self.transfers, self.job, node, volume, mirror.as_ref()) {
-            Ok(upload) => Ok(Some(upload)),
-            Err(error) => {
-                self.transfers
-                    .catalog
-                    .write(|tx| tx.cancel_upload(volume.id, node.id))?;
-                self.give_up_on(node, &error)?;
+        let errand = Errand {
+            transfers: self.transfers,
+            job: self.job,
+            worker: self.worker,
+            node: node.clone(),
+            volume: new.volume.clone(),
+            mirror: (new.mirror_on)(node.id),
+        };
+        match Upload::open(errand, new.take_delivery(node.id, share))? {
+            Opening::Open(upload) => Ok(Some(*upload)),
+            Opening::Over(attempt) => {
+                self.conclude(new, node, attempt)?;
                 Ok(None)
             }
         }
@@ -195,24 +283,17 @@ impl<'a> Placer<'a> {
         let message = format!("node {:?} was drained or removed meanwhile", node.name);
         let error = Error::new(Fault::Conflict, message)
             .hint("run this again, for the nodes that are left");
-        self.exclude(node, error);
+        self.setbacks.add(node, error, None);
     }
 
-    fn give_up_on(&mut self, node: &Node, error: &wire::Error) -> Result<()> {
-        self.job.shutdown.check()?;
-        if error.is_away() {
-            self.transfers
-                .catalog
-                .write_if_able(|tx| tx.record_unreachable(node.id, error));
+    fn report_setbacks(&mut self) {
+        for setback in self.setbacks.untold() {
+            self.job.observer.warn(&setback.message);
+            if let Some(error) = setback.cause.filter(wire::Error::is_away) {
+                self.transfers
+                    .catalog
+                    .write_if_able(|tx| tx.record_unreachable(setback.node, &error));
+            }
         }
-
-        self.exclude(node, Error::node(&node.name, error));
-        Ok(())
-    }
-
-    fn exclude(&mut self, node: &Node, error: Error) {
-        self.job.observer.warn(&error.message);
-        self.failed.push(node.id);
-        self.last_failure = Some(error);
     }
 }

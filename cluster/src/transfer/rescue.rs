@@ -16,7 +16,7 @@ use snapshot::Stage;
 use wire::Id;
 
 use super::download::parcels;
-use super::encode::{Coded, Sink};
+use super::encode::{Coded, Expecting, Sink};
 use super::parts::Transfers;
 
 const MAGIC: &[u8; 4] = b"HFR1";
@@ -61,13 +61,18 @@ pub(crate) fn save(
         .doing(writing)?;
 
     let mut saving = Saving {
-        replica: keys.replica(id, Scheme::SW, volume.whole(), Vec::new()),
+        replica: keys.replica(id, &[], Scheme::SW, volume.whole(), Vec::new()),
         feeding: Feeding::default(),
         file: staged.file(),
         outcome: Ok(()),
     };
     let mut coded = Coded::new(spools, keys.whole_code(volume), data)?;
-    coded.stream(job, Stage::Rescue, Some(volume.hash), vec![&mut saving])?;
+    coded.stream(
+        job,
+        Stage::Rescue,
+        &mut Expecting(Some(volume.hash)),
+        vec![&mut saving],
+    )?;
     saving.outcome.doing(writing)?;
 
     staged.publish(IfExists::Replace)?;
@@ -89,7 +94,9 @@ pub(crate) fn load(
     };
 
     let geometry = volume.whole();
-    let replica = transfers.keys.replica(id, Scheme::SW, geometry, Vec::new());
+    let replica = transfers
+        .keys
+        .replica(id, &[], Scheme::SW, geometry, Vec::new());
     let unit = replica.shape().unit();
     let meter = job.begin(Stage::Download, geometry.blocks() * BLOCK as u64);
 

@@ -1,224 +1,237 @@
-//! Sends a volume to one node, as a new replica.
+//! One attempt to send a volume to one node, as a new replica.
+//!
+//! No key stream or pad ever covers two contents. A first attempt draws a new id, and so new keys. A
+//! later one keeps what the node proves to equal the source, and seals all else under a new salt.
 
-use catalog::{Answers, Tx};
-use common::{Job, Result, Version};
-use decide::holdings::Authority;
-use decide::policy::Policy;
+use catalog::Partial;
+use common::{Error, Result, Version};
 use decide::{Node, Replica, Share, Volume};
-use por::{BLOCK, Feeding, Precomputer};
-use wire::{Id, Mirror};
+use por::{BLOCK, Feeding, Resealing, Unsealed};
 
+use super::delivery::{Attempt, Delivery, Errand, Placed};
 use super::encode::Sink;
-use super::parts::Transfers;
-use crate::fleet::{NodeResult, Uploading};
-use crate::keys::Keys;
+use super::opening::{Accepted, Phase, Stop, Stoppable, redraw_pads};
+use super::precomputing::Precomputing;
+use crate::fleet::Uploading;
 use crate::sealed::manifest::Manifest;
 
-/// Computes a fresh budget of answers from a replica's parcels as they go by.
-pub(crate) struct Precomputing {
-    batch: Id,
-    precomputer: Precomputer,
-}
-
-impl Precomputing {
-    /// `None` under a scheme that needs no answers.
-    pub(crate) fn start(
-        keys: &Keys,
-        policy: &Policy,
-        replica: &por::Replica,
-        volume: &Volume,
-    ) -> Option<Precomputing> {
-        let Volume {
-            scheme, geometry, ..
-        } = *volume;
-        let round = policy.rules(scheme, geometry).round_length();
-        let count = scheme.budget(geometry, policy.answers, round);
-
-        let batch = Id::random();
-        let precomputer = replica.precompute(&keys.challenges(batch), count)?;
-        Some(Precomputing { batch, precomputer })
-    }
-
-    /// `blocks` are encrypted, without their tags.
-    pub(crate) fn absorb(&mut self, first: u64, blocks: &[u8]) {
-        self.precomputer.absorb(first, blocks);
-    }
-
-    pub(crate) fn finish(self) -> Answers {
-        Answers {
-            batch: self.batch,
-            expected: self.precomputer.finish(),
-        }
-    }
-}
-
-/// Every upload draws a new id, and so new keys: no key stream ever covers two contents.
 pub(crate) struct Upload<'a> {
-    transfers: &'a Transfers,
-    job: Job<'a>,
-    pub(crate) node: Node,
-    id: Id,
-    replica: por::Replica,
-    secret: Vec<u8>,
+    errand: Errand<'a>,
+    delivery: Delivery,
+    stream: Uploading,
+    phase: Phase,
+    secrets: Partial,
+    keyed: por::Replica,
     feeding: Feeding,
-    /// Blocks that the node has already, of which only the tags are sent.
-    blocks_in_place: u64,
     precomputing: Option<Precomputing>,
-    stream: NodeResult<Uploading>,
+    made_progress: bool,
+    stopped: Option<Stop>,
 }
 
-/// A replica that a node has made durable.
-pub(crate) struct Placed {
-    pub(crate) replica: Replica,
-    manifest: Vec<u8>,
-    secret: Vec<u8>,
-    answers: Option<Answers>,
+pub(crate) enum Opening<'a> {
+    Open(Box<Upload<'a>>),
+    Over(Attempt),
 }
 
 impl<'a> Upload<'a> {
-    /// With a `mirror`, the data is on the node already.
-    pub(crate) fn open(
-        transfers: &'a Transfers,
-        job: Job<'a>,
-        node: &Node,
-        volume: &Volume,
-        mirror: Option<&Mirror>,
-    ) -> NodeResult<Upload<'a>> {
-        let Transfers {
-            keys,
-            fleet,
-            policy,
-            ..
-        } = transfers;
-        let Volume {
-            scheme, geometry, ..
-        } = *volume;
-
-        let id = Id::random();
-        let mut secret = vec![0; scheme.secret_bytes(geometry)];
-        wire::fill_random(&mut secret);
-        let blocks_in_place = mirror.map_or(0, |_| geometry.data_blocks());
-        let replica = keys
-            .replica(id, scheme, geometry, secret.clone())
-            .in_the_clear(blocks_in_place);
-
-        let target = wire::Target {
-            replica: id,
-            shape: replica.shape(),
+    pub(crate) fn open(errand: Errand<'a>, mut delivery: Delivery) -> Result<Opening<'a>> {
+        let accepted = match errand.ask(&mut delivery) {
+            Ok(accepted) => accepted,
+            Err(stop) => {
+                let made_progress = false;
+                return Ok(Opening::Over(stop.ending(delivery, made_progress)?));
+            }
         };
-        let stream = fleet.wait(fleet.remote(node).upload(target, mirror))?;
 
-        Ok(Upload {
-            transfers,
-            job,
-            node: node.clone(),
-            id,
-            precomputing: Precomputing::start(keys, policy, &replica, volume),
-            replica,
-            secret,
+        let in_doubt = delivery.in_doubt.take();
+        let Some(Accepted {
+            stream,
+            secrets,
+            phase,
+        }) = accepted
+        else {
+            let placed = in_doubt.ok_or_else(|| Error::bug("no replica was in doubt"))?;
+            return Ok(Opening::Over(Attempt::Placed(placed.into())));
+        };
+
+        let keyed = errand.keyed(&secrets);
+        let transfers = errand.transfers;
+        let precomputing =
+            Precomputing::start(&transfers.keys, &transfers.policy, &keyed, &errand.volume);
+        Ok(Opening::Open(Box::new(Upload {
+            errand,
+            delivery,
+            stream,
+            phase,
+            secrets,
+            keyed,
             feeding: Feeding::default(),
-            blocks_in_place,
-            stream: Ok(stream),
-        })
+            precomputing,
+            made_progress: false,
+            stopped: None,
+        })))
     }
 
-    /// Why the upload has failed, if it has.
-    pub(crate) fn failure(&self) -> Option<&wire::Error> {
-        self.stream.as_ref().err()
+    pub(crate) fn node(&self) -> &Node {
+        &self.errand.node
     }
 
-    /// The last volume of a `version` carries its record.
+    /// For an upload that was not given all its blocks.
+    pub(crate) fn abandon(self) -> Result<Attempt> {
+        let stop = self.stopped.unwrap_or(Stop::Node(wire::Error::Late));
+        stop.ending(self.delivery, self.made_progress)
+    }
+
+    /// The `volume` has its hash by now. The last one of a `version` carries its record.
     pub(crate) fn commit(
-        self,
+        mut self,
         volume: &Volume,
         share: Option<Share>,
         version: Option<&Version>,
-    ) -> NodeResult<Placed> {
-        let Upload {
+    ) -> Result<Attempt> {
+        if self.stopped.is_none() && matches!(self.phase, Phase::Proving(_)) {
+            self.stopped = self.go_on_from(volume.shape().blocks()).err();
+        }
+        if self.stopped.is_some() {
+            return self.abandon();
+        }
+
+        let Errand {
             transfers,
             node,
-            id,
-            secret,
-            precomputing,
-            stream,
+            job,
             ..
-        } = self;
+        } = self.errand;
+        let Partial {
+            replica: id,
+            resealings,
+            secret,
+            ..
+        } = self.secrets;
         let manifest = Manifest {
             volume: volume.clone(),
             version: version.cloned(),
-            node: node.name,
+            node: node.name.clone(),
             provider: node.provider,
             share,
+            resealings: resealings.clone(),
         };
-
-        let manifest = manifest.seal(&transfers.keys.manifest(id));
-        transfers.fleet.wait(stream?.commit(manifest.clone()))?;
-
-        let replica = Replica {
-            id,
-            volume: volume.id,
-            node: node.id,
-            replaces: None,
-            share,
-        };
-        Ok(Placed {
-            replica,
-            manifest,
+        let placed = Placed {
+            replica: Replica {
+                id,
+                volume: volume.id,
+                node: node.id,
+                replaces: None,
+                share,
+                resealings,
+            },
+            manifest: manifest.seal(&transfers.keys.manifest(id)),
             secret,
-            answers: precomputing.map(Precomputing::finish),
-        })
+            answers: self.precomputing.map(Precomputing::finish),
+        };
+
+        match transfers
+            .fleet
+            .wait(self.stream.commit(placed.manifest.clone()))
+        {
+            Ok(()) => {
+                job.note_progress(&node.name);
+                Ok(Attempt::Placed(placed.into()))
+            }
+            Err(error) => {
+                self.delivery.in_doubt = Some(placed);
+                Stop::Node(error).ending(self.delivery, self.made_progress)
+            }
+        }
+    }
+
+    /// Where in a sealed parcel the bytes that travel begin. A mirror gets only the tags of its data.
+    fn start_on_the_wire(&self, plain: &Unsealed) -> usize {
+        if plain.first < self.errand.volume.blocks_in_place() {
+            plain.blocks.len()
+        } else {
+            0
+        }
+    }
+
+    /// Ends the proof. What follows is sealed under secrets that nothing has been sent under.
+    fn go_on_from(&mut self, first: u64) -> Stoppable<()> {
+        let volume = &self.errand.volume;
+        let resealings = &mut self.secrets.resealings;
+        resealings.retain(|earlier| u64::from(earlier.first) < first);
+        if first < volume.shape().blocks() {
+            resealings.push(Resealing {
+                first: first as u32,
+                salt: wire::random(),
+            });
+        }
+        redraw_pads(&mut self.secrets, volume, first);
+
+        self.keyed = self.errand.keyed(&self.secrets);
+        self.phase = Phase::Sending;
+        self.errand.save(&self.secrets)?;
+        self.delivery.partial = Some(self.secrets.clone());
+
+        let fleet = &self.errand.transfers.fleet;
+        Ok(fleet.wait(self.stream.go_on(first as u32))?)
+    }
+
+    /// Gives the sealed parcel, if the node proves to have just that.
+    fn prove(&mut self, plain: &Unsealed) -> Stoppable<Option<Vec<u8>>> {
+        let start = self.start_on_the_wire(plain);
+        let Phase::Proving(proof) = &mut self.phase else {
+            return Ok(None);
+        };
+
+        let parcel = self.keyed.seal(plain.first, &plain.blocks);
+        let fleet = &self.errand.transfers.fleet;
+        if fleet.wait(proof.covers(&mut self.stream, &parcel[start..]))? {
+            return Ok(Some(parcel));
+        }
+
+        self.go_on_from(plain.first)?;
+        Ok(None)
+    }
+
+    fn absorb(&mut self, plain: &Unsealed, parcel: &[u8]) {
+        if let Some(precomputing) = &mut self.precomputing {
+            precomputing.absorb(plain.first, &parcel[..plain.blocks.len()]);
+        }
+    }
+
+    fn deliver(&mut self, plain: &Unsealed) -> Stoppable<()> {
+        if let Some(parcel) = self.prove(plain)? {
+            self.absorb(plain, &parcel);
+            return Ok(());
+        }
+
+        let mut parcel = self.keyed.seal(plain.first, &plain.blocks);
+        self.absorb(plain, &parcel);
+        parcel.drain(..self.start_on_the_wire(plain));
+
+        let Errand {
+            transfers,
+            job,
+            node,
+            ..
+        } = &self.errand;
+        job.pace(parcel.len())?;
+        transfers.fleet.wait(self.stream.send(parcel))?;
+
+        let sent = plain.first + (plain.blocks.len() / BLOCK) as u64;
+        if sent > self.delivery.furthest {
+            self.delivery.furthest = sent;
+            self.made_progress = true;
+            job.note_progress(&node.name);
+        }
+        Ok(())
     }
 }
 
 impl Sink for Upload<'_> {
     fn take(&mut self, blocks: &[u8]) -> bool {
-        let Upload {
-            transfers,
-            job,
-            replica,
-            feeding,
-            blocks_in_place,
-            precomputing,
-            stream,
-            ..
-        } = self;
-
-        replica.feed(feeding, blocks, |first, mut parcel| {
-            let Ok(open) = stream else { return false };
-
-            let untagged = parcel.len() / replica.shape().unit() * BLOCK;
-            if let Some(precomputing) = precomputing {
-                precomputing.absorb(first, &parcel[..untagged]);
-            }
-            if first < *blocks_in_place {
-                parcel = parcel.split_off(untagged);
-            }
-
-            let sent = match job.pace(parcel.len()) {
-                Ok(()) => transfers.fleet.wait(open.send(parcel)),
-                Err(_) => Err(wire::Error::Late),
-            };
-            if let Err(error) = sent {
-                *stream = Err(error);
-            }
-            stream.is_ok()
-        })
-    }
-}
-
-impl Placed {
-    /// Enters the replica in the catalog. False if its volume or its node was removed meanwhile;
-    /// the replica is then freed wherever it turns up.
-    pub(crate) fn record(&self, tx: &mut Tx) -> Result<bool> {
-        let added = tx.add_replica(&self.replica, self.manifest.clone(), &self.secret)?;
-        if !added {
-            tx.mark(self.replica.id, Authority::Outright)?;
-        }
-
-        tx.record_reached(self.replica.node, None)?;
-        if let Some(answers) = &self.answers {
-            tx.set_answers(self.replica.id, answers)?;
-        }
-        Ok(added)
+        let ready = self.keyed.cut(&mut self.feeding, blocks);
+        self.stopped = ready.iter().try_for_each(|plain| self.deliver(plain)).err();
+        self.stopped.is_none()
     }
 }

@@ -75,6 +75,7 @@ impl Fleet {
             node,
             replaces: None,
             share: None,
+            resealings: Vec::new(),
         };
         self.replicas.push(ReplicaEntry {
             replica,

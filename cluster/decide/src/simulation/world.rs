@@ -177,6 +177,7 @@ impl World {
             node: self.nodes[host].id,
             replaces,
             share: None,
+            resealings: Vec::new(),
         };
 
         self.copies.push(Simulated {

@@ -13,6 +13,7 @@ use super::{mend, place, recode, retire};
 use crate::background::journal::Journal;
 use crate::gate::Scope;
 use crate::keeping::{Absent, Mending, Setback, keeper};
+use crate::transfer::Errand;
 use crate::transfer::{Transfers, rescue};
 use crate::workshop::Workshop;
 use crate::{keeping, reading};
@@ -91,7 +92,16 @@ impl Executor {
                         .catalog
                         .write(|tx| tx.begin_upload(subject, target.node.id, self.worker))?;
                 }
-                place::place(transfers, job, volume, self.material()?, &target, share)
+                let material = self.material()?;
+                let errand = Errand {
+                    transfers,
+                    job,
+                    worker: self.worker,
+                    node: target.node.clone(),
+                    volume: volume.clone(),
+                    mirror: keeper(&volume.way).mirror_on(target.node.id, material.members()),
+                };
+                place::place(errand, material, target.replaces, share)
             }
             Step::Certify(replica) => {
                 job.begin(Stage::Certify, 0);

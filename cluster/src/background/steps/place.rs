@@ -1,31 +1,40 @@
 //! Place: uploads one new replica of a volume that has been got back.
 
 use catalog::Tx;
-use common::{Error, Job, Result};
+use common::{Awaited, Error, Result};
 use decide::incident::Report;
-use decide::plan::Target;
-use decide::{Node, Share, Volume};
+use decide::{Share, Volume};
 use snapshot::Stage;
+use wire::Id;
 
 use super::obtain::Material;
 use crate::fleet::NodeResult;
 use crate::keeping::keeper;
-use crate::transfer::{Coded, Placed, Transfers, Upload};
+use crate::transfer::{Attempt, Coded, Delivery, Errand, Expecting, Opening, Placed, Upload};
 
+/// The new replica `replaces` another, once it is certified.
 pub(super) fn place(
-    transfers: &Transfers,
-    job: Job,
-    volume: &Volume,
+    errand: Errand,
     material: &Material,
-    target: &Target,
+    replaces: Option<Id>,
     share: Option<u8>,
 ) -> Result<Report> {
+    let Errand {
+        transfers,
+        job,
+        node,
+        volume,
+        ..
+    } = &errand;
     let catalog = &transfers.catalog;
-    let node = &target.node;
-    let uploaded = upload(transfers, job, volume, material, node, share)?;
+
+    let uploaded = upload_patiently(&errand, material, share);
+    if !matches!(uploaded, Ok(Ok(_))) {
+        catalog.write_if_able(|tx| tx.release_partials(volume.id));
+    }
     job.shutdown.check()?;
 
-    let mut placed = match uploaded {
+    let mut placed = match uploaded? {
         Ok(placed) => placed,
         Err(error) => {
             if error.is_away() {
@@ -37,7 +46,7 @@ pub(super) fn place(
         }
     };
 
-    placed.replica.replaces = target.replaces;
+    placed.replica.replaces = replaces;
     if !catalog.write(|tx| enter(tx, volume, &placed))? {
         return Ok(Report::NotPlaced(None));
     }
@@ -45,36 +54,78 @@ pub(super) fn place(
 }
 
 /// The outer error is ours, the inner the node's.
-fn upload(
-    transfers: &Transfers,
-    job: Job,
-    volume: &Volume,
+fn upload_patiently(
+    errand: &Errand,
     material: &Material,
-    node: &Node,
     share: Option<u8>,
 ) -> Result<NodeResult<Placed>> {
-    let keeper = keeper(&volume.way);
-    let version = transfers.catalog.read(|tx| tx.version_headed_by(volume))?;
-    let derived = keeper.derive_replica(&transfers.spools, job, share, material.data())?;
+    let Errand {
+        transfers,
+        job,
+        node,
+        volume,
+        ..
+    } = errand;
+    let derived =
+        keeper(&volume.way).derive_replica(&transfers.spools, *job, share, material.data())?;
+    let code = transfers.keys.outer_code(volume.id, share, volume.geometry);
+    let data = derived.as_ref().unwrap_or(material.data());
+    let mut coded = Coded::new(&transfers.spools, code, data)?;
 
-    let mirror = keeper.mirror_on(node.id, material.members());
-    let mut upload = match Upload::open(transfers, job, node, volume, mirror.as_ref()) {
-        Ok(upload) => upload,
-        Err(error) => return Ok(Err(error)),
+    let mut delivery = Delivery::new(node.id, share);
+    loop {
+        let attempt = match Upload::open(errand.clone(), delivery)? {
+            Opening::Open(upload) => send(errand, *upload, &mut coded, share)?,
+            Opening::Over(attempt) => attempt,
+        };
+        let broken = match attempt {
+            Attempt::Placed(placed) => return Ok(Ok(*placed)),
+            Attempt::Broken(broken) => broken,
+        };
+
+        if !broken.is_worth_another_try(*job) && !wait(errand, &broken.error)? {
+            return Ok(Err(broken.error));
+        }
+        delivery = broken.delivery;
+    }
+}
+
+/// False if it is no use.
+fn wait(errand: &Errand, error: &wire::Error) -> Result<bool> {
+    if !error.may_pass() || !errand.job.is_patient() {
+        return Ok(false);
+    }
+
+    let awaited = Awaited {
+        node: errand.node.name.clone(),
+        error: error.clone(),
     };
+    let stake = errand.transfers.stake_without(&errand.node)?;
+    errand.job.wait_for(&[awaited], stake)
+}
+
+fn send(
+    errand: &Errand,
+    mut upload: Upload,
+    coded: &mut Coded,
+    share: Option<u8>,
+) -> Result<Attempt> {
+    let Errand {
+        transfers,
+        job,
+        volume,
+        ..
+    } = errand;
 
     // The hash of a share is known only once it has been read.
-    let known = derived.is_none().then_some(volume.hash);
-    let code = transfers.keys.outer_code(volume.id, share, volume.geometry);
-    let mut coded = Coded::new(
-        &transfers.spools,
-        code,
-        derived.as_ref().unwrap_or(material.data()),
-    )?;
-    let hash = coded.stream(job, Stage::Upload, known, vec![&mut upload])?;
+    let mut expecting = Expecting(share.is_none().then_some(volume.hash));
+    let Some(hash) = coded.stream(*job, Stage::Upload, &mut expecting, vec![&mut upload])? else {
+        return upload.abandon();
+    };
 
-    let share = share.zip(hash).map(|(number, hash)| Share { number, hash });
-    Ok(upload.commit(volume, share, version.as_ref()))
+    let version = transfers.catalog.read(|tx| tx.version_headed_by(volume))?;
+    let share = share.map(|number| Share { number, hash });
+    upload.commit(volume, share, version.as_ref())
 }
 
 /// A node that was proven in full to hold these bytes stays proven under new parity.

@@ -17,7 +17,7 @@ use super::patch;
 use super::setback::{Attempt, Setback};
 use crate::retrieval::{IfDamaged, Search};
 use crate::transfer::hashing::hash_as;
-use crate::transfer::{NewVolume, Placer, Transfers};
+use crate::transfer::{NewVolume, Placer, Transfers, Wanted};
 
 impl Keeper for Spreading {
     /// Every volume goes through the spool.
@@ -38,23 +38,26 @@ impl Keeper for Spreading {
             (input.in_order)(place, piece);
             Ok(copy.write_at(place, piece)?)
         };
-        new.volume.hash = hash_as(keys, job, &new.volume, input.data, keep)?;
+        let hash = hash_as(keys, job, &new.volume, input.data, keep)?;
         (input.confirm)()?;
-        if hash_as(keys, job, &new.volume, input.data, |_, _| Ok(()))? != new.volume.hash {
+        if hash_as(keys, job, &new.volume, input.data, |_, _| Ok(()))? != hash {
             return Err(torn());
         }
+        new.settle(hash)?;
 
         for number in 0..new.volume.copies {
-            let share = make_share(spools, job, *self, number, &copy)?;
-            placer.place(
-                new,
-                &Input::new(&share, new.volume.geometry.bytes),
-                Some(number),
-                1,
-            )?;
+            let wanted = Wanted {
+                share: Some(number),
+                count: 1,
+            };
+            if new.holding(wanted.share) > 0 {
+                continue;
+            }
 
-            let is_placed = new.holders.len() > usize::from(number);
-            if !is_placed {
+            let share = make_share(spools, job, *self, number, &copy)?;
+            let input = Input::new(&share, new.volume.geometry.bytes);
+            placer.place(new, &input, wanted)?;
+            if new.holding(wanted.share) == 0 {
                 break;
             }
         }

@@ -75,7 +75,7 @@ impl<'a> NodeSink<'a> {
     }
 
     fn not_stored(&self, keeper: &dyn Keeper) -> Error {
-        let Some(cause) = self.placer.last_failure.clone() else {
+        let Some(cause) = self.placer.last_failure().cloned() else {
             let message = format!("nothing was stored: {}", keeper.shortage());
             return Error::new(FleetFault::NotStored(None), message)
                 .hint("add one with `holdfast node add`");
@@ -106,7 +106,10 @@ impl VolumeSink for NodeSink<'_> {
             volume: self.describe(id, bytes, way.clone()),
             carries,
             mirror_on: &|node| keeper.mirror_on(node, input.members),
+            is_read: false,
+            on_milestone: &|_, _| Ok(()),
             holders: Vec::new(),
+            deliveries: Vec::new(),
         };
         self.begun.push(id);
         if !matches!(carries, Carries::Data) {
