@@ -22,6 +22,7 @@ pub struct Snapshot {
     pub providers: Vec<Provider>,
     /// Newest first.
     pub incidents: Vec<Incident>,
+    pub unfinished: Vec<Unfinished>,
     /// Oldest first. Only the console asks for them.
     #[serde(skip)]
     pub events: Vec<Event>,
@@ -34,6 +35,15 @@ pub struct Auditor {
     /// How many nodes it audits, and how many incidents it works on.
     pub nodes: usize,
     pub incidents: usize,
+}
+
+/// What an interrupted put has left on the nodes, for the next one to go on from.
+#[derive(Clone, Debug, Serialize)]
+pub struct Unfinished {
+    pub archive: String,
+    pub whole_replicas: u64,
+    pub partial_replicas: u64,
+    pub kept_until: Time,
 }
 
 /// The share of challenges that fail, with its 95% confidence sequence.
@@ -264,6 +274,7 @@ impl Snapshot {
         self.archives.retain(|kept| kept.name == archive);
         self.replicas.retain(|kept| kept.archive == archive);
         self.incidents.retain(|kept| kept.archive == archive);
+        self.unfinished.retain(|kept| kept.archive == archive);
 
         let holds_some = |node: &Node| {
             self.replicas

@@ -1,5 +1,5 @@
 use cluster::{Owner, Result, View};
-use snapshot::{ArchiveState, Epsilon, Node, Outcome, Snapshot, Standing, State};
+use snapshot::{ArchiveState, Epsilon, Node, Outcome, Snapshot, Standing, State, Unfinished};
 
 use super::ls;
 use crate::context::Context;
@@ -173,6 +173,8 @@ fn remarks(snapshot: &Snapshot) -> Vec<String> {
         }
     }
 
+    lines.extend(snapshot.unfinished.iter().map(unfinished));
+
     for node in &snapshot.nodes {
         if node.state == State::Failed && node.replicas == 0 {
             lines.push(format!(
@@ -191,6 +193,14 @@ fn remarks(snapshot: &Snapshot) -> Vec<String> {
         }
     }
     lines
+}
+
+fn unfinished(put: &Unfinished) -> String {
+    format!(
+        "a put of {:?} was interrupted; its {} whole and {} partial replicas are kept until {}, for \
+         the next put of that name to go on from",
+        put.archive, put.whole_replicas, put.partial_replicas, put.kept_until
+    )
 }
 
 fn conclusion(snapshot: &Snapshot) -> String {

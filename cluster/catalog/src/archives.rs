@@ -161,7 +161,9 @@ impl Tx<'_> {
 
     /// From now on no sweep takes the volume for the leftover of a dead put.
     pub fn finish_volume(&mut self, volume: Id) -> Result<()> {
-        self.run("DELETE FROM unfinished WHERE volume = ?1", with![volume])
+        self.run("DELETE FROM unfinished WHERE volume = ?1", with![volume])?;
+        self.run("DELETE FROM resumable WHERE volume = ?1", with![volume])?;
+        self.release_partials(volume)
     }
 
     /// Notes, before the first byte is sent, that a put is sending a volume to a node.
@@ -180,11 +182,12 @@ impl Tx<'_> {
         )
     }
 
-    /// What the puts and repairs that have died left unfinished.
+    /// What the puts and repairs that have died left unfinished, and no later put is to take over.
     pub fn abandoned(&mut self) -> Result<Vec<Abandoned>> {
         let query =
-            "SELECT volume, node FROM unfinished WHERE worker NOT IN (SELECT id FROM workers)";
-        self.all(query, &[], |row| {
+            "SELECT volume, node FROM unfinished WHERE worker NOT IN (SELECT id FROM workers)
+            AND volume NOT IN (SELECT volume FROM resumable WHERE expires > ?1)";
+        self.all(query, with![self.clock()], |row| {
             Ok(Abandoned {
                 volume: row.id(0)?,
                 node: row.peer(1)?,

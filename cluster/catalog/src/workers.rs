@@ -121,6 +121,7 @@ impl Tx<'_> {
     /// Lets go of all that a worker held.
     pub fn dismiss(&mut self, worker: Id) -> Result<()> {
         self.interrupt_incidents(worker)?;
+        self.release_resumables_of(worker)?;
         self.run("DELETE FROM claims WHERE worker = ?1", with![worker])?;
         self.run("DELETE FROM workers WHERE id = ?1", with![worker])
     }

@@ -26,8 +26,10 @@ pub struct Config {
     pub grace: Duration,
     #[serde(deserialize_with = "duration")]
     pub deadline: Duration,
-    #[serde(deserialize_with = "patience")]
+    #[serde(deserialize_with = "duration_or_zero")]
     pub patience: Duration,
+    #[serde(deserialize_with = "duration_or_zero")]
+    pub keep_unfinished: Duration,
     #[serde(deserialize_with = "risk")]
     pub lambda: f64,
     #[serde(deserialize_with = "risk")]
@@ -122,6 +124,7 @@ impl Default for Config {
             grace: policy.wanted_grace,
             deadline: Duration::from_secs(30),
             patience: Duration::from_secs(15 * 60),
+            keep_unfinished: Duration::from_secs(7 * 24 * 3600),
             lambda: policy.lambda,
             alpha: policy.alpha,
             copies: 2,
@@ -177,7 +180,7 @@ setting!(lease, Duration, |text| match settings::duration(text)? {
     lease if lease < Duration::from_secs(1) => Err("a lease must last a second or more".into()),
     lease => Ok::<_, String>(lease),
 });
-setting!(patience, Duration, settings::duration_or_zero);
+setting!(duration_or_zero, Duration, settings::duration_or_zero);
 setting!(listen, SocketAddr, settings::listen);
 setting!(bandwidth, Bandwidth, settings::bandwidth);
 setting!(risk, f64, |text| within(text, 1e-30..=0.1));
@@ -196,7 +199,7 @@ mod tests {
     fn the_example_states_the_defaults_and_every_line_of_it_loads() {
         let uncommented = |text: &str| text.replace("\n#", "\n").replace("\n ", "\n# ");
         let (defaults, _) = EXAMPLE.split_once("# ---- Off unless set").unwrap();
-        assert_eq!(uncommented(defaults).matches(" = ").count(), 13);
+        assert_eq!(uncommented(defaults).matches(" = ").count(), 14);
         for text in [EXAMPLE, &uncommented(defaults)] {
             assert!(toml::from_str::<Config>(text).unwrap() == Config::default());
         }

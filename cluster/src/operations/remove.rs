@@ -58,7 +58,11 @@ pub(crate) fn remove(
 ) -> Result<Removed> {
     let catalog = &transfers.catalog;
     let name = &request.name;
-    require_archive(catalog, name, View::WithRemoved)?;
+    let takes_leftovers = matches!(request.removal, Removal::Everything | Removal::Strays);
+    let had_leftovers = takes_leftovers && catalog.write(|tx| tx.abandon_resumables(name))?;
+    if !had_leftovers {
+        require_archive(catalog, name, View::WithRemoved)?;
+    }
 
     let before = catalog.read(|tx| tx.holdings(name))?;
     if let Removal::Version(number) = request.removal
@@ -80,8 +84,11 @@ pub(crate) fn remove(
     };
 
     removing.remove_versions()?;
-    if matches!(request.removal, Removal::Everything | Removal::Strays) {
+    if takes_leftovers {
         removing.remove_strays()?;
+    }
+    if had_leftovers {
+        removing.remove_leftovers()?;
     }
     removing.free()?;
 
@@ -207,6 +214,16 @@ impl Removing<'_> {
             ));
         }
         Ok(doubts)
+    }
+
+    fn remove_leftovers(&mut self) -> Result<()> {
+        self.gate.drop_abandoned()?;
+
+        if !self.catalog.read(|tx| tx.abandoned())?.is_empty() {
+            let why = "a node that holds part of an interrupted put did not answer";
+            self.outcome.pending.push(why.into());
+        }
+        Ok(())
     }
 
     fn free(&mut self) -> Result<()> {

@@ -92,6 +92,7 @@ fn take(catalog: &Catalog, tx: &mut Tx, policy: &Policy) -> Result<Snapshot> {
             .map(|record| record.incident)
             .collect(),
         events: Vec::new(),
+        unfinished: tx.interrupted_puts()?,
         nodes,
         replicas,
     })

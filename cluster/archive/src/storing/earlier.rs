@@ -31,6 +31,21 @@ pub struct StoredFile {
     pub(super) contents: Contents,
 }
 
+impl StoredFile {
+    pub fn volumes(&self) -> impl Iterator<Item = Id> {
+        self.contents.pieces.iter().map(|piece| piece.volume)
+    }
+
+    pub fn list_to_bytes(files: &[StoredFile]) -> Vec<u8> {
+        postcard::to_stdvec(files).expect("entries always serialize")
+    }
+
+    /// Any padding after the list is ignored.
+    pub fn list_from_bytes(bytes: &[u8]) -> Option<Vec<StoredFile>> {
+        postcard::from_bytes(bytes).ok()
+    }
+}
+
 impl Earlier {
     pub(super) fn can_serve_again(&self, contents: &Contents) -> bool {
         contents

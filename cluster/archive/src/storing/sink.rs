@@ -16,6 +16,9 @@ pub trait VolumeSink {
     /// Whether an interrupted run had begun a volume with this label.
     fn was_begun(&self, label: Label) -> bool;
 
+    /// Whether it may have finished a replica of that volume, whose manifest is then settled.
+    fn was_stored(&self, label: Label) -> bool;
+
     /// Keeps, for the next run if this one is interrupted, the `files` that a `volume` has completed.
     fn note_files(&mut self, volume: Id, files: &[StoredFile]) -> Result<()>;
 }

@@ -86,6 +86,11 @@ impl Writer<'_> {
         input: Input,
         index: &dyn Fn(Id) -> Index,
     ) -> Result<()> {
+        if self.sink.was_stored(label) {
+            let id = self.store_data(label, input)?;
+            return self.store_outline(&index(id));
+        }
+
         let version = self.judged();
         let complete = |id: Id| Version {
             volumes: vec![id],

@@ -215,6 +215,10 @@ impl VolumeSink for Shelf {
         Ok(bytes == self.volumes[&id])
     }
 
+    fn was_stored(&self, label: Label) -> bool {
+        self.was_begun(label)
+    }
+
     fn was_begun(&self, _: Label) -> bool {
         false
     }

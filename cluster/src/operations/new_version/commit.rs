@@ -12,7 +12,7 @@ use por::Scheme;
 use snapshot::{EventKind, Level};
 use wire::{Id, PeerId};
 
-use crate::gate::{Gate, Gatekeeper, Scope};
+use crate::gate::{Gate, Gatekeeper};
 
 fn removed_meanwhile() -> Error {
     Error::new(
@@ -143,29 +143,4 @@ fn announce(tx: &mut Tx, version: &Version, scheme: Scheme) -> Result<()> {
     };
     let message = format!("{archive:?} version {number} {lack}");
     tx.log(Entry::new(Level::Warning, EventKind::Incomplete, message).archive(archive))
-}
-
-/// Takes back those of the volumes that were `begun` for a version which no version needs.
-pub(super) fn withdraw_spares(
-    gatekeeper: &Gatekeeper,
-    version: &Version,
-    begun: &[Id],
-    head: Option<Id>,
-) -> Result<()> {
-    let catalog = &gatekeeper.catalog;
-
-    // A commit whose reply was lost may have entered the version after all, so the catalog decides.
-    let kept = catalog.read(|tx| tx.versions(&version.archive))?;
-    let needed = HashSet::<&Id>::from_iter(kept.iter().flat_map(|kept| &kept.volumes));
-    let spare = Vec::from_iter(begun.iter().copied().filter(|id| !needed.contains(id)));
-    if spare.is_empty() {
-        return Ok(());
-    }
-
-    // A node may have the version's record, although it never said so.
-    if head.is_some_and(|head| spare.contains(&head)) {
-        catalog.write(|tx| tx.mark(version.id, Authority::Outright))?;
-    }
-    let gate = gatekeeper.open()?.sparing_the_unreachable()?;
-    gate.withdraw(&spare, Scope::archive(&version.archive))
 }

@@ -3,21 +3,22 @@
 use archive::OwnFiles;
 use archive::index::PieceKey;
 use archive::storing::{Earlier, Packing, Writer};
-use catalog::Catalog;
+use catalog::{Catalog, Claimant};
 use common::{Coverage, Error, Job, Named, Result, Stake, Throttle, Version, check_name};
 use decide::Node;
 use decide::holdings::VersionEntry;
 use por::Scheme;
 use serde::Serialize;
 use snapshot::Time;
-use wire::Id;
+use wire::{Id, Traffic};
 
 use super::layout::Layout;
+use super::leftovers::Leftovers;
 use super::sink::NodeSink;
-use super::{commit, reuse};
+use super::{commit, ending, reuse};
 use crate::audit::Challenger;
 use crate::fleet::Fleet;
-use crate::gate::{Gatekeeper, Scope};
+use crate::gate::Gatekeeper;
 use crate::home::Config;
 use crate::keeping::Reader;
 use crate::transfer::Placer;
@@ -57,6 +58,7 @@ pub struct Stored {
     pub skipped: Vec<String>,
     /// It has next to nothing of the version before, and so pushes nothing out.
     pub collapsed: bool,
+    pub traffic: Traffic,
 }
 
 pub(crate) struct Draft<'a> {
@@ -111,10 +113,10 @@ pub(crate) fn write_version(
     // Another home may have stored or removed the version that this one is to follow.
     await_any_node(&workshop.transfers.fleet, job, &new.nodes)?;
     gatekeeper.surveyor.glance(&new.nodes);
-    let gate = gatekeeper.open()?.sparing_the_unreachable()?;
-    for archive in gate.drop_abandoned()? {
-        gate.free(Scope::archive(&archive))?;
-    }
+    gatekeeper
+        .open()?
+        .sparing_the_unreachable()?
+        .free_abandoned()?;
 
     let throttle = Throttle::new(&config.put_bandwidth);
     let mut draft = Draft::begin(workshop, config, job.throttled(&throttle), worker, new)?;
@@ -123,15 +125,8 @@ pub(crate) fn write_version(
         Err(error) => Err(error),
     };
 
-    // What an interrupted put leaves is swept like that of one that was killed.
-    if !outcome.as_ref().is_err_and(Error::is_interrupted)
-        && let Err(error) = commit::withdraw_spares(
-            gatekeeper,
-            &draft.version,
-            &draft.sink.begun,
-            draft.sink.head,
-        )
-    {
+    let ending = ending::of(&outcome, config.keep_unfinished);
+    if let Err(error) = ending::tidy_up(gatekeeper, &draft.version, &draft.sink, ending) {
         tracing::debug!("could not take back the volumes that are not needed: {error}");
     }
     outcome
@@ -164,11 +159,19 @@ impl<'a> Draft<'a> {
         let previous = kept.map(|entry| entry.version).rfind(Version::is_yardstick);
 
         let placer = Placer::new(transfers, job, worker, new.nodes)?;
+        let claimant = Claimant {
+            archive: new.archive.to_owned(),
+            worker,
+            keep: config.keep_unfinished,
+        };
+        let leftovers =
+            Leftovers::take_over(&placer, &workshop.challenger, &claimant, &new.layout)?;
+
         Ok(Draft {
             challenger: &workshop.challenger,
             key: transfers.keys.pieces(new.archive),
             packing: new.layout.packing(config),
-            sink: NodeSink::new(placer, new.layout, new.archive)?,
+            sink: NodeSink::new(placer, new.layout, claimant, leftovers)?,
             version,
             previous,
             own_files: OwnFiles::find(&transfers.own_paths),
@@ -214,6 +217,18 @@ impl<'a> Draft<'a> {
 
     pub(crate) fn earlier_for_a_folder(&mut self) -> Result<Earlier> {
         let mut earlier = self.earlier_for_a_file()?;
+        let NodeSink {
+            placer,
+            leftovers,
+            reusable,
+            ..
+        } = &mut self.sink;
+        earlier.interrupted = leftovers.lend_files(placer.transfers)?;
+        for (&id, volume) in &leftovers.lent {
+            earlier.reusable.insert(id, volume.whole().bytes);
+            reusable.insert(id, volume.clone());
+        }
+
         let Some(previous) = self
             .previous
             .as_ref()
@@ -264,6 +279,7 @@ impl<'a> Draft<'a> {
             copies_wanted: copies,
             skipped,
             collapsed: self.version.is_collapsed(),
+            traffic: gatekeeper.fleet.traffic(),
         })
     }
 }

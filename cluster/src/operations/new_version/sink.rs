@@ -3,25 +3,30 @@
 use std::collections::HashMap;
 
 use archive::storing::{Carries, Input, Label, StoredFile, VolumeSink};
+use catalog::{Claimant, Partial, Resumable, Tx};
 use common::{Error, Fault, FleetFault, Result};
 use decide::Volume;
 use decide::keeping::Way;
 use por::Digest;
+use snapshot::Time;
 use wire::Id;
 
 use super::layout::Layout;
+use super::leftovers::{Leftover, Leftovers};
 use crate::keeping::{Keeper, keeper};
+use crate::sealed::file_list;
 use crate::transfer::hashing::hash_as;
-use crate::transfer::{NewVolume, Placer};
+use crate::transfer::{Delivery, Milestone, NewVolume, Placer, Transfers};
 
 pub(super) struct NodeSink<'a> {
     pub(super) placer: Placer<'a>,
     pub(super) layout: Layout,
-    archive: String,
+    claimant: Claimant,
+    pub(super) leftovers: Leftovers,
     next_number: u32,
     /// The volumes of the version before that can serve again, by the ids that it names.
     pub(super) reusable: HashMap<Id, Volume>,
-    /// Every volume that it has made, or tried to.
+    /// Every volume that it has made, or tried to, but for those that it took over.
     pub(super) begun: Vec<Id>,
     /// The one of them that carries the version.
     pub(super) head: Option<Id>,
@@ -29,8 +34,16 @@ pub(super) struct NodeSink<'a> {
 }
 
 impl<'a> NodeSink<'a> {
-    pub(super) fn new(placer: Placer<'a>, layout: Layout, archive: &str) -> Result<NodeSink<'a>> {
-        let volumes = placer.transfers.catalog.read(|tx| tx.volumes_of(archive))?;
+    pub(super) fn new(
+        placer: Placer<'a>,
+        layout: Layout,
+        claimant: Claimant,
+        leftovers: Leftovers,
+    ) -> Result<NodeSink<'a>> {
+        let volumes = placer
+            .transfers
+            .catalog
+            .read(|tx| tx.volumes_of(&claimant.archive))?;
         let next_number = volumes
             .iter()
             .map(|volume| volume.number + 1)
@@ -40,7 +53,8 @@ impl<'a> NodeSink<'a> {
         Ok(NodeSink {
             placer,
             layout,
-            archive: archive.to_owned(),
+            claimant,
+            leftovers,
             next_number,
             reusable: HashMap::new(),
             begun: Vec::new(),
@@ -53,7 +67,7 @@ impl<'a> NodeSink<'a> {
     fn describe(&self, id: Id, bytes: u64, way: Way) -> Volume {
         Volume {
             id,
-            archive: self.archive.clone(),
+            archive: self.claimant.archive.clone(),
             number: self.next_number,
             geometry: self.layout.geometry(bytes),
             hash: Digest::from(&blake3::Hasher::new()),
@@ -74,6 +88,124 @@ impl<'a> NodeSink<'a> {
         Ok(hash_as(&transfers.keys, job, volume, input.data, show)? == volume.hash)
     }
 
+    fn label(&self, label: Label) -> Id {
+        self.placer.transfers.keys.label(&label)
+    }
+
+    /// The leftover's own volume, if it is just what the `new` one would be. An id is never taken over
+    /// for other bytes, since some node may have a replica of the first.
+    fn same_volume(
+        &self,
+        leftover: &Leftover,
+        new: &NewVolume,
+        members: Id,
+        input: &Input,
+    ) -> Result<Option<Volume>> {
+        let Some(old) = &leftover.resumable.read else {
+            return Ok(None);
+        };
+        let alike = Volume {
+            id: old.id,
+            number: old.number,
+            hash: old.hash,
+            ..new.volume.clone()
+        };
+        let needs_new_manifests = leftover.was_stored() && !matches!(new.carries, Carries::Data);
+
+        let fits = alike == *old && leftover.resumable.members == members;
+        if !fits
+            || !leftover.is_sound
+            || needs_new_manifests
+            || !self.has_the_hash_of(old, input)?
+        {
+            return Ok(None);
+        }
+        (input.confirm)()?;
+        Ok(Some(alike))
+    }
+
+    /// Enters the `new` volume in the catalog, with all that an interrupted one can give it.
+    fn begin(&mut self, new: &mut NewVolume, label: Label, input: &Input) -> Result<Resumable> {
+        let Transfers { catalog, keys, .. } = self.placer.transfers;
+        let mut resumable = Resumable {
+            volume: new.volume.id,
+            begun: Time::now(),
+            label: self.label(label),
+            members: keys.label(&input.members),
+            read: None,
+            carries_version: false,
+        };
+
+        let leftover = self.leftovers.take(resumable.label);
+        let earlier = leftover.as_ref().map(|leftover| leftover.resumable.volume);
+        if let Some(leftover) = leftover
+            && let Some(volume) = self.same_volume(&leftover, new, resumable.members, input)?
+        {
+            new.volume = volume;
+            new.is_read = true;
+            new.holders = leftover.holders;
+            resumable = leftover.resumable;
+        } else {
+            self.begun.push(new.volume.id);
+        }
+
+        let partials = catalog.write(|tx| self.hand_over(tx, earlier, &resumable))?;
+        new.deliveries = partials.into_iter().map(Delivery::from).collect();
+        Ok(resumable)
+    }
+
+    /// Gives `resumable` the partial replicas of an `earlier` volume. Their data may still be right.
+    fn hand_over(
+        &self,
+        tx: &mut Tx,
+        earlier: Option<Id>,
+        resumable: &Resumable,
+    ) -> Result<Vec<Partial>> {
+        tx.save_resumable(&self.claimant, resumable)?;
+        let Some(earlier) = earlier else {
+            return Ok(Vec::new());
+        };
+
+        let mut partials = tx.partials_of(earlier)?;
+        partials.retain(|partial| partial.scheme == self.layout.scheme);
+        for partial in &partials {
+            tx.save_partial(partial, resumable.volume, self.claimant.worker)?;
+        }
+
+        if earlier != resumable.volume && !self.leftovers.lent.contains_key(&earlier) {
+            tx.abandon(earlier)?;
+        }
+        Ok(partials)
+    }
+
+    fn place(
+        &mut self,
+        keeper: &dyn Keeper,
+        new: NewVolume,
+        input: &Input,
+        resumable: &Resumable,
+    ) -> Result<()> {
+        let catalog = &self.placer.transfers.catalog;
+        let on_milestone = |volume: &Volume, milestone: Milestone| {
+            let reached = Resumable {
+                read: Some(volume.clone()),
+                carries_version: milestone == Milestone::CarriesVersion,
+                ..resumable.clone()
+            };
+            catalog.write(|tx| tx.save_resumable(&self.claimant, &reached))
+        };
+
+        let mut new = NewVolume {
+            on_milestone: &on_milestone,
+            ..new
+        };
+        keeper.place(&mut self.placer, &mut new, input)?;
+        if new.holders.len() < keeper.needed() {
+            return Err(self.not_stored(keeper));
+        }
+        Ok(())
+    }
+
     fn not_stored(&self, keeper: &dyn Keeper) -> Error {
         let Some(cause) = self.placer.last_failure().cloned() else {
             let message = format!("nothing was stored: {}", keeper.shortage());
@@ -92,36 +224,37 @@ impl<'a> NodeSink<'a> {
 }
 
 impl VolumeSink for NodeSink<'_> {
-    fn store(&mut self, _: Label, input: Input, carries: Carries) -> Result<Id> {
-        let id = Id::random();
+    fn store(&mut self, label: Label, input: Input, carries: Carries) -> Result<Id> {
+        let transfers = self.placer.transfers;
         let bytes = input.bytes;
-        self.layout.check(&self.placer.transfers.policy, bytes)?;
+        self.layout.check(&transfers.policy, bytes)?;
         let way = match carries {
             Carries::Data | Carries::DataAndVersion(_) => self.layout.way.for_data(bytes),
             Carries::IndexAndVersion(_) => self.layout.way.for_index(bytes),
         };
         let keeper = keeper(&way);
 
+        let mirror_on = |node| keeper.mirror_on(node, input.members);
         let mut new = NewVolume {
-            volume: self.describe(id, bytes, way.clone()),
-            carries,
-            mirror_on: &|node| keeper.mirror_on(node, input.members),
+            volume: self.describe(Id::random(), bytes, way.clone()),
             is_read: false,
+            carries,
+            mirror_on: &mirror_on,
             on_milestone: &|_, _| Ok(()),
             holders: Vec::new(),
             deliveries: Vec::new(),
         };
-        self.begun.push(id);
+        let resumable = self.begin(&mut new, label, &input)?;
+        let id = new.volume.id;
         if !matches!(carries, Carries::Data) {
             self.head = Some(id);
         }
-        keeper.place(&mut self.placer, &mut new, &input)?;
-        if new.holders.len() < keeper.needed() {
-            return Err(self.not_stored(keeper));
-        }
 
+        if new.holders.len() < new.volume.copies.into() {
+            self.place(keeper, new, &input, &resumable)?;
+            self.new_bytes += bytes;
+        }
         self.next_number += 1;
-        self.new_bytes += bytes;
         Ok(id)
     }
 
@@ -132,11 +265,19 @@ impl VolumeSink for NodeSink<'_> {
         }
     }
 
-    fn was_begun(&self, _: Label) -> bool {
-        false
+    fn was_begun(&self, label: Label) -> bool {
+        !self.leftovers.inherited.is_empty() && self.leftovers.labelled(self.label(label)).is_some()
     }
 
-    fn note_files(&mut self, _: Id, _: &[StoredFile]) -> Result<()> {
-        Ok(())
+    fn was_stored(&self, label: Label) -> bool {
+        self.leftovers
+            .labelled(self.label(label))
+            .is_some_and(Leftover::was_stored)
+    }
+
+    fn note_files(&mut self, volume: Id, files: &[StoredFile]) -> Result<()> {
+        let Transfers { catalog, keys, .. } = self.placer.transfers;
+        let sealed = file_list::seal(&keys.unfinished(volume), files);
+        catalog.write(|tx| tx.set_resumable_files(volume, sealed))
     }
 }
