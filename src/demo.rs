@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use cluster::{
     Config, Destination, Doing, Error, FleetFault, Get, Home, Owner, Put, Result, Silent, Source,
+    Wishes,
 };
 use node::{Fault, Node, Options};
 use por::{BLOCK, Scheme};
@@ -201,8 +202,11 @@ impl Fleet {
     fn store(&self, archive: &Archive) -> Result<()> {
         let put = Put {
             name: archive.name.into(),
-            on: archive.nodes.iter().map(|&node| node.into()).collect(),
-            scheme: Some(archive.scheme),
+            wishes: Wishes {
+                on: archive.nodes.iter().map(|&node| node.into()).collect(),
+                scheme: Some(archive.scheme),
+                ..Wishes::default()
+            },
             ..Put::default()
         };
 

@@ -6,7 +6,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use cluster::{Config, Home, Owner, Put, Silent, Source};
+use cluster::{Config, Home, Owner, Put, Silent, Source, Wishes};
 use node::{Fault, Node, Options};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use snapshot::{EventKind, Order, Replica, Snapshot, State, Time};
@@ -63,8 +63,11 @@ fn store_archives(lab: &Lab, owner: &Arc<Owner>, groups: usize) -> Result<()> {
         for group in (lane..groups).step_by(LANES) {
             let put = Put {
                 name: name(group),
-                copies: Some(2),
-                on: (group * GROUP..).take(GROUP).map(name).collect(),
+                wishes: Wishes {
+                    copies: Some(2),
+                    on: (group * GROUP..).take(GROUP).map(name).collect(),
+                    ..Wishes::default()
+                },
                 ..Put::default()
             };
             owner.put(Source::Path(&lab.path("file")), &put, &Silent)?;

@@ -35,6 +35,7 @@ pub use decide::retention::Removal;
 pub use grant::Grant;
 pub use home::{Config, Home, settings};
 pub use operations::{
-    Adopt, At, Caution, Get, Put, Remove, Repair, Source, Stored, VersionInfo, View,
+    Adopt, At, Caution, Get, Put, Remove, Repair, Source, Stored, VersionInfo, View, Wishes,
+    with_inner,
 };
 pub use owner::Owner;

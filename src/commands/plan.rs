@@ -1,9 +1,9 @@
 use std::time::Duration;
 
 use cluster::{Config, Error, Result, settings};
-use por::Scheme;
 use por::costs::{Costs, Question};
 use por::hypothesis::{Sample, longest_code};
+use por::{Geometry, Scheme};
 use serde::Serialize;
 use serde_json::json;
 
@@ -134,7 +134,7 @@ impl Data {
             scheme,
             bytes: self.size,
             block: self.block,
-            parity: self.code.parity,
+            parity: self.code.parity.unwrap_or(Geometry::FULL_PARITY),
             risks: (config.lambda, config.alpha),
             loss: self.loss,
         };
@@ -247,7 +247,7 @@ fn code_length(weight: u64, distance: u64, success: f64, context: &Context) -> R
 }
 
 fn one_scheme(scheme: Scheme, data: &Data, context: &Context) -> Result<Exit> {
-    let scheme = data.code.apply(scheme)?;
+    let scheme = cluster::with_inner(scheme, data.code.inner)?;
     let plan = data.plan(scheme, &config(context)?)?;
 
     context.report(&plan, || data.describe(std::slice::from_ref(&plan)));

@@ -1,7 +1,7 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use cluster::{Bandwidth, Error, Owner, Pattern, Put, Result, Source, Stored, View, settings};
+use cluster::{Bandwidth, Owner, Pattern, Put, Result, Source, Stored, View, Wishes, settings};
 use por::Scheme;
 
 use super::flags::{Excluding, Waiting};
@@ -9,7 +9,7 @@ use crate::context::{Context, overrule};
 use crate::output::{self, Exit, count, size};
 use crate::progress::Bar;
 
-/// Store a file, a folder or standard input; an existing name gets a new version
+/// Store a file, a folder or standard input; an existing name gets a new version, kept as the last one is
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  holdfast put ~/photos --name photos\n  holdfast put --name \
@@ -59,23 +59,10 @@ pub struct Args {
 pub struct Code {
     /// Under bjo: the inner code, from Table 1 of its paper [default: 2]
     #[arg(long, value_name = "1..5", value_parser = clap::value_parser!(u8).range(1..=5))]
-    inner: Option<u8>,
-    /// Parity blocks in a stripe of 223; fewer take less room and need longer rounds
-    #[arg(long, value_name = "16..32", default_value_t = 32, value_parser = clap::value_parser!(u8).range(16..=32))]
-    pub parity: u8,
-}
-
-impl Code {
-    pub fn apply(&self, scheme: Scheme) -> Result<Scheme> {
-        let Some(inner) = self.inner else {
-            return Ok(scheme);
-        };
-
-        scheme.with_inner(inner).ok_or_else(|| {
-            Error::usage(format!("{scheme} has no choice of inner code"))
-                .hint("--inner goes with bjo")
-        })
-    }
+    pub inner: Option<u8>,
+    /// Parity blocks in a stripe of 223; fewer take less room and need longer rounds [default: 32]
+    #[arg(long, value_name = "16..32", value_parser = clap::value_parser!(u8).range(16..=32))]
+    pub parity: Option<u8>,
 }
 
 /// Any `needed` of the `shares` restore a volume.
@@ -122,15 +109,16 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         overrule(&mut config.put_bandwidth, &args.bandwidth);
         args.waiting.apply(config);
     })?;
-    let scheme = args.scheme.unwrap_or(owner.config().scheme);
-    let scheme = args.code.apply(scheme)?;
     let put = Put {
         name: args.name,
-        copies: args.spread.map(|spread| spread.shares).or(args.copies),
-        on: args.on,
-        scheme: Some(scheme),
-        parity: Some(args.code.parity),
-        needed: args.spread.map(|spread| spread.needed),
+        wishes: Wishes {
+            copies: args.spread.map(|spread| spread.shares).or(args.copies),
+            on: args.on,
+            scheme: args.scheme,
+            inner: args.code.inner,
+            parity: args.code.parity,
+            needed: args.spread.map(|spread| spread.needed),
+        },
         allow_shrink: args.allow_shrink,
         exclude: args.excluding.after(args.exclude)?,
     };
@@ -147,7 +135,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 
     warn_of_changed_layout(&owner, &stored)?;
     warn_of_single_provider(&owner, &stored)?;
-    if scheme.keeps_secrets() {
+    if stored.scheme.keeps_secrets() {
         output::remark(
             "important",
             "this scheme's pads are in the catalog alone. `recover` brings back the data, and \

@@ -4,7 +4,7 @@
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 
-use proto::Id;
+use proto::{Id, PeerId};
 use serde::{Deserialize, Serialize};
 use snapshot::Time;
 
@@ -67,6 +67,9 @@ pub struct Version {
     /// that a release which knows no such thing stops at the index.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub single: Option<Single>,
+    /// The nodes that it was told to choose from. Empty if any would do.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub on: Vec<PeerId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -133,6 +136,7 @@ impl Version {
             coverage: Coverage::default(),
             outline: None,
             single: None,
+            on: Vec::new(),
         }
     }
 

@@ -171,6 +171,7 @@ fn new_version<'a>(
         layout,
         coverage,
         nodes,
+        on: Vec::new(),
     })
 }
 

@@ -2,6 +2,7 @@
 
 mod adopt;
 mod audit;
+mod choice;
 mod get;
 mod list;
 mod new_version;
@@ -16,6 +17,7 @@ mod versions;
 pub(crate) use adopt::adopt;
 pub use adopt::{Adopt, At};
 pub(crate) use audit::audit;
+pub use choice::{Wishes, with_inner};
 pub(crate) use get::get;
 pub use get::{Get, Got};
 pub use list::{Listing, VersionInfo};

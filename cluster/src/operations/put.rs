@@ -9,11 +9,10 @@ use archive::source_errors::unreadable;
 use archive::storing;
 use archive::storing::Producer;
 use common::{Coverage, Error, Job, Result, Shrink};
-use decide::keeping::Way;
 use globset::GlobSet;
-use por::{Geometry, Scheme};
 
-use super::new_version::{Draft, Layout, Maker, NewVersion, Stored, candidates, write_version};
+use super::choice::{Choice, Wishes, choose};
+use super::new_version::{Draft, Maker, NewVersion, Stored, write_version};
 use crate::home::Config;
 use crate::workshop::Workshop;
 
@@ -24,18 +23,10 @@ pub enum Source<'a> {
     Command(&'a [OsString]),
 }
 
-/// What is left out comes from the config.
 #[derive(Clone, Debug, Default)]
 pub struct Put {
     pub name: String,
-    pub copies: Option<u8>,
-    /// The nodes to choose from; all, if empty. By default each of them gets a copy.
-    pub on: Vec<String>,
-    pub scheme: Option<Scheme>,
-    /// Parity blocks in a stripe, from 16 to 32.
-    pub parity: Option<u8>,
-    /// Makes each of the `copies` a share, of which so many restore a volume.
-    pub needed: Option<u8>,
+    pub wishes: Wishes,
     /// Accept a version that has collapsed, or whose mount points are empty.
     pub allow_shrink: bool,
     pub exclude: Exclude,
@@ -48,7 +39,8 @@ pub(crate) fn put(
     source: Source,
     put: &Put,
 ) -> Result<Stored> {
-    let nodes = candidates(&workshop.transfers.catalog, &put.on)?;
+    let Choice { layout, nodes, on } =
+        choose(&workshop.transfers.catalog, config, &put.name, &put.wishes)?;
     let shrink = if put.allow_shrink {
         Shrink::Allowed
     } else {
@@ -57,53 +49,19 @@ pub(crate) fn put(
     let new = NewVersion {
         archive: &put.name,
         maker: Maker::Put,
-        layout: layout(config, put, nodes.len())?,
+        layout,
         coverage: Coverage {
             shrink,
             ..Coverage::default()
         },
         nodes,
+        on,
     };
 
     write_version(workshop, config, job, new, |draft| match source {
         Source::Path(path) => store_path(draft, path, &put.exclude),
         Source::Stream(stream) => store_stream(draft, stream),
         Source::Command(command) => store_stream(draft, &mut Producer::start(command)?),
-    })
-}
-
-/// With so many `nodes` to choose from.
-fn layout(config: &Config, put: &Put, nodes: usize) -> Result<Layout> {
-    let are_named = !put.on.is_empty();
-    let by_default = if are_named {
-        nodes.min(255) as u8
-    } else {
-        config.copies
-    };
-    let copies = put.copies.unwrap_or(by_default);
-    if copies == 0 || are_named && usize::from(copies) > nodes {
-        return Err(
-            Error::usage(format!("{copies} copies cannot be placed on {nodes} nodes"))
-                .hint("a node holds at most one copy, and at least one copy is needed"),
-        );
-    }
-
-    let parity = put.parity.unwrap_or(Geometry::FULL_PARITY);
-    let needs_too_many = put
-        .needed
-        .is_some_and(|needed| needed == 0 || needed > copies);
-    if needs_too_many || !Geometry::PARITIES.contains(&parity) {
-        return Err(
-            Error::usage("no volume can be coded in that way").hint("see `holdfast put --help`")
-        );
-    }
-
-    let scheme = put.scheme.unwrap_or(config.scheme);
-    Ok(Layout {
-        scheme,
-        parity,
-        copies,
-        way: put.needed.map_or(Way::Copies, Way::shares),
     })
 }
 

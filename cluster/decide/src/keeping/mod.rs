@@ -48,6 +48,14 @@ impl Way {
         }
     }
 
+    /// How many shares restore a volume, if it is kept as shares.
+    pub fn shares_needed(&self) -> Option<u8> {
+        match self {
+            Way::Shares(spreading) => Some(spreading.needed),
+            Way::Copies | Way::Mirrors(_) => None,
+        }
+    }
+
     /// For a volume with so many `bytes` of an archive that is kept in this way.
     pub fn for_data(&self, bytes: u64) -> Way {
         match self {

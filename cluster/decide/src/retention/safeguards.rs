@@ -228,6 +228,7 @@ mod tests {
                 supersedes: false,
                 outline: None,
                 single: None,
+                on: Vec::new(),
                 coverage: Coverage {
                     shrink,
                     skipped: (letter == 's').into(),

@@ -10,7 +10,7 @@ use decide::holdings::VersionEntry;
 use por::Scheme;
 use serde::Serialize;
 use snapshot::Time;
-use wire::{Id, Traffic};
+use wire::{Id, PeerId, Traffic};
 
 use super::layout::Layout;
 use super::leftovers::Leftovers;
@@ -32,6 +32,8 @@ pub(crate) struct NewVersion<'a> {
     pub(crate) coverage: Coverage,
     /// Those to choose from.
     pub(crate) nodes: Vec<Node>,
+    /// The nodes that the user has named, for later versions to keep to.
+    pub(crate) on: Vec<PeerId>,
 }
 
 /// The command that makes a version. All the versions of an archive have the same.
@@ -303,6 +305,7 @@ fn blank_version(ever: &[VersionEntry], new: &NewVersion) -> Result<Version> {
     Ok(Version {
         adopted,
         coverage: new.coverage.clone(),
+        on: new.on.clone(),
         ..Version::blank(new.archive, number, created)
     })
 }
