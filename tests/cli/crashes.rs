@@ -54,7 +54,7 @@ fn assert_tidy(fleet: &mut Fleet) {
 
 fn put_survives(kill_node: bool) {
     let mut fleet = Fleet::new(2);
-    fleet.configure("volume_size = '1MiB'");
+    fleet.configure("volume_size = '1MiB'\nkeep_unfinished = '0'");
     let mut acknowledged = Vec::new();
     for (index, moment) in moments(|| fleet.store("file", 3 * MIB, "")).enumerate() {
         let mut put = fleet.spawn(&format!("put file --name v{index}"));

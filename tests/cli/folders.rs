@@ -98,19 +98,20 @@ fn many_small_files_cost_about_their_bytes() {
 }
 
 #[test]
-fn special_and_unreadable_files_are_named_and_skipped() {
+fn unreadable_files_are_named_and_skipped() {
     let fleet = Fleet::new(1);
     noise(&fleet.path("tree/good"), 100);
+    unreadable(&fleet.path("tree/secret"));
     // No one can open a path this long, not even root.
     fleet.sh(
-        "cd tree; mkfifo pipe; n=$(printf %0200d 0); for i in $(seq 15); do mkdir $n; cd \
+        "cd tree; n=$(printf %0200d 0); for i in $(seq 15); do mkdir $n; cd \
               $n; done
         mkdir -p $n/$n/$n/$n/$n/$n/$n",
     );
     let report = fleet
         .run("put tree --name tree --on a --json")
         .exits(4)
-        .says("tree/pipe")
+        .says("tree/secret")
         .says("too long")
         .json();
     assert_eq!(list(&report["skipped"]).len(), 2);
@@ -136,10 +137,11 @@ fn a_file_that_changes_during_its_upload_is_not_stored() {
     let fleet = Fleet::new(1);
     noise(&fleet.path("big"), 24 * MIB);
     let mut put = fleet.spawn("put big --name big --on a --bandwidth 8MB/s");
-    put.until(|| bytes_below(&fleet.path("a/incoming")) > 0);
+    put.until(|| bytes_below(&fleet.path("a/unfinished")) > 0);
     flip(&fleet.path("big"), 24 * MIB - 1);
     put.wait_for("changed while it was being read");
     assert_eq!((put.finish(), fleet.replicas("a").len()), (Some(1), 0));
+    assert_eq!(bytes_below(&fleet.path("a/unfinished")), 0);
 }
 
 #[test]
@@ -261,7 +263,9 @@ fn get_replaces_no_special_file_and_no_link_that_names_the_destination() {
     fleet.ok("get file to-plain --overwrite");
     fleet.ok("get tree to-disk --overwrite");
 
-    fleet.sh("[ -p pipe ] && [ -p busy/file ] && grep old busy/another
+    fleet.sh(
+        "[ -p pipe ] && [ -p busy/file ] && cmp busy/another tree/another
         for link in to-pipe to-disk to-plain to-nothing; do [ -L $link ]; done
-        cmp plain tree/file; diff -r disk tree");
+        cmp plain tree/file; diff -r disk tree",
+    );
 }

@@ -62,10 +62,13 @@ fn a_version_that_collapsed_pushes_nothing_out_until_it_is_allowed() {
 fn the_last_version_with_a_skipped_path_stays_and_no_other() {
     let mut fleet = Fleet::new(1);
     noise(&fleet.path("tree/other"), 10_000);
-    fleet.sh("mkdir tree/data; echo rows > tree/data/db; mkfifo tree/socket");
+    fleet.sh("mkdir tree/data; echo rows > tree/data/db");
+    unreadable(&fleet.path("tree/secret"));
     (1..=2).for_each(|_| drop(fleet.run("put tree --name tree --on a").exits(4)));
     // More than a version's own record names.
-    fleet.sh("rm -r tree/data; mkfifo tree/data; for n in $(seq 25); do mkfifo tree/a$n; done");
+    fleet.sh("rm -r tree/data");
+    unreadable(&fleet.path("tree/data"));
+    (1..=25).for_each(|number| unreadable(&fleet.path(format!("tree/a{number}"))));
     (3..=4).for_each(|_| drop(fleet.run("put tree --name tree --on a").exits(4)));
 
     fleet.recover();

@@ -80,7 +80,7 @@ fn a_disk_that_returns_is_not_uploaded_again() {
 fn ls_and_get_name_the_skipped_paths_also_after_recover() {
     let mut fleet = Fleet::new(1);
     noise(&fleet.path("tree/sub/good"), 100);
-    fleet.sh("mkfifo tree/db");
+    unreadable(&fleet.path("tree/db"));
     fleet.run("put tree --name tree --on a").exits(4);
 
     fleet.recover();

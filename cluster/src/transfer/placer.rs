@@ -1,6 +1,7 @@
 //! Chooses the nodes for the new volumes of one version, and uploads to several at once.
 
 use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
 
 use archive::storing::{Carries, Input};
 use common::{Error, Fault, Job, Result, Stake};
@@ -15,6 +16,10 @@ use super::new_volume::{Holder, Milestone, NewVolume};
 use super::parts::Transfers;
 use super::setbacks::Setbacks;
 use super::upload::{Opening, Upload};
+
+/// A node that was passed over is tried again with a later volume, since a put may take days. Within
+/// one volume only a wait ends its rest, or two nodes could take turns at failing for ever.
+const REST: Duration = Duration::from_secs(300);
 
 pub(crate) struct Placer<'a> {
     pub(crate) transfers: &'a Transfers,
@@ -94,6 +99,7 @@ impl<'a> Placer<'a> {
         let Transfers { keys, spools, .. } = self.transfers;
         let code = keys.outer_code(new.volume.id, wanted.share, new.volume.geometry);
         let mut coded = Coded::new(spools, code, input.data)?;
+        self.setbacks.end_rests(REST);
 
         loop {
             let uploads = self.open_uploads(new, wanted)?;
@@ -117,7 +123,7 @@ impl<'a> Placer<'a> {
 
         let has_waited = self.job.wait_for(&awaited, stake)?;
         if has_waited {
-            self.setbacks.end_rests();
+            self.setbacks.end_rests(Duration::ZERO);
         }
         Ok(has_waited)
     }

@@ -7,9 +7,6 @@ use common::{Awaited, Error};
 use decide::Node;
 use wire::PeerId;
 
-/// A node that was passed over is tried again with a later volume. A put may take days.
-const REST: Duration = Duration::from_secs(300);
-
 #[derive(Default)]
 pub(super) struct Setbacks {
     by_node: HashMap<PeerId, Setback>,
@@ -21,8 +18,9 @@ struct Setback {
     error: Error,
     /// The node's own part in it, if it had one.
     cause: Option<wire::Error>,
-    /// `None` if it is not tried again.
-    rests_until: Option<Instant>,
+    at: Instant,
+    /// It is not asked again until this ends, which only trouble that may pass does.
+    is_resting: bool,
     is_told: bool,
 }
 
@@ -46,7 +44,8 @@ impl Setbacks {
             name: node.name.clone(),
             error,
             cause,
-            rests_until: may_pass.then(|| Instant::now() + REST),
+            at: Instant::now(),
+            is_resting: true,
             is_told: was_told && may_pass,
         };
         self.by_node.insert(node.id, setback);
@@ -58,9 +57,10 @@ impl Setbacks {
 
     /// The nodes that are not to be asked just now.
     pub(super) fn excluded(&self) -> Vec<PeerId> {
-        let now = Instant::now();
-        let is_out = |setback: &Setback| setback.rests_until.is_none_or(|until| until > now);
-        let out = self.by_node.iter().filter(|(_, setback)| is_out(setback));
+        let out = self
+            .by_node
+            .iter()
+            .filter(|(_, setback)| setback.is_resting);
         out.map(|(&node, _)| node).collect()
     }
 
@@ -79,13 +79,13 @@ impl Setbacks {
         awaited
     }
 
-    pub(super) fn end_rests(&mut self) {
-        for until in self
-            .by_node
-            .values_mut()
-            .filter_map(|setback| setback.rests_until.as_mut())
-        {
-            *until = Instant::now();
+    /// Lets the nodes be asked again whose trouble may have passed, if it is at least this old.
+    pub(super) fn end_rests(&mut self, age: Duration) {
+        for setback in self.by_node.values_mut() {
+            let may_pass = setback.cause.as_ref().is_some_and(wire::Error::may_pass);
+            if may_pass && setback.at.elapsed() >= age {
+                setback.is_resting = false;
+            }
         }
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use por::{Seed, Stream};
@@ -31,6 +31,18 @@ pub fn noise(path: &Path, bytes: u64) {
         file.write_all(&buffer[..(bytes - done).min(1 << 20) as usize])
             .unwrap();
     }
+}
+
+/// Makes a file that no command which this thread starts from now on can read, even as root.
+pub fn unreadable(path: &Path) {
+    use rustix::thread::{CapabilitySet, remove_capability_from_bounding_set};
+
+    if rustix::process::geteuid().is_root() {
+        remove_capability_from_bounding_set(CapabilitySet::DAC_OVERRIDE).unwrap();
+        remove_capability_from_bounding_set(CapabilitySet::DAC_READ_SEARCH).unwrap();
+    }
+    fs::write(path, "secret").unwrap();
+    fs::set_permissions(path, fs::Permissions::from_mode(0o000)).unwrap();
 }
 
 pub fn children(folder: &Path) -> Vec<PathBuf> {

@@ -126,7 +126,7 @@ impl World {
         let source = format!("source-{}", self.serial());
         write_files(&self.fleet.path(&source), &made.files);
         if made.skipped {
-            self.fleet.sh(&format!("mkfifo {source}/{BUSY}"));
+            unreadable(&self.fleet.path(&source).join(BUSY));
         }
 
         let layout = match self.step / 25 % 4 {

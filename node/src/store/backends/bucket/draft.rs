@@ -7,7 +7,7 @@ use object_store::multipart::{MultipartStore, PartId};
 use tokio::task::JoinHandle;
 use wire::limits;
 
-use super::cleanup::UnfinishedReplica;
+use super::cleanup::{UNFINISHED, UnfinishedReplica};
 use super::client::{Client, to_io_error};
 use crate::store::backend::Draft;
 
@@ -42,6 +42,18 @@ impl BucketDraft {
 
     pub(super) fn replica(&self) -> &UnfinishedReplica {
         &self.replica
+    }
+
+    /// Deletes what an earlier attempt wrote and this one has not.
+    pub(super) fn delete_other_parts(&self) -> io::Result<()> {
+        let client = self.replica.client();
+        for object in client.list_parts(self.replica.place)? {
+            let name = object.location.filename().unwrap_or_default();
+            if name != UNFINISHED && !self.parts.contains_key(name) {
+                client.delete(&object.location)?;
+            }
+        }
+        Ok(())
     }
 
     /// Makes an object of each part, with as much as has reached the store.

@@ -40,6 +40,9 @@ impl Draft for ResumedDraft {
     }
 
     fn commit(mut self: Box<Self>) -> io::Result<()> {
+        self.0
+            .iter()
+            .try_for_each(BucketDraft::delete_other_parts)?;
         let draft = self.0.take().ok_or(io::ErrorKind::NotFound)?;
         Box::new(draft).commit()
     }
