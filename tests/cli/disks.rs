@@ -67,32 +67,6 @@ fn lost_parts_and_a_rollback_are_found_and_mended() {
     }
 }
 
-/// A small file system of its own.
-struct Disk(std::path::PathBuf);
-
-impl Disk {
-    fn mount(fleet: &Fleet, name: &str) -> Disk {
-        fleet.sh(&format!(
-            "mkdir {name}; mount -t tmpfs -o size=8m tmpfs {name}"
-        ));
-        Disk(fleet.path(name))
-    }
-
-    fn fill(&self) {
-        let mut file = std::fs::File::create(self.0.join("filler")).unwrap();
-        std::io::copy(&mut std::io::repeat(1), &mut file).unwrap_err();
-    }
-}
-
-impl Drop for Disk {
-    fn drop(&mut self) {
-        let _ = std::process::Command::new("umount")
-            .arg("-l")
-            .arg(&self.0)
-            .status();
-    }
-}
-
 #[test]
 #[ignore = "needs root, to mount"]
 fn a_full_node_refuses_uploads_and_goes_on_serving() {

@@ -149,7 +149,7 @@ fn shares_go_to_different_providers_and_status_tells_what_each_is_worth() {
         (&"tree".into(), &"tree".into())
     );
     fleet
-        .ok("put tree --name tree")
+        .ok("put tree --name tree --copies 2")
         .says("the one before as spread 2/3 under bjo");
     fleet.ok("ls").says("spread 2/3").says("2 copies");
     fleet

@@ -195,7 +195,7 @@ fn an_outage_is_no_loss(store: Store) {
     store.fleet.ok("audit");
 }
 
-fn what_a_cut_upload_leaves_is_swept(mut store: Store) {
+fn what_a_cut_upload_leaves_goes_with_rm(mut store: Store) {
     noise(&store.fleet.path("file"), 64 * MIB);
     for kill_the_node in [true, false] {
         let mut put = store
@@ -213,17 +213,40 @@ fn what_a_cut_upload_leaves_is_swept(mut store: Store) {
             put.signal(rustix::process::Signal::INT)
         }
         assert_ne!(put.finish(), Some(0));
-        let mut node = store
-            .fleet
-            .nodes
-            .get_mut("a")
-            .unwrap()
-            .process
-            .take()
-            .unwrap();
-        node.until(|| store.objects().is_empty());
-        store.fleet.nodes.get_mut("a").unwrap().process = Some(node);
+        store.fleet.ok("rm file");
+        assert_eq!(store.objects(), [""; 0]);
     }
+}
+
+fn an_interrupted_upload_goes_on(mut store: Store) {
+    noise(&store.fleet.path("repo/file"), 30 * MIB);
+    store.fleet.sh("cp -a repo mirror");
+    store
+        .fleet
+        .start("a", &format!("{} --export mirror=mirror", store.flags));
+    let fleet = &store.fleet;
+    let relay = Relay::before(fleet, "a");
+    fleet.configure("pack_size = '1MiB'");
+
+    // Its list of files must not end up in the replica that is made in its place.
+    relay.kill_after(
+        &mut fleet.command("adopt repo --name repo --at a:mirror"),
+        20,
+        || true,
+    );
+    let put = "put repo --name repo --on a";
+    relay.kill_after(&mut fleet.command(put), 20, || true);
+
+    // Some of the 20 may have been on their way.
+    assert!(relay.count_parcels(|| drop(fleet.ok(put))) < 30);
+    assert!(
+        store
+            .objects()
+            .iter()
+            .all(|object| !object.ends_with("mirror"))
+    );
+    assert_eq!(fleet.restores("repo", "")["method"], "download");
+    fleet.ok("audit");
 }
 
 macro_rules! suite {
@@ -249,7 +272,8 @@ suite! {
     replicas_come_back_and_go_away
     damage_is_patched_and_a_missing_part_is_loss
     an_outage_is_no_loss
-    what_a_cut_upload_leaves_is_swept
+    what_a_cut_upload_leaves_goes_with_rm
+    an_interrupted_upload_goes_on
 }
 
 #[test]

@@ -90,3 +90,42 @@ mapped[0] = 1; print('mapped', flush=True); input(); mapped[0] = 2";
             .says("may have rotted");
     }
 }
+
+#[test]
+fn a_later_put_keeps_the_layout_but_for_what_it_is_told() {
+    let mut fleet = Fleet::new(4);
+    fleet.store(
+        "file",
+        5000,
+        "--spread 2/3 --on b,c,d --scheme fountain --parity 20",
+    );
+    let put = |fleet: &Fleet, flags: &str| {
+        let stored = fleet.json(&format!("put file --name file {flags}"));
+        let listed = fleet.json("ls");
+        let newest = list(&listed["archives"][0]["versions"]).last().unwrap();
+        format!(
+            "{} {} {} {}",
+            newest["kind"], stored["scheme"], stored["nodes"], stored["new_bytes"]
+        )
+    };
+
+    // Nothing is new, so the parity is as it was too.
+    fleet.recover();
+    assert_eq!(
+        put(&fleet, ""),
+        r#""spread 2/3" "fountain" ["b","c","d"] 0"#
+    );
+    assert_eq!(
+        put(&fleet, "--scheme sw"),
+        r#""spread 2/3" "sw" ["b","c","d"] 5000"#
+    );
+    assert_eq!(
+        put(&fleet, "--copies 3"),
+        r#""3 copies" "sw" ["b","c","d"] 5000"#
+    );
+    assert_eq!(put(&fleet, "--on b,c"), r#""2 copies" "sw" ["b","c"] 5000"#);
+
+    fleet.ok("node rm b --force");
+    fleet.ok("repair");
+    assert!(put(&fleet, "").starts_with(r#""2 copies" "sw""#));
+}

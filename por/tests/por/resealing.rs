@@ -46,3 +46,23 @@ fn each_stretch_has_its_own_key_stream_and_its_own_pads() {
         assert!(parcel[..BLOCKS * BLOCK] == zeros, "{name}");
     }
 }
+
+/// Version 3 of the stored form. These digests must never change.
+#[test]
+fn resealed_blocks_and_public_keys_are_unchanged() {
+    let digests = ["sw", "sw-public"].map(|name| {
+        let resealed = replica(name.parse().unwrap(), &[resealing(3, 7)]);
+
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(&resealed.seal(0, &[5; BLOCKS * BLOCK]));
+        hasher.update(&resealed.public_key().unwrap_or_default());
+        hasher.finalize().to_hex()[..32].to_owned()
+    });
+    assert_eq!(
+        digests,
+        [
+            "40bc5c5437740d16c9ec722ee740cf6f",
+            "72f39b2deec5bcffe1199be293afa493"
+        ]
+    );
+}

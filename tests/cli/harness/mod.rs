@@ -1,5 +1,6 @@
 //! An owner's home and some nodes, in a temporary folder.
 
+mod disk;
 mod files;
 mod process;
 mod relay;
@@ -10,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
+pub use disk::*;
 pub use files::*;
 pub use process::*;
 pub use relay::*;
@@ -226,6 +228,13 @@ impl Fleet {
     pub fn add(&mut self, name: &str, flags: &str) {
         self.start(name, flags);
         self.ok(&format!("node add {name} {}", self.nodes[name].ticket));
+    }
+
+    /// Waits until a node has brought something about.
+    #[track_caller]
+    pub fn wait_on(&mut self, name: &str, done: impl FnMut() -> bool) {
+        let node = self.nodes.get_mut(name).unwrap();
+        node.process.as_mut().unwrap().until(done);
     }
 
     /// `kill -9`.

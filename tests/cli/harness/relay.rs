@@ -2,6 +2,7 @@
 //! command can be stopped, or overtaken, exactly between two of its steps.
 
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::channel;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -147,6 +148,50 @@ impl Relay {
             out: process.said.join("\n"),
             err: String::new(),
         }
+    }
+
+    /// Kills a command that has sent just so many `parcels`, once they `have_arrived`.
+    #[track_caller]
+    pub fn kill_after(&self, command: &mut Command, parcels: u64, have_arrived: impl Fn() -> bool) {
+        let (reached, arrivals) = channel();
+        let (_hold, released) = channel::<()>();
+        let released = Mutex::new(released);
+        let seen = AtomicU64::new(0);
+        self.set(move |request, _| {
+            if *request != Request::Parcel || seen.fetch_add(1, Relaxed) < parcels {
+                return Verdict::Pass;
+            }
+            let _ = reached.send(());
+            let _ = released.lock().unwrap().recv();
+            Verdict::HangUp
+        });
+
+        let mut process = Process::spawn(command);
+        arrivals
+            .recv_timeout(DEADLINE)
+            .expect("that parcel never came");
+        process.until(have_arrived);
+        drop(process);
+        self.mend();
+    }
+
+    /// Of the uploads that can be resumed, one at a time.
+    pub fn count_parcels(&self, work: impl FnOnce()) -> u64 {
+        let count = Arc::new(AtomicU64::new(0));
+        let counter = count.clone();
+        let counts = AtomicBool::new(false);
+        self.set(move |request, _| {
+            match request {
+                Request::Resume(_) => counts.store(true, Relaxed),
+                Request::Upload(_) => counts.store(false, Relaxed),
+                Request::Parcel if counts.load(Relaxed) => drop(counter.fetch_add(1, Relaxed)),
+                _ => {}
+            }
+            Verdict::Pass
+        });
+
+        work();
+        count.load(Relaxed)
     }
 
     pub fn mend(&self) {
