@@ -1,6 +1,7 @@
 //! Trouble that may pass is waited out, and is no evidence meanwhile.
 
 use std::fs;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use rustix::process::Signal;
@@ -36,7 +37,7 @@ fn a_put_outlives_a_restart_of_its_only_node() {
     let mut fleet = patient(1);
     noise(&fleet.path("file"), 12 * MIB);
     let mut put = fleet.spawn("put file --name file --on a --bandwidth 6MB/s");
-    put.until(|| bytes_below(&fleet.path("a/unfinished")) > 3 * MIB);
+    put.until(|| bytes_below(&fleet.path("a/incoming")) > 3 * MIB);
 
     let mut node = fleet.nodes.get_mut("a").unwrap().process.take().unwrap();
     node.signal(Signal::TERM);
@@ -135,6 +136,27 @@ fn a_node_that_serves_nothing_for_a_while_is_waited_for_and_not_extracted_from()
     relay.mend();
     assert!(get.wait_for("restored").ends_with("by download"));
     assert_eq!(fleet.status()["replicas"][0]["failures"], 0);
+}
+
+#[test]
+fn a_read_that_fails_once_costs_one_challenge() {
+    let fleet = patient(1);
+    fleet.store("file", MIB, "--on a");
+    let relay = Relay::before(&fleet, "a");
+
+    let challenges = Arc::new(AtomicU64::new(0));
+    let counter = challenges.clone();
+    let is_a_read = |request: &Request, _| matches!(request, Request::Read { .. });
+    let fails_once = on_some(0..1, is_a_read, Verdict::Deny(Reason::Unavailable));
+    relay.set(move |request, moment| {
+        if matches!(request, Request::Challenge { .. }) && moment == Moment::Before {
+            counter.fetch_add(1, Relaxed);
+        }
+        fails_once(request, moment)
+    });
+
+    assert_eq!(fleet.restores("file", "")["method"], "download");
+    assert_eq!(challenges.load(Relaxed), 1);
 }
 
 #[test]

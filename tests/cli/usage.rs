@@ -84,7 +84,7 @@ fn an_interrupted_put_exits_130_and_stores_nothing() {
     let fleet = Fleet::new(1);
     noise(&fleet.path("file"), 8 * MIB);
     let mut put = fleet.spawn("put file --name file --on a --bandwidth 200kB/s");
-    put.until(|| bytes_below(&fleet.path("a/unfinished")) > 0);
+    put.until(|| !children(&fleet.path("a/incoming")).is_empty());
     put.signal(Signal::INT);
     assert_eq!(put.finish(), Some(130));
     assert_eq!(list(&fleet.json("ls")["archives"]).len(), 0);

@@ -1,5 +1,6 @@
 //! Gets bytes back from replicas that all hold the same ones, and records what that shows of them.
 
+mod probing;
 mod ranges;
 mod rungs;
 mod search;

@@ -6,17 +6,13 @@ use catalog::{Catalog, Entry, Tx};
 use common::{Awaited, Job, Observer, Result};
 use decide::Located;
 use decide::evidence::{EXPOSED, Evidence};
-use futures_util::stream;
-use futures_util::stream::StreamExt;
 use por::{BLOCK, Salvage, Seed};
 use snapshot::{EventKind, Level, Stage};
 use wire::Reason;
 
-use crate::fleet::{Fleet, NodeResult, Parcel, Patience, Remote};
+use super::probing::probe;
+use crate::fleet::{Fleet, Parcel};
 use crate::transfer::{ALL_PATCHES, Download, NodeOracle, Transfers, parcels};
-
-/// A node within its limit does not dodge this many challenges in a row.
-const PROBES: usize = 48;
 
 /// Reads that a node may fail, each just after it has answered a challenge, before it is extracted from.
 const SECOND_CHANCES: u32 = 2;
@@ -327,16 +323,8 @@ impl Source {
             return true;
         }
 
-        // A node that hangs up on one probe takes the others with it, so they are sent again singly.
         let remote = fleet.remote(&self.located.node);
-        let mut probed = fleet.wait(self.probe(&remote, PROBES));
-        for _ in 0..PROBES {
-            let has_hung_up = probed.as_ref().is_err_and(wire::Error::is_away);
-            if !has_hung_up || fleet.wait(remote.hello()).is_err() {
-                break;
-            }
-            probed = fleet.wait(self.probe(&remote, 1));
-        }
+        let probed = fleet.wait(probe(&remote, &self.replica, self.located.target()));
 
         // One that has gone away since it refused the read may yet hold the data.
         let Err(error) = probed else { return true };
@@ -344,24 +332,6 @@ impl Source {
             self.conduct.trouble = Some(error);
         }
         false
-    }
-
-    /// Sends so many challenges at once. Gives the last error unless the node takes one of them.
-    async fn probe(&self, remote: &Remote, count: usize) -> NodeResult<()> {
-        let ask = |_| {
-            let challenge = self.replica.probe(&Seed(wire::random()));
-            remote.challenge(self.located.target(), challenge, Patience::Audit)
-        };
-        let mut replies = stream::iter(0..count).map(ask).buffer_unordered(count);
-
-        let mut last = wire::Error::Late;
-        while let Some(reply) = replies.next().await {
-            match reply {
-                Err(error) if error.reason() != Some(Reason::Refused) => last = error,
-                _ => return Ok(()),
-            }
-        }
-        Err(last)
     }
 
     /// Reads the data again, to see whether a block with a valid tag differs from the right one,
