@@ -137,11 +137,11 @@ fn a_file_that_changes_during_its_upload_is_not_stored() {
     let fleet = Fleet::new(1);
     noise(&fleet.path("big"), 24 * MIB);
     let mut put = fleet.spawn("put big --name big --on a --bandwidth 8MB/s");
-    put.until(|| bytes_below(&fleet.path("a/unfinished")) > 0);
+    put.until(|| bytes_below(&fleet.path("a/incoming")) > 0);
     flip(&fleet.path("big"), 24 * MIB - 1);
     put.wait_for("changed while it was being read");
     assert_eq!((put.finish(), fleet.replicas("a").len()), (Some(1), 0));
-    assert_eq!(bytes_below(&fleet.path("a/unfinished")), 0);
+    assert_eq!(bytes_below(&fleet.path("a/incoming")), 0);
 }
 
 #[test]

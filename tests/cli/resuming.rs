@@ -19,14 +19,14 @@ fn with_a_file(bytes: u64) -> (Fleet, Relay) {
 
 /// The folder of the only unfinished upload on node a.
 fn partial(fleet: &Fleet) -> PathBuf {
-    let mut all = children(&fleet.path("a/unfinished").join(&fleet.owner));
+    let mut all = children(&fleet.path("a/incoming"));
     assert_eq!(all.len(), 1);
     all.remove(0)
 }
 
 /// Kills a command once node a has so many `parcels` of one upload, each of 1 MiB.
 fn kill_after(fleet: &Fleet, relay: &Relay, command: &str, parcels: u64) {
-    let is_kept = || bytes_below(&fleet.path("a/unfinished")) >= parcels * MIB;
+    let is_kept = || bytes_below(&fleet.path("a/incoming")) >= parcels * MIB;
     relay.kill_after(&mut fleet.command(command), parcels, is_kept);
 }
 
@@ -54,7 +54,7 @@ fn goes_on_under(scheme: &str) {
         "{scheme}"
     );
     assert_eq!(magic(&largest(&fleet)), b"HFM3");
-    assert_eq!(bytes_below(&fleet.path("a/unfinished")), 0);
+    assert_eq!(bytes_below(&fleet.path("a/incoming")), 0);
 
     fleet.ok("audit");
     assert_eq!(fleet.restores("file", "")["method"], "download");
@@ -80,7 +80,7 @@ fn it_goes_on_again_and_again_also_within_the_parity_and_the_replica_can_be_mend
     let mut kept = 0;
     for parcels in [3, 7, 7] {
         kept += parcels;
-        let is_kept = || bytes_below(&fleet.path("a/unfinished")) >= kept * MIB;
+        let is_kept = || bytes_below(&fleet.path("a/incoming")) >= kept * MIB;
         relay.kill_after(&mut fleet.command(PUT), parcels, is_kept);
     }
     assert_eq!(relay.count_parcels(|| drop(fleet.ok(PUT))), 2);
@@ -150,7 +150,7 @@ fn a_mirrors_tags_go_on_too_and_under_new_pads() {
     let relay = Relay::before(&fleet, "a");
     let adopt = "adopt repo --name repo --at a:mirror";
 
-    let is_kept = || bytes_below(&fleet.path("a/unfinished")) >= 20 * 256 * 16;
+    let is_kept = || bytes_below(&fleet.path("a/incoming")) >= 20 * 256 * 16;
     relay.kill_after(&mut fleet.command(adopt), 20, is_kept);
     let kept = partial(&fleet);
     let seen = fs::read(kept.join("tags")).unwrap();
@@ -161,7 +161,7 @@ fn a_mirrors_tags_go_on_too_and_under_new_pads() {
     let replica = fleet
         .path("a/replicas")
         .join(&fleet.owner)
-        .join(kept.file_name().unwrap());
+        .join(kept.extension().unwrap());
     let stored = fs::read(replica.join("tags")).unwrap();
     assert_eq!(unchanged(&seen, &stored, 16), Vec::from_iter(0..2560));
     assert!(all_safe(&fleet.json("audit")));
@@ -234,7 +234,7 @@ fn the_shares_that_were_placed_stay_and_the_version_is_found_again() {
     let relay = Relay::before(&fleet, "c");
     let put = "put file --name file --spread 2/3";
 
-    let is_kept = || bytes_below(&fleet.path("c/unfinished")) >= 3 * MIB;
+    let is_kept = || bytes_below(&fleet.path("c/incoming")) >= 3 * MIB;
     relay.kill_after(&mut fleet.command(put), 3, is_kept);
     let placed = largest(&fleet);
     assert!(traffic(&fleet.json(put)) < 5 * MIB);
@@ -248,7 +248,7 @@ fn the_shares_that_were_placed_stay_and_the_version_is_found_again() {
 #[test]
 fn leftovers_go_with_rm_or_with_time_and_give_way_on_a_full_node() {
     let (mut fleet, relay) = with_a_file(6 * MIB);
-    let kept = |fleet: &Fleet| bytes_below(&fleet.path("a/unfinished"));
+    let kept = |fleet: &Fleet| bytes_below(&fleet.path("a/incoming"));
 
     kill_after(&fleet, &relay, PUT, 4);
     fleet.ok("rm file");
@@ -277,11 +277,11 @@ fn a_node_drops_by_itself_what_nobody_came_back_for() {
     let (mut fleet, relay) = with_a_file(6 * MIB);
     kill_after(&fleet, &relay, PUT, 4);
     fleet.kill("a");
-    fleet.sh("find a/unfinished -exec touch -d '31 days ago' {} +");
+    fleet.sh("find a/incoming -exec touch -d '31 days ago' {} +");
 
     fleet.start("a", "");
-    let unfinished = fleet.path("a/unfinished");
-    fleet.wait_on("a", || bytes_below(&unfinished) == 0);
+    let incoming = fleet.path("a/incoming");
+    fleet.wait_on("a", || bytes_below(&incoming) == 0);
 }
 
 #[test]

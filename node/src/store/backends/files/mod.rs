@@ -1,5 +1,5 @@
-//! Replicas in a folder: `replicas/OWNER/REPLICA/PART`, beside `records/OWNER/RECORD`. Uploads that
-//! can be resumed grow in `unfinished/OWNER/REPLICA`.
+//! Replicas in a folder: `replicas/OWNER/REPLICA/PART`, beside `records/OWNER/RECORD`. New ones
+//! grow in `incoming`, under the name `OWNER.REPLICA` if their upload can be resumed.
 
 mod draft;
 mod folders;
@@ -8,7 +8,6 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 
 use draft::{FileDraft, KeptFiles};
 pub(crate) use folders::write_new;
@@ -30,8 +29,18 @@ pub(crate) struct Files {
     marker: String,
 }
 
-fn id_of<T: FromStr>(entry: &fs::DirEntry) -> Option<T> {
+fn id_of(entry: &fs::DirEntry) -> Option<Id> {
     entry.file_name().to_str()?.parse().ok()
+}
+
+/// `None` unless it is an upload that can be resumed.
+fn place_of(incoming: &fs::DirEntry) -> Option<Place> {
+    let name = incoming.file_name();
+    let (owner, replica) = name.to_str()?.split_once('.')?;
+    Some(Place {
+        owner: owner.parse().ok()?,
+        replica: replica.parse().ok()?,
+    })
 }
 
 fn unfinished_upload(place: Place, folder: &Path) -> io::Result<UnfinishedUpload> {
@@ -51,6 +60,10 @@ fn unfinished_upload(place: Place, folder: &Path) -> io::Result<UnfinishedUpload
 
 fn sweep(incoming: &Path) -> io::Result<()> {
     for leftover in entries(incoming)? {
+        if place_of(&leftover).is_some() {
+            continue;
+        }
+
         let path = leftover.path();
         // A read-only disk must not keep the node from serving what it has.
         if fs::remove_dir_all(&path).is_err() {
@@ -61,7 +74,7 @@ fn sweep(incoming: &Path) -> io::Result<()> {
 }
 
 impl Files {
-    /// Opens the store below `root`, and sweeps what an earlier run left unfinished.
+    /// Opens the store below `root`, and sweeps what an earlier run left and nobody can resume.
     pub(crate) fn open(root: &Path, node: PeerId) -> io::Result<Files> {
         let files = Files {
             root: std::path::absolute(root)?,
@@ -93,7 +106,7 @@ impl Files {
 
     fn unfinished_path(&self, place: Place) -> PathBuf {
         self.root
-            .join(format!("unfinished/{}/{}", place.owner, place.replica))
+            .join(format!("incoming/{}.{}", place.owner, place.replica))
     }
 
     fn records_of(&self, owner: PeerId) -> PathBuf {
@@ -164,26 +177,17 @@ impl Backend for Files {
     }
 
     fn kept(&self, place: Place) -> io::Result<Box<dyn Kept>> {
-        self.check()?;
-
+        self.incoming()?;
         let folder = self.unfinished_path(place);
-        ensure_owner_folder(parent(&folder))?;
         Ok(Box::new(KeptFiles::new(folder, self.path(place))))
     }
 
     fn unfinished(&self) -> io::Result<Vec<UnfinishedUpload>> {
         let mut uploads = Vec::new();
-        for of_owner in entries(&self.root.join("unfinished"))? {
-            let Some(owner) = id_of(&of_owner) else {
-                continue;
-            };
-
-            for folder in entries(&of_owner.path())? {
-                let Some(replica) = id_of(&folder) else {
-                    continue;
-                };
+        for folder in entries(&self.root.join("incoming"))? {
+            if let Some(place) = place_of(&folder) {
                 // It may have been finished just now.
-                uploads.extend(unfinished_upload(Place { owner, replica }, &folder.path()));
+                uploads.extend(unfinished_upload(place, &folder.path()));
             }
         }
         Ok(uploads)
