@@ -31,11 +31,11 @@ pub use archive::restoring::Destination;
 pub use common::{
     Bandwidth, Doing, Error, Fault, FleetFault, MachineFault, Observer, Result, Silent, UserFault,
 };
-pub use decide::retention::Removal;
+pub use decide::retention::{Keep, Removal, Span};
 pub use grant::Grant;
 pub use home::{Config, Home, settings};
 pub use operations::{
-    Adopt, At, Caution, Get, Put, Remove, Repair, Source, Stored, VersionInfo, View, Wishes,
-    with_inner,
+    Adopt, At, Caution, Get, Put, Remove, Removed, Repair, Source, Stored, VersionInfo, View,
+    Wishes, with_inner,
 };
 pub use owner::Owner;

@@ -30,6 +30,7 @@ mod postgres;
 mod recovery;
 mod restore;
 mod resuming;
+mod retention;
 mod schemes;
 mod settings;
 mod sources;

@@ -6,7 +6,7 @@ use catalog::{Catalog, Tx};
 use common::{Job, Result, Version};
 use decide::gate::Freshness;
 use decide::holdings::{Authority, Holdings, Role, VolumeEntry};
-use decide::retention::{Quorum, Removal, named};
+use decide::retention::{Calendar, Keep, Quorum, Removal, named};
 use serde::Serialize;
 use wire::Id;
 
@@ -21,6 +21,8 @@ pub struct Remove {
     pub removal: Removal,
     /// Pass the gate, whatever its doubts.
     pub force: bool,
+    /// Say what would go, and remove nothing.
+    pub dry_run: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -35,6 +37,10 @@ pub struct Removed {
     pub found: Vec<u32>,
     /// The nodes that make the view partial.
     pub unlisted: Vec<String>,
+    /// Under a calendar: the versions that it keeps, each with the rule that does.
+    pub scheduled: Vec<Kept>,
+    /// Nothing was removed. `versions` and `freed_bytes` say what would be.
+    pub dry_run: bool,
 }
 
 /// One run of `rm`.
@@ -49,6 +55,12 @@ struct Removing<'a> {
     outcome: Removed,
 }
 
+/// The versions that are to go, and on whose word.
+struct Verdict {
+    doomed: HashSet<Id>,
+    authority: Authority,
+}
+
 /// Removes versions, and frees the volumes that no other version needs, as far as the gate allows.
 pub(crate) fn remove(
     transfers: &Transfers,
@@ -59,7 +71,8 @@ pub(crate) fn remove(
     let catalog = &transfers.catalog;
     let name = &request.name;
     let takes_leftovers = matches!(request.removal, Removal::Everything | Removal::Strays);
-    let had_leftovers = takes_leftovers && catalog.write(|tx| tx.abandon_resumables(name))?;
+    let had_leftovers =
+        takes_leftovers && !request.dry_run && catalog.write(|tx| tx.abandon_resumables(name))?;
     if !had_leftovers {
         require_archive(catalog, name, View::WithRemoved)?;
     }
@@ -83,14 +96,20 @@ pub(crate) fn remove(
         outcome: Removed::default(),
     };
 
-    removing.remove_versions()?;
-    if takes_leftovers {
-        removing.remove_strays()?;
+    let verdict = removing.judge()?;
+    if request.dry_run {
+        removing.foretell(&verdict.doomed);
+    } else {
+        removing.outcome.versions =
+            catalog.write(|tx| mark_versions(tx, name, &verdict.doomed, verdict.authority))?;
+        if takes_leftovers {
+            removing.remove_strays()?;
+        }
+        if had_leftovers {
+            removing.remove_leftovers()?;
+        }
+        removing.free()?;
     }
-    if had_leftovers {
-        removing.remove_leftovers()?;
-    }
-    removing.free()?;
 
     let unlisted = catalog.read(|tx| tx.unlisted_nodes())?;
     Ok(Removed {
@@ -100,16 +119,13 @@ pub(crate) fn remove(
 }
 
 impl Removing<'_> {
-    fn remove_versions(&mut self) -> Result<()> {
-        let Remove {
-            name,
-            removal,
-            force,
-        } = self.request;
+    fn judge(&mut self) -> Result<Verdict> {
+        let Remove { removal, force, .. } = self.request;
         let mut doomed = named(&self.before, *removal);
         match removal {
             // A rule that counts versions must also hold among those that the nodes have shown.
             Removal::AllBut(_) => doomed = &doomed & &named(&self.after, *removal),
+            Removal::Unscheduled(keep) => self.spare_scheduled(keep, &mut doomed)?,
             Removal::Version(_) | Removal::Everything | Removal::Strays => {}
         }
 
@@ -138,10 +154,66 @@ impl Removing<'_> {
             }
         };
 
-        self.outcome.versions = self
-            .catalog
-            .write(|tx| mark_versions(tx, name, &doomed, authority))?;
+        Ok(Verdict { doomed, authority })
+    }
+
+    /// A calendar must hold among the versions that the user knew, and among those that the nodes
+    /// have shown.
+    fn spare_scheduled(&mut self, keep: &Keep, doomed: &mut HashSet<Id>) -> Result<()> {
+        let calendar = Calendar {
+            now: self.catalog.read(|tx| Ok(tx.clock()))?,
+            zone: chrono::Local,
+        };
+        let restores = |version: &Version| {
+            Ok(self.request.force || self.gate.attests(version, Freshness::restores)?)
+        };
+
+        let mut reasons = keep.reasons(&self.before, &calendar, &restores)?;
+        reasons.extend(keep.reasons(&self.after, &calendar, &restores)?);
+        doomed.retain(|id| !reasons.contains_key(id));
+
+        for version in self.after.kept() {
+            if let Some(&rule) = reasons.get(&version.id) {
+                self.outcome.scheduled.push(Kept {
+                    version: version.number,
+                    why: rule.into(),
+                });
+            }
+        }
         Ok(())
+    }
+
+    /// What the removal would free, if the gate had no doubt.
+    fn foretell(&mut self, doomed: &HashSet<Id>) {
+        let (going, staying): (Vec<&Version>, Vec<&Version>) = self
+            .after
+            .kept()
+            .into_iter()
+            .partition(|version| doomed.contains(&version.id));
+        let needed = HashSet::<&Id>::from_iter(staying.iter().flat_map(|version| &version.volumes));
+        let takes_strays = matches!(self.request.removal, Removal::Everything | Removal::Strays);
+
+        for entry in self.after.volumes.values() {
+            let would_go = match self.after.role(entry) {
+                Role::Serving | Role::Superseded => !needed.contains(&entry.volume.origin()),
+                Role::Hidden => {
+                    entry.is_ours_to_free()
+                        || self
+                            .after
+                            .removed_with(&entry.volume)
+                            .any(|(version, _)| doomed.contains(&version.id))
+                }
+                Role::Stray => takes_strays,
+                Role::Unfinished => false,
+            };
+            if would_go {
+                self.outcome.freed_bytes +=
+                    entry.volume.stored_bytes() * entry.replicas.len() as u64;
+            }
+        }
+
+        self.outcome.versions = going.iter().map(|version| version.number).collect();
+        self.outcome.dry_run = true;
     }
 
     /// Only the removal of the whole archive leaves nothing that would have to be proven.
@@ -153,6 +225,7 @@ impl Removing<'_> {
             .any(|version| !doomed.contains(&version.id));
         match self.request.removal {
             Removal::AllBut(kept) => Some(Quorum::Newer(kept as usize)),
+            Removal::Unscheduled(keep) => Some(Quorum::Newer(keep.last.max(1) as usize)),
             Removal::Version(_) if leaves_some => Some(Quorum::Cover),
             Removal::Version(_) | Removal::Everything | Removal::Strays => None,
         }

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use common::Version;
 use proto::Id;
 
+use super::calendar::Keep;
 use crate::holdings::Holdings;
 
 /// What to remove from an archive.
@@ -14,16 +15,19 @@ pub enum Removal {
     Version(u32),
     /// All but so many of the newest versions.
     AllBut(u32),
+    /// All but those that a calendar keeps.
+    Unscheduled(Keep),
     /// Volumes that belong to no known version.
     Strays,
 }
 
 /// The versions that a removal names. Those that only a record hides are among them where they would
-/// be without it, so a record never frees anything.
+/// be without it, so a record never frees anything. A calendar names them all, since only evidence
+/// tells which it keeps: see [`Keep::reasons`].
 pub fn named(holdings: &Holdings, removal: Removal) -> HashSet<Id> {
     let all = holdings.versions.iter().map(|entry| &entry.version);
     let is_named = |version: &&Version| match removal {
-        Removal::Everything => true,
+        Removal::Everything | Removal::Unscheduled(_) => true,
         Removal::Strays => false,
         Removal::Version(number) => version.number == number,
         Removal::AllBut(kept) => {

@@ -43,7 +43,7 @@ pub enum Quorum {
 
 /// The versions, given oldest first, that have collapsed. A version may lack its mark: an earlier
 /// release stored it, or a home that did not know the one before.
-fn collapsed(versions: &[&Version]) -> HashSet<Id> {
+pub(super) fn collapsed(versions: &[&Version]) -> HashSet<Id> {
     let mut collapsed = HashSet::new();
     let mut yardstick: Option<&Version> = None;
 
