@@ -25,6 +25,7 @@ mod model;
 mod monitoring;
 mod network;
 mod patience;
+mod pieces;
 mod planning;
 mod postgres;
 mod recovery;

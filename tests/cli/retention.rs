@@ -38,8 +38,11 @@ fn the_newest_of_a_period_pushes_nothing_out_if_it_is_lost_or_has_collapsed() {
     std::fs::remove_dir_all(&lost[0]).unwrap();
     fleet.run("put - --name file").exits(4);
 
-    fleet.ok("rm file --keep-daily 1");
-    assert_eq!(fleet.versions("file", ""), [2, 4]);
+    fleet
+        .run("rm file --keep-daily 1")
+        .exits(4)
+        .says("version 3 stays");
+    assert_eq!(fleet.versions("file", ""), [2, 3, 4]);
 }
 
 #[test]

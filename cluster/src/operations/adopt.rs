@@ -110,7 +110,7 @@ pub(crate) fn adopt(
         draft.own_files.refuse(folder, &metadata)?;
 
         // A mirror loses what its source does.
-        let mut earlier = draft.earlier_for_a_folder()?;
+        let mut earlier = draft.earlier()?;
         earlier.keep_only_untouched(&root, &exclusions, &draft.own_files, &draft.key);
         store_folder(&mut draft.writer(earlier), &root, &metadata, &exclusions)
     })?;

@@ -72,7 +72,7 @@ fn store_path(draft: &mut Draft, path: &Path, exclude: &Exclude) -> Result<Vec<S
 
     if metadata.is_dir() {
         let exclusions = Exclusions::new(exclude, GlobSet::empty(), path, &metadata)?;
-        let earlier = draft.earlier_for_a_folder()?;
+        let earlier = draft.earlier()?;
         return storing::store_folder(&mut draft.writer(earlier), path, &metadata, &exclusions);
     }
     if !metadata.is_file() {
@@ -82,13 +82,13 @@ fn store_path(draft: &mut Draft, path: &Path, exclude: &Exclude) -> Result<Vec<S
         return Err(Error::refused(message).hint(hint));
     }
 
-    let earlier = draft.earlier_for_a_file()?;
+    let earlier = draft.earlier()?;
     storing::store_file(&mut draft.writer(earlier), path)?;
     Ok(Vec::new())
 }
 
 fn store_stream(draft: &mut Draft, stream: &mut dyn Read) -> Result<Vec<String>> {
-    let earlier = draft.earlier_for_a_stream();
+    let earlier = draft.earlier()?;
     storing::store_stream(&mut draft.writer(earlier), stream)?;
     Ok(Vec::new())
 }

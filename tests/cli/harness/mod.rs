@@ -67,6 +67,25 @@ impl Fleet {
         .with_nodes(nodes)
     }
 
+    /// With one node, a.
+    pub fn with_key(key: &por::Key) -> Fleet {
+        let mut fleet = Fleet::without_home();
+        fs::create_dir(fleet.path("home")).unwrap();
+        fs::write(
+            fleet.path("home/key"),
+            wire::keyfile::write(key, "A test's key."),
+        )
+        .unwrap();
+        fleet.owner = wire::Identity::new(key).id().to_string();
+
+        fleet.start("a", "");
+        fleet.ok(&format!("recover {}", fleet.tickets()));
+        let nameless = fleet.json("node ls")["nodes"][0]["name"].clone();
+        fleet.ok(&format!("node rm {}", nameless.as_str().unwrap()));
+        fleet.add("a", "");
+        fleet
+    }
+
     fn with_nodes(self, nodes: usize) -> Fleet {
         let mut fleet = self;
         fleet.owner = fleet.json("init")["owner"].as_str().unwrap().into();

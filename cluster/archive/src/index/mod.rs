@@ -12,5 +12,5 @@ pub use entry::{
     as_path, is_within,
 };
 pub use members::Members;
-pub use piece::{PIECE, Piece, PieceHash, PieceKey};
+pub use piece::{Piece, PieceHash, PieceKey};
 pub use stored::{decode, encode, of_a_plain_file, outline};

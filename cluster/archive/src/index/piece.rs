@@ -9,9 +9,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::media;
 
-/// The longest piece that is cut. A reader takes any length.
-pub const PIECE: u64 = 4 << 20;
-
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Piece {
     /// Where it begins in its file.

@@ -1,13 +1,21 @@
-//! Cuts a file's data into pieces, and hashes them as they are read.
+//! Cuts a file's data into batches for volumes, and hashes their pieces as they are read.
 
+use std::io;
 use std::ops::Range;
 
+use common::Result;
 use parking_lot::Mutex;
+use por::Medium;
 use proto::Id;
 
-use crate::index::{PIECE, Piece, PieceHash, PieceKey};
+use super::chunker::{Boundaries, Chunker, SHORTEST};
+use crate::index::{Piece, PieceKey};
+use crate::media;
 
-/// A piece before it has been read.
+/// Stands for the volume of pieces that are not stored yet.
+pub(super) const NOWHERE: Id = Id([0; 16]);
+
+/// A run of a file that no piece reaches beyond.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Cut {
     /// Where it begins in its file.
@@ -15,6 +23,12 @@ pub(super) struct Cut {
     pub(super) length: u64,
     /// Where it begins among the cuts of its batch, which lie end to end.
     pub(super) offset: u64,
+}
+
+/// Some cuts of a `source`, end to end.
+pub(super) struct Gathered<'a> {
+    pub(super) source: &'a dyn Medium,
+    pub(super) cuts: &'a [Cut],
 }
 
 /// Cuts `runs` of a file into batches of `size` bytes. The last may be shorter.
@@ -26,9 +40,7 @@ pub(super) fn batches(runs: &[Range<u64>], size: u64) -> Vec<Vec<Cut>> {
         let mut start = run.start;
         while start < run.end {
             let offset = total(&batch);
-            let length = (PIECE - start % PIECE)
-                .min(run.end - start)
-                .min(size - offset);
+            let length = (run.end - start).min(size - offset);
             batch.push(Cut {
                 start,
                 length,
@@ -52,66 +64,132 @@ pub(super) fn total(cuts: &[Cut]) -> u64 {
     cuts.last().map_or(0, |last| last.offset + last.length)
 }
 
-/// Hashes the cuts of one batch.
+pub(super) fn most_pieces(cuts: &[Cut]) -> usize {
+    cuts.iter()
+        .map(|cut| cut.length.div_ceil(SHORTEST) as usize)
+        .sum()
+}
+
+/// Reads a batch, whose `data` is its cuts end to end. Each piece's offset is its place there.
+pub(super) fn scan(
+    key: &PieceKey,
+    data: &dyn Medium,
+    cuts: &[Cut],
+    advance: &dyn Fn(usize) -> Result<()>,
+) -> Result<Vec<Piece>> {
+    let hashing = Hashing::new(key, cuts, Boundaries::ByContent);
+    media::copy(data, 0..total(cuts), |offset, bytes| {
+        hashing.see(offset, bytes);
+        advance(bytes.len())
+    })?;
+    Ok(hashing.pieces(NOWHERE))
+}
+
+/// Finds the pieces of one batch.
 pub(super) struct Hashing<'a> {
     cuts: &'a [Cut],
     state: Mutex<State>,
 }
 
 struct State {
-    /// Of the cut that comes after those which are `done`.
-    hasher: blake3::Hasher,
-    done: Vec<PieceHash>,
+    chunker: Chunker,
+    /// How many cuts have been seen in full.
+    seen: usize,
+    done: Vec<Piece>,
 }
 
 impl<'a> Hashing<'a> {
-    pub(super) fn new(key: &PieceKey, cuts: &'a [Cut]) -> Hashing<'a> {
+    pub(super) fn new(key: &PieceKey, cuts: &'a [Cut], boundaries: Boundaries) -> Hashing<'a> {
+        let state = State {
+            chunker: Chunker::new(key, boundaries),
+            seen: 0,
+            done: Vec::new(),
+        };
         Hashing {
             cuts,
-            state: Mutex::new(State {
-                hasher: key.hasher(),
-                done: Vec::new(),
-            }),
+            state: Mutex::new(state),
         }
     }
 
     /// Takes the batch's next bytes. A read that begins anew counts in place of the one before.
-    pub(super) fn see(&self, offset: u64, mut bytes: &[u8]) {
-        let State { hasher, done } = &mut *self.state.lock();
+    pub(super) fn see(&self, mut offset: u64, mut bytes: &[u8]) {
+        let state = &mut *self.state.lock();
         if offset == 0 {
-            hasher.reset();
-            done.clear();
+            state.chunker.finish();
+            state.seen = 0;
+            state.done.clear();
         }
 
-        while let Some(cut) = self.cuts.get(done.len()).filter(|_| !bytes.is_empty()) {
-            let lacking = (cut.length - hasher.count()) as usize;
+        while let Some(cut) = self.cuts.get(state.seen).filter(|_| !bytes.is_empty()) {
+            let lacking = (cut.offset + cut.length - offset) as usize;
             let (taken, rest) = bytes.split_at(lacking.min(bytes.len()));
-            hasher.update(taken);
+            state.chunker.update(taken);
+            offset += taken.len() as u64;
             bytes = rest;
 
-            if hasher.count() == cut.length {
-                done.push(PieceHash::Keyed(hasher.finalize().into()));
-                hasher.reset();
+            if taken.len() == lacking {
+                state.finish(cut);
             }
         }
     }
 
-    /// For a batch that has been seen in full, and that begins at `base` in `volume`.
-    pub(super) fn pieces(&self, volume: Id, base: u64) -> Vec<Piece> {
+    /// For a batch that has been seen in full, and that is all of `volume`.
+    pub(super) fn pieces(&self, volume: Id) -> Vec<Piece> {
         let state = self.state.lock();
         assert_eq!(
-            state.done.len(),
+            state.seen,
             self.cuts.len(),
             "a batch is seen in full before it is stored"
         );
+        state
+            .done
+            .iter()
+            .map(|&piece| Piece { volume, ..piece })
+            .collect()
+    }
+}
 
-        let piece = |(cut, &hash): (&Cut, &PieceHash)| Piece {
-            start: cut.start,
-            length: cut.length,
-            volume,
-            offset: base + cut.offset,
-            hash,
-        };
-        self.cuts.iter().zip(&state.done).map(piece).collect()
+impl State {
+    fn finish(&mut self, cut: &Cut) {
+        let mut within = 0;
+        for chunk in self.chunker.finish() {
+            self.done.push(Piece {
+                start: cut.start + within,
+                length: chunk.length,
+                volume: NOWHERE,
+                offset: cut.offset + within,
+                hash: chunk.hash,
+            });
+            within += chunk.length;
+        }
+        self.seen += 1;
+    }
+}
+
+impl Medium for Gathered<'_> {
+    fn read_at(&self, mut offset: u64, mut buffer: &mut [u8]) -> io::Result<()> {
+        let first = self
+            .cuts
+            .partition_point(|cut| cut.offset + cut.length <= offset);
+
+        for cut in &self.cuts[first..] {
+            if buffer.is_empty() {
+                break;
+            }
+            let within = offset - cut.offset;
+            let length = buffer.len().min((cut.length - within) as usize);
+            let (filled, rest) = buffer.split_at_mut(length);
+
+            self.source.read_at(cut.start + within, filled)?;
+            offset += length as u64;
+            buffer = rest;
+        }
+
+        buffer.fill(0);
+        Ok(())
+    }
+
+    fn write_at(&self, _: u64, _: &[u8]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
     }
 }

@@ -8,6 +8,7 @@ use common::Version;
 use proto::Id;
 use serde::{Deserialize, Serialize};
 
+use super::known::Known;
 use crate::exclude::Exclusions;
 use crate::index::{Contents, Index, PieceHash, PieceKey, Stamp, as_path};
 use crate::media::{SourceFile, Window};
@@ -23,6 +24,7 @@ pub struct Earlier {
     pub interrupted: Vec<StoredFile>,
     /// The lengths of the volumes of both that can serve again.
     pub reusable: HashMap<Id, u64>,
+    pub known: Known,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

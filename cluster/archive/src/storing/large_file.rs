@@ -3,15 +3,16 @@
 use common::Result;
 use proto::Id;
 
-use super::cutting::{Hashing, batches, total};
+use super::chunker::Boundaries;
+use super::cutting::{Cut, Hashing, batches, total};
+use super::known::Sorted;
 use super::open_file::{OpenFile, Since};
 use super::sink::{Input, Label};
 use super::writer::Writer;
 use crate::index::{Piece, PieceKey};
-use crate::source_errors::changed;
 
-/// A part that equals the `old` volume in its place is not sent again. The file has this `name` in
-/// its version.
+/// The file has this `name` in its version. Pieces that are known are not sent again. Nor is a part
+/// that equals the `old` volume in its place, whose pieces may have no hashes.
 pub(super) fn store_large(
     writer: &mut Writer,
     file: &OpenFile,
@@ -24,7 +25,13 @@ pub(super) fn store_large(
         .iter()
         .enumerate()
     {
-        let hashing = Hashing::new(writer.key, cuts);
+        let label = Label::Part { path: name, number };
+        if let Some(sorted) = writer.find_known(&file.gather(cuts), cuts)? {
+            pieces.extend(store_changes(writer, file, label, cuts, &sorted)?);
+            continue;
+        }
+
+        let hashing = Hashing::new(writer.key, cuts, Boundaries::ByContent);
         let bytes = total(cuts);
         let input = Input {
             data: &file.gather(cuts),
@@ -36,26 +43,34 @@ pub(super) fn store_large(
 
         let volume = match old.get(number) {
             Some(&old) if writer.can_reuse(old, &input)? => old,
-            _ => writer.store_data(Label::Part { path: name, number }, input)?,
+            _ => writer.store_data(label, input)?,
         };
-        pieces.extend(hashing.pieces(volume, 0));
+        pieces.extend(hashing.pieces(volume));
     }
 
     confirm_pieces(writer.key, file, &pieces)?;
     Ok(pieces)
 }
 
+/// For a batch of which some pieces are known.
+pub(super) fn store_changes(
+    writer: &mut Writer,
+    file: &OpenFile,
+    label: Label,
+    cuts: &[Cut],
+    sorted: &Sorted,
+) -> Result<Vec<Piece>> {
+    if !sorted.to_store.is_empty() {
+        file.read_again(writer.key, &sorted.known)?;
+    }
+    writer.store_missing(label, &file.gather(cuts), sorted)
+}
+
 /// A file that has grown is read once more. If no piece has changed since its first read, they were
 /// all there together at the moment between.
 pub(super) fn confirm_pieces(key: &PieceKey, file: &OpenFile, pieces: &[Piece]) -> Result<()> {
-    if file.confirm()? == Since::Untouched {
-        return Ok(());
+    match file.confirm()? {
+        Since::Untouched => Ok(()),
+        Since::Grown => file.read_again(key, pieces),
     }
-
-    for piece in pieces {
-        if !key.finds(piece, &file.whole(), piece.start)? {
-            return Err(changed(file.path));
-        }
-    }
-    Ok(())
 }

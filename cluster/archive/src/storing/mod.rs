@@ -1,7 +1,9 @@
 //! From files, folders and streams to volumes, which a [`VolumeSink`] takes.
 
+mod chunker;
 mod cutting;
 mod earlier;
+mod known;
 mod large_file;
 mod mounts;
 mod open_file;
@@ -14,6 +16,7 @@ mod walk;
 mod writer;
 
 pub use earlier::{Earlier, StoredFile};
+pub use known::Known;
 pub use producer::Producer;
 pub use single::{store_file, store_stream};
 pub use sink::{Carries, Input, Label, VolumeSink};

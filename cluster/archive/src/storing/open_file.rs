@@ -12,10 +12,10 @@ use proto::Member;
 use rustix::fs::{Mode, OFlags};
 use snapshot::Time;
 
-use super::cutting::Cut;
+use super::cutting::{Cut, Gathered};
 use super::writer::Packing;
 use crate::holes::{data_runs, has_holes};
-use crate::index::{Contents, Piece, Stamp};
+use crate::index::{Contents, Piece, PieceKey, Stamp};
 use crate::media::{SourceFile, Window, await_writers};
 use crate::source_errors::{changed, special, unreadable};
 
@@ -42,12 +42,6 @@ pub(super) enum Since {
     Untouched,
     /// Only reading it again shows whether its earlier bytes have changed too.
     Grown,
-}
-
-/// Some cuts of a file, end to end.
-pub(super) struct Gathered<'a> {
-    file: &'a OpenFile<'a>,
-    cuts: &'a [Cut],
 }
 
 impl<'a> OpenFile<'a> {
@@ -114,7 +108,7 @@ impl<'a> OpenFile<'a> {
     }
 
     pub(super) fn gather<'b>(&'b self, cuts: &'b [Cut]) -> Gathered<'b> {
-        Gathered { file: self, cuts }
+        Gathered { source: self, cuts }
     }
 
     pub(super) fn member(&self, name: &[u8], offset: u64, length: u64) -> Member {
@@ -145,32 +139,32 @@ impl<'a> OpenFile<'a> {
         Ok(Since::Grown)
     }
 
+    /// Fails unless it has these pieces now. Times can miss a write, through a memory map for one. Two
+    /// equal reads cannot.
+    pub(super) fn read_again(&self, key: &PieceKey, pieces: &[Piece]) -> Result<()> {
+        if !self.has(key, pieces)? {
+            return Err(changed(self.path));
+        }
+        Ok(())
+    }
+
+    pub(super) fn has(&self, key: &PieceKey, pieces: &[Piece]) -> Result<bool> {
+        for piece in pieces {
+            if !key.finds(piece, self, piece.start)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     fn has_filled_a_hole(&self) -> bool {
         self.is_sparse && data_runs(&self.file, self.metadata.len(), SHORTEST_HOLE) != self.runs
     }
 }
 
-impl Medium for Gathered<'_> {
-    fn read_at(&self, mut offset: u64, mut buffer: &mut [u8]) -> io::Result<()> {
-        let first = self
-            .cuts
-            .partition_point(|cut| cut.offset + cut.length <= offset);
-
-        for cut in &self.cuts[first..] {
-            if buffer.is_empty() {
-                break;
-            }
-            let within = offset - cut.offset;
-            let length = buffer.len().min((cut.length - within) as usize);
-            let (filled, rest) = buffer.split_at_mut(length);
-
-            self.file.whole().read_at(cut.start + within, filled)?;
-            offset += length as u64;
-            buffer = rest;
-        }
-
-        buffer.fill(0);
-        Ok(())
+impl Medium for OpenFile<'_> {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.whole().read_at(offset, buffer)
     }
 
     fn write_at(&self, _: u64, _: &[u8]) -> io::Result<()> {

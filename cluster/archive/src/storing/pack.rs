@@ -4,12 +4,13 @@ use common::{Error, MachineFault, Result};
 use por::Medium;
 use proto::{Id, Member};
 
-use super::cutting::{Cut, Hashing, total};
+use super::cutting::{Cut, Gathered, total};
 use super::earlier::StoredFile;
+use super::known::Sorted;
 use super::open_file::OpenFile;
 use super::sink::{Input, Label};
 use super::writer::{MemberLimits, Packing, Writer};
-use crate::index::{Contents, Piece};
+use crate::index::Contents;
 use crate::media;
 use crate::source_errors::changed;
 use crate::spool::Spool;
@@ -23,12 +24,6 @@ pub(super) struct Pack {
     /// Its files, if they are to be listed, and the bytes of their names.
     members: Vec<Member>,
     name_bytes: usize,
-}
-
-/// Whether they are the same bytes in the same places of a file, wherever they are stored.
-fn are_alike(these: &[Piece], those: &[Piece]) -> bool {
-    let is_alike = |(a, b): (&Piece, &Piece)| a.in_file() == b.in_file() && a.hash == b.hash;
-    these.len() == those.len() && these.iter().zip(those).all(is_alike)
 }
 
 impl Pack {
@@ -51,29 +46,33 @@ impl Pack {
         self.length + length > packing.pack_size || packing.members.is_some_and(has_a_full_list)
     }
 
-    /// Reads in the `cuts` of a file, which were the pieces of its `first_read` a moment ago.
+    /// Reads in what is missing of a file, whose `cuts` were `sorted` a moment ago.
     pub(super) fn add(
         &mut self,
         writer: &Writer,
         file: &OpenFile,
         name: &[u8],
         cuts: &[Cut],
-        first_read: &[Piece],
+        sorted: &Sorted,
     ) -> Result<Contents> {
-        let length = total(cuts);
-        let hashing = Hashing::new(writer.key, cuts);
-        media::copy(&file.gather(cuts), 0..length, |offset, bytes| {
+        let length = total(&sorted.to_store);
+        let hashing = sorted.hashing(writer.key);
+        let missing = Gathered {
+            source: &file.gather(cuts),
+            cuts: &sorted.to_store,
+        };
+        media::copy(&missing, 0..length, |offset, bytes| {
             hashing.see(offset, bytes);
             Ok(self.spool.write_at(self.length + offset, bytes)?)
         })?;
 
-        // Times can miss a write, through a memory map for one. Two equal reads cannot.
+        file.read_again(writer.key, &sorted.known)?;
         file.confirm()?;
-        let pieces = hashing.pieces(self.placeholder, self.length);
-        if !are_alike(&pieces, first_read) {
+        if !sorted.was_seen_by(&hashing) {
             return Err(changed(file.path));
         }
 
+        let pieces = sorted.stored_in(self.placeholder, self.length);
         self.length += length;
         if writer.packing.members.is_some() {
             self.members.push(file.member(name, 0, length));
@@ -113,7 +112,9 @@ impl Pack {
             .iter_mut()
             .flat_map(|file| &mut file.contents.pieces)
         {
-            piece.volume = id;
+            if piece.volume == self.placeholder {
+                piece.volume = id;
+            }
         }
         writer.note_files(id, &self.files)?;
         Ok(Some(id))

@@ -10,7 +10,7 @@ use common::{Error, Result};
 use proto::Id;
 use snapshot::Stage;
 
-use super::cutting::{Hashing, batches, total};
+use super::cutting::{NOWHERE, batches, scan, total};
 use super::earlier::StoredFile;
 use super::large_file::store_large;
 use super::open_file::OpenFile;
@@ -107,11 +107,8 @@ impl<'w, 'a> Packer<'w, 'a> {
     /// same stamp, and a large file's pieces depend on the size of its volumes.
     pub(super) fn last_stored(&self, name: &[u8]) -> Option<Fingerprint> {
         let of_old = |old: &Contents| {
-            let is_cut_plainly = old
-                .pieces
-                .iter()
-                .all(|piece| piece.volume == old.pieces[0].volume);
-            let hash = hash_of(&old.pieces).filter(|_| is_cut_plainly && !old.is_sparse)?;
+            let is_cut_plainly = old.length < self.writer.packing.pack_size && !old.is_sparse;
+            let hash = hash_of(&old.pieces).filter(|_| is_cut_plainly)?;
             Some(Fingerprint {
                 stamp: old.stamp?,
                 hash,
@@ -222,18 +219,8 @@ impl<'w, 'a> Packer<'w, 'a> {
             return Ok(file.contents(Vec::new()));
         };
 
-        let hashing = Hashing::new(self.writer.key, &cuts);
-        media::copy(&file.gather(&cuts), 0..total(&cuts), |offset, bytes| {
-            hashing.see(offset, bytes);
-            Ok(())
-        })?;
-        let first_read = hashing.pieces(Id([0; 16]), 0);
-
-        if let Some(known) = self.last_stored(name)
-            && known.stamp == file.stamp()
-            && !file.is_sparse
-            && !has_hash(file, &first_read, known.hash)?
-        {
+        let first_read = scan(self.writer.key, &file.gather(&cuts), &cuts, &|_| Ok(()))?;
+        if self.has_rotted(file, name, &first_read)? {
             return Err(rotted(file.path));
         }
 
@@ -245,8 +232,14 @@ impl<'w, 'a> Packer<'w, 'a> {
             return Ok(file.contents(old.pieces));
         }
 
-        let mut pack = self.pack_for(name, total(&cuts))?;
-        let added = pack.add(self.writer, file, name, &cuts, &first_read);
+        let sorted = self.writer.earlier.known.sort(first_read);
+        if sorted.to_store.is_empty() {
+            file.confirm()?;
+            return Ok(file.contents(sorted.stored_in(NOWHERE, 0)));
+        }
+
+        let mut pack = self.pack_for(name, total(&sorted.to_store))?;
+        let added = pack.add(self.writer, file, name, &cuts, &sorted);
         self.pack = Some(pack);
 
         self.writer
@@ -254,6 +247,22 @@ impl<'w, 'a> Packer<'w, 'a> {
             .begin(Stage::Read, 0)
             .advance((self.bytes + total(&cuts)) as usize)?;
         added
+    }
+
+    /// Whether a file that was just read as these `pieces` has other bytes than before, under the same stamp.
+    fn has_rotted(&self, file: &OpenFile, name: &[u8], pieces: &[Piece]) -> Result<bool> {
+        let Some(known) = self.last_stored(name) else {
+            return Ok(false);
+        };
+        if known.stamp != file.stamp() || file.is_sparse || has_hash(file, pieces, known.hash)? {
+            return Ok(false);
+        }
+
+        // Under other settings it may have been cut elsewhere.
+        match self.old.get(name) {
+            Some(old) => Ok(!file.has(self.writer.key, &old.pieces)?),
+            None => Ok(true),
+        }
     }
 
     /// A pack begins where that of an interrupted run did, so that the two can have the same bytes.

@@ -13,8 +13,9 @@ use por::Medium;
 use proto::Id;
 use snapshot::Stage;
 
-use super::cutting::{Cut, Hashing, batches, total};
-use super::large_file::{confirm_pieces, store_large};
+use super::chunker::Boundaries;
+use super::cutting::{Cut, Hashing, NOWHERE, batches, most_pieces, total};
+use super::large_file::{confirm_pieces, store_changes, store_large};
 use super::open_file::OpenFile;
 use super::sink::{Input, Label};
 use super::writer::Writer;
@@ -25,7 +26,10 @@ use crate::spool::Spool;
 use crate::xattrs::Holder;
 
 /// The most that an outline may have. Every look at the catalog reads it.
-const OUTLINE_PIECES: usize = 256;
+const OUTLINE_PIECES: usize = 512;
+/// The same where it spares a file a second volume, which would double the cost of its audits. That is
+/// 16 GiB, and still fits a manifest.
+const PIECES_OF_AN_ONLY_VOLUME: usize = 8192;
 const OUTLINE_XATTR_BYTES: usize = 4096;
 
 const FIRST_PART: Label = Label::Part {
@@ -61,9 +65,16 @@ pub fn store_file(writer: &mut Writer, path: &Path) -> Result<()> {
         _ => Vec::new(),
     };
     if let [cuts] = &batches(&file.runs, writer.packing.volume_size)[..]
-        && can_be_outlined(&root(Vec::new()), cuts.len(), total(cuts))
+        && most_pieces(cuts) <= PIECES_OF_AN_ONLY_VOLUME
+        && can_be_outlined(&root(Vec::new()), total(cuts))
     {
-        return store_in_one_volume(writer, &file, cuts, old.first().copied(), &root);
+        let Some(sorted) = writer.find_known(&file.gather(cuts), cuts)? else {
+            return store_in_one_volume(writer, &file, cuts, old.first().copied(), &root);
+        };
+
+        let pieces = store_changes(writer, &file, FIRST_PART, cuts, &sorted)?;
+        confirm_pieces(writer.key, &file, &pieces)?;
+        return finish(writer, root(pieces), Single::File);
     }
 
     let pieces = store_large(writer, &file, b"", &old)?;
@@ -78,14 +89,14 @@ fn store_in_one_volume(
     root: &dyn Fn(Vec<Piece>) -> Entry,
 ) -> Result<()> {
     let key = writer.key;
-    let hashing = Hashing::new(key, cuts);
+    let hashing = Hashing::new(key, cuts, Boundaries::ByContent);
     let data = file.gather(cuts);
     let input = Input {
         in_order: &|offset, bytes| hashing.see(offset, bytes),
-        confirm: &|| confirm_pieces(key, file, &hashing.pieces(Id([0; 16]), 0)),
+        confirm: &|| confirm_pieces(key, file, &hashing.pieces(NOWHERE)),
         ..Input::new(&data, total(cuts))
     };
-    let index = |volume: Id| alone(root(hashing.pieces(volume, 0)));
+    let index = |volume: Id| alone(root(hashing.pieces(volume)));
 
     match old {
         Some(old) if writer.can_reuse(old, &input)? => {
@@ -115,19 +126,28 @@ pub fn store_stream(writer: &mut Writer, stream: &mut dyn Read) -> Result<()> {
             break;
         };
 
-        let hashing = Hashing::new(writer.key, &cuts);
         let data = spool.window(length);
+        let label = Label::Part { path: b"", number };
+        if let Some(sorted) = writer.find_known(&data, &cuts)? {
+            pieces.extend(writer.store_missing(label, &data, &sorted)?);
+            if is_last {
+                break;
+            }
+            continue;
+        }
+
+        let hashing = Hashing::new(writer.key, &cuts, Boundaries::ByContent);
         let input = Input {
             in_order: &|offset, bytes| hashing.see(offset, bytes),
             ..Input::new(&data, length)
         };
-        if is_last && number == 0 && cuts.len() <= OUTLINE_PIECES {
-            let index = |volume: Id| alone(stream_of(hashing.pieces(volume, 0)));
+        if is_last && number == 0 && most_pieces(&cuts) <= PIECES_OF_AN_ONLY_VOLUME {
+            let index = |volume: Id| alone(stream_of(hashing.pieces(volume)));
             return writer.store_only_volume(FIRST_PART, input, &index);
         }
 
-        let volume = writer.store_data(Label::Part { path: b"", number }, input)?;
-        pieces.extend(hashing.pieces(volume, 0));
+        let volume = writer.store_data(label, input)?;
+        pieces.extend(hashing.pieces(volume));
         if is_last {
             break;
         }
@@ -154,19 +174,20 @@ fn alone(root: Entry) -> Index {
     }
 }
 
-/// For a file that has so many `pieces`, with so many `data_bytes` in them.
-fn can_be_outlined(root: &Entry, pieces: usize, data_bytes: u64) -> bool {
+/// For a file that has so many `data_bytes` in its pieces.
+fn can_be_outlined(root: &Entry, data_bytes: u64) -> bool {
     let xattrs = root.xattrs.iter().flatten();
     let xattr_bytes: usize = xattrs
         .map(|xattr| xattr.name.len() + xattr.value.len())
         .sum();
-    data_bytes == root.length() && pieces <= OUTLINE_PIECES && xattr_bytes <= OUTLINE_XATTR_BYTES
+    data_bytes == root.length() && xattr_bytes <= OUTLINE_XATTR_BYTES
 }
 
 /// Stores the last volume, once all the data is stored.
 fn finish(writer: &mut Writer, root: Entry, single: Single) -> Result<()> {
     let data_bytes = root.pieces().iter().map(|piece| piece.length).sum();
-    if can_be_outlined(&root, root.pieces().len(), data_bytes) {
+    let is_short = root.pieces().len() <= OUTLINE_PIECES;
+    if is_short && can_be_outlined(&root, data_bytes) && writer.are_whole_volumes(root.pieces()) {
         return writer.store_outline(&alone(root));
     }
 

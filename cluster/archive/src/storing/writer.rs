@@ -3,14 +3,18 @@
 use std::collections::HashSet;
 
 use common::{Content, Job, Result, Shrink, Version};
-use por::Memory;
+use por::{Medium, Memory};
 use proto::Id;
+use snapshot::Stage;
 
+use super::cutting::{Cut, Gathered, NOWHERE, scan, total};
 use super::earlier::{Earlier, StoredFile};
+use super::known::Sorted;
 use super::sink::{Carries, Input, Label, VolumeSink};
 use crate::index;
-use crate::index::{Entry, Index, PieceKey};
+use crate::index::{Entry, Index, Piece, PieceKey};
 use crate::own_files::OwnFiles;
+use crate::source_errors::torn;
 use crate::spool::Spools;
 
 /// How large volumes may be.
@@ -45,7 +49,7 @@ pub struct Writer<'a> {
 impl Packing {
     /// Whether a volume must be its files' bytes just as they lie, since others hold those files too.
     /// Then no hole is left out, each hard link has bytes of its own, and no file may grow.
-    pub(super) fn is_verbatim(&self) -> bool {
+    pub fn is_verbatim(&self) -> bool {
         self.members.is_some()
     }
 }
@@ -68,7 +72,64 @@ impl Writer<'_> {
     }
 
     pub(super) fn store_data(&mut self, label: Label, input: Input) -> Result<Id> {
-        self.sink.store(label, input, Carries::Data)
+        let id = self.sink.store(label, input, Carries::Data)?;
+        self.earlier.reusable.insert(id, input.bytes);
+        Ok(id)
+    }
+
+    /// `None` if no piece of a batch is known. Where none can be, it is not even read.
+    pub(super) fn find_known(&self, data: &dyn Medium, cuts: &[Cut]) -> Result<Option<Sorted>> {
+        if self.earlier.known.is_empty() {
+            return Ok(None);
+        }
+
+        let meter = self.job.begin(Stage::Compare, total(cuts));
+        let scanned = scan(self.key, data, cuts, &|bytes| meter.advance(bytes))?;
+        let sorted = self.earlier.known.sort(scanned);
+        Ok((!sorted.known.is_empty()).then_some(sorted))
+    }
+
+    /// Makes a volume of what is missing from a batch, and gives all the batch's pieces.
+    pub(super) fn store_missing(
+        &mut self,
+        label: Label,
+        data: &dyn Medium,
+        sorted: &Sorted,
+    ) -> Result<Vec<Piece>> {
+        if sorted.to_store.is_empty() {
+            return Ok(sorted.stored_in(NOWHERE, 0));
+        }
+
+        let hashing = sorted.hashing(self.key);
+        let missing = Gathered {
+            source: data,
+            cuts: &sorted.to_store,
+        };
+        let input = Input {
+            in_order: &|offset, bytes| hashing.see(offset, bytes),
+            confirm: &|| {
+                if sorted.was_seen_by(&hashing) {
+                    Ok(())
+                } else {
+                    Err(torn())
+                }
+            },
+            ..Input::new(&missing, total(&sorted.to_store))
+        };
+
+        let volume = self.store_data(label, input)?;
+        Ok(sorted.stored_in(volume, 0))
+    }
+
+    /// Whether these pieces are whole volumes, end to end.
+    pub(super) fn are_whole_volumes(&self, pieces: &[Piece]) -> bool {
+        let follows = |a: &Piece, b: &Piece| a.volume == b.volume && a.in_volume().end == b.offset;
+        let mut seen = HashSet::new();
+
+        pieces.chunk_by(follows).all(|run| {
+            let length = run.iter().map(|piece| piece.length).sum();
+            seen.insert(run[0].volume) && self.earlier.reusable.get(&run[0].volume) == Some(&length)
+        })
     }
 
     /// A volume that is taken verbatim serves again as a whole or not at all, so its files are not noted.

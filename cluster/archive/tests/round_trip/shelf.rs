@@ -11,7 +11,7 @@ use holdfast_archive::restoring::{Destination, Restored, Restorer, Selection, Ta
 use holdfast_archive::spool::{Spool, Spools};
 use holdfast_archive::staging::IfExists;
 use holdfast_archive::storing::{
-    self, Carries, Earlier, Input, Label, Packing, StoredFile, VolumeSink, Writer,
+    self, Carries, Earlier, Input, Known, Label, Packing, StoredFile, VolumeSink, Writer,
 };
 use holdfast_archive::{OwnFiles, OwnPaths};
 use por::{Key, Medium};
@@ -114,15 +114,19 @@ impl Shelf {
             .volumes
             .iter()
             .map(|(id, bytes)| (*id, bytes.len() as u64));
+        let reusable = lengths.collect();
+        let index = self
+            .versions
+            .last()
+            .map(|_| self.index())
+            .unwrap_or_default();
+
         Earlier {
             version: self.versions.last().cloned(),
-            index: self
-                .versions
-                .last()
-                .map(|_| self.index())
-                .unwrap_or_default(),
+            known: Known::of(&index, &reusable),
+            index,
             interrupted: self.noted.clone(),
-            reusable: lengths.collect(),
+            reusable,
         }
     }
 

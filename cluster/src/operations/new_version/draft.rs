@@ -2,7 +2,7 @@
 
 use archive::OwnFiles;
 use archive::index::PieceKey;
-use archive::storing::{Earlier, Packing, Writer};
+use archive::storing::{Earlier, Known, Packing, Writer};
 use catalog::{Catalog, Claimant};
 use common::{Coverage, Error, Job, Named, Result, Stake, Throttle, Version, check_name};
 use decide::Node;
@@ -180,16 +180,8 @@ impl<'a> Draft<'a> {
         })
     }
 
-    /// A stream takes nothing over, and is only measured against the version before.
-    pub(crate) fn earlier_for_a_stream(&self) -> Earlier {
-        Earlier {
-            version: self.previous.clone(),
-            ..Earlier::default()
-        }
-    }
-
     /// It may take audits to find the volumes that can serve again.
-    pub(crate) fn earlier_for_a_file(&mut self) -> Result<Earlier> {
+    fn earlier_volumes(&mut self) -> Result<Earlier> {
         let NodeSink {
             placer,
             layout,
@@ -217,8 +209,9 @@ impl<'a> Draft<'a> {
         })
     }
 
-    pub(crate) fn earlier_for_a_folder(&mut self) -> Result<Earlier> {
-        let mut earlier = self.earlier_for_a_file()?;
+    /// What the new version can build on.
+    pub(crate) fn earlier(&mut self) -> Result<Earlier> {
+        let mut earlier = self.earlier_volumes()?;
         let NodeSink {
             placer,
             leftovers,
@@ -231,11 +224,7 @@ impl<'a> Draft<'a> {
             reusable.insert(id, volume.clone());
         }
 
-        let Some(previous) = self
-            .previous
-            .as_ref()
-            .filter(|previous| previous.is_folder())
-        else {
+        let Some(previous) = &self.previous else {
             return Ok(earlier);
         };
 
@@ -247,6 +236,10 @@ impl<'a> Draft<'a> {
                     .warn(&format!("{error}; so every file is stored anew"));
             }
             Err(error) => return Err(error),
+        }
+
+        if !self.packing.is_verbatim() {
+            earlier.known = Known::of(&earlier.index, &earlier.reusable);
         }
         Ok(earlier)
     }
