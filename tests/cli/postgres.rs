@@ -317,3 +317,24 @@ fn past_its_lease_a_process_writes_nothing() {
         (Some(0), before)
     );
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_put_that_was_killed_goes_on_once_its_lease_has_ended() {
+    let server = Server::start();
+    let mut fleet = Fleet::without_home();
+    fleet.environment.push(("HOLDFAST_CATALOG", server.url()));
+    fleet.owner = fleet.json("init")["owner"].as_str().unwrap().into();
+    fleet.configure(&format!("lease = '{LEASE_MS}ms'"));
+    fleet.add("a", "");
+    noise(&fleet.path("file"), 6 * MIB);
+
+    let relay = Relay::before(&fleet, "a");
+    let put = "put file --name file --on a --scheme sw-unconditional";
+    let is_kept = || bytes_below(&fleet.path("a/incoming")) >= 4 * MIB;
+    relay.kill_after(&mut fleet.command(put), 4, is_kept);
+
+    assert_eq!(relay.count_parcels(|| drop(fleet.ok(put))), 3);
+    fleet.ok("audit");
+    fleet.restores("file", "");
+}

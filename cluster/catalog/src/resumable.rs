@@ -60,6 +60,17 @@ impl Tx<'_> {
         self.run(upsert, values)
     }
 
+    /// When the leases end of the other workers that have unfinished volumes of the archive.
+    pub fn rival_leases(&mut self, claimant: &Claimant) -> Result<Vec<Time>> {
+        self.reap()?;
+
+        let query = "SELECT expires FROM workers WHERE id <> ?2
+            AND id IN (SELECT worker FROM resumable WHERE archive = ?1) ORDER BY id";
+        self.all(query, with![&claimant.archive, claimant.worker], |row| {
+            Ok(Time(row.int(0)?))
+        })
+    }
+
     /// Takes charge of what the interrupted puts of an archive have left. Gives it oldest first.
     pub fn take_over_resumables(&mut self, claimant: &Claimant) -> Result<Vec<Resumable>> {
         self.run(

@@ -1,10 +1,11 @@
 //! What the interrupted puts of an archive have left, and how much of it can serve.
 
 use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use archive::storing::StoredFile;
-use catalog::{Claimant, Resumable};
-use common::Result;
+use catalog::{Catalog, Claimant, Resumable};
+use common::{Job, Result};
 use decide::evidence::Evidence;
 use decide::{Located, Volume};
 use snapshot::{State, Time};
@@ -14,6 +15,8 @@ use super::layout::Layout;
 use crate::audit::Challenger;
 use crate::sealed::file_list;
 use crate::transfer::{Holder, Placer, Transfers};
+
+const BETWEEN_LOOKS: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub(super) struct Leftovers {
@@ -53,6 +56,24 @@ fn is_sound(placer: &Placer, located: &Located, evidence: &Evidence) -> bool {
         && (is_healthy || !keeping.is_audited_before_reuse())
 }
 
+/// In a shared catalog a put that was killed looks alive until its lease ends. So this waits until
+/// that of any other put of the archive has ended, or has been renewed.
+fn await_rivals(catalog: &Catalog, job: Job, claimant: &Claimant) -> Result<()> {
+    let leases = || catalog.write(|tx| tx.rival_leases(claimant));
+    let at_first = leases()?;
+    if at_first.is_empty() {
+        return Ok(());
+    }
+
+    job.observer
+        .note("waiting to see whether another put of this name is still running");
+    while leases()?.iter().any(|lease| at_first.contains(lease)) {
+        job.shutdown.check()?;
+        std::thread::sleep(BETWEEN_LOOKS);
+    }
+    Ok(())
+}
+
 impl Leftovers {
     pub(super) fn take_over(
         placer: &Placer,
@@ -61,6 +82,9 @@ impl Leftovers {
         layout: &Layout,
     ) -> Result<Leftovers> {
         let catalog = &placer.transfers.catalog;
+        if catalog.is_shared() {
+            await_rivals(catalog, placer.job, claimant)?;
+        }
         let taken = catalog.write(|tx| tx.take_over_resumables(claimant))?;
 
         let mut due = Vec::new();
