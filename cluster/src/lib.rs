@@ -16,6 +16,7 @@ mod keys;
 mod ladder;
 mod operations;
 mod owner;
+mod placing;
 mod reading;
 mod removal;
 mod retrieval;

@@ -14,10 +14,11 @@ use decide::keeping::{Adoption, Site, Way};
 use por::{Geometry, Scheme};
 use snapshot::Stage;
 
-use super::new_version::{Layout, Maker, NewVersion, Stored, candidates, write_version};
+use super::new_version::{Maker, NewVersion, Stored, candidates, write_version};
 use crate::gate::Scope;
 use crate::home::Config;
 use crate::keeping::keeper;
+use crate::placing::Layout;
 use crate::reading;
 use crate::removal::retire_superseded;
 use crate::workshop::Workshop;

@@ -8,8 +8,9 @@ use decide::{Node, Volume};
 use por::{Geometry, Scheme};
 use wire::PeerId;
 
-use super::new_version::{Layout, candidates};
+use super::new_version::candidates;
 use crate::home::Config;
+use crate::placing::Layout;
 
 /// What the user has said. All of it may be left out.
 #[derive(Clone, Debug, Default)]

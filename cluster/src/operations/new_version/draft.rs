@@ -12,15 +12,13 @@ use serde::Serialize;
 use snapshot::Time;
 use wire::{Id, PeerId, Traffic};
 
-use super::layout::Layout;
-use super::leftovers::Leftovers;
-use super::sink::NodeSink;
 use super::{commit, ending, reuse};
 use crate::audit::Challenger;
 use crate::fleet::Fleet;
 use crate::gate::Gatekeeper;
 use crate::home::Config;
 use crate::keeping::Reader;
+use crate::placing::{Layout, Leftovers, NodeSink};
 use crate::transfer::Placer;
 use crate::workshop::Workshop;
 

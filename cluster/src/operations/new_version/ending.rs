@@ -7,8 +7,8 @@ use common::{CatalogFault, Fault, MachineFault, Result, Version};
 use decide::holdings::Authority;
 use wire::Id;
 
-use super::sink::NodeSink;
 use crate::gate::{Gatekeeper, Scope};
+use crate::placing::NodeSink;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Ending {

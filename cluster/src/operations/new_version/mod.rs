@@ -6,11 +6,8 @@
 mod commit;
 mod draft;
 mod ending;
-mod layout;
-mod leftovers;
+
 mod reuse;
-mod sink;
 
 pub use draft::Stored;
 pub(crate) use draft::{Draft, Maker, NewVersion, candidates, write_version};
-pub(crate) use layout::Layout;

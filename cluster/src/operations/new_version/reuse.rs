@@ -10,8 +10,8 @@ use decide::{Located, Node, Volume};
 use snapshot::Time;
 use wire::{Id, PeerId};
 
-use super::layout::Layout;
 use crate::audit::Challenger;
+use crate::placing::Layout;
 
 /// The replicas of one volume, with their evidence.
 type Replicas = Vec<(Located, Evidence)>;

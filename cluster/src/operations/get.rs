@@ -1,8 +1,5 @@
 //! `get`: restores a version of an archive.
 
-mod room;
-mod source;
-
 use std::path::{Path, PathBuf};
 
 use archive::OwnFiles;
@@ -11,14 +8,14 @@ use archive::restoring::{Destination, Failure, Restored, Restorer, Selection, Sh
 use archive::staging::IfExists;
 use common::{Error, Job, Observer, Result, Version};
 use decide::ladder::Method;
-use room::Room;
+
 use serde::Serialize;
-use source::NodeSource;
 
 use super::versions::{Wanted, find_version};
 use crate::gate::Gatekeeper;
 use crate::keeping::DamagedFile;
 use crate::reading;
+use crate::reading::{NodeSource, Room};
 use crate::transfer::Transfers;
 
 /// How many warnings there are of attributes that the destination would not take.

@@ -1,11 +1,16 @@
 //! Reads volumes and indexes for whoever builds on them.
 
+mod room;
+mod source;
+
 use archive::index;
 use archive::index::Index;
 use common::{Error, FleetFault, Job, Result, Version};
 use decide::Volume;
 use decide::ladder::Method;
 use por::{Medium, Memory};
+pub(crate) use room::Room;
+pub(crate) use source::NodeSource;
 use wire::{Id, PeerId};
 
 use crate::keeping::{Reader, Work};

@@ -18,23 +18,23 @@ use crate::sealed::file_list;
 use crate::transfer::hashing::hash_as;
 use crate::transfer::{Delivery, Milestone, NewVolume, Placer, Transfers};
 
-pub(super) struct NodeSink<'a> {
-    pub(super) placer: Placer<'a>,
-    pub(super) layout: Layout,
+pub(crate) struct NodeSink<'a> {
+    pub(crate) placer: Placer<'a>,
+    pub(crate) layout: Layout,
     claimant: Claimant,
-    pub(super) leftovers: Leftovers,
+    pub(crate) leftovers: Leftovers,
     next_number: u32,
     /// The volumes of the version before that can serve again, by the ids that it names.
-    pub(super) reusable: HashMap<Id, Volume>,
+    pub(crate) reusable: HashMap<Id, Volume>,
     /// Every volume that it has made, or tried to, but for those that it took over.
-    pub(super) begun: Vec<Id>,
+    pub(crate) begun: Vec<Id>,
     /// The one of them that carries the version.
-    pub(super) head: Option<Id>,
-    pub(super) new_bytes: u64,
+    pub(crate) head: Option<Id>,
+    pub(crate) new_bytes: u64,
 }
 
 impl<'a> NodeSink<'a> {
-    pub(super) fn new(
+    pub(crate) fn new(
         placer: Placer<'a>,
         layout: Layout,
         claimant: Claimant,

@@ -12,7 +12,7 @@ use crate::transfer::Transfers;
 /// What a volume may take in the spool, as a multiple of its length: itself, its shares, and parity.
 const FACTOR: u64 = 4;
 
-pub(super) struct Room {
+pub(crate) struct Room {
     /// The best first.
     places: Vec<Place>,
 }
@@ -25,7 +25,7 @@ struct Place {
 
 impl Room {
     /// For a restore of up to so many `bytes`. A spool that the user has chosen stands.
-    pub(super) fn find(transfers: &Transfers, destination: &Destination, bytes: u64) -> Room {
+    pub(crate) fn find(transfers: &Transfers, destination: &Destination, bytes: u64) -> Room {
         let free = |spools: Spools| Place {
             spools,
             spoken_for: 0,
@@ -51,7 +51,7 @@ impl Room {
     }
 
     /// The first place with room enough, or else the one with the most.
-    pub(super) fn for_volume(&self, bytes: u64) -> Spools {
+    pub(crate) fn for_volume(&self, bytes: u64) -> Spools {
         let needed = bytes.saturating_add(1 << 20).saturating_mul(FACTOR);
         let room = |place: &&Place| match place.spools.create() {
             Ok(_) => place

@@ -19,7 +19,7 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
-    pub(super) fn packing(&self, config: &Config) -> Packing {
+    pub(crate) fn packing(&self, config: &Config) -> Packing {
         let largest = self.scheme.largest_volume();
         keeper(&self.way).packing(Packing {
             pack_size: config.pack_size.min(largest),
@@ -29,7 +29,7 @@ impl Layout {
     }
 
     /// Of each replica of a volume of `bytes`.
-    pub(super) fn geometry(&self, bytes: u64) -> Geometry {
+    pub(crate) fn geometry(&self, bytes: u64) -> Geometry {
         Geometry {
             bytes: self.way.keeping().replica_bytes(bytes),
             parity: self.parity,
@@ -37,7 +37,7 @@ impl Layout {
     }
 
     /// Whether an earlier volume is kept in just this way.
-    pub(super) fn fits(&self, volume: &Volume) -> bool {
+    pub(crate) fn fits(&self, volume: &Volume) -> bool {
         let bytes = volume.whole().bytes;
         volume.scheme == self.scheme
             && volume.copies == self.copies
@@ -46,7 +46,7 @@ impl Layout {
     }
 
     /// Fails if a volume of `bytes` could not be coded, or not be audited.
-    pub(super) fn check(&self, policy: &Policy, bytes: u64) -> Result<()> {
+    pub(crate) fn check(&self, policy: &Policy, bytes: u64) -> Result<()> {
         let scheme = self.scheme;
         if bytes > scheme.largest_volume() {
             let message = format!("the list of files is too long for a volume under {scheme}");

@@ -19,26 +19,26 @@ use crate::transfer::{Holder, Placer, Transfers};
 const BETWEEN_LOOKS: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
-pub(super) struct Leftovers {
+pub(crate) struct Leftovers {
     /// All that were taken over, oldest first.
-    pub(super) inherited: Vec<Id>,
+    pub(crate) inherited: Vec<Id>,
     /// Those that no new volume has followed yet.
     by_label: HashMap<Id, Leftover>,
     /// Those that have all their replicas, and are kept as the new version is to be.
     whole: HashMap<Id, Volume>,
     /// Those of them that files of the new version may lie in.
-    pub(super) lent: HashMap<Id, Volume>,
+    pub(crate) lent: HashMap<Id, Volume>,
 }
 
-pub(super) struct Leftover {
-    pub(super) resumable: Resumable,
-    pub(super) holders: Vec<Holder>,
+pub(crate) struct Leftover {
+    pub(crate) resumable: Resumable,
+    pub(crate) holders: Vec<Holder>,
     /// Every replica that was finished is where it should be, and has just passed a round.
-    pub(super) is_sound: bool,
+    pub(crate) is_sound: bool,
 }
 
 impl Leftover {
-    pub(super) fn was_stored(&self) -> bool {
+    pub(crate) fn was_stored(&self) -> bool {
         self.resumable.carries_version || !self.holders.is_empty()
     }
 }
@@ -75,7 +75,7 @@ fn await_rivals(catalog: &Catalog, job: Job, claimant: &Claimant) -> Result<()> 
 }
 
 impl Leftovers {
-    pub(super) fn take_over(
+    pub(crate) fn take_over(
         placer: &Placer,
         challenger: &Challenger,
         claimant: &Claimant,
@@ -131,16 +131,16 @@ impl Leftovers {
         self.by_label.insert(leftover.resumable.label, leftover);
     }
 
-    pub(super) fn labelled(&self, label: Id) -> Option<&Leftover> {
+    pub(crate) fn labelled(&self, label: Id) -> Option<&Leftover> {
         self.by_label.get(&label)
     }
 
-    pub(super) fn take(&mut self, label: Id) -> Option<Leftover> {
+    pub(crate) fn take(&mut self, label: Id) -> Option<Leftover> {
         self.by_label.remove(&label)
     }
 
     /// The files that lie in whole volumes, oldest first.
-    pub(super) fn lend_files(&mut self, transfers: &Transfers) -> Result<Vec<StoredFile>> {
+    pub(crate) fn lend_files(&mut self, transfers: &Transfers) -> Result<Vec<StoredFile>> {
         let mut files = Vec::new();
         for &volume in self
             .inherited

@@ -18,17 +18,17 @@ use crate::transfer::Transfers;
 use crate::transfer::hashing::has_its_hash;
 use crate::{ladder, reading};
 
-pub(super) struct NodeSource<'a> {
-    pub(super) transfers: &'a Transfers,
-    pub(super) job: Job<'a>,
-    pub(super) room: &'a Room,
-    pub(super) version: &'a Version,
+pub(crate) struct NodeSource<'a> {
+    pub(crate) transfers: &'a Transfers,
+    pub(crate) job: Job<'a>,
+    pub(crate) room: &'a Room,
+    pub(crate) version: &'a Version,
     /// Of all of it.
-    pub(super) entries: &'a [Entry],
+    pub(crate) entries: &'a [Entry],
     /// The only node that may be used.
-    pub(super) only: Option<PeerId>,
-    pub(super) hardest: Method,
-    pub(super) damaged: Vec<DamagedFile>,
+    pub(crate) only: Option<PeerId>,
+    pub(crate) hardest: Method,
+    pub(crate) damaged: Vec<DamagedFile>,
 }
 
 impl NodeSource<'_> {

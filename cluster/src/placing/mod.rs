@@ -1,0 +1,9 @@
+//! Has new volumes placed on nodes, and goes on from what an interrupted run has left.
+
+mod layout;
+mod leftovers;
+mod sink;
+
+pub(crate) use layout::Layout;
+pub(crate) use leftovers::Leftovers;
+pub(crate) use sink::NodeSink;
