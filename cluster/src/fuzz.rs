@@ -9,9 +9,12 @@ pub fn stored_forms(bytes: &[u8]) {
     let key = por::Key::new([1; 32]);
     assert!(Manifest::open(&key, &[b"HFM1", bytes].concat()).is_none());
     if let Ok(manifest) = serde_json::from_slice::<Manifest>(bytes)
-        && manifest.volume.stands_for_one_at_most()
+        && manifest.makes_sense()
     {
         assert_eq!(Manifest::open(&key, &manifest.seal(&key)), Some(manifest));
+    }
+    if let Some(manifest) = Manifest::from_merged_body(bytes) {
+        manifest.makes_sense();
     }
     if let Some(record) = Record::from_bytes(bytes) {
         assert_eq!(Record::from_bytes(&record.to_bytes()), Some(record));

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use common::{Error, Result, Version, likely};
 use decide::Volume;
-use decide::holdings::{Role, VersionEntry};
+use decide::holdings::{Authority, Role, VersionEntry};
 use proto::{Id, PeerId};
 
 use crate::sql::{Tx, json, with};
@@ -46,6 +46,42 @@ impl Tx<'_> {
     pub fn version_headed_by(&mut self, volume: &Volume) -> Result<Option<Version>> {
         let query = format!("SELECT record FROM versions WHERE head = ?1 AND {NOT_REMOVED}");
         self.record(&query, with![volume.origin()])
+    }
+
+    /// The versions whose records a merged volume carries, since it has taken in their last volumes. One
+    /// that is removed only by hearsay is among them.
+    pub fn versions_carried_by(&mut self, volume: &Volume) -> Result<Vec<Version>> {
+        if volume.merged.is_none() {
+            return Ok(Vec::new());
+        }
+
+        let mut entries = self.versions_ever(&volume.archive)?;
+        entries.retain(|entry| {
+            entry
+                .mark
+                .is_none_or(|mark| mark.authority == Authority::Hearsay)
+        });
+        entries.retain(|entry| volume.has_name(entry.version.head()));
+        Ok(entries.into_iter().map(|entry| entry.version).collect())
+    }
+
+    /// Adds those of many versions of one archive that are not known.
+    pub fn add_versions(&mut self, archive: &str, versions: &[Version]) -> Result<()> {
+        let query = "SELECT id FROM versions WHERE archive = ?1";
+        let known = BTreeSet::from_iter(self.all(query, with![archive], |row| row.id(0))?);
+
+        let new = Vec::from_iter(
+            versions
+                .iter()
+                .filter(|version| !known.contains(&version.id)),
+        );
+        for version in &new {
+            self.enter_version(version)?;
+        }
+        if !new.is_empty() {
+            self.renumber(archive)?;
+        }
+        Ok(())
     }
 
     /// The removed ones too.
@@ -93,21 +129,29 @@ impl Tx<'_> {
             return Ok(known.version.number);
         }
 
+        self.enter_version(version)?;
+
+        let renumbered = self.renumber(&version.archive)?;
+        let own = renumbered.iter().find(|one| one.id == version.id);
+        Ok(own.unwrap_or(version).number)
+    }
+
+    fn enter_version(&mut self, version: &Version) -> Result<()> {
         self.save_version(version)?;
         self.run("DELETE FROM notices WHERE id = ?1", with![version.id])?;
         for &volume in &version.volumes {
             self.finish_volume(volume)?;
         }
-        self.touch()?;
+        self.touch()
+    }
 
-        let mut number = version.number;
-        for renumbered in renumber(self.versions_ever(&version.archive)?) {
-            self.save_version(&renumbered)?;
-            if renumbered.id == version.id {
-                number = renumbered.number;
-            }
+    /// Gives the versions whose numbers it has changed.
+    fn renumber(&mut self, archive: &str) -> Result<Vec<Version>> {
+        let renumbered = renumber(self.versions_ever(archive)?);
+        for version in &renumbered {
+            self.save_version(version)?;
         }
-        Ok(number)
+        Ok(renumbered)
     }
 
     fn save_version(&mut self, version: &Version) -> Result<()> {

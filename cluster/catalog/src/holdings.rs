@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use common::Result;
-use decide::holdings::{Holdings, ReplicaEntry, Role, VersionEntry, VolumeEntry};
+use decide::holdings::{Checks, Holdings, ReplicaEntry, Role, VersionEntry, VolumeEntry};
 use decide::ledger::Notice;
 use decide::{Located, Volume};
 use proto::Id;
@@ -25,7 +25,8 @@ impl Tx<'_> {
         let versions = self.version_entries(condition, values)?;
         let volumes = self.volume_entries(condition, values)?;
         let unseen = self.notices_where(condition, values)?;
-        Ok(Holdings::new(versions, volumes, unseen))
+        let checks = self.checks_where(condition, values)?;
+        Ok(Holdings::new(versions, volumes, unseen, checks))
     }
 
     pub(crate) fn version_entries(
@@ -101,7 +102,7 @@ impl Tx<'_> {
         Ok(volumes)
     }
 
-    /// The volumes that hold the bytes which versions name as `origin`. The one that serves is first.
+    /// The volumes that have all the bytes of `origin` under some layout. The one that serves is first.
     pub fn lineage(&mut self, origin: Id) -> Result<Vec<VolumeEntry>> {
         let mut entries = Vec::from_iter(
             self.volume_entries("origin = ?1", with![origin])?
@@ -111,20 +112,16 @@ impl Tx<'_> {
         Ok(entries)
     }
 
-    /// The volume that serves for the one that versions name as `origin`.
-    pub fn serving(&mut self, origin: Id) -> Result<Option<Volume>> {
-        Ok(self
-            .lineage(origin)?
-            .into_iter()
-            .next()
-            .map(|entry| entry.volume))
-    }
-
     /// `None` if the volume is not in the catalog.
     pub fn role_of(&mut self, volume: &Volume) -> Result<Option<Role>> {
-        let versions = self.version_entries("archive = ?1", with![&volume.archive])?;
-        let lineage = self.volume_entries("origin = ?1", with![volume.origin()])?;
-        let holdings = Holdings::new(versions, lineage, Vec::new());
+        let holdings = if self.has_merges(&volume.archive)? {
+            self.holdings(&volume.archive)?
+        } else {
+            let versions = self.version_entries("archive = ?1", with![&volume.archive])?;
+            let lineage = self.volume_entries("origin = ?1", with![volume.origin()])?;
+            Holdings::new(versions, lineage, Vec::new(), Checks::default())
+        };
+
         Ok(holdings
             .volumes
             .get(&volume.id)
@@ -170,10 +167,8 @@ impl Tx<'_> {
             }
         }
 
-        let headless = "DELETE FROM versions WHERE archive = ?1
-            AND EXISTS (SELECT 1 FROM deleted WHERE deleted.id = versions.id)
-            AND NOT EXISTS (SELECT 1 FROM volumes WHERE origin = head)";
-        self.run(headless, with![archive])?;
+        let left = self.holdings(archive)?;
+        self.forget_the_gone(archive, &left)?;
 
         if gone.len() > missed.len() {
             self.touch()?;

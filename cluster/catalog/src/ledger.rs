@@ -1,8 +1,9 @@
 //! The facts that this catalog shares with others through the nodes.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 
 use common::{Result, Version};
+use decide::Volume;
 use decide::evidence::Evidence;
 use decide::ledger::{Fact, Notice, Record};
 use proto::{Id, PeerId};
@@ -21,12 +22,18 @@ impl Tx<'_> {
         facts.extend(self.ids_in("proven")?.into_iter().map(Fact::Proven));
 
         let held = "FROM replicas JOIN volumes ON volumes.id = volume WHERE node = ?1";
+        let merged =
+            format!("SELECT volumes.record {held} AND origin IN (SELECT volume FROM maps)");
+        let merged: Vec<Volume> = self.records(&merged, with![node])?;
+        let carried = HashSet::<Id>::from_iter(merged.iter().flat_map(Volume::names));
+
         let elsewhere = format!(
             "SELECT record FROM versions WHERE archive IN (SELECT archive {held})
-            AND head NOT IN (SELECT origin {held})
-            AND NOT EXISTS (SELECT 1 FROM deleted WHERE deleted.id = versions.id)"
+                AND head NOT IN (SELECT origin {held})
+                AND NOT EXISTS (SELECT 1 FROM deleted WHERE deleted.id = versions.id)"
         );
-        let versions: Vec<Version> = self.records(&elsewhere, with![node])?;
+        let mut versions: Vec<Version> = self.records(&elsewhere, with![node])?;
+        versions.retain(|version| !carried.contains(&version.head()));
         facts.extend(versions.iter().map(|version| Fact::Stored(version.into())));
         Ok(facts)
     }

@@ -33,9 +33,17 @@ pub struct Resumable {
 #[derive(Clone)]
 pub struct Claimant {
     pub archive: String,
+    pub purpose: Purpose,
     pub worker: Id,
     /// How long they are kept if it is interrupted.
     pub keep: Duration,
+}
+
+/// What the volumes are for. A put and a merge each go on only from their own kind. The numbers are stored.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    NewVersion = 0,
+    Merge = 1,
 }
 
 impl Claimant {
@@ -46,7 +54,7 @@ impl Claimant {
 
 impl Tx<'_> {
     pub fn save_resumable(&mut self, claimant: &Claimant, resumable: &Resumable) -> Result<()> {
-        let upsert = "INSERT INTO resumable VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
+        let upsert = "INSERT INTO resumable VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)
             ON CONFLICT (volume) DO UPDATE SET record = ?6";
         let values = with![
             resumable.volume,
@@ -55,7 +63,8 @@ impl Tx<'_> {
             claimant.keep_millis(),
             WHILE_OWNED,
             json(resumable),
-            Vec::new()
+            Vec::new(),
+            claimant.purpose as i64
         ];
         self.run(upsert, values)
     }
@@ -65,10 +74,12 @@ impl Tx<'_> {
         self.reap()?;
 
         let query = "SELECT expires FROM workers WHERE id <> ?2
-            AND id IN (SELECT worker FROM resumable WHERE archive = ?1) ORDER BY id";
-        self.all(query, with![&claimant.archive, claimant.worker], |row| {
-            Ok(Time(row.int(0)?))
-        })
+            AND id IN (SELECT worker FROM resumable WHERE archive = ?1 AND merging = ?3) ORDER BY id";
+        self.all(
+            query,
+            with![&claimant.archive, claimant.worker, claimant.purpose as i64],
+            |row| Ok(Time(row.int(0)?)),
+        )
     }
 
     /// Takes charge of what the interrupted puts of an archive have left. Gives it oldest first.
@@ -79,12 +90,13 @@ impl Tx<'_> {
         )?;
 
         let update = "UPDATE resumable SET worker = ?2, keep = ?3, expires = ?4
-            WHERE archive = ?1 AND worker = '' RETURNING record";
+            WHERE archive = ?1 AND worker = '' AND merging = ?5 RETURNING record";
         let values = with![
             &claimant.archive,
             claimant.worker,
             claimant.keep_millis(),
-            WHILE_OWNED
+            WHILE_OWNED,
+            claimant.purpose as i64
         ];
         let mut taken: Vec<Resumable> = self.records(update, values)?;
 
@@ -154,7 +166,7 @@ impl Tx<'_> {
         let living = self.living_workers()?;
         let query = "SELECT archive, worker, keep, expires,
             (SELECT count(*) FROM replicas WHERE replicas.volume = resumable.volume),
-            (SELECT count(*) FROM partials WHERE partials.volume = resumable.volume) FROM resumable";
+            (SELECT count(*) FROM partials WHERE partials.volume = resumable.volume) FROM resumable WHERE merging = 0";
 
         let mut puts: BTreeMap<String, Unfinished> = BTreeMap::new();
         for row in self.connection.run(query, &[])? {

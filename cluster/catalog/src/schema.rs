@@ -6,7 +6,7 @@ use proto::PeerId;
 use crate::sql::{Tx, with};
 
 /// One entry for each version of the schema. An entry never changes once it is released.
-const MIGRATIONS: &[&[&str]] = &[VERSION_1, VERSION_2, VERSION_3];
+const MIGRATIONS: &[&[&str]] = &[VERSION_1, VERSION_2, VERSION_3, VERSION_4];
 
 const VERSION_1: &[&str] = &[
     "CREATE TABLE nodes (id TEXT PRIMARY KEY, name TEXT NOT NULL UNIQUE, record TEXT NOT NULL)",
@@ -72,6 +72,18 @@ const VERSION_3: &[&str] = &[
     // The unfinished volumes that a later put may take over.
     "CREATE TABLE resumable (volume TEXT PRIMARY KEY, archive TEXT NOT NULL, worker TEXT NOT NULL, \
      keep BIGINT NOT NULL, expires BIGINT NOT NULL, record TEXT NOT NULL, files BYTEA NOT NULL)",
+];
+
+const VERSION_4: &[&str] = &[
+    // By the origins of merged volumes.
+    "CREATE TABLE maps (volume TEXT PRIMARY KEY, archive TEXT NOT NULL, own BIGINT NOT NULL, map \
+     BYTEA NOT NULL)",
+    "CREATE TABLE resolutions (version TEXT NOT NULL, volume TEXT NOT NULL, archive TEXT NOT NULL, \
+     resolves BIGINT NOT NULL, PRIMARY KEY (version, volume))",
+    "CREATE TABLE footprints (version TEXT PRIMARY KEY, archive TEXT NOT NULL, footprint BYTEA NOT \
+     NULL)",
+    "CREATE TABLE usages (archive TEXT PRIMARY KEY, record TEXT NOT NULL)",
+    "ALTER TABLE resumable ADD COLUMN merging BIGINT NOT NULL DEFAULT 0",
 ];
 
 pub(crate) const FIRST_TABLE: &str =

@@ -3,6 +3,7 @@
 mod bandwidth;
 mod error;
 mod fault;
+mod footprint;
 mod job;
 mod names;
 mod patience;
@@ -12,6 +13,7 @@ mod version;
 pub use bandwidth::{Bandwidth, Throttle};
 pub use error::{Doing, Error, Result};
 pub use fault::{CatalogFault, Fault, FleetFault, MachineFault, SourceFault, UserFault};
+pub use footprint::{FileCount, Footprint, Use, unite};
 pub use job::{Job, Meter, Observer, Silent};
 pub use names::{Named, check_name, likely};
 pub use patience::{Awaited, Patience, Stake};

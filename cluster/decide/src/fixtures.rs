@@ -31,5 +31,8 @@ pub(crate) fn volume(number: u8, copies: u8) -> Volume {
         way: Way::Copies,
         stands_for: Vec::new(),
         generation: 0,
+        padding: 0,
+        is_index: false,
+        merged: None,
     }
 }

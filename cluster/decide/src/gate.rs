@@ -1,6 +1,6 @@
 //! The gate's judgement. Only this module can make a permit, and nothing is deleted without one.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ops::RangeInclusive;
 
 use common::{Result, Version};
@@ -142,6 +142,13 @@ pub enum Ground<'a> {
     },
     /// This other volume has the same bytes.
     Superseded(&'a VolumeEntry),
+    /// It was merged, or is a merge that never took over. The kept versions use its `successors`, and
+    /// those of the `conditional` removals may have had no other place.
+    Merged {
+        mark: Mark,
+        successors: Vec<&'a VolumeEntry>,
+        conditional: Vec<&'a Version>,
+    },
     /// The volume has other replicas.
     Spare,
     /// This process made it a moment ago, from data that it had read and checked.
@@ -194,26 +201,70 @@ pub fn candidates<'a>(holdings: &'a Holdings, rescued: &[Id]) -> Vec<Candidate<'
 }
 
 /// Why a whole volume could be freed.
-fn ground_for<'a>(holdings: &'a Holdings, entry: &'a VolumeEntry) -> Option<Ground<'a>> {
+pub fn ground_for<'a>(holdings: &'a Holdings, entry: &'a VolumeEntry) -> Option<Ground<'a>> {
     let mark = entry.mark.filter(|_| entry.is_ours_to_free())?;
+    let successors = holdings.successors(&entry.volume);
+    let is_merged_away = !successors.is_empty() && !holdings.is_needed(&entry.volume);
+
     match holdings.role(entry) {
         Role::Superseded if mark.authority == Authority::Forced => Some(Ground::Withdrawn),
+        Role::Superseded if is_merged_away => ground_of_a_merge(holdings, entry, mark, successors),
         Role::Superseded => holdings
             .serving(entry.volume.origin())
             .map(Ground::Superseded),
         Role::Hidden => {
-            let mut conditional = Vec::new();
-            for (version, removal) in holdings.removed_with(&entry.volume) {
-                match removal.authority {
-                    Authority::Hearsay => return None,
-                    Authority::Conditional => conditional.push(version),
-                    Authority::Outright | Authority::Forced => {}
-                }
-            }
+            let conditional = conditional(holdings.removed_with(&entry.volume))?;
             Some(Ground::Unneeded { mark, conditional })
         }
         Role::Serving | Role::Stray | Role::Unfinished => None,
     }
+}
+
+/// Those of the removals that need cover. `None` if one is only hearsay.
+fn conditional<'a>(removed: impl Iterator<Item = (&'a Version, Mark)>) -> Option<Vec<&'a Version>> {
+    let mut conditional = Vec::new();
+    for (version, removal) in removed {
+        match removal.authority {
+            Authority::Hearsay => return None,
+            Authority::Conditional => conditional.push(version),
+            Authority::Outright | Authority::Forced => {}
+        }
+    }
+    Some(conditional)
+}
+
+/// Some home may be about to free a successor that is marked, and be counting on this volume.
+fn ground_of_a_merge<'a>(
+    holdings: &'a Holdings,
+    entry: &'a VolumeEntry,
+    mark: Mark,
+    successors: Vec<&'a VolumeEntry>,
+) -> Option<Ground<'a>> {
+    let will_stay = |one: &&VolumeEntry| one.mark.is_none() && holdings.is_trusted(&one.volume);
+    if !successors.iter().all(will_stay) {
+        return None;
+    }
+
+    let would_suffer = |(version, _): &(&Version, Mark)| {
+        let mut names = version
+            .volumes
+            .iter()
+            .filter(|&&name| entry.volume.has_name(name));
+        let stays = |&name: &Id| {
+            holdings
+                .holder(version, name)
+                .as_ref()
+                .is_some_and(will_stay)
+        };
+        holdings.has_all_of(version) && !names.all(stays)
+    };
+    let conditional = conditional(holdings.removed_with(&entry.volume).filter(would_suffer))?;
+
+    Some(Ground::Merged {
+        mark,
+        successors,
+        conditional,
+    })
 }
 
 /// One archive at one moment, after the nodes were told of its marks and then listed.
@@ -225,13 +276,8 @@ pub struct Hearing<'a> {
 
 impl Hearing<'_> {
     pub fn restores(&self, version: &Version) -> bool {
-        let serving = version
-            .volumes
-            .iter()
-            .map(|&origin| self.holdings.serving(origin));
-        serving
-            .into_iter()
-            .all(|entry| entry.is_some_and(|entry| self.freshness.restores(entry)))
+        let holders = self.holdings.all_holders(version);
+        holders.is_some_and(|all| all.iter().all(|entry| self.freshness.restores(entry)))
     }
 
     pub fn rule(&self, candidates: &[Candidate]) -> Result<Ruling> {
@@ -264,6 +310,18 @@ impl Hearing<'_> {
             Ground::Withdrawn => Vec::new(),
             Ground::Unneeded { mark, .. } if mark.authority == Authority::Forced => Vec::new(),
             Ground::Superseded(successor) => unless(self.freshness.is_complete(successor)),
+            Ground::Merged {
+                mark,
+                successors,
+                conditional,
+            } => {
+                let mut doubts = self.unseen_needs(candidate.volume, *mark);
+                if doubts.is_empty() {
+                    let is_complete = successors.iter().all(|one| self.freshness.is_complete(one));
+                    doubts = unless(is_complete && self.are_covered(conditional)?);
+                }
+                doubts
+            }
             Ground::Spare => unless(self.can_spare(candidate)),
             Ground::Unneeded { mark, conditional } => {
                 let mut doubts = self.unseen_needs(candidate.volume, *mark);
@@ -281,12 +339,12 @@ impl Hearing<'_> {
             .nodes
             .iter()
             .filter(|node| node.unsurveyed || node.told < mark.serial);
-        let origin = entry.volume.origin();
-        let needing = self
-            .holdings
-            .unseen
-            .iter()
-            .filter(|notice| notice.volumes.contains(&origin));
+        let needing = self.holdings.unseen.iter().filter(|notice| {
+            notice
+                .volumes
+                .iter()
+                .any(|&name| entry.volume.has_name(name))
+        });
 
         let nodes = unlisted.map(|node| Doubt::Unlisted(node.name.clone()));
         nodes
@@ -328,9 +386,20 @@ impl Hearing<'_> {
         let serving = origins
             .into_iter()
             .filter_map(|origin| holdings.serving(origin));
-        serving
-            .filter(|entry| holdings.role(entry).is_active())
-            .collect()
+
+        let mut depending = BTreeMap::new();
+        for entry in serving {
+            for one in holdings
+                .successors(&entry.volume)
+                .into_iter()
+                .chain([entry])
+            {
+                if holdings.role(one).is_active() {
+                    depending.insert(one.volume.id, one);
+                }
+            }
+        }
+        depending.into_values().collect()
     }
 
     /// Allows `node` to be forgotten, or gives a volume that might not restore without it.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use proto::{Id, PeerId};
 
-use crate::holdings::{Holdings, ReplicaEntry, VolumeEntry};
+use crate::holdings::{Checks, Holdings, ReplicaEntry, VolumeEntry};
 use crate::keeping::Held;
 use crate::node::Node;
 use crate::plan::{Need, Review};
@@ -39,7 +39,7 @@ impl Inventory {
             .into_iter()
             .map(|entry| (entry.volume.id, entry))
             .collect();
-        let holdings = Holdings::new(Vec::new(), volumes, Vec::new());
+        let holdings = Holdings::new(Vec::new(), volumes, Vec::new(), Checks::default());
         Inventory::new(now, nodes, holdings, vec![volume])
     }
 

@@ -16,6 +16,7 @@ pub mod inventory;
 pub mod keeping;
 pub mod ladder;
 pub mod ledger;
+pub mod map;
 mod node;
 pub mod placement;
 pub mod plan;
@@ -29,4 +30,4 @@ mod volume;
 
 pub use node::{Condemnation, Contact, Node};
 pub use replica::{Replica, Share};
-pub use volume::{Located, Original, Volume};
+pub use volume::{Located, Merger, Original, Volume};

@@ -3,6 +3,7 @@
 use por::{Digest, Geometry, Scheme, Shape};
 use proto::{Id, Target};
 use serde::{Deserialize, Serialize};
+use snapshot::Time;
 
 use crate::keeping::{Keeping, Way};
 use crate::node::Node;
@@ -28,6 +29,26 @@ pub struct Volume {
     /// Of several that stand for the same volume, the highest is the newest.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub generation: u32,
+    /// The zeros at its end, which hide its length from the nodes.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub padding: u32,
+    /// It holds indexes, and no file's bytes.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_index: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub merged: Option<Merger>,
+}
+
+/// What a volume that was made of others is for. Its [`Map`](crate::map::Map) says where their bytes lie.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Merger {
+    /// The volumes, as versions name them, of which it has a part. Sorted.
+    pub names: Vec<Id>,
+    /// The versions for which those parts are enough. Sorted.
+    pub made_for: Vec<Id>,
+    /// One more than the greatest among the volumes that it was made of.
+    pub depth: u32,
+    pub made: Time,
 }
 
 fn is_zero(number: &u32) -> bool {
@@ -64,6 +85,27 @@ impl Volume {
     pub fn stands_for_one_at_most(&self) -> bool {
         let Original { offset, bytes, .. } = self.original();
         self.stands_for.len() <= 1 && offset == 0 && bytes == self.whole().bytes
+    }
+
+    /// The ids by which versions can name it, or a part of it.
+    pub fn names(&self) -> impl Iterator<Item = Id> {
+        let parts = self.merged.iter().flat_map(|merger| &merger.names);
+        std::iter::once(self.origin()).chain(parts.copied())
+    }
+
+    pub fn has_name(&self, name: Id) -> bool {
+        let has_a_part = |merger: &Merger| merger.names.binary_search(&name).is_ok();
+        name == self.origin() || self.merged.as_ref().is_some_and(has_a_part)
+    }
+
+    /// How many merges its bytes have been through, at most.
+    pub fn depth(&self) -> u32 {
+        self.merged.as_ref().map_or(0, |merger| merger.depth)
+    }
+
+    /// Of its own bytes, without the padding.
+    pub fn length(&self) -> u64 {
+        self.whole().bytes.saturating_sub(self.padding.into())
     }
 
     pub fn shape(&self) -> Shape {

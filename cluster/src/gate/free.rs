@@ -149,6 +149,7 @@ impl Gate<'_> {
     fn ask_about(&self, holdings: &Holdings, candidates: &[Candidate]) -> Result<()> {
         let needs_all = |candidate: &Candidate| match candidate.ground {
             Ground::Unneeded { mark, .. } => mark.authority < Authority::Forced,
+            Ground::Merged { .. } => true,
             _ => false,
         };
         let all = candidates.iter().any(needs_all);
@@ -190,7 +191,15 @@ impl Gate<'_> {
                 {
                     removed.extend(conditional.iter().map(|&version| (version.id, version)));
                 }
-                Ground::Unneeded { .. } | Ground::Withdrawn => {}
+                Ground::Merged {
+                    mark,
+                    successors,
+                    conditional,
+                } if hearing.unseen_needs(candidate.volume, *mark).is_empty() => {
+                    staying.extend(successors);
+                    removed.extend(conditional.iter().map(|&version| (version.id, version)));
+                }
+                Ground::Unneeded { .. } | Ground::Merged { .. } | Ground::Withdrawn => {}
             }
         }
 

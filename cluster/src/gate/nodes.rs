@@ -1,11 +1,11 @@
 //! Whether a node can be forgotten.
 
 use catalog::Tx;
-use common::{Error, Fault, FleetFault, Result};
+use common::{Error, Fault, FleetFault, Result, Version};
 use decide::Node;
 use decide::gate::{Freshness, Hearing, NodePermit};
-use decide::holdings::{Holdings, ReplicaEntry, Role};
-use wire::{Id, PeerId};
+use decide::holdings::{Holdings, ReplicaEntry, Role, VolumeEntry};
+use wire::PeerId;
 
 use super::passage::Gate;
 
@@ -15,17 +15,16 @@ fn has_loose_ends(holdings: &Holdings, freshness: &Freshness, node: &Node) -> bo
     let is_there = |one: &&ReplicaEntry| {
         !freshness.vanished.contains(&one.replica.id) && !one.evidence.is_failed()
     };
-    let is_short = |origin: &Id| {
+    let is_short =
+        |entry: &&VolumeEntry| entry.counting().filter(is_there).count() < entry.volume.needed();
+    let lacks_some = |version: &&Version| {
         holdings
-            .serving(*origin)
-            .is_none_or(|entry| entry.counting().filter(is_there).count() < entry.volume.needed())
+            .all_holders(version)
+            .is_none_or(|all| all.iter().any(is_short))
     };
 
     !holdings.unseen.is_empty()
-        || holdings
-            .kept()
-            .iter()
-            .any(|version| version.volumes.iter().any(is_short))
+        || holdings.kept().iter().any(lacks_some)
         || node.unsurveyed && holdings.in_role(Role::Stray).next().is_some()
 }
 

@@ -185,8 +185,9 @@ impl<'a> Gate<'a> {
     ) -> Result<bool> {
         let catalog = &self.parts.catalog;
         let serving = |tx: &mut Tx| -> Result<Option<Vec<VolumeEntry>>> {
-            let first = |&origin: &Id| Ok(tx.lineage(origin)?.into_iter().next());
-            version.volumes.iter().map(first).collect()
+            let holdings = tx.holdings(&version.archive)?;
+            let holders = holdings.all_holders(version);
+            Ok(holders.map(|all| all.into_iter().cloned().collect()))
         };
         let Some(volumes) = catalog.read(serving)? else {
             return Ok(false);

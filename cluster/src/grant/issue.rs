@@ -44,17 +44,19 @@ pub(crate) fn issue(
 /// A third party learns nothing about the files. It reads no data either, so for it a version
 /// names the volumes that serve.
 fn for_a_guest(version: Version, holdings: &Holdings) -> Version {
-    let serving = |&origin| {
+    let serving = |&name| {
         holdings
-            .serving(origin)
-            .map_or(origin, |entry| entry.volume.id)
+            .holder(&version, name)
+            .map_or(name, |entry| entry.volume.id)
     };
+    let volumes = version.volumes.iter().map(serving).collect();
+
     Version {
         content: Content::Stream,
         coverage: Coverage::default(),
         outline: None,
         single: None,
-        volumes: version.volumes.iter().map(serving).collect(),
+        volumes,
         ..version
     }
 }
@@ -90,6 +92,7 @@ impl Issuer<'_> {
         for entry in holdings.in_role(Role::Serving) {
             volumes.push(Volume {
                 stands_for: Vec::new(),
+                merged: None,
                 ..entry.volume.clone()
             });
 

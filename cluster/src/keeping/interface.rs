@@ -151,6 +151,7 @@ pub(crate) trait Climber: Send {
 /// Gets other volumes back, however they are kept.
 pub(crate) trait Reader {
     fn volume(&self, job: Job, volume: &Volume, data: &dyn Medium) -> Result<Method>;
+    /// Its pieces name the origins of the volumes that serve for them.
     fn index(&self, job: Job, version: &Version) -> Result<Index>;
 }
 

@@ -183,6 +183,7 @@ fn take_over(tx: &mut Tx, archive: &str) -> Result<Vec<Located>> {
         return Ok(Vec::new());
     };
     let holdings = tx.holdings(archive)?;
+    let holders = holdings.holders(&newest);
     let mut current = Vec::new();
 
     for entry in holdings
@@ -194,7 +195,10 @@ fn take_over(tx: &mut Tx, archive: &str) -> Result<Vec<Located>> {
             .replicas_of(entry.volume.id)?
             .into_iter()
             .map(|(located, _)| located);
-        if newest.volumes.contains(&entry.volume.origin()) {
+        if holders
+            .iter()
+            .any(|holder| holder.volume.id == entry.volume.id)
+        {
             for located in replicas {
                 // The source has just been seen to hold these bytes.
                 let resume = |evidence: &mut Evidence| evidence.in_step |= evidence.proven_in_full;

@@ -55,9 +55,10 @@ fn precedent(tx: &mut Tx, archive: &str) -> Result<Option<Precedent>> {
     let Some(last) = tx.versions(archive)?.pop() else {
         return Ok(None);
     };
-    let head = tx.serving(last.head())?;
-    Ok(head.map(|volume| Precedent {
-        volume,
+    let holdings = tx.holdings(archive)?;
+    let head = holdings.holder(&last, last.head());
+    Ok(head.map(|entry| Precedent {
+        volume: entry.volume.clone(),
         on: last.on,
     }))
 }

@@ -1,5 +1,6 @@
 //! `get`: restores a version of an archive.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use archive::OwnFiles;
@@ -13,9 +14,10 @@ use serde::Serialize;
 
 use super::versions::{Wanted, find_version};
 use crate::gate::Gatekeeper;
-use crate::keeping::DamagedFile;
+use crate::keeping::{DamagedFile, Work};
 use crate::reading;
-use crate::reading::{NodeSource, Room};
+use crate::reading::{Choice, Locator, NodeSource, Room};
+use crate::survey::Surveyor;
 use crate::transfer::Transfers;
 
 /// How many warnings there are of attributes that the destination would not take.
@@ -70,7 +72,13 @@ pub(crate) fn get(
     let version = find_version(&transfers.catalog, &gatekeeper.surveyor, job, wanted)?;
     let exposed_before = transfers.catalog.read(|tx| tx.count_exposed())?;
 
-    let outcome = restore(transfers, job, get, &version, destination);
+    let outcome = restore(
+        reading::work(transfers, job),
+        &gatekeeper.surveyor,
+        get,
+        &version,
+        destination,
+    );
 
     if let Err(error) = tell_of_exposed_layouts(gatekeeper, exposed_before) {
         tracing::debug!("could not tell the nodes of an exposed layout: {error}");
@@ -90,12 +98,13 @@ fn tell_of_exposed_layouts(gatekeeper: &Gatekeeper, exposed_before: i64) -> Resu
 }
 
 fn restore(
-    transfers: &Transfers,
-    job: Job,
+    work: Work,
+    surveyor: &Surveyor,
     get: &Get,
     version: &Version,
     destination: Destination,
 ) -> Result<Got> {
+    let Work { transfers, job, .. } = work;
     let only = get
         .from
         .as_deref()
@@ -115,12 +124,16 @@ fn restore(
     }
 
     let room = &Room::find(transfers, &destination, version.bytes);
-    let fetched = reading::fetch_index(
-        &transfers.spooling_in(room.for_volume(0)),
-        job,
-        version,
+    let spooling = transfers.spooling_in(room.for_volume(0));
+    let mut fetched = reading::fetch_index(reading::work(&spooling, job), version, only)?;
+
+    let choice = Choice::Readable {
         only,
-    )?;
+        failed: &HashSet::new(),
+    };
+    let locator = Locator::new(&transfers.catalog, version, choice)?;
+    locator.look_up_all(&mut fetched.index.entries);
+
     let wanted = get.path.as_deref().unwrap_or(Path::new(""));
     let selection = Selection::of(&fetched.index, wanted);
     if selection.is_empty() {
@@ -132,16 +145,12 @@ fn restore(
     }
     let skipped = warn_of_skipped(&selection, job.observer);
 
-    let mut source = NodeSource {
-        transfers,
-        job,
-        room,
-        version,
-        entries: &fetched.index.entries,
-        only,
-        hardest: fetched.method,
-        damaged: Vec::new(),
-    };
+    let mut source = NodeSource::new(work, room, version, &locator, &fetched.footprint);
+    source.entries = &fetched.index.entries;
+    source.only = only;
+    source.surveyor = Some(surveyor);
+    source.hardest = fetched.method;
+
     let restorer = Restorer {
         job,
         source: &mut source,

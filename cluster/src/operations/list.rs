@@ -80,7 +80,7 @@ fn describe(holdings: &Holdings, entry: &VersionEntry) -> VersionInfo {
     let first = version
         .volumes
         .first()
-        .and_then(|&origin| holdings.serving(origin));
+        .and_then(|&name| holdings.holder(version, name));
     let kind = first.map(|first| first.volume.kind()).unwrap_or_default();
 
     VersionInfo {

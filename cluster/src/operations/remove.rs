@@ -195,7 +195,9 @@ impl Removing<'_> {
 
         for entry in self.after.volumes.values() {
             let would_go = match self.after.role(entry) {
-                Role::Serving | Role::Superseded => !needed.contains(&entry.volume.origin()),
+                Role::Serving | Role::Superseded => {
+                    !entry.volume.names().any(|name| needed.contains(&name))
+                }
                 Role::Hidden => {
                     entry.is_ours_to_free()
                         || self
@@ -235,12 +237,8 @@ impl Removing<'_> {
     fn remove_strays(&mut self) -> Result<()> {
         let is_stray = |entry: &&VolumeEntry| {
             let is_nameless = self.after.removed_with(&entry.volume).next().is_none();
-            let origin = entry.volume.origin();
-            let is_needed = self
-                .after
-                .kept()
-                .iter()
-                .any(|version| version.volumes.contains(&origin));
+            let is_needed = self.after.is_needed(&entry.volume)
+                || !self.after.successors(&entry.volume).is_empty();
             let is_known = self.before.volumes.contains_key(&entry.volume.id);
             is_known && is_nameless && !is_needed && !entry.unfinished && !entry.is_ours_to_free()
         };

@@ -76,6 +76,9 @@ impl<'a> NodeSink<'a> {
             way,
             stands_for: Vec::new(),
             generation: 0,
+            padding: 0,
+            is_index: false,
+            merged: None,
         }
     }
 

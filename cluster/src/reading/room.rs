@@ -24,6 +24,17 @@ struct Place {
 }
 
 impl Room {
+    /// The owner's own spool.
+    pub(crate) fn of(transfers: &Transfers) -> Room {
+        let place = Place {
+            spools: transfers.spools.clone(),
+            spoken_for: 0,
+        };
+        Room {
+            places: vec![place],
+        }
+    }
+
     /// For a restore of up to so many `bytes`. A spool that the user has chosen stands.
     pub(crate) fn find(transfers: &Transfers, destination: &Destination, bytes: u64) -> Room {
         let free = |spools: Spools| Place {

@@ -23,11 +23,12 @@ impl StoredIndexes<'_> {
         match self.transfers.index(self.job, version) {
             Ok(index) => Ok(Some(index)),
             Err(error) if error.is_unobtainable() => {
-                let lineage = self
+                let holdings = self
                     .transfers
                     .catalog
-                    .read(|tx| tx.lineage(version.head()))?;
-                let is_lost = !lineage.is_empty() && lineage.iter().all(|entry| entry.lost);
+                    .read(|tx| tx.holdings(&version.archive))?;
+                let head = holdings.holder(version, version.head());
+                let is_lost = head.is_some_and(|entry| entry.lost);
                 Ok(is_lost.then(Index::default))
             }
             Err(error) => Err(error),

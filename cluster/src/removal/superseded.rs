@@ -33,10 +33,7 @@ pub(crate) fn superseding_versions(holdings: &Holdings) -> Vec<&Version> {
 }
 
 pub(crate) fn is_all_healthy(holdings: &Holdings, version: &Version, now: Time) -> bool {
-    let volumes = version
-        .volumes
-        .iter()
-        .filter_map(|&origin| holdings.serving(origin));
+    let volumes = holdings.holders(version).into_iter();
     let mut replicas = volumes.flat_map(VolumeEntry::counting);
     replicas.all(|entry| entry.evidence.state(now) == State::Healthy)
 }

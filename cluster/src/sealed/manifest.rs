@@ -4,7 +4,9 @@
 //! other replica.
 
 use common::Version;
+use decide::map::Map;
 use decide::{Share, Volume};
+use miniz_oxide::{deflate, inflate};
 use por::{Key, Resealing};
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +21,20 @@ const STAND_IN: &Magic = b"HFM2";
 /// blocks wrong, and blame the node.
 const RESEALED: &Magic = b"HFM3";
 
+/// Of a merged volume. Its body is the JSON, deflated, and the volume's map, as a pair in postcard.
+const MERGED: &Magic = b"HFM4";
+
+const DEFLATE_LEVEL: u8 = 6;
+
+/// The most that the JSON of a merged volume may inflate to.
+const LONGEST_JSON: usize = 64 << 20;
+
+#[derive(Serialize, Deserialize)]
+struct MergedBody {
+    deflated: Vec<u8>,
+    map: Map,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Manifest {
     pub(crate) volume: Volume,
@@ -31,10 +47,53 @@ pub(crate) struct Manifest {
     pub(crate) share: Option<Share>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) resealings: Vec<Resealing>,
+    /// Of a merged volume: the versions whose last volumes it has taken in.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) versions: Vec<Version>,
+    #[serde(skip)]
+    pub(crate) map: Map,
 }
 
 impl Manifest {
+    /// One that says nothing of a node, a share or a version yet.
+    pub(crate) fn of(volume: &Volume) -> Manifest {
+        Manifest {
+            volume: volume.clone(),
+            version: None,
+            node: String::new(),
+            provider: None,
+            share: None,
+            resealings: Vec::new(),
+            versions: Vec::new(),
+            map: Map::default(),
+        }
+    }
+
+    /// The same for a merged volume. An outline that the volume has among its bytes is left out.
+    pub(crate) fn of_a_merge(volume: &Volume, map: Map, mut versions: Vec<Version>) -> Manifest {
+        for version in &mut versions {
+            if !map.parts(version.id).is_empty() {
+                version.outline = None;
+            }
+        }
+        Manifest {
+            versions,
+            map,
+            ..Manifest::of(volume)
+        }
+    }
+
     pub(crate) fn seal(&self, key: &Key) -> Vec<u8> {
+        let json = serde_json::to_vec(self).expect("records always serialize");
+        if self.volume.merged.is_some() {
+            let body = MergedBody {
+                deflated: deflate::compress_to_vec(&json, DEFLATE_LEVEL),
+                map: self.map.clone(),
+            };
+            let body = postcard::to_extend(&body, Vec::new()).expect("maps always serialize");
+            return envelope::seal(MERGED, key, body);
+        }
+
         let magic = if !self.resealings.is_empty() {
             RESEALED
         } else if self.volume.stands_for.is_empty() {
@@ -42,21 +101,52 @@ impl Manifest {
         } else {
             STAND_IN
         };
-        envelope::seal(
-            magic,
-            key,
-            serde_json::to_vec(self).expect("records always serialize"),
-        )
+        envelope::seal(magic, key, json)
     }
 
     /// `None` unless `sealed` is exactly what was sealed under `key`, and this release knows what
     /// it means.
     pub(crate) fn open(key: &Key, sealed: &[u8]) -> Option<Manifest> {
-        let json = [PLAIN, STAND_IN, RESEALED]
-            .iter()
-            .find_map(|magic| envelope::open(magic, key, sealed))?;
-        let manifest: Manifest = serde_json::from_slice(&json).ok()?;
-        manifest.volume.stands_for_one_at_most().then_some(manifest)
+        let manifest = match envelope::open(MERGED, key, sealed) {
+            Some(body) => Manifest::from_merged_body(&body)?,
+            None => {
+                let magics = [PLAIN, STAND_IN, RESEALED];
+                let json = magics
+                    .iter()
+                    .find_map(|magic| envelope::open(magic, key, sealed))?;
+                serde_json::from_slice(&json).ok()?
+            }
+        };
+        manifest.makes_sense().then_some(manifest)
+    }
+
+    pub(crate) fn from_merged_body(body: &[u8]) -> Option<Manifest> {
+        let MergedBody { deflated, map } = postcard::from_bytes(body).ok()?;
+        let json = inflate::decompress_to_vec_with_limit(&deflated, LONGEST_JSON).ok()?;
+        Some(Manifest {
+            map,
+            ..serde_json::from_slice(&json).ok()?
+        })
+    }
+
+    pub(crate) fn makes_sense(&self) -> bool {
+        let volume = &self.volume;
+        let has_its_parts = volume.merged.as_ref().is_none_or(|merger| {
+            merger.names.is_sorted()
+                && merger.made_for.is_sorted()
+                && merger
+                    .names
+                    .iter()
+                    .all(|&name| !self.map.parts(name).is_empty())
+        });
+
+        volume.stands_for_one_at_most()
+            && has_its_parts
+            && self.map.is_sound(volume.whole().bytes)
+            && self
+                .versions
+                .iter()
+                .all(|version| version.archive == volume.archive)
     }
 }
 
@@ -77,8 +167,8 @@ mod tests {
             let key = Key::new([1; 32]);
             let hash = Digest::from(&key.hasher());
             let geometry = Geometry::new(bytes);
-            let volume = Volume { id: wire::Id([2; 16]), archive, number: 3, geometry, hash, scheme: Scheme::BJO, copies: 2, way: Way::Copies, stands_for: Vec::new(), generation: 0 };
-            let manifest = Manifest { volume, version: None, node: "a".into(), provider: None, share: None, resealings: Vec::new() };
+            let volume = Volume { id: wire::Id([2; 16]), archive, number: 3, geometry, hash, scheme: Scheme::BJO, copies: 2, way: Way::Copies, stands_for: Vec::new(), generation: 0, padding: 0, is_index: false, merged: None };
+            let manifest = Manifest { node: "a".into(), ..Manifest::of(&volume) };
             let mut sealed = manifest.seal(&key);
             prop_assert_eq!(sealed.len(), 4 + 12 + envelope::PADDING + 16);
             prop_assert_eq!(Manifest::open(&key, &sealed), Some(manifest));

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use catalog::{Batcher, Entry, Tx, Whereabouts};
+use catalog::{Batcher, Entry, Maker, Tx, Whereabouts};
 use common::Result;
 use decide::{Node, Replica};
 use snapshot::{EventKind, Level};
@@ -156,6 +156,9 @@ fn import(tx: &mut Tx, replica: &Replica, manifest: &Manifest, sealed: Vec<u8>) 
         return Ok(Found::InProgress);
     }
     tx.add_volume(&manifest.volume)?;
+    if manifest.volume.merged.is_some() {
+        tx.add_map(&manifest.volume, &manifest.map, Maker::Another)?;
+    }
     if !tx.add_replica(replica, sealed, &[])? {
         return Ok(Found::Known);
     }
@@ -163,6 +166,10 @@ fn import(tx: &mut Tx, replica: &Replica, manifest: &Manifest, sealed: Vec<u8>) 
 
     if let Some(version) = &manifest.version {
         tx.add_version(version)?;
+    }
+    if manifest.volume.merged.is_some() {
+        tx.add_versions(&manifest.volume.archive, &manifest.versions)?;
+        tx.resolve_late_versions(&manifest.volume.archive)?;
     }
     if tx.find_node(&manifest.node)?.is_none() {
         tx.update_node(replica.node, |node| {

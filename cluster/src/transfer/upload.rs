@@ -3,7 +3,7 @@
 //! No key stream or pad ever covers two contents. A first attempt draws a new id, and so new keys. A
 //! later one keeps what the node proves to equal the source, and seals all else under a new salt.
 
-use catalog::Partial;
+use catalog::{Catalog, Partial};
 use common::{Error, Result, Version};
 use decide::{Node, Replica, Share, Volume};
 use por::{BLOCK, Feeding, Resealing, Unsealed};
@@ -31,6 +31,20 @@ pub(crate) struct Upload<'a> {
 pub(crate) enum Opening<'a> {
     Open(Box<Upload<'a>>),
     Over(Attempt),
+}
+
+/// What every manifest of a volume says.
+fn blank_manifest(catalog: &Catalog, volume: &Volume) -> Result<Manifest> {
+    if volume.merged.is_none() {
+        return Ok(Manifest::of(volume));
+    }
+    catalog.read(|tx| {
+        Ok(Manifest::of_a_merge(
+            volume,
+            tx.map(volume)?,
+            tx.versions_carried_by(volume)?,
+        ))
+    })
 }
 
 impl<'a> Upload<'a> {
@@ -109,12 +123,12 @@ impl<'a> Upload<'a> {
             ..
         } = self.secrets;
         let manifest = Manifest {
-            volume: volume.clone(),
             version: version.cloned(),
             node: node.name.clone(),
             provider: node.provider,
             share,
             resealings: resealings.clone(),
+            ..blank_manifest(&transfers.catalog, volume)?
         };
         let placed = Placed {
             replica: Replica {

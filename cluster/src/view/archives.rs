@@ -1,6 +1,6 @@
 //! Each archive, as a snapshot shows it.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 
 use common::Version;
 use decide::holdings::Holdings;
@@ -48,17 +48,20 @@ fn archive(name: &str, known: Known, holdings: &Holdings) -> Archive {
         reviews,
         unseen_versions,
     } = known;
-    let needed: HashSet<&Id> = versions
-        .iter()
-        .flat_map(|version| &version.volumes)
-        .collect();
-    let (used, strays): (Vec<&Review>, Vec<&Review>) = reviews
-        .iter()
-        .partition(|review| needed.contains(&review.volume.origin()));
+    let is_needed = |review: &&Review| holdings.is_needed(review.volume);
+    let (used, strays): (Vec<&Review>, Vec<&Review>) = reviews.iter().copied().partition(is_needed);
+    let lacks_a_volume = |version: &&Version| {
+        let is_held = |&name: &Id| {
+            holdings
+                .holder(version, name)
+                .is_some_and(|entry| !entry.unfinished)
+        };
+        !version.volumes.iter().all(is_held)
+    };
 
     let standing = |review: &&Review| review.standing(holdings.volumes[&review.volume.id].lost);
     let mut state = used.iter().map(standing).max().unwrap_or_default();
-    if used.len() < needed.len() || versions.is_empty() || unseen_versions > 0 {
+    if versions.iter().any(lacks_a_volume) || versions.is_empty() || unseen_versions > 0 {
         state = state.max(ArchiveState::AtRisk);
     }
 

@@ -18,7 +18,7 @@ impl Members {
     pub fn of(entries: &[Entry], volume: Id) -> Members {
         let mut found = Vec::new();
         for entry in entries {
-            let runs = entry.pieces().chunk_by(|a, b| a.volume == b.volume);
+            let runs = entry.pieces().chunk_by(Piece::is_followed_by);
             for run in runs.filter(|run| run[0].volume == volume) {
                 let member = Member {
                     path: entry.path.clone(),

@@ -2,6 +2,7 @@
 //! stored forms.
 
 mod entry;
+pub mod footprint;
 mod members;
 mod piece;
 mod stored;

@@ -14,7 +14,7 @@ pub struct Piece {
     /// Where it begins in its file.
     pub start: u64,
     pub length: u64,
-    /// As versions name it.
+    /// As its version names it, or, once it has been looked up, the origin of the volume that has it now.
     pub volume: Id,
     /// Where it begins in that volume.
     pub offset: u64,
@@ -39,12 +39,22 @@ impl Piece {
         self.start..self.start + self.length
     }
 
+    /// Whether `next` begins in the same volume where this one ends.
+    pub fn is_followed_by(&self, next: &Piece) -> bool {
+        self.volume == next.volume && self.in_volume().end == next.offset
+    }
+
     pub fn in_volume(&self) -> Range<u64> {
         self.offset..self.offset + self.length
     }
 }
 
 impl PieceKey {
+    /// The hash that a `range` of a medium has as a piece.
+    pub fn hash(&self, medium: &dyn Medium, range: Range<u64>) -> Result<[u8; 32]> {
+        Ok(media::hash(self.hasher(), medium, range)?.finalize().into())
+    }
+
     pub(crate) fn hasher(&self) -> blake3::Hasher {
         self.0.hasher()
     }

@@ -18,3 +18,4 @@ pub use outcome::{Failure, Restored, Shortfall};
 pub use restorer::{Destination, Restorer};
 pub use selection::Selection;
 pub use source::{Take, VolumeSource};
+pub use stream::write_to_stream;

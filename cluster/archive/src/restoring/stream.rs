@@ -18,7 +18,7 @@ struct Output<'a> {
     pieces: &'a [Piece],
 }
 
-pub(super) fn write_to_stream(
+pub fn write_to_stream(
     source: &mut dyn VolumeSource,
     key: &PieceKey,
     contents: &Contents,

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use common::{Content, Job, Result, Shrink, Version};
+use common::{Content, Footprint, Job, Result, Shrink, Version};
 use por::{Medium, Memory};
 use proto::Id;
 use snapshot::Stage;
@@ -44,6 +44,8 @@ pub struct Writer<'a> {
     pub earlier: Earlier,
     /// The version so far.
     pub version: &'a mut Version,
+    /// What it uses of its volumes, once it is complete.
+    pub footprint: &'a mut Footprint,
 }
 
 impl Packing {
@@ -123,10 +125,9 @@ impl Writer<'_> {
 
     /// Whether these pieces are whole volumes, end to end.
     pub(super) fn are_whole_volumes(&self, pieces: &[Piece]) -> bool {
-        let follows = |a: &Piece, b: &Piece| a.volume == b.volume && a.in_volume().end == b.offset;
         let mut seen = HashSet::new();
 
-        pieces.chunk_by(follows).all(|run| {
+        pieces.chunk_by(Piece::is_followed_by).all(|run| {
             let length = run.iter().map(|piece| piece.length).sum();
             seen.insert(run[0].volume) && self.earlier.reusable.get(&run[0].volume) == Some(&length)
         })
@@ -163,6 +164,7 @@ impl Writer<'_> {
             .sink
             .store(label, input, Carries::DataAndVersion(&complete))?;
         *self.version = complete(id);
+        self.note_footprint(&index(id).entries);
         Ok(())
     }
 
@@ -180,6 +182,8 @@ impl Writer<'_> {
             Carries::DataAndVersion(&complete),
         )?;
         *self.version = complete(id);
+        self.footprint.of(id);
+        self.note_footprint(&index.entries);
         Ok(())
     }
 
@@ -190,6 +194,7 @@ impl Writer<'_> {
         let complete = self.completing(volumes_of(&index.entries));
 
         let encoded = index::encode(&index);
+        self.note_footprint(&index.entries);
         drop(index);
         let length = encoded.len() as u64;
         let data = Memory::new(encoded);
@@ -200,7 +205,15 @@ impl Writer<'_> {
             Carries::IndexAndVersion(&complete),
         )?;
         *self.version = complete(id);
+        let head = self.footprint.of(id);
+        head.add(0..length);
+        head.is_unhashed = true;
         Ok(())
+    }
+
+    fn note_footprint(&mut self, entries: &[Entry]) {
+        index::footprint::add_entries(self.footprint, entries);
+        self.footprint.tidy();
     }
 
     /// Makes the version of these `volumes` and of one more.

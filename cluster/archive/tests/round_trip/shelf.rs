@@ -146,6 +146,7 @@ impl Shelf {
             spools: &Spools::within(&std::env::temp_dir()),
             own_files: &no_own_files(),
             version: &mut version,
+            footprint: &mut common::Footprint::default(),
         })
     }
 

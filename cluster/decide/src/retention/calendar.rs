@@ -246,7 +246,7 @@ mod tests {
     }
 
     fn staying(keep: Keep, versions: Vec<VersionEntry>, hours_east: i32, lost: &[u32]) -> Vec<u32> {
-        let holdings = Holdings::new(versions, Default::default(), Vec::new());
+        let holdings = Holdings::new(versions, Default::default(), Vec::new(), Default::default());
         let calendar = Calendar {
             now: Time(FIRST + 400 * 24 * HOUR),
             zone: FixedOffset::east_opt(hours_east * 3600).unwrap(),

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use archive::index::Members;
-use common::{Error, FleetFault, Result};
+use common::{Error, FleetFault, Result, Version};
 use decide::Volume;
 use wire::Member;
 
@@ -19,13 +19,18 @@ pub(super) fn of(work: Work, volume: &Volume) -> Result<Members> {
         Error::new(FleetFault::InDoubt, message).hint("run `holdfast adopt` again")
     };
 
-    let versions = work
+    let holdings = work
         .transfers
         .catalog
-        .read(|tx| tx.versions(&volume.archive))?;
-    let newest = versions
-        .iter()
-        .rfind(|version| version.volumes.contains(&volume.origin()));
+        .read(|tx| tx.holdings(&volume.archive))?;
+    let uses_it = |version: &&Version| {
+        let holders = holdings.holders(version);
+        holders
+            .iter()
+            .any(|entry| entry.volume.origin() == volume.origin())
+    };
+    let newest = holdings.kept().into_iter().rfind(uses_it);
+
     let index = work.reader.index(work.job, newest.ok_or_else(unknown)?)?;
 
     let members = Members::of(&index.entries, volume.origin());

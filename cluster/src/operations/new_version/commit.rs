@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 
 use catalog::{Catalog, Entry, Tx};
-use common::{Awaited, Error, Fault, FleetFault, Job, Result, Stake, Version};
+use common::{Awaited, Error, Fault, FleetFault, Footprint, Job, Result, Stake, Version};
 use decide::holdings::Authority;
 use por::Scheme;
 use snapshot::{EventKind, Level};
@@ -25,12 +25,18 @@ fn removed_meanwhile() -> Error {
 /// The fewest sound replicas that any volume of the version has. Fails if one has too few, or is
 /// about to be freed. The `vanished` replicas do not count.
 fn check(tx: &mut Tx, version: &Version, vanished: &HashSet<Id>) -> Result<usize> {
+    let holdings = tx.holdings(&version.archive)?;
+    let holders = holdings
+        .all_holders(version)
+        .ok_or_else(removed_meanwhile)?;
+
     let mut fewest = usize::MAX;
-    for &origin in &version.volumes {
-        let serving = tx.lineage(origin)?.into_iter().next();
-        let entry = serving
-            .filter(|entry| entry.mark.is_none())
-            .ok_or_else(removed_meanwhile)?;
+    for entry in holders {
+        // Mirrors that were merged meanwhile may cover files that this version no longer has.
+        let is_as_named = version.volumes.contains(&entry.volume.origin());
+        if entry.mark.is_some() || !is_as_named && entry.volume.blocks_in_place() > 0 {
+            return Err(removed_meanwhile());
+        }
 
         let present = || {
             entry
@@ -51,11 +57,15 @@ fn check(tx: &mut Tx, version: &Version, vanished: &HashSet<Id>) -> Result<usize
     Ok(fewest)
 }
 
-/// Gives the number that the version gets.
-pub(super) fn enter(catalog: &Catalog, version: &Version) -> Result<u32> {
+/// Gives the number that the version gets. What it builds on may have been merged meanwhile.
+pub(super) fn enter(catalog: &Catalog, version: &Version, footprint: &Footprint) -> Result<u32> {
     catalog.write(|tx| {
+        let number = tx.add_version(version)?;
+        tx.add_footprint(version, footprint)?;
+        tx.resolve_late_versions(&version.archive)?;
+
         check(tx, version, &HashSet::new())?;
-        tx.add_version(version)
+        Ok(number)
     })
 }
 
@@ -98,7 +108,7 @@ fn exchange_with_holders<'a>(
     let replicas = holdings.volumes.values().flat_map(|entry| &entry.replicas);
     let holders = HashSet::<PeerId>::from_iter(replicas.map(|entry| entry.replica.node));
 
-    let head = holdings.serving(version.head());
+    let head = holdings.holder(version, version.head());
     let mut vital = gatekeeper.catalog.read(|tx| tx.nodes())?;
     vital.retain(|node| {
         head.is_some_and(|head| head.replicas.iter().any(|one| one.replica.node == node.id))

@@ -3,8 +3,10 @@
 use archive::OwnFiles;
 use archive::index::PieceKey;
 use archive::storing::{Earlier, Known, Packing, Writer};
-use catalog::{Catalog, Claimant};
-use common::{Coverage, Error, Job, Named, Result, Stake, Throttle, Version, check_name};
+use catalog::{Catalog, Claimant, Purpose};
+use common::{
+    Coverage, Error, Footprint, Job, Named, Result, Stake, Throttle, Version, check_name,
+};
 use decide::Node;
 use decide::holdings::VersionEntry;
 use por::Scheme;
@@ -67,6 +69,7 @@ pub(crate) struct Draft<'a> {
     packing: Packing,
     pub(crate) key: PieceKey,
     version: Version,
+    footprint: Footprint,
     /// The last version that did not collapse.
     previous: Option<Version>,
     pub(crate) own_files: OwnFiles,
@@ -161,6 +164,7 @@ impl<'a> Draft<'a> {
         let placer = Placer::new(transfers, job, worker, new.nodes)?;
         let claimant = Claimant {
             archive: new.archive.to_owned(),
+            purpose: Purpose::NewVersion,
             worker,
             keep: config.keep_unfinished,
         };
@@ -173,6 +177,7 @@ impl<'a> Draft<'a> {
             packing: new.layout.packing(config),
             sink: NodeSink::new(placer, new.layout, claimant, leftovers)?,
             version,
+            footprint: Footprint::default(),
             previous,
             own_files: OwnFiles::find(&transfers.own_paths),
         })
@@ -197,9 +202,7 @@ impl<'a> Draft<'a> {
             )?;
         }
 
-        let lengths = reusable
-            .iter()
-            .map(|(&id, volume)| (id, volume.whole().bytes));
+        let lengths = reusable.iter().map(|(&id, volume)| (id, volume.length()));
         Ok(Earlier {
             version: self.previous.clone(),
             reusable: lengths.collect(),
@@ -218,7 +221,7 @@ impl<'a> Draft<'a> {
         } = &mut self.sink;
         earlier.interrupted = leftovers.lend_files(placer.transfers)?;
         for (&id, volume) in &leftovers.lent {
-            earlier.reusable.insert(id, volume.whole().bytes);
+            earlier.reusable.insert(id, volume.length());
             reusable.insert(id, volume.clone());
         }
 
@@ -253,12 +256,13 @@ impl<'a> Draft<'a> {
             own_files: &self.own_files,
             earlier,
             version: &mut self.version,
+            footprint: &mut self.footprint,
         }
     }
 
     fn commit(&mut self, gatekeeper: &Gatekeeper, skipped: Vec<String>) -> Result<Stored> {
         let Layout { scheme, copies, .. } = self.sink.layout;
-        self.version.number = commit::enter(&gatekeeper.catalog, &self.version)?;
+        self.version.number = commit::enter(&gatekeeper.catalog, &self.version, &self.footprint)?;
         let fewest = commit::confirm(gatekeeper, self.sink.placer.job, &self.version, scheme)?;
 
         Ok(Stored {

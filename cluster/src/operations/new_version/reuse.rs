@@ -16,7 +16,7 @@ use crate::placing::Layout;
 /// The replicas of one volume, with their evidence.
 type Replicas = Vec<(Located, Evidence)>;
 
-/// Gives them by the ids that `earlier` names. They are kept as `layout` says, on these `nodes` alone.
+/// Gives them by their origins. They are kept as `layout` says, on these `nodes` alone.
 pub(super) fn reusable(
     catalog: &Catalog,
     challenger: &Challenger,
@@ -61,15 +61,14 @@ fn fitting(
     layout: &Layout,
     nodes: &[Node],
 ) -> Result<Vec<Replicas>> {
+    let holdings = tx.holdings(&earlier.archive)?;
+
     let mut volumes = Vec::new();
-    for &origin in &earlier.volumes {
+    for entry in holdings.holders(earlier) {
         // Some home may be about to free one that is marked.
-        let serving = tx.lineage(origin)?.into_iter().next();
-        let Some(entry) =
-            serving.filter(|entry| entry.mark.is_none() && layout.fits(&entry.volume))
-        else {
+        if entry.mark.is_some() || !layout.fits(&entry.volume) {
             continue;
-        };
+        }
 
         let replicas = tx.replicas_of(entry.volume.id)?;
         let is_wanted = |node: PeerId| nodes.iter().any(|wanted| wanted.id == node);
