@@ -268,7 +268,7 @@ impl Scheme {
         }
     }
 
-    pub(crate) fn has_sentinels(self) -> bool {
+    pub fn has_sentinels(self) -> bool {
         self.0.check == CheckKind::Sentinels
     }
 

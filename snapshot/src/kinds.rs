@@ -53,6 +53,9 @@ open_words! {
         Imported = "imported",
         Incomplete = "incomplete",
         Lost = "lost",
+        MergeFailed = "merge-failed",
+        MergeStarted = "merge-started",
+        Merged = "merged",
         Moved = "moved",
         NodeAdded = "node-added",
         NodeDraining = "node-draining",
@@ -81,6 +84,7 @@ open_words! {
         Replace = "replace",
         Mend = "mend",
         Refill = "refill",
+        Merge = "merge",
     }
 }
 

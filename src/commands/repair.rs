@@ -8,7 +8,7 @@ use crate::context::{Context, overrule};
 use crate::output::Exit;
 use crate::progress::Bar;
 
-/// Mend what audits have found, place missing copies, and sweep leftovers
+/// Mend what audits have found, place missing copies, sweep leftovers, and merge and compact volumes
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  holdfast repair --bandwidth 20MB/s")]
 pub struct Args {
@@ -22,6 +22,10 @@ pub struct Args {
     /// Make a mirror's absent files again, even if it has moved on and may have pruned them
     #[arg(long)]
     put_back: bool,
+
+    /// Also merge volumes under sw-public; a grant that names them then has to be issued again
+    #[arg(long)]
+    merge_public: bool,
 }
 
 #[derive(Serialize)]
@@ -54,6 +58,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let request = Repair {
         name: args.name.clone(),
         put_back: args.put_back,
+        merge_public: args.merge_public,
     };
     let repairs = owner.repair(&request, &Bar::default())?;
 

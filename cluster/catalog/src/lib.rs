@@ -22,6 +22,7 @@ mod sqlite;
 mod thinning;
 mod tls;
 mod transactions;
+mod usage;
 mod workers;
 
 pub use archives::{Abandoned, Listed};
@@ -35,4 +36,5 @@ pub use replicas::{Answers, Whereabouts};
 pub use resumable::{Claimant, Purpose, Resumable};
 pub use sql::Tx;
 pub use transactions::{Catalog, IfAbsent, Location};
+pub use usage::Prospect;
 pub use workers::Worker;

@@ -72,6 +72,14 @@ impl<'a> Job<'a> {
         }
     }
 
+    #[must_use]
+    pub fn impatient(self) -> Job<'a> {
+        Job {
+            patience: None,
+            ..self
+        }
+    }
+
     pub fn is_patient(self) -> bool {
         self.patience
             .is_some_and(|patience| !patience.limit.is_zero())

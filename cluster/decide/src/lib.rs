@@ -17,6 +17,7 @@ pub mod keeping;
 pub mod ladder;
 pub mod ledger;
 pub mod map;
+pub mod merging;
 mod node;
 pub mod placement;
 pub mod plan;
@@ -30,4 +31,4 @@ mod volume;
 
 pub use node::{Condemnation, Contact, Node};
 pub use replica::{Replica, Share};
-pub use volume::{Located, Merger, Original, Volume};
+pub use volume::{GRAIN, Located, Merger, Original, Volume};

@@ -7,6 +7,8 @@ use parking_lot::Mutex;
 use por::{Geometry, Scheme, Wald};
 use snapshot::Time;
 
+use crate::merging::Terms;
+
 /// Two clocks. The wall clock may jump, so it can only make a certificate lapse. Whatever moves
 /// data goes by the time in which audits were really running.
 #[derive(Clone, Copy, Debug, Default)]
@@ -28,6 +30,9 @@ pub struct Policy {
     pub alpha: f64,
     /// How many answers are precomputed at a time, under a scheme that needs them.
     pub answers: u32,
+    /// The most in a merged volume, and in one that is spread.
+    pub merged_bytes: u64,
+    pub merged_spread_bytes: u64,
 }
 
 /// How one replica is audited.
@@ -54,6 +59,8 @@ impl Default for Policy {
             lambda: Wald::DEFAULT_RISK,
             alpha: Wald::DEFAULT_RISK,
             answers: 10_000,
+            merged_bytes: Geometry::MAX_BYTES,
+            merged_spread_bytes: 1 << 30,
         }
     }
 }
@@ -63,6 +70,16 @@ impl Policy {
     /// round would rebuild healthy replicas.
     pub fn grace(&self) -> Duration {
         self.wanted_grace.max(3 * self.period)
+    }
+
+    /// For merges that nobody has asked for, at this time. One by another home gets a period to end.
+    pub fn merge_terms(&self, now: Time) -> Terms {
+        Terms {
+            bytes: self.merged_bytes,
+            spread_bytes: self.merged_spread_bytes,
+            includes_public: false,
+            settled_before: now.minus(self.period),
+        }
     }
 
     pub fn rules(&self, scheme: Scheme, geometry: Geometry) -> Rules {

@@ -39,6 +39,9 @@ pub struct Volume {
     pub merged: Option<Merger>,
 }
 
+/// New volumes are padded to a multiple of this.
+pub const GRAIN: u64 = 256 << 10;
+
 /// What a volume that was made of others is for. Its [`Map`](crate::map::Map) says where their bytes lie.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Merger {

@@ -102,6 +102,10 @@ impl ChoreBackoff {
         !self.waiting.is_empty() && self.due.take_if(|due| *due <= Instant::now()).is_some()
     }
 
+    pub(super) fn is_under_way(&self) -> bool {
+        self.due.is_none()
+    }
+
     pub(super) fn end_attempt(&mut self, period: Duration) {
         self.due = Some(Instant::now() + repair_backoff(period, self.attempts));
         self.attempts = self.attempts.saturating_add(1);

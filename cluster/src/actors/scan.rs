@@ -14,7 +14,7 @@ use por::{Seed, Stream};
 use snapshot::Order;
 use wire::{Id, PeerId};
 
-use crate::background::waiting_chores;
+use crate::background::{waiting_chores, waiting_merges};
 use crate::workshop::Workshop;
 
 pub(super) struct Scan {
@@ -28,6 +28,8 @@ pub(super) struct Scan {
     pub(super) is_impatient: bool,
     /// What is waiting to be swept, freed or retired.
     pub(super) chores: BTreeSet<Id>,
+    /// What is waiting to be measured or merged.
+    pub(super) merges: BTreeSet<Id>,
 }
 
 /// What one verifier is to look after.
@@ -69,6 +71,7 @@ pub(super) fn scan(
         is_cut_off: is_cut_off(&inventory.nodes),
         is_impatient: orders.iter().any(wants_repairs),
         chores,
+        merges: waiting_merges(tx, &inventory, &workshop.transfers.policy)?,
     })
 }
 

@@ -8,7 +8,7 @@ use actix::prelude::*;
 use catalog::{Catalog, Entry};
 use common::{Error, Job, Result, Silent, Throttle};
 use decide::plan::Need;
-use snapshot::{EventKind, Level};
+use snapshot::{EventKind, Level, Time};
 use tokio::sync::{Semaphore, oneshot};
 use wire::{Id, PeerId};
 
@@ -18,7 +18,7 @@ use super::parts::AuditorParts;
 use super::scan::{Assignment, Scan};
 use super::verifier::{Assign, Dismiss, PERMITS, Verifier};
 use super::watch::Watch;
-use crate::background::tidy_up;
+use crate::background::{Merging, tidy_up};
 
 /// How often the catalog is looked at: with a short period, and with a long one.
 const SHORTEST_TICK: Duration = Duration::from_millis(200);
@@ -40,6 +40,7 @@ pub(super) struct Supervisor {
     throttle: Arc<Throttle>,
     repair_backoff: RepairBackoff,
     chore_backoff: ChoreBackoff,
+    merge_backoff: ChoreBackoff,
     /// The nodes that answer. One more is reason to try everything again.
     answering: BTreeSet<PeerId>,
 
@@ -69,6 +70,7 @@ impl Supervisor {
             throttle: Arc::new(Throttle::new(&parts.config.repair_bandwidth)),
             repair_backoff: RepairBackoff::default(),
             chore_backoff: ChoreBackoff::new(),
+            merge_backoff: ChoreBackoff::new(),
             answering: BTreeSet::new(),
             parts,
             _alive: alive,
@@ -82,7 +84,7 @@ impl Supervisor {
         if self.parts.shutdown.is_under_way() {
             // Coordinators notice that in their next step, and record how far they came.
             self.resume_repairs();
-            if self.coordinators.is_empty() {
+            if self.coordinators.is_empty() && !self.merge_backoff.is_under_way() {
                 context.stop();
             }
             return;
@@ -90,6 +92,7 @@ impl Supervisor {
 
         self.start_repairs(context);
         self.start_chores(context);
+        self.start_merging(context);
         if !self.is_looking {
             self.start_looking(context);
         }
@@ -152,9 +155,11 @@ impl Supervisor {
         if scan.is_impatient || !scan.answering.is_subset(&self.answering) {
             self.repair_backoff.make_all_due();
             self.chore_backoff.reset();
+            self.merge_backoff.reset();
         }
         self.answering = scan.answering;
         self.chore_backoff.set_waiting(scan.chores);
+        self.merge_backoff.set_waiting(scan.merges);
 
         self.assign(scan.assignments);
 
@@ -202,6 +207,31 @@ impl Supervisor {
                 tracing::error!(hint = error.hint, "a sweep could not go on: {error}");
             }
             this.chore_backoff.end_attempt(this.parts.config.period);
+        }));
+    }
+
+    /// One merge runs at a time, and none begins while a repair does. They share the bandwidth.
+    fn start_merging(&mut self, context: &mut Context<Supervisor>) {
+        if !self.coordinators.is_empty() || !self.merge_backoff.begin_attempt() {
+            return;
+        }
+
+        let throttle = self.throttle.clone();
+        let work = self.parts.spawn_blocking(move |parts| {
+            let merging = Merging {
+                workshop: &parts.workshop,
+                job: Job::new(&Silent, &parts.shutdown).throttled(&throttle),
+                terms: parts.workshop.transfers.policy.merge_terms(Time::now()),
+                keep: parts.config.keep_unfinished,
+            };
+            merging.run(None)
+        });
+
+        context.spawn(work.into_actor(self).map(|outcome, this, _| {
+            if let Some(error) = outcome.err().filter(|error| !error.is_interrupted()) {
+                tracing::error!(hint = error.hint, "a merge could not go on: {error}");
+            }
+            this.merge_backoff.end_attempt(this.parts.config.period);
         }));
     }
 

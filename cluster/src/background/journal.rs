@@ -24,6 +24,8 @@ pub(crate) struct Journal {
     pub(super) volume: Volume,
     worker: Id,
     page: Mutex<Page>,
+    /// What it has claimed.
+    subject: String,
     /// How the last attempt ended, if this is not the first. The same words are not logged twice.
     earlier_summary: Option<String>,
 }
@@ -38,6 +40,50 @@ struct Opened {
     volume: Volume,
     incident: Incident,
     earlier_summary: Option<String>,
+}
+
+/// Why a job is begun.
+struct Occasion {
+    task: TaskKind,
+    node: Option<String>,
+    cause: String,
+}
+
+/// The kinds of the events that tell of a job.
+struct Wording {
+    started: EventKind,
+    done: EventKind,
+    failed: EventKind,
+}
+
+impl From<Need> for Occasion {
+    fn from(need: Need) -> Occasion {
+        let task = match need.task {
+            Task::Replace => TaskKind::Replace,
+            Task::Mend(_) => TaskKind::Mend,
+            Task::Refill(_) => TaskKind::Refill,
+        };
+        Occasion {
+            task,
+            node: need.node,
+            cause: need.cause,
+        }
+    }
+}
+
+fn wording(task: &TaskKind) -> Wording {
+    match task {
+        TaskKind::Merge => Wording {
+            started: EventKind::MergeStarted,
+            done: EventKind::Merged,
+            failed: EventKind::MergeFailed,
+        },
+        _ => Wording {
+            started: EventKind::RepairStarted,
+            done: EventKind::Repaired,
+            failed: EventKind::RepairFailed,
+        },
+    }
 }
 
 /// Passes a job's progress on, and writes it to the journal too.
@@ -65,28 +111,55 @@ impl Journal {
             if !is_active || !tx.claim(&volume.to_string(), worker)? {
                 return Ok(None);
             }
-            enter(tx, worker, &entry.volume, need).map(Some)
+            enter(tx, worker, &entry.volume, need.into()).map(Some)
         })?;
 
-        let Some(Opened {
+        Ok(opened.map(|opened| Journal::new(catalog, worker, volume.to_string(), opened)))
+    }
+
+    /// Opens the incident of a merge, under the `first` of its volumes. `None` if another process is
+    /// merging that archive. The volumes are not claimed, so no repair has to wait.
+    pub(super) fn open_merge(
+        catalog: &Arc<Catalog>,
+        worker: Id,
+        first: &Volume,
+        cause: String,
+    ) -> Result<Option<Journal>> {
+        let subject = format!("merge {}", first.archive);
+        let opened = catalog.write(|tx| {
+            tx.reap()?;
+            if !tx.claim(&subject, worker)? {
+                return Ok(None);
+            }
+            let occasion = Occasion {
+                task: TaskKind::Merge,
+                node: None,
+                cause: cause.clone(),
+            };
+            enter(tx, worker, first, occasion).map(Some)
+        })?;
+
+        Ok(opened.map(|opened| Journal::new(catalog, worker, subject, opened)))
+    }
+
+    fn new(catalog: &Arc<Catalog>, worker: Id, subject: String, opened: Opened) -> Journal {
+        let Opened {
             volume,
             incident,
             earlier_summary,
-        }) = opened
-        else {
-            return Ok(None);
-        };
+        } = opened;
         let page = Mutex::new(Page {
             incident,
             written: Instant::now(),
         });
-        Ok(Some(Journal {
+        Journal {
             catalog: catalog.clone(),
             volume,
             worker,
             page,
+            subject,
             earlier_summary,
-        }))
+        }
     }
 
     pub(super) fn observer<'a>(&'a self, observer: &'a dyn Observer) -> Journaling<'a> {
@@ -164,8 +237,8 @@ impl Journal {
 
         let message = format!("{}: {}", self.volume.title(), incident.summary);
         let entry = match outcome {
-            Ok(_) => Entry::new(Level::Info, EventKind::Repaired, message),
-            Err(_) => Entry::new(Level::Warning, EventKind::RepairFailed, message),
+            Ok(_) => Entry::new(Level::Info, wording(&incident.task).done, message),
+            Err(_) => Entry::new(Level::Warning, wording(&incident.task).failed, message),
         };
         self.catalog.write(|tx| {
             tx.save_incident(self.volume.id, self.worker, &incident)?;
@@ -183,20 +256,16 @@ impl Journal {
 }
 
 /// An attempt at the same task as the last, which was left unresolved, goes on with its incident.
-fn enter(tx: &mut Tx, worker: Id, volume: &Volume, need: Need) -> Result<Opened> {
-    let task = match need.task {
-        Task::Replace => TaskKind::Replace,
-        Task::Mend(_) => TaskKind::Mend,
-        Task::Refill(_) => TaskKind::Refill,
-    };
+fn enter(tx: &mut Tx, worker: Id, volume: &Volume, occasion: Occasion) -> Result<Opened> {
+    let Occasion { task, node, cause } = occasion;
     let mut incident = Incident {
         id: Id::random().to_string(),
         started: Time::now(),
         archive: volume.archive.clone(),
         volume: volume.number,
-        node: need.node,
+        node,
         task: task.clone(),
-        cause: need.cause,
+        cause,
         ..Incident::default()
     };
 
@@ -212,7 +281,7 @@ fn enter(tx: &mut Tx, worker: Id, volume: &Volume, need: Need) -> Result<Opened>
             let message = format!("{}: {task}, since {}", volume.title(), incident.cause);
             tx.log(about(
                 &incident,
-                Entry::new(Level::Info, EventKind::RepairStarted, message),
+                Entry::new(Level::Info, wording(&task).started, message),
             ))?;
         }
     }
@@ -237,7 +306,7 @@ impl Drop for Journal {
     /// Also runs after a panic, so that the volume is not left claimed.
     fn drop(&mut self) {
         let _ = self.catalog.write(|tx| {
-            tx.release(&self.volume.id.to_string(), self.worker)?;
+            tx.release(&self.subject, self.worker)?;
             tx.touch()
         });
     }

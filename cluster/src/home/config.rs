@@ -43,6 +43,8 @@ pub struct Config {
     pub volume_size: u64,
     #[serde(deserialize_with = "volume_size")]
     pub pack_size: u64,
+    #[serde(deserialize_with = "size_or_off")]
+    pub merge_size: u64,
     pub spool: Option<PathBuf>,
     /// The URL of a PostgreSQL database.
     pub catalog: Option<String>,
@@ -132,6 +134,7 @@ impl Default for Config {
             answers: policy.answers,
             volume_size: Geometry::MAX_BYTES,
             pack_size: 1 << 30,
+            merge_size: Geometry::MAX_BYTES,
             spool: None,
             catalog: None,
             lease: Duration::from_secs(30),
@@ -153,6 +156,8 @@ impl Config {
             lambda: self.lambda,
             alpha: self.alpha,
             answers: self.answers,
+            merged_bytes: self.merge_size.min(self.volume_size),
+            merged_spread_bytes: self.pack_size.max(Policy::default().merged_spread_bytes),
         }
     }
 }
@@ -186,6 +191,14 @@ setting!(bandwidth, Bandwidth, settings::bandwidth);
 setting!(risk, f64, |text| within(text, 1e-30..=0.1));
 setting!(small_count, u8, |text| within(text, 1..=32));
 setting!(answers, u32, |text| within(text, 1..=50_000));
+setting!(
+    size_or_off,
+    u64,
+    |text: &str| match text.trim().to_lowercase().as_str() {
+        "off" => Ok(0),
+        _ => settings::size(text),
+    }
+);
 setting!(volume_size, u64, |text| match settings::size(text)? {
     bytes @ 65_536..=Geometry::MAX_BYTES => Ok(bytes),
     _ => Err(format!("{text} is not a size from 64KiB to 64GiB")),

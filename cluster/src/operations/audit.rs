@@ -14,6 +14,7 @@ use crate::audit::ReplicaAt;
 use crate::background::perform;
 use crate::home::Config;
 use crate::keeping::Absent;
+use crate::reading;
 use crate::removal::retire_all_superseded;
 use crate::survey::{Manner, Surveyor};
 use crate::workshop::Workshop;
@@ -46,6 +47,9 @@ pub(crate) fn audit(
     if let Some(name) = only {
         require_archive(catalog, name, View::Kept)?;
     }
+
+    let holdings = catalog.read(|tx| tx.all_holdings())?;
+    reading::resolve_late_versions(reading::work(transfers, job), &holdings)?;
 
     let inventory = catalog.read(|tx| tx.inventory())?;
     let held = inventory

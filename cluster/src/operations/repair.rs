@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use catalog::Catalog;
 use common::{Job, Result, Throttle};
+use decide::merging::Terms;
 use decide::plan::{Need, Task};
 use decide::policy::Policy;
 use snapshot::Incident;
@@ -11,7 +12,7 @@ use wire::Id;
 
 use super::versions::{View, require_archive};
 use crate::audit::{Challenger, ReplicaAt};
-use crate::background::{perform, tidy_up};
+use crate::background::{Merging, perform, tidy_up};
 use crate::home::Config;
 use crate::keeping::{Absent, Work, keeper};
 use crate::reading;
@@ -23,6 +24,8 @@ pub struct Repair {
     pub name: Option<String>,
     /// Make the absent files of a mirror again, even if it has moved on.
     pub put_back: bool,
+    /// Merge volumes under `sw-public` too, though a grant may name them.
+    pub merge_public: bool,
 }
 
 /// A need that has been tried. A volume that is coded anew inherits those of its origin.
@@ -34,7 +37,7 @@ struct Tried {
     cause: String,
 }
 
-/// Does every task that the fleet or one archive needs, frees what is waiting to be, and gives the
+/// Does every task that the fleet or one archive needs, frees what is waiting to be, merges, and gives the
 /// incidents. A task that fails is not tried twice.
 pub(crate) fn repair(
     workshop: &Workshop,
@@ -53,6 +56,7 @@ pub(crate) fn repair(
         require_archive(&transfers.catalog, name, View::WithRemoved)?;
     }
     membership.worker()?;
+    let began = transfers.catalog.read(|tx| Ok(tx.clock()))?;
 
     let throttle = Throttle::new(&config.repair_bandwidth);
     let throttled = job.throttled(&throttle);
@@ -73,9 +77,23 @@ pub(crate) fn repair(
     } else {
         Absent::Leave
     };
-    let incidents = meet_needs(workshop, throttled, only, absent)?;
+    let mut incidents = meet_needs(workshop, throttled, only, absent)?;
 
     tidy_up(transfers, gatekeeper, job)?;
+
+    let terms = Terms {
+        includes_public: repair.merge_public,
+        settled_before: began,
+        ..transfers.policy.merge_terms(began)
+    };
+    let merging = Merging {
+        workshop,
+        job: throttled,
+        terms,
+        keep: config.keep_unfinished,
+    };
+    incidents.extend(merging.run(only)?);
+
     gatekeeper
         .open()?
         .sparing_the_unreachable()?

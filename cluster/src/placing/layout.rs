@@ -19,6 +19,15 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
+    pub(crate) fn of(volume: &Volume) -> Layout {
+        Layout {
+            scheme: volume.scheme,
+            parity: volume.geometry.parity,
+            copies: volume.copies,
+            way: volume.way.clone(),
+        }
+    }
+
     pub(crate) fn packing(&self, config: &Config) -> Packing {
         let largest = self.scheme.largest_volume();
         keeper(&self.way).packing(Packing {

@@ -3,10 +3,11 @@
 use std::collections::HashMap;
 
 use archive::storing::{Carries, Input, Label, StoredFile, VolumeSink};
-use catalog::{Claimant, Partial, Resumable, Tx};
+use catalog::{Claimant, Maker, Partial, Resumable, Tx};
 use common::{Error, Fault, FleetFault, Result};
-use decide::Volume;
 use decide::keeping::Way;
+use decide::map::Map;
+use decide::{Merger, Volume};
 use por::Digest;
 use snapshot::Time;
 use wire::Id;
@@ -31,6 +32,15 @@ pub(crate) struct NodeSink<'a> {
     /// The one of them that carries the version.
     pub(crate) head: Option<Id>,
     pub(crate) new_bytes: u64,
+    /// If the volume that it is to store is a merged one.
+    pub(crate) merge: Option<Merge>,
+}
+
+/// What a merged volume is, beside its bytes.
+pub(crate) struct Merge {
+    pub(crate) merger: Merger,
+    pub(crate) map: Map,
+    pub(crate) is_index: bool,
 }
 
 impl<'a> NodeSink<'a> {
@@ -60,6 +70,7 @@ impl<'a> NodeSink<'a> {
             begun: Vec::new(),
             head: None,
             new_bytes: 0,
+            merge: None,
         })
     }
 
@@ -77,8 +88,8 @@ impl<'a> NodeSink<'a> {
             stands_for: Vec::new(),
             generation: 0,
             padding: 0,
-            is_index: false,
-            merged: None,
+            is_index: self.merge.as_ref().is_some_and(|merge| merge.is_index),
+            merged: self.merge.as_ref().map(|merge| merge.merger.clone()),
         }
     }
 
@@ -107,12 +118,16 @@ impl<'a> NodeSink<'a> {
         let Some(old) = &leftover.resumable.read else {
             return Ok(None);
         };
-        let alike = Volume {
+        let mut alike = Volume {
             id: old.id,
             number: old.number,
             hash: old.hash,
             ..new.volume.clone()
         };
+        if let Some((merger, earlier)) = alike.merged.as_mut().zip(old.merged.as_ref()) {
+            merger.made = earlier.made;
+        }
+
         let needs_new_manifests = leftover.was_stored() && !matches!(new.carries, Carries::Data);
 
         let fits = alike == *old && leftover.resumable.members == members;
@@ -134,7 +149,10 @@ impl<'a> NodeSink<'a> {
             volume: new.volume.id,
             begun: Time::now(),
             label: self.label(label),
-            members: keys.label(&input.members),
+            members: match &self.merge {
+                Some(merge) => keys.label(&(input.members, &merge.map)),
+                None => keys.label(&input.members),
+            },
             read: None,
             carries_version: false,
         };
@@ -152,7 +170,12 @@ impl<'a> NodeSink<'a> {
             self.begun.push(new.volume.id);
         }
 
-        let partials = catalog.write(|tx| self.hand_over(tx, earlier, &resumable))?;
+        let partials = catalog.write(|tx| {
+            if let Some(merge) = &self.merge {
+                tx.add_map(&new.volume, &merge.map, Maker::ThisCatalog)?;
+            }
+            self.hand_over(tx, earlier, &resumable)
+        })?;
         new.deliveries = partials.into_iter().map(Delivery::from).collect();
         Ok(resumable)
     }
@@ -204,14 +227,17 @@ impl<'a> NodeSink<'a> {
         };
         keeper.place(&mut self.placer, &mut new, input)?;
         if new.holders.len() < keeper.needed() {
-            return Err(self.not_stored(keeper));
+            return Err(self.not_stored());
         }
         Ok(())
     }
 
-    fn not_stored(&self, keeper: &dyn Keeper) -> Error {
+    pub(crate) fn not_stored(&self) -> Error {
         let Some(cause) = self.placer.last_failure().cloned() else {
-            let message = format!("nothing was stored: {}", keeper.shortage());
+            let message = format!(
+                "nothing was stored: {}",
+                keeper(&self.layout.way).shortage()
+            );
             return Error::new(FleetFault::NotStored(None), message)
                 .hint("add one with `holdfast node add`");
         };
@@ -247,6 +273,8 @@ impl VolumeSink for NodeSink<'_> {
             holders: Vec::new(),
             deliveries: Vec::new(),
         };
+        new.volume.is_index |= matches!(carries, Carries::IndexAndVersion(_));
+
         let resumable = self.begin(&mut new, label, &input)?;
         let id = new.volume.id;
         if !matches!(carries, Carries::Data) {

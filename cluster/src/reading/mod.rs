@@ -1,5 +1,6 @@
 //! Reads the volumes and the indexes of versions, for a restore and for whoever builds on them.
 
+mod footprints;
 mod indexes;
 mod locator;
 mod room;
@@ -9,6 +10,7 @@ use archive::index::Index;
 use common::{Job, Result, Version};
 use decide::Volume;
 use decide::ladder::Method;
+pub(crate) use footprints::{learn_footprints, resolve_late_versions};
 pub(crate) use indexes::fetch_index;
 pub(crate) use locator::{Choice, Locator};
 use por::Medium;

@@ -103,5 +103,7 @@ pub(crate) fn mark_versions(
             numbers.push(version.number);
         }
     }
+
+    tx.measure(archive)?;
     Ok(numbers)
 }

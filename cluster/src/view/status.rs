@@ -117,7 +117,8 @@ fn incidents(tx: &mut Tx, living: &[Worker]) -> Result<Vec<IncidentRecord>> {
 
 fn volumes_in_repair(incidents: &[IncidentRecord]) -> HashSet<Id> {
     let is_a_repair = |IncidentRecord { incident, .. }: &&IncidentRecord| {
-        incident.outcome == Outcome::Running && incident.task != TaskKind::Refill
+        incident.outcome == Outcome::Running
+            && !matches!(incident.task, TaskKind::Refill | TaskKind::Merge)
     };
     incidents
         .iter()

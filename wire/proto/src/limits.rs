@@ -18,6 +18,10 @@ pub const READ_RANGES: usize = 1024;
 pub const PAGE: usize = 1000;
 /// Bytes of paths in one page of a mirror's files.
 pub const FILE_PAGE: usize = 1 << 20;
+/// The files of one adopted volume, and the bytes of their names. One request lists them all.
+pub const MIRROR_FILES: usize = 4000;
+pub const MIRROR_NAME_BYTES: usize = 800_000;
+
 /// Bytes of records that an owner may have even past the quota, so that `rm` works on a full node.
 pub const FREE_RECORDS: u64 = 1 << 20;
 /// Blocks in a replica. A 64 GiB volume has 19.2 million.

@@ -37,6 +37,8 @@ pub enum Label<'a> {
     Index,
     /// It has no bytes, and only carries the version.
     Seal,
+    /// It is made of other volumes, and belongs to no one version.
+    Merged,
 }
 
 /// A volume's bytes, on their way in.

@@ -9,3 +9,4 @@ mod recode;
 mod retire;
 
 pub(crate) use executor::Executor;
+pub(super) use obtain::Material;

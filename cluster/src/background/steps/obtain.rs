@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use archive::spool::Spool;
-use common::Result;
+use common::{Error, Result};
 use decide::Volume;
 use decide::ladder::{Climbed, Method, Rung};
 use wire::Member;
@@ -12,7 +12,7 @@ use crate::keeping::{Sourced, Work, keeper};
 use crate::ladder::Ladder;
 
 /// A volume's bytes, in the spool.
-pub(super) struct Material {
+pub(crate) struct Material {
     data: Arc<Spool>,
     sourced: Sourced,
     /// `None` once the data has the volume's hash.
@@ -21,7 +21,7 @@ pub(super) struct Material {
 
 impl Material {
     /// Takes the volume from its source if it has one, and that still has it.
-    pub(super) fn begin(work: Work, volume: &Volume) -> Result<Material> {
+    pub(crate) fn begin(work: Work, volume: &Volume) -> Result<Material> {
         let data = Arc::new(work.transfers.spools.create()?);
         let sourced = keeper(&volume.way).take_from_source(work, volume, &data)?;
         if sourced.is_whole {
@@ -40,7 +40,7 @@ impl Material {
         })
     }
 
-    pub(super) fn climb(&mut self, work: Work, rung: Rung) -> Result<Climbed> {
+    pub(crate) fn climb(&mut self, work: Work, rung: Rung) -> Result<Climbed> {
         let Some(ladder) = &mut self.ladder else {
             return Ok(Climbed::Whole(Method::Download));
         };
@@ -53,16 +53,30 @@ impl Material {
         Ok(climbed)
     }
 
-    pub(super) fn is_whole(&self) -> bool {
+    /// Climbs the whole ladder at once.
+    pub(crate) fn obtain(work: Work, volume: &Volume) -> Result<Material> {
+        let mut material = Material::begin(work, volume)?;
+
+        let mut next = Some(Rung::FIRST);
+        while let Some(rung) = next {
+            match material.climb(work, rung)? {
+                Climbed::Whole(_) => return Ok(material),
+                climbed => next = rung.after(climbed),
+            }
+        }
+        Err(Error::bug("the ladder ended without a reason"))
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
         self.ladder.is_none()
     }
 
-    pub(super) fn data(&self) -> &Spool {
+    pub(crate) fn data(&self) -> &Spool {
         &self.data
     }
 
     /// The files that it is made of, if the nodes have those already.
-    pub(super) fn members(&self) -> &[Member] {
+    pub(crate) fn members(&self) -> &[Member] {
         &self.sourced.members
     }
 }

@@ -21,7 +21,7 @@ use examine::OWN_PARTS;
 use futures_util::future::BoxFuture;
 use por::{Medium, Salvage};
 use source::SourceFolder;
-use wire::{Member, Mirror, PeerId};
+use wire::{Member, Mirror, PeerId, limits};
 
 use super::interface::{Audited, Climber, DamagedFile, FileCheck, Keeper, Mending, Sourced, Work};
 use super::pooling::Pooling;
@@ -31,8 +31,8 @@ use crate::transfer::Transfers;
 
 /// What one request can list.
 const MEMBERS: MemberLimits = MemberLimits {
-    files: 4000,
-    name_bytes: 800_000,
+    files: limits::MIRROR_FILES,
+    name_bytes: limits::MIRROR_NAME_BYTES,
 };
 
 impl Keeper for Adoption {

@@ -65,6 +65,7 @@ pub(super) fn enter(catalog: &Catalog, version: &Version, footprint: &Footprint)
         tx.resolve_late_versions(&version.archive)?;
 
         check(tx, version, &HashSet::new())?;
+        tx.measure(&version.archive)?;
         Ok(number)
     })
 }

@@ -20,7 +20,8 @@ use crate::fleet::Fleet;
 use crate::gate::Gatekeeper;
 use crate::home::Config;
 use crate::keeping::Reader;
-use crate::placing::{Layout, Leftovers, NodeSink};
+use crate::placing::{Ending, Layout, Leftovers, NodeSink};
+use crate::reading;
 use crate::transfer::Placer;
 use crate::workshop::Workshop;
 
@@ -121,6 +122,9 @@ pub(crate) fn write_version(
         .sparing_the_unreachable()?
         .free_abandoned()?;
 
+    let holdings = gatekeeper.catalog.read(|tx| tx.holdings(new.archive))?;
+    reading::resolve_late_versions(reading::work(&workshop.transfers, job), &holdings)?;
+
     let throttle = Throttle::new(&config.put_bandwidth);
     let mut draft = Draft::begin(workshop, config, job.throttled(&throttle), worker, new)?;
     let outcome = match fill(&mut draft) {
@@ -128,7 +132,7 @@ pub(crate) fn write_version(
         Err(error) => Err(error),
     };
 
-    let ending = ending::of(&outcome, config.keep_unfinished);
+    let ending = Ending::of(&outcome, config.keep_unfinished);
     if let Err(error) = ending::tidy_up(gatekeeper, &draft.version, &draft.sink, ending) {
         tracing::debug!("could not take back the volumes that are not needed: {error}");
     }

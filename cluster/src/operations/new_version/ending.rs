@@ -1,41 +1,13 @@
 //! What becomes of the volumes that a put has not made part of a version.
 
 use std::collections::HashSet;
-use std::time::Duration;
 
-use common::{CatalogFault, Fault, MachineFault, Result, Version};
+use common::{Result, Version};
 use decide::holdings::Authority;
 use wire::Id;
 
 use crate::gate::{Gatekeeper, Scope};
-use crate::placing::NodeSink;
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Ending {
-    Stored,
-    /// The same put may get further another time.
-    Interrupted,
-    Failed,
-}
-
-pub(super) fn of<T>(outcome: &Result<T>, keep: Duration) -> Ending {
-    let Err(error) = outcome else {
-        return Ending::Stored;
-    };
-
-    let can_go_on = match &error.fault {
-        Fault::Interrupted => return Ending::Interrupted,
-        Fault::Fleet(_) => error.fault.may_pass(),
-        Fault::Catalog(fault) => *fault != CatalogFault::Damaged,
-        Fault::Machine(fault) => matches!(fault, MachineFault::Io(_)),
-        Fault::User(_) | Fault::Source(_) | Fault::Conflict | Fault::Bug => false,
-    };
-    if can_go_on && !keep.is_zero() {
-        Ending::Interrupted
-    } else {
-        Ending::Failed
-    }
-}
+use crate::placing::{Ending, NodeSink};
 
 pub(super) fn tidy_up(
     gatekeeper: &Gatekeeper,
