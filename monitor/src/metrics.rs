@@ -181,6 +181,18 @@ impl Page {
             sizes,
         );
 
+        let volumes = archives.iter().map(|archive| {
+            (
+                vec![label("archive", &archive.name)],
+                archive.volumes as f64,
+            )
+        });
+        self.series(
+            "archive_volumes",
+            "Volumes of an archive that are audited",
+            volumes,
+        );
+
         let counts = ArchiveState::ALL.iter().map(|&state| {
             let members = archives.iter().filter(|archive| archive.state == state);
             count_in_state(state.word(), members)

@@ -22,6 +22,10 @@ const STORE_OPENING: u64 = 8;
 pub struct Question {
     pub scheme: Scheme,
     pub bytes: u64,
+    /// The most in one volume, if that is less than the scheme allows.
+    pub volume_bytes: u64,
+    /// The bytes of an index that has a volume of its own.
+    pub index_bytes: Option<u64>,
     /// Replicas have blocks of 4 KiB. Others serve to follow the papers' examples.
     pub block: u64,
     pub parity: u8,
@@ -57,31 +61,54 @@ struct ChallengeCosts {
     store_requests: f64,
 }
 
-impl Question {
-    fn challenge_costs(&self, geometry: Geometry) -> ChallengeCosts {
-        let shape = self.scheme.shape(geometry);
-        let weight = self.scheme.mean_weight(geometry).min(shape.blocks() as f64);
-        let mut stream = Stream::new(&Seed([0; 32]));
-        let sample = self.scheme.inner().challenge(shape, &mut stream);
+/// What one round on one replica costs.
+#[derive(Clone, Copy, Debug)]
+pub struct RoundCosts {
+    pub traffic_bytes: u64,
+    pub store_requests: u64,
+}
 
-        let (request_bytes, reads) = match sample.basis {
-            Basis::Set { .. } => (36.0, weight),
-            // Consecutive blocks are read a parcel at a time.
-            Basis::Dense(_) => (weight, (weight / 256.0).ceil() + 1.0),
-            _ => (3.0 * weight, weight),
-        };
-        let requests_per_read = if shape.tag_bytes > 0 { 2.0 } else { 1.0 };
+impl RoundCosts {
+    /// For a round of so many `challenges`.
+    pub fn of(scheme: Scheme, geometry: Geometry, challenges: u32) -> RoundCosts {
+        challenge_costs(scheme, geometry, BLOCK as u64).times(challenges.into())
+    }
+}
 
-        let answer_bytes = sample.answer_bytes(shape);
-        let resizing = (answer_bytes / BLOCK) as f64 * (self.block as f64 - BLOCK as f64);
-        let payload = answer_bytes as f64 + resizing + request_bytes;
-
-        ChallengeCosts {
-            traffic_bytes: payload * (1.0 + FRAMING_RATE) + FRAMING_BYTES,
-            store_requests: 1.0 + reads * requests_per_read,
+impl ChallengeCosts {
+    fn times(&self, round: f64) -> RoundCosts {
+        RoundCosts {
+            traffic_bytes: (round * self.traffic_bytes + OPENING) as u64,
+            store_requests: (round * self.store_requests) as u64 + STORE_OPENING,
         }
     }
+}
 
+fn challenge_costs(scheme: Scheme, geometry: Geometry, block: u64) -> ChallengeCosts {
+    let shape = scheme.shape(geometry);
+    let weight = scheme.mean_weight(geometry).min(shape.blocks() as f64);
+    let mut stream = Stream::new(&Seed([0; 32]));
+    let sample = scheme.inner().challenge(shape, &mut stream);
+
+    let (request_bytes, reads) = match sample.basis {
+        Basis::Set { .. } => (36.0, weight),
+        // Consecutive blocks are read a parcel at a time.
+        Basis::Dense(_) => (weight, (weight / 256.0).ceil() + 1.0),
+        _ => (3.0 * weight, weight),
+    };
+    let requests_per_read = if shape.tag_bytes > 0 { 2.0 } else { 1.0 };
+
+    let answer_bytes = sample.answer_bytes(shape);
+    let resizing = (answer_bytes / BLOCK) as f64 * (block as f64 - BLOCK as f64);
+    let payload = answer_bytes as f64 + resizing + request_bytes;
+
+    ChallengeCosts {
+        traffic_bytes: payload * (1.0 + FRAMING_RATE) + FRAMING_BYTES,
+        store_requests: 1.0 + reads * requests_per_read,
+    }
+}
+
+impl Question {
     /// Of one volume.
     fn volume(&self, bytes: u64) -> Costs {
         let scheme = self.scheme;
@@ -96,7 +123,7 @@ impl Question {
         let wald = Wald::new(epsilon_limit, lambda, alpha);
         let round = f64::from(wald.passes_to_certify(0.0));
 
-        let challenge = self.challenge_costs(geometry);
+        let per_round = challenge_costs(scheme, geometry, self.block).times(round);
         let epsilon_at_loss = scheme.failure_rate(geometry, self.loss);
 
         Costs {
@@ -106,8 +133,8 @@ impl Question {
             tolerated_damage: scheme.tolerated_damage(geometry),
             challenges_per_round: round as u64,
             stored_bytes: shape.blocks() * (self.block + u64::from(shape.tag_bytes)),
-            bytes_per_round: (round * challenge.traffic_bytes + OPENING) as u64,
-            store_requests_per_round: (round * challenge.store_requests) as u64 + STORE_OPENING,
+            bytes_per_round: per_round.traffic_bytes,
+            store_requests_per_round: per_round.store_requests,
             secret_bytes: scheme.secret_bytes(geometry) as u64,
             epsilon_at_loss,
             rounds_to_detect: 1.0 / (epsilon_at_loss * round),
@@ -116,7 +143,10 @@ impl Question {
 
     /// `None` if a volume would have more blocks than can be numbered.
     pub fn costs(&self) -> Option<Costs> {
-        let size = self.bytes.min(self.scheme.largest_volume());
+        let size = self
+            .bytes
+            .min(self.volume_bytes)
+            .min(self.scheme.largest_volume());
         if size.div_ceil(self.block) > u64::from(u32::MAX / 2) {
             return None;
         }
@@ -124,12 +154,16 @@ impl Question {
         let full_volumes = self.bytes.checked_div(size).unwrap_or(1);
         let rest = self.bytes.checked_rem(size).filter(|&rest| rest > 0);
         let largest = self.volume(size);
-        let last = rest.map(|rest| self.volume(rest));
+        let others = Vec::from_iter(
+            rest.into_iter()
+                .chain(self.index_bytes)
+                .map(|bytes| self.volume(bytes)),
+        );
 
         let sum = |field: fn(&Costs) -> u64| {
             field(&largest)
                 .saturating_mul(full_volumes)
-                .saturating_add(last.as_ref().map_or(0, field))
+                .saturating_add(others.iter().map(field).sum())
         };
         Some(Costs {
             volumes: sum(|costs| costs.volumes),

@@ -140,6 +140,41 @@ pub struct Archive {
     pub unseen_versions: usize,
     /// What the newest version lacks, as the rest of a sentence about it.
     pub lack: Option<String>,
+    /// Of all its replicas together.
+    pub cost: Cost,
+    /// What the merges that are due would do.
+    pub merge: Option<DueMerge>,
+    /// Why volumes that should be merged are not, as the rest of a sentence that begins with "since".
+    pub unmerged: Option<String>,
+}
+
+/// A month is 30 days, with one round for each replica in every period.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Cost {
+    pub replicas: usize,
+    pub stored_bytes: u64,
+    pub audit_bytes_per_month: u64,
+    /// Those that the nodes would make, if all kept their replicas in buckets.
+    pub store_requests_per_month: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct DueMerge {
+    /// So many volumes become so many.
+    pub volumes: usize,
+    pub into: usize,
+    pub upload_bytes: u64,
+    pub frees_bytes: u64,
+    pub saves_audit_bytes_per_month: u64,
+}
+
+impl Cost {
+    pub fn add(&mut self, other: Cost) {
+        self.replicas += other.replicas;
+        self.stored_bytes += other.stored_bytes;
+        self.audit_bytes_per_month += other.audit_bytes_per_month;
+        self.store_requests_per_month += other.store_requests_per_month;
+    }
 }
 
 /// What the loss of one provider would cost.

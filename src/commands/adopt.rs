@@ -64,7 +64,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     report["traffic"] = json!(owner.traffic());
     context.report(&report, || vec![describe(&adopt.name, &stored)]);
 
-    let mut doubted = status::snapshot(&owner, Some(&adopt.name))?.replicas;
+    let snapshot = status::snapshot(&owner, Some(&adopt.name))?;
+    status::note_due_merges(&snapshot);
+
+    let mut doubted = snapshot.replicas;
     doubted.retain(|replica| replica.state != State::Healthy);
     for replica in &doubted {
         output::warn(&describe_doubt(replica));

@@ -46,11 +46,23 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let name = args.name.as_deref();
     owner.audit(name, &Bar::default())?;
 
+    let mut snapshot = status::snapshot(&owner, name)?;
+    if args.grant.is_some() {
+        // Merging is the owner's business.
+        for archive in &mut snapshot.archives {
+            archive.merge = None;
+            archive.unmerged = None;
+        }
+    }
+
     let report = Report {
-        snapshot: status::snapshot(&owner, name)?,
+        snapshot,
         traffic: owner.traffic(),
     };
     context.report(&report, || describe(&report, &args));
+    if context.json() {
+        status::note_due_merges(&report.snapshot);
+    }
     Ok(report.snapshot.standing().into())
 }
 

@@ -12,6 +12,12 @@ use crate::context::Context;
 use crate::output::{Exit, size};
 use crate::table::table;
 
+/// About, for a folder of large files. Each small one adds 150 bytes.
+const BYTES_PER_INDEX_BYTE: u64 = 40_000;
+const SMALLEST_INDEX: u64 = 256 << 10;
+
+const MONTH: Duration = Duration::from_secs(30 * 86_400);
+
 /// Work out what a scheme will cost and what it will prove, before anything is stored
 #[derive(clap::Args)]
 #[command(
@@ -67,6 +73,14 @@ enum Query {
 struct Data {
     #[arg(long, value_parser = settings::size)]
     size: u64,
+
+    /// The data is a folder, which has an index too
+    #[arg(long, conflicts_with = "stream")]
+    folder: bool,
+
+    /// The data is piped in, and so goes through the spool in smaller volumes until they are merged
+    #[arg(long)]
+    stream: bool,
     /// Bytes in a block; replicas always have 4096
     #[arg(long, value_name = "N", default_value = "4096", value_parser = settings::size)]
     block: u64,
@@ -85,10 +99,13 @@ struct Plan {
     #[serde(flatten)]
     costs: Costs,
     seconds_to_detect: f64,
+    /// In 30 days.
+    bytes_per_month: u64,
+    store_requests_per_month: u64,
 }
 
 impl Plan {
-    fn row(&self) -> [String; 9] {
+    fn row(&self) -> [String; 11] {
         let costs = &self.costs;
         [
             costs.scheme.to_string(),
@@ -100,6 +117,8 @@ impl Plan {
             size(costs.bytes_per_round),
             costs.store_requests_per_round.to_string(),
             rough_span(self.seconds_to_detect),
+            size(self.bytes_per_month),
+            self.store_requests_per_month.to_string(),
         ]
     }
 }
@@ -133,6 +152,14 @@ impl Data {
         let question = Question {
             scheme,
             bytes: self.size,
+            volume_bytes: if self.stream {
+                config.spooled_size()
+            } else {
+                config.volume_size
+            },
+            index_bytes: self.folder.then(|| {
+                (self.size / BYTES_PER_INDEX_BYTE).clamp(SMALLEST_INDEX, scheme.largest_volume())
+            }),
             block: self.block,
             parity: self.code.parity.unwrap_or(Geometry::FULL_PARITY),
             risks: (config.lambda, config.alpha),
@@ -152,7 +179,10 @@ impl Data {
         };
 
         let period = self.period.unwrap_or(config.period);
+        let a_month = |a_round: u64| (a_round as f64 * MONTH.div_duration_f64(period)) as u64;
         Ok(Plan {
+            bytes_per_month: a_month(costs.bytes_per_round),
+            store_requests_per_month: a_month(costs.store_requests_per_round),
             seconds_to_detect: costs.rounds_to_detect * period.as_secs_f64(),
             costs,
         })
@@ -169,13 +199,15 @@ impl Data {
             "TRAFFIC",
             "REQUESTS",
             "NOTICED IN",
+            "TRAFFIC/MONTH",
+            "REQUESTS/MONTH",
         ];
         let mut lines = table(header, plans.iter().map(Plan::row));
 
         let loss = (self.loss * 1e8).round() / 1e6;
         lines.extend([
             String::new(),
-            "Challenges, traffic and requests to a bucket are for one round of one copy.".into(),
+            "Challenges, traffic and requests to a bucket are for one copy, in a round and in 30 days.".into(),
             format!(
                 "The time is the mean until a loss of {loss}% of a volume first fails a challenge."
             ),

@@ -3,8 +3,10 @@ use std::path::PathBuf;
 
 use cluster::{Bandwidth, Owner, Pattern, Put, Result, Source, Stored, View, Wishes, settings};
 use por::Scheme;
+use snapshot::Snapshot;
 
 use super::flags::{Excluding, Waiting};
+use super::status;
 use crate::context::{Context, overrule};
 use crate::output::{self, Exit, count, size};
 use crate::progress::Bar;
@@ -134,7 +136,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     context.report(&stored, || vec![describe(&stored)]);
 
     warn_of_changed_layout(&owner, &stored)?;
-    warn_of_single_provider(&owner, &stored)?;
+    let mut snapshot = owner.snapshot()?;
+    snapshot.narrow_to(&stored.name);
+    warn_of_single_provider(&snapshot, &stored);
+    status::note_due_merges(&snapshot);
+
     if stored.scheme.keeps_secrets() {
         output::remark(
             "important",
@@ -159,22 +165,17 @@ fn warn_of_changed_layout(owner: &Owner, stored: &Stored) -> Result<()> {
     Ok(())
 }
 
-fn warn_of_single_provider(owner: &Owner, stored: &Stored) -> Result<()> {
-    if stored.copies <= 1 {
-        return Ok(());
-    }
-
-    let providers = owner.snapshot()?.providers;
-    let vital = providers
+fn warn_of_single_provider(snapshot: &Snapshot, stored: &Stored) {
+    let vital = snapshot
+        .providers
         .iter()
         .find(|provider| provider.would_lose.contains(&stored.name));
-    if let Some(provider) = vital {
+    if let Some(provider) = vital.filter(|_| stored.copies > 1) {
         output::warn(&format!(
             "{:?} would not survive the loss of provider {:?}",
             stored.name, provider.name
         ));
     }
-    Ok(())
 }
 
 /// Warns of what was left undone.

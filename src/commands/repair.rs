@@ -4,6 +4,7 @@ use snapshot::{Incident, Node, Replica, Snapshot, Standing, State};
 use wire::Traffic;
 
 use super::flags::Waiting;
+use super::status;
 use crate::context::{Context, overrule};
 use crate::output::Exit;
 use crate::progress::Bar;
@@ -75,6 +76,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let (exit, conclusion) = conclude(&owner, &report.snapshot, name)?;
     context.report(&report, || {
         let mut lines = describe(&report.repairs);
+        lines.extend(report.snapshot.archives.iter().filter_map(status::unmerged));
         lines.push(conclusion.into());
         lines
     });

@@ -1,5 +1,7 @@
 use cluster::{Owner, Result, View};
-use snapshot::{ArchiveState, Epsilon, Node, Outcome, Snapshot, Standing, State, Unfinished};
+use snapshot::{
+    Archive, ArchiveState, Epsilon, Node, Outcome, Snapshot, Standing, State, Unfinished,
+};
 
 use super::ls;
 use crate::context::Context;
@@ -106,10 +108,25 @@ fn archives(snapshot: &Snapshot) -> Vec<String> {
             size(archive.bytes),
             archive.scheme.clone(),
             archive.kind.clone(),
+            archive.volumes.to_string(),
+            size(archive.cost.stored_bytes),
+            size(archive.cost.audit_bytes_per_month),
+            archive.cost.store_requests_per_month.to_string(),
         ]
     });
 
-    table(["ARCHIVE", "STATE", "SIZE", "SCHEME", "KEPT AS"], rows)
+    let header = [
+        "ARCHIVE",
+        "STATE",
+        "SIZE",
+        "SCHEME",
+        "KEPT AS",
+        "VOLUMES",
+        "STORED",
+        "AUDITS/MONTH",
+        "REQUESTS/MONTH",
+    ];
+    table(header, rows)
 }
 
 fn providers(snapshot: &Snapshot) -> Vec<String> {
@@ -174,6 +191,10 @@ fn remarks(snapshot: &Snapshot) -> Vec<String> {
     }
 
     lines.extend(snapshot.unfinished.iter().map(unfinished));
+    lines.extend(snapshot.archives.iter().filter_map(unmerged));
+    if snapshot.auditors.is_empty() {
+        lines.extend(snapshot.archives.iter().filter_map(due_merge));
+    }
 
     for node in &snapshot.nodes {
         if node.state == State::Failed && node.replicas == 0 {
@@ -193,6 +214,48 @@ fn remarks(snapshot: &Snapshot) -> Vec<String> {
         }
     }
     lines
+}
+
+pub fn unmerged(archive: &Archive) -> Option<String> {
+    let why = archive.unmerged.as_ref()?;
+    Some(format!(
+        "volumes of {:?} are left unmerged, since {why}",
+        archive.name
+    ))
+}
+
+/// For a user who runs no auditor.
+pub fn due_merge(archive: &Archive) -> Option<String> {
+    let merge = archive.merge?;
+
+    let mut gains = Vec::new();
+    if merge.frees_bytes > 0 {
+        gains.push(format!("free {} on the nodes", size(merge.frees_bytes)));
+    }
+    if merge.volumes > merge.into {
+        gains.push(format!(
+            "save {} of audit traffic a month",
+            size(merge.saves_audit_bytes_per_month)
+        ));
+    }
+    gains.push(format!("upload {}", size(merge.upload_bytes)));
+
+    Some(format!(
+        "a merge is due in {:?}: `holdfast repair` would turn {} into {}, {}",
+        archive.name,
+        count(merge.volumes, "volume", "volumes"),
+        merge.into,
+        gains.join(", and ")
+    ))
+}
+
+/// Says on standard error which merges are due, unless an auditor is running to do them.
+pub fn note_due_merges(snapshot: &Snapshot) {
+    if snapshot.auditors.is_empty() {
+        for line in snapshot.archives.iter().filter_map(due_merge) {
+            output::remark("note", &line);
+        }
+    }
 }
 
 fn unfinished(put: &Unfinished) -> String {

@@ -72,6 +72,11 @@ impl Policy {
         self.wanted_grace.max(3 * self.period)
     }
 
+    /// A month is 30 days.
+    pub fn rounds_per_month(&self) -> f64 {
+        30.0 * 86_400.0 / self.period.as_secs_f64()
+    }
+
     /// For merges that nobody has asked for, at this time. One by another home gets a period to end.
     pub fn merge_terms(&self, now: Time) -> Terms {
         Terms {

@@ -42,7 +42,7 @@ pub struct Config {
     #[serde(deserialize_with = "volume_size")]
     pub volume_size: u64,
     #[serde(deserialize_with = "volume_size")]
-    pub pack_size: u64,
+    pub pack_size: Option<u64>,
     #[serde(deserialize_with = "size_or_off")]
     pub merge_size: u64,
     pub spool: Option<PathBuf>,
@@ -133,7 +133,7 @@ impl Default for Config {
             scheme: Scheme::SW,
             answers: policy.answers,
             volume_size: Geometry::MAX_BYTES,
-            pack_size: 1 << 30,
+            pack_size: None,
             merge_size: Geometry::MAX_BYTES,
             spool: None,
             catalog: None,
@@ -149,6 +149,11 @@ impl Default for Config {
 }
 
 impl Config {
+    /// The most in a volume that goes through the spool whole.
+    pub fn spooled_size(&self) -> u64 {
+        self.pack_size.unwrap_or(1 << 30)
+    }
+
     pub(crate) fn policy(&self) -> Policy {
         Policy {
             period: self.period,
@@ -157,7 +162,9 @@ impl Config {
             alpha: self.alpha,
             answers: self.answers,
             merged_bytes: self.merge_size.min(self.volume_size),
-            merged_spread_bytes: self.pack_size.max(Policy::default().merged_spread_bytes),
+            merged_spread_bytes: self
+                .spooled_size()
+                .max(Policy::default().merged_spread_bytes),
         }
     }
 }

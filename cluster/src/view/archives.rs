@@ -2,11 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use catalog::Prospect;
 use common::Version;
 use decide::holdings::Holdings;
 use decide::plan::Review;
-use snapshot::{Archive, ArchiveState};
+use decide::policy::Policy;
+use snapshot::{Archive, ArchiveState, Cost};
 use wire::Id;
+
+use super::costs;
 
 /// What is known under one name.
 #[derive(Default)]
@@ -16,7 +20,12 @@ struct Known<'a> {
     unseen_versions: usize,
 }
 
-pub(super) fn archives(holdings: &Holdings, reviews: &[Review]) -> Vec<Archive> {
+pub(super) fn archives(
+    holdings: &Holdings,
+    reviews: &[Review],
+    prospects: &[Prospect],
+    policy: &Policy,
+) -> Vec<Archive> {
     let mut by_name: BTreeMap<&str, Known> = BTreeMap::new();
     for version in holdings.kept() {
         by_name
@@ -36,13 +45,19 @@ pub(super) fn archives(holdings: &Holdings, reviews: &[Review]) -> Vec<Archive> 
         by_name.entry(&notice.archive).or_default().unseen_versions += 1;
     }
 
-    by_name
-        .into_iter()
-        .map(|(name, known)| archive(name, known, holdings))
-        .collect()
+    let mut archives = BTreeMap::new();
+    for (name, known) in by_name {
+        archives.insert(name, archive(name, known, holdings, policy));
+    }
+    for prospect in prospects {
+        if let Some(archive) = archives.get_mut(prospect.archive.as_str()) {
+            costs::add_prospect(archive, prospect, policy);
+        }
+    }
+    archives.into_values().collect()
 }
 
-fn archive(name: &str, known: Known, holdings: &Holdings) -> Archive {
+fn archive(name: &str, known: Known, holdings: &Holdings, policy: &Policy) -> Archive {
     let Known {
         versions,
         reviews,
@@ -69,6 +84,11 @@ fn archive(name: &str, known: Known, holdings: &Holdings) -> Archive {
     let newest =
         volumes.max_by_key(|volume| (volume.keeping().describes_its_archive(), volume.number));
 
+    let mut cost = Cost::default();
+    for review in &reviews {
+        cost.add(costs::cost(policy, review.volume, review.held.len()));
+    }
+
     Archive {
         name: name.to_owned(),
         bytes: versions.last().map_or(0, |version| version.bytes),
@@ -82,5 +102,8 @@ fn archive(name: &str, known: Known, holdings: &Holdings) -> Archive {
         stray_volumes: strays.len(),
         unseen_versions,
         lack: versions.last().and_then(|version| version.lack()),
+        cost,
+        merge: None,
+        unmerged: None,
     }
 }

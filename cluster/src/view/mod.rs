@@ -1,6 +1,7 @@
 //! The catalog as others see it: a snapshot of now, and a report on a span of time.
 
 mod archives;
+mod costs;
 mod nodes;
 mod providers;
 mod report;

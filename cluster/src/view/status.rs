@@ -64,6 +64,9 @@ fn take(catalog: &Catalog, tx: &mut Tx, policy: &Policy) -> Result<Snapshot> {
         (&a.archive, a.volume, &a.node, &a.id).cmp(&(&b.archive, b.volume, &b.node, &b.id))
     });
 
+    let terms = policy.merge_terms(inventory.now.wall);
+    let prospects = tx.prospects(&inventory.holdings, &inventory.nodes, terms)?;
+
     let mut auditors = Vec::new();
     for worker in workers.into_iter().filter(|worker| worker.auditor) {
         let held = if catalog.is_shared() {
@@ -85,7 +88,7 @@ fn take(catalog: &Catalog, tx: &mut Tx, policy: &Policy) -> Result<Snapshot> {
     Ok(Snapshot {
         time: inventory.now.wall,
         auditors,
-        archives: archives(&inventory.holdings, &reviews),
+        archives: archives(&inventory.holdings, &reviews, &prospects, policy),
         providers: providers(&nodes, &reviews),
         incidents: incidents
             .into_iter()

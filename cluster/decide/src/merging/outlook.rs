@@ -48,6 +48,8 @@ pub struct Plan {
     pub bytes: u64,
     /// Those to choose from.
     pub nodes: Vec<PeerId>,
+    /// None of them is append-only.
+    pub can_free: bool,
 }
 
 /// Why volumes stay as they are.
@@ -301,6 +303,7 @@ impl<'a> Planner<'a> {
             nodes: holding_nodes(serving.copied()),
             sources: sources.iter().map(|entry| entry.volume.clone()).collect(),
             discards: Vec::new(),
+            can_free: self.append_only_node(&sources).is_none(),
             cause,
         }
     }
