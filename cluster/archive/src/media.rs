@@ -117,8 +117,12 @@ impl Medium for Restoring<'_> {
         self.0.read_at(offset, buffer)
     }
 
-    /// Long writes start for the disk at once, so that the sync has little left to wait for.
+    /// Long writes start for the disk at once, so that the sync has little left to wait for. The padding
+    /// of a volume is left out.
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let inside = self.0.length.saturating_sub(offset).min(bytes.len() as u64);
+        let bytes = &bytes[..inside as usize];
+
         self.0.write_at(offset, bytes)?;
         if bytes.len() >= CHUNK / 2 {
             self.evict(offset..offset + bytes.len() as u64);

@@ -7,7 +7,7 @@ use catalog::{Claimant, Maker, Partial, Resumable, Tx};
 use common::{Error, Fault, FleetFault, Result};
 use decide::keeping::Way;
 use decide::map::Map;
-use decide::{Merger, Volume};
+use decide::{GRAIN, Merger, Volume};
 use por::Digest;
 use snapshot::Time;
 use wire::Id;
@@ -34,6 +34,8 @@ pub(crate) struct NodeSink<'a> {
     pub(crate) new_bytes: u64,
     /// If the volume that it is to store is a merged one.
     pub(crate) merge: Option<Merge>,
+    /// No volume is padded past one of these sizes that it is within.
+    pub(crate) caps: Vec<u64>,
 }
 
 /// What a merged volume is, beside its bytes.
@@ -71,11 +73,28 @@ impl<'a> NodeSink<'a> {
             head: None,
             new_bytes: 0,
             merge: None,
+            caps: Vec::new(),
         })
     }
 
+    /// The node of a mirror has its files, and so knows their lengths anyway.
+    fn padded(&self, length: u64) -> u64 {
+        if !self.layout.way.keeping().hides_its_files() {
+            return length;
+        }
+
+        let caps = self
+            .caps
+            .iter()
+            .copied()
+            .chain([self.layout.scheme.largest_volume()]);
+        caps.filter(|&cap| cap >= length)
+            .fold(length.next_multiple_of(GRAIN), u64::min)
+    }
+
     /// Its hash is a placeholder until it has been read.
-    fn describe(&self, id: Id, bytes: u64, way: Way) -> Volume {
+    fn describe(&self, id: Id, length: u64, way: &Way) -> Volume {
+        let bytes = self.padded(length);
         Volume {
             id,
             archive: self.claimant.archive.clone(),
@@ -84,10 +103,10 @@ impl<'a> NodeSink<'a> {
             hash: Digest::from(&blake3::Hasher::new()),
             scheme: self.layout.scheme,
             copies: self.layout.copies,
-            way,
+            way: way.for_data(bytes),
             stands_for: Vec::new(),
             generation: 0,
-            padding: 0,
+            padding: (bytes - length) as u32,
             is_index: self.merge.as_ref().is_some_and(|merge| merge.is_index),
             merged: self.merge.as_ref().map(|merge| merge.merger.clone()),
         }
@@ -261,11 +280,14 @@ impl VolumeSink for NodeSink<'_> {
             Carries::Data | Carries::DataAndVersion(_) => self.layout.way.for_data(bytes),
             Carries::IndexAndVersion(_) => self.layout.way.for_index(bytes),
         };
+        let volume = self.describe(Id::random(), bytes, &way);
+        let way = volume.way.clone();
+
         let keeper = keeper(&way);
 
         let mirror_on = |node| keeper.mirror_on(node, input.members);
         let mut new = NewVolume {
-            volume: self.describe(Id::random(), bytes, way.clone()),
+            volume,
             is_read: false,
             carries,
             mirror_on: &mirror_on,

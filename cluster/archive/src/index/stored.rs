@@ -157,6 +157,17 @@ pub fn of_a_plain_file(version: &Version, length: impl Fn(Id) -> Result<u64>) ->
             Err(error) => unknown = Some(error),
         }
     }
+    // A release that knows neither outlines nor padding leaves both out when it copies a manifest.
+    let padding = contents.length.saturating_sub(version.bytes);
+    if let Some(last) = contents
+        .pieces
+        .last_mut()
+        .filter(|last| unknown.is_none() && padding < last.length)
+    {
+        last.length -= padding;
+        contents.length -= padding;
+    }
+
     if contents.length != version.bytes {
         return Err(unknown.unwrap_or_else(|| {
             let message = format!("the volumes of {:?} do not add up to it", version.archive);

@@ -44,6 +44,7 @@ pub enum Label<'a> {
 /// A volume's bytes, on their way in.
 #[derive(Clone, Copy)]
 pub struct Input<'a> {
+    /// Past its bytes it reads as zeros, which pad the volume.
     pub data: &'a dyn Medium,
     pub bytes: u64,
     /// The files that it is made of, where they are listed.

@@ -42,6 +42,7 @@ pub(super) fn place(
 
     let mut sink = open_sink(workshop, job, claimant, plan)?;
     sink.merge = Some(merge);
+    sink.caps = vec![workshop.transfers.policy.merged_bytes];
 
     let window = data.window(bytes);
     let input = Input {

@@ -175,11 +175,15 @@ impl<'a> Draft<'a> {
         let leftovers =
             Leftovers::take_over(&placer, &workshop.challenger, &claimant, &new.layout)?;
 
+        let packing = new.layout.packing(config);
+        let mut sink = NodeSink::new(placer, new.layout, claimant, leftovers)?;
+        sink.caps = vec![packing.pack_size, packing.volume_size];
+
         Ok(Draft {
             challenger: &workshop.challenger,
             key: transfers.keys.pieces(new.archive),
-            packing: new.layout.packing(config),
-            sink: NodeSink::new(placer, new.layout, claimant, leftovers)?,
+            packing,
+            sink,
             version,
             footprint: Footprint::default(),
             previous,
