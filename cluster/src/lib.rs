@@ -36,7 +36,7 @@ pub use decide::retention::{Keep, Removal, Span};
 pub use grant::Grant;
 pub use home::{Config, Home, settings};
 pub use operations::{
-    Adopt, At, Caution, Get, Put, Remove, Removed, Repair, Source, Stored, VersionInfo, View,
-    Wishes, with_inner,
+    Adopt, At, Caution, Get, Merges, Put, Remove, Removed, Repair, Source, Stored, VersionInfo,
+    View, Wishes, with_inner,
 };
 pub use owner::Owner;

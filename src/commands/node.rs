@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use cluster::{Caution, Error, FleetFault, Owner, Repair, Result};
+use cluster::{Caution, Error, FleetFault, Merges, Owner, Repair, Result};
 use serde_json::json;
 use snapshot::{Node, Order};
 use wire::{Address, Ticket};
@@ -166,7 +166,11 @@ fn cancel_drain(owner: &Arc<Owner>, name: String) -> Result<Change> {
 
 fn drain(owner: &Arc<Owner>, name: String, context: &Context) -> Result<Change> {
     owner.start_draining(&name)?;
-    let incidents = owner.repair(&Repair::default(), &Bar::default())?;
+    let repair = Repair {
+        merges: Merges::None,
+        ..Repair::default()
+    };
+    let incidents = owner.repair(&repair, &Bar::default())?;
     if !context.json() {
         output::lines(repair::describe(&incidents));
     }

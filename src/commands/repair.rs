@@ -1,4 +1,4 @@
-use cluster::{Bandwidth, Owner, Repair, Result, settings};
+use cluster::{Bandwidth, Merges, Owner, Repair, Result, settings};
 use serde::Serialize;
 use snapshot::{Incident, Node, Replica, Snapshot, Standing, State};
 use wire::Traffic;
@@ -59,7 +59,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let request = Repair {
         name: args.name.clone(),
         put_back: args.put_back,
-        merge_public: args.merge_public,
+        merges: if args.merge_public {
+            Merges::AlsoPublic
+        } else {
+            Merges::Due
+        },
     };
     let repairs = owner.repair(&request, &Bar::default())?;
 

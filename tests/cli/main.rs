@@ -20,6 +20,7 @@ mod homes;
 mod hostile;
 mod layouts;
 mod manual;
+mod merging;
 mod mirrors;
 mod model;
 mod monitoring;

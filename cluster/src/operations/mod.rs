@@ -34,7 +34,7 @@ pub use recover::Recovered;
 pub(crate) use recover::recover;
 pub(crate) use remove::remove;
 pub use remove::{Remove, Removed};
-pub use repair::Repair;
+pub use repair::{Merges, Repair};
 pub(crate) use repair::{is_short, repair};
 pub use versions::View;
 pub(crate) use versions::{catch_up, require_archive};

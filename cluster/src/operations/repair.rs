@@ -24,8 +24,17 @@ pub struct Repair {
     pub name: Option<String>,
     /// Make the absent files of a mirror again, even if it has moved on.
     pub put_back: bool,
-    /// Merge volumes under `sw-public` too, though a grant may name them.
-    pub merge_public: bool,
+    pub merges: Merges,
+}
+
+/// Which merges are done after the repairs.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Merges {
+    None,
+    #[default]
+    Due,
+    /// Those under `sw-public` too, though a grant may name their volumes.
+    AlsoPublic,
 }
 
 /// A need that has been tried. A volume that is coded anew inherits those of its origin.
@@ -82,7 +91,7 @@ pub(crate) fn repair(
     tidy_up(transfers, gatekeeper, job)?;
 
     let terms = Terms {
-        includes_public: repair.merge_public,
+        includes_public: repair.merges == Merges::AlsoPublic,
         settled_before: began,
         ..transfers.policy.merge_terms(began)
     };
@@ -92,7 +101,9 @@ pub(crate) fn repair(
         terms,
         keep: config.keep_unfinished,
     };
-    incidents.extend(merging.run(only)?);
+    if repair.merges != Merges::None {
+        incidents.extend(merging.run(only)?);
+    }
 
     gatekeeper
         .open()?

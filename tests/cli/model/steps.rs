@@ -37,7 +37,8 @@ impl World {
         self.step += 1;
         let home = self.pick(&HOMES);
         match self.chance.below(100) {
-            0..24 => self.put(home),
+            0..21 => self.put(home),
+            21..24 => self.nights(home),
             24..30 => self.adopt(home),
             30..48 => self.rm(home),
             48..56 => drop(self.command(home, "repair")),
@@ -122,6 +123,10 @@ impl World {
 
     fn put(&mut self, home: &str) {
         let archive = self.pick(&STORED);
+        self.put_as(home, archive);
+    }
+
+    fn put_as(&mut self, home: &str, archive: &str) {
         let made = self.next_version(archive);
         let source = format!("source-{}", self.serial());
         write_files(&self.fleet.path(&source), &made.files);
@@ -136,6 +141,12 @@ impl World {
         };
         self.store(home, archive, made, &format!("put {source} {layout}"));
         remove(&self.fleet.path(source));
+    }
+
+    /// Enough volumes for the repair to merge them.
+    fn nights(&mut self, home: &str) {
+        (0..4).for_each(|_| self.put_as(home, "tree"));
+        self.command(home, "repair");
     }
 
     /// The repository grows and is sometimes pruned, and the mirrors follow it.

@@ -48,6 +48,7 @@ struct Fuse {
 
 #[derive(Debug, Default)]
 pub struct Tally {
+    pub merges: usize,
     pub acknowledged: u32,
     pub removed: u32,
     pub killed: u32,
@@ -209,6 +210,7 @@ impl World {
             }
         };
         self.fuse.lock().unwrap().take();
+        self.tally.merges += ran.out.matches("volumes into volume").count();
 
         self.history.push(format!(
             "{indent}  -> {:?} {:.400} {:.600}",

@@ -159,15 +159,23 @@ impl Rules {
         gains.then_some(group)
     }
 
-    /// A volume that could not be merged with its like is not counted.
+    /// A volume that could not be merged with its like stays. One for each full volume of data is free, and
+    /// any other takes from the allowance.
     fn too_many(&self, items: &[Item]) -> Option<Vec<Item>> {
         let mut small = items.to_vec();
         small.retain(|&item| self.admit(Sum::of(&[item, item])));
-        if small.len() <= self.allowance {
+
+        let full = (Sum::of(items).bytes / self.bytes.max(1)) as usize;
+        let surplus = (items.len() - small.len()).saturating_sub(full);
+        let allowance = self
+            .allowance
+            .saturating_sub(surplus)
+            .max(self.allowance.div_ceil(2));
+        if small.len() <= allowance {
             return None;
         }
 
-        let mut count = small.len() + 1 - self.allowance;
+        let mut count = small.len() + 1 - allowance;
         let mut below = 0;
         for (place, item) in small.iter().enumerate() {
             if TIER * item.weight() <= below {

@@ -147,6 +147,13 @@ impl<'a> Planner<'a> {
             .find(|node| node.contact.append_only)
     }
 
+    fn absent_node(&self, entry: &VolumeEntry) -> Option<&'a Node> {
+        let mut nodes = entry
+            .counting()
+            .filter_map(|one| self.nodes.get(&one.replica.node).copied());
+        nodes.find(|node| !node.reachable())
+    }
+
     fn item(&self, entry: &VolumeEntry) -> Item {
         let volume = &entry.volume;
         let measured = self
@@ -373,6 +380,8 @@ impl<'a> Planner<'a> {
             } else if !can_be_read {
                 discards.push(entry.volume.clone());
                 continue;
+            } else if let Some(node) = self.absent_node(entry) {
+                return Err(Obstacle::NodeAway(node.name.clone()));
             }
             sources.push(entry);
         }
