@@ -114,12 +114,12 @@ mod tests {
 
     #[test]
     fn a_word_of_a_later_release_is_kept_as_it_is() {
-        let stored = r#"["held-up","merged"]"#;
+        let stored = r#"["held-up","shuffled"]"#;
         let kinds: Vec<EventKind> = serde_json::from_str(stored).unwrap();
 
         assert_eq!(
             kinds,
-            [EventKind::HeldUp, EventKind::Other("merged".into())]
+            [EventKind::HeldUp, EventKind::Other("shuffled".into())]
         );
         assert_eq!(serde_json::to_string(&kinds).unwrap(), stored);
     }
