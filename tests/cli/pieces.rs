@@ -67,3 +67,37 @@ fn no_piece_is_taken_from_a_volume_that_is_lost_or_from_another_archive() {
     );
     fleet.restores("tree", "");
 }
+
+#[test]
+fn a_long_index_sends_only_its_new_pages_and_one_path_reads_only_its_own() {
+    let mut fleet = Fleet::in_memory(1);
+    for number in 0..12_000 {
+        let path = format!(
+            "tree/folder {}/a file with the number {number}",
+            number % 40
+        );
+        noise(&fleet.path(path), 10);
+    }
+    assert!(new_bytes(&fleet, "$HOLDFAST put tree --name tree --on a") > 1_500_000);
+
+    // The files that were newest at the first put may get their stamps only now.
+    fleet.ok("put tree --name tree");
+    for night in 0..3 {
+        noise(&fleet.path(format!("tree/folder {night}/new")), 10);
+        assert!(new_bytes(&fleet, "$HOLDFAST put tree --name tree") < 1_000_000);
+    }
+
+    fleet.ok("rm tree --keep 1");
+    fleet.ok("repair");
+    fleet.recover();
+    let got = fleet
+        .sh("$HOLDFAST get tree one --path 'folder 1/new' --json")
+        .json();
+    assert!(traffic(&got) < 1_900_000, "{got}");
+    fleet.sh("cmp one 'tree/folder 1/new'; $HOLDFAST get tree part --path 'folder 3'; diff -r part 'tree/folder 3'");
+    fleet
+        .run("get tree none --path nowhere/at/all")
+        .exits(1)
+        .says("there is no");
+    fleet.restores("tree", "");
+}

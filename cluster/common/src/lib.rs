@@ -18,4 +18,4 @@ pub use job::{Job, Meter, Observer, Silent};
 pub use names::{Named, check_name, likely};
 pub use patience::{Awaited, Patience, Stake};
 pub use shutdown::Shutdown;
-pub use version::{Attributes, Content, Coverage, Mount, Shrink, Single, Version};
+pub use version::{Attributes, Content, Coverage, Mount, PageList, Shrink, Single, Version};

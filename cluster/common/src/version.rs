@@ -67,9 +67,20 @@ pub struct Version {
     /// that a release which knows no such thing stops at the index.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub single: Option<Single>,
+    /// Where the list of its index's pages lies in its last volume, if that index has pages.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pages: Option<PageList>,
     /// The nodes that it was told to choose from. Empty if any would do.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub on: Vec<PeerId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PageList {
+    pub offset: u64,
+    pub length: u64,
+    /// As a piece.
+    pub hash: [u8; 32],
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -136,6 +147,7 @@ impl Version {
             coverage: Coverage::default(),
             outline: None,
             single: None,
+            pages: None,
             on: Vec::new(),
         }
     }

@@ -56,6 +56,7 @@ fn for_a_guest(version: Version, holdings: &Holdings) -> Version {
         coverage: Coverage::default(),
         outline: None,
         single: None,
+        pages: None,
         volumes,
         ..version
     }

@@ -112,7 +112,7 @@ pub(crate) fn adopt(
 
         // A mirror loses what its source does.
         let mut earlier = draft.earlier()?;
-        earlier.keep_only_untouched(&root, &exclusions, &draft.own_files, &draft.key);
+        earlier.keep_only_untouched(&root, &exclusions, &draft.own_files, &draft.key)?;
         store_folder(&mut draft.writer(earlier), &root, &metadata, &exclusions)
     })?;
 

@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 
 use archive::OwnFiles;
 use archive::index::Skip;
-use archive::restoring::{Destination, Failure, Restored, Restorer, Selection, Shortfall};
+use archive::restoring::{
+    Destination, Failure, Restored, Restorer, Selection, Shortfall, as_in_an_index,
+};
 use archive::staging::IfExists;
 use common::{Error, Job, Observer, Result, Version};
 use decide::ladder::Method;
@@ -125,7 +127,16 @@ fn restore(
 
     let room = &Room::find(transfers, &destination, version.bytes);
     let spooling = transfers.spooling_in(room.for_volume(0));
-    let mut fetched = reading::fetch_index(reading::work(&spooling, job), version, only)?;
+    let wanted = get.path.as_deref().unwrap_or(Path::new(""));
+
+    // It takes all the entries to name the damaged files of a mirror.
+    let path = if version.adopted {
+        Vec::new()
+    } else {
+        as_in_an_index(wanted)
+    };
+    let part = reading::Wanted { path: &path, only };
+    let mut fetched = reading::fetch_index(reading::work(&spooling, job), version, part)?;
 
     let choice = Choice::Readable {
         only,
@@ -134,7 +145,6 @@ fn restore(
     let locator = Locator::new(&transfers.catalog, version, choice)?;
     locator.look_up_all(&mut fetched.index.entries);
 
-    let wanted = get.path.as_deref().unwrap_or(Path::new(""));
     let selection = Selection::of(&fetched.index, wanted);
     if selection.is_empty() {
         return Err(no_such_path(

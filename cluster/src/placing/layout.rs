@@ -31,7 +31,8 @@ impl Layout {
     pub(crate) fn packing(&self, config: &Config) -> Packing {
         let largest = self.scheme.largest_volume();
         keeper(&self.way).packing(Packing {
-            pack_size: config.spooled_size().min(largest),
+            pack_size: config.pack_size.unwrap_or(config.volume_size).min(largest),
+            spool_size: config.spooled_size().min(largest),
             volume_size: config.volume_size.min(largest),
             members: None,
         })

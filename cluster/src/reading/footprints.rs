@@ -3,7 +3,7 @@
 use common::{Result, Version};
 use decide::holdings::Holdings;
 
-use super::indexes::fetch_index;
+use super::indexes::read_in_parts;
 use crate::keeping::Work;
 
 /// For those of the `versions` that have none. Gives those whose indexes cannot be had just now.
@@ -20,8 +20,8 @@ pub(crate) fn learn_footprints<'a>(
         .into_iter()
         .filter(|version| !known.contains(&version.id))
     {
-        match fetch_index(work, version, None) {
-            Ok(fetched) => catalog.write(|tx| tx.add_footprint(version, &fetched.footprint))?,
+        match read_in_parts(work, version, &mut |_| Ok(())) {
+            Ok(read) => catalog.write(|tx| tx.add_footprint(version, &read.footprint))?,
             Err(error) if error.is_unobtainable() => unread.push(version),
             Err(error) => return Err(error),
         }

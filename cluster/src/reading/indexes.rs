@@ -1,13 +1,14 @@
 //! Reads the index of a version, wherever that lies.
 
 use std::collections::HashSet;
+use std::io::{self, Write};
 
 use archive::index;
-use archive::index::{Contents, Index, Piece, PieceHash, footprint};
+use archive::index::{Contents, Index, Piece, PieceHash, footprint, paged};
 use archive::restoring::write_to_stream;
-use common::{Error, FleetFault, Footprint, Result, Version};
+use common::{Error, FleetFault, Footprint, PageList, Result, Version};
 use decide::ladder::Method;
-use por::Memory;
+use por::{Medium, Memory};
 use wire::{Id, PeerId};
 
 use super::locator::{Choice, Locator};
@@ -15,6 +16,9 @@ use super::room::Room;
 use super::source::NodeSource;
 use crate::keeping::Work;
 use crate::transfer::hashing::has_its_hash;
+
+/// Pages of more bytes than this wait in the spool.
+const MOST_IN_MEMORY: u64 = 32 << 20;
 
 /// An index, whose pieces are as its version names them.
 pub(crate) struct Fetched {
@@ -25,64 +29,161 @@ pub(crate) struct Fetched {
     pub(crate) method: Method,
 }
 
-/// Reads from any replica, or `only` from those on one node.
+/// What is known once all of an index has been read.
+pub(crate) struct Read {
+    pub(crate) footprint: Footprint,
+    /// Where its pages lie, as its version names that.
+    pub(crate) pages: Vec<Piece>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Wanted<'a> {
+    /// What is not at or below it may be left out.
+    pub(crate) path: &'a [u8],
+    /// The only node that may be used.
+    pub(crate) only: Option<PeerId>,
+}
+
+/// Is given the parts of an index in order.
+pub(crate) type Take<'a> = &'a mut dyn FnMut(Index) -> Result<()>;
+
 struct IndexReader<'a> {
     work: Work<'a>,
     version: &'a Version,
-    only: Option<PeerId>,
+    wanted: Wanted<'a>,
     locator: Locator,
     footprint: Footprint,
+    pages: Vec<Piece>,
     method: Method,
 }
 
-pub(crate) fn fetch_index(work: Work, version: &Version, only: Option<PeerId>) -> Result<Fetched> {
-    let choice = Choice::Readable {
-        only,
-        failed: &HashSet::new(),
-    };
-    let mut reader = IndexReader {
-        work,
-        version,
-        only,
-        locator: Locator::new(&work.transfers.catalog, version, choice)?,
-        footprint: Footprint::default(),
-        method: Method::Download,
-    };
+/// Writes to a medium from its start.
+struct Appending<'a> {
+    medium: &'a dyn Medium,
+    length: u64,
+}
 
-    let index = if version.has_an_index_volume() {
-        reader.read_head()?
-    } else {
-        reader.read_outline()?
-    };
+pub(crate) fn fetch_index(work: Work, version: &Version, wanted: Wanted) -> Result<Fetched> {
+    let mut index = Index::default();
+    let mut reader = IndexReader::new(work, version, wanted)?;
+    reader.read(&mut |part| {
+        index.extend(part);
+        Ok(())
+    })?;
 
-    let IndexReader {
-        mut footprint,
-        method,
-        ..
-    } = reader;
-    footprint::add_entries(&mut footprint, &index.entries);
-    footprint.0.retain(|&name, _| name != version.id);
-    for &name in &version.volumes {
-        footprint.of(name);
+    if version.pages.is_some() {
+        paged::narrow(&mut index, wanted.path);
+        if !index::is_sound(&index, &version.volumes) {
+            return Err(unreadable(version));
+        }
     }
-    footprint.tidy();
-
     Ok(Fetched {
         index,
-        footprint,
-        method,
+        footprint: reader.footprint,
+        method: reader.method,
     })
 }
 
-impl IndexReader<'_> {
+/// Never has more than one page of a long index in memory.
+pub(crate) fn read_in_parts(work: Work, version: &Version, take: Take) -> Result<Read> {
+    let mut reader = IndexReader::new(work, version, Wanted::default())?;
+    reader.read(take)?;
+    Ok(Read {
+        footprint: reader.footprint,
+        pages: reader.pages,
+    })
+}
+
+fn unreadable(version: &Version) -> Error {
+    Error::refused(format!("cannot read the index of {:?}", version.archive))
+        .hint("a later version of holdfast may have written it")
+}
+
+impl<'a> IndexReader<'a> {
+    fn new(work: Work<'a>, version: &'a Version, wanted: Wanted<'a>) -> Result<IndexReader<'a>> {
+        let choice = Choice::Readable {
+            only: wanted.only,
+            failed: &HashSet::new(),
+        };
+        Ok(IndexReader {
+            work,
+            version,
+            wanted,
+            locator: Locator::new(&work.transfers.catalog, version, choice)?,
+            footprint: Footprint::default(),
+            pages: Vec::new(),
+            method: Method::Download,
+        })
+    }
+
+    fn read(&mut self, take: Take) -> Result<()> {
+        let version = self.version;
+        match version.pages {
+            Some(list) => self.read_pages(list, take)?,
+            None => {
+                let index = if version.has_an_index_volume() {
+                    self.read_head()?
+                } else {
+                    self.read_outline()?
+                };
+                footprint::add_entries(&mut self.footprint, &index.entries);
+                take(index)?;
+            }
+        }
+
+        self.footprint.0.remove(&version.id);
+        for &name in &version.volumes {
+            self.footprint.of(name);
+        }
+        self.footprint.tidy();
+        Ok(())
+    }
+
+    /// The pages come volume by volume, and are then taken in their own order.
+    fn read_pages(&mut self, list: PageList, take: Take) -> Result<()> {
+        let version = self.version;
+        let bytes = self.read_piece(paged::piece_of(list, version.head()))?;
+        let mut pages =
+            paged::decode_list(&bytes, version.head()).ok_or_else(|| unreadable(version))?;
+        paged::keep_pages_of(&mut pages, self.wanted.path);
+        self.pages = pages.iter().map(|page| page.piece).collect();
+
+        let mut pieces = Vec::new();
+        for page in &self.pages {
+            footprint::add_piece(&mut self.footprint, page);
+            pieces.extend(self.locator.look_up(*page));
+        }
+        let contents = end_to_end(&mut pieces);
+
+        let medium: Box<dyn Medium> = if contents.length <= MOST_IN_MEMORY {
+            Box::new(Memory::default())
+        } else {
+            Box::new(self.work.transfers.spools.create()?)
+        };
+        self.fetch(
+            &contents,
+            &mut Appending {
+                medium: &*medium,
+                length: 0,
+            },
+        )?;
+
+        for piece in pieces {
+            let mut bytes = vec![0; piece.length as usize];
+            medium.read_at(piece.start, &mut bytes)?;
+            let part =
+                paged::decode_page(&bytes, &version.volumes).ok_or_else(|| unreadable(version))?;
+
+            footprint::add_entries(&mut self.footprint, &part.entries);
+            take(part)?;
+        }
+        Ok(())
+    }
+
     fn read_head(&mut self) -> Result<Index> {
         let version = self.version;
         let bytes = self.check_against_the_original(version.head())?;
-
-        index::decode(&bytes, &version.volumes).ok_or_else(|| {
-            Error::refused(format!("cannot read the index of {:?}", version.archive))
-                .hint("a later version of holdfast may have written it")
-        })
+        index::decode(&bytes, &version.volumes).ok_or_else(|| unreadable(version))
     }
 
     fn read_outline(&mut self) -> Result<Index> {
@@ -117,20 +218,29 @@ impl IndexReader<'_> {
 
     fn read_whole(&mut self, name: Id) -> Result<Vec<u8>> {
         let length = self.locator.length(name)?;
-        let whole = Piece {
+        self.read_piece(Piece {
             start: 0,
             length,
             volume: name,
             offset: 0,
             hash: PieceHash::Absent,
-        };
-        footprint::add_piece(&mut self.footprint, &whole);
+        })
+    }
 
+    fn read_piece(&mut self, piece: Piece) -> Result<Vec<u8>> {
+        footprint::add_piece(&mut self.footprint, &piece);
         let contents = Contents {
-            length,
-            pieces: self.locator.look_up(whole),
+            length: piece.length,
+            pieces: self.locator.look_up(piece),
             ..Contents::default()
         };
+
+        let mut bytes = Vec::new();
+        self.fetch(&contents, &mut bytes)?;
+        Ok(bytes)
+    }
+
+    fn fetch(&mut self, contents: &Contents, out: &mut dyn Write) -> Result<()> {
         let room = Room::of(self.work.transfers);
         let mut source = NodeSource::new(
             self.work,
@@ -139,12 +249,37 @@ impl IndexReader<'_> {
             &self.locator,
             &self.footprint,
         );
-        source.only = self.only;
+        source.only = self.wanted.only;
 
         let key = self.work.transfers.keys.pieces(&self.version.archive);
-        let mut bytes = Vec::new();
-        write_to_stream(&mut source, &key, &contents, &mut bytes)?;
+        write_to_stream(&mut source, &key, contents, out)?;
         self.method = self.method.max(source.hardest);
-        Ok(bytes)
+        Ok(())
+    }
+}
+
+/// Makes one file of pieces, in the order in which they are stored. Each learns where it begins in that.
+fn end_to_end(pieces: &mut [Piece]) -> Contents {
+    let mut as_stored = Vec::from_iter(pieces);
+    as_stored.sort_by_key(|piece| (piece.volume, piece.offset));
+
+    let mut contents = Contents::default();
+    for piece in as_stored {
+        piece.start = contents.length;
+        contents.length += piece.length;
+        contents.pieces.push(*piece);
+    }
+    contents
+}
+
+impl Write for Appending<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.medium.write_at(self.length, bytes)?;
+        self.length += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }

@@ -11,7 +11,7 @@ use common::{Job, Result, Version};
 use decide::Volume;
 use decide::ladder::Method;
 pub(crate) use footprints::{learn_footprints, resolve_late_versions};
-pub(crate) use indexes::fetch_index;
+pub(crate) use indexes::{Wanted, fetch_index, read_in_parts};
 pub(crate) use locator::{Choice, Locator};
 use por::Medium;
 pub(crate) use room::Room;
@@ -35,7 +35,7 @@ impl Reader for Transfers {
     }
 
     fn index(&self, job: Job, version: &Version) -> Result<Index> {
-        let mut index = fetch_index(work(self, job), version, None)?.index;
+        let mut index = fetch_index(work(self, job), version, Wanted::default())?.index;
         Locator::new(&self.catalog, version, Choice::Serving)?.look_up_all(&mut index.entries);
         Ok(index)
     }

@@ -1,5 +1,6 @@
 //! What an index says of each path. These types are stored in postcard, so none may change.
 
+use std::cmp::Ordering;
 use std::ffi::OsStr;
 use std::fs::Metadata;
 use std::os::unix::ffi::OsStrExt;
@@ -101,13 +102,13 @@ pub struct Stamp {
     length: u64,
     inode: u64,
     modified: Moment,
-    pub changed: Moment,
+    changed: Moment,
 }
 
 /// Since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Moment {
-    pub seconds: i64,
+struct Moment {
+    seconds: i64,
     nanoseconds: i64,
 }
 
@@ -155,6 +156,15 @@ impl Special {
     }
 }
 
+impl Index {
+    /// Adds the next part of the same index.
+    pub fn extend(&mut self, part: Index) {
+        self.entries.extend(part.entries);
+        self.skipped.extend(part.skipped);
+        self.left_out.extend(part.left_out);
+    }
+}
+
 impl Entry {
     /// One with nothing but its path and its item.
     pub fn bare(path: Vec<u8>, item: Item) -> Entry {
@@ -191,4 +201,10 @@ pub fn as_path(bytes: &[u8]) -> &Path {
 /// Whether `path` is `folder`, or lies below it.
 pub fn is_within(path: &[u8], folder: &[u8]) -> bool {
     folder.is_empty() || matches!(path.strip_prefix(folder), Some([] | [b'/', ..]))
+}
+
+/// The order of the entries in an index: by name within a folder, and each folder before what it holds.
+pub fn in_order(a: &[u8], b: &[u8]) -> Ordering {
+    let is_slash = |&byte: &u8| byte == b'/';
+    a.split(is_slash).cmp(b.split(is_slash))
 }

@@ -12,18 +12,24 @@ use super::entry::{Contents, Entry, Index, Item, Skip};
 use super::piece::{Piece, PieceHash};
 use super::version_1;
 
-const MAGIC: &[u8; 4] = b"HFI2";
+pub(super) const MAGIC: &[u8; 4] = b"HFI2";
 /// Entries in a section.
 const PAGE: usize = 1024;
 
 /// A reader refuses an index with a kind of section that it does not know, so new ones go at the end.
 #[derive(Serialize, Deserialize)]
-enum Section<'a> {
+pub(super) enum Section<'a> {
     Entries(Cow<'a, [Entry]>),
     Skipped(Cow<'a, [Skip]>),
     LeftOut(Cow<'a, [Vec<u8>]>),
     /// Whatever follows is padding.
     End,
+}
+
+impl Section<'_> {
+    pub(super) fn to_bytes(&self) -> Vec<u8> {
+        postcard::to_stdvec(self).expect("sections always serialize")
+    }
 }
 
 pub fn encode(index: &Index) -> Vec<u8> {
@@ -52,10 +58,20 @@ pub fn decode(bytes: &[u8], volumes: &[Id]) -> Option<Index> {
         None => decode_sections(bytes.strip_prefix(MAGIC)?)?,
     };
 
+    is_sound(&index, volumes).then_some(index)
+}
+
+/// Whether an index stays inside its folder, and its pieces make sense and lie in these `volumes`.
+pub fn is_sound(index: &Index, volumes: &[Id]) -> bool {
+    stays_inside(&index.entries) && all_add_up(&index.entries, volumes)
+}
+
+pub(super) fn all_add_up(entries: &[Entry], volumes: &[Id]) -> bool {
     let volumes: HashSet<&Id> = volumes.iter().collect();
-    let mut files = index.entries.iter().filter_map(Entry::contents);
-    let is_sound = stays_inside(&index.entries) && files.all(|file| adds_up(file, &volumes));
-    is_sound.then_some(index)
+    entries
+        .iter()
+        .filter_map(Entry::contents)
+        .all(|file| adds_up(file, &volumes))
 }
 
 fn decode_sections(mut rest: &[u8]) -> Option<Index> {

@@ -16,6 +16,6 @@ mod tree;
 
 pub use outcome::{Failure, Restored, Shortfall};
 pub use restorer::{Destination, Restorer};
-pub use selection::Selection;
+pub use selection::{Selection, as_in_an_index};
 pub use source::{Take, VolumeSource};
 pub use stream::write_to_stream;

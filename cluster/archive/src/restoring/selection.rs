@@ -58,7 +58,7 @@ impl Selected<'_> {
     }
 }
 
-fn as_in_an_index(typed: &Path) -> Vec<u8> {
+pub fn as_in_an_index(typed: &Path) -> Vec<u8> {
     let names = typed.as_os_str().as_bytes().split(|&byte| byte == b'/');
     let plain = names.filter(|name| !matches!(*name, b"" | b"."));
     Vec::from_iter(plain).join(&b'/')

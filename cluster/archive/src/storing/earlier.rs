@@ -4,27 +4,33 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::path::Path;
 
-use common::Version;
+use common::{Result, Version};
 use proto::Id;
 use serde::{Deserialize, Serialize};
 
 use super::known::Known;
+use super::packing::Packing;
 use crate::exclude::Exclusions;
-use crate::index::{Contents, Index, PieceHash, PieceKey, Stamp, as_path};
+use crate::index::{
+    Contents, Cursor, Index, Piece, PieceHash, PieceKey, Skip, SpooledEntries, Stamp, as_path,
+    in_order,
+};
 use crate::media::{SourceFile, Window};
 use crate::own_files::OwnFiles;
+use crate::spool::Spools;
 
 #[derive(Default)]
 pub struct Earlier {
     /// The last version that did not collapse.
     pub version: Option<Version>,
-    /// Its index; empty if it has none, or if that cannot be had.
-    pub index: Index,
+    /// Of its index, in order. There are none if that cannot be had.
+    pub(super) entries: SpooledEntries,
+    pub(super) skipped: Vec<Skip>,
     /// The files that interrupted runs have stored since, oldest first.
     pub interrupted: Vec<StoredFile>,
     /// The lengths of the volumes of both that can serve again.
     pub reusable: HashMap<Id, u64>,
-    pub known: Known,
+    pub(super) known: Known,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -49,6 +55,45 @@ impl StoredFile {
 }
 
 impl Earlier {
+    pub fn new(version: Option<Version>, reusable: HashMap<Id, u64>) -> Earlier {
+        Earlier {
+            version,
+            reusable,
+            ..Earlier::default()
+        }
+    }
+
+    /// Takes in the next `part` of the earlier index.
+    pub fn add_part(&mut self, mut part: Index, packing: Packing, spools: &Spools) -> Result<()> {
+        // An earlier release may have had another order.
+        part.entries.sort_by(|a, b| in_order(&a.path, &b.path));
+
+        for entry in part.entries {
+            self.add_pieces(entry.pieces(), packing);
+            self.entries.push(entry, spools)?;
+        }
+        self.skipped.extend(part.skipped);
+        Ok(())
+    }
+
+    /// Ends the earlier index, whose own `pages` can serve again like any pieces.
+    pub fn end_index(&mut self, pages: &[Piece], packing: Packing) {
+        self.add_pieces(pages, packing);
+        self.known.seal();
+    }
+
+    fn add_pieces(&mut self, pieces: &[Piece], packing: Packing) {
+        if packing.is_verbatim() {
+            return;
+        }
+        for piece in pieces
+            .iter()
+            .filter(|piece| self.reusable.contains_key(&piece.volume))
+        {
+            self.known.add(piece);
+        }
+    }
+
     pub(super) fn can_serve_again(&self, contents: &Contents) -> bool {
         contents
             .pieces
@@ -64,9 +109,10 @@ impl Earlier {
         exclusions: &Exclusions,
         own_files: &OwnFiles,
         key: &PieceKey,
-    ) {
+    ) -> Result<()> {
         let mut kept_bytes: HashMap<Id, u64> = HashMap::new();
-        for entry in &self.index.entries {
+        let mut cursor = Cursor::default();
+        while let Some(entry) = cursor.take(&self.entries)? {
             let Some(contents) = entry.contents() else {
                 continue;
             };
@@ -82,6 +128,7 @@ impl Earlier {
         }
         self.reusable
             .retain(|id, length| kept_bytes.get(id) == Some(length));
+        Ok(())
     }
 }
 

@@ -1,50 +1,75 @@
 //! The pieces of the version before, by their hashes. One that is met again, anywhere, is not sent.
 
-use std::collections::HashMap;
-
 use proto::Id;
 
 use super::chunker::Boundaries;
 use super::cutting::{Cut, Hashing, NOWHERE, total};
-use crate::index::{Entry, Index, Piece, PieceHash, PieceKey};
+use crate::index::{Piece, PieceHash, PieceKey};
 
+/// It takes 48 bytes for each piece, which is most of the memory of a put of many files.
 #[derive(Default)]
-pub struct Known(HashMap<[u8; 32], Place>);
+pub struct Known {
+    /// In the order of their hashes, once it is sealed.
+    places: Vec<Place>,
+    volumes: Vec<Id>,
+}
 
-#[derive(Clone, Copy)]
 struct Place {
-    volume: Id,
+    hash: [u8; 32],
     offset: u64,
+    /// Counts through the `volumes`.
+    volume: u32,
 }
 
 /// The pieces of one batch.
 pub(super) struct Sorted {
     /// With the places that they have already.
     pub(super) known: Vec<Piece>,
-    missing: Vec<Piece>,
+    pub(super) missing: Vec<Piece>,
     /// Where in the batch those that are missing lie.
     pub(super) to_store: Vec<Cut>,
 }
 
 impl Known {
-    /// Of those pieces that lie in `reusable` volumes.
-    pub fn of(index: &Index, reusable: &HashMap<Id, u64>) -> Known {
-        let mut known = HashMap::new();
-        for piece in index.entries.iter().flat_map(Entry::pieces) {
-            if let PieceHash::Keyed(hash) = piece.hash
-                && reusable.contains_key(&piece.volume)
-            {
-                known.entry(hash).or_insert(Place {
-                    volume: piece.volume,
-                    offset: piece.offset,
-                });
-            }
+    pub(super) fn add(&mut self, piece: &Piece) {
+        let PieceHash::Keyed(hash) = piece.hash else {
+            return;
+        };
+        if self.volumes.last() != Some(&piece.volume) {
+            self.volumes.push(piece.volume);
         }
-        Known(known)
+
+        let volume = self.volumes.len() as u32 - 1;
+        self.places.push(Place {
+            hash,
+            offset: piece.offset,
+            volume,
+        });
+    }
+
+    /// Of equal pieces, the same one is found every night.
+    pub(super) fn seal(&mut self) {
+        self.places
+            .sort_unstable_by_key(|place| (place.hash, place.volume, place.offset));
+    }
+
+    /// The same piece, in the place that it has already.
+    pub(super) fn find(&self, piece: Piece) -> Option<Piece> {
+        let PieceHash::Keyed(hash) = piece.hash else {
+            return None;
+        };
+        let first = self.places.partition_point(|place| place.hash < hash);
+        let place = self.places.get(first).filter(|place| place.hash == hash)?;
+
+        Some(Piece {
+            volume: self.volumes[place.volume as usize],
+            offset: place.offset,
+            ..piece
+        })
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.places.is_empty()
     }
 
     /// For the `scanned` pieces of a batch.
@@ -56,14 +81,8 @@ impl Known {
         };
 
         for piece in scanned {
-            if let PieceHash::Keyed(hash) = &piece.hash
-                && let Some(&Place { volume, offset }) = self.0.get(hash)
-            {
-                sorted.known.push(Piece {
-                    volume,
-                    offset,
-                    ..piece
-                });
+            if let Some(known) = self.find(piece) {
+                sorted.known.push(known);
                 continue;
             }
 

@@ -3,22 +3,26 @@
 mod chunker;
 mod cutting;
 mod earlier;
+mod indexing;
 mod known;
 mod large_file;
 mod mounts;
+mod old_files;
 mod open_file;
 mod pack;
 mod packer;
+mod packing;
 mod producer;
+mod segments;
 mod single;
 mod sink;
 mod walk;
 mod writer;
 
 pub use earlier::{Earlier, StoredFile};
-pub use known::Known;
+pub use packing::{MemberLimits, Packing};
 pub use producer::Producer;
 pub use single::{store_file, store_stream};
 pub use sink::{Carries, Input, Label, VolumeSink};
 pub use walk::store_folder;
-pub use writer::{MemberLimits, Packing, Writer};
+pub use writer::Writer;

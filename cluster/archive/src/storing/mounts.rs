@@ -1,12 +1,13 @@
 //! Notices a folder whose disk is not mounted. It looks just like one that was emptied.
 
+use std::collections::HashMap;
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use common::Mount;
 
-use crate::index::{Entry, Index, is_within};
+use crate::index::{Entry, Skip, is_within};
 
 /// The most mount points that a version records, largest first. They travel in its manifest.
 const MOST: usize = 200;
@@ -31,21 +32,47 @@ fn is_bind_mount(_: &Path) -> bool {
 }
 
 /// What the walk found at a folder.
+#[derive(Clone, Copy, Default)]
 struct Found {
     entries: usize,
     bytes: u64,
 }
 
-/// `None` if the walk did not meet `folder`. In `entries`, all that a folder holds follows it.
-fn contents(entries: &[Entry], folder: &[u8]) -> Option<Found> {
-    let start = entries.iter().position(|entry| entry.path == folder)?;
-    let below = entries[start + 1..]
-        .iter()
-        .take_while(|entry| is_within(&entry.path, folder));
-    Some(Found {
-        entries: below.clone().count(),
-        bytes: below.map(Entry::length).sum(),
-    })
+/// Counts what lies below some folders, from the entries of an index in order.
+pub(super) struct Tally {
+    /// `None` until the folder is met.
+    folders: HashMap<Vec<u8>, Option<Found>>,
+    /// Those that the last entry lay in, or was.
+    open: Vec<Vec<u8>>,
+}
+
+impl Tally {
+    pub(super) fn new(earlier: &[Mount], mounted: &[Vec<u8>]) -> Tally {
+        let paths = earlier.iter().map(|mount| &mount.path).chain(mounted);
+        Tally {
+            folders: paths.map(|path| (path.clone(), None)).collect(),
+            open: Vec::new(),
+        }
+    }
+
+    pub(super) fn see(&mut self, entry: &Entry) {
+        self.open.retain(|folder| is_within(&entry.path, folder));
+        for folder in &self.open {
+            if let Some(Some(found)) = self.folders.get_mut(folder) {
+                found.entries += 1;
+                found.bytes += entry.length();
+            }
+        }
+
+        if let Some(found) = self.folders.get_mut(&entry.path) {
+            *found = Some(Found::default());
+            self.open.push(entry.path.clone());
+        }
+    }
+
+    fn found(&self, folder: &[u8]) -> Option<Found> {
+        *self.folders.get(folder)?
+    }
 }
 
 /// The mount points of a new version.
@@ -59,13 +86,17 @@ pub(super) struct Mounts {
 
 impl Mounts {
     /// Compares a walk, which met the `mounted` folders, with the mount points of the version before.
-    pub(super) fn compare(earlier: &[Mount], mounted: Vec<Vec<u8>>, index: &Index) -> Mounts {
-        let entries = &index.entries;
+    pub(super) fn compare(
+        earlier: &[Mount],
+        mounted: Vec<Vec<u8>>,
+        tally: &Tally,
+        skipped: &[Skip],
+    ) -> Mounts {
         let mut mounts = Mounts::default();
         for mount in earlier {
-            let Some(found) = contents(entries, &mount.path) else {
+            let Some(found) = tally.found(&mount.path) else {
                 // It may be, or lie below, a folder that is away or could not be read.
-                let skipped = index.skipped.iter().map(|skip| &skip.path);
+                let skipped = skipped.iter().map(|skip| &skip.path);
                 let is_hidden = skipped
                     .chain(&mounts.absent)
                     .any(|path| is_within(&mount.path, path));
@@ -89,7 +120,7 @@ impl Mounts {
             .into_iter()
             .filter(|path| !mounts.absent.contains(path))
         {
-            if let Some(found) = contents(entries, &path).filter(|found| found.entries > 0) {
+            if let Some(found) = tally.found(&path).filter(|found| found.entries > 0) {
                 mounts.watched.push(Mount {
                     path,
                     bytes: found.bytes,
@@ -110,7 +141,13 @@ impl Mounts {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::index::{Contents, Item, Skip};
+    use crate::index::{Contents, Index, Item};
+
+    fn compare(earlier: &[Mount], mounted: Vec<Vec<u8>>, index: &Index) -> Mounts {
+        let mut tally = Tally::new(earlier, &mounted);
+        index.entries.iter().for_each(|entry| tally.see(entry));
+        Mounts::compare(earlier, mounted, &tally, &index.skipped)
+    }
 
     fn walk(paths: &[(&str, u64)]) -> Index {
         let entry = |&(path, length): &(&str, u64)| {
@@ -129,7 +166,7 @@ mod tests {
     #[test]
     fn a_disk_that_is_away_is_noticed_night_after_night() {
         let full = walk(&[("disk", 0), ("disk/photo", 1000), ("disk2", 0)]);
-        let first = Mounts::compare(&[], vec![b"disk".into(), b"disk2".into()], &full);
+        let first = compare(&[], vec![b"disk".into(), b"disk2".into()], &full);
         assert_eq!(
             first.watched,
             [Mount {
@@ -144,7 +181,7 @@ mod tests {
             why: "I/O error".into(),
             last_stored: None,
         };
-        let dying = Mounts::compare(
+        let dying = compare(
             &first.watched,
             vec![],
             &Index {
@@ -152,25 +189,25 @@ mod tests {
                 ..walk(&[])
             },
         );
-        let away = Mounts::compare(&dying.watched, vec![], &walk(&[("disk", 0)]));
-        let littered = Mounts::compare(
+        let away = compare(&dying.watched, vec![], &walk(&[("disk", 0)]));
+        let littered = compare(
             &away.watched,
             vec![],
             &walk(&[("disk", 0), ("disk/log", 500)]),
         );
         let blank = walk(&[("disk", 0), ("disk/lost+found", 0)]);
-        let swapped = Mounts::compare(&first.watched, vec![b"disk".into()], &blank);
+        let swapped = compare(&first.watched, vec![b"disk".into()], &blank);
         assert_eq!(
             [away.absent, littered.absent, swapped.absent],
             [[b"disk"]; 3]
         );
 
-        let back = Mounts::compare(&littered.watched, vec![b"disk".into()], &full);
+        let back = compare(&littered.watched, vec![b"disk".into()], &full);
         assert_eq!((back.absent.len(), &back.watched), (0, &first.watched));
 
         // Its files were moved to the disk above, or the folder was removed.
         for index in [full, walk(&[])] {
-            let last = Mounts::compare(&first.watched, vec![], &index);
+            let last = compare(&first.watched, vec![], &index);
             assert!(last.absent.is_empty() && last.watched.is_empty());
         }
     }

@@ -13,7 +13,7 @@ use rustix::fs::{Mode, OFlags};
 use snapshot::Time;
 
 use super::cutting::{Cut, Gathered};
-use super::writer::Packing;
+use super::packing::Packing;
 use crate::holes::{data_runs, has_holes};
 use crate::index::{Contents, Piece, PieceKey, Stamp};
 use crate::media::{SourceFile, Window, await_writers};
@@ -21,8 +21,13 @@ use crate::source_errors::{changed, special, unreadable};
 
 /// A shorter hole is stored as zeros, which takes less than to list it.
 const SHORTEST_HOLE: u64 = 64 << 10;
-/// Seconds within which a further change might leave a file's times as they are.
-const TIME_GRAIN: i64 = 2;
+/// Milliseconds within which a further change might leave a file's times as they are: on a file system
+/// that keeps whole seconds, and on any other.
+const COARSE_GRAIN: i64 = 3000;
+const FINE_GRAIN: i64 = 100;
+
+/// A file that has changed within so many milliseconds may well change again.
+const RECENT: i64 = 3_600_000;
 
 /// It is stored up to the length that it had when it was opened.
 pub(super) struct OpenFile<'a> {
@@ -44,13 +49,31 @@ pub(super) enum Since {
     Grown,
 }
 
+/// In milliseconds, since it last changed.
+fn age_of(file: &Metadata) -> i64 {
+    let changed = file
+        .ctime()
+        .saturating_mul(1000)
+        .saturating_add(file.ctime_nsec() / 1_000_000);
+    Time::now().0.saturating_sub(changed)
+}
+
+/// It may have become a link or a pipe since it was listed.
+pub(super) fn open_listed(path: &Path) -> Result<File> {
+    let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let opened = rustix::fs::open(path, flags, Mode::empty());
+    Ok(opened
+        .map_err(|error| unreadable(path, &error.into()))?
+        .into())
+}
+
 impl<'a> OpenFile<'a> {
-    /// It may have become a link or a pipe since it was listed.
     pub(super) fn listed_at(path: &'a Path, packing: Packing) -> Result<OpenFile<'a>> {
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        let opened = rustix::fs::open(path, flags, Mode::empty());
-        let file = opened.map_err(|error| unreadable(path, &error.into()))?;
-        OpenFile::new(file.into(), path, packing)
+        OpenFile::new(open_listed(path)?, path, packing)
+    }
+
+    pub(super) fn has_changed_recently(&self) -> bool {
+        age_of(&self.metadata) < RECENT
     }
 
     pub(super) fn new(file: File, path: &'a Path, packing: Packing) -> Result<OpenFile<'a>> {
@@ -67,7 +90,12 @@ impl<'a> OpenFile<'a> {
             Vec::from_iter(std::iter::once(0..length))
         };
 
-        let changed = Stamp::from(&metadata).changed;
+        let age = age_of(&metadata);
+        let grain = if metadata.ctime_nsec() == 0 {
+            COARSE_GRAIN
+        } else {
+            FINE_GRAIN
+        };
         await_writers(&file);
         Ok(OpenFile {
             file,
@@ -76,7 +104,7 @@ impl<'a> OpenFile<'a> {
             runs,
             is_sparse,
             is_verbatim: packing.is_verbatim(),
-            is_settled: changed.seconds + TIME_GRAIN < Time::now().0 / 1000,
+            is_settled: age > grain,
         })
     }
 

@@ -15,6 +15,7 @@ use snapshot::Stage;
 
 use super::chunker::Boundaries;
 use super::cutting::{Cut, Hashing, NOWHERE, batches, most_pieces, total};
+use super::indexing::NewIndex;
 use super::large_file::{confirm_pieces, store_changes, store_large};
 use super::open_file::OpenFile;
 use super::sink::{Input, Label};
@@ -192,7 +193,9 @@ fn finish(writer: &mut Writer, root: Entry, single: Single) -> Result<()> {
     }
 
     writer.version.single = Some(single);
-    writer.store_index(alone(root))
+    let mut index = NewIndex::begin(writer)?;
+    index.push(writer, root)?;
+    index.store(writer, &[], &[])
 }
 
 fn fill_a_spool(writer: &Writer, stream: &mut impl BufRead) -> Result<Spooled> {
@@ -204,7 +207,7 @@ fn fill_a_spool(writer: &Writer, stream: &mut impl BufRead) -> Result<Spooled> {
         let arrived = stream.fill_buf().map_err(unread)?;
         let taken = arrived
             .len()
-            .min((writer.packing.pack_size - length) as usize);
+            .min((writer.packing.spool_size - length) as usize);
         if taken == 0 {
             return Ok(Spooled {
                 spool,

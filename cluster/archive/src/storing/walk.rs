@@ -1,5 +1,6 @@
 //! Walks a folder, and says what it had to leave out.
 
+use std::collections::HashMap;
 use std::fs;
 use std::fs::Metadata;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -8,13 +9,15 @@ use std::path::Path;
 
 use common::{Error, Fault, Mount, Result, Shrink, SourceFault};
 
-use super::mounts::{Mounts, is_mount_point};
-use super::packer::{Packed, Packer};
+use super::indexing::NewIndex;
+use super::mounts::{Mounts, Tally, is_mount_point};
+use super::pack::Route;
+use super::packer::{Lacking, Packed, Packer};
 use super::writer::Writer;
 use crate::exclude::{Exclusions, Verdict};
-use crate::index::{Entry, Index, Inode, Item, Skip, Special, as_path, is_within};
+use crate::index::{Cursor, Entry, Inode, Item, Skip, Special, SpooledEntries, as_path, is_within};
 use crate::own_files::Own;
-use crate::source_errors::unreadable;
+use crate::source_errors::{changed, unreadable};
 use crate::xattrs::Holder;
 
 /// Skipped paths that a version's own record names.
@@ -24,7 +27,14 @@ struct Walk<'w, 'a> {
     packer: Packer<'w, 'a>,
     root: &'w Path,
     exclusions: &'w Exclusions,
-    index: Index,
+    entries: SpooledEntries,
+    /// For the files that had to be stored again, what takes the place of their entries. `None` if they
+    /// were skipped then.
+    replacements: HashMap<Vec<u8>, Option<Entry>>,
+    /// Those of them that have other names too.
+    replaced_links: HashMap<Inode, Vec<u8>>,
+    skipped: Vec<Skip>,
+    left_out: Vec<Vec<u8>>,
     /// The paths still to visit, the next one last.
     pending: Vec<Vec<u8>>,
     mounted: Vec<Vec<u8>>,
@@ -41,49 +51,32 @@ pub fn store_folder(
     let top = describe(&root.join("."), Vec::new(), metadata, Item::Folder)?;
     let mut walk = Walk {
         pending: children(root, &[])?,
-        packer: Packer::new(writer),
+        packer: Packer::new(writer, root),
         root,
         exclusions,
-        index: Index {
-            entries: vec![top],
-            ..Index::default()
-        },
+        entries: SpooledEntries::default(),
+        replacements: HashMap::new(),
+        replaced_links: HashMap::new(),
+        skipped: Vec::new(),
+        left_out: Vec::new(),
         mounted: Vec::new(),
     };
+    walk.add(top)?;
 
     while let Some(path) = walk.pending.pop() {
         walk.packer.writer.job.shutdown.check()?;
         match walk.visit(&path) {
-            Err(error) if error.is_the_sources() => walk.skip(path, &error),
+            Err(error) if error.is_the_sources() => walk.skip(path, &error)?,
             outcome => outcome?,
         }
-    }
-    walk.packer.finish(&mut walk.index.entries)?;
-    walk.watch_mounts();
-
-    let Walk {
-        packer: Packer { bytes, .. },
-        index,
-        ..
-    } = walk;
-    finish(writer, index, bytes)
-}
-
-/// Completes the version's record, and stores the volume that carries it.
-fn finish(writer: &mut Writer, mut index: Index, bytes: u64) -> Result<Vec<String>> {
-    let shown = |skip: &Skip| String::from_utf8_lossy(&skip.path).into_owned();
-
-    let version = &mut writer.version;
-    version.bytes = bytes;
-    version.coverage.skipped = index.skipped.len() as u64;
-    version.coverage.first_skipped = index.skipped.iter().take(NAMED_SKIPS).map(shown).collect();
-    if !writer.packing.is_verbatim() {
-        index.left_out.clear();
+        walk.store_lacking_files()?;
     }
 
-    let reasons = index.skipped.iter().map(|skip| skip.why.clone()).collect();
-    writer.store_index(index)?;
-    Ok(reasons)
+    walk.packer.flush()?;
+    while walk.store_lacking_files()? {
+        walk.packer.flush()?;
+    }
+    walk.finish()
 }
 
 /// The entry for what lies at `full`. Without its ACL it could be restored too openly, so it fails if
@@ -132,7 +125,7 @@ fn children(root: &Path, folder: &[u8]) -> Result<Vec<Vec<u8>>> {
 impl Walk<'_, '_> {
     fn visit(&mut self, path: &[u8]) -> Result<()> {
         if self.exclusions.match_by_name(path) {
-            self.index.left_out.push(path.to_vec());
+            self.left_out.push(path.to_vec());
             return Ok(());
         }
 
@@ -146,7 +139,7 @@ impl Walk<'_, '_> {
 
         let verdict = self.exclusions.judge(&full, &listed);
         if verdict == Verdict::LeftOut {
-            self.index.left_out.push(path.to_vec());
+            self.left_out.push(path.to_vec());
             return Ok(());
         }
 
@@ -157,19 +150,120 @@ impl Walk<'_, '_> {
             let target = fs::read_link(&full).map_err(|error| unreadable(&full, &error))?;
             entry.item = Item::Link(target.into_os_string().into_vec());
         } else if listed.is_file() {
-            let Packed { metadata, contents } = self.packer.add_file(&full, path, &listed)?;
+            let Packed { metadata, contents } =
+                self.packer.add_file(&full, path, &listed, Route::Any)?;
             entry = redescribe(&full, entry, &listed, &metadata)?;
             entry.item = Item::File(contents);
         } else if let Some(special) = Special::of(&listed) {
             entry.item = Item::Special(special);
         } else {
             // A socket is made anew by whoever listens on it.
-            self.index.left_out.push(path.to_vec());
+            self.left_out.push(path.to_vec());
             return Ok(());
         }
 
-        self.index.entries.push(entry);
-        Ok(())
+        self.add(entry)
+    }
+
+    fn add(&mut self, entry: Entry) -> Result<()> {
+        self.entries.push(entry, self.packer.writer.spools)
+    }
+
+    /// Reads again, through the spool, the files that changed while their volume was sent. False if there
+    /// were none.
+    fn store_lacking_files(&mut self) -> Result<bool> {
+        let lacking = self.packer.take_lacking();
+        let had_any = !lacking.is_empty();
+
+        for Lacking { name, inode } in lacking {
+            let replacement = match self.visit_again(&name) {
+                Err(error) if error.is_the_sources() => {
+                    self.skip(name.clone(), &error)?;
+                    None
+                }
+                entry => Some(entry?),
+            };
+
+            self.replaced_links
+                .extend(inode.map(|inode| (inode, name.clone())));
+            self.replacements.insert(name, replacement);
+        }
+        Ok(had_any)
+    }
+
+    fn visit_again(&mut self, path: &[u8]) -> Result<Entry> {
+        let full = self.root.join(as_path(path));
+        let listed = full
+            .symlink_metadata()
+            .map_err(|error| unreadable(&full, &error))?;
+        if !listed.is_file() || self.packer.writer.own_files.recognise(&listed).is_some() {
+            return Err(changed(&full));
+        }
+
+        let Packed { metadata, contents } =
+            self.packer.add_file(&full, path, &listed, Route::Spool)?;
+        describe(&full, path.to_vec(), &metadata, Item::File(contents))
+    }
+
+    /// An entry as it goes into the index, if it does.
+    fn finalize(&mut self, entry: Entry) -> Result<Option<Entry>> {
+        let replaced_link = entry
+            .inode
+            .and_then(|inode| self.replaced_links.get(&inode));
+        let mut entry = match (self.replacements.get(&entry.path), replaced_link) {
+            (Some(replacement), _) => replacement.clone(),
+            (None, None) => Some(entry),
+            (None, Some(first)) => match self.replacements[first].clone() {
+                Some(same) if same.inode == entry.inode => Some(Entry {
+                    path: entry.path,
+                    ..same
+                }),
+                _ => {
+                    let error = changed(&self.root.join(as_path(&entry.path)));
+                    self.skip(entry.path, &error)?;
+                    None
+                }
+            },
+        };
+
+        if let Some(Entry {
+            item: Item::File(contents),
+            ..
+        }) = &mut entry
+        {
+            self.packer.settle(contents);
+        }
+        Ok(entry)
+    }
+
+    /// Completes the version's record, and stores the volume that carries it.
+    fn finish(mut self) -> Result<Vec<String>> {
+        let earlier_mounts = self.earlier_mounts();
+        let mut tally = Tally::new(&earlier_mounts, &self.mounted);
+        let mut index = NewIndex::begin(self.packer.writer)?;
+
+        let mut cursor = Cursor::default();
+        while let Some(entry) = cursor.take(&self.entries)? {
+            let Some(entry) = self.finalize(entry)? else {
+                continue;
+            };
+            tally.see(&entry);
+            self.packer.writer.version.bytes += entry.length();
+            index.push(self.packer.writer, entry)?;
+        }
+        self.watch_mounts(&earlier_mounts, &tally)?;
+
+        let writer = self.packer.writer;
+        let shown = |skip: &Skip| String::from_utf8_lossy(&skip.path).into_owned();
+        let coverage = &mut writer.version.coverage;
+        coverage.skipped = self.skipped.len() as u64;
+        coverage.first_skipped = self.skipped.iter().take(NAMED_SKIPS).map(shown).collect();
+        if !writer.packing.is_verbatim() {
+            self.left_out.clear();
+        }
+
+        index.store(writer, &self.skipped, &self.left_out)?;
+        Ok(self.skipped.into_iter().map(|skip| skip.why).collect())
     }
 
     fn enter(&mut self, path: &[u8], listed: &Metadata, verdict: Verdict) -> Result<()> {
@@ -177,9 +271,9 @@ impl Walk<'_, '_> {
             Verdict::Stored => self.pending.extend(children(self.root, path)?),
             Verdict::OnlyItsTag(tag) => {
                 self.pending.push([path, b"/", tag.as_bytes()].concat());
-                self.index.left_out.push(path.to_vec());
+                self.left_out.push(path.to_vec());
             }
-            Verdict::Emptied | Verdict::LeftOut => self.index.left_out.push(path.to_vec()),
+            Verdict::Emptied | Verdict::LeftOut => self.left_out.push(path.to_vec()),
         }
 
         if is_mount_point(&self.root.join(as_path(path)), listed) {
@@ -208,7 +302,7 @@ impl Walk<'_, '_> {
         Ok(())
     }
 
-    fn skip(&mut self, path: Vec<u8>, error: &Error) {
+    fn skip(&mut self, path: Vec<u8>, error: &Error) -> Result<()> {
         let why = match &error.fault {
             Fault::Source(fault) if fault.names_a_path() => error.message.clone(),
             _ => format!("{}: {error}", self.root.join(as_path(&path)).display()),
@@ -219,39 +313,47 @@ impl Walk<'_, '_> {
             .observer
             .warn(&format!("skipped: {why}"));
 
-        let last_stored = self.packer.last_stored(&path);
-        self.index.skipped.push(Skip {
+        let last_stored = self.packer.last_stored(&path)?;
+        self.skipped.push(Skip {
             path,
             why,
             last_stored,
         });
+        Ok(())
     }
 
-    fn watch_mounts(&mut self) {
-        let writer = &mut *self.packer.writer;
-        let earlier = match &writer.earlier.version {
+    /// The mount points of the version before that are still to be expected.
+    fn earlier_mounts(&self) -> Vec<Mount> {
+        let writer = &*self.packer.writer;
+        let mut earlier = match &writer.earlier.version {
             Some(previous) if writer.version.coverage.shrink != Shrink::Allowed => {
-                &previous.coverage.mounts[..]
+                previous.coverage.mounts.clone()
             }
-            _ => &[],
+            _ => Vec::new(),
         };
-        let mounted = std::mem::take(&mut self.mounted);
 
         // One that is mounted, and whose files the user has left out, is not away.
         let is_emptied = |mount: &Mount| {
-            let mut left_out = self.index.left_out.iter();
-            mounted.contains(&mount.path) && left_out.any(|path| is_within(path, &mount.path))
+            self.mounted.contains(&mount.path)
+                && self
+                    .left_out
+                    .iter()
+                    .any(|path| is_within(path, &mount.path))
         };
-        let mut earlier = earlier.to_vec();
         earlier.retain(|mount| !is_emptied(mount));
+        earlier
+    }
 
-        let Mounts { watched, absent } = Mounts::compare(&earlier, mounted, &self.index);
-        writer.version.coverage.mounts = watched;
+    fn watch_mounts(&mut self, earlier: &[Mount], tally: &Tally) -> Result<()> {
+        let mounted = std::mem::take(&mut self.mounted);
+        let Mounts { watched, absent } = Mounts::compare(earlier, mounted, tally, &self.skipped);
+        self.packer.writer.version.coverage.mounts = watched;
 
         let why = "it was a mount point, and its files are gone; mount its disk, or accept that \
                    with --allow-shrink";
         for path in absent {
-            self.skip(path, &Error::new(SourceFault::Unmounted, why));
+            self.skip(path, &Error::new(SourceFault::Unmounted, why))?;
         }
+        Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use common::{Content, Footprint, Job, Result, Shrink, Version};
+use common::{Footprint, Job, Result, Shrink, Version};
 use por::{Medium, Memory};
 use proto::Id;
 use snapshot::Stage;
@@ -10,29 +10,13 @@ use snapshot::Stage;
 use super::cutting::{Cut, Gathered, NOWHERE, scan, total};
 use super::earlier::{Earlier, StoredFile};
 use super::known::Sorted;
+use super::packing::Packing;
 use super::sink::{Carries, Input, Label, VolumeSink};
 use crate::index;
 use crate::index::{Entry, Index, Piece, PieceKey};
 use crate::own_files::OwnFiles;
 use crate::source_errors::torn;
 use crate::spool::Spools;
-
-/// How large volumes may be.
-#[derive(Clone, Copy)]
-pub struct Packing {
-    /// The most bytes in a volume that goes through the spool.
-    pub pack_size: u64,
-    /// The most bytes in a volume of one large file.
-    pub volume_size: u64,
-    /// If each volume's files are to be listed: how long that list may get.
-    pub members: Option<MemberLimits>,
-}
-
-#[derive(Clone, Copy)]
-pub struct MemberLimits {
-    pub files: usize,
-    pub name_bytes: usize,
-}
 
 pub struct Writer<'a> {
     pub job: Job<'a>,
@@ -46,14 +30,6 @@ pub struct Writer<'a> {
     pub version: &'a mut Version,
     /// What it uses of its volumes, once it is complete.
     pub footprint: &'a mut Footprint,
-}
-
-impl Packing {
-    /// Whether a volume must be its files' bytes just as they lie, since others hold those files too.
-    /// Then no hole is left out, each hard link has bytes of its own, and no file may grow.
-    pub fn is_verbatim(&self) -> bool {
-        self.members.is_some()
-    }
 }
 
 /// The volumes that have some of these entries' bytes, in the order in which they are met.
@@ -187,37 +163,13 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Ends a version with a volume that holds its index.
-    pub(super) fn store_index(&mut self, index: Index) -> Result<()> {
-        let files = index.entries.iter().filter_map(Entry::contents).count() as u64;
-        self.version.content = Content::Folder { files };
-        let complete = self.completing(volumes_of(&index.entries));
-
-        let encoded = index::encode(&index);
-        self.note_footprint(&index.entries);
-        drop(index);
-        let length = encoded.len() as u64;
-        let data = Memory::new(encoded);
-
-        let id = self.sink.store(
-            Label::Index,
-            Input::new(&data, length),
-            Carries::IndexAndVersion(&complete),
-        )?;
-        *self.version = complete(id);
-        let head = self.footprint.of(id);
-        head.add(0..length);
-        head.is_unhashed = true;
-        Ok(())
-    }
-
     fn note_footprint(&mut self, entries: &[Entry]) {
         index::footprint::add_entries(self.footprint, entries);
         self.footprint.tidy();
     }
 
     /// Makes the version of these `volumes` and of one more.
-    fn completing(&self, volumes: Vec<Id>) -> impl Fn(Id) -> Version + use<> {
+    pub(super) fn completing(&self, volumes: Vec<Id>) -> impl Fn(Id) -> Version + use<> {
         let version = self.judged();
         move |last| Version {
             volumes: [&volumes[..], &[last]].concat(),

@@ -217,3 +217,72 @@ fn a_version_with_under_a_tenth_of_the_bytes_before_is_marked() {
     let collapsed = Vec::from_iter(shelf.versions.iter().map(|version| version.is_collapsed()));
     assert_eq!(collapsed, [false, false, true]);
 }
+
+/// Six files that share a volume, and are read where they lie. "3" has a second name.
+fn large_pack(place: &Place) -> Shelf {
+    (0..6).for_each(|seed| drop(place.write(&format!("in/{seed}"), &noise(seed, 600))));
+    fs::hard_link(place.path("in/3"), place.path("in/link")).unwrap();
+    Shelf {
+        has_large_packs: true,
+        ..Shelf::default()
+    }
+}
+
+fn once(work: impl FnOnce() + 'static) -> Option<Box<dyn Fn()>> {
+    let work = std::cell::Cell::new(Some(work));
+    Some(Box::new(move || {
+        work.take().into_iter().for_each(|work| work())
+    }))
+}
+
+#[test]
+fn a_file_that_changes_or_goes_before_its_volume_is_read_costs_only_itself() {
+    let place = Place::new();
+    let mut shelf = large_pack(&place);
+    let folder = place.path("in");
+    shelf.meddle_first = once(move || {
+        fs::write(folder.join("3"), noise(9, 500)).unwrap();
+        fs::remove_file(folder.join("5")).unwrap();
+    });
+
+    assert_eq!(shelf.store_folder(&place.path("in")).len(), 1);
+
+    let version = shelf.newest();
+    let lengths = Vec::from_iter(
+        version.volumes[..2]
+            .iter()
+            .map(|id| shelf.volumes[id].len()),
+    );
+    assert_eq!((lengths, version.bytes), (vec![3600, 500], 3400));
+    assert_eq!(version.coverage.first_skipped, ["5"]);
+
+    shelf.restore_part("", &place.path("out"));
+    for name in ["0", "1", "2", "3", "4", "link"] {
+        assert_eq!(
+            place.read(&format!("out/{name}")),
+            place.read(&format!("in/{name}")),
+            "{name}"
+        );
+    }
+    assert_eq!(place.path("out/link").metadata().unwrap().nlink(), 2);
+}
+
+#[test]
+fn a_volume_whose_two_reads_disagree_goes_through_the_spool_in_small_ones() {
+    let place = Place::new();
+    let mut shelf = large_pack(&place);
+    let busy = place.path("in/1");
+    shelf.meddle = once(move || fs::write(busy, noise(9, 600)).unwrap());
+
+    assert!(shelf.store_folder(&place.path("in")).is_empty());
+
+    assert!(shelf.volumes.values().all(|volume| volume.len() <= PACK));
+    shelf.restore_part("", &place.path("out"));
+    for name in ["0", "1", "2", "3", "4", "5", "link"] {
+        assert_eq!(
+            place.read(&format!("out/{name}")),
+            place.read(&format!("in/{name}")),
+            "{name}"
+        );
+    }
+}

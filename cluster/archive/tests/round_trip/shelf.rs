@@ -11,7 +11,7 @@ use holdfast_archive::restoring::{Destination, Restored, Restorer, Selection, Ta
 use holdfast_archive::spool::{Spool, Spools};
 use holdfast_archive::staging::IfExists;
 use holdfast_archive::storing::{
-    self, Carries, Earlier, Input, Known, Label, Packing, StoredFile, VolumeSink, Writer,
+    self, Carries, Earlier, Input, Label, Packing, StoredFile, VolumeSink, Writer,
 };
 use holdfast_archive::{OwnFiles, OwnPaths};
 use por::{Key, Medium};
@@ -28,6 +28,10 @@ pub struct Shelf {
     /// Of each of these, only the first half comes back.
     pub damaged: HashSet<Id>,
     pub versions: Vec<Version>,
+    /// Files share volumes that are larger than the spool.
+    pub has_large_packs: bool,
+    /// Runs before the first read of each volume.
+    pub meddle_first: Option<Box<dyn Fn()>>,
     /// Runs between the two reads of each volume.
     pub meddle: Option<Box<dyn Fn()>>,
     /// What has been noted since the last version.
@@ -115,18 +119,31 @@ impl Shelf {
             .iter()
             .map(|(id, bytes)| (*id, bytes.len() as u64));
         let reusable = lengths.collect();
+        let mut earlier = Earlier::new(self.versions.last().cloned(), reusable);
+        earlier.interrupted = self.noted.clone();
+
         let index = self
             .versions
             .last()
             .map(|_| self.index())
             .unwrap_or_default();
+        earlier
+            .add_part(
+                index,
+                self.packing(),
+                &Spools::within(&std::env::temp_dir()),
+            )
+            .unwrap();
+        earlier.end_index(&[], self.packing());
+        earlier
+    }
 
-        Earlier {
-            version: self.versions.last().cloned(),
-            known: Known::of(&index, &reusable),
-            index,
-            interrupted: self.noted.clone(),
-            reusable,
+    fn packing(&self) -> Packing {
+        Packing {
+            pack_size: if self.has_large_packs { VOLUME } else { PACK } as u64,
+            spool_size: PACK as u64,
+            volume_size: VOLUME as u64,
+            members: None,
         }
     }
 
@@ -136,13 +153,9 @@ impl Shelf {
         fill(&mut Writer {
             job: Job::new(&Silent, &Shutdown::default()),
             earlier: self.earlier(),
+            packing: self.packing(),
             sink: self,
             key: &key(),
-            packing: Packing {
-                pack_size: PACK as u64,
-                volume_size: VOLUME as u64,
-                members: None,
-            },
             spools: &Spools::within(&std::env::temp_dir()),
             own_files: &no_own_files(),
             version: &mut version,
@@ -198,12 +211,14 @@ impl VolumeSink for Shelf {
             *left = left.checked_sub(1).ok_or_else(Error::interrupted)?;
         }
 
+        self.meddle_first.iter().for_each(|meddle| meddle());
         let bytes = read_all(input.data, input.bytes as usize)?;
         (input.in_order)(0, &bytes);
-        if let Some(meddle) = &self.meddle {
-            meddle();
-        }
+        self.meddle.iter().for_each(|meddle| meddle());
         (input.confirm)()?;
+        if read_all(input.data, bytes.len())? != bytes {
+            return Err(holdfast_archive::source_errors::torn());
+        }
 
         let id = Id::random();
         self.volumes.insert(id, bytes);

@@ -228,6 +228,7 @@ mod tests {
                 supersedes: false,
                 outline: None,
                 single: None,
+                pages: None,
                 on: Vec::new(),
                 coverage: Coverage {
                     shrink,

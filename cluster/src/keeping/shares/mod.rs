@@ -23,7 +23,8 @@ impl Keeper for Spreading {
     /// Every volume goes through the spool.
     fn packing(&self, packing: Packing) -> Packing {
         Packing {
-            volume_size: packing.volume_size.min(packing.pack_size),
+            pack_size: packing.spool_size,
+            volume_size: packing.volume_size.min(packing.spool_size),
             ..packing
         }
     }

@@ -2,7 +2,7 @@
 
 use archive::OwnFiles;
 use archive::index::PieceKey;
-use archive::storing::{Earlier, Known, Packing, Writer};
+use archive::storing::{Earlier, Packing, Writer};
 use catalog::{Catalog, Claimant, Purpose};
 use common::{
     Coverage, Error, Footprint, Job, Named, Result, Stake, Throttle, Version, check_name,
@@ -19,9 +19,9 @@ use crate::audit::Challenger;
 use crate::fleet::Fleet;
 use crate::gate::Gatekeeper;
 use crate::home::Config;
-use crate::keeping::Reader;
 use crate::placing::{Ending, Layout, Leftovers, NodeSink};
 use crate::reading;
+use crate::reading::{Choice, Locator};
 use crate::transfer::Placer;
 use crate::workshop::Workshop;
 
@@ -177,7 +177,7 @@ impl<'a> Draft<'a> {
 
         let packing = new.layout.packing(config);
         let mut sink = NodeSink::new(placer, new.layout, claimant, leftovers)?;
-        sink.caps = vec![packing.pack_size, packing.volume_size];
+        sink.caps = vec![packing.spool_size, packing.pack_size, packing.volume_size];
 
         Ok(Draft {
             challenger: &workshop.challenger,
@@ -211,11 +211,7 @@ impl<'a> Draft<'a> {
         }
 
         let lengths = reusable.iter().map(|(&id, volume)| (id, volume.length()));
-        Ok(Earlier {
-            version: self.previous.clone(),
-            reusable: lengths.collect(),
-            ..Earlier::default()
-        })
+        Ok(Earlier::new(self.previous.clone(), lengths.collect()))
     }
 
     /// What the new version can build on.
@@ -238,18 +234,27 @@ impl<'a> Draft<'a> {
         };
 
         let Placer { transfers, job, .. } = self.sink.placer;
-        match transfers.index(job, previous) {
-            Ok(index) => earlier.index = index,
+        let locator = Locator::new(&transfers.catalog, previous, Choice::Serving)?;
+        let read =
+            reading::read_in_parts(reading::work(transfers, job), previous, &mut |mut part| {
+                locator.look_up_all(&mut part.entries);
+                earlier.add_part(part, self.packing, &transfers.spools)
+            });
+
+        let pages = match read {
+            Ok(read) => Vec::from_iter(
+                read.pages
+                    .into_iter()
+                    .flat_map(|page| locator.look_up(page)),
+            ),
             Err(error) if error.is_unobtainable() => {
                 job.observer
                     .warn(&format!("{error}; so every file is stored anew"));
+                Vec::new()
             }
             Err(error) => return Err(error),
-        }
-
-        if !self.packing.is_verbatim() {
-            earlier.known = Known::of(&earlier.index, &earlier.reusable);
-        }
+        };
+        earlier.end_index(&pages, self.packing);
         Ok(earlier)
     }
 
