@@ -145,6 +145,19 @@ impl Lab {
         Ok(node)
     }
 
+    /// As the node's folder has them.
+    pub fn replicas(&self) -> Result<u64> {
+        self.number("ls -d node/replicas/*/* | wc -l")
+    }
+
+    pub fn node_bytes(&self) -> Result<u64> {
+        self.number("du -sb node | cut -f1")
+    }
+
+    fn number(&self, line: &str) -> Result<u64> {
+        Ok(String::from_utf8(self.sh(line)?)?.trim().parse()?)
+    }
+
     pub fn noise(&self, name: &str, bytes: u64) -> Result<()> {
         let mut file = File::create(self.path(name))?;
         let mut stream = Stream::new(&Seed([1; 32]).child(bytes));

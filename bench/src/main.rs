@@ -5,8 +5,11 @@ mod commands;
 mod echo;
 mod kernels;
 mod lab;
+mod plot;
 mod scale;
 mod schemes;
+mod sizes;
+mod years;
 
 use anyhow::{Result, bail};
 
@@ -17,7 +20,9 @@ const USAGE: &str = "usage: bench/run WHAT…
   commands  encoding, put, get, audit and extraction; needs restic, par2 and GNU time
   large     audits and memory at 10 GiB; needs 40 GB for temporary files
   schemes   what each scheme costs
-  scale     one auditor over 100 nodes, and over 1,000; takes 20 minutes";
+  scale     one auditor over 100 nodes, and over 1,000; takes 20 minutes
+  years     365 nights of a changing tree, and a plot in target/years.svg; needs faketime
+  sizes     large folders, a million files, 1,000 nights and 30 adoptions; needs restic";
 
 fn measure(what: &str) -> Result<()> {
     match what {
@@ -31,6 +36,8 @@ fn measure(what: &str) -> Result<()> {
         "large" => commands::large(),
         "schemes" => schemes::run(),
         "scale" => scale::run(),
+        "years" => years::run(),
+        "sizes" => sizes::run(),
         _ => bail!(USAGE),
     }
 }
