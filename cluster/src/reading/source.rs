@@ -17,7 +17,7 @@ use super::locator::{Choice, Locator, Spot};
 use super::room::Room;
 use crate::keeping::{DamagedFile, Work, keeper};
 use crate::ladder;
-use crate::retrieval::{Search, Taken, read_ranges};
+use crate::retrieval::{Search, Taken, glean, read_ranges};
 use crate::survey::Surveyor;
 use crate::transfer::hashing::has_its_hash;
 
@@ -169,6 +169,7 @@ impl VolumeSource for NodeSource<'_> {
 
     fn read_ranges(&mut self, volume: Id, ranges: &[Range<u64>], take: Take) -> Result<usize> {
         let volume = self.locator.volume(volume)?;
+
         let Some(if_damaged) = keeper(&volume.way).ranged_reading(self.work.transfers, volume)?
         else {
             return Ok(0);
@@ -189,16 +190,34 @@ impl VolumeSource for NodeSource<'_> {
             return Ok(0);
         }
 
-        let Taken { ranges, method } = read_ranges(
-            self.work.transfers,
-            self.work.job,
-            &search,
-            ranges,
-            if_damaged,
-            take,
-        )?;
+        let Work { transfers, job, .. } = self.work;
+        let Taken {
+            ranges: taken,
+            method,
+        } = read_ranges(transfers, job, &search, ranges, if_damaged, take)?;
         self.hardest = self.hardest.max(method);
-        Ok(ranges)
+        if taken == ranges.len() {
+            return Ok(taken);
+        }
+
+        // The ladder would need room for the volume and its parity.
+        let spools = self.room.for_volume(volume.whole().bytes);
+        if spools.free_bytes() > volume.shape().stored_bytes() {
+            return Ok(taken);
+        }
+
+        let transfers = &transfers.spooling_in(spools);
+        let gleaned = glean(
+            transfers,
+            job,
+            &search,
+            &ranges[taken..],
+            &mut |place, bytes| take(taken + place, bytes),
+        )?;
+        if gleaned > 0 {
+            self.hardest = self.hardest.max(Method::Decode);
+        }
+        Ok(taken + gleaned)
     }
 
     fn fetch(&mut self, origin: Id, into: &dyn Medium) -> Result<()> {

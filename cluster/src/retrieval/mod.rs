@@ -1,11 +1,13 @@
 //! Gets bytes back from replicas that all hold the same ones, and records what that shows of them.
 
+mod gleaning;
 mod probing;
 mod ranges;
 mod rungs;
 mod search;
 mod source;
 
+pub(crate) use gleaning::glean;
 pub(crate) use ranges::{IfDamaged, Taken, read_ranges};
 pub(crate) use rungs::Retrieval;
 pub(crate) use search::Search;

@@ -36,10 +36,10 @@ pub(crate) struct Taken {
 }
 
 /// Turns parcels into the ranges that they hold.
-struct Assembly<'a, 'b> {
+pub(super) struct Assembly<'a, 'b> {
     ranges: &'a [Range<u64>],
     take: Take<'b>,
-    taken: usize,
+    pub(super) taken: usize,
     /// Plain bytes of the volume from `start` on, in which the next range begins.
     bytes: Vec<u8>,
     start: u64,
@@ -70,18 +70,7 @@ pub(crate) fn read_ranges(
         .iter()
         .map(|located| Source::new(transfers, located, Gaps::Believed));
     let mut sources = sources.collect::<Result<Vec<_>>>()?;
-    let meter = job.begin(
-        Stage::Download,
-        ranges.iter().map(|range| range.end - range.start).sum(),
-    );
-    let mut assembly = Assembly {
-        ranges,
-        take,
-        taken: 0,
-        bytes: Vec::new(),
-        start: 0,
-        meter,
-    };
+    let mut assembly = Assembly::new(job, ranges, take);
 
     let wrong = read_in_turns(transfers, job, &mut sources, &mut assembly, if_damaged)?;
 
@@ -238,13 +227,25 @@ fn read_from(
     Ok(turn)
 }
 
-impl Assembly<'_, '_> {
+impl<'a, 'b> Assembly<'a, 'b> {
+    pub(super) fn new(job: Job<'a>, ranges: &'a [Range<u64>], take: Take<'b>) -> Assembly<'a, 'b> {
+        let bytes = ranges.iter().map(|range| range.end - range.start).sum();
+        Assembly {
+            ranges,
+            take,
+            taken: 0,
+            bytes: Vec::new(),
+            start: 0,
+            meter: job.begin(Stage::Download, bytes),
+        }
+    }
+
     fn is_done(&self) -> bool {
         self.taken == self.ranges.len()
     }
 
     /// For the ranges that are left, in a volume of so many `blocks`.
-    fn blocks_to_read(&self, blocks: u64) -> Vec<Range<u64>> {
+    pub(super) fn blocks_to_read(&self, blocks: u64) -> Vec<Range<u64>> {
         let mut runs: Vec<Range<u64>> = Vec::new();
         for range in &self.ranges[self.taken..] {
             let start = range.start / BLOCK_BYTES / GRAIN * GRAIN;
@@ -263,7 +264,7 @@ impl Assembly<'_, '_> {
     }
 
     /// Takes in the bytes from `start` on. False if they complete a range that is wrong.
-    fn add(&mut self, start: u64, bytes: &[u8]) -> Result<bool> {
+    pub(super) fn add(&mut self, start: u64, bytes: &[u8]) -> Result<bool> {
         if self.bytes.is_empty() || start != self.start + self.bytes.len() as u64 {
             self.bytes.clear();
             self.start = start;

@@ -74,6 +74,29 @@ impl OuterCode {
         Ok(total.into_inner())
     }
 
+    /// For each block, whether it shares a stripe with one that is `marked`. That is a secret.
+    pub fn stripe_mates(&self, marked: &[u64]) -> Vec<bool> {
+        const AT_ONCE: u64 = 1024;
+        let mut mates = vec![false; self.geometry.blocks() as usize];
+        marked
+            .iter()
+            .for_each(|&block| mates[block as usize] = true);
+
+        let stripes = self.geometry.stripes();
+        for first in (0..stripes).step_by(AT_ONCE as usize) {
+            let runs = self.placement.runs(first..stripes.min(first + AT_ONCE));
+            let members = || {
+                runs.iter()
+                    .flat_map(|run| (run.stripe - first..).zip(run.blocks.clone()))
+            };
+
+            let mut is_hit = [false; AT_ONCE as usize];
+            members().for_each(|(stripe, block)| is_hit[stripe as usize] |= mates[block as usize]);
+            members().for_each(|(stripe, block)| mates[block as usize] = is_hit[stripe as usize]);
+        }
+        mates
+    }
+
     /// Visits all stripes, on every core, until `job` says to stop.
     pub(super) fn for_each_batch(
         &self,

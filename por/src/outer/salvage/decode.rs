@@ -52,6 +52,12 @@ impl Salvage<'_> {
 
     /// Mends every stripe that can be mended, then tells whether the volume is whole.
     pub fn decode(&self) -> io::Result<bool> {
+        self.mend_stripes()?;
+        self.is_whole()
+    }
+
+    /// The first half of that, for media that keep only some stripes. The others come out wrong.
+    pub fn mend_stripes(&self) -> io::Result<()> {
         self.code.for_each_batch(|batch, stripes, runs| {
             let unproven = self.unproven(&stripes, &runs);
             if !unproven.iter().any(|symbols| is_worth_mending(symbols)) {
@@ -67,9 +73,7 @@ impl Salvage<'_> {
                 }
             }
             Ok(Next::Continue)
-        })?;
-
-        self.is_whole()
+        })
     }
 
     /// Decodes as if no block had been verified, for a valid tag can come from a stolen key or from
