@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use archive::restoring::Destination;
+use archive::spool::Spools;
 use catalog::{Catalog, IfAbsent};
 use common::{Error, Job, Observer, Patience, Result, Shutdown, Throttle};
 use decide::policy::Policy;
@@ -263,15 +264,22 @@ impl Owner {
     // Views
 
     pub fn snapshot(&self) -> Result<Snapshot> {
-        view::snapshot(self.catalog(), self.policy())
+        view::snapshot(self.catalog(), self.policy(), self.spools())
     }
 
     pub fn snapshot_with_history(&self, wanted: &dyn Fn(&str) -> u32) -> Result<Snapshot> {
-        view::snapshot_with_history(self.catalog(), self.policy(), wanted)
+        view::snapshot_with_history(self.catalog(), self.policy(), self.spools(), wanted)
     }
 
     pub fn report(&self, since: Time, until: Time) -> Result<Report> {
-        view::report(self.catalog(), self.policy(), self.id(), since, until)
+        view::report(
+            self.catalog(),
+            self.policy(),
+            self.spools(),
+            self.id(),
+            since,
+            until,
+        )
     }
 
     /// The newest `most` of the events after the one numbered `last`, oldest first.
@@ -364,6 +372,10 @@ impl Owner {
 
     fn policy(&self) -> &Policy {
         &self.workshop.transfers.policy
+    }
+
+    fn spools(&self) -> &Spools {
+        &self.workshop.transfers.spools
     }
 
     fn surveyor(&self) -> &Surveyor {

@@ -23,6 +23,8 @@ pub struct Snapshot {
     /// Newest first.
     pub incidents: Vec<Incident>,
     pub unfinished: Vec<Unfinished>,
+    /// If the spool could not hold a repair of the largest volume.
+    pub spool_shortage: Option<SpoolShortage>,
     /// Oldest first. Only the console asks for them.
     #[serde(skip)]
     pub events: Vec<Event>,
@@ -44,6 +46,12 @@ pub struct Unfinished {
     pub whole_replicas: u64,
     pub partial_replicas: u64,
     pub kept_until: Time,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct SpoolShortage {
+    pub free_bytes: u64,
+    pub needed_bytes: u64,
 }
 
 /// The share of challenges that fail, with its 95% confidence sequence.

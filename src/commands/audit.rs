@@ -48,7 +48,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 
     let mut snapshot = status::snapshot(&owner, name)?;
     if args.grant.is_some() {
-        // Merging is the owner's business.
+        // Merges and repairs are the owner's business.
+        snapshot.spool_shortage = None;
         for archive in &mut snapshot.archives {
             archive.merge = None;
             archive.unmerged = None;

@@ -1,6 +1,7 @@
 use cluster::{Owner, Result, View};
 use snapshot::{
-    Archive, ArchiveState, Epsilon, Node, Outcome, Snapshot, Standing, State, Unfinished,
+    Archive, ArchiveState, Epsilon, Node, Outcome, Snapshot, SpoolShortage, Standing, State,
+    Unfinished,
 };
 
 use super::ls;
@@ -192,6 +193,7 @@ fn remarks(snapshot: &Snapshot) -> Vec<String> {
 
     lines.extend(snapshot.unfinished.iter().map(unfinished));
     lines.extend(snapshot.archives.iter().filter_map(unmerged));
+    lines.extend(snapshot.spool_shortage.map(spool_shortage));
     if snapshot.auditors.is_empty() {
         lines.extend(snapshot.archives.iter().filter_map(due_merge));
     }
@@ -214,6 +216,15 @@ fn remarks(snapshot: &Snapshot) -> Vec<String> {
         }
     }
     lines
+}
+
+fn spool_shortage(shortage: SpoolShortage) -> String {
+    format!(
+        "the spool has {} free, and a repair of the largest volume would need {}; set `spool` to a folder with \
+         more room",
+        size(shortage.free_bytes),
+        size(shortage.needed_bytes)
+    )
 }
 
 pub fn unmerged(archive: &Archive) -> Option<String> {

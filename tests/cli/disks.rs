@@ -151,3 +151,21 @@ fn without_root_unreadable_files_are_skipped_and_closed_folders_restore() {
         "a\n555\n555\n"
     );
 }
+
+#[test]
+#[ignore = "needs root, to mount"]
+fn a_damaged_volume_that_is_larger_than_the_spool_is_restored_and_status_warns_of_the_repair() {
+    let fleet = Fleet::new(1);
+    (0..20).for_each(|number| noise(&fleet.path(format!("tree/{number}")), MIB + number));
+    let added = fleet.added_to("a", || drop(fleet.ok("put tree --name tree --on a")));
+    let data = added.iter().max_by_key(|replica| blocks(replica)).unwrap();
+    damage(data, [5, 2000, 2001, 5000, 5200]);
+
+    let _spool = Disk::mount(&fleet, "spool");
+    fleet.configure("spool = 'spool'");
+    assert_eq!(fleet.restores("tree", "")["method"], "decode");
+    fleet
+        .run("status")
+        .exits(3)
+        .says("a repair of the largest volume would need 26");
+}

@@ -79,3 +79,21 @@ fn storage_rounds_and_traffic_are_as_planned() {
         near(&plan["bytes_per_round"], traffic(&audit) as f64, 0.2);
     }
 }
+
+#[test]
+fn a_folder_and_a_stream_cost_what_their_volumes_do() {
+    let fleet = Fleet::new(0);
+    let plan = |flags: &str| fleet.json(&format!("plan scheme sw --size 1TB {flags}"));
+
+    assert_eq!(
+        ["", "--folder", "--stream"].map(|flags| plan(flags)["volumes"].clone()),
+        [15, 16, 932]
+    );
+    assert_eq!(
+        plan("")["bytes_per_month"],
+        30 * plan("")["bytes_per_round"].as_u64().unwrap()
+    );
+
+    fleet.configure("volume_size = '10GB'");
+    assert_eq!(plan("")["volumes"], 100);
+}

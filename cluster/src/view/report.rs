@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use archive::spool::Spools;
 use catalog::{Catalog, RoundRecord, Run, Tx};
 use common::Result;
 use decide::policy::Policy;
@@ -46,11 +47,12 @@ struct Sums {
 pub(crate) fn report(
     catalog: &Catalog,
     policy: &Policy,
+    spools: &Spools,
     owner: PeerId,
     since: Time,
     until: Time,
 ) -> Result<Report> {
-    let snapshot = snapshot(catalog, policy)?;
+    let snapshot = snapshot(catalog, policy, spools)?;
     let end = until.min(snapshot.time);
 
     let mut all = BTreeMap::new();
@@ -281,7 +283,15 @@ mod tests {
         assert!(audit_daily(&catalog, 0..1500) < 50);
 
         let policy = Config::default().policy();
-        let report = report(&catalog, &policy, OWNER, Time(0), Time(1500 * DAY)).unwrap();
+        let report = report(
+            &catalog,
+            &policy,
+            &Spools::within(&std::env::temp_dir()),
+            OWNER,
+            Time(0),
+            Time(1500 * DAY),
+        )
+        .unwrap();
         let proof = &report.proofs[0];
         assert_eq!(proof.rounds_certified, 1494);
         assert_eq!(proof.rounds_condemned, 1);

@@ -2,11 +2,12 @@
 
 use std::collections::{HashMap, HashSet};
 
+use archive::spool::Spools;
 use catalog::{Catalog, IncidentRecord, Tx, Worker};
 use common::Result;
 use decide::plan::Review;
 use decide::policy::Policy;
-use snapshot::{Auditor, Outcome, Replica, Snapshot, TaskKind, Time};
+use snapshot::{Auditor, Outcome, Replica, Snapshot, SpoolShortage, TaskKind, Time};
 use wire::{Id, PeerId};
 
 use super::archives::archives;
@@ -17,8 +18,8 @@ const INCIDENTS: u32 = 200;
 const CONSOLE_EVENTS: u32 = 500;
 
 /// What the catalog knows now.
-pub(crate) fn snapshot(catalog: &Catalog, policy: &Policy) -> Result<Snapshot> {
-    catalog.read(|tx| take(catalog, tx, policy))
+pub(crate) fn snapshot(catalog: &Catalog, policy: &Policy, spools: &Spools) -> Result<Snapshot> {
+    catalog.read(|tx| take(catalog, tx, policy, spools))
 }
 
 /// The same with the latest events, and with the history of ε for the nodes that `wanted` gives a
@@ -26,10 +27,11 @@ pub(crate) fn snapshot(catalog: &Catalog, policy: &Policy) -> Result<Snapshot> {
 pub(crate) fn snapshot_with_history(
     catalog: &Catalog,
     policy: &Policy,
+    spools: &Spools,
     wanted: &dyn Fn(&str) -> u32,
 ) -> Result<Snapshot> {
     catalog.read(|tx| {
-        let mut snapshot = take(catalog, tx, policy)?;
+        let mut snapshot = take(catalog, tx, policy, spools)?;
         snapshot.events = tx.events(0, CONSOLE_EVENTS)?;
 
         for node in &mut snapshot.nodes {
@@ -44,7 +46,7 @@ pub(crate) fn snapshot_with_history(
     })
 }
 
-fn take(catalog: &Catalog, tx: &mut Tx, policy: &Policy) -> Result<Snapshot> {
+fn take(catalog: &Catalog, tx: &mut Tx, policy: &Policy, spools: &Spools) -> Result<Snapshot> {
     let inventory = tx.inventory()?;
     let workers = tx.living_workers()?;
     let incidents = incidents(tx, &workers)?;
@@ -96,8 +98,24 @@ fn take(catalog: &Catalog, tx: &mut Tx, policy: &Policy) -> Result<Snapshot> {
             .collect(),
         events: Vec::new(),
         unfinished: tx.interrupted_puts()?,
+        spool_shortage: spool_shortage(&reviews, spools),
         nodes,
         replicas,
+    })
+}
+
+/// A repair spools its volume and twice its parity, or up to three times a spread one.
+fn spool_shortage(reviews: &[Review], spools: &Spools) -> Option<SpoolShortage> {
+    let need = |review: &Review| {
+        let tenths = if review.volume.needed() > 1 { 30 } else { 13 };
+        review.volume.whole().bytes / 10 * tenths
+    };
+    let needed_bytes = reviews.iter().map(need).max()?;
+
+    let free_bytes = spools.free_bytes();
+    (free_bytes < needed_bytes).then_some(SpoolShortage {
+        free_bytes,
+        needed_bytes,
     })
 }
 

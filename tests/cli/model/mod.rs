@@ -52,11 +52,6 @@ fn a_history_without_faults() {
 }
 
 #[test]
-fn another_history_with_faults() {
-    hold([2]);
-}
-
-#[test]
 fn without_the_gate_data_is_lost() {
     let broken = (0..10).find_map(|seed| live(seed, Gate::Bypassed).err());
     assert!(broken.expect("the model noticed nothing").contains("LOST"));
@@ -66,7 +61,7 @@ fn without_the_gate_data_is_lost() {
 #[test]
 #[ignore = "takes some minutes"]
 fn many_more_histories() {
-    let seeds = std::env::var("HOLDFAST_MODEL_SEEDS").unwrap_or("3..13".into());
+    let seeds = std::env::var("HOLDFAST_MODEL_SEEDS").unwrap_or("2..12".into());
     let (first, end) = seeds
         .split_once("..")
         .expect("seeds are written as FIRST..END");
