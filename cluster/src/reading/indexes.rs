@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use archive::index;
 use archive::index::{Contents, Index, Piece, PieceHash, footprint, paged};
 use archive::restoring::write_to_stream;
-use common::{Error, FleetFault, Footprint, PageList, Result, Version};
+use common::{Error, FleetFault, Footprint, Result, Version};
 use decide::ladder::Method;
 use por::{Medium, Memory};
 use wire::{Id, PeerId};
@@ -71,7 +71,7 @@ pub(crate) fn fetch_index(work: Work, version: &Version, wanted: Wanted) -> Resu
         Ok(())
     })?;
 
-    if version.pages.is_some() {
+    if !reader.pages.is_empty() {
         paged::narrow(&mut index, wanted.path);
         if !index::is_sound(&index, &version.volumes) {
             return Err(unreadable(version));
@@ -118,17 +118,17 @@ impl<'a> IndexReader<'a> {
 
     fn read(&mut self, take: Take) -> Result<()> {
         let version = self.version;
-        match version.pages {
-            Some(list) => self.read_pages(list, take)?,
-            None => {
-                let index = if version.has_an_index_volume() {
-                    self.read_head()?
-                } else {
-                    self.read_outline()?
-                };
-                footprint::add_entries(&mut self.footprint, &index.entries);
-                take(index)?;
-            }
+        if let Some(list) = version.pages {
+            self.footprint
+                .of(version.head())
+                .add(0..list.offset.saturating_add(list.length));
+            let list = self.read_piece(paged::piece_of(list, version.head()))?;
+            self.read_pages(&list, take)?;
+        } else if version.has_an_index_volume() {
+            self.read_head(take)?;
+        } else {
+            let index = self.read_outline()?;
+            self.give(index, take)?;
         }
 
         self.footprint.0.remove(&version.id);
@@ -140,11 +140,11 @@ impl<'a> IndexReader<'a> {
     }
 
     /// The pages come volume by volume, and are then taken in their own order.
-    fn read_pages(&mut self, list: PageList, take: Take) -> Result<()> {
+    fn read_pages(&mut self, list: &[u8], take: Take) -> Result<()> {
         let version = self.version;
-        let bytes = self.read_piece(paged::piece_of(list, version.head()))?;
+
         let mut pages =
-            paged::decode_list(&bytes, version.head()).ok_or_else(|| unreadable(version))?;
+            paged::decode_list(list, version.head()).ok_or_else(|| unreadable(version))?;
         paged::keep_pages_of(&mut pages, self.wanted.path);
         self.pages = pages.iter().map(|page| page.piece).collect();
 
@@ -174,16 +174,25 @@ impl<'a> IndexReader<'a> {
             let part =
                 paged::decode_page(&bytes, &version.volumes).ok_or_else(|| unreadable(version))?;
 
-            footprint::add_entries(&mut self.footprint, &part.entries);
-            take(part)?;
+            self.give(part, take)?;
         }
         Ok(())
     }
 
-    fn read_head(&mut self) -> Result<Index> {
+    fn give(&mut self, part: Index, take: Take) -> Result<()> {
+        footprint::add_entries(&mut self.footprint, &part.entries);
+        take(part)
+    }
+
+    fn read_head(&mut self, take: Take) -> Result<()> {
         let version = self.version;
         let bytes = self.check_against_the_original(version.head())?;
-        index::decode(&bytes, &version.volumes).ok_or_else(|| unreadable(version))
+        if let Some(list) = paged::list_in(&bytes) {
+            return self.read_pages(list, take);
+        }
+
+        let index = index::decode(&bytes, &version.volumes).ok_or_else(|| unreadable(version))?;
+        self.give(index, take)
     }
 
     fn read_outline(&mut self) -> Result<Index> {

@@ -1,7 +1,7 @@
 //! A long index as pages, each of which is one section and one piece. A new version stores only the
 //! pages that the one before does not have, and a restore of one path reads only those that it needs.
 //!
-//! The version's last volume is `HFI3`, the new pages, and the list of all pages.
+//! The version's last volume is `HFI3`, the offset of the list, the new pages, and the list of all pages.
 
 use std::borrow::Cow;
 
@@ -16,6 +16,7 @@ use super::stored::{self, Section};
 use crate::spool::{Spool, Spools};
 
 const MAGIC: &[u8; 4] = b"HFI3";
+const HEADER: u64 = 12;
 
 /// Stands for the last volume in the list, which is written before that has an id.
 const LAST_VOLUME: Id = Id([0; 16]);
@@ -73,7 +74,7 @@ impl Paginator {
             weight: 0,
             pages: Vec::new(),
             new,
-            length: MAGIC.len() as u64,
+            length: HEADER,
             whole: Some(stored::MAGIC.to_vec()),
         })
     }
@@ -169,6 +170,8 @@ impl Paginator {
             length: bytes.len() as u64,
             hash: self.hash(&bytes),
         };
+        self.new
+            .write_at(MAGIC.len() as u64, &list.offset.to_le_bytes())?;
         self.append(&bytes)?;
 
         let pieces = self.pages.iter().map(|page| page.piece);
@@ -190,6 +193,13 @@ pub fn piece_of(list: PageList, last: Id) -> Piece {
         offset: list.offset,
         hash: PieceHash::Keyed(list.hash),
     }
+}
+
+/// The list within all the bytes of a last volume, if that has one. An earlier release leaves its place out
+/// of the version's record when it copies a manifest.
+pub fn list_in(volume: &[u8]) -> Option<&[u8]> {
+    let offset = u64::from_le_bytes(*volume.strip_prefix(MAGIC)?.first_chunk()?);
+    volume.get(usize::try_from(offset).ok()?..)
 }
 
 /// `None` unless each page has a hash, and lies within reason.
