@@ -66,7 +66,7 @@ impl Tx<'_> {
     }
 
     /// Adds those of many versions of one archive that are not known.
-    pub fn add_versions(&mut self, archive: &str, versions: &[Version]) -> Result<()> {
+    pub(crate) fn add_versions(&mut self, archive: &str, versions: &[Version]) -> Result<()> {
         let query = "SELECT id FROM versions WHERE archive = ?1";
         let known = BTreeSet::from_iter(self.all(query, with![archive], |row| row.id(0))?);
 
@@ -116,15 +116,11 @@ impl Tx<'_> {
 
     /// Adds a version unless it is known, and gives its number.
     pub fn add_version(&mut self, version: &Version) -> Result<u32> {
-        let mut entries = self.versions_ever(&version.archive)?;
-        if let Some(known) = entries
-            .iter_mut()
-            .find(|known| known.version.id == version.id)
-        {
-            // An earlier release leaves out what it does not know when it copies a manifest.
-            if known.version.coverage.is_plain() && !version.coverage.is_plain() {
-                known.version.coverage = version.coverage.clone();
-                self.save_version(&known.version)?;
+        let entries = self.versions_ever(&version.archive)?;
+        if let Some(known) = entries.iter().find(|known| known.version.id == version.id) {
+            let completed = completed(&known.version, version);
+            if completed != known.version {
+                self.save_version(&completed)?;
             }
             return Ok(known.version.number);
         }
@@ -252,6 +248,23 @@ impl Tx<'_> {
             WHERE volume = ?1 AND worker IN (SELECT id FROM workers)
             UNION SELECT 1 FROM claims WHERE subject = ?1";
         self.any(query, with![volume])
+    }
+}
+
+/// A record with what only an `other` copy of it has. An earlier release leaves out what it does not know
+/// when it copies a manifest, and a merged volume's leaves out the outline.
+fn completed(known: &Version, other: &Version) -> Version {
+    let fuller = if known.coverage.is_plain() {
+        other
+    } else {
+        known
+    };
+    Version {
+        coverage: fuller.coverage.clone(),
+        outline: known.outline.clone().or(other.outline.clone()),
+        single: known.single.or(other.single),
+        pages: known.pages.or(other.pages),
+        ..known.clone()
     }
 }
 

@@ -136,7 +136,9 @@ impl Tx<'_> {
             Some(Role::Unfinished) => !self.is_marked(located.volume.id)?,
             role => role.is_some_and(Role::is_active),
         };
-        Ok(is_wanted && !self.is_marked(located.replica.id)?)
+        Ok(is_wanted
+            && !self.is_marked(located.replica.id)?
+            && !self.awaits_a_resolution(&located.volume)?)
     }
 
     /// Forgets the `gone` replicas of an archive, unless they are expected, and then the volumes and

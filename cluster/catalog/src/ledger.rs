@@ -78,6 +78,7 @@ impl Tx<'_> {
             }
         }
 
+        self.finish_merges_that_took_over()?;
         self.remember_record(id, record)?;
         self.touch()
     }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use common::{Footprint, Result, Version};
 use decide::Volume;
-use decide::holdings::{Checks, Holdings, Pairing};
+use decide::holdings::{Authority, Checks, Holdings, Pairing, VolumeEntry};
 use decide::map::Map;
 use proto::Id;
 use serde::Serialize;
@@ -91,6 +91,60 @@ impl Tx<'_> {
             "SELECT 1 FROM maps WHERE archive = ?1 LIMIT 1",
             with![archive],
         )
+    }
+
+    /// A catalog from a backup may hold a merge for unfinished that has long since taken over. A record of
+    /// what it was made of shows that.
+    pub(crate) fn finish_merges_that_took_over(&mut self) -> Result<()> {
+        let query = "SELECT record FROM volumes WHERE id IN (SELECT volume FROM unfinished)
+            AND id IN (SELECT volume FROM maps) AND id IN (SELECT volume FROM replicas)";
+        let unfinished: Vec<Volume> = self.records(query, &[])?;
+        if unfinished.is_empty() {
+            return Ok(());
+        }
+
+        self.reap()?;
+        for volume in unfinished {
+            let holdings = self.holdings(&volume.archive)?;
+            let is_dropped = |entry: &VolumeEntry| {
+                entry
+                    .mark
+                    .is_some_and(|mark| mark.authority == Authority::Hearsay)
+            };
+            let has_taken_over = volume
+                .names()
+                .any(|name| holdings.having(name).any(is_dropped));
+
+            if has_taken_over && !self.is_being_placed(volume.id)? {
+                self.finish_volume(volume.id)?;
+                self.touch()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a volume that was dropped may serve only because a version has yet to be checked against
+    /// a merge.
+    pub(crate) fn awaits_a_resolution(&mut self, volume: &Volume) -> Result<bool> {
+        if !self.is_marked(volume.id)? || !self.has_merges(&volume.archive)? {
+            return Ok(false);
+        }
+
+        let holdings = self.holdings(&volume.archive)?;
+        let is_shared = |merged: &Volume| {
+            merged.origin() != volume.origin() && volume.names().any(|name| merged.has_name(name))
+        };
+        Ok(holdings
+            .kept()
+            .iter()
+            .any(|version| holdings.unchecked_for(version).into_iter().any(is_shared)))
+    }
+
+    /// Takes in what the manifest of a merged volume says beside its record.
+    pub fn import_merge(&mut self, volume: &Volume, versions: &[Version]) -> Result<()> {
+        self.add_versions(&volume.archive, versions)?;
+        self.finish_merges_that_took_over()?;
+        self.resolve_late_versions(&volume.archive)
     }
 
     /// Finds out which merged volumes serve the versions that were stored while they were made, as far

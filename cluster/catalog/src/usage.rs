@@ -35,7 +35,7 @@ impl Tx<'_> {
         let is_current = self
             .usage(archive)?
             .is_some_and(|usage| usage.is_current(&holdings));
-        if is_current || !needs_measuring(&holdings.kept()) {
+        if is_current || !needs_measuring(&holdings) {
             return Ok(());
         }
 
@@ -94,7 +94,7 @@ impl Tx<'_> {
     ) -> Result<Vec<Prospect>> {
         let mut volumes: BTreeMap<&str, usize> = BTreeMap::new();
         for entry in all.volumes.values() {
-            *volumes.entry(&entry.volume.archive).or_default() += 1;
+            *volumes.entry(&entry.volume.archive).or_default() += entry.volume.names().count();
         }
         for version in all.kept().into_iter().filter(|version| version.number > 1) {
             volumes.insert(&version.archive, FEWEST_VOLUMES);
@@ -124,7 +124,7 @@ impl Tx<'_> {
         let has_unchecked = kept
             .iter()
             .any(|version| !holdings.unchecked_for(version).is_empty());
-        let is_unmeasured = has_unchecked || !is_current && needs_measuring(&kept);
+        let is_unmeasured = has_unchecked || !is_current && needs_measuring(&holdings);
 
         let planner = Planner {
             holdings: &holdings,

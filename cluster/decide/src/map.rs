@@ -105,7 +105,10 @@ impl Map {
             extent.at.saturating_add(extent.length) <= bytes && extent.start <= i64::MAX as u64
         };
         let is_sound = |part: &Part| {
-            part.extents.iter().all(is_inside) && part.extents.is_sorted_by_key(|one| one.start)
+            part.extents.iter().all(is_inside)
+                && part
+                    .extents
+                    .is_sorted_by(|a, b| a.start.saturating_add(a.length) < b.start)
         };
 
         self.0.is_sorted_by_key(|part| part.name) && self.0.iter().all(is_sound)

@@ -73,6 +73,8 @@ pub(crate) fn repair(
     // What is freed first makes room for the repairs.
     let gate = gatekeeper.open()?;
     gate.exchange(|_| true)?;
+    let holdings = transfers.catalog.read(|tx| tx.all_holdings())?;
+    reading::resolve_late_versions(reading::work(transfers, job.impatient()), &holdings)?;
     audit_doubtful(
         reading::work(transfers, throttled),
         challenger,

@@ -168,8 +168,7 @@ fn import(tx: &mut Tx, replica: &Replica, manifest: &Manifest, sealed: Vec<u8>) 
         tx.add_version(version)?;
     }
     if manifest.volume.merged.is_some() {
-        tx.add_versions(&manifest.volume.archive, &manifest.versions)?;
-        tx.resolve_late_versions(&manifest.volume.archive)?;
+        tx.import_merge(&manifest.volume, &manifest.versions)?;
     }
     if tx.find_node(&manifest.node)?.is_none() {
         tx.update_node(replica.node, |node| {

@@ -174,3 +174,88 @@ fn nothing_goes_unless_the_new_volume_is_certified_everywhere() {
         .says("left unmerged, since node \"b\" is away");
     assert_eq!(archive(&fleet)["volumes"], 12);
 }
+
+/// Holds up the upload of a merge while `meanwhile` runs.
+fn merge_around(fleet: &Fleet, meanwhile: impl FnOnce()) -> Relay {
+    let relay = Relay::before(fleet, "a");
+    let is_it = |request: &Request, _| is_an_upload(request);
+    relay
+        .overtake(&mut fleet.command("repair"), is_it, |_| meanwhile())
+        .exits(0)
+        .says("merged");
+    relay
+}
+
+#[test]
+fn catalogs_that_missed_the_end_of_a_merge_raise_no_alarm() {
+    let mut fleet = Fleet::new(1);
+    let mut nights = Nights::six(&fleet, "--on a");
+    fleet.sh("cp -a home before");
+
+    let _relay = merge_around(&fleet, || {
+        fleet.sh("cp -a home during");
+        nights.pass(&fleet, 30_000, "");
+    });
+
+    for home in ["during", "before"] {
+        fleet.home = home.into();
+        fleet.ok("repair");
+        fleet.ok("audit");
+        nights.assert_whole(&fleet, 1..=7);
+        assert!(!fleet.ok("events").out.contains("lost"), "{home}");
+    }
+}
+
+#[test]
+fn two_homes_do_not_pile_up_merges_while_nothing_can_be_freed() {
+    let mut fleet = Fleet::new(2);
+    Nights::six(&fleet, "--on a");
+    fleet.ok("put tree --name elsewhere --on b");
+    fleet.new_home("other", &fleet.tickets());
+    fleet.kill("b");
+
+    fleet
+        .run("repair tree")
+        .says("merged 12 volumes")
+        .says("more is freed later");
+    fleet
+        .run_in("other", "repair tree")
+        .says("left unmerged, since node \"b\" is away");
+    assert_eq!(fleet.replicas("a").len(), 13);
+}
+
+#[test]
+fn a_home_merges_on_after_another_has_merged_its_long_indexes() {
+    let fleet = Fleet::in_memory(1);
+    for number in 0..1500 {
+        noise(&fleet.path(format!("tree/{number:0>120}")), 1);
+    }
+    let mut nights = Nights::six(&fleet, "--on a");
+    fleet.new_home("other", &fleet.tickets());
+    fleet.run_in("other", "repair").exits(0).says("merged");
+
+    // A large file draws the merged volume into the next merge.
+    (0..5).for_each(|_| drop(nights.pass(&fleet, 2 * MIB, "")));
+    fleet.ok("repair").says("merged 11 volumes");
+    nights.assert_whole(&fleet, 1..=11);
+}
+
+#[test]
+fn the_room_of_a_removed_version_comes_back_only_on_this_catalogs_word() {
+    let mut fleet = Fleet::new(1);
+    let mut nights = Nights::default();
+    (0..6).for_each(|_| drop(nights.pass(&fleet, 300_000, "--on a")));
+    fleet.ok("repair");
+    (2..=6).for_each(|version| drop(fleet.ok(&format!("rm tree --version {version}"))));
+
+    fleet.recover();
+    fleet
+        .ok("repair")
+        .says("they hold 5 versions that another catalog removed");
+    fleet.ok("get tree hidden --version 4");
+
+    (2..=6).for_each(|version| drop(fleet.ok(&format!("rm tree --version {version}"))));
+    fleet.ok("repair").says("rewrote it");
+    assert!(bytes_below(&fleet.path("a")) < MIB);
+    nights.assert_whole(&fleet, [1]);
+}

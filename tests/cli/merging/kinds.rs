@@ -129,3 +129,30 @@ fn adopted_volumes_merge_until_parity_alone_rebuilds_a_file() {
     fleet.ok("audit");
     fleet.restores("repo", "");
 }
+
+#[test]
+fn a_file_keeps_its_attributes_whichever_manifest_is_found_first() {
+    let mut fleet = Fleet::new(0);
+    fleet.add("a", "--append-only");
+    for night in 1..=11 {
+        noise(&fleet.path("file"), 1000 + night);
+        rustix::fs::setxattr(
+            fleet.path("file"),
+            "user.night",
+            b"x",
+            rustix::fs::XattrFlags::empty(),
+        )
+        .unwrap();
+        fleet.ok("put file --name file --on a");
+    }
+    fleet.ok("repair").says("merged 11 volumes");
+
+    fleet.recover();
+    for night in 1..=11 {
+        fleet.ok(&format!("get file {night} --version {night}"));
+        assert_eq!(
+            rustix::fs::getxattr(fleet.path(night.to_string()), "user.night", &mut [0; 9]),
+            Ok(1)
+        );
+    }
+}

@@ -71,6 +71,7 @@ pub(super) struct Group {
 /// Several volumes together.
 #[derive(Clone, Copy, Default)]
 struct Sum {
+    volumes: usize,
     bytes: u64,
     names: usize,
     files: FileCount,
@@ -98,6 +99,7 @@ impl Sum {
     }
 
     fn with(mut self, item: &Item) -> Sum {
+        self.volumes += 1;
         self.bytes += item.live.bytes;
         self.names += item.names;
         self.files.add(item.live.files);
@@ -114,7 +116,8 @@ impl Rules {
         let can_be_listed = |most: FileCount| {
             sum.files.files <= most.files && sum.files.name_bytes <= most.name_bytes
         };
-        sum.bytes <= self.bytes && sum.names <= MOST_NAMES && self.files.is_none_or(can_be_listed)
+        let fits_a_manifest = sum.names <= MOST_NAMES || sum.volumes == 1;
+        sum.bytes <= self.bytes && fits_a_manifest && self.files.is_none_or(can_be_listed)
     }
 
     /// Those that fit in one volume, taken in order.

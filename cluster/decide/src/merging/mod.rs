@@ -10,7 +10,7 @@ mod leftovers;
 mod outlook;
 mod usage;
 
-pub use blueprint::{Blueprint, NewPart, Source, Span};
+pub use blueprint::{Blueprint, Source, Span};
 pub use grouping::Cause;
 pub use outlook::{Obstacle, Outlook, Plan, Planner, Terms};
 pub use usage::{Live, Usage, fingerprint, needs_measuring};

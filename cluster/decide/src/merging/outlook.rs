@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use common::FileCount;
+use common::{FileCount, Version};
 use por::Scheme;
 use proto::{Id, PeerId, limits};
 use snapshot::Time;
@@ -65,6 +65,8 @@ pub enum Obstacle {
     Lagging,
     /// A version that is out of sight may need any of their bytes.
     UnseenVersion,
+    /// So many versions were removed by another catalog, which frees nothing here.
+    HiddenVersions(usize),
 }
 
 #[derive(Default)]
@@ -128,6 +130,8 @@ impl<'a> Planner<'a> {
             }
             outlook.plans.extend(plans);
         }
+
+        outlook.obstacle = outlook.obstacle.or_else(|| self.hidden_versions());
         outlook
     }
 
@@ -147,11 +151,35 @@ impl<'a> Planner<'a> {
             .find(|node| node.contact.append_only)
     }
 
-    fn absent_node(&self, entry: &VolumeEntry) -> Option<&'a Node> {
-        let mut nodes = entry
-            .counting()
-            .filter_map(|one| self.nodes.get(&one.replica.node).copied());
-        nodes.find(|node| !node.reachable())
+    /// While one is away the gate frees nothing, so a merge that is only for room would take more.
+    fn unlisted_node(&self) -> Option<Obstacle> {
+        let unlisted = self
+            .nodes
+            .values()
+            .filter(|node| !node.reachable() || node.unsurveyed);
+        unlisted
+            .map(|node| node.name.clone())
+            .min()
+            .map(Obstacle::NodeAway)
+    }
+
+    /// Those that only a record has removed, and that merged volumes are kept whole for.
+    fn hidden_versions(&self) -> Option<Obstacle> {
+        let is_merged = |version: &&Version| {
+            self.holdings
+                .holders(version)
+                .iter()
+                .any(|entry| entry.volume.merged.is_some())
+        };
+        let kept = HashSet::<Id>::from_iter(self.holdings.kept().iter().map(|version| version.id));
+        let hidden = self
+            .holdings
+            .protected()
+            .into_iter()
+            .filter(|version| !kept.contains(&version.id));
+
+        let count = hidden.filter(is_merged).count();
+        (count > 0).then_some(Obstacle::HiddenVersions(count))
     }
 
     fn item(&self, entry: &VolumeEntry) -> Item {
@@ -252,6 +280,7 @@ impl<'a> Planner<'a> {
     fn rules(&self, class: &Class, allowance: usize) -> Rules {
         let mut rules = self.natural_rules(class, allowance);
         rules.bytes = rules.bytes.min(self.terms.bytes);
+        rules.compacts &= self.unlisted_node().is_none();
 
         if self.append_only_node(&class.members).is_some() {
             rules.bytes = rules.bytes.min(APPEND_ONLY_BYTES);
@@ -327,6 +356,7 @@ impl<'a> Planner<'a> {
         entries
             .find_map(|entry| self.hindrance(entry))
             .or(append_only.map(|node| Obstacle::AppendOnly(node.name.clone())))
+            .or(self.unlisted_node())
             .or(Some(Obstacle::TooLarge))
     }
 
@@ -360,6 +390,8 @@ impl<'a> Planner<'a> {
     }
 
     fn untangle(&self, tangle: &[&'a VolumeEntry]) -> Result<Option<Plan>, Obstacle> {
+        self.unlisted_node().map_or(Ok(()), Err)?;
+
         let is_recent = |entry: &&VolumeEntry| {
             let made = entry.volume.merged.as_ref().map(|merger| merger.made);
             !self.holdings.is_trusted(&entry.volume) && made >= Some(self.terms.settled_before)
@@ -380,8 +412,6 @@ impl<'a> Planner<'a> {
             } else if !can_be_read {
                 discards.push(entry.volume.clone());
                 continue;
-            } else if let Some(node) = self.absent_node(entry) {
-                return Err(Obstacle::NodeAway(node.name.clone()));
             }
             sources.push(entry);
         }
@@ -421,6 +451,11 @@ impl std::fmt::Display for Obstacle {
             Obstacle::NodeAway(node) => write!(f, "node {node:?} is away"),
             Obstacle::NeedsRepair => write!(f, "some of its volumes have to be repaired first"),
             Obstacle::Lagging => write!(f, "a mirror has not caught up with the last adoption"),
+            Obstacle::HiddenVersions(count) => write!(
+                f,
+                "they hold {count} versions that another catalog removed; `holdfast ls --removed` lists \
+                 those, and `holdfast rm --version` frees each"
+            ),
             Obstacle::UnseenVersion => {
                 write!(f, "one of its versions is on no node that has answered")
             }

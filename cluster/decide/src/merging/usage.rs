@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use common::{FileCount, Version};
+use common::FileCount;
 use proto::Id;
 use serde::{Deserialize, Serialize};
 
@@ -65,8 +65,14 @@ pub fn fingerprint(holdings: &Holdings) -> Id {
     Id(sum.to_le_bytes())
 }
 
-/// A lone first version uses all of its volumes. Mirrors are measured for their files.
-pub fn needs_measuring(kept: &[&Version]) -> bool {
-    kept.last()
-        .is_some_and(|newest| newest.adopted || newest.number > 1)
+/// A lone first version uses all of its own volumes. Mirrors are measured for their files.
+pub fn needs_measuring(holdings: &Holdings) -> bool {
+    let has_a_merge = holdings
+        .volumes
+        .values()
+        .any(|entry| entry.volume.merged.is_some());
+    holdings
+        .kept()
+        .last()
+        .is_some_and(|newest| newest.adopted || newest.number > 1 || has_a_merge)
 }

@@ -5,8 +5,8 @@ use archive::media;
 use archive::spool::Spool;
 use common::{Error, Fault, FleetFault, Footprint, Result, Version};
 use decide::Merger;
-use decide::map::Map;
-use decide::merging::{Blueprint, Cause, NewPart, Plan, Source, Span};
+use decide::map::{Map, Part};
+use decide::merging::{Blueprint, Cause, Plan, Source, Span};
 use por::Medium;
 use snapshot::Time;
 use wire::{Id, Member, limits};
@@ -42,23 +42,40 @@ pub(super) fn compose(work: Work, plan: &Plan) -> Result<Composed> {
     let mut blueprint = Blueprint::draw(&mut composer.sources);
 
     let data = work.transfers.spools.create()?;
-    let members = composer.copy(&blueprint.spans, &data)?;
     for (version, outline) in outlined {
         let at = blueprint.add_outline(version, outline.len() as u64);
         data.write_at(at, outline.as_bytes())?;
     }
 
-    let map = composer.map(blueprint.parts, &data)?;
+    // Nothing is downloaded for a volume that would not do.
+    let Blueprint {
+        spans,
+        mut parts,
+        bytes,
+    } = blueprint;
+    parts.sort_by_key(|new| new.part.name);
+    let mut map = Map(parts.iter().map(|new| new.part.clone()).collect());
+    let merger = composer.merger(&map)?;
+
+    let members = composer.copy(&spans, &data)?;
+    for (part, _) in map
+        .0
+        .iter_mut()
+        .zip(&parts)
+        .filter(|(_, new)| new.is_unhashed)
+    {
+        part.hashes = composer.hash_slices(part, &data)?;
+    }
+
     let merge = Merge {
-        merger: composer.merger(&map)?,
+        merger,
         map,
         is_index: composer.holds_only_indexes(),
     };
     composer.check_the_manifest(&merge)?;
-
     Ok(Composed {
         data,
-        bytes: blueprint.bytes,
+        bytes,
         members,
         merge,
     })
@@ -192,28 +209,13 @@ impl<'a> Composer<'a> {
         Ok(members)
     }
 
-    fn map(&self, parts: Vec<NewPart>, data: &Spool) -> Result<Map> {
+    fn hash_slices(&self, part: &Part, data: &Spool) -> Result<Vec<[u8; 32]>> {
+        let [extent] = part.extents[..] else {
+            return Ok(Vec::new());
+        };
+
         let key = self.work.transfers.keys.pieces(self.archive);
-
-        let mut map = Map::default();
-        for NewPart {
-            mut part,
-            is_unhashed,
-        } in parts
-        {
-            if let [extent] = part.extents[..]
-                && is_unhashed
-            {
-                part.hashes = extent
-                    .slices()
-                    .map(|slice| key.hash(data, slice))
-                    .collect::<Result<_>>()?;
-            }
-            map.0.push(part);
-        }
-
-        map.0.sort_by_key(|part| part.name);
-        Ok(map)
+        extent.slices().map(|slice| key.hash(data, slice)).collect()
     }
 
     /// Fails unless every version finds in the `map` all that it had in the sources.

@@ -162,7 +162,7 @@ impl Merging<'_> {
         let holdings = transfers.catalog.read(|tx| tx.holdings(archive))?;
 
         reading::resolve_late_versions(work, &holdings)?;
-        if self.terms.bytes > 0 && needs_measuring(&holdings.kept()) {
+        if self.terms.bytes > 0 && needs_measuring(&holdings) {
             reading::learn_footprints(work, archive, holdings.protected())?;
         }
         transfers.catalog.write(|tx| tx.measure(archive))

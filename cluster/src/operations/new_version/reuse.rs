@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use catalog::{Catalog, Tx};
 use common::{Job, Result, Version};
 use decide::evidence::Evidence;
+use decide::holdings::{Holdings, VolumeEntry};
 use decide::keeping::Held;
 use decide::{Located, Node, Volume};
 use snapshot::Time;
@@ -55,6 +56,29 @@ pub(super) fn reusable(
     Ok(reusable)
 }
 
+/// A thief of the key cannot delete from an append-only node, but could have new versions lean on a false
+/// merge of what lies there. Real merges there are small, and cheap to send again.
+fn may_be_forged(holdings: &Holdings, entry: &VolumeEntry, nodes: &[Node]) -> bool {
+    let is_append_only = |id: PeerId| {
+        nodes
+            .iter()
+            .any(|node| node.id == id && node.contact.append_only)
+    };
+    let is_its_source = |other: &VolumeEntry| {
+        other.volume.origin() != entry.volume.origin()
+            && other
+                .replicas
+                .iter()
+                .any(|one| is_append_only(one.replica.node))
+    };
+
+    !holdings.is_trusted(&entry.volume)
+        && entry
+            .volume
+            .names()
+            .any(|name| holdings.having(name).any(is_its_source))
+}
+
 fn fitting(
     tx: &mut Tx,
     earlier: &Version,
@@ -66,7 +90,10 @@ fn fitting(
     let mut volumes = Vec::new();
     for entry in holdings.holders(earlier) {
         // Some home may be about to free one that is marked.
-        if entry.mark.is_some() || !layout.fits(&entry.volume) {
+        if entry.mark.is_some()
+            || !layout.fits(&entry.volume)
+            || may_be_forged(&holdings, entry, nodes)
+        {
             continue;
         }
 
