@@ -249,15 +249,18 @@ pub fn due_merge(archive: &Archive) -> Option<String> {
             size(merge.saves_audit_bytes_per_month)
         ));
     }
-    gains.push(format!("upload {}", size(merge.upload_bytes)));
 
-    Some(format!(
-        "a merge is due in {:?}: `holdfast repair` would turn {} into {}, {}",
+    let mut line = format!(
+        "a merge is due in {:?}: `holdfast repair` would turn {} into {} by uploading {}",
         archive.name,
         count(merge.volumes, "volume", "volumes"),
         merge.into,
-        gains.join(", and ")
-    ))
+        size(merge.upload_bytes)
+    );
+    if !gains.is_empty() {
+        line += &format!(". That would {}", gains.join(" and "));
+    }
+    Some(line)
 }
 
 /// Says on standard error which merges are due, unless an auditor is running to do them.
