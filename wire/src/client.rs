@@ -1,49 +1,30 @@
 //! The owner's end: connects when needed, and counts its traffic.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
-use proto::{Error, Identity, Reply, Request, Ticket, limits};
+use proto::{Error, Identity, PeerId, Reply, Request, Ticket, limits};
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
 use rustls::sign::CertifiedKey;
-use serde::Serialize;
+use tokio::sync::watch;
+
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
 use crate::frame::{Channel, lost, within};
+use crate::local::{Prover, Stores};
 use crate::quic::Farewell;
 use crate::tls::KeyCheck;
+use crate::traffic::Traffic;
 use crate::{quic, tls};
 
 /// Of those that a host name resolves to.
 const MAX_ADDRESSES: usize = 8;
-
-/// Bytes of UDP payload.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-pub struct Traffic {
-    pub sent: u64,
-    pub received: u64,
-}
-
-impl Traffic {
-    fn plus(self, other: Traffic) -> Traffic {
-        Traffic {
-            sent: self.sent + other.sent,
-            received: self.received + other.received,
-        }
-    }
-}
-
-impl std::iter::Sum for Traffic {
-    fn sum<I: Iterator<Item = Traffic>>(all: I) -> Traffic {
-        all.fold(Traffic::default(), Traffic::plus)
-    }
-}
 
 fn traffic_of(connection: &Connection) -> Traffic {
     let stats = connection.stats();
@@ -83,6 +64,10 @@ pub struct Dialer {
     handshake_timeout: Duration,
     /// For IPv4 and for IPv6.
     endpoints: Mutex<[Option<Endpoint>; 2]>,
+    id: PeerId,
+    stores: OnceLock<Arc<dyn Stores>>,
+    /// Ends the work of local provers.
+    closed: watch::Sender<bool>,
 }
 
 impl Dialer {
@@ -93,7 +78,15 @@ impl Dialer {
             runtime,
             handshake_timeout: deadline.min(limits::CONNECT),
             endpoints: Mutex::default(),
+            id: identity.id(),
+            stores: OnceLock::new(),
+            closed: watch::Sender::new(false),
         }
+    }
+
+    /// Without this, no address that is a place can be reached.
+    pub fn attach(&self, stores: Arc<dyn Stores>) {
+        let _ = self.stores.set(stores);
     }
 
     fn config(
@@ -170,6 +163,12 @@ impl Dialer {
 
     /// At most `window` bytes are in flight, either way.
     async fn dial_with(&self, ticket: &Ticket, window: u32) -> Result<Connection, Error> {
+        if ticket.address.is_a_place() {
+            return Err(unreachable(
+                "it is a store with no node, which only its owner can reach",
+            ));
+        }
+
         let name = ticket.address.as_str();
         let addresses = resolve(name).await?;
         let check = Arc::new(KeyCheck {
@@ -200,6 +199,8 @@ impl Dialer {
 
     /// Tells every node that this process is leaving.
     pub fn close(&self) {
+        self.closed.send_replace(true);
+
         let endpoints = self.endpoints.lock();
         for endpoint in endpoints.iter().flatten() {
             endpoint.close(Farewell::Done.code(), b"");
@@ -250,6 +251,8 @@ struct FailedDial {
 pub struct Client {
     dialer: Arc<Dialer>,
     ticket: Ticket,
+    /// If the address is a place.
+    prover: Option<Arc<dyn Prover>>,
     link: Mutex<Link>,
     /// Held while dialling. Those who waited for a dial that failed share its error.
     dialling: tokio::sync::Mutex<Option<FailedDial>>,
@@ -257,7 +260,9 @@ pub struct Client {
 
 impl Client {
     pub fn new(dialer: Arc<Dialer>, ticket: Ticket) -> Client {
+        let stores = dialer.stores.get().filter(|_| ticket.address.is_a_place());
         Client {
+            prover: stores.map(|stores| stores.prover(&ticket, dialer.id)),
             dialer,
             ticket,
             link: Mutex::default(),
@@ -270,7 +275,10 @@ impl Client {
     }
 
     pub fn traffic(&self) -> Traffic {
-        self.link.lock().traffic()
+        match &self.prover {
+            Some(prover) => prover.traffic(),
+            None => self.link.lock().traffic(),
+        }
     }
 
     /// Lets the connection close once the requests on it have ended.
@@ -298,7 +306,9 @@ impl Client {
 
     /// Connects, unless that is done. A node that does not list this owner says so only later.
     pub async fn connect(&self) -> Result<(), Error> {
-        self.connection().await?;
+        if self.prover.is_none() {
+            self.connection().await?;
+        }
         Ok(())
     }
 
@@ -339,6 +349,11 @@ impl Client {
         deadline: Duration,
         reply_cap: usize,
     ) -> Result<(Channel, Reply, Vec<u8>), Error> {
+        if let Some(prover) = &self.prover {
+            let channel = self.serve_locally(prover.clone(), deadline);
+            return ask_locally(channel, request, body, reply_cap).await;
+        }
+
         let mut may_be_stale = self.link.lock().connection.is_some();
 
         loop {
@@ -348,6 +363,21 @@ impl Client {
                 outcome => return outcome,
             }
         }
+    }
+
+    /// Gives the owner's end of a new request.
+    fn serve_locally(&self, prover: Arc<dyn Prover>, deadline: Duration) -> Channel {
+        let [ours, theirs] = Channel::pair(deadline);
+        let mut closed = self.dialer.closed.subscribe();
+
+        self.dialer.runtime.spawn(async move {
+            tokio::select! {
+                biased;
+                _ = closed.wait_for(|&is_closed| is_closed) => {}
+                () = prover.serve(theirs) => {}
+            }
+        });
+        ours
     }
 
     /// Waits while the link is still carrying what was sent on a finished `channel`.
@@ -369,6 +399,18 @@ impl Client {
         channel.drain();
         Ok((reply, body))
     }
+}
+
+async fn ask_locally(
+    mut channel: Channel,
+    request: &Request,
+    body: Bytes,
+    reply_cap: usize,
+) -> Result<(Channel, Reply, Vec<u8>), Error> {
+    let sent = channel.send(request, body).await;
+    let (reply, body) = channel.reply(reply_cap).await?;
+    sent?;
+    Ok((channel, reply, body))
 }
 
 /// A short request and a short reply, such as a challenge and its answer, share one deadline. Long

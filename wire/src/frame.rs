@@ -13,7 +13,13 @@ use quinn::{Connection, ConnectionError, ReadError, RecvStream, SendStream, Writ
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::pipe::{Frame, Pipe};
 use crate::quic::Farewell;
+
+/// The bytes of the two lengths that a frame begins with.
+const LENGTHS: usize = 8;
+
+const UNREADABLE: Error = Error::Garbled("a message could not be read");
 
 pub(crate) fn lost(error: ConnectionError) -> Error {
     if let ConnectionError::ApplicationClosed(close) = &error
@@ -29,10 +35,14 @@ pub(crate) fn lost(error: ConnectionError) -> Error {
 
 /// One stream, in both directions. Every wait on it has a deadline.
 pub struct Channel {
-    send: SendStream,
-    receive: RecvStream,
+    stream: Stream,
     /// For a head, and for each [`PROGRESS`] bytes of a body, so that dripping gains nothing.
     pub deadline: Duration,
+}
+
+enum Stream {
+    Quic(SendStream, RecvStream),
+    Local(Pipe),
 }
 
 pub(crate) async fn within<T>(
@@ -72,7 +82,7 @@ async fn read_head<T: DeserializeOwned>(
     stream: &mut RecvStream,
     cap: usize,
 ) -> Result<(T, usize), Error> {
-    let lengths = read(stream, 8).await?;
+    let lengths = read(stream, LENGTHS).await?;
     let (lengths, _) = lengths.as_chunks();
     let head_length = u32::from_le_bytes(lengths[0]) as usize;
     let body_length = u32::from_le_bytes(lengths[1]) as usize;
@@ -81,7 +91,7 @@ async fn read_head<T: DeserializeOwned>(
     }
 
     let bytes = read(stream, head_length).await?;
-    let head = decode(&bytes).ok_or(Error::Garbled("a message could not be read"))?;
+    let head = decode(&bytes).ok_or(UNREADABLE)?;
     Ok((head, body_length))
 }
 
@@ -96,10 +106,17 @@ async fn write(stream: &mut SendStream, chunks: &mut [Bytes]) -> Result<(), Erro
 impl Channel {
     pub fn new((send, receive): (SendStream, RecvStream), deadline: Duration) -> Channel {
         Channel {
-            send,
-            receive,
+            stream: Stream::Quic(send, receive),
             deadline,
         }
+    }
+
+    /// The two ends of a stream within this process.
+    pub(crate) fn pair(deadline: Duration) -> [Channel; 2] {
+        Pipe::pair().map(|pipe| Channel {
+            stream: Stream::Local(pipe),
+            deadline,
+        })
     }
 
     pub async fn send(
@@ -108,13 +125,22 @@ impl Channel {
         body: impl Into<Bytes>,
     ) -> Result<(), Error> {
         let body = body.into();
-        let mut chunks = [Bytes::from(encode(head, body.len())), body];
+        let head = Bytes::from(encode(head, body.len()));
+        let send = match &mut self.stream {
+            Stream::Quic(send, _) => send,
+            Stream::Local(pipe) => {
+                let head = head.slice(LENGTHS..);
+                return within(self.deadline, pipe.send(Frame { head, body })).await;
+            }
+        };
+
+        let mut chunks = [head, body];
         let unsent = |chunks: &[Bytes; 2]| chunks[0].len() + chunks[1].len();
 
         loop {
             // Whatever has been written is taken out of the chunks, even when the deadline ends it.
             let before = unsent(&chunks);
-            match within(self.deadline, write(&mut self.send, &mut chunks)).await {
+            match within(self.deadline, write(send, &mut chunks)).await {
                 Err(Error::Late) if before - unsent(&chunks) >= PROGRESS => {}
                 outcome => return outcome,
             }
@@ -123,13 +149,22 @@ impl Channel {
 
     /// Says that nothing more will be sent.
     pub fn finish(&mut self) {
-        // This fails only on a stream that has ended already.
-        let _ = self.send.finish();
+        match &mut self.stream {
+            // This fails only on a stream that has ended already.
+            Stream::Quic(send, _) => drop(send.finish()),
+            Stream::Local(pipe) => pipe.finish(),
+        }
     }
 
     /// Reads a head of at most `cap` bytes, and the length of its body.
     pub async fn head<T: DeserializeOwned>(&mut self, cap: usize) -> Result<(T, usize), Error> {
-        within(self.deadline, read_head(&mut self.receive, cap)).await
+        match &mut self.stream {
+            Stream::Quic(_, receive) => within(self.deadline, read_head(receive, cap)).await,
+            Stream::Local(pipe) => {
+                let (head, length) = within(self.deadline, pipe.head()).await?;
+                Ok((decode(&head).ok_or(UNREADABLE)?, length))
+            }
+        }
     }
 
     /// Reads a body of `length` bytes, unless that is more than `cap`.
@@ -138,14 +173,15 @@ impl Channel {
             return Err(Error::Garbled("a message was too long"));
         }
 
+        let receive = match &mut self.stream {
+            Stream::Quic(_, receive) => receive,
+            Stream::Local(pipe) => return Ok(pipe.body()),
+        };
+
         let mut bytes = Vec::with_capacity(length);
         while bytes.len() < length {
             let goal = length.min(bytes.len() + PROGRESS);
-            within(
-                self.deadline,
-                read_up_to(&mut self.receive, &mut bytes, goal),
-            )
-            .await?;
+            within(self.deadline, read_up_to(receive, &mut bytes, goal)).await?;
         }
         Ok(bytes)
     }
@@ -153,6 +189,9 @@ impl Channel {
     /// On a finished stream: waits until the peer has all of it, or until the link hardly moves. A send
     /// ends as soon as its bytes are buffered, which on a slow link is long before.
     pub(crate) async fn await_delivery(&mut self, connection: &Connection) {
+        let Stream::Quic(send, _) = &self.stream else {
+            return;
+        };
         let delivered = || {
             let stats = connection.stats();
             stats.udp_tx.bytes.saturating_sub(stats.path.lost_bytes)
@@ -160,7 +199,7 @@ impl Channel {
 
         loop {
             let before = delivered();
-            let has_ended = tokio::time::timeout(self.deadline, self.send.stopped())
+            let has_ended = tokio::time::timeout(self.deadline, send.stopped())
                 .await
                 .is_ok();
             if has_ended || delivered().saturating_sub(before) < PROGRESS as u64 {
@@ -171,12 +210,17 @@ impl Channel {
 
     /// Waits until the peer gives up on the stream.
     pub async fn abandoned(&mut self) -> Error {
-        let _ = self.send.stopped().await;
+        match &self.stream {
+            Stream::Quic(send, _) => drop(send.stopped().await),
+            Stream::Local(pipe) => pipe.abandoned().await,
+        }
         Error::Late
     }
 
     /// Takes the end of the stream if it has come, which spares the peer a request to stop.
     pub fn drain(&mut self) {
-        let _ = self.receive.read(&mut [0]).now_or_never();
+        if let Stream::Quic(_, receive) = &mut self.stream {
+            let _ = receive.read(&mut [0]).now_or_never();
+        }
     }
 }

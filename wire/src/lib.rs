@@ -3,11 +3,16 @@
 
 mod client;
 mod frame;
+mod local;
+mod pipe;
 mod quic;
 mod tls;
+mod traffic;
 
-pub use client::{Client, Dialer, Traffic};
+pub use client::{Client, Dialer};
 pub use frame::Channel;
+pub use local::{Prover, Stores};
 pub use proto::*;
 pub use quic::{Farewell, Listener, listen, peer};
 pub use tls::{provider, share_crypto};
+pub use traffic::Traffic;

@@ -72,7 +72,9 @@ impl Error {
             (_, Some(Reason::Full)) => {
                 "free space or raise `--quota` on the node, or add another node"
             }
-            (_, Some(Reason::Unavailable)) => "check that the node's disk is mounted and answers",
+            (_, Some(Reason::Unavailable)) => {
+                "check that the node's disk is mounted and answers, or that its bucket or server does"
+            }
             (_, Some(Reason::AppendOnly)) => {
                 "restart the node without `--append-only` to let deletions through"
             }

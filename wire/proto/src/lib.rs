@@ -10,6 +10,7 @@ pub mod limits;
 mod message;
 mod mirror;
 mod pass;
+mod place;
 pub mod text;
 mod ticket;
 
@@ -20,4 +21,5 @@ pub use identity::{Identity, PeerId};
 pub use message::{Denial, GuestRequest, Reason, Reply, Request};
 pub use mirror::{Amiss, FilePage, Member, Mirror, is_plain};
 pub use pass::{Pass, Terms};
+pub use place::{BucketPlace, Place, SftpPlace};
 pub use ticket::{Address, Ticket};

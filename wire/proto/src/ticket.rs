@@ -7,9 +7,11 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::identity::PeerId;
+use crate::place::Place;
 use crate::text;
 
-/// `HOST:PORT`. A host name stays a name, so that it is resolved anew at every connection.
+/// `HOST:PORT`. A host name stays a name, so that it is resolved anew at every connection. For a
+/// store with no node, it is the text of a [`Place`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Address(String);
 
@@ -21,6 +23,15 @@ pub struct Ticket {
 }
 
 impl Address {
+    pub fn of_a_place(text: &str) -> Result<Address, String> {
+        text.parse::<Place>()?;
+        Ok(Address(text.to_owned()))
+    }
+
+    pub fn is_a_place(&self) -> bool {
+        Place::is_meant(&self.0)
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }
