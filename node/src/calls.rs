@@ -43,7 +43,9 @@ pub(crate) fn call_store(
         }
         Request::Delete { replica } => {
             store.delete(owner, replica)?;
-            tracing::info!(%owner, %replica, "deleted a replica");
+            if store.is_alone() {
+                tracing::info!(%owner, %replica, "deleted a replica");
+            }
             Response::done()
         }
         Request::Discard { replica } => {

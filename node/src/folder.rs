@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use por::Key;
 use tokio::runtime::Handle;
-use wire::{PeerId, keyfile};
+use wire::{BucketPlace, PeerId, keyfile};
 
 use crate::error::Error;
 use crate::store::{Backend, Bucket, Credentials, Export, Files, write_new};
@@ -99,7 +99,20 @@ pub(crate) fn backend(
             "check the bucket, AWS_ENDPOINT_URL, AWS_REGION and the keys",
         )
     };
-    let bucket = Bucket::connect(url, credentials, dir, node, Handle::current()).map_err(failed)?;
+    let named = url
+        .strip_prefix("s3://")
+        .filter(|rest| !rest.is_empty() && !rest.starts_with('/'));
+    let named =
+        named.ok_or_else(|| failed(io::Error::other("a store is named s3://BUCKET/PREFIX")))?;
+    let (bucket, prefix) = named.split_once('/').unwrap_or((named, ""));
+    let place = BucketPlace {
+        bucket: bucket.into(),
+        prefix: prefix.into(),
+        ..BucketPlace::default()
+    };
+
+    let bucket =
+        Bucket::connect(&place, credentials, dir, node, Handle::current()).map_err(failed)?;
 
     if recorded.is_none() {
         bucket.claim().map_err(failed)?;

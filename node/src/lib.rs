@@ -9,6 +9,7 @@ mod folder;
 #[cfg(fuzzing)]
 pub mod fuzz;
 mod guests;
+mod local;
 mod requests;
 mod server;
 mod stats;
@@ -17,5 +18,6 @@ mod transfer;
 
 pub use drill::Fault;
 pub use error::Error;
+pub use local::{IfEmpty, LocalStores, identify};
 pub use server::{Node, Options};
 pub use store::Export;

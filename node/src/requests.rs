@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 use por::Challenge;
-use quinn::{Connection, RecvStream, SendStream};
+use quinn::Connection;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 use wire::{
@@ -14,7 +14,7 @@ use wire::{
 };
 
 use crate::calls::call_store;
-use crate::challenges::{Challenges, NODE_MEMORY};
+use crate::challenges::Challenges;
 use crate::disk::Disk;
 use crate::drill::Drill;
 use crate::guests::Guests;
@@ -46,13 +46,14 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub(crate) fn new(disk: Disk, drill: Drill, guests: Guests) -> Shared {
+    /// With so many bytes of `memory` for the sets of blocks that an extraction asks about again.
+    pub(crate) fn new(disk: Disk, drill: Drill, guests: Guests, memory: usize) -> Shared {
         Shared {
             disk,
             drill: RwLock::new(Arc::new(drill)),
             stats: Stats::default(),
             guests,
-            memory: Arc::new(Semaphore::new(NODE_MEMORY)),
+            memory: Arc::new(Semaphore::new(memory)),
             wide: Arc::new(Semaphore::new(WIDE_CONNECTIONS)),
         }
     }
@@ -107,13 +108,32 @@ pub(crate) struct Session {
     caller: PeerId,
     /// Whether the caller is an owner on the list.
     listed: bool,
-    connection: Connection,
+    /// `None` within the owner's own process.
+    connection: Option<Connection>,
     challenges: Challenges,
     requests: AtomicU64,
     wide: OnceLock<OwnedSemaphorePermit>,
 }
 
 impl Session {
+    pub(crate) fn new(
+        shared: Arc<Shared>,
+        allowance: Option<Arc<Allowance>>,
+        caller: PeerId,
+        connection: Option<Connection>,
+    ) -> Session {
+        Session {
+            challenges: Challenges::new(shared.memory.clone()),
+            shared,
+            listed: allowance.is_some(),
+            allowance: allowance.unwrap_or_default(),
+            caller,
+            connection,
+            requests: AtomicU64::new(0),
+            wide: OnceLock::new(),
+        }
+    }
+
     /// A caller without an `allowance` is not on the list, and is served only as a guest.
     pub(crate) async fn run(
         shared: Arc<Shared>,
@@ -121,63 +141,56 @@ impl Session {
         caller: PeerId,
         connection: Connection,
     ) {
-        let challenges = Challenges::new(shared.memory.clone());
-        let session = Arc::new(Session {
+        let session = Arc::new(Session::new(
             shared,
-            listed: allowance.is_some(),
-            allowance: allowance.unwrap_or_default(),
+            allowance,
             caller,
-            connection,
-            challenges,
-            requests: AtomicU64::new(0),
-            wide: OnceLock::new(),
-        });
+            Some(connection.clone()),
+        ));
 
         let idle_timeout = if session.listed {
             Duration::MAX
         } else {
             GUEST_IDLE
         };
-        while let Ok(Ok(streams)) = timeout(idle_timeout, session.connection.accept_bi()).await {
+        while let Ok(Ok(streams)) = timeout(idle_timeout, connection.accept_bi()).await {
             // Past the allowance, further requests wait in the owner's own buffers.
             let permit = session.allowance.requests.clone().acquire_owned().await;
-            session.count_request();
+            session.count_request(&connection);
 
             let session = session.clone();
             tokio::spawn(async move {
-                session.serve(streams).await;
+                session.serve(Channel::new(streams, REQUEST_DEADLINE)).await;
                 drop(permit);
             });
         }
     }
 
-    fn count_request(&self) {
+    fn count_request(&self, connection: &Connection) {
         let earlier = self.requests.fetch_add(1, Relaxed);
         if !self.listed {
             return;
         }
 
         if earlier == ACTIVE_REQUESTS {
-            self.connection
-                .set_max_concurrent_bi_streams(limits::STREAMS.into());
+            connection.set_max_concurrent_bi_streams(limits::STREAMS.into());
         } else if earlier == BUSY_REQUESTS {
             self.widen();
         }
     }
 
     fn widen(&self) {
-        if self.wide.get().is_none()
+        if let Some(connection) = &self.connection
+            && self.wide.get().is_none()
             && let Ok(permit) = self.shared.wide.clone().try_acquire_owned()
             && self.wide.set(permit).is_ok()
         {
-            self.connection
-                .set_receive_window(limits::WIDE_WINDOW.into());
-            self.connection.set_send_window(limits::WIDE_WINDOW.into());
+            connection.set_receive_window(limits::WIDE_WINDOW.into());
+            connection.set_send_window(limits::WIDE_WINDOW.into());
         }
     }
 
-    async fn serve(&self, streams: (SendStream, RecvStream)) {
-        let mut channel = Channel::new(streams, REQUEST_DEADLINE);
+    pub(crate) async fn serve(&self, mut channel: Channel) {
         match self.dispatch(&mut channel).await {
             Err(Error::Denied(denial)) => self.deny(&mut channel, denial).await,
             Err(Error::Garbled(what)) => {
@@ -224,7 +237,9 @@ impl Session {
     }
 
     fn turn_away(&self) -> Error {
-        self.shared.turn_away(self.caller, &self.connection);
+        if let Some(connection) = &self.connection {
+            self.shared.turn_away(self.caller, connection);
+        }
         Error::NotAllowed
     }
 

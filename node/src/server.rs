@@ -14,6 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 use wire::{Farewell, Identity, Listener, PeerId, Ticket, limits};
 
+use crate::challenges::NODE_MEMORY;
 use crate::disk::Disk;
 use crate::drill::{Drill, Fault};
 use crate::error::Error;
@@ -21,7 +22,7 @@ use crate::folder::{self, IfAbsent};
 use crate::guests::Guests;
 use crate::requests::{Allowance, Session, Shared};
 use crate::stats::Stats;
-use crate::store::{Backend, Credentials, Export, Policy, Store};
+use crate::store::{Backend, Credentials, Export, Policy, Sharing, Store};
 
 /// Handshakes in progress. Past half of them, a caller must first prove its address.
 const HANDSHAKES: usize = 128;
@@ -104,12 +105,13 @@ impl Node {
             quota: options.quota,
             append_only: options.append_only,
             exports: options.exports,
+            sharing: Sharing::Alone,
         };
 
         let disk = Disk::new(Store::new(backend, policy), options.disk_timeout);
         let drill = Drill::new(&key, options.faults);
         let guests = Guests::new(&options.allow, options.guest_rate);
-        let shared = Arc::new(Shared::new(disk, drill, guests));
+        let shared = Arc::new(Shared::new(disk, drill, guests, NODE_MEMORY));
 
         let (listener, address) = bind(&identity, options.listen)?;
         let endpoint = listener.endpoint.clone();

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use futures_util::stream::{self, StreamExt};
 use por::{BLOCK, Shape};
 use tokio::runtime::Handle;
 use wire::{Channel, Denial, Error, PeerId, Reason, Reply, Target, limits};
@@ -59,7 +60,9 @@ impl Transfer<'_> {
         }
 
         let bytes = target.shape.stored_bytes();
-        tracing::info!(%owner, replica = %target.replica, bytes, "stored a replica");
+        if self.disk.store.is_alone() {
+            tracing::info!(%owner, replica = %target.replica, bytes, "stored a replica");
+        }
         self.channel.send(&Reply::Done, Vec::new()).await
     }
 
@@ -67,6 +70,7 @@ impl Transfer<'_> {
         let (request, length) = self.channel.head(limits::REQUEST_HEAD).await?;
         let body = self.channel.body(length, limits::BODY).await?;
         self.stats.bytes_received.fetch_add(length as u64, Relaxed);
+        self.disk.store.meter.count_written(length);
 
         let intake = unfinished.0.take();
         let advance = move |_: &_| {
@@ -104,10 +108,15 @@ impl Transfer<'_> {
             .await;
         let replica = Arc::new(opened.map_err(Error::Denied)?);
 
-        for (first, count) in ranges {
+        let read = |(first, count): (u32, u16)| {
             let replica = replica.clone();
-            let read = disk.run(move |_| read_parcel(&replica, target.shape, first, count));
-            let (reply, parcel) = read.await.map_err(Error::Denied)?;
+            disk.run(move |_| read_parcel(&replica, target.shape, first, count))
+        };
+
+        // A store that is far away is asked for the next parcels before the first has come.
+        let mut parcels = stream::iter(ranges).map(read).buffered(disk.store.lanes());
+        while let Some(read) = parcels.next().await {
+            let (reply, parcel) = read.map_err(Error::Denied)?;
 
             stats.bytes_sent.fetch_add(parcel.len() as u64, Relaxed);
             channel.send(&reply, parcel).await?;

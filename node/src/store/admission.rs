@@ -103,6 +103,12 @@ impl Store {
             on_disk_already: own.map_or(0, |own| own.bytes),
         };
 
+        // Nothing tells whether another process is at work on one, so only time ends it.
+        if !self.is_alone() {
+            self.expire(&idle)?;
+            return Ok(need);
+        }
+
         idle.retain(|upload| !self.intakes.is_active(upload.place));
         idle.sort_by_key(|upload| upload.touched);
         let idle_bytes = idle.iter().map(|upload| upload.bytes).sum();
@@ -143,13 +149,20 @@ impl Store {
 
     /// Discards the unfinished uploads whose owners have not come back for them.
     pub(crate) fn expire_unfinished(&self) -> Result<(), Denial> {
-        for upload in self.backend.unfinished().map_err(unavailable)? {
+        self.expire(&self.backend.unfinished().map_err(unavailable)?)
+    }
+
+    fn expire(&self, uploads: &[UnfinishedUpload]) -> Result<(), Denial> {
+        for upload in uploads
+            .iter()
+            .filter(|upload| !self.intakes.is_active(upload.place))
+        {
             if upload
                 .touched
                 .elapsed()
                 .is_ok_and(|age| age > limits::UNFINISHED)
             {
-                self.discard_if_idle(&upload)?;
+                self.discard_if_idle(upload)?;
             }
         }
         Ok(())

@@ -14,6 +14,16 @@ pub(crate) struct Place {
     pub(crate) replica: Id,
 }
 
+/// Whether other processes may be using a store at the same time.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Sharing {
+    /// It is a node's, which holds a lock on it.
+    #[default]
+    Alone,
+    /// It has no node. Nothing that another process may be writing is swept, and no cache is read.
+    Shared,
+}
+
 pub(crate) trait Backend: Send + Sync {
     /// Succeeds only while this node's own storage is there.
     fn check(&self) -> io::Result<()>;
@@ -44,6 +54,18 @@ pub(crate) trait Backend: Send + Sync {
     /// Durably, whole or not at all.
     fn add_record(&self, owner: PeerId, record: Id, bytes: &[u8]) -> io::Result<()>;
     fn remove_record(&self, owner: PeerId, record: Id) -> io::Result<()>;
+}
+
+/// A place that may not be a store yet.
+pub(crate) trait Site {
+    /// `NotFound` only if the place answers, and has none.
+    fn read_marker(&self) -> io::Result<Vec<u8>>;
+
+    /// Some of the names at its top; none if it does not exist.
+    fn names(&self) -> io::Result<Vec<String>>;
+
+    /// Makes its last folder too, if need be.
+    fn write_marker(&self, marker: &[u8]) -> io::Result<()>;
 }
 
 pub(crate) struct StoredRecord {
@@ -78,11 +100,23 @@ pub(crate) trait Draft: Send {
     fn commit(self: Box<Self>) -> io::Result<()>;
 }
 
+/// The file or object whose absence means that a store is away.
+pub(crate) const MARKER: &str = "store";
+
 pub(super) const MARKER_START: &str = "holdfast store 1 ";
 
 /// Says which version of the layout a store has, and whose it is.
-pub(super) fn marker(node: PeerId) -> String {
+pub(crate) fn marker(node: PeerId) -> String {
     format!("{MARKER_START}{node}\n")
+}
+
+/// The store that a marker names, if it has this version of the layout.
+pub(crate) fn marked_as(marker: &[u8]) -> Option<PeerId> {
+    std::str::from_utf8(marker)
+        .ok()?
+        .strip_prefix(MARKER_START)?
+        .parse()
+        .ok()
 }
 
 pub(super) fn is_damage(error: &io::Error) -> bool {

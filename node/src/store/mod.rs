@@ -14,6 +14,7 @@ mod cache;
 mod export;
 mod intake;
 mod listing;
+mod meter;
 mod parcels;
 mod patch;
 mod quota;
@@ -26,16 +27,17 @@ use std::io;
 use std::sync::Arc;
 
 pub(crate) use admission::IfBroken;
-pub(crate) use backend::Backend;
+pub(crate) use backend::{Backend, Sharing, Site, marked_as, marker};
 use backend::{Object, Place, unless_lost};
-pub(crate) use backends::{Bucket, Credentials, Files, write_new};
+pub(crate) use backends::{Bucket, Credentials, Files, Server, write_new};
 use cache::Cache;
 pub use export::Export;
 use export::{Members, Mirrored};
 use intake::Intakes;
 pub(crate) use intake::{Intake, Step};
+use meter::Meter;
 use parking_lot::Mutex;
-use patch::Overlay;
+use patch::{Overlay, PatchName};
 use quota::Quota;
 pub(crate) use replica::Replica;
 use upload::{MIRROR, manifest_name};
@@ -51,6 +53,7 @@ pub(crate) struct Policy {
     pub(crate) quota: Option<u64>,
     pub(crate) append_only: bool,
     pub(crate) exports: Vec<Export>,
+    pub(crate) sharing: Sharing,
 }
 
 pub(crate) struct Store {
@@ -63,6 +66,8 @@ pub(crate) struct Store {
     members: Cache<Members>,
     /// Held while a new patch or manifest is given its number.
     appending: Mutex<()>,
+    sharing: Sharing,
+    pub(crate) meter: Arc<Meter>,
 }
 
 impl Store {
@@ -77,11 +82,17 @@ impl Store {
             exports: policy.exports,
             members: Cache::new(),
             appending: Mutex::default(),
+            sharing: policy.sharing,
+            meter: Arc::default(),
         }
     }
 
     pub(crate) fn lanes(&self) -> usize {
         self.backend.lanes()
+    }
+
+    pub(crate) fn is_alone(&self) -> bool {
+        self.sharing == Sharing::Alone
     }
 
     pub(crate) fn append_only(&self) -> bool {
@@ -118,10 +129,15 @@ impl Store {
     }
 
     fn small_part(&self, place: Place, part: &str) -> Result<Vec<u8>, Denial> {
-        let opened = self.backend.open(place, part);
-        opened
+        self.read_small(self.backend.open(place, part))
+    }
+
+    fn read_small(&self, opened: io::Result<Box<dyn Object>>) -> Result<Vec<u8>, Denial> {
+        let bytes = opened
             .and_then(read_small)
-            .map_err(|error| self.blame(error))
+            .map_err(|error| self.blame(error))?;
+        self.meter.count_read(bytes.len());
+        Ok(bytes)
     }
 
     /// Opens a replica with the patches numbered below `patches`.
@@ -142,25 +158,32 @@ impl Store {
             None
         };
 
-        let mut numbers = patch::numbers(&parts);
-        numbers.retain(|&number| number < patches);
-        let overlay = self.overlay(place, numbers)?;
+        let mut names = patch::among(&parts);
+        names.retain(|name| name.number < patches);
+        let overlay = self.overlay(place, names)?;
 
         let backend = self.backend.clone();
-        Ok(Replica::new(backend, place, shape, overlay, mirrored))
+        Ok(Replica::new(
+            backend,
+            self.meter.clone(),
+            place,
+            shape,
+            overlay,
+            mirrored,
+        ))
     }
 
-    fn overlay(&self, place: Place, numbers: Vec<u32>) -> Result<Arc<Overlay>, Denial> {
+    fn overlay(&self, place: Place, names: Vec<PatchName>) -> Result<Arc<Overlay>, Denial> {
         if let Some(cached) = self.overlays.get(place)
-            && cached.numbers() == numbers
+            && cached.names() == names
         {
             return Ok(cached);
         }
-        if numbers.is_empty() {
+        if names.is_empty() {
             return Ok(Arc::default());
         }
 
-        let overlay = Overlay::load(&*self.backend, place, numbers)?;
+        let overlay = Overlay::load(&*self.backend, place, names)?;
         Ok(self.overlays.insert(place, overlay))
     }
 
@@ -255,8 +278,8 @@ impl Store {
         self.backend
             .add(place, &name, bytes)
             .map_err(|error| self.blame(error))?;
+        self.meter.count_written(bytes.len());
         reservation.keep();
-
         self.overlays.remove(place);
         Ok(())
     }
@@ -279,7 +302,9 @@ impl Store {
     ) -> Result<(), Denial> {
         let Target { replica, shape } = target;
         let bytes = patch::encode(shape, blocks, units).ok_or(Reason::Invalid)?;
-        self.append(Place { owner, replica }, &bytes, patch::next_name)
+        self.append(Place { owner, replica }, &bytes, |parts| {
+            patch::next_name(parts, self.sharing)
+        })
     }
 
     /// Deleting what is not there succeeds, so that a delete can be repeated.

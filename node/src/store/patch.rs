@@ -4,35 +4,54 @@
 //! each block followed by its tag.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::ops::Range;
 
 use por::Shape;
 use wire::{Denial, limits};
 
-use super::backend::{Backend, Place, blame, unless_lost};
+use super::backend::{Backend, Place, Sharing, blame, unless_lost};
 
 const MAGIC: &[u8; 4] = b"HFP1";
 
-pub(super) fn name(number: u32) -> String {
-    format!("patch-{number}")
+/// `patch-NUMBER`, or in a store that several processes write to, `patch-NUMBER-SALT`. Two of those may
+/// choose the same number, and never the same name.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct PatchName {
+    pub(super) number: u32,
+    salt: Option<u64>,
 }
 
-fn parse_name(part: &str) -> Option<u32> {
-    let number = part.strip_prefix("patch-")?.parse().ok()?;
-    (number < limits::PATCHES).then_some(number)
+impl fmt::Display for PatchName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "patch-{}", self.number)?;
+        self.salt.map_or(Ok(()), |salt| write!(f, "-{salt:016x}"))
+    }
 }
 
-/// The numbers of the patches among `parts`, oldest first.
-pub(super) fn numbers(parts: &[String]) -> Vec<u32> {
-    let mut numbers: Vec<u32> = parts.iter().filter_map(|part| parse_name(part)).collect();
-    numbers.sort_unstable();
-    numbers
+fn parse_name(part: &str) -> Option<PatchName> {
+    let rest = part.strip_prefix("patch-")?;
+    let (number, salt) = match rest.split_once('-') {
+        Some((number, salt)) => (number, Some(u64::from_str_radix(salt, 16).ok()?)),
+        None => (rest, None),
+    };
+
+    let number = number.parse().ok()?;
+    (number < limits::PATCHES).then_some(PatchName { number, salt })
+}
+
+/// The patches among `parts`, oldest first.
+pub(super) fn among(parts: &[String]) -> Vec<PatchName> {
+    let mut names = Vec::from_iter(parts.iter().filter_map(|part| parse_name(part)));
+    names.sort_unstable();
+    names
 }
 
 /// The name for a patch after those among `parts`, if there may be one more.
-pub(super) fn next_name(parts: &[String]) -> Option<String> {
-    let next = numbers(parts).last().map_or(0, |last| last + 1);
-    (next < limits::PATCHES).then(|| name(next))
+pub(super) fn next_name(parts: &[String], sharing: Sharing) -> Option<String> {
+    let number = among(parts).last().map_or(0, |last| last.number + 1);
+    let salt = (sharing == Sharing::Shared).then(|| u64::from_le_bytes(wire::random()));
+    (number < limits::PATCHES).then(|| PatchName { number, salt }.to_string())
 }
 
 /// The bytes before the first block, in a patch of `count` blocks.
@@ -74,7 +93,7 @@ fn decode(header: &[u8]) -> Option<Vec<u32>> {
 /// Where in which patch a block is.
 #[derive(Clone, Copy)]
 pub(super) struct Slot {
-    pub(super) patch: u32,
+    pub(super) patch: PatchName,
     index: u16,
     count: u16,
 }
@@ -89,7 +108,7 @@ impl Slot {
 /// The newest patched version of each block.
 #[derive(Default)]
 pub(super) struct Overlay {
-    numbers: Vec<u32>,
+    names: Vec<PatchName>,
     slots: BTreeMap<u64, Slot>,
 }
 
@@ -97,14 +116,14 @@ impl Overlay {
     pub(super) fn load(
         backend: &dyn Backend,
         place: Place,
-        numbers: Vec<u32>,
+        names: Vec<PatchName>,
     ) -> Result<Overlay, Denial> {
         let mut slots = BTreeMap::new();
         let mut header = [0; header_length(limits::PARCEL_BLOCKS as usize)];
 
-        for &patch in &numbers {
+        for &patch in &names {
             let read = backend
-                .open(place, &name(patch))
+                .open(place, &patch.to_string())
                 .and_then(|object| object.read_at(0, &mut header))
                 .map_err(|error| blame(backend, &error));
             let Some(length) = unless_lost(read)? else {
@@ -123,11 +142,11 @@ impl Overlay {
             }
         }
 
-        Ok(Overlay { numbers, slots })
+        Ok(Overlay { names, slots })
     }
 
-    pub(super) fn numbers(&self) -> &[u32] {
-        &self.numbers
+    pub(super) fn names(&self) -> &[PatchName] {
+        &self.names
     }
 
     pub(super) fn within(&self, blocks: Range<u64>) -> impl Iterator<Item = (u64, Slot)> {

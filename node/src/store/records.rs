@@ -7,7 +7,7 @@ use wire::{Denial, Id, PeerId, Reason, limits};
 
 use super::backend::{StoredRecord, blame_write};
 use super::quota::Reservation;
-use super::{Store, read_small, unavailable};
+use super::{Store, unavailable};
 
 /// What a record counts for. An empty file takes room too.
 fn cost(bytes: u64) -> u64 {
@@ -22,10 +22,7 @@ impl Store {
     }
 
     pub(crate) fn record(&self, owner: PeerId, record: Id) -> Result<Vec<u8>, Denial> {
-        let opened = self.backend.open_record(owner, record);
-        opened
-            .and_then(read_small)
-            .map_err(|error| self.blame(error))
+        self.read_small(self.backend.open_record(owner, record))
     }
 
     /// A record is never replaced.
@@ -42,6 +39,8 @@ impl Store {
         self.backend
             .add_record(owner, record, bytes)
             .map_err(blamed)?;
+
+        self.meter.count_written(bytes.len());
 
         match reservation {
             Some(reservation) => reservation.keep(),

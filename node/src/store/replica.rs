@@ -8,8 +8,9 @@ use wire::Denial;
 
 use super::backend::{Backend, Object, Place, blame, unless_lost};
 use super::export::Mirrored;
+use super::meter::Meter;
 use super::parcels::{DATA, PARITY, TAGS};
-use super::patch::{self, Overlay, Slot};
+use super::patch::{Overlay, Slot};
 
 #[derive(Clone, Copy)]
 enum Part {
@@ -30,6 +31,7 @@ impl Part {
 
 pub(crate) struct Replica {
     backend: Arc<dyn Backend>,
+    meter: Arc<Meter>,
     place: Place,
     shape: Shape,
     overlay: Arc<Overlay>,
@@ -62,6 +64,7 @@ impl Gaps {
 impl Replica {
     pub(super) fn new(
         backend: Arc<dyn Backend>,
+        meter: Arc<Meter>,
         place: Place,
         shape: Shape,
         overlay: Arc<Overlay>,
@@ -69,6 +72,7 @@ impl Replica {
     ) -> Replica {
         Replica {
             backend,
+            meter,
             place,
             shape,
             overlay,
@@ -114,7 +118,7 @@ impl Replica {
             let at = (block - first) as usize;
             blocks[at * BLOCK..][..BLOCK].copy_from_slice(&unit[..BLOCK]);
             tags[at * tag_bytes..][..tag_bytes].copy_from_slice(&unit[BLOCK..]);
-            gaps.mark_patched(at, slot.patch);
+            gaps.mark_patched(at, slot.patch.number);
         }
         Ok(gaps)
     }
@@ -187,6 +191,7 @@ impl Replica {
         offset: u64,
         buffer: &mut [u8],
     ) -> Result<Option<usize>, Denial> {
+        self.meter.count_read(buffer.len());
         match self.object(part)? {
             Some(object) => unless_lost(self.blamed(object.read_at(offset, buffer))),
             None => Ok(Some(0)),
@@ -196,7 +201,7 @@ impl Replica {
     /// A block and its tag from a patch, unless they are lost there.
     fn read_patched(&self, slot: Slot) -> Result<Option<Vec<u8>>, Denial> {
         let mut unit = vec![0; self.shape.unit()];
-        let object = self.backend.open(self.place, &patch::name(slot.patch));
+        let object = self.backend.open(self.place, &slot.patch.to_string());
         let read = object.and_then(|object| object.read_at(slot.offset(self.shape), &mut unit));
 
         let is_whole = unless_lost(self.blamed(read))? == Some(unit.len());

@@ -1,6 +1,7 @@
 //! A store cannot rename, so a replica that is being written or deleted has an `unfinished`
 //! object beside its parts, and does not count. A note in the node's own folder, with the ids of
-//! its multipart uploads, lets whatever a crash or an outage leaves be cleaned up later.
+//! its multipart uploads, lets whatever a crash or an outage leaves be cleaned up later. Whoever is
+//! at work on a replica holds a lock on its note, since the commands of one home share the notes.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -49,6 +50,15 @@ fn parse_note_name(name: &str) -> Option<Place> {
     })
 }
 
+/// Takes the lock if it is free.
+fn is_locked(note: &File) -> bool {
+    matches!(note.try_lock(), Err(fs::TryLockError::WouldBlock))
+}
+
+fn being_written() -> io::Error {
+    io::Error::other("that replica is being written")
+}
+
 impl Cleanup {
     pub(super) fn new(
         client: Arc<Client>,
@@ -79,13 +89,18 @@ impl Cleanup {
         place: Place,
     ) -> io::Result<UnfinishedReplica> {
         if !self.busy.lock().insert(place) {
-            return Err(io::Error::other("that replica is being written"));
+            return Err(being_written());
         }
 
         let note = File::options()
             .append(true)
             .create(true)
             .open(self.note_path(place));
+        if note.as_ref().is_ok_and(is_locked) {
+            self.busy.lock().remove(&place);
+            return Err(being_written());
+        }
+
         // Made before the flag is put, so that a failure there is cleaned up too.
         let unfinished = UnfinishedReplica {
             cleanup: self.clone(),
@@ -95,6 +110,11 @@ impl Cleanup {
 
         let flag = self.client.part_key(place, UNFINISHED);
         self.client.put(&flag, Vec::new())?;
+
+        // A process that was killed may have left multipart uploads, which are billed.
+        if unfinished.note.is_ok() {
+            self.keep(place)?;
+        }
         Ok(unfinished)
     }
 
@@ -134,10 +154,6 @@ impl Cleanup {
         fs::write(self.note_path(place), "")
     }
 
-    pub(super) fn has_note(&self, place: Place) -> bool {
-        self.note_path(place).exists()
-    }
-
     fn noted(&self) -> Vec<Place> {
         let notes = fs::read_dir(&self.notes).into_iter().flatten().flatten();
         notes
@@ -164,10 +180,22 @@ impl Cleanup {
 
     pub(super) fn sweep(&self) {
         for place in self.noted() {
-            if !self.is_busy(place) && self.erase(place).is_err() {
+            if self.erase_if_idle(place).is_err() {
                 return;
             }
         }
+    }
+
+    pub(super) fn erase_if_idle(&self, place: Place) -> io::Result<()> {
+        let note = match File::open(self.note_path(place)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+            note => note?,
+        };
+
+        if self.is_busy(place) || is_locked(&note) {
+            return Ok(());
+        }
+        self.erase(place)
     }
 }
 

@@ -4,25 +4,15 @@ use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::time::Duration;
 
-use futures_util::TryStreamExt;
-use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey};
+use futures_util::{StreamExt, TryStreamExt};
+use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig};
 use tokio::runtime::Handle;
-use wire::{Id, PeerId};
+use wire::{BucketPlace, Id, PeerId};
 
-use crate::store::backend::{Place, marker};
-
-/// The object that says whose the prefix is.
-const MARKER: &str = "store";
-
-/// Where the keys to the store may come from.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Credentials {
-    Environment,
-    /// The cloud's metadata address may be asked too.
-    EnvironmentOrInstance,
-}
+use super::account::{Credentials, configure};
+use crate::store::backend::{MARKER, Place, Site, marker};
 
 pub(super) struct Client {
     pub(super) s3: AmazonS3,
@@ -50,33 +40,6 @@ pub(super) fn to_io_error(error: object_store::Error) -> io::Error {
     }
 }
 
-/// The bucket's name and the prefix.
-fn split_url(url: &str) -> Option<(&str, &str)> {
-    let rest = url.strip_prefix("s3://")?;
-    let (name, prefix) = rest.split_once('/').unwrap_or((rest, ""));
-    (!name.is_empty()).then_some((name, prefix))
-}
-
-/// The keys, the region and the endpoint come from the usual `AWS_` variables.
-fn configure(bucket: &str, credentials: Credentials) -> io::Result<AmazonS3Builder> {
-    let mut builder = AmazonS3Builder::from_env().with_bucket_name(bucket);
-
-    // Without keys the client would ask the cloud's metadata address, unbidden.
-    let access_key = builder.get_config_value(&AmazonS3ConfigKey::AccessKeyId);
-    if access_key.is_none() && credentials == Credentials::Environment {
-        return Err(io::Error::other(
-            "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or add --instance-credentials",
-        ));
-    }
-
-    let endpoint = builder.get_config_value(&AmazonS3ConfigKey::Endpoint);
-    if endpoint.is_some_and(|endpoint| endpoint.starts_with("http://")) {
-        builder = builder.with_allow_http(true);
-    }
-
-    Ok(builder)
-}
-
 fn retrying(
     builder: AmazonS3Builder,
     max_retries: usize,
@@ -92,21 +55,17 @@ fn retrying(
 
 impl Client {
     pub(super) fn connect(
-        url: &str,
+        place: &BucketPlace,
         credentials: Credentials,
         node: PeerId,
         runtime: Handle,
     ) -> io::Result<Client> {
-        let Some((bucket, prefix)) = split_url(url) else {
-            return Err(io::Error::other("a store is named s3://BUCKET/PREFIX"));
-        };
-
-        let builder = configure(bucket, credentials)?;
+        let builder = configure(place, credentials)?;
         Ok(Client {
             s3: retrying(builder.clone(), 3, Duration::from_secs(5))?,
             persistent: retrying(builder, 100, Duration::from_secs(60))?,
             runtime,
-            prefix: prefix.into(),
+            prefix: place.prefix.as_str().into(),
             marker: marker(node),
         })
     }
@@ -154,9 +113,8 @@ impl Client {
 
     /// Succeeds only if the prefix is marked as this node's.
     pub(super) fn check(&self) -> io::Result<()> {
-        let key = self.key(MARKER);
         let found = self
-            .block_on(async { self.s3.get(&key).await?.bytes().await })
+            .read_marker()
             .map_err(|error| io::Error::other(format!("its bucket does not answer: {error}")))?;
 
         if found != self.marker.as_bytes() {
@@ -175,5 +133,35 @@ impl Client {
             }
             _ => self.check(),
         }
+    }
+}
+
+impl Site for Client {
+    fn read_marker(&self) -> io::Result<Vec<u8>> {
+        let key = self.key(MARKER);
+        let found = self.block_on(async { self.s3.get(&key).await?.bytes().await })?;
+        Ok(found.into())
+    }
+
+    fn names(&self) -> io::Result<Vec<String>> {
+        let top = self.key("");
+        let first: Vec<ObjectMeta> =
+            self.block_on(self.s3.list(Some(&top)).take(100).try_collect())?;
+
+        let name = |object: &ObjectMeta| {
+            Some(
+                object
+                    .location
+                    .prefix_match(&top)?
+                    .next()?
+                    .as_ref()
+                    .to_owned(),
+            )
+        };
+        Ok(first.iter().filter_map(name).collect())
+    }
+
+    fn write_marker(&self, marker: &[u8]) -> io::Result<()> {
+        self.put(&self.key(MARKER), marker.to_vec())
     }
 }

@@ -1,5 +1,6 @@
 //! Replicas in an S3-compatible store: `PREFIX/replicas/OWNER/REPLICA/PART`.
 
+mod account;
 mod cleanup;
 mod client;
 mod draft;
@@ -10,18 +11,20 @@ use std::collections::{BTreeMap, HashSet};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
+pub(crate) use account::Credentials;
 use cleanup::{Cleanup, Leftovers, UNFINISHED};
 use client::Client;
-pub(crate) use client::Credentials;
 use draft::BucketDraft;
 use kept::KeptObjects;
 use object::BucketObject;
 use object_store::ObjectMeta;
 use object_store::path::Path;
 use tokio::runtime::Handle;
-use wire::{Id, PeerId};
+use wire::{BucketPlace, Id, PeerId};
 
-use crate::store::backend::{Backend, Draft, Kept, Object, Place, StoredRecord, UnfinishedUpload};
+use crate::store::backend::{
+    Backend, Draft, Kept, Object, Place, Site, StoredRecord, UnfinishedUpload,
+};
 
 /// Ranged requests at once, for one challenge.
 const LANES: usize = 16;
@@ -34,15 +37,15 @@ pub(crate) struct Bucket {
 }
 
 impl Bucket {
-    /// Its notes go below `dir`, the node's own folder.
+    /// Its notes go below `dir`, in the node's own folder or in the owner's home.
     pub(crate) fn connect(
-        url: &str,
+        place: &BucketPlace,
         credentials: Credentials,
         dir: &std::path::Path,
         node: PeerId,
         runtime: Handle,
     ) -> io::Result<Bucket> {
-        let client = Arc::new(Client::connect(url, credentials, node, runtime)?);
+        let client = Arc::new(Client::connect(place, credentials, node, runtime)?);
         let cleanup = Cleanup::new(client.clone(), dir.join("incoming"), Leftovers::Erased)?;
         let resumable = Cleanup::new(client.clone(), dir.join("unfinished"), Leftovers::Kept)?;
 
@@ -51,6 +54,17 @@ impl Bucket {
             cleanup: Arc::new(cleanup),
             resumable: Arc::new(resumable),
         })
+    }
+
+    /// For a look at a place whose id is not known yet.
+    pub(crate) fn site(place: &BucketPlace, runtime: Handle) -> io::Result<Box<dyn Site>> {
+        let unknown = PeerId([0; 32]);
+        Ok(Box::new(Client::connect(
+            place,
+            Credentials::EnvironmentOrFile,
+            unknown,
+            runtime,
+        )?))
     }
 
     /// Marks the prefix as this node's, unless it is another's.
@@ -169,10 +183,7 @@ impl Backend for Bucket {
     }
 
     fn discard(&self, place: Place) -> io::Result<()> {
-        if !self.resumable.has_note(place) {
-            return Ok(());
-        }
-        self.resumable.erase(place)
+        self.resumable.erase_if_idle(place)
     }
 
     fn remove(&self, place: Place) -> io::Result<()> {

@@ -21,7 +21,13 @@ pub(super) fn write_through(scratch: &Path, path: &Path, bytes: &[u8]) -> io::Re
     file.write_all(bytes)?;
     file.as_file().sync_all()?;
 
-    file.persist_noclobber(path)?;
+    match file.persist_noclobber(path) {
+        // Some file systems have neither links nor a rename that refuses to replace.
+        Err(failed) if failed.error.kind() != ErrorKind::AlreadyExists && !path.try_exists()? => {
+            failed.file.persist(path)?;
+        }
+        outcome => drop(outcome?),
+    }
     sync_folder(parent(path))
 }
 

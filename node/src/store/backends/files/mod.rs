@@ -3,11 +3,13 @@
 
 mod draft;
 mod folders;
+mod uncached;
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
 use draft::{FileDraft, KeptFiles};
 pub(crate) use folders::write_new;
@@ -15,18 +17,21 @@ use folders::{
     ensure_folder, ensure_owner_folder, entries, parent, size_below, sync_folder, write_through,
 };
 use tempfile::TempDir;
+use uncached::Uncached;
 use wire::{Id, PeerId};
 
 use crate::store::backend::{
-    Backend, Draft, Kept, MARKER_START, Object, Place, StoredRecord, UnfinishedUpload, marker,
+    Backend, Draft, Kept, MARKER, MARKER_START, Object, Place, Sharing, Site, StoredRecord,
+    UnfinishedUpload, marker,
 };
 
-/// The absence of this file means that the disk is away.
-const MARKER: &str = "store";
+/// In a shared store, what cannot be resumed is swept once nobody has touched it for this long.
+const SCRATCH_LIFE: Duration = Duration::from_secs(24 * 3600);
 
 pub(crate) struct Files {
     root: PathBuf,
     marker: String,
+    sharing: Sharing,
 }
 
 fn id_of(entry: &fs::DirEntry) -> Option<Id> {
@@ -44,23 +49,34 @@ fn place_of(incoming: &fs::DirEntry) -> Option<Place> {
 }
 
 fn unfinished_upload(place: Place, folder: &Path) -> io::Result<UnfinishedUpload> {
-    let mut upload = UnfinishedUpload {
+    Ok(UnfinishedUpload {
         place,
-        bytes: 0,
-        touched: folder.metadata()?.modified()?,
-    };
-
-    for part in entries(folder)? {
-        let metadata = part.metadata()?;
-        upload.bytes += metadata.len();
-        upload.touched = upload.touched.max(metadata.modified()?);
-    }
-    Ok(upload)
+        touched: last_touched(folder)?,
+        bytes: size_below(folder)?,
+    })
 }
 
-fn sweep(incoming: &Path) -> io::Result<()> {
+/// When it, or anything in it, was last written.
+fn last_touched(path: &Path) -> io::Result<SystemTime> {
+    let own = path.metadata()?;
+    let mut touched = own.modified()?;
+    if own.is_dir() {
+        for part in entries(path)? {
+            touched = touched.max(part.metadata()?.modified()?);
+        }
+    }
+    Ok(touched)
+}
+
+fn sweep(incoming: &Path, sharing: Sharing) -> io::Result<()> {
+    let is_stale = |path: &Path| {
+        last_touched(path).is_ok_and(|at| at.elapsed().is_ok_and(|age| age > SCRATCH_LIFE))
+    };
+
     for leftover in entries(incoming)? {
-        if place_of(&leftover).is_some() {
+        if place_of(&leftover).is_some()
+            || sharing == Sharing::Shared && !is_stale(&leftover.path())
+        {
             continue;
         }
 
@@ -79,6 +95,7 @@ impl Files {
         let files = Files {
             root: std::path::absolute(root)?,
             marker: marker(node),
+            sharing: Sharing::Alone,
         };
 
         let marker_path = root.join(MARKER);
@@ -89,7 +106,7 @@ impl Files {
             ));
         }
 
-        sweep(&root.join("incoming"))?;
+        sweep(&root.join("incoming"), Sharing::Alone)?;
 
         // The key was just read from this very folder, so a marker that has rotted can be renewed.
         if found != files.marker.as_bytes() {
@@ -97,6 +114,15 @@ impl Files {
             write_new(&marker_path, files.marker.as_bytes())?;
         }
         Ok(files)
+    }
+
+    /// A store with no node. Nothing is touched until it is used.
+    pub(crate) fn shared(root: &Path, store: PeerId) -> Files {
+        Files {
+            root: root.to_owned(),
+            marker: marker(store),
+            sharing: Sharing::Shared,
+        }
     }
 
     fn path(&self, place: Place) -> PathBuf {
@@ -163,8 +189,11 @@ impl Backend for Files {
     }
 
     fn open(&self, place: Place, part: &str) -> io::Result<Box<dyn Object>> {
-        let file = File::open(self.path(place).join(part))?;
-        Ok(Box::new(file))
+        let path = self.path(place).join(part);
+        Ok(match self.sharing {
+            Sharing::Alone => Box::new(File::open(path)?),
+            Sharing::Shared => Box::new(Uncached::open(&path)?),
+        })
     }
 
     fn add(&self, place: Place, part: &str, bytes: &[u8]) -> io::Result<()> {
@@ -172,7 +201,12 @@ impl Backend for Files {
     }
 
     fn draft(&self, place: Place) -> io::Result<Box<dyn Draft>> {
-        let folder = TempDir::new_in(self.incoming()?)?;
+        let incoming = self.incoming()?;
+        if self.sharing == Sharing::Shared {
+            sweep(&incoming, self.sharing)?;
+        }
+
+        let folder = TempDir::new_in(incoming)?;
         Ok(Box::new(FileDraft::temporary(folder, self.path(place))))
     }
 
@@ -238,7 +272,27 @@ impl Backend for Files {
     }
 
     fn remove_record(&self, owner: PeerId, record: Id) -> io::Result<()> {
+        self.check()?;
         fs::remove_file(self.record_path(owner, record))
+    }
+}
+
+impl Site for Files {
+    fn read_marker(&self) -> io::Result<Vec<u8>> {
+        fs::read(self.root.join(MARKER))
+    }
+
+    fn names(&self) -> io::Result<Vec<String>> {
+        let found = entries(&self.root)?;
+        Ok(found
+            .iter()
+            .map(|entry| entry.file_name().to_string_lossy().into_owned())
+            .collect())
+    }
+
+    fn write_marker(&self, marker: &[u8]) -> io::Result<()> {
+        ensure_folder(&self.root)?;
+        write_new(&self.root.join(MARKER), marker)
     }
 }
 

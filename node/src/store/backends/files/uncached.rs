@@ -1,0 +1,86 @@
+//! Reads a file from its disk and not from memory, where a block that has rotted would still look right.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use rustix::fs::{Advice, Mode, OFlags, fadvise};
+use rustix::io::Errno;
+
+use crate::store::backend::Object;
+
+/// Direct reads begin and end on multiples of this, in the file and in memory.
+const ALIGNMENT: usize = 4096;
+
+pub(super) struct Uncached {
+    /// `None` on a file system that has no direct reads.
+    direct: Option<File>,
+    plain: File,
+}
+
+impl Uncached {
+    pub(super) fn open(path: &Path) -> io::Result<Uncached> {
+        let plain = File::open(path)?;
+        let _ = fadvise(&plain, 0, None, Advice::Random);
+
+        let flags = OFlags::RDONLY | OFlags::DIRECT | OFlags::CLOEXEC;
+        let direct = rustix::fs::open(path, flags, Mode::empty())
+            .ok()
+            .map(File::from);
+        Ok(Uncached { direct, plain })
+    }
+}
+
+fn read_directly(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+    let before = offset as usize % ALIGNMENT;
+    let length = (before + buffer.len()).next_multiple_of(ALIGNMENT);
+
+    let mut memory = vec![0; length + ALIGNMENT];
+    let start = memory.as_ptr().addr().next_multiple_of(ALIGNMENT) - memory.as_ptr().addr();
+    let aligned = &mut memory[start..start + length];
+
+    // A read that ends off the alignment has met the end of the file.
+    let mut done = 0;
+    while done < length && done.is_multiple_of(ALIGNMENT) {
+        match FileExt::read_at(
+            file,
+            &mut aligned[done..],
+            offset - before as u64 + done as u64,
+        )? {
+            0 => break,
+            count => done += count,
+        }
+    }
+
+    let got = done.saturating_sub(before).min(buffer.len());
+    buffer[..got].copy_from_slice(&aligned[before..before + got]);
+    Ok(got)
+}
+
+impl Object for Uncached {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        match self
+            .direct
+            .as_ref()
+            .map(|file| read_directly(file, offset, buffer))
+        {
+            Some(Err(error)) if Errno::from_io_error(&error) == Some(Errno::INVAL) => {}
+            Some(outcome) => return outcome,
+            None => {}
+        }
+
+        // The cache drops only whole runs of pages, which are up to 2 MiB long.
+        const RUN: u64 = 2 << 20;
+        let start = offset / RUN * RUN;
+        let end = (offset + buffer.len() as u64).next_multiple_of(RUN);
+        let _ = fadvise(
+            &self.plain,
+            start,
+            std::num::NonZero::new(end - start),
+            Advice::DontNeed,
+        );
+
+        Object::read_at(&self.plain, offset, buffer)
+    }
+}
