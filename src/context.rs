@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use cluster::{Config, Doing, Error, Home, Owner, Result};
+use node::LocalStores;
 use serde::Serialize;
 use tokio::runtime::{Handle, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -122,7 +123,13 @@ impl Context {
         }
         adjust(&mut config);
 
+        // A store that hangs is called unavailable before its answer would be late.
+        let stores = LocalStores {
+            notes: home.dir().join("stores"),
+            timeout: config.deadline * 5 / 6,
+        };
         let owner = how(home, config, self.runtime().clone())?;
+        owner.attach(Arc::new(stores));
         Ok(self.tie(owner))
     }
 

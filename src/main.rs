@@ -12,6 +12,7 @@ mod node_config;
 mod output;
 mod progress;
 mod table;
+mod whereabouts;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;

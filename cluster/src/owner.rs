@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 use snapshot::report::Report;
 use snapshot::{Event, Incident, Order, Snapshot, Time};
 use tokio::runtime::Handle;
-use wire::{Address, PeerId, Ticket, Traffic};
+use wire::{Address, PeerId, Stores, Ticket, Traffic};
 
 use crate::actors::{Auditor, AuditorParts, Heartbeat};
 use crate::assembly::{Credentials, assemble, postgres};
@@ -112,6 +112,11 @@ impl Owner {
 
     pub fn id(&self) -> PeerId {
         self.workshop.transfers.keys.identity().id()
+    }
+
+    /// Lets it reach the stores that have no node. Call it before anything else, and never for a guest.
+    pub fn attach(&self, stores: Arc<dyn Stores>) {
+        self.fleet().attach(stores);
     }
 
     pub fn config(&self) -> &Config {

@@ -48,6 +48,8 @@ pub struct Costs {
     pub bytes_per_round: u64,
     /// The ranged requests that a node makes to a bucket, and one listing for each challenge.
     pub store_requests_per_round: u64,
+    /// What those read, which is the traffic of a store with no node.
+    pub store_bytes_per_round: u64,
     /// What the owner must keep besides the key.
     pub secret_bytes: u64,
     /// The ε of a replica with that loss, and the rounds until a challenge first fails, on average.
@@ -58,6 +60,7 @@ pub struct Costs {
 /// What one challenge costs, on average.
 struct ChallengeCosts {
     traffic_bytes: f64,
+    read_bytes: f64,
     store_requests: f64,
 }
 
@@ -65,6 +68,8 @@ struct ChallengeCosts {
 #[derive(Clone, Copy, Debug)]
 pub struct RoundCosts {
     pub traffic_bytes: u64,
+    /// What is read of the replica, which is the traffic if it is in a store with no node.
+    pub read_bytes: u64,
     pub store_requests: u64,
 }
 
@@ -79,6 +84,7 @@ impl ChallengeCosts {
     fn times(&self, round: f64) -> RoundCosts {
         RoundCosts {
             traffic_bytes: (round * self.traffic_bytes + OPENING) as u64,
+            read_bytes: (round * self.read_bytes) as u64,
             store_requests: (round * self.store_requests) as u64 + STORE_OPENING,
         }
     }
@@ -104,6 +110,7 @@ fn challenge_costs(scheme: Scheme, geometry: Geometry, block: u64) -> ChallengeC
 
     ChallengeCosts {
         traffic_bytes: payload * (1.0 + FRAMING_RATE) + FRAMING_BYTES,
+        read_bytes: weight * (block + u64::from(shape.tag_bytes)) as f64,
         store_requests: 1.0 + reads * requests_per_read,
     }
 }
@@ -135,6 +142,7 @@ impl Question {
             stored_bytes: shape.blocks() * (self.block + u64::from(shape.tag_bytes)),
             bytes_per_round: per_round.traffic_bytes,
             store_requests_per_round: per_round.store_requests,
+            store_bytes_per_round: per_round.read_bytes,
             secret_bytes: scheme.secret_bytes(geometry) as u64,
             epsilon_at_loss,
             rounds_to_detect: 1.0 / (epsilon_at_loss * round),
@@ -170,6 +178,7 @@ impl Question {
             stored_bytes: sum(|costs| costs.stored_bytes),
             bytes_per_round: sum(|costs| costs.bytes_per_round),
             store_requests_per_round: sum(|costs| costs.store_requests_per_round),
+            store_bytes_per_round: sum(|costs| costs.store_bytes_per_round),
             secret_bytes: sum(|costs| costs.secret_bytes),
             challenges_per_round: sum(|costs| costs.challenges_per_round),
             ..largest

@@ -1,20 +1,22 @@
 use std::sync::Arc;
 
 use cluster::{Caution, Error, FleetFault, Merges, Owner, Repair, Result};
+use node::IfEmpty;
 use serde_json::json;
 use snapshot::{Node, Order};
-use wire::{Address, Ticket};
+use wire::{Address, Place, Ticket};
 
 use super::repair;
 use crate::context::Context;
 use crate::output::{self, Exit, count, size};
 use crate::progress::Bar;
 use crate::table::table;
+use crate::whereabouts::{Whereabouts, place_in};
 
 /// Manage the fleet
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  holdfast node add nas TICKET --provider home\n  holdfast \
+    after_help = "Examples:\n  holdfast node add nas TICKET --provider home\n  holdfast node add usb /mnt/usb/holdfast\n  holdfast \
                         node drain nas && holdfast node rm nas"
 )]
 pub struct Args {
@@ -24,11 +26,13 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// Add a node, and take in any replicas of yours that it holds
+    /// Add a node or a store, and take in any replicas of yours that it holds
     Add {
         name: String,
-        /// As `holdfast serve` prints it
-        ticket: Ticket,
+        /// The ticket that `holdfast serve` prints. Or, for a store with no node, an absolute path,
+        /// s3://BUCKET/PREFIX[?endpoint=URL&region=R&profile=P], sftp://USER@HOST[:PORT]/PATH or rclone:REMOTE:PATH
+        #[arg(value_name = "TICKET|PLACE")]
+        ticket: String,
         /// Who runs it; copies go to different providers [default: the node's name]
         #[arg(long)]
         provider: Option<String>,
@@ -52,9 +56,8 @@ enum Action {
     /// Tell Holdfast that a node has moved
     SetAddress {
         name: String,
-        /// HOST:PORT, or the node's new ticket
-        #[arg(value_parser = address)]
-        address: Address,
+        /// HOST:PORT, the node's new ticket, or a store's new place
+        address: String,
     },
     /// Trust a node that was condemned with new replicas again
     Ack { name: String },
@@ -77,8 +80,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             name,
             ticket,
             provider,
-        } => add(&owner, name, &ticket, provider.as_deref())?,
-        Action::SetAddress { name, address } => set_address(&owner, name, &address)?,
+        } => add(&owner, name, &ticket, provider.as_deref(), context)?,
+        Action::SetAddress { name, address } => set_address(&owner, name, &address, context)?,
         Action::Ack { name } => acknowledge(&owner, name)?,
         Action::Rm { name, force } => {
             let caution = if force {
@@ -127,19 +130,59 @@ impl Change {
     }
 }
 
+/// A name or a place that is known gets no new store, since its disk may only be away.
 fn add(
-    owner: &Arc<Owner>,
+    owner: &Owner,
     name: String,
-    ticket: &Ticket,
+    text: &str,
     provider: Option<&str>,
+    context: &Context,
 ) -> Result<Change> {
-    let trouble = owner.add_node(&name, ticket, provider)?;
+    let whereabouts = Whereabouts::parse(text)?;
+    let is_there =
+        |node: &Node| node.address.trim_end_matches('/') == text.trim().trim_end_matches('/');
+    let is_known = owner
+        .snapshot()?
+        .nodes
+        .iter()
+        .any(|node| node.name == name || is_there(node));
+
+    let ticket = whereabouts.ticket(
+        if is_known {
+            IfEmpty::Fail
+        } else {
+            IfEmpty::Create
+        },
+        context,
+    )?;
+    let trouble = owner.add_node(&name, &ticket, provider)?;
     Ok(Change::new(name, "is added", trouble))
 }
 
-fn set_address(owner: &Arc<Owner>, name: String, address: &Address) -> Result<Change> {
-    let trouble = owner.set_address(&name, address)?;
+fn set_address(owner: &Owner, name: String, text: &str, context: &Context) -> Result<Change> {
+    let address = match place_in(text)? {
+        Some(place) => same_store(owner, &name, place, context)?,
+        None => address(text)
+            .map_err(|why| Error::usage(why).hint("see `holdfast node set-address --help`"))?,
+    };
+
+    let trouble = owner.set_address(&name, &address)?;
     Ok(Change::new(name, format!("is now at {address}"), trouble))
+}
+
+/// Fails if another store lies at that place than the one of this `name`.
+fn same_store(owner: &Owner, name: &str, place: Address, context: &Context) -> Result<Address> {
+    let found = Whereabouts::Store(place).ticket(IfEmpty::Fail, context)?;
+
+    let nodes = owner.snapshot()?.nodes;
+    if nodes
+        .iter()
+        .any(|node| node.name == name && node.id != found.node.to_string())
+    {
+        let message = format!("{} holds another store than {name:?}", found.address);
+        return Err(Error::refused(message).hint("add it under a name of its own"));
+    }
+    Ok(found.address)
 }
 
 fn acknowledge(owner: &Owner, name: String) -> Result<Change> {
@@ -243,6 +286,10 @@ fn row(node: &Node) -> [String; 7] {
     ]
 }
 
+/// What `recover` takes.
 fn ticket(node: &Node) -> String {
+    if Place::is_meant(&node.address) {
+        return node.address.clone();
+    }
     format!("{}@{}", node.id, node.address)
 }

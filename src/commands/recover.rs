@@ -1,10 +1,11 @@
 use cluster::{Owner, Result};
+use node::IfEmpty;
 use serde_json::json;
-use wire::Ticket;
 
 use super::ls;
 use crate::context::Context;
 use crate::output::{self, Exit, count};
+use crate::whereabouts::Whereabouts;
 
 /// Rebuild the catalog from the nodes, in a home that holds only the key
 #[derive(clap::Args)]
@@ -13,18 +14,42 @@ use crate::output::{self, Exit, count};
                         recover TICKET1 TICKET2"
 )]
 pub struct Args {
-    /// The ticket of every node, also of those that are down now
-    #[arg(required = true, value_name = "TICKET")]
-    tickets: Vec<Ticket>,
+    /// The ticket of every node, also of those that are down now, and the place of every store
+    #[arg(required = true, value_name = "TICKET|PLACE")]
+    tickets: Vec<String>,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
+    let all = args
+        .tickets
+        .iter()
+        .map(|text| Whereabouts::parse(text))
+        .collect::<Result<Vec<_>>>()?;
     let owner = context.open(Owner::rebuild, |_| {})?;
-    let recovered = owner.recover(&args.tickets)?;
+
+    // A store that is away has no id to be entered under.
+    let mut tickets = Vec::new();
+    let mut absent = Vec::new();
+    for whereabouts in all {
+        match whereabouts.ticket(IfEmpty::Fail, context) {
+            Ok(ticket) => tickets.push(ticket),
+            Err(error) => absent.push(error),
+        }
+    }
+    if let Some(error) = absent.first().filter(|_| tickets.is_empty()) {
+        return Err(error.clone());
+    }
+
+    let recovered = owner.recover(&tickets)?;
     let archives = owner.snapshot()?.archives;
 
     let mut report = json!(recovered);
     report["archives"] = json!(archives);
+    let unreachable = recovered
+        .unreachable
+        .iter()
+        .chain(absent.iter().map(|error| &error.message));
+    report["unreachable"] = json!(Vec::from_iter(unreachable));
     let found = format!(
         "found {}, of {}",
         count(recovered.replicas, "new replica", "new replicas"),
@@ -39,6 +64,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             "{reason}. What it holds is picked up once it answers."
         ));
     }
+    warnings.extend(
+        absent
+            .iter()
+            .map(|error| format!("{error}. Run `holdfast recover` with it again once it is back.")),
+    );
     warnings.extend(archives.iter().filter_map(ls::unseen));
     if recovered.unreadable > 0 {
         let replicas_have = count(recovered.unreadable, "replica has", "replicas have");

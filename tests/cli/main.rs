@@ -27,6 +27,7 @@ mod monitoring;
 mod network;
 mod patience;
 mod pieces;
+mod places;
 mod planning;
 mod postgres;
 mod recovery;

@@ -10,7 +10,7 @@ use futures_util::stream;
 use futures_util::stream::StreamExt;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use wire::{Client, Dialer, Identity, PeerId, Ticket, Traffic};
+use wire::{Client, Dialer, Identity, PeerId, Stores, Ticket, Traffic};
 
 use super::remote::{Passes, Remote};
 
@@ -42,6 +42,10 @@ impl Fleet {
             runtime,
             remotes: Mutex::default(),
         }
+    }
+
+    pub(crate) fn attach(&self, stores: Arc<dyn Stores>) {
+        self.dialer.attach(stores);
     }
 
     pub(crate) fn remote(&self, node: &Node) -> Arc<Remote> {

@@ -98,6 +98,14 @@ impl Issuer<'_> {
             });
 
             for (located, _) in tx.replicas_of(entry.volume.id)? {
+                if located.node.address.is_a_place() {
+                    let message = format!(
+                        "{} is in a store with no node, which only you can audit",
+                        located.title()
+                    );
+                    return Err(Error::refused(message)
+                        .hint("put it on nodes that run `holdfast serve`, with --on"));
+                }
                 replicas.push(self.grant_replica(tx, &located)?);
 
                 let Node {

@@ -312,7 +312,8 @@ impl Source {
     /// Whatever a node did when it was asked for blocks, it is extracted from if it takes
     /// challenges: otherwise it could pass every audit and never give anything back.
     pub(super) fn takes_challenges(&mut self, fleet: &Fleet) -> bool {
-        !self.keyless && self.answers_challenges(fleet)
+        // A store has no prover but this process, which could read no more for a challenge.
+        !self.keyless && !self.located.node.address.is_a_place() && self.answers_challenges(fleet)
     }
 
     fn answers_challenges(&mut self, fleet: &Fleet) -> bool {

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use catalog::Prospect;
 use common::Version;
 use decide::holdings::Holdings;
+use decide::inventory::Inventory;
 use decide::plan::Review;
 use decide::policy::Policy;
 use snapshot::{Archive, ArchiveState, Cost};
@@ -21,11 +22,12 @@ struct Known<'a> {
 }
 
 pub(super) fn archives(
-    holdings: &Holdings,
+    inventory: &Inventory,
     reviews: &[Review],
     prospects: &[Prospect],
     policy: &Policy,
 ) -> Vec<Archive> {
+    let holdings = &inventory.holdings;
     let mut by_name: BTreeMap<&str, Known> = BTreeMap::new();
     for version in holdings.kept() {
         by_name
@@ -51,7 +53,7 @@ pub(super) fn archives(
     }
     for prospect in prospects {
         if let Some(archive) = archives.get_mut(prospect.archive.as_str()) {
-            costs::add_prospect(archive, prospect, policy);
+            costs::add_prospect(archive, prospect, &inventory.nodes, policy);
         }
     }
     archives.into_values().collect()
@@ -86,7 +88,11 @@ fn archive(name: &str, known: Known, holdings: &Holdings, policy: &Policy) -> Ar
 
     let mut cost = Cost::default();
     for review in &reviews {
-        cost.add(costs::cost(policy, review.volume, review.held.len()));
+        cost.add(costs::cost(
+            policy,
+            review.volume,
+            review.held.iter().map(|held| held.node),
+        ));
     }
 
     Archive {

@@ -1,43 +1,67 @@
 //! What volumes cost as they are stored, and what merging them would save.
 
 use catalog::Prospect;
-use decide::Volume;
 use decide::merging::{Obstacle, Plan};
 use decide::policy::Policy;
+use decide::{Node, Volume};
 use por::Geometry;
 use por::costs::RoundCosts;
 use snapshot::{Archive, Cost, DueMerge};
 
-/// For so many `replicas` of a volume.
-pub(super) fn cost(policy: &Policy, volume: &Volume, replicas: usize) -> Cost {
+/// For one replica of a volume on each of these `nodes`.
+pub(super) fn cost<'a>(
+    policy: &Policy,
+    volume: &Volume,
+    nodes: impl IntoIterator<Item = &'a Node>,
+) -> Cost {
     let challenges = policy.rules(volume.scheme, volume.geometry).round_length();
     let round = RoundCosts::of(volume.scheme, volume.geometry, challenges);
-    let rounds = policy.rounds_per_month() * replicas as f64;
+    let a_month = |a_round: u64| (policy.rounds_per_month() * a_round as f64) as u64;
 
-    Cost {
-        replicas,
-        stored_bytes: volume.stored_bytes() * replicas as u64,
-        audit_bytes_per_month: (rounds * round.traffic_bytes as f64) as u64,
-        store_requests_per_month: (rounds * round.store_requests as f64) as u64,
+    let mut cost = Cost::default();
+    for node in nodes {
+        let audit_bytes = if node.address.is_a_place() {
+            round.read_bytes
+        } else {
+            round.traffic_bytes
+        };
+        cost.add(Cost {
+            replicas: 1,
+            stored_bytes: volume.stored_bytes(),
+            audit_bytes_per_month: a_month(audit_bytes),
+            store_requests_per_month: a_month(round.store_requests),
+        });
     }
+    cost
 }
 
-pub(super) fn add_prospect(archive: &mut Archive, prospect: &Prospect, policy: &Policy) {
+pub(super) fn add_prospect(
+    archive: &mut Archive,
+    prospect: &Prospect,
+    nodes: &[Node],
+    policy: &Policy,
+) {
     let plans = &prospect.outlook.plans;
     archive.unmerged = prospect.outlook.obstacle.as_ref().map(Obstacle::to_string);
-    archive.merge = (!plans.is_empty()).then(|| due_merge(plans, policy));
+    archive.merge = (!plans.is_empty()).then(|| due_merge(plans, nodes, policy));
 }
 
-fn due_merge(plans: &[Plan], policy: &Policy) -> DueMerge {
+fn due_merge(plans: &[Plan], nodes: &[Node], policy: &Policy) -> DueMerge {
     let mut before = Cost::default();
     let mut after = Cost::default();
     for plan in plans {
+        let holders = || {
+            nodes
+                .iter()
+                .filter(|node| plan.nodes.contains(&node.id))
+                .take(plan.sources[0].copies.into())
+        };
         for source in &plan.sources {
-            before.add(cost(policy, source, source.copies.into()));
+            before.add(cost(policy, source, holders()));
         }
 
         let merged = outcome(plan);
-        after.add(cost(policy, &merged, merged.copies.into()));
+        after.add(cost(policy, &merged, holders()));
     }
 
     let frees_bytes = before.stored_bytes.saturating_sub(after.stored_bytes);

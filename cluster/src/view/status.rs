@@ -90,7 +90,7 @@ fn take(catalog: &Catalog, tx: &mut Tx, policy: &Policy, spools: &Spools) -> Res
     Ok(Snapshot {
         time: inventory.now.wall,
         auditors,
-        archives: archives(&inventory.holdings, &reviews, &prospects, policy),
+        archives: archives(&inventory, &reviews, &prospects, policy),
         providers: providers(&nodes, &reviews),
         incidents: incidents
             .into_iter()
