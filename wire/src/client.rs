@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
-use proto::{Error, Identity, PeerId, Reply, Request, Ticket, limits};
+use proto::{Error, Export, Identity, PeerId, Reply, Request, Ticket, limits};
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
 use rustls::sign::CertifiedKey;
@@ -260,9 +260,14 @@ pub struct Client {
 
 impl Client {
     pub fn new(dialer: Arc<Dialer>, ticket: Ticket) -> Client {
+        Client::with_exports(dialer, ticket, &[])
+    }
+
+    /// A node has exports of its own. These are for a store with no node.
+    pub fn with_exports(dialer: Arc<Dialer>, ticket: Ticket, exports: &[Export]) -> Client {
         let stores = dialer.stores.get().filter(|_| ticket.address.is_a_place());
         Client {
-            prover: stores.map(|stores| stores.prover(&ticket, dialer.id)),
+            prover: stores.map(|stores| stores.prover(&ticket, exports, dialer.id)),
             dialer,
             ticket,
             link: Mutex::default(),

@@ -129,8 +129,10 @@ impl Channel {
         let send = match &mut self.stream {
             Stream::Quic(send, _) => send,
             Stream::Local(pipe) => {
+                // A prover sends large chunks to its store, and gives up on one by itself.
+                let deadline = self.deadline.max(proto::limits::COMMIT);
                 let head = head.slice(LENGTHS..);
-                return within(self.deadline, pipe.send(Frame { head, body })).await;
+                return within(deadline, pipe.send(Frame { head, body })).await;
             }
         };
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use proto::{PeerId, Ticket};
+use proto::{Export, PeerId, Ticket};
 
 use crate::frame::Channel;
 use crate::traffic::Traffic;
@@ -11,7 +11,7 @@ use crate::traffic::Traffic;
 /// Makes provers. Only the binary knows both the owner's side and the node's.
 pub trait Stores: Send + Sync {
     /// The address of the ticket is a place. Nothing is opened until the first request.
-    fn prover(&self, store: &Ticket, owner: PeerId) -> Arc<dyn Prover>;
+    fn prover(&self, store: &Ticket, exports: &[Export], owner: PeerId) -> Arc<dyn Prover>;
 }
 
 pub trait Prover: Send + Sync {

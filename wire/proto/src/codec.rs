@@ -17,3 +17,8 @@ pub fn encode(head: &impl Serialize, body_length: usize) -> Vec<u8> {
 pub fn decode<T: DeserializeOwned>(head: &[u8]) -> Option<T> {
     postcard::from_bytes(head).ok()
 }
+
+/// For a value that travels as a body. [`decode`] reads it.
+pub fn to_body(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(value, Vec::new()).expect("messages always serialize")
+}

@@ -66,8 +66,8 @@ impl Error {
                 "start the node with `--allow` and the id that `holdfast id` prints"
             }
             (_, Some(Reason::ReadOnly)) => {
-                "copy those files to the mirror, or start the node with `--export-writable`; then \
-                 repair again"
+                "copy those files to the mirror, or give `--export-writable` to `serve` or to `node add`; \
+                 then repair again"
             }
             (_, Some(Reason::Full)) => {
                 "free space or raise `--quota` on the node, or add another node"

@@ -3,6 +3,7 @@
 
 mod codec;
 mod error;
+mod export;
 mod id;
 mod identity;
 pub mod keyfile;
@@ -14,8 +15,12 @@ mod place;
 pub mod text;
 mod ticket;
 
-pub use codec::{decode, encode};
+pub use codec::{decode, encode, to_body};
 pub use error::Error;
+pub use export::{
+    Export, FileInfo, FileKind, FolderPage, IfPresent, Makeup, MirrorFile, MirrorFolder, Traits,
+    is_covered, is_partial, partial_name,
+};
 pub use id::{Id, Target, fill_random, random};
 pub use identity::{Identity, PeerId};
 pub use message::{Denial, GuestRequest, Reason, Reply, Request};

@@ -22,6 +22,15 @@ pub const FILE_PAGE: usize = 1 << 20;
 pub const MIRROR_FILES: usize = 4000;
 pub const MIRROR_NAME_BYTES: usize = 800_000;
 
+/// Bytes of a file in one reply.
+pub const FILE_CHUNK: usize = 1 << 20;
+
+/// Bytes that are set aside by one request, which the node holds in memory.
+pub const ASIDE: u32 = 8 << 20;
+
+/// Parts with such bytes in one replica: a quarter of the largest volume, in files of 1 MiB.
+pub const ASIDE_PARTS: u32 = 16_384;
+
 /// Bytes of records that an owner may have even past the quota, so that `rm` works on a full node.
 pub const FREE_RECORDS: u64 = 1 << 20;
 /// Blocks in a replica. A 64 GiB volume has 19.2 million.

@@ -7,6 +7,7 @@ use std::fmt;
 use por::Challenge;
 use serde::{Deserialize, Serialize};
 
+use crate::export::{IfPresent, MirrorFile, MirrorFolder};
 use crate::id::{Id, Target};
 use crate::pass::Pass;
 use crate::text;
@@ -116,6 +117,46 @@ pub enum Request {
     Discard {
         replica: Id,
     },
+    /// Answered by `Done`, whose body is the store's `Traits`. A node from before this request denies it,
+    /// and each of those below, as `Invalid`.
+    Traits,
+    /// Answered by `Done`, whose body is a `FolderPage`.
+    ListFolder {
+        folder: MirrorFolder,
+        after: Vec<u8>,
+    },
+    /// Answered by a `Done` for each MiB, with the bytes as its body. One that is short is the last.
+    ReadFile {
+        file: MirrorFile,
+        offset: u64,
+        length: u64,
+    },
+    /// Answered by `Done`; then `Parcel`s with its bytes follow, and `Commit`. It appears whole or not at all.
+    WriteFile {
+        file: MirrorFile,
+        length: u64,
+        mode: u32,
+        if_present: IfPresent,
+    },
+    /// Or a folder, if that is empty. Removing what is not there succeeds.
+    RemoveFile(MirrorFile),
+    MakeFolder(MirrorFile),
+    /// Answered by `Done`, whose body is the `Makeup` of an adopted replica.
+    Makeup {
+        replica: Id,
+    },
+    /// Copies bytes of an adopted volume from the mirror's files to a part of the replica.
+    SetAside {
+        replica: Id,
+        offset: u64,
+        length: u32,
+    },
+    /// The same with bytes that follow as for `WriteFile`.
+    PutAside {
+        replica: Id,
+        offset: u64,
+        length: u32,
+    },
 }
 
 impl Request {
@@ -123,7 +164,11 @@ impl Request {
     pub fn is_followed_by_more(&self) -> bool {
         matches!(
             self,
-            Request::Upload(_) | Request::Adopt(_) | Request::Resume(_)
+            Request::Upload(_)
+                | Request::Adopt(_)
+                | Request::Resume(_)
+                | Request::WriteFile { .. }
+                | Request::PutAside { .. }
         )
     }
 }

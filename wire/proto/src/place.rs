@@ -1,7 +1,7 @@
 //! Where a store with no node is. Its text is kept in the catalog and shown, so it may hold no secret, and
 //! no part of it can pass for an option of `ssh` or `rclone`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -37,6 +37,34 @@ impl Place {
     /// Whether a text is meant as a place, though it may be no valid one.
     pub fn is_meant(text: &str) -> bool {
         text.starts_with('/') || text.starts_with("rclone:") || text.contains("://")
+    }
+
+    /// The way from here down to an `inner` place, as far as the two texts show it.
+    pub fn path_to(&self, inner: &Place) -> Option<PathBuf> {
+        let below =
+            |outer: &str, inner: &str| Some(Path::new(inner).strip_prefix(outer).ok()?.to_owned());
+        match (self, inner) {
+            (Place::Folder(outer), Place::Folder(inner)) => {
+                let real = |path: &Path| path.canonicalize().unwrap_or(path.to_owned());
+                Some(real(inner).strip_prefix(real(outer)).ok()?.to_owned())
+            }
+            (Place::Bucket(outer), Place::Bucket(inner))
+                if outer.bucket == inner.bucket && outer.endpoint == inner.endpoint =>
+            {
+                below(&outer.prefix, &inner.prefix)
+            }
+            (Place::Sftp(outer), Place::Sftp(inner))
+                if outer.host == inner.host
+                    && outer.port == inner.port
+                    && outer.user == inner.user =>
+            {
+                below(&outer.path, &inner.path)
+            }
+            (Place::Rclone(outer), Place::Rclone(inner)) => {
+                below(&outer.replace(':', ":/"), &inner.replace(':', ":/"))
+            }
+            _ => None,
+        }
     }
 }
 
