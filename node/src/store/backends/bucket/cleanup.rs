@@ -40,6 +40,8 @@ pub(super) struct UnfinishedReplica {
     cleanup: Arc<Cleanup>,
     pub(super) place: Place,
     note: io::Result<File>,
+    /// The uploads of an earlier attempt could not be aborted, so the note outlives this one.
+    has_leftovers: bool,
 }
 
 fn parse_note_name(name: &str) -> Option<Place> {
@@ -102,46 +104,49 @@ impl Cleanup {
         }
 
         // Made before the flag is put, so that a failure there is cleaned up too.
-        let unfinished = UnfinishedReplica {
+        let mut unfinished = UnfinishedReplica {
             cleanup: self.clone(),
             place,
             note,
+            has_leftovers: false,
         };
 
         let flag = self.client.part_key(place, UNFINISHED);
         self.client.put(&flag, Vec::new())?;
 
         // A process that was killed may have left multipart uploads, which are billed.
-        if unfinished.note.is_ok() {
-            self.keep(place)?;
-        }
+        unfinished.has_leftovers = unfinished.note.is_ok() && self.keep(place).is_err();
         Ok(unfinished)
     }
 
     pub(super) fn erase(&self, place: Place) -> io::Result<()> {
+        self.client.settle_prefix()?;
         let flag = self.client.part_key(place, UNFINISHED);
         let note = fs::read_to_string(self.note_path(place))?;
         let objects = self.client.list_parts(place)?;
 
+        let aborted = self.abort_uploads(place, &note);
+
         // Without the flag the replica was finished, and only the note is left over.
         if objects.iter().any(|object| object.location == flag) {
-            self.abort_uploads(place, &note)?;
             for part in objects.iter().filter(|object| object.location != flag) {
                 self.client.delete(&part.location)?;
             }
             self.client.delete(&flag)?;
         }
+        aborted?;
 
         fs::remove_file(self.note_path(place))
     }
 
+    /// The chunks of an upload are billed until this succeeds, so until then its note stays.
     fn abort_uploads(&self, place: Place, note: &str) -> io::Result<()> {
         let client = &self.client;
         for (part, id) in note.lines().filter_map(|line| line.split_once(' ')) {
             let key = client.part_key(place, part);
-            let aborted = client.block_on(client.s3.abort_multipart(&key, &id.to_owned()));
-            if aborted.is_err() {
-                client.check()?;
+            match client.block_on(client.s3.abort_multipart(&key, &id.to_owned())) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => {}
             }
         }
         Ok(())
@@ -219,7 +224,11 @@ impl UnfinishedReplica {
     pub(super) fn finish(&self) -> io::Result<()> {
         let client = self.client();
         client.delete(&client.part_key(self.place, UNFINISHED))?;
-        fs::remove_file(self.cleanup.note_path(self.place))
+
+        if !self.has_leftovers {
+            fs::remove_file(self.cleanup.note_path(self.place))?;
+        }
+        Ok(())
     }
 }
 

@@ -8,14 +8,15 @@ use tokio::task::JoinHandle;
 use wire::limits;
 
 use super::cleanup::{UNFINISHED, UnfinishedReplica};
-use super::client::{Client, to_io_error};
+use super::client::{Begun, Client};
+use super::errors::to_io_error;
 use crate::store::backend::Draft;
 
 /// A store takes at most 10,000 chunks in one upload, of at least 5 MiB.
 const CHUNK: usize = 8 << 20;
 const _: () = assert!(CHUNK >= 5 << 20);
 const _: () = assert!(limits::REPLICA_BLOCKS * por::BLOCK as u64 <= 10_000 * CHUNK as u64);
-const CHUNKS_IN_FLIGHT: usize = 2;
+const CHUNKS_IN_FLIGHT: usize = 3;
 
 pub(super) struct BucketDraft {
     parts: HashMap<String, Multipart>,
@@ -26,7 +27,7 @@ pub(super) struct BucketDraft {
 #[derive(Default)]
 struct Multipart {
     /// `None` until the first chunk is full.
-    id: Option<String>,
+    upload: Option<Begun>,
     buffer: Vec<u8>,
     sending: VecDeque<JoinHandle<object_store::Result<PartId>>>,
     sent: Vec<PartId>,
@@ -71,8 +72,8 @@ impl Draft for BucketDraft {
         part.buffer.extend_from_slice(bytes);
 
         if part.buffer.len() >= CHUNK {
-            let id = part.upload_id(&mut self.replica, name)?;
-            part.send_chunk(&self.replica, name, id);
+            let upload = part.begin(&mut self.replica, name)?;
+            part.send_chunk(&self.replica, name, upload);
             part.wait_for_chunks(self.replica.client(), CHUNKS_IN_FLIGHT)?;
         }
         Ok(())
@@ -86,35 +87,32 @@ impl Draft for BucketDraft {
 
 impl Multipart {
     /// Begins the upload, unless that is done.
-    fn upload_id(&mut self, replica: &mut UnfinishedReplica, name: &str) -> io::Result<String> {
-        if let Some(id) = &self.id {
-            return Ok(id.clone());
+    fn begin(&mut self, replica: &mut UnfinishedReplica, name: &str) -> io::Result<Begun> {
+        if let Some(upload) = &self.upload {
+            return Ok(upload.clone());
         }
 
         let client = replica.client();
-        let key = client.part_key(replica.place, name);
-        let id = client.block_on(client.s3.create_multipart(&key))?;
-        self.id = Some(id.clone());
-
-        replica.note_upload(name, &id)?;
-        Ok(id)
+        let upload = client.begin_upload(&client.part_key(replica.place, name))?;
+        self.upload = Some(upload.clone());
+        replica.note_upload(name, &upload.id)?;
+        Ok(upload)
     }
 
     /// Starts to send a chunk's worth of the buffer.
-    fn send_chunk(&mut self, replica: &UnfinishedReplica, name: &str, id: String) {
+    fn send_chunk(&mut self, replica: &UnfinishedReplica, name: &str, upload: Begun) {
         let rest = self.buffer.split_off(CHUNK.min(self.buffer.len()));
         let chunk = mem::replace(&mut self.buffer, rest);
         if chunk.is_empty() {
             return;
         }
 
-        let client = replica.client().clone();
-        let key = client.part_key(replica.place, name);
+        let key = replica.client().part_key(replica.place, name);
         let number = self.sent.len() + self.sending.len();
         let request = async move {
-            client
-                .persistent
-                .put_part(&key, &id, number, chunk.into())
+            upload
+                .writer
+                .put_part(&key, &upload.id, number, chunk.into())
                 .await
         };
 
@@ -149,15 +147,15 @@ impl Multipart {
     fn complete(&mut self, replica: &UnfinishedReplica, name: &str) -> io::Result<()> {
         let client = replica.client();
         let key = client.part_key(replica.place, name);
-        let Some(id) = self.id.clone() else {
+        let Some(upload) = self.upload.clone() else {
             return client.put(&key, mem::take(&mut self.buffer));
         };
 
-        self.send_chunk(replica, name, id.clone());
+        self.send_chunk(replica, name, upload.clone());
         self.wait_for_chunks(client, 0)?;
 
         let chunks = mem::take(&mut self.sent);
-        client.block_on(client.persistent.complete_multipart(&key, &id, chunks))?;
+        client.block_on(upload.writer.complete_multipart(&key, &upload.id, chunks))?;
         Ok(())
     }
 }

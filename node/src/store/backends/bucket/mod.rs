@@ -4,10 +4,12 @@ mod account;
 mod cleanup;
 mod client;
 mod draft;
+mod errors;
 mod kept;
 mod object;
+mod tree;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
@@ -16,18 +18,16 @@ use cleanup::{Cleanup, Leftovers, UNFINISHED};
 use client::Client;
 use draft::BucketDraft;
 use kept::KeptObjects;
-use object::BucketObject;
+use object::{BucketObject, LANES};
 use object_store::ObjectMeta;
 use object_store::path::Path;
 use tokio::runtime::Handle;
-use wire::{BucketPlace, Id, PeerId};
+pub(crate) use tree::BucketTree;
+use wire::{BucketPlace, Id, PeerId, limits};
 
 use crate::store::backend::{
     Backend, Draft, Kept, Object, Place, Site, StoredRecord, UnfinishedUpload,
 };
-
-/// Ranged requests at once, for one challenge.
-const LANES: usize = 16;
 
 pub(crate) struct Bucket {
     client: Arc<Client>,
@@ -77,6 +77,11 @@ impl Bucket {
         self.cleanup.sweep();
     }
 
+    fn client(&self) -> io::Result<&Client> {
+        self.client.settle_prefix()?;
+        Ok(&self.client)
+    }
+
     fn object(&self, key: Path) -> Box<dyn Object> {
         let client = self.client.clone();
         Box::new(BucketObject { client, key })
@@ -110,8 +115,8 @@ impl Backend for Bucket {
     }
 
     fn used_bytes(&self) -> io::Result<u64> {
-        let replicas = self.client.list(&self.client.key("replicas"))?;
-        let records = self.client.list(&self.client.key("records"))?;
+        let replicas = self.client.list(&self.client()?.key("replicas"))?;
+        let records = self.client.list(&self.client()?.key("records"))?;
 
         // Unfinished uploads are counted apart.
         let flags = replicas
@@ -126,23 +131,38 @@ impl Backend for Bucket {
         Ok(objects.map(|object| object.size).sum())
     }
 
-    fn replicas(&self, owner: PeerId) -> io::Result<Vec<Id>> {
-        let below = self.client.key(format_args!("replicas/{owner}"));
+    fn replicas(&self, owner: PeerId, after: Option<Id>) -> io::Result<Vec<Id>> {
+        let client = self.client()?;
+        let below = client.key(format_args!("replicas/{owner}"));
+        let after = after.map(|replica| client.key(format_args!("replicas/{owner}/{replica}/~")));
 
-        let mut finished: BTreeMap<Id, bool> = BTreeMap::new();
-        for part in self.client.list(&below)? {
-            if let Some(replica) = replica_of(&part) {
-                let is_finished = finished.entry(replica).or_insert(true);
-                *is_finished &= part.location.filename() != Some(UNFINISHED);
+        // A replica is known to be finished once the next one begins.
+        let mut finished = Vec::new();
+        let mut current = None;
+        client.list_from(&below, after.as_ref(), |part| {
+            let Some(replica) = replica_of(part) else {
+                return true;
+            };
+            if current.replace(replica) != Some(replica) {
+                if finished.len() == limits::PAGE {
+                    return false;
+                }
+                finished.push(replica);
             }
-        }
+            if part.location.filename() == Some(UNFINISHED) {
+                finished.pop();
+            }
+            true
+        })?;
+        Ok(finished)
+    }
 
-        finished.retain(|_, is_finished| *is_finished);
-        Ok(finished.into_keys().collect())
+    fn keeps_deleted(&self) -> io::Result<bool> {
+        Ok(self.client.has_versions())
     }
 
     fn parts(&self, place: Place) -> io::Result<Vec<String>> {
-        let objects = self.client.list_parts(place)?;
+        let objects = self.client()?.list_parts(place)?;
         let parts: Vec<String> = objects
             .iter()
             .filter_map(|object| object.location.filename())
@@ -156,15 +176,16 @@ impl Backend for Bucket {
     }
 
     fn open(&self, place: Place, part: &str) -> io::Result<Box<dyn Object>> {
-        Ok(self.object(self.client.part_key(place, part)))
+        Ok(self.object(self.client()?.part_key(place, part)))
     }
 
     fn add(&self, place: Place, part: &str, bytes: &[u8]) -> io::Result<()> {
-        let key = self.client.part_key(place, part);
+        let key = self.client()?.part_key(place, part);
         self.client.put(&key, bytes.to_vec())
     }
 
     fn draft(&self, place: Place) -> io::Result<Box<dyn Draft>> {
+        self.check()?;
         self.sweep();
 
         let replica = self.cleanup.mark_unfinished(place)?;
@@ -172,6 +193,7 @@ impl Backend for Bucket {
     }
 
     fn kept(&self, place: Place) -> io::Result<Box<dyn Kept>> {
+        self.check()?;
         self.sweep();
 
         let replica = self.resumable.mark_unfinished(place)?;
@@ -187,26 +209,29 @@ impl Backend for Bucket {
     }
 
     fn remove(&self, place: Place) -> io::Result<()> {
+        self.check()?;
         let _unfinished = self.cleanup.mark_unfinished(place)?;
         self.cleanup.erase(place)
     }
 
     fn records(&self, owner: PeerId) -> io::Result<Vec<StoredRecord>> {
-        let below = self.client.key(format_args!("records/{owner}"));
+        let below = self.client()?.key(format_args!("records/{owner}"));
         let objects = self.client.list(&below)?;
         Ok(objects.iter().filter_map(stored_record).collect())
     }
 
     fn open_record(&self, owner: PeerId, record: Id) -> io::Result<Box<dyn Object>> {
-        Ok(self.object(self.client.record_key(owner, record)))
+        Ok(self.object(self.client()?.record_key(owner, record)))
     }
 
     fn add_record(&self, owner: PeerId, record: Id, bytes: &[u8]) -> io::Result<()> {
+        self.check()?;
         let key = self.client.record_key(owner, record);
         self.client.put(&key, bytes.to_vec())
     }
 
     fn remove_record(&self, owner: PeerId, record: Id) -> io::Result<()> {
-        self.client.delete(&self.client.record_key(owner, record))
+        self.client
+            .delete(&self.client()?.record_key(owner, record))
     }
 }

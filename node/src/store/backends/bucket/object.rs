@@ -9,6 +9,9 @@ use object_store::path::Path;
 use super::client::Client;
 use crate::store::backend::Object;
 
+/// Ranged requests at once, for one challenge or one download.
+pub(super) const LANES: usize = 16;
+
 pub(super) struct BucketObject {
     pub(super) client: Arc<Client>,
     pub(super) key: Path,
@@ -25,7 +28,7 @@ impl Object for BucketObject {
             Err(error) if error.kind() == ErrorKind::NotFound => return Err(error),
             Err(error) => {
                 // A range that begins past the end is an error like any other to the client.
-                let is_past_end = client.head(key)?.size <= offset;
+                let is_past_end = client.head(key).is_ok_and(|object| object.size <= offset);
                 return if is_past_end { Ok(0) } else { Err(error) };
             }
         };
