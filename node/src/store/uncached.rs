@@ -21,13 +21,18 @@ pub(super) struct Uncached {
 
 impl Uncached {
     pub(super) fn open(path: &Path) -> io::Result<Uncached> {
-        let plain = File::open(path)?;
+        Uncached::open_with(|flags| {
+            let flags = flags | OFlags::RDONLY | OFlags::CLOEXEC;
+            Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
+        })
+    }
+
+    /// `open` adds the flags that it is given to its own.
+    pub(super) fn open_with(open: impl Fn(OFlags) -> io::Result<File>) -> io::Result<Uncached> {
+        let plain = open(OFlags::empty())?;
         let _ = fadvise(&plain, 0, None, Advice::Random);
 
-        let flags = OFlags::RDONLY | OFlags::DIRECT | OFlags::CLOEXEC;
-        let direct = rustix::fs::open(path, flags, Mode::empty())
-            .ok()
-            .map(File::from);
+        let direct = open(OFlags::DIRECT).ok();
         Ok(Uncached { direct, plain })
     }
 }

@@ -4,6 +4,6 @@ mod bucket;
 mod files;
 mod server;
 
-pub(crate) use bucket::{Bucket, Credentials};
+pub(crate) use bucket::{Bucket, BucketTree, Credentials};
 pub(crate) use files::{Files, write_new};
 pub(crate) use server::Server;

@@ -3,7 +3,6 @@
 
 mod draft;
 mod folders;
-mod uncached;
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -17,13 +16,14 @@ use folders::{
     ensure_folder, ensure_owner_folder, entries, parent, size_below, sync_folder, write_through,
 };
 use tempfile::TempDir;
-use uncached::Uncached;
+
 use wire::{Id, PeerId};
 
 use crate::store::backend::{
     Backend, Draft, Kept, MARKER, MARKER_START, Object, Place, Sharing, Site, StoredRecord,
     UnfinishedUpload, marker,
 };
+use crate::store::uncached::Uncached;
 
 /// In a shared store, what cannot be resumed is swept once nobody has touched it for this long.
 const SCRATCH_LIFE: Duration = Duration::from_secs(24 * 3600);
@@ -177,7 +177,7 @@ impl Backend for Files {
         Ok(replicas + records)
     }
 
-    fn replicas(&self, owner: PeerId) -> io::Result<Vec<Id>> {
+    fn replicas(&self, owner: PeerId, _after: Option<Id>) -> io::Result<Vec<Id>> {
         let found = entries(&self.root.join(format!("replicas/{owner}")))?;
         Ok(found.iter().filter_map(id_of).collect())
     }
@@ -261,8 +261,7 @@ impl Backend for Files {
     }
 
     fn open_record(&self, owner: PeerId, record: Id) -> io::Result<Box<dyn Object>> {
-        let file = File::open(self.record_path(owner, record))?;
-        Ok(Box::new(file))
+        Ok(Box::new(File::open(self.record_path(owner, record))?))
     }
 
     fn add_record(&self, owner: PeerId, record: Id, bytes: &[u8]) -> io::Result<()> {

@@ -1,96 +1,89 @@
-//! Replicas on an SFTP server, or behind rclone, which speaks SFTP too: `replicas/OWNER/REPLICA/PART`,
-//! beside `records/OWNER/RECORD`. One that is being written or deleted has a flag in `incoming`.
+//! Replicas on an SFTP server, or behind rclone: `replicas/OWNER/REPLICA/PART`, beside
+//! `records/OWNER/RECORD`. One that is being written or deleted has a flag in `incoming`.
 
 mod draft;
-mod files;
-mod folders;
-mod link;
 
 use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use draft::{INCOMING, IfDropped, ServerDraft, erase, flag_path, raise_flag, replica_path};
-use files::Access;
-use folders::{Folders, Listed};
-use link::{Link, Program};
-use tokio::runtime::Handle;
-use wire::{Id, PeerId, SftpPlace};
+use wire::{FileInfo, Id, PeerId};
 
 use crate::store::backend::{
-    Backend, Draft, Kept, Object, Place, Site, StoredRecord, UnfinishedUpload, marker,
+    Backend, Draft, Kept, MARKER, Object, Place, Site, StoredRecord, UnfinishedUpload, marker,
 };
-
-/// Reads at once, for one challenge or one download.
-const LANES: usize = 8;
+use crate::store::trees::{Tree, write_whole};
 
 pub(crate) struct Server {
-    folders: Arc<Folders>,
+    tree: Arc<dyn Tree>,
     marker: String,
 }
 
-fn place_of(flag: &Listed) -> Option<Place> {
-    let (owner, replica) = flag.name.split_once('.')?;
+fn name_of(file: &FileInfo) -> String {
+    String::from_utf8_lossy(&file.path).into_owned()
+}
+
+fn place_of(flag: &FileInfo) -> Option<Place> {
+    let name = name_of(flag);
+    let (owner, replica) = name.split_once('.')?;
     Some(Place {
         owner: owner.parse().ok()?,
         replica: replica.parse().ok()?,
     })
 }
 
+fn record_path(owner: PeerId, record: Id) -> PathBuf {
+    format!("records/{owner}/{record}").into()
+}
+
 impl Server {
-    pub(crate) fn over_ssh(place: &SftpPlace, store: PeerId, runtime: Handle) -> Server {
-        let link = Link::new(Program::ssh(place), runtime);
-        Server::new(
-            link,
-            place.path.trim_end_matches('/'),
-            Access::Random,
-            store,
-        )
-    }
-
-    pub(crate) fn behind_rclone(remote: &str, store: PeerId, runtime: Handle) -> Server {
-        Server::new(
-            Link::new(Program::rclone(remote), runtime),
-            "",
-            Access::InOrder,
-            store,
-        )
-    }
-
-    fn new(link: Link, root: &str, access: Access, store: PeerId) -> Server {
-        let folders = Folders {
-            link: Arc::new(link),
-            root: root.to_owned(),
-            access,
-        };
+    pub(crate) fn new(tree: impl Tree + 'static, store: PeerId) -> Server {
         Server {
-            folders: Arc::new(folders),
+            tree: Arc::new(tree),
             marker: marker(store),
         }
     }
 
-    pub(crate) fn site(&self) -> &dyn Site {
-        &*self.folders
+    fn list(&self, folder: impl AsRef<Path>) -> io::Result<Vec<FileInfo>> {
+        self.tree.list(folder.as_ref())
+    }
+
+    fn is_flagged(&self, place: Place) -> io::Result<bool> {
+        Ok(self.tree.length(&flag_path(place))?.is_some())
     }
 
     fn begin(&self, place: Place, if_dropped: IfDropped) -> io::Result<ServerDraft> {
         self.check()?;
-        ServerDraft::begin(self.folders.clone(), place, if_dropped)
+        ServerDraft::begin(self.tree.clone(), place, if_dropped)
     }
 
-    fn bytes_in(&self, folder: &str) -> io::Result<u64> {
-        Ok(self
-            .folders
-            .list(folder)?
-            .iter()
-            .map(|file| file.bytes)
-            .sum())
+    fn bytes_in(&self, folder: String) -> io::Result<u64> {
+        Ok(self.list(folder)?.iter().map(|file| file.length).sum())
+    }
+}
+
+impl Site for Server {
+    fn read_marker(&self) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; 256];
+        let length = self.tree.open(Path::new(MARKER))?.read_at(0, &mut bytes)?;
+        bytes.truncate(length);
+        Ok(bytes)
+    }
+
+    fn names(&self) -> io::Result<Vec<String>> {
+        Ok(self.list("")?.iter().map(name_of).collect())
+    }
+
+    fn write_marker(&self, marker: &[u8]) -> io::Result<()> {
+        write_whole(&*self.tree, Path::new(MARKER), marker)
     }
 }
 
 impl Backend for Server {
     fn check(&self) -> io::Result<()> {
-        match self.folders.read_marker() {
+        match self.read_marker() {
             Ok(found) if found == self.marker.as_bytes() => Ok(()),
             Ok(_) => Err(io::Error::other("another store is in its place")),
             Err(error) if error.kind() == ErrorKind::NotFound => Err(io::Error::other(
@@ -101,55 +94,51 @@ impl Backend for Server {
     }
 
     fn lanes(&self) -> usize {
-        if self.folders.access == Access::Random {
-            LANES
-        } else {
-            1
-        }
+        self.tree.lanes()
     }
 
     fn free_bytes(&self) -> io::Result<Option<u64>> {
-        self.folders.free_bytes()
+        self.tree.free_bytes()
     }
 
     fn used_bytes(&self) -> io::Result<u64> {
         let mut total = 0;
-        for owner in self.folders.list("replicas")? {
-            total += self.bytes_in(&format!("records/{}", owner.name))?;
-            for replica in self.folders.list(&format!("replicas/{}", owner.name))? {
-                total += self.bytes_in(&format!("replicas/{}/{}", owner.name, replica.name))?;
+        for owner in self.list("replicas")?.iter().map(name_of) {
+            total += self.bytes_in(format!("records/{owner}"))?;
+            for replica in self.list(format!("replicas/{owner}"))?.iter().map(name_of) {
+                total += self.bytes_in(format!("replicas/{owner}/{replica}"))?;
             }
         }
         Ok(total)
     }
 
     /// A flag is raised before its folder is made, so the flags are listed last.
-    fn replicas(&self, owner: PeerId) -> io::Result<Vec<Id>> {
-        let found = self.folders.list(&format!("replicas/{owner}"))?;
-        let flagged = Vec::from_iter(self.folders.list(INCOMING)?.iter().filter_map(place_of));
+    fn replicas(&self, owner: PeerId, _after: Option<Id>) -> io::Result<Vec<Id>> {
+        let found = self.list(format!("replicas/{owner}"))?;
+        let flagged = Vec::from_iter(self.list(INCOMING)?.iter().filter_map(place_of));
 
-        let replicas = found.iter().filter_map(|folder| folder.name.parse().ok());
+        let replicas = found
+            .iter()
+            .filter_map(|folder| name_of(folder).parse().ok());
         Ok(replicas
             .filter(|&replica| !flagged.contains(&Place { owner, replica }))
             .collect())
     }
 
     fn parts(&self, place: Place) -> io::Result<Vec<String>> {
-        let parts = self.folders.list(&replica_path(place))?;
-        if parts.is_empty() || self.folders.exists(&flag_path(place))? {
+        let parts = self.list(replica_path(place))?;
+        if parts.is_empty() || self.is_flagged(place)? {
             return Err(ErrorKind::NotFound.into());
         }
-        Ok(parts.into_iter().map(|part| part.name).collect())
+        Ok(parts.iter().map(name_of).collect())
     }
 
     fn open(&self, place: Place, part: &str) -> io::Result<Box<dyn Object>> {
-        self.folders
-            .open(&format!("{}/{part}", replica_path(place)))
+        self.tree.open(&replica_path(place).join(part))
     }
 
     fn add(&self, place: Place, part: &str, bytes: &[u8]) -> io::Result<()> {
-        self.folders
-            .write_whole(&format!("{}/{part}", replica_path(place)), bytes)
+        write_whole(&*self.tree, &replica_path(place).join(part), bytes)
     }
 
     fn draft(&self, place: Place) -> io::Result<Box<dyn Draft>> {
@@ -162,17 +151,24 @@ impl Backend for Server {
 
     fn unfinished(&self) -> io::Result<Vec<UnfinishedUpload>> {
         let mut uploads = Vec::new();
-        for flag in self.folders.list(INCOMING)? {
+        for flag in self.list(INCOMING)? {
             let Some(place) = place_of(&flag) else {
                 continue;
             };
-            let parts = self.folders.list(&replica_path(place))?;
+            let parts = self.list(replica_path(place))?;
 
-            let times = parts.iter().chain([&flag]).filter_map(|file| file.modified);
+            let latest = parts
+                .iter()
+                .chain([&flag])
+                .filter_map(|file| file.modified)
+                .max();
+            let touched = latest.and_then(|millis| {
+                UNIX_EPOCH.checked_add(Duration::from_millis(millis.try_into().ok()?))
+            });
             uploads.push(UnfinishedUpload {
                 place,
-                bytes: parts.iter().map(|part| part.bytes).sum(),
-                touched: times.max().unwrap_or_else(SystemTime::now),
+                bytes: parts.iter().map(|part| part.length).sum(),
+                touched: touched.unwrap_or_else(SystemTime::now),
             });
         }
         Ok(uploads)
@@ -180,8 +176,8 @@ impl Backend for Server {
 
     fn discard(&self, place: Place) -> io::Result<()> {
         self.check()?;
-        if self.folders.exists(&flag_path(place))? {
-            erase(&self.folders, place)?;
+        if self.is_flagged(place)? {
+            erase(&*self.tree, place)?;
         }
         Ok(())
     }
@@ -189,37 +185,34 @@ impl Backend for Server {
     /// A full disk takes no flag, and must still give its room back.
     fn remove(&self, place: Place) -> io::Result<()> {
         self.check()?;
-        let _ = raise_flag(&self.folders, place);
-        erase(&self.folders, place)
+        let _ = raise_flag(&*self.tree, place);
+        erase(&*self.tree, place)
     }
 
     fn records(&self, owner: PeerId) -> io::Result<Vec<StoredRecord>> {
-        let record = |file: &Listed| {
+        let record = |file: &FileInfo| {
             Some(StoredRecord {
-                id: file.name.parse().ok()?,
-                bytes: file.bytes,
+                id: name_of(file).parse().ok()?,
+                bytes: file.length,
             })
         };
         Ok(self
-            .folders
-            .list(&format!("records/{owner}"))?
+            .list(format!("records/{owner}"))?
             .iter()
             .filter_map(record)
             .collect())
     }
 
     fn open_record(&self, owner: PeerId, record: Id) -> io::Result<Box<dyn Object>> {
-        self.folders.open(&format!("records/{owner}/{record}"))
+        self.tree.open(&record_path(owner, record))
     }
 
     fn add_record(&self, owner: PeerId, record: Id, bytes: &[u8]) -> io::Result<()> {
         self.check()?;
-        self.folders.ensure(&format!("records/{owner}"))?;
-        self.folders
-            .write_whole(&format!("records/{owner}/{record}"), bytes)
+        write_whole(&*self.tree, &record_path(owner, record), bytes)
     }
 
     fn remove_record(&self, owner: PeerId, record: Id) -> io::Result<()> {
-        self.folders.remove(&format!("records/{owner}/{record}"))
+        self.tree.remove(&record_path(owner, record))
     }
 }

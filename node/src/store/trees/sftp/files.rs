@@ -2,35 +2,29 @@
 
 use std::collections::VecDeque;
 use std::io::{self, SeekFrom};
+use std::path::Path;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::future::try_join_all;
 use openssh_sftp_client::Error;
 use openssh_sftp_client::file::File;
-use parking_lot::Mutex;
+
 use tokio::io::AsyncSeekExt;
 use tokio::task::JoinHandle;
 
 use super::link::{Link, Session};
 use crate::store::backend::Object;
+use crate::store::trees::tree::NewFile;
 
 /// Every server takes a request for so many bytes.
 const REQUEST: usize = 32 << 10;
 
-/// The client would send a longer write in two, the second of them after later ones, which rclone refuses.
+/// The client would send a longer write in two, one after the other.
 const WRITE: usize = 16 << 10;
 
 /// Appends, of up to a parcel each, that may be on their way.
 const APPENDS_IN_FLIGHT: usize = 8;
-
-/// Whether a server can read and write a file at several places at once.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Access {
-    Random,
-    /// It turns a file into one stream, and each jump into a new request to a provider.
-    InOrder,
-}
 
 struct Open {
     link: Arc<Link>,
@@ -40,13 +34,10 @@ struct Open {
 
 pub(super) struct Reader {
     open: Open,
-    /// Held during a read, if the server wants one at a time.
-    turn: Option<Mutex<()>>,
 }
 
 pub(super) struct Writer {
     open: Open,
-    access: Access,
     length: u64,
     in_flight: VecDeque<JoinHandle<Result<(), Error>>>,
 }
@@ -88,17 +79,14 @@ async fn write(file: File, offset: u64, bytes: Bytes) -> Result<(), Error> {
 }
 
 impl Reader {
-    pub(super) fn open(link: &Arc<Link>, path: &str, access: Access) -> io::Result<Reader> {
+    pub(super) fn open(link: &Arc<Link>, path: &Path) -> io::Result<Reader> {
         let file = link.run(async |sftp| sftp.open(path).await)?;
         let open = Open {
             link: link.clone(),
             session: link.session()?,
             file,
         };
-        Ok(Reader {
-            open,
-            turn: (access == Access::InOrder).then(Mutex::default),
-        })
+        Ok(Reader { open })
     }
 }
 
@@ -109,7 +97,6 @@ impl Object for Reader {
             session,
             file,
         } = &self.open;
-        let _turn = self.turn.as_ref().map(Mutex::lock);
 
         let places = (offset..).step_by(REQUEST).zip(buffer.chunks_mut(REQUEST));
         let counts = link.wait(
@@ -124,12 +111,7 @@ impl Object for Reader {
 
 impl Writer {
     /// Keeps so much of the `length` that the file has, if any.
-    pub(super) fn open(
-        link: &Arc<Link>,
-        path: &str,
-        length: u64,
-        access: Access,
-    ) -> io::Result<Writer> {
+    pub(super) fn open(link: &Arc<Link>, path: &Path, length: u64) -> io::Result<Writer> {
         let file = link.run(async |sftp| {
             let mut file = sftp
                 .options()
@@ -151,28 +133,9 @@ impl Writer {
         };
         Ok(Writer {
             open,
-            access,
             length,
             in_flight: VecDeque::new(),
         })
-    }
-
-    pub(super) fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.settle(if self.access == Access::Random {
-            APPENDS_IN_FLIGHT - 1
-        } else {
-            0
-        })?;
-
-        let writing = write(
-            self.open.file.clone(),
-            self.length,
-            Bytes::copy_from_slice(bytes),
-        );
-        self.in_flight
-            .push_back(self.open.link.runtime.spawn(writing));
-        self.length += bytes.len() as u64;
-        Ok(())
     }
 
     /// Waits until at most so many appends are `left` on their way.
@@ -186,9 +149,25 @@ impl Writer {
         }
         Ok(())
     }
+}
 
-    /// A server with no `fsync` is believed when it has closed the file, as rclone is when its provider has it.
-    pub(super) fn finish(mut self) -> io::Result<()> {
+impl NewFile for Writer {
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.settle(APPENDS_IN_FLIGHT - 1)?;
+
+        let writing = write(
+            self.open.file.clone(),
+            self.length,
+            Bytes::copy_from_slice(bytes),
+        );
+        self.in_flight
+            .push_back(self.open.link.runtime.spawn(writing));
+        self.length += bytes.len() as u64;
+        Ok(())
+    }
+
+    /// A server with no `fsync` is believed when it has closed the file.
+    fn finish(mut self: Box<Self>) -> io::Result<()> {
         self.settle(0)?;
 
         let Open {

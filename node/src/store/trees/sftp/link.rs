@@ -1,14 +1,13 @@
-//! One SFTP session with a child process: the user's own `ssh`, or `rclone`. It is made when it is first
-//! needed, and again after it has broken.
+//! One SFTP session, through the user's own `ssh`.
 
 use std::io::{self, ErrorKind};
-use std::process::Stdio;
+
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use openssh_sftp_client::error::SftpErrorKind;
 use openssh_sftp_client::{Error, Sftp, SftpOptions};
-use parking_lot::Mutex;
+
 use tokio::io::AsyncReadExt;
 use tokio::process::{Child, ChildStderr, Command};
 use tokio::runtime::Handle;
@@ -16,83 +15,45 @@ use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use wire::SftpPlace;
 
-/// For logging in, which is shorter than the wait for a disk; and for any one exchange after that.
-const LOGIN: Duration = Duration::from_secs(20);
-const EXCHANGE: Duration = Duration::from_secs(300);
+use crate::store::trees::child::{LOGIN, Slot, spawn};
 
-/// A login that has failed is not tried again sooner, or a round's requests would each try one.
-const AFTER_A_FAILURE: Duration = Duration::from_secs(2);
+/// For any one exchange.
+const EXCHANGE: Duration = Duration::from_secs(300);
 
 const COMPLAINT_BYTES: u64 = 4096;
 
-/// A program and its arguments. No shell reads them.
-pub(super) struct Program(Vec<String>);
-
 pub(super) struct Link {
-    program: Program,
+    place: SftpPlace,
     pub(super) runtime: Handle,
-    state: Mutex<State>,
-}
-
-enum State {
-    Idle,
-    Open(Arc<Session>),
-    Failed { at: Instant, why: String },
+    session: Slot<Session>,
 }
 
 pub(super) struct Session {
     pub(super) sftp: Sftp,
-    /// It is killed with the session, and ends by itself if this process is.
+
     _child: Child,
 }
 
-impl Program {
-    pub(super) fn ssh(place: &SftpPlace) -> Program {
-        let options = [
-            "BatchMode=yes",
-            "ConnectTimeout=15",
-            "ServerAliveInterval=10",
-            "ClearAllForwardings=yes",
-            "ForwardAgent=no",
-            "ForwardX11=no",
-        ];
+fn ssh(place: &SftpPlace) -> Command {
+    let options = [
+        "BatchMode=yes",
+        "ConnectTimeout=15",
+        "ServerAliveInterval=10",
+        "ClearAllForwardings=yes",
+        "ForwardAgent=no",
+        "ForwardX11=no",
+    ];
 
-        let mut words = vec!["ssh".to_owned()];
-        words.extend(options.map(|option| format!("-o{option}")));
-        words.extend(
-            place
-                .user
-                .iter()
-                .flat_map(|user| ["-l".into(), user.clone()]),
-        );
-        words.extend(
-            place
-                .port
-                .iter()
-                .flat_map(|port| ["-p".into(), port.to_string()]),
-        );
-        words.extend(["-s", "--", &place.host, "sftp"].map(str::to_owned));
-        Program(words)
+    let mut command = Command::new("ssh");
+    command.args(options.map(|option| format!("-o{option}")));
+    if let Some(user) = &place.user {
+        command.args(["-l", user]);
     }
-
-    /// Every cache is off, so that each read and each listing goes to the provider.
-    pub(super) fn rclone(remote: &str) -> Program {
-        let words = [
-            "rclone",
-            "serve",
-            "sftp",
-            "--stdio",
-            "--ask-password=false",
-            "--vfs-cache-mode=off",
-            "--dir-cache-time=1ms",
-            "--poll-interval=0s",
-            "--buffer-size=0",
-            "--vfs-read-chunk-size=8k",
-            "--",
-            remote,
-        ];
-        Program(words.map(str::to_owned).into())
+    if let Some(port) = place.port {
+        command.args(["-p", &port.to_string()]);
     }
+    command.args(["-s", "--", &place.host, "sftp"]);
+    command
 }
 
 /// Only "no such file" says anything about the data.
@@ -122,33 +83,20 @@ fn listen_to(mut complaints: ChildStderr) -> JoinHandle<String> {
 }
 
 impl Link {
-    pub(super) fn new(program: Program, runtime: Handle) -> Link {
+    pub(super) fn new(place: &SftpPlace, runtime: Handle) -> Link {
         Link {
-            program,
+            place: place.clone(),
             runtime,
-            state: Mutex::new(State::Idle),
+            session: Slot::new(),
         }
     }
 
     async fn log_in(&self) -> Result<Session, String> {
-        let name = &self.program.0[0];
-        let mut command = Command::new(name);
-        command.args(&self.program.0[1..]).kill_on_drop(true);
-        command
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped());
-
-        // Ctrl-C is for this process, which may have to tidy up over the session.
-        command.process_group(0);
-
-        let mut child = command
-            .spawn()
-            .map_err(|error| format!("cannot run `{name}`: {error}"))?;
+        let mut child = spawn(&mut ssh(&self.place))?;
         let (Some(input), Some(output), Some(complaints)) =
             (child.stdin.take(), child.stdout.take(), child.stderr.take())
         else {
-            return Err(format!("`{name}` has no pipes"));
+            return Err("`ssh` has no pipes".into());
         };
         let complaints = listen_to(complaints);
 
@@ -163,35 +111,13 @@ impl Link {
         let _ = timeout(Duration::from_secs(1), child.wait()).await;
         drop(child);
         match timeout(Duration::from_secs(1), complaints).await {
-            Ok(Ok(said)) if !said.is_empty() => Err(format!("`{name}` says: {said}")),
-            _ => Err(format!("`{name}` did not connect")),
+            Ok(Ok(said)) if !said.is_empty() => Err(format!("`ssh` says: {said}")),
+            _ => Err("`ssh` did not connect".into()),
         }
     }
 
     pub(super) fn session(&self) -> io::Result<Arc<Session>> {
-        let mut state = self.state.lock();
-        match &*state {
-            State::Open(session) => return Ok(session.clone()),
-            State::Failed { at, why } if at.elapsed() < AFTER_A_FAILURE => {
-                return Err(io::Error::other(why.clone()));
-            }
-            State::Idle | State::Failed { .. } => {}
-        }
-
-        match self.runtime.block_on(self.log_in()) {
-            Ok(session) => {
-                let session = Arc::new(session);
-                *state = State::Open(session.clone());
-                Ok(session)
-            }
-            Err(why) => {
-                *state = State::Failed {
-                    at: Instant::now(),
-                    why: why.clone(),
-                };
-                Err(io::Error::other(why))
-            }
-        }
+        self.session.get(|| self.runtime.block_on(self.log_in()))
     }
 
     /// Waits for work on a `session`, and gives that up unless the server has answered.
@@ -210,10 +136,7 @@ impl Link {
             Err(_) => io::Error::other("its server has stopped answering"),
         };
 
-        let mut state = self.state.lock();
-        if matches!(&*state, State::Open(open) if Arc::ptr_eq(open, session)) {
-            *state = State::Idle;
-        }
+        self.session.give_up(session);
         Err(error)
     }
 

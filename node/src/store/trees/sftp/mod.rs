@@ -1,183 +1,226 @@
-//! The few things that are asked of a server's folders. Paths begin at the store's own.
+//! A folder on an SFTP server.
 
-use std::io::{self, ErrorKind};
+mod files;
+mod link;
+
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
 
+use files::{Reader, Writer};
 use futures_util::TryStreamExt;
+use link::Link;
 use openssh_sftp_client::fs::DirEntry;
-use wire::Id;
+use openssh_sftp_client::metadata::MetaData;
+use tokio::runtime::Handle;
+use wire::{FileInfo, FileKind, SftpPlace};
 
-use super::files::{Access, Reader, Writer};
-use super::link::Link;
-use crate::store::backend::{MARKER, Object, Site};
+use super::tree::{NewFile, Tree, kind_of, unless_absent};
+use crate::store::backend::Object;
 
-pub(super) struct Folders {
-    pub(super) link: Arc<Link>,
-    /// With no slash at its end.
-    pub(super) root: String,
-    pub(super) access: Access,
+const LANES: usize = 16;
+
+pub(crate) struct Sftp {
+    link: Arc<Link>,
+    root: PathBuf,
 }
 
-pub(super) struct Listed {
-    pub(super) name: String,
-    pub(super) bytes: u64,
-    pub(super) modified: Option<SystemTime>,
+struct Unnamed {
+    link: Arc<Link>,
+    writer: Option<Writer>,
+    /// `None` once it has its name.
+    partial: Option<PathBuf>,
+    path: PathBuf,
 }
 
-/// What is not there needs no removing, and has nothing in it.
-fn unless_absent<T: Default>(outcome: io::Result<T>) -> io::Result<T> {
-    match outcome {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(T::default()),
-        outcome => outcome,
+fn kind(metadata: &MetaData) -> FileKind {
+    metadata.file_type().map_or(FileKind::File, |kind| {
+        kind_of(kind.is_file(), kind.is_dir())
+    })
+}
+
+fn describe(entry: &DirEntry) -> FileInfo {
+    let metadata = entry.metadata();
+    FileInfo {
+        path: entry.filename().as_os_str().as_bytes().to_vec(),
+        kind: kind(&metadata),
+        length: metadata.len().unwrap_or(0),
+        modified: metadata
+            .modified()
+            .map(|time| i64::from(time.into_raw()) * 1000),
+        mode: None,
     }
 }
 
-impl Folders {
-    fn full(&self, path: &str) -> String {
-        format!("{}/{path}", self.root)
+fn remove_file(link: &Link, path: &Path) -> io::Result<()> {
+    unless_absent(link.run(async |sftp| sftp.fs().remove_file(path).await))
+}
+
+impl Sftp {
+    pub(crate) fn new(place: &SftpPlace, runtime: Handle) -> Sftp {
+        Sftp {
+            link: Arc::new(Link::new(place, runtime)),
+            root: place.path.clone().into(),
+        }
     }
 
-    pub(super) fn list(&self, path: &str) -> io::Result<Vec<Listed>> {
+    fn full(&self, path: &Path) -> PathBuf {
+        self.root.components().chain(path.components()).collect()
+    }
+
+    fn metadata(&self, path: &Path) -> io::Result<Option<MetaData>> {
         let full = self.full(path);
-        let entries: Vec<DirEntry> = unless_absent(self.link.run(async |sftp| {
+        unless_absent(
+            self.link
+                .run(async |sftp| sftp.fs().metadata(&full).await)
+                .map(Some),
+        )
+    }
+
+    /// The folders above are looked at only if it cannot be made.
+    fn writer(&self, path: &Path, keep: u64) -> io::Result<Writer> {
+        let open = || Writer::open(&self.link, &self.full(path), keep);
+        match open() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                self.make_folder(path.parent().unwrap_or(path))?;
+                open()
+            }
+            opened => opened,
+        }
+    }
+}
+
+impl Tree for Sftp {
+    fn lanes(&self) -> usize {
+        LANES
+    }
+
+    fn list(&self, folder: &Path) -> io::Result<Vec<FileInfo>> {
+        let full = self.full(folder);
+        let listed = self.link.run(async |sftp| {
             sftp.fs()
                 .open_dir(&full)
                 .await?
                 .read_dir()
                 .try_collect()
                 .await
-        }))?;
-
-        let listed = entries.iter().map(|entry| Listed {
-            name: entry.filename().to_string_lossy().into_owned(),
-            bytes: entry.metadata().len().unwrap_or(0),
-            modified: entry
-                .metadata()
-                .modified()
-                .map(|time| time.as_system_time()),
         });
-        Ok(listed
-            .filter(|entry| entry.name != "." && entry.name != "..")
+        let entries: Vec<DirEntry> = unless_absent(listed)?;
+        Ok(entries
+            .iter()
+            .map(describe)
+            .filter(|entry| wire::is_plain(&entry.path))
             .collect())
     }
 
-    pub(super) fn exists(&self, path: &str) -> io::Result<bool> {
+    fn length(&self, path: &Path) -> io::Result<Option<u64>> {
+        let file = self
+            .metadata(path)?
+            .filter(|found| kind(found) == FileKind::File);
+        Ok(file.map(|file| file.len().unwrap_or(0)))
+    }
+
+    fn open(&self, path: &Path) -> io::Result<Box<dyn Object>> {
+        Ok(Box::new(Reader::open(&self.link, &self.full(path))?))
+    }
+
+    fn create(&self, path: &Path, _mode: u32) -> io::Result<Box<dyn NewFile>> {
+        let partial = path.with_file_name(wire::partial_name());
+        Ok(Box::new(Unnamed {
+            writer: Some(self.writer(&partial, 0)?),
+            link: self.link.clone(),
+            partial: Some(self.full(&partial)),
+            path: self.full(path),
+        }))
+    }
+
+    fn can_resume(&self) -> bool {
+        true
+    }
+
+    fn extend(&self, path: &Path, keep: u64) -> io::Result<Box<dyn NewFile>> {
+        Ok(Box::new(self.writer(path, keep)?))
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        remove_file(&self.link, &self.full(path))
+    }
+
+    fn make_folder(&self, path: &Path) -> io::Result<()> {
         let full = self.full(path);
+        let make = || {
+            self.link
+                .run(async |sftp| sftp.fs().create_dir(&full).await)
+        };
+        let mut made = make();
+        if let Some(above) = path.parent()
+            && made
+                .as_ref()
+                .is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+        {
+            self.make_folder(above)?;
+            made = make();
+        }
+
+        match made {
+            Err(error) if self.metadata(path)?.is_none() => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    fn remove_folder(&self, path: &Path) -> io::Result<()> {
         unless_absent(
             self.link
-                .run(async |sftp| sftp.fs().metadata(&full).await)
-                .map(|_| true),
+                .run(async |sftp| sftp.fs().remove_dir(self.full(path)).await),
         )
     }
 
-    pub(super) fn free_bytes(&self) -> io::Result<Option<u64>> {
-        if self.access == Access::InOrder || !self.link.session()?.sftp.support_statvfs() {
+    fn free_bytes(&self) -> io::Result<Option<u64>> {
+        if !self.link.session()?.sftp.support_statvfs() {
             return Ok(None);
         }
 
         // Some servers offer it, and then refuse.
         let disk = self
             .link
-            .run(async |sftp| sftp.fs().statvfs(self.full("")).await)
+            .run(async |sftp| sftp.fs().statvfs(&self.root).await)
             .ok();
         Ok(disk
             .filter(|disk| disk.blocks > 0)
             .map(|disk| disk.bavail.saturating_mul(disk.frsize)))
     }
+}
 
-    /// Makes a folder, and those between it and the store's own.
-    pub(super) fn ensure(&self, path: &str) -> io::Result<()> {
-        if self.exists(path)? {
+impl NewFile for Unnamed {
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.writer
+            .as_mut()
+            .map_or(Ok(()), |writer| writer.append(bytes))
+    }
+
+    fn finish(mut self: Box<Self>) -> io::Result<()> {
+        let (Some(writer), Some(partial)) = (self.writer.take(), self.partial.clone()) else {
             return Ok(());
-        }
-        if let Some((parent, _)) = path.rsplit_once('/') {
-            self.ensure(parent)?;
-        }
-
-        // Another process may be making it too.
-        let full = self.full(path);
-        match self
-            .link
-            .run(async |sftp| sftp.fs().create_dir(full.trim_end_matches('/')).await)
-        {
-            Err(error) if !self.exists(path)? => Err(error),
-            _ => Ok(()),
-        }
-    }
-
-    pub(super) fn open(&self, path: &str) -> io::Result<Box<dyn Object>> {
-        Ok(Box::new(Reader::open(
-            &self.link,
-            &self.full(path),
-            self.access,
-        )?))
-    }
-
-    /// Keeps so much of the `length` that the file has, if any.
-    pub(super) fn writer(&self, path: &str, length: u64) -> io::Result<Writer> {
-        Writer::open(&self.link, &self.full(path), length, self.access)
-    }
-
-    pub(super) fn write(&self, path: &str, bytes: &[u8]) -> io::Result<()> {
-        let mut writer = self.writer(path, 0)?;
-        writer.append(bytes)?;
-        writer.finish()
-    }
-
-    /// Whole or not at all. The name that it has meanwhile is that of no part and no record.
-    pub(super) fn write_whole(&self, path: &str, bytes: &[u8]) -> io::Result<()> {
-        let partial = format!("{path}.{}.partial", Id::random());
-        let write_and_rename = || {
-            self.write(&partial, bytes)?;
-            self.link
-                .run(async |sftp| sftp.fs().rename(self.full(&partial), self.full(path)).await)
         };
+        Box::new(writer).finish()?;
 
-        let written = write_and_rename();
-        if written.is_err() {
-            let _ = self.remove(&partial);
+        // The protocol's own rename replaces nothing.
+        if !self.link.session()?.sftp.support_posix_rename() {
+            remove_file(&self.link, &self.path)?;
         }
-        written
-    }
-
-    pub(super) fn remove(&self, path: &str) -> io::Result<()> {
-        unless_absent(
-            self.link
-                .run(async |sftp| sftp.fs().remove_file(self.full(path)).await),
-        )
-    }
-
-    /// With the files in it. In a bucket a folder goes with its last file.
-    pub(super) fn remove_folder(&self, path: &str) -> io::Result<()> {
-        for file in self.list(path)? {
-            self.remove(&format!("{path}/{}", file.name))?;
-        }
-
-        match self
-            .link
-            .run(async |sftp| sftp.fs().remove_dir(self.full(path)).await)
-        {
-            Err(error) if self.exists(path)? => Err(error),
-            _ => Ok(()),
-        }
+        self.link
+            .run(async |sftp| sftp.fs().rename(&partial, &self.path).await)?;
+        self.partial = None;
+        Ok(())
     }
 }
 
-impl Site for Folders {
-    fn read_marker(&self) -> io::Result<Vec<u8>> {
-        let mut marker = vec![0; 256];
-        let length = self.open(MARKER)?.read_at(0, &mut marker)?;
-        marker.truncate(length);
-        Ok(marker)
-    }
-
-    fn names(&self) -> io::Result<Vec<String>> {
-        Ok(self.list("")?.into_iter().map(|entry| entry.name).collect())
-    }
-
-    fn write_marker(&self, marker: &[u8]) -> io::Result<()> {
-        self.ensure("")?;
-        self.write_whole(MARKER, marker)
+impl Drop for Unnamed {
+    fn drop(&mut self) {
+        self.writer = None;
+        if let Some(partial) = &self.partial {
+            let _ = remove_file(&self.link, partial);
+        }
     }
 }
