@@ -47,12 +47,12 @@ pub struct NodeConfig {
     #[arg(long, env = "HOLDFAST_NODE_INSTANCE_CREDENTIALS", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     #[arg(value_parser = clap::builder::BoolishValueParser::new())]
     pub instance_credentials: Option<bool>,
-    /// Let owners adopt and read the files below a folder
-    #[arg(long, env = "HOLDFAST_NODE_EXPORT", value_name = "NAME=DIR")]
+    /// Let owners adopt and read the files below a folder, or at an s3://, sftp:// or rclone: place
+    #[arg(long, env = "HOLDFAST_NODE_EXPORT", value_name = "NAME=PLACE")]
     #[serde(deserialize_with = "list")]
     pub export: Vec<Export>,
-    /// The same, and let their repairs write there
-    #[arg(long, env = "HOLDFAST_NODE_EXPORT_WRITABLE", value_name = "NAME=DIR")]
+    /// The same, and let their repairs and `adopt --sync` write there
+    #[arg(long, env = "HOLDFAST_NODE_EXPORT_WRITABLE", value_name = "NAME=PLACE")]
     #[serde(deserialize_with = "list")]
     pub export_writable: Vec<Export>,
     /// Challenges a second for all third parties with a grant together; 0 lets none in [default: 100]

@@ -1,6 +1,6 @@
 //! The requests that are one call to the store, and have one reply.
 
-use wire::{Denial, PeerId, Reason, Reply, Request};
+use wire::{Denial, PeerId, Reason, Reply, Request, to_body};
 
 use crate::store::Store;
 
@@ -85,6 +85,27 @@ pub(crate) fn call_store(
             Response::done()
         }
 
+        Request::Traits => Response::with_body(to_body(&store.traits()?)),
+        Request::ListFolder { folder, after } => {
+            Response::with_body(to_body(&store.list_folder(&folder, &after)?))
+        }
+        Request::RemoveFile(file) => {
+            store.remove_file(&file)?;
+            Response::done()
+        }
+        Request::MakeFolder(folder) => {
+            store.make_folder(&folder)?;
+            Response::done()
+        }
+        Request::Makeup { replica } => Response::with_body(to_body(&store.makeup(owner, replica)?)),
+        Request::SetAside {
+            replica,
+            offset,
+            length,
+        } => {
+            store.set_aside(owner, replica, offset, length)?;
+            Response::done()
+        }
         _ => {
             return Err(Denial::new(
                 Reason::Invalid,

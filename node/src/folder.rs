@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use por::Key;
 use tokio::runtime::Handle;
-use wire::{BucketPlace, PeerId, keyfile};
+use wire::{BucketPlace, Export, PeerId, Place, keyfile};
 
 use crate::error::Error;
-use crate::store::{Backend, Bucket, Credentials, Export, Files, write_new};
+use crate::store::{Backend, Bucket, Credentials, Files, write_new};
 
 const KEY_FILE: &str = "node.key";
 /// Holds the URL of the bucket, in a node that has one.
@@ -99,16 +99,13 @@ pub(crate) fn backend(
             "check the bucket, AWS_ENDPOINT_URL, AWS_REGION and the keys",
         )
     };
-    let named = url
-        .strip_prefix("s3://")
-        .filter(|rest| !rest.is_empty() && !rest.starts_with('/'));
-    let named =
-        named.ok_or_else(|| failed(io::Error::other("a store is named s3://BUCKET/PREFIX")))?;
-    let (bucket, prefix) = named.split_once('/').unwrap_or((named, ""));
-    let place = BucketPlace {
-        bucket: bucket.into(),
-        prefix: prefix.into(),
-        ..BucketPlace::default()
+    let place = match url.parse() {
+        Ok(Place::Bucket(place)) => place,
+        _ => {
+            return Err(failed(io::Error::other(
+                "a store is named s3://BUCKET/PREFIX",
+            )));
+        }
     };
 
     let bucket =
@@ -121,6 +118,21 @@ pub(crate) fn backend(
 
     bucket.sweep();
     Ok(Arc::new(bucket))
+}
+
+/// A node takes any prefix, even one that would be refused as a place.
+fn bucket_at(url: &str) -> Option<BucketPlace> {
+    if let Ok(Place::Bucket(place)) = url.parse() {
+        return Some(place);
+    }
+
+    let named = url.strip_prefix("s3://")?;
+    let (bucket, prefix) = named.split_once('/').unwrap_or((named, ""));
+    (!bucket.is_empty()).then(|| BucketPlace {
+        bucket: bucket.into(),
+        prefix: prefix.into(),
+        ..BucketPlace::default()
+    })
 }
 
 /// A node stays with the store that it was made with: started on another, it would tell its owners
@@ -156,11 +168,21 @@ fn open_files(dir: &Path, node: PeerId) -> Result<Arc<dyn Backend>, Error> {
 
 /// An export must not reach the node's key or replicas.
 pub(crate) fn check_export(dir: &Path, export: &Export) -> Result<(), Error> {
-    let shown = export.dir.display();
+    if Place::is_meant(&export.place) && !export.place.starts_with('/') {
+        let wrong = |why: String| {
+            Error::new(
+                format!("cannot export {:?}: {why}", export.name),
+                "see `holdfast serve --help`",
+            )
+        };
+        return export.place.parse::<Place>().map(drop).map_err(wrong);
+    }
+
+    let shown = &export.place;
     let failed =
         |error: io::Error| Error::new(format!("cannot export {shown}: {error}"), "check the path");
     let own = dir.canonicalize().map_err(failed)?;
-    let exported = export.dir.canonicalize().map_err(failed)?;
+    let exported = Path::new(shown).canonicalize().map_err(failed)?;
 
     if own.starts_with(&exported) || exported.starts_with(&own) {
         return Err(Error::new(

@@ -19,7 +19,7 @@ use crate::disk::Disk;
 use crate::drill::Drill;
 use crate::guests::Guests;
 use crate::stats::Stats;
-use crate::store::IfBroken;
+use crate::store::{IfBroken, Store};
 use crate::transfer::Transfer;
 
 /// For a request to arrive, and for a short reply to leave.
@@ -286,6 +286,31 @@ impl Session {
                     .upload(target, mirror, IfBroken::Keep)
                     .await
             }
+            Request::ReadFile { .. } if drill.refuses_downloads() => {
+                Err(Error::Denied(Reason::Refused.into()))
+            }
+            Request::ReadFile {
+                file,
+                offset,
+                length,
+            } => self.transfer(channel).read_file(file, offset, length).await,
+            Request::WriteFile {
+                file,
+                length,
+                mode,
+                if_present,
+            } => {
+                let begin = move |store: &Store| store.create_file(&file, length, mode, if_present);
+                self.transfer(channel).receive(begin).await
+            }
+            Request::PutAside {
+                replica,
+                offset,
+                length,
+            } => {
+                let begin = move |store: &Store| store.put_aside(owner, replica, offset, length);
+                self.transfer(channel).receive(begin).await
+            }
             request => self.serve_simple(channel, owner, request, body).await,
         }
     }
@@ -323,8 +348,11 @@ impl Session {
         body: Vec<u8>,
     ) -> Result<(), Error> {
         let disk = &self.shared.disk;
-        let writes =
-            !body.is_empty() || matches!(request, Request::Delete { .. } | Request::Discard { .. });
+        let writes = !body.is_empty()
+            || matches!(
+                request,
+                Request::Delete { .. } | Request::Discard { .. } | Request::SetAside { .. }
+            );
         let deadline = if writes { limits::COMMIT } else { disk.timeout };
 
         let response = disk
@@ -371,5 +399,11 @@ fn moves_data(request: &Request) -> bool {
             | Request::Inspect { .. }
             | Request::Record { .. }
             | Request::MirrorFiles { .. }
+            | Request::ListFolder { .. }
+            | Request::ReadFile { .. }
+            | Request::WriteFile { .. }
+            | Request::Makeup { .. }
+            | Request::SetAside { .. }
+            | Request::PutAside { .. }
     )
 }

@@ -12,7 +12,7 @@ use por::Key;
 use quinn::{Endpoint, Incoming};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
-use wire::{Farewell, Identity, Listener, PeerId, Ticket, limits};
+use wire::{Export, Farewell, Identity, Listener, PeerId, Ticket, limits};
 
 use crate::challenges::NODE_MEMORY;
 use crate::disk::Disk;
@@ -22,7 +22,7 @@ use crate::folder::{self, IfAbsent};
 use crate::guests::Guests;
 use crate::requests::{Allowance, Session, Shared};
 use crate::stats::Stats;
-use crate::store::{Backend, Credentials, Export, Policy, Sharing, Store};
+use crate::store::{Backend, Credentials, Exports, Policy, Sharing, Store};
 
 /// Handshakes in progress. Past half of them, a caller must first prove its address.
 const HANDSHAKES: usize = 128;
@@ -56,6 +56,14 @@ impl Options {
     pub const GUEST_RATE: u32 = 100;
     /// A disk that has spun down may take 20 s to wake.
     pub const DISK_TIMEOUT: Duration = Duration::from_secs(25);
+
+    fn credentials(&self) -> Credentials {
+        if self.instance_credentials {
+            Credentials::EnvironmentOrInstance
+        } else {
+            Credentials::Environment
+        }
+    }
 
     /// A new or existing node in `dir`, on a free loopback port, for one owner.
     pub fn local(dir: PathBuf, owner: PeerId) -> Options {
@@ -101,10 +109,16 @@ impl Node {
             folder::check_export(&options.dir, export)?;
         }
         let backend = open_backend(&options, identity.id()).await?;
+        let store = options.store.as_ref().and_then(|url| url.parse().ok());
         let policy = Policy {
             quota: options.quota,
             append_only: options.append_only,
-            exports: options.exports,
+            exports: Exports::new(
+                &options.exports,
+                store.as_ref(),
+                Sharing::Alone,
+                options.credentials(),
+            ),
             sharing: Sharing::Alone,
         };
 
@@ -191,11 +205,7 @@ async fn expire_unfinished(node: Weak<Shared>) {
 async fn open_backend(options: &Options, node: PeerId) -> Result<Arc<dyn Backend>, Error> {
     let dir = options.dir.clone();
     let url = options.store.clone();
-    let credentials = if options.instance_credentials {
-        Credentials::EnvironmentOrInstance
-    } else {
-        Credentials::Environment
-    };
+    let credentials = options.credentials();
 
     let open = move || folder::backend(&dir, url.as_deref(), credentials, node);
     match tokio::task::spawn_blocking(open).await {

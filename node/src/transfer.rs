@@ -3,14 +3,17 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use futures_util::stream::{self, StreamExt};
-use por::{BLOCK, Shape};
+use por::{BLOCK, Shape, Stored};
 use tokio::runtime::Handle;
-use wire::{Channel, Denial, Error, PeerId, Reason, Reply, Target, limits};
+use wire::{Channel, Denial, Error, MirrorFile, PeerId, Reason, Reply, Request, Target, limits};
 
 use crate::disk::Disk;
+use crate::read_ahead::ReadAhead;
 use crate::stats::Stats;
-use crate::store::{IfBroken, Intake, Replica, Step};
+use crate::store::{IfBroken, Incoming, Intake, Replica, Step, Store};
+
+/// An owner reads several files at once.
+const FILE_LANES: usize = 6;
 
 pub(crate) struct Transfer<'a> {
     pub(crate) disk: &'a Disk,
@@ -20,9 +23,9 @@ pub(crate) struct Transfer<'a> {
 }
 
 /// Ending an upload touches the disk, so it must not happen on this thread.
-struct Unfinished(Option<Intake>);
+struct Unfinished<T: Send + 'static>(Option<T>);
 
-impl Drop for Unfinished {
+impl<T: Send + 'static> Drop for Unfinished<T> {
     fn drop(&mut self) {
         if let Some(intake) = self.0.take()
             && let Ok(runtime) = Handle::try_current()
@@ -66,11 +69,83 @@ impl Transfer<'_> {
         self.channel.send(&Reply::Done, Vec::new()).await
     }
 
-    async fn receive_frame(&mut self, unfinished: &mut Unfinished) -> Result<Step, Error> {
+    async fn next_frame(&mut self) -> Result<(Request, Vec<u8>), Error> {
         let (request, length) = self.channel.head(limits::REQUEST_HEAD).await?;
         let body = self.channel.body(length, limits::BODY).await?;
         self.stats.bytes_received.fetch_add(length as u64, Relaxed);
         self.disk.store.meter.count_written(length);
+        Ok((request, body))
+    }
+
+    /// Takes in a plain file, or bytes that are set aside.
+    pub(crate) async fn receive(
+        mut self,
+        begin: impl FnOnce(&Store) -> Result<Incoming, Denial> + Send + 'static,
+    ) -> Result<(), Error> {
+        let begun = self
+            .disk
+            .run(|store| Ok(Unfinished(Some(begin(store)?))))
+            .await;
+        let mut unfinished = begun.map_err(Error::Denied)?;
+        self.channel.send(&Reply::Done, Vec::new()).await?;
+
+        while unfinished.0.is_some() {
+            let (request, body) = self.next_frame().await?;
+            let advance = move |store: &Store| {
+                let mut incoming = unfinished.0.take().ok_or(Reason::Invalid)?;
+                match request {
+                    Request::Parcel => {
+                        incoming.append(&body)?;
+                        unfinished.0 = Some(incoming);
+                    }
+                    Request::Commit => incoming.finish(store)?,
+                    _ => return Err(Reason::Invalid.into()),
+                }
+                Ok(unfinished)
+            };
+            unfinished = self
+                .disk
+                .run_within(limits::COMMIT, advance)
+                .await
+                .map_err(Error::Denied)?;
+        }
+        self.channel.send(&Reply::Done, Vec::new()).await
+    }
+
+    pub(crate) async fn read_file(
+        self,
+        file: MirrorFile,
+        offset: u64,
+        length: u64,
+    ) -> Result<(), Error> {
+        let end = offset
+            .checked_add(length)
+            .filter(|&end| end < 1 << 62)
+            .ok_or(Error::Denied(Reason::Invalid.into()))?;
+        let opened = self.disk.run(move |store| store.open_file(&file)).await;
+        let file = Arc::new(opened.map_err(Error::Denied)?);
+
+        let lanes = file.lanes();
+        let reads = (offset..end).step_by(limits::FILE_CHUNK).map(move |start| {
+            let file = file.clone();
+            move || file.read(start, (end - start).min(limits::FILE_CHUNK as u64) as usize)
+        });
+
+        let mut chunks = ReadAhead::new(self.disk, lanes.min(FILE_LANES), reads);
+        while let Some(chunk) = chunks.next().await {
+            let chunk = chunk.map_err(Error::Denied)?;
+            let is_last = chunk.len() < limits::FILE_CHUNK;
+            self.stats.bytes_sent.fetch_add(chunk.len() as u64, Relaxed);
+            self.channel.send(&Reply::Done, chunk).await?;
+            if is_last {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    async fn receive_frame(&mut self, unfinished: &mut Unfinished<Intake>) -> Result<Step, Error> {
+        let (request, body) = self.next_frame().await?;
 
         let intake = unfinished.0.take();
         let advance = move |_: &_| {
@@ -108,13 +183,13 @@ impl Transfer<'_> {
             .await;
         let replica = Arc::new(opened.map_err(Error::Denied)?);
 
-        let read = |(first, count): (u32, u16)| {
+        let lanes = replica.lanes();
+        let reads = ranges.into_iter().map(move |(first, count)| {
             let replica = replica.clone();
-            disk.run(move |_| read_parcel(&replica, target.shape, first, count))
-        };
+            move || read_parcel(&replica, target.shape, first, count)
+        });
 
-        // A store that is far away is asked for the next parcels before the first has come.
-        let mut parcels = stream::iter(ranges).map(read).buffered(disk.store.lanes());
+        let mut parcels = ReadAhead::new(disk, lanes, reads);
         while let Some(read) = parcels.next().await {
             let (reply, parcel) = read.map_err(Error::Denied)?;
 

@@ -6,7 +6,7 @@ use tokio::runtime::Handle;
 use wire::{PeerId, Place};
 
 use crate::error::Error;
-use crate::store::{Bucket, Files, Server, Site, marked_as, marker};
+use crate::store::{Bucket, Files, Rclone, Server, Sftp, Site, marked_as, marker};
 
 /// What systems put on a disk that is otherwise empty, beside names that begin with a dot.
 const CLUTTER: [&str; 3] = ["lost+found", "System Volume Information", "$RECYCLE.BIN"];
@@ -45,9 +45,9 @@ pub fn identify(place: &Place, if_empty: IfEmpty, runtime: &Handle) -> Result<Pe
             new,
             if_empty,
         ),
-        Place::Sftp(place) => look_at(Server::over_ssh(place, new, runtime).site(), new, if_empty),
+        Place::Sftp(place) => look_at(&Server::new(Sftp::new(place, runtime), new), new, if_empty),
         Place::Rclone(remote) => look_at(
-            Server::behind_rclone(remote, new, runtime).site(),
+            &Server::new(Rclone::new(remote, runtime), new),
             new,
             if_empty,
         ),

@@ -12,13 +12,17 @@ pub use identity::{IfEmpty, identify};
 use por::Key;
 use tokio::runtime::Handle;
 use tokio::sync::OnceCell;
-use wire::{Channel, Denial, PeerId, Place, Prover, Reason, Reply, Stores, Ticket, Traffic};
+use wire::{
+    Channel, Denial, Export, PeerId, Place, Prover, Reason, Reply, Stores, Ticket, Traffic,
+};
 
 use crate::disk::Disk;
 use crate::drill::Drill;
 use crate::guests::Guests;
 use crate::requests::{Session, Shared};
-use crate::store::{Backend, Bucket, Credentials, Files, Policy, Server, Sharing, Store};
+use crate::store::{
+    Backend, Bucket, Credentials, Exports, Files, Policy, Rclone, Server, Sftp, Sharing, Store,
+};
 
 /// No answer comes from memory.
 const NO_MEMORY: usize = 0;
@@ -34,6 +38,7 @@ pub struct LocalStores {
 struct LocalProver {
     settings: LocalStores,
     store: Ticket,
+    exports: Vec<Export>,
     owner: PeerId,
     /// It is tried again for as long as it fails, as for want of keys.
     opened: OnceCell<Opened>,
@@ -45,10 +50,11 @@ struct Opened {
 }
 
 impl Stores for LocalStores {
-    fn prover(&self, store: &Ticket, owner: PeerId) -> Arc<dyn Prover> {
+    fn prover(&self, store: &Ticket, exports: &[Export], owner: PeerId) -> Arc<dyn Prover> {
         Arc::new(LocalProver {
             settings: self.clone(),
             store: store.clone(),
+            exports: exports.to_vec(),
             owner,
             opened: OnceCell::new(),
         })
@@ -62,8 +68,8 @@ fn backend(store: &Ticket, notes: &Path) -> io::Result<Arc<dyn Backend>> {
     Ok(
         match store.address.as_str().parse().map_err(io::Error::other)? {
             Place::Folder(path) => Arc::new(Files::shared(&path, id)),
-            Place::Sftp(place) => Arc::new(Server::over_ssh(&place, id, runtime)),
-            Place::Rclone(remote) => Arc::new(Server::behind_rclone(&remote, id, runtime)),
+            Place::Sftp(place) => Arc::new(Server::new(Sftp::new(&place, runtime), id)),
+            Place::Rclone(remote) => Arc::new(Server::new(Rclone::new(&remote, runtime), id)),
             Place::Bucket(place) => {
                 let notes = notes.join(id.to_string());
                 Arc::new(Bucket::connect(
@@ -84,7 +90,14 @@ impl LocalProver {
         let notes = self.settings.notes.clone();
         let backend = tokio::task::spawn_blocking(move || backend(&ticket, &notes)).await??;
 
+        let place = self.store.address.as_str().parse().ok();
         let policy = Policy {
+            exports: Exports::new(
+                &self.exports,
+                place.as_ref(),
+                Sharing::Shared,
+                Credentials::EnvironmentOrFile,
+            ),
             sharing: Sharing::Shared,
             ..Policy::default()
         };

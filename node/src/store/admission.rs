@@ -86,9 +86,14 @@ impl Store {
             return Err(invalid("the list of files is not valid"));
         };
 
-        if !self.exports.iter().any(|known| known.name == export) {
+        self.check_export(&export)
+    }
+
+    pub(super) fn check_export(&self, export: &str) -> Result<(), Denial> {
+        if !self.exports.has(export) {
+            let how = if self.is_alone() { "start" } else { "add" };
             let detail =
-                format!("it exports nothing as {export:?}; start it with --export {export}=DIR");
+                format!("it exports nothing as {export:?}; {how} it with --export {export}=PLACE");
             return Err(invalid(&detail));
         }
         Ok(())

@@ -34,7 +34,13 @@ pub(crate) trait Backend: Send + Sync {
     fn free_bytes(&self) -> io::Result<Option<u64>>;
     /// Bytes in all finished replicas, and in all records.
     fn used_bytes(&self) -> io::Result<u64>;
-    fn replicas(&self, owner: PeerId) -> io::Result<Vec<Id>>;
+    /// In any order. It may leave out those up to `after`, and those past a page from there.
+    fn replicas(&self, owner: PeerId, after: Option<Id>) -> io::Result<Vec<Id>>;
+
+    /// Whether deleting frees nothing by itself.
+    fn keeps_deleted(&self) -> io::Result<bool> {
+        Ok(false)
+    }
     /// The names of a finished replica's parts, or `NotFound`.
     fn parts(&self, place: Place) -> io::Result<Vec<String>>;
     fn open(&self, place: Place, part: &str) -> io::Result<Box<dyn Object>>;

@@ -11,16 +11,19 @@ mod admission;
 mod backend;
 mod backends;
 mod cache;
-mod export;
+mod exports;
 mod intake;
-mod listing;
+
 mod meter;
+mod mirror_files;
 mod parcels;
 mod patch;
 mod quota;
 mod records;
 mod replica;
 mod resuming;
+mod trees;
+mod uncached;
 mod upload;
 
 use std::io;
@@ -31,17 +34,19 @@ pub(crate) use backend::{Backend, Sharing, Site, marked_as, marker};
 use backend::{Object, Place, unless_lost};
 pub(crate) use backends::{Bucket, Credentials, Files, Server, write_new};
 use cache::Cache;
-pub use export::Export;
-use export::{Members, Mirrored};
+pub(crate) use exports::Exports;
+use exports::{Aside, Members, Mirrored};
 use intake::Intakes;
 pub(crate) use intake::{Intake, Step};
 use meter::Meter;
+pub(crate) use mirror_files::Incoming;
 use parking_lot::Mutex;
 use patch::{Overlay, PatchName};
 use quota::Quota;
 pub(crate) use replica::Replica;
+pub(crate) use trees::{Rclone, Sftp};
 use upload::{MIRROR, manifest_name};
-use wire::{Amiss, Denial, Id, Mirror, PeerId, Reason, Target, limits};
+use wire::{Amiss, Denial, Id, Makeup, Mirror, PeerId, Reason, Target, Traits, limits};
 
 /// For [`Store::open`], to see a replica as it is now.
 pub(crate) const ALL_PATCHES: u32 = u32::MAX;
@@ -52,7 +57,7 @@ pub(crate) struct Policy {
     /// The most bytes to hold, for all owners together.
     pub(crate) quota: Option<u64>,
     pub(crate) append_only: bool,
-    pub(crate) exports: Vec<Export>,
+    pub(crate) exports: Exports,
     pub(crate) sharing: Sharing,
 }
 
@@ -62,7 +67,7 @@ pub(crate) struct Store {
     intakes: Intakes,
     append_only: bool,
     overlays: Cache<Overlay>,
-    exports: Vec<Export>,
+    exports: Exports,
     members: Cache<Members>,
     /// Held while a new patch or manifest is given its number.
     appending: Mutex<()>,
@@ -110,7 +115,7 @@ impl Store {
     }
 
     pub(crate) fn list(&self, owner: PeerId, after: Option<Id>) -> Result<Vec<Id>, Denial> {
-        let replicas = self.backend.replicas(owner).map_err(unavailable)?;
+        let replicas = self.backend.replicas(owner, after).map_err(unavailable)?;
         self.page(replicas, after)
     }
 
@@ -153,7 +158,7 @@ impl Store {
 
         let is_adopted = parts.iter().any(|part| part == MIRROR);
         let mirrored = if is_adopted {
-            Some(self.mirrored(place)?)
+            Some(self.mirrored_among(place, &parts)?)
         } else {
             None
         };
@@ -200,7 +205,26 @@ impl Store {
     }
 
     fn mirrored(&self, place: Place) -> Result<Mirrored, Denial> {
-        Mirrored::open(&self.exports, self.members(place)?)
+        self.mirrored_among(place, &self.parts(place)?)
+    }
+
+    fn mirrored_among(&self, place: Place, parts: &[String]) -> Result<Mirrored, Denial> {
+        let members = self.members(place)?;
+        Ok(Mirrored {
+            export: self.exports.open(&members.mirror.export)?,
+            members,
+            aside: Aside::among(parts, self.backend.clone(), place),
+        })
+    }
+
+    pub(crate) fn makeup(&self, owner: PeerId, replica: Id) -> Result<Makeup, Denial> {
+        Ok(self.mirrored(Place { owner, replica })?.makeup())
+    }
+
+    pub(crate) fn traits(&self) -> Result<Traits, Denial> {
+        Ok(Traits {
+            keeps_deleted: self.backend.keeps_deleted().map_err(unavailable)?,
+        })
     }
 
     pub(crate) fn inspect(&self, owner: PeerId, replica: Id) -> Result<Vec<u8>, Denial> {
@@ -232,6 +256,7 @@ impl Store {
         }
 
         let mirrored = self.mirrored(Place { owner, replica })?;
+        self.meter.count_written(bytes.len());
         mirrored.write(offset, bytes)
     }
 
@@ -278,7 +303,6 @@ impl Store {
         self.backend
             .add(place, &name, bytes)
             .map_err(|error| self.blame(error))?;
-        self.meter.count_written(bytes.len());
         reservation.keep();
         self.overlays.remove(place);
         Ok(())
@@ -290,6 +314,7 @@ impl Store {
         replica: Id,
         bytes: &[u8],
     ) -> Result<(), Denial> {
+        self.meter.count_written(bytes.len());
         self.append(Place { owner, replica }, bytes, free_manifest_name)
     }
 
@@ -302,6 +327,7 @@ impl Store {
     ) -> Result<(), Denial> {
         let Target { replica, shape } = target;
         let bytes = patch::encode(shape, blocks, units).ok_or(Reason::Invalid)?;
+        self.meter.count_written(bytes.len());
         self.append(Place { owner, replica }, &bytes, |parts| {
             patch::next_name(parts, self.sharing)
         })

@@ -7,7 +7,7 @@ use por::{BLOCK, Refusal, Shape, Stored};
 use wire::Denial;
 
 use super::backend::{Backend, Object, Place, blame, unless_lost};
-use super::export::Mirrored;
+use super::exports::Mirrored;
 use super::meter::Meter;
 use super::parcels::{DATA, PARITY, TAGS};
 use super::patch::{Overlay, Slot};
@@ -131,7 +131,10 @@ impl Replica {
         let (data, parity) = blocks.split_at_mut(usize::from(data_count) * BLOCK);
 
         let mut lost = match &self.mirrored {
-            Some(mirrored) => read_mirrored(mirrored, first, data)?,
+            Some(mirrored) => {
+                self.meter.count_read(data.len());
+                read_mirrored(mirrored, first, data)?
+            }
             None => self.read_items(Part::Data, first, BLOCK, data)?,
         };
 
@@ -228,7 +231,9 @@ impl Stored for Replica {
     }
 
     fn lanes(&self) -> usize {
-        self.backend.lanes()
+        self.backend
+            .lanes()
+            .max(self.mirrored.as_ref().map_or(1, Mirrored::lanes))
     }
 
     fn read(&self, first: u64, blocks: &mut [u8], tags: &mut [u8]) -> Result<(), Refusal> {

@@ -106,8 +106,7 @@ impl Store {
     fn in_a_bucket(place: impl FnOnce(&mut Fleet, &str, &str) -> String) -> Store {
         let server = std::env::var("HOLDFAST_TEST_S3").expect("HOST:PORT of an S3 server");
         let mut store = Store::new(|fleet| {
-            // The emulator refuses the check that Debian's rclone makes after a long upload.
-            let account = "access_key_id = test\nsecret_access_key = s3cret\nregion = us-east-1\nno_head = true";
+            let account = "access_key_id = test\nsecret_access_key = s3cret\nregion = us-east-1";
             configure_rclone(
                 fleet,
                 &format!(
