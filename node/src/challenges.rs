@@ -14,7 +14,7 @@ use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 use wire::{Denial, PeerId, Reason, Target};
 
 use crate::disk::Disk;
-use crate::store::ALL_PATCHES;
+use crate::store::{ALL_PATCHES, Replica};
 
 /// Bytes of prepared sets for the whole node, and for one connection.
 pub(crate) const NODE_MEMORY: usize = 128 << 20;
@@ -88,6 +88,14 @@ fn denial(refusal: Refusal) -> Denial {
     }
 }
 
+fn explain(refusal: Refusal, replica: &Replica) -> Denial {
+    let outage = replica
+        .outage
+        .get()
+        .filter(|_| refusal == Refusal::Unavailable);
+    outage.cloned().unwrap_or_else(|| denial(refusal))
+}
+
 impl Challenges {
     pub(crate) fn new(memory: Arc<Semaphore>) -> Challenges {
         Challenges {
@@ -155,7 +163,7 @@ async fn prepare(
 ) -> Result<Prepared, Denial> {
     disk.in_turn(move |store| {
         let replica = store.open(owner, target, ALL_PATCHES)?;
-        Prepared::load(&challenge, &replica).map_err(denial)
+        Prepared::load(&challenge, &replica).map_err(|refusal| explain(refusal, &replica))
     })
     .await
 }
@@ -168,7 +176,7 @@ async fn respond_from_disk(
 ) -> Result<Answer, Denial> {
     disk.in_turn(move |store| {
         let replica = store.open(owner, target, ALL_PATCHES)?;
-        por::respond(&challenge, &replica).map_err(denial)
+        por::respond(&challenge, &replica).map_err(|refusal| explain(refusal, &replica))
     })
     .await
 }

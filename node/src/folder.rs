@@ -99,14 +99,8 @@ pub(crate) fn backend(
             "check the bucket, AWS_ENDPOINT_URL, AWS_REGION and the keys",
         )
     };
-    let place = match url.parse() {
-        Ok(Place::Bucket(place)) => place,
-        _ => {
-            return Err(failed(io::Error::other(
-                "a store is named s3://BUCKET/PREFIX",
-            )));
-        }
-    };
+    let place = bucket_at(url)
+        .ok_or_else(|| failed(io::Error::other("a store is named s3://BUCKET/PREFIX")))?;
 
     let bucket =
         Bucket::connect(&place, credentials, dir, node, Handle::current()).map_err(failed)?;

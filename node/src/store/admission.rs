@@ -93,7 +93,7 @@ impl Store {
         if !self.exports.has(export) {
             let how = if self.is_alone() { "start" } else { "add" };
             let detail =
-                format!("it exports nothing as {export:?}; {how} it with --export {export}=PLACE");
+                format!("it exports nothing as {export:?}; {how} it with --export {export}=DIR");
             return Err(invalid(&detail));
         }
         Ok(())

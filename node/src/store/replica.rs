@@ -39,6 +39,8 @@ pub(crate) struct Replica {
     mirrored: Option<Mirrored>,
     /// One for each `Part`, opened when first needed.
     objects: [OnceLock<Result<Box<dyn Object>, Denial>>; 3],
+    /// Why a read for a challenge could not be made.
+    pub(crate) outage: OnceLock<Denial>,
 }
 
 /// What a read could not get, counted from its first block, and the patches that it used.
@@ -78,6 +80,7 @@ impl Replica {
             overlay,
             mirrored,
             objects: Default::default(),
+            outage: OnceLock::new(),
         }
     }
 
@@ -237,9 +240,10 @@ impl Stored for Replica {
     }
 
     fn read(&self, first: u64, blocks: &mut [u8], tags: &mut [u8]) -> Result<(), Refusal> {
-        let gaps = self
-            .read_parcel(first, blocks, tags)
-            .map_err(|_| Refusal::Unavailable)?;
+        let gaps = self.read_parcel(first, blocks, tags).map_err(|denial| {
+            self.outage.get_or_init(|| denial);
+            Refusal::Unavailable
+        })?;
 
         if gaps.is_empty() {
             Ok(())

@@ -100,7 +100,11 @@ impl Store {
     }
 
     pub fn rclone_bucket() -> Store {
-        Store::in_a_bucket(|_, _, name| format!("rclone:cloud:{name}/prefix"))
+        Store::in_a_bucket(|fleet, _, name| {
+            // Without versions the emulator refuses the check that Debian's rclone makes after an upload.
+            fleet.sh(&format!("rclone backend versioning cloud:{name} Enabled"));
+            format!("rclone:cloud:{name}/prefix")
+        })
     }
 
     fn in_a_bucket(place: impl FnOnce(&mut Fleet, &str, &str) -> String) -> Store {

@@ -158,10 +158,11 @@ impl Exported {
     /// The mount point of a disk that is away is an empty folder: the export itself, or one between the
     /// export and the mirror.
     pub(in crate::store) fn check_mounted(&self, folder: &str) -> Result<(), Denial> {
-        let mut entries = self.tree.list(Path::new("")).map_err(unavailable)?;
         if !self.tree.has_folders().map_err(unavailable)? {
             return Ok(());
         }
+
+        let mut entries = self.tree.list(Path::new("")).map_err(unavailable)?;
         if entries.is_empty() {
             return Err(unavailable(
                 "it is empty or absent, as if its disk were away; if that is there, put any file in it",
