@@ -12,12 +12,12 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.archive }} could not be recovered in any way."}
       - alert: HoldfastArchivesAtRisk
-        expr: holdfast_archives{state="at-risk"} > 0
+        expr: holdfast_archives{state="at-risk"} - holdfast_archives_awaiting_a_disk > 0
         for: 10m
         labels: {severity: critical}
         annotations: {summary: "{{ $value }} archives cannot be rebuilt from healthy replicas."}
       - alert: HoldfastArchivesDegraded
-        expr: holdfast_archives{state="degraded"} > 0
+        expr: holdfast_archives{state="degraded"} - holdfast_archives_awaiting_a_disk > 0
         for: 6h
         labels: {severity: warning}
         annotations: {summary: "{{ $value }} archives lack healthy replicas."}
@@ -26,7 +26,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.node }} has failed challenges."}
       - alert: HoldfastNodeUnreachable
-        expr: holdfast_node_state{state="unreachable"} == 1
+        expr: holdfast_node_state{state="unreachable"} == 1 unless ignoring(state) holdfast_node_away == 1
         for: 1h
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.node }} cannot be audited."}

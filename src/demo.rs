@@ -114,7 +114,9 @@ impl Fleet {
             let node = runtime
                 .block_on(Node::start(options))
                 .map_err(|error| Error::refused(error.message).hint(error.hint))?;
-            if let Some(trouble) = owner.add_node(name, &node.ticket(), Some(provider))? {
+            if let Some(trouble) =
+                owner.add_node(name, &node.ticket(), Some(provider), &Default::default())?
+            {
                 return Err(trouble);
             }
             nodes.push(node);

@@ -9,6 +9,7 @@ mod feed;
 mod logging;
 mod monitoring;
 mod node_config;
+mod node_setup;
 mod output;
 mod progress;
 mod table;

@@ -45,7 +45,7 @@ fn populate(lab: &Lab, runtime: &Runtime, count: usize) -> Result<Vec<Node>> {
     for name in (0..count).map(name) {
         let options = Options::local(lab.path(&name), owner.id());
         let node = runtime.block_on(Node::start(options))?;
-        if let Some(trouble) = owner.add_node(&name, &node.ticket(), None)? {
+        if let Some(trouble) = owner.add_node(&name, &node.ticket(), None, &Default::default())? {
             return Err(trouble.into());
         }
         nodes.push(node);

@@ -32,6 +32,7 @@ pub use archive::restoring::Destination;
 pub use common::{
     Bandwidth, Doing, Error, Fault, FleetFault, MachineFault, Observer, Result, Silent, UserFault,
 };
+pub use decide::Setup;
 pub use decide::retention::{Keep, Removal, Span};
 pub use grant::Grant;
 pub use home::{Config, Home, settings};

@@ -9,6 +9,7 @@ use archive::restoring::Destination;
 use archive::spool::Spools;
 use catalog::{Catalog, IfAbsent};
 use common::{Error, Job, Observer, Patience, Result, Shutdown, Throttle};
+use decide::Setup;
 use decide::policy::Policy;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -222,8 +223,16 @@ impl Owner {
         name: &str,
         ticket: &Ticket,
         provider: Option<&str>,
+        setup: &Setup,
     ) -> Result<Option<Error>> {
-        operations::add_node(self.catalog(), self.surveyor(), name, ticket, provider)
+        operations::add_node(
+            self.catalog(),
+            self.surveyor(),
+            name,
+            ticket,
+            provider,
+            setup,
+        )
     }
 
     pub fn set_address(&self, name: &str, address: &Address) -> Result<Option<Error>> {

@@ -148,6 +148,12 @@ impl Page {
     fn node_contact(&mut self, nodes: &[Node]) {
         self.per_node(
             nodes,
+            "node_away",
+            "1 while a rotated disk is absent, and may be",
+            |node| Some(f64::from(node.away_until.is_some())),
+        );
+        self.per_node(
+            nodes,
             "node_latency_seconds",
             "Time for the node's latest answer",
             |node| node.latency_ms.map(|ms| ms / 1000.0),
@@ -198,6 +204,18 @@ impl Page {
             count_in_state(state.word(), members)
         });
         self.series("archives", "Archives in each state", counts);
+
+        let awaiting = ArchiveState::ALL.iter().map(|&state| {
+            let members = archives
+                .iter()
+                .filter(|archive| archive.state == state && archive.awaits_a_disk);
+            count_in_state(state.word(), members)
+        });
+        self.series(
+            "archives_awaiting_a_disk",
+            "Those of them that only a rotated disk's absence keeps there",
+            awaiting,
+        );
     }
 
     fn replicas(&mut self, replicas: &[Replica]) {

@@ -102,9 +102,20 @@ pub struct Node {
     pub latency_ms: Option<f64>,
     /// Why it cannot be audited.
     pub trouble: Option<String>,
+    /// It is a rotated disk that is absent, and may be until then.
+    pub away_until: Option<Time>,
+    /// Of a store with no node.
+    pub exports: Vec<Export>,
     /// Oldest first. Only the console asks for it.
     #[serde(skip)]
     pub history: Vec<Point>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Export {
+    pub name: String,
+    pub place: String,
+    pub writable: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -137,6 +148,8 @@ pub struct Archive {
     /// Of the newest version.
     pub bytes: u64,
     pub state: ArchiveState,
+    /// It is not safe, but only because rotated disks are absent for as long as they may be.
+    pub awaits_a_disk: bool,
     pub scheme: String,
     /// How it is kept: "2 copies", "spread 4/6" or "adopted".
     pub kind: String,

@@ -8,6 +8,7 @@ use wire::{Address, Place, Ticket};
 
 use super::repair;
 use crate::context::Context;
+use crate::node_setup::SetupFlags;
 use crate::output::{self, Exit, count, size};
 use crate::progress::Bar;
 use crate::table::table;
@@ -36,6 +37,8 @@ enum Action {
         /// Who runs it; copies go to different providers [default: the node's name]
         #[arg(long)]
         provider: Option<String>,
+        #[command(flatten)]
+        setup: SetupFlags,
     },
     /// List the nodes
     Ls,
@@ -80,7 +83,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             name,
             ticket,
             provider,
-        } => add(&owner, name, &ticket, provider.as_deref(), context)?,
+            setup,
+        } => add(&owner, name, &ticket, provider.as_deref(), setup, context)?,
         Action::SetAddress { name, address } => set_address(&owner, name, &address, context)?,
         Action::Ack { name } => acknowledge(&owner, name)?,
         Action::Rm { name, force } => {
@@ -136,9 +140,11 @@ fn add(
     name: String,
     text: &str,
     provider: Option<&str>,
+    setup: SetupFlags,
     context: &Context,
 ) -> Result<Change> {
     let whereabouts = Whereabouts::parse(text)?;
+    let setup = setup.for_the_node_at(&whereabouts)?;
     let is_there =
         |node: &Node| node.address.trim_end_matches('/') == text.trim().trim_end_matches('/');
     let is_known = owner
@@ -155,7 +161,7 @@ fn add(
         },
         context,
     )?;
-    let trouble = owner.add_node(&name, &ticket, provider)?;
+    let trouble = owner.add_node(&name, &ticket, provider, &setup)?;
     Ok(Change::new(name, "is added", trouble))
 }
 
@@ -274,11 +280,16 @@ fn list(owner: &Owner, context: &Context) -> Result<Exit> {
 
 fn row(node: &Node) -> [String; 7] {
     let draining = if node.draining { ", draining" } else { "" };
+    let away = if node.away_until.is_some() {
+        ", away"
+    } else {
+        ""
+    };
 
     [
         node.name.clone(),
         node.provider.clone(),
-        format!("{}{draining}", node.state),
+        format!("{}{draining}{away}", node.state),
         node.replicas.to_string(),
         size(node.stored_bytes),
         node.free_bytes.map_or("-".into(), size),

@@ -145,6 +145,13 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         let found = format!("version {version} was stored from another home, and is left as it is");
         output::remark("note", &found);
     }
+    for node in &removed.versioned {
+        let kept = format!(
+            "the bucket of {node:?} has versions, so what was deleted there is billed until a lifecycle rule expires it"
+        );
+        output::remark("note", &kept);
+    }
+
     let partial = snapshot::partial_view(&removed.unlisted);
     if let Some(partial) = &partial {
         output::warn(partial);

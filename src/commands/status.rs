@@ -178,7 +178,12 @@ fn remarks(snapshot: &Snapshot) -> Vec<String> {
     let mut lines = Vec::new();
 
     for node in &snapshot.nodes {
-        if let Some(trouble) = &node.trouble {
+        if let Some(until) = node.away_until {
+            lines.push(format!(
+                "node {:?} is away, as it may be until {until}",
+                node.name
+            ));
+        } else if let Some(trouble) = &node.trouble {
             lines.push(format!("node {:?} {trouble}", node.name));
         }
     }

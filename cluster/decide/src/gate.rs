@@ -69,6 +69,8 @@ pub enum Doubt {
     Unseen(Time),
     /// What is to stay has not been proven to restore.
     Unproven,
+    /// This rotated disk has yet to get what takes its place.
+    Behind(String),
 }
 
 /// What counts as fresh evidence.
@@ -78,6 +80,8 @@ pub struct Freshness {
     pub span: RangeInclusive<Time>,
     /// Replicas that their nodes no longer list.
     pub vanished: HashSet<Id>,
+    /// Rotated disks that are absent, and may be.
+    pub excused: HashSet<PeerId>,
 }
 
 impl Freshness {
@@ -113,6 +117,30 @@ impl Freshness {
     /// Whether it has all its wanted replicas, with no damage known.
     pub fn is_complete(&self, entry: &VolumeEntry) -> bool {
         !entry.lost && self.count(entry, |one| !one.evidence.damaged) >= entry.volume.copies.into()
+    }
+
+    /// The same, but for the replicas that absent disks have or could take.
+    pub fn is_complete_for_now(&self, entry: &VolumeEntry) -> bool {
+        let absent = self
+            .excused
+            .iter()
+            .filter(|&&node| entry.volume.keeping().fits_on(node))
+            .count();
+        let sound = self.count(entry, |one| !one.evidence.damaged);
+        !entry.lost
+            && sound >= entry.volume.needed()
+            && sound + absent >= entry.volume.copies.into()
+    }
+
+    /// Whether a `successor` is complete, or as safe on the nodes that are present as the `old` volume.
+    fn can_succeed(&self, successor: &VolumeEntry, old: &VolumeEntry) -> bool {
+        let present = old
+            .counting()
+            .filter(|one| !self.excused.contains(&one.replica.node))
+            .count();
+        self.is_complete(successor)
+            || self.is_complete_for_now(successor)
+                && self.count(successor, |one| !one.evidence.damaged) >= present
     }
 }
 
@@ -293,15 +321,45 @@ impl Hearing<'_> {
             ruling
                 .rescues
                 .extend(candidate.rescue.then_some(RescuePermit(volume.id)));
-            ruling
-                .replicas
-                .extend(candidate.replicas.iter().map(|entry| ReplicaPermit {
-                    replica: entry.replica.id,
-                    node: entry.replica.node,
-                    bytes: volume.stored_bytes(),
-                }));
+            for entry in &candidate.replicas {
+                let node = entry.replica.node;
+                match self.disk_that_lags(candidate, node) {
+                    Some(disk) => drop(ruling.doubts.insert(Doubt::Behind(disk.name.clone()))),
+                    None => ruling.replicas.push(ReplicaPermit {
+                        replica: entry.replica.id,
+                        node,
+                        bytes: volume.stored_bytes(),
+                    }),
+                }
+            }
         }
         Ok(ruling)
+    }
+
+    /// A rotated disk keeps its old volumes for as long as a new one that lacks a replica is not certified
+    /// there. So it always has some version whole.
+    fn disk_that_lags(&self, candidate: &Candidate, node: PeerId) -> Option<&Node> {
+        let is_replaced = match &candidate.ground {
+            Ground::Unneeded { mark, .. } => mark.authority == Authority::Conditional,
+            Ground::Superseded(_) | Ground::Merged { .. } => true,
+            Ground::Spare | Ground::Withdrawn => false,
+        };
+        let disk = self.nodes.iter().find(|one| {
+            one.id == node && one.setup.away.is_some() && !one.draining && is_replaced
+        })?;
+
+        let is_owed =
+            |entry: &VolumeEntry| match entry.counting().find(|one| one.replica.node == node) {
+                Some(one) => one.evidence.certificate.is_none(),
+                None => {
+                    entry.volume.keeping().fits_on(node)
+                        && entry.counting().count() < entry.volume.copies.into()
+                }
+            };
+        self.holdings
+            .in_role(Role::Serving)
+            .any(is_owed)
+            .then_some(disk)
     }
 
     fn doubts(&self, candidate: &Candidate) -> Result<Vec<Doubt>> {
@@ -309,7 +367,9 @@ impl Hearing<'_> {
         Ok(match &candidate.ground {
             Ground::Withdrawn => Vec::new(),
             Ground::Unneeded { mark, .. } if mark.authority == Authority::Forced => Vec::new(),
-            Ground::Superseded(successor) => unless(self.freshness.is_complete(successor)),
+            Ground::Superseded(successor) => {
+                unless(self.freshness.can_succeed(successor, candidate.volume))
+            }
             Ground::Merged {
                 mark,
                 successors,
@@ -317,7 +377,9 @@ impl Hearing<'_> {
             } => {
                 let mut doubts = self.unseen_needs(candidate.volume, *mark);
                 if doubts.is_empty() {
-                    let is_complete = successors.iter().all(|one| self.freshness.is_complete(one));
+                    let is_complete = successors
+                        .iter()
+                        .all(|one| self.freshness.can_succeed(one, candidate.volume));
                     doubts = unless(is_complete && self.are_covered(conditional)?);
                 }
                 doubts
@@ -335,10 +397,9 @@ impl Hearing<'_> {
 
     /// What stands against the belief that no version which this catalog has not seen needs a volume.
     pub fn unseen_needs(&self, entry: &VolumeEntry, mark: Mark) -> Vec<Doubt> {
-        let unlisted = self
-            .nodes
-            .iter()
-            .filter(|node| node.unsurveyed || node.told < mark.serial);
+        let unlisted = self.nodes.iter().filter(|node| {
+            node.unsurveyed || node.told < mark.serial && !self.freshness.excused.contains(&node.id)
+        });
         let needing = self.holdings.unseen.iter().filter(|notice| {
             notice
                 .volumes

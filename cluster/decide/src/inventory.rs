@@ -113,9 +113,21 @@ impl Inventory {
             },
         );
 
+        let mut awaited = Vec::from_iter(
+            entry
+                .volume
+                .awaited()
+                .iter()
+                .filter_map(|&id| self.node(id)),
+        );
+        awaited.retain(|node| {
+            !node.draining && entry.counting().all(|one| one.replica.node != node.id)
+        });
+
         Review {
             volume: &entry.volume,
             held: held.collect(),
+            awaited,
             now: self.now,
             grace,
             has_reserve: self.reserves.contains(&entry.volume.origin()),

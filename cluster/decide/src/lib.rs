@@ -29,6 +29,6 @@ pub mod schedule;
 mod simulation;
 mod volume;
 
-pub use node::{Condemnation, Contact, Node};
+pub use node::{Condemnation, Contact, Node, Setup};
 pub use replica::{Replica, Share};
 pub use volume::{GRAIN, Located, Merger, Original, Volume};

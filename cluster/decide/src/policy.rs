@@ -83,6 +83,7 @@ impl Policy {
             bytes: self.merged_bytes,
             spread_bytes: self.merged_spread_bytes,
             includes_public: false,
+            now,
             settled_before: now.minus(self.period),
         }
     }

@@ -1,7 +1,7 @@
 //! A run of an archive's bytes that is coded as one piece.
 
 use por::{Digest, Geometry, Scheme, Shape};
-use proto::{Id, Target};
+use proto::{Id, PeerId, Target};
 use serde::{Deserialize, Serialize};
 use snapshot::Time;
 
@@ -52,6 +52,9 @@ pub struct Merger {
     /// One more than the greatest among the volumes that it was made of.
     pub depth: u32,
     pub made: Time,
+    /// Rotated disks that had those volumes, and were absent.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub awaited: Vec<PeerId>,
 }
 
 fn is_zero(number: &u32) -> bool {
@@ -99,6 +102,11 @@ impl Volume {
     pub fn has_name(&self, name: Id) -> bool {
         let has_a_part = |merger: &Merger| merger.names.binary_search(&name).is_ok();
         name == self.origin() || self.merged.as_ref().is_some_and(has_a_part)
+    }
+
+    /// The rotated disks that it is meant for, though they were absent when it was made.
+    pub fn awaited(&self) -> &[PeerId] {
+        self.merged.as_ref().map_or(&[], |merger| &merger.awaited)
     }
 
     /// How many merges its bytes have been through, at most.

@@ -36,7 +36,7 @@ pub(crate) fn waiting_chores(inventory: &Inventory, rescue: &RescueFolder) -> BT
     }
 
     for version in superseding_versions(holdings) {
-        if is_all_healthy(holdings, version, inventory.now.wall) {
+        if is_all_healthy(holdings, &inventory.nodes, version, inventory.now.wall) {
             chores.insert(version.id);
         }
     }

@@ -10,7 +10,7 @@ use futures_util::stream;
 use futures_util::stream::StreamExt;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use wire::{Client, Dialer, Identity, PeerId, Stores, Ticket, Traffic};
+use wire::{Client, Dialer, Export, Identity, PeerId, Stores, Ticket, Traffic};
 
 use super::remote::{Passes, Remote};
 
@@ -18,13 +18,20 @@ use super::remote::{Passes, Remote};
 const FAREWELL_TICKS: u32 = 200;
 const GREETINGS_AT_ONCE: usize = 64;
 
+/// All that a connection depends on.
+#[derive(PartialEq, Eq, Hash)]
+struct Route {
+    node: PeerId,
+    address: String,
+    exports: Vec<Export>,
+}
+
 pub(crate) struct Fleet {
     dialer: Arc<Dialer>,
     deadline: Duration,
     passes: Arc<Passes>,
     runtime: Handle,
-    /// By node and address.
-    remotes: Mutex<HashMap<(PeerId, String), Arc<Remote>>>,
+    remotes: Mutex<HashMap<Route, Arc<Remote>>>,
 }
 
 impl Fleet {
@@ -54,7 +61,11 @@ impl Fleet {
                 node: node.id,
                 address: node.address.clone(),
             };
-            let client = Arc::new(Client::new(self.dialer.clone(), ticket));
+            let client = Arc::new(Client::with_exports(
+                self.dialer.clone(),
+                ticket,
+                &node.setup.exports,
+            ));
             Arc::new(Remote {
                 client,
                 deadline: self.deadline,
@@ -62,7 +73,11 @@ impl Fleet {
             })
         };
 
-        let key = (node.id, node.address.to_string());
+        let key = Route {
+            node: node.id,
+            address: node.address.to_string(),
+            exports: node.setup.exports.clone(),
+        };
         self.remotes.lock().entry(key).or_insert_with(make).clone()
     }
 

@@ -8,9 +8,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use decide::gate::ReplicaPermit;
 use por::{Answer, Challenge, Shape};
+use serde::de::DeserializeOwned;
 use wire::{
     Amiss, Channel, Client, Error, FilePage, GuestRequest, Id, Pass, Reason, Reply, Request,
-    Target, limits,
+    Target, Traits, limits,
 };
 
 /// The error is a node's, or the network's.
@@ -115,6 +116,16 @@ impl Remote {
             }),
             _ => Err(UNEXPECTED),
         }
+    }
+
+    pub(crate) async fn traits(&self) -> NodeResult<Traits> {
+        self.ask_for(Request::Traits).await
+    }
+
+    /// For a reply whose body is one value.
+    pub(super) async fn ask_for<T: DeserializeOwned>(&self, request: Request) -> NodeResult<T> {
+        let body = done(self.ask(request, limits::BODY).await?)?;
+        wire::decode(&body).ok_or(UNEXPECTED)
     }
 
     pub(crate) async fn list(&self) -> NodeResult<Vec<Id>> {

@@ -11,6 +11,7 @@ use decide::holdings::{Authority, Holdings, Role};
 use decide::{Node, Volume, retention};
 use futures_util::stream;
 use futures_util::stream::StreamExt;
+use snapshot::Time;
 use wire::{Id, PeerId, Reason};
 
 use super::passage::{Gate, Gatekeeper};
@@ -45,6 +46,8 @@ pub(crate) struct Freed {
     pub(crate) bytes: u64,
     /// Why more is not freed yet, in words.
     pub(crate) pending: BTreeSet<String>,
+    /// The nodes on which what was deleted still takes room.
+    pub(crate) versioned: BTreeSet<String>,
 }
 
 /// What one node did with its permits.
@@ -53,6 +56,8 @@ struct Deleted {
     replicas: Vec<Id>,
     bytes: u64,
     failure: Option<Error>,
+    /// The name of the node, if its bucket keeps what is deleted.
+    versioned: Option<String>,
 }
 
 /// The candidates within `scope`, but for those that lie only where nothing can be deleted now.
@@ -120,7 +125,7 @@ impl Gate<'_> {
 
         let ruling = catalog.read(|tx| {
             let holdings = tx.holdings(scope.archive)?;
-            let freshness = self.freshness(tx);
+            let freshness = self.freshness(tx)?;
             let hearing = Hearing {
                 holdings: &holdings,
                 nodes: &tx.nodes()?,
@@ -133,9 +138,9 @@ impl Gate<'_> {
         let stuck = worth_trying(&holdings, &rescued, scope, |id| self.is_absent(id));
         let replicas = stuck.iter().flat_map(|candidate| &candidate.replicas);
         let holders = HashSet::<PeerId>::from_iter(replicas.map(|entry| entry.replica.node));
-        let absent = nodes
-            .iter()
-            .filter(|node| holders.contains(&node.id) && self.is_absent(node.id));
+        let absent = nodes.iter().filter(|node| {
+            holders.contains(&node.id) && self.is_absent(node.id) && !node.is_excused(Time::now())
+        });
         freed.pending.extend(absent.map(|node| self.blame(node)));
         Ok(freed)
     }
@@ -172,7 +177,7 @@ impl Gate<'_> {
         nodes: &[Node],
         candidates: &[Candidate],
     ) -> Result<()> {
-        let freshness = self.parts.catalog.read(|tx| Ok(self.freshness(tx)))?;
+        let freshness = self.parts.catalog.read(|tx| self.freshness(tx))?;
         let hearing = Hearing {
             holdings,
             nodes,
@@ -225,7 +230,10 @@ impl Gate<'_> {
             .iter()
             .map(|doubt| self.explain(doubt, nodes))
             .collect();
-        let mut freed = Freed { bytes: 0, pending };
+        let mut freed = Freed {
+            pending,
+            ..Freed::default()
+        };
 
         let mut by_node: HashMap<PeerId, Vec<ReplicaPermit>> = HashMap::new();
         for permit in ruling.replicas {
@@ -244,6 +252,7 @@ impl Gate<'_> {
         for deleted in outcomes {
             gone.extend(deleted.replicas);
             freed.bytes += deleted.bytes;
+            freed.versioned.extend(deleted.versioned);
             freed
                 .pending
                 .extend(deleted.failure.map(|error| error.message));
@@ -273,6 +282,16 @@ impl Gate<'_> {
             deleted.replicas.push(permit.replica());
             deleted.bytes += permit.bytes();
         }
+
+        if !deleted.replicas.is_empty()
+            && remote
+                .traits()
+                .await
+                .is_ok_and(|traits| traits.keeps_deleted)
+        {
+            deleted.bytes = 0;
+            deleted.versioned = Some(node.name.clone());
+        }
         deleted
     }
 
@@ -296,6 +315,9 @@ impl Gate<'_> {
             Doubt::Unseen(created) => format!(
                 "a version that was stored at {created} needs this data, and its own record is on \
                  no node that has answered"
+            ),
+            Doubt::Behind(name) => format!(
+                "node {name:?} keeps its old volumes until `holdfast repair` has given it the new ones"
             ),
             Doubt::Unproven => "what is to stay could not be proven to restore just now".into(),
         }

@@ -56,7 +56,7 @@ impl Gate<'_> {
         }
 
         let holdings = tx.all_holdings()?;
-        let freshness = self.freshness(tx);
+        let freshness = self.freshness(tx)?;
         if !self.has_listed(node.id) && has_loose_ends(&holdings, &freshness, node) {
             let message = format!(
                 "node {name:?} cannot be listed, and may hold the last good replica of what the \

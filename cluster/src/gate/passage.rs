@@ -147,16 +147,24 @@ impl<'a> Gate<'a> {
         exchanges.iter().flat_map(of_node).collect()
     }
 
-    pub(crate) fn freshness(&self, tx: &Tx) -> Freshness {
+    pub(crate) fn freshness(&self, tx: &mut Tx) -> Result<Freshness> {
         let vanished = self
             .unlisted()
             .into_iter()
             .map(|gone| gone.replica)
             .collect();
-        Freshness {
-            span: self.since..=tx.clock(),
+        let now = tx.clock();
+        let excused = tx
+            .nodes()?
+            .into_iter()
+            .filter(|node| node.is_excused(now))
+            .map(|node| node.id)
+            .collect();
+        Ok(Freshness {
+            span: self.since..=now,
             vanished,
-        }
+            excused,
+        })
     }
 
     /// Runs a round for each replica of these volumes that has no fresh certificate.
@@ -164,7 +172,7 @@ impl<'a> Gate<'a> {
         &self,
         volumes: impl IntoIterator<Item = &'v VolumeEntry>,
     ) -> Result<()> {
-        let freshness = self.parts.catalog.read(|tx| Ok(self.freshness(tx)))?;
+        let freshness = self.parts.catalog.read(|tx| self.freshness(tx))?;
 
         let mut due = Vec::new();
         for entry in volumes.into_iter().flat_map(VolumeEntry::counting) {
@@ -195,7 +203,7 @@ impl<'a> Gate<'a> {
         self.prove(&volumes)?;
 
         catalog.read(|tx| {
-            let freshness = self.freshness(tx);
+            let freshness = self.freshness(tx)?;
             let is_met = |all: Vec<VolumeEntry>| all.iter().all(|entry| meets(&freshness, entry));
             Ok(serving(tx)?.is_some_and(is_met) && !tx.is_marked(version.id)?)
         })

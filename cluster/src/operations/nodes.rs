@@ -2,9 +2,9 @@
 
 use catalog::{Catalog, Entry, Tx};
 use common::{Error, Fault, Named, Result, UserFault, check_name};
-use decide::Node;
 use decide::gate::NodePermit;
 use decide::policy::Policy;
+use decide::{Node, Setup};
 use snapshot::{EventKind, Level};
 use wire::{Address, Ticket};
 
@@ -32,6 +32,7 @@ pub(crate) fn add_node(
     name: &str,
     ticket: &Ticket,
     provider: Option<&str>,
+    setup: &Setup,
 ) -> Result<Option<Error>> {
     check_name(Named::Node, name)?;
     if let Some(provider) = provider {
@@ -42,8 +43,19 @@ pub(crate) fn add_node(
     node.unsurveyed = true;
     check_identity(surveyor, &node)?;
 
-    catalog.write(|tx| enter(tx, &node))?;
-    meet(surveyor, &node)
+    let entered = catalog.write(|tx| {
+        enter(tx, &node)?;
+        let now = tx.clock();
+        tx.update_node(node.id, |node| node.setup.change(setup, now))?;
+        tx.node_named(name)
+    })?;
+    meet(
+        surveyor,
+        &Node {
+            setup: entered.setup,
+            ..node
+        },
+    )
 }
 
 /// Adding a node again under its name changes its address and provider.

@@ -31,6 +31,8 @@ pub struct Removed {
     pub freed_bytes: u64,
     /// Why some replicas are still on their nodes. They are freed when that can be done.
     pub pending: Vec<String>,
+    /// The nodes whose buckets keep what was deleted. Those bytes do not count as freed.
+    pub versioned: Vec<String>,
     /// The versions that were to go, and stay.
     pub kept: Vec<Kept>,
     /// Versions that this catalog learned of only now. They are never removed at first sight.
@@ -307,6 +309,7 @@ impl Removing<'_> {
         let freed = self.gate.free(Scope::archive(name))?;
         self.outcome.freed_bytes = freed.bytes;
         self.outcome.pending.extend(freed.pending);
+        self.outcome.versioned.extend(freed.versioned);
         // A version that frees nothing must be recorded as removed all the same.
         self.gate.exchange(|_| true)?;
 

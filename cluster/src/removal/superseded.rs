@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 
 use common::{Job, Result, Version};
+use decide::Node;
 use decide::gate::Freshness;
 use decide::holdings::{Authority, Holdings, VolumeEntry};
 use decide::retention::{Quorum, superseding};
 use snapshot::{State, Time};
+use wire::PeerId;
 
 use super::indexes::StoredIndexes;
 use super::marking::{mark_versions, sift};
@@ -32,10 +34,21 @@ pub(crate) fn superseding_versions(holdings: &Holdings) -> Vec<&Version> {
         .collect()
 }
 
-pub(crate) fn is_all_healthy(holdings: &Holdings, version: &Version, now: Time) -> bool {
+pub(crate) fn is_all_healthy(
+    holdings: &Holdings,
+    nodes: &[Node],
+    version: &Version,
+    now: Time,
+) -> bool {
     let volumes = holdings.holders(version).into_iter();
     let mut replicas = volumes.flat_map(VolumeEntry::counting);
-    replicas.all(|entry| entry.evidence.state(now) == State::Healthy)
+    let is_excused = |id: PeerId| {
+        nodes
+            .iter()
+            .any(|node| node.id == id && node.is_excused(now))
+    };
+    replicas
+        .all(|entry| entry.evidence.state(now) == State::Healthy || is_excused(entry.replica.node))
 }
 
 /// In every archive, or `only` in one.
@@ -69,14 +82,14 @@ pub(crate) fn retire_superseded(
     };
 
     // No audit is spent on mirrors that are known to lag.
-    if !is_all_healthy(&holdings, newest, now) {
+    if !is_all_healthy(&holdings, &catalog.read(|tx| tx.nodes())?, newest, now) {
         return Ok(());
     }
 
     let older = kept.iter().filter(|version| version.age() < newest.age());
     let mut doomed = older.map(|version| version.id).collect();
     let indexes = StoredIndexes { transfers, job };
-    let is_everywhere = |version: &Version| gate.attests(version, Freshness::is_complete);
+    let is_everywhere = |version: &Version| gate.attests(version, Freshness::is_complete_for_now);
     sift(
         &indexes,
         &holdings,

@@ -4,6 +4,7 @@
 //! other replica.
 
 use common::Version;
+use decide::Setup;
 use decide::map::Map;
 use decide::{Share, Volume};
 use miniz_oxide::{deflate, inflate};
@@ -43,6 +44,8 @@ pub(crate) struct Manifest {
     /// What the owner called the node.
     pub(crate) node: String,
     pub(crate) provider: Option<String>,
+    #[serde(default, skip_serializing_if = "Setup::is_blank")]
+    pub(crate) setup: Setup,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) share: Option<Share>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -62,6 +65,7 @@ impl Manifest {
             version: None,
             node: String::new(),
             provider: None,
+            setup: Setup::default(),
             share: None,
             resealings: Vec::new(),
             versions: Vec::new(),

@@ -170,6 +170,7 @@ fn import(tx: &mut Tx, replica: &Replica, manifest: &Manifest, sealed: Vec<u8>) 
     if manifest.volume.merged.is_some() {
         tx.import_merge(&manifest.volume, &manifest.versions)?;
     }
+    tx.update_node(replica.node, |node| node.setup.learn(&manifest.setup))?;
     if tx.find_node(&manifest.node)?.is_none() {
         tx.update_node(replica.node, |node| {
             if std::mem::take(&mut node.nameless) {

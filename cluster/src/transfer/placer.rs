@@ -27,6 +27,8 @@ pub(crate) struct Placer<'a> {
     pub(crate) worker: Id,
     /// Those to choose from.
     pub(crate) nodes: Vec<Node>,
+    /// So many of a volume's replicas are left for disks that are absent.
+    pub(crate) held_back: usize,
     stored: HashMap<PeerId, u64>,
     setbacks: Setbacks,
     /// The names of the nodes that took a replica.
@@ -78,6 +80,7 @@ impl<'a> Placer<'a> {
             job,
             worker,
             nodes,
+            held_back: 0,
             stored,
             setbacks: Setbacks::default(),
             used: BTreeSet::new(),
@@ -219,6 +222,12 @@ impl<'a> Placer<'a> {
 
         let mut uploads: Vec<Upload> = Vec::new();
         while uploads.len() < at_once && new.holding(wanted.share) + uploads.len() < wanted.count {
+            if new.holders.len() + uploads.len() + self.held_back >= new.volume.copies.into()
+                && self.held_back > 0
+            {
+                break;
+            }
+
             let mut taken = new.holding_nodes();
             taken.extend(uploads.iter().map(|upload| upload.node().id));
 

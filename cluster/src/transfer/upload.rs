@@ -126,6 +126,7 @@ impl<'a> Upload<'a> {
             version: version.cloned(),
             node: node.name.clone(),
             provider: node.provider,
+            setup: *node.setup,
             share,
             resealings: resealings.clone(),
             ..blank_manifest(&transfers.catalog, volume)?

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use catalog::Prospect;
 use common::Version;
-use decide::holdings::Holdings;
+
 use decide::inventory::Inventory;
 use decide::plan::Review;
 use decide::policy::Policy;
@@ -49,7 +49,7 @@ pub(super) fn archives(
 
     let mut archives = BTreeMap::new();
     for (name, known) in by_name {
-        archives.insert(name, archive(name, known, holdings, policy));
+        archives.insert(name, archive(name, known, inventory, policy));
     }
     for prospect in prospects {
         if let Some(archive) = archives.get_mut(prospect.archive.as_str()) {
@@ -59,7 +59,8 @@ pub(super) fn archives(
     archives.into_values().collect()
 }
 
-fn archive(name: &str, known: Known, holdings: &Holdings, policy: &Policy) -> Archive {
+fn archive(name: &str, known: Known, inventory: &Inventory, policy: &Policy) -> Archive {
+    let holdings = &inventory.holdings;
     let Known {
         versions,
         reviews,
@@ -78,9 +79,21 @@ fn archive(name: &str, known: Known, holdings: &Holdings, policy: &Policy) -> Ar
 
     let standing = |review: &&Review| review.standing(holdings.volumes[&review.volume.id].lost);
     let mut state = used.iter().map(standing).max().unwrap_or_default();
-    if versions.iter().any(lacks_a_volume) || versions.is_empty() || unseen_versions > 0 {
+    let is_in_part =
+        versions.iter().any(lacks_a_volume) || versions.is_empty() || unseen_versions > 0;
+    if is_in_part {
         state = state.max(ArchiveState::AtRisk);
     }
+
+    let excused = Vec::from_iter(
+        inventory
+            .nodes
+            .iter()
+            .filter(|node| node.is_excused(inventory.now.wall)),
+    );
+    let is_short = matches!(state, ArchiveState::Degraded | ArchiveState::AtRisk);
+    let awaits_a_disk =
+        is_short && !is_in_part && used.iter().all(|review| review.only_awaits(&excused));
 
     let volumes = reviews.iter().map(|review| review.volume);
     let newest =
@@ -99,6 +112,7 @@ fn archive(name: &str, known: Known, holdings: &Holdings, policy: &Policy) -> Ar
         name: name.to_owned(),
         bytes: versions.last().map_or(0, |version| version.bytes),
         state,
+        awaits_a_disk,
         scheme: newest
             .map(|volume| volume.scheme.to_string())
             .unwrap_or_default(),

@@ -9,6 +9,7 @@ use decide::keeping::Held;
 use decide::plan::Review;
 use decide::policy::Rules;
 use por::Scheme;
+use snapshot::Time;
 use snapshot::{Replica, Round, State};
 use wire::Id;
 
@@ -69,7 +70,7 @@ fn explain(hindrance: Hindrance, scheme: Scheme) -> &'static str {
     }
 }
 
-pub(super) fn node(known: &Node, replicas: &[Replica]) -> snapshot::Node {
+pub(super) fn node(known: &Node, replicas: &[Replica], now: Time) -> snapshot::Node {
     let worst = nearest_to_its_limit(replicas);
     let if_empty = if known.reachable() {
         State::Unproven
@@ -99,6 +100,8 @@ pub(super) fn node(known: &Node, replicas: &[Replica]) -> snapshot::Node {
         last_contact: known.contact.last,
         latency_ms: known.contact.latency_ms,
         trouble: known.contact.trouble.clone(),
+        away_until: known.away_until(now),
+        exports: known.setup.exports.iter().map(export).collect(),
         history: Vec::new(),
     };
 
@@ -115,6 +118,14 @@ pub(super) fn node(known: &Node, replicas: &[Replica]) -> snapshot::Node {
         node.state = State::Failed;
     }
     node
+}
+
+fn export(export: &wire::Export) -> snapshot::Export {
+    snapshot::Export {
+        name: export.name.clone(),
+        place: export.place.clone(),
+        writable: export.writable,
+    }
 }
 
 /// By the estimate of ε, and then by its upper bound.

@@ -58,6 +58,7 @@ fn take(catalog: &Catalog, tx: &mut Tx, policy: &Policy, spools: &Spools) -> Res
         nodes.push(node(
             known,
             by_node.get(&known.id).map_or(&[], Vec::as_slice),
+            inventory.now.wall,
         ));
     }
 

@@ -125,6 +125,7 @@ fn logged_damage(event: &Event) -> Option<Trouble> {
 
 fn unreachable_node(node: &Node) -> Option<Trouble> {
     let why = match &node.trouble {
+        _ if node.away_until.is_some() => return None,
         Some(trouble) => trouble,
         None if node.state == State::Unreachable => "says that its storage is unavailable",
         None => return None,
@@ -163,7 +164,7 @@ fn archives_in(snapshot: &Snapshot, state: ArchiveState) -> impl Iterator<Item =
     snapshot
         .archives
         .iter()
-        .filter(move |archive| archive.state == state)
+        .filter(move |archive| archive.state == state && !archive.awaits_a_disk)
         .map(|archive| archive.name.as_str())
 }
 

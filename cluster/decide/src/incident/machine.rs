@@ -43,7 +43,10 @@ pub enum Step {
     /// go to this node: [`Report::Recoded`].
     Recode { first: PeerId },
     /// Upload a new replica: [`Report::Placed`] or [`Report::NotPlaced`].
-    Place { target: Target, share: Option<u8> },
+    Place {
+        target: Box<Target>,
+        share: Option<u8>,
+    },
     /// Put a replica through a round.
     Certify(Id),
     /// Keep the volume on this machine: [`Report::Rescued`].

@@ -233,7 +233,7 @@ impl Replacement {
             self.tried.push(target.node.id);
             self.phase = Phase::Placing(target.node.name.clone());
             return Some(Step::Place {
-                target,
+                target: Box::new(target),
                 share: review.fresh_share(),
             });
         }

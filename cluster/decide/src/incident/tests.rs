@@ -105,6 +105,7 @@ impl Fleet {
             now: NOW,
             grace: Duration::MAX,
             has_reserve: false,
+            awaited: Vec::new(),
         }
     }
 

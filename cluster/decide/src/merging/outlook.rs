@@ -34,6 +34,7 @@ pub struct Terms {
     pub includes_public: bool,
     /// A merge by another home that was made since may still be under way.
     pub settled_before: Time,
+    pub now: Time,
 }
 
 /// Some volumes that are to become one.
@@ -48,6 +49,8 @@ pub struct Plan {
     pub bytes: u64,
     /// Those to choose from.
     pub nodes: Vec<PeerId>,
+    /// Rotated disks that are absent, and get the new volume when they are back.
+    pub awaited: Vec<PeerId>,
     /// None of them is append-only.
     pub can_free: bool,
 }
@@ -135,6 +138,58 @@ impl<'a> Planner<'a> {
         outlook
     }
 
+    fn is_excused(&self, node: PeerId) -> bool {
+        self.nodes
+            .get(&node)
+            .is_some_and(|node| node.is_excused(self.terms.now))
+    }
+
+    /// Whether it has all its replicas but those that absent disks could take, and can be read without them.
+    fn is_complete_for_now(&self, entry: &VolumeEntry) -> bool {
+        let present = entry
+            .counting()
+            .filter(|one| !self.is_excused(one.replica.node))
+            .count();
+        let absent = self
+            .nodes
+            .keys()
+            .filter(|&&node| self.is_excused(node))
+            .count();
+        present >= entry.volume.needed() && present + absent >= entry.volume.copies.into()
+    }
+
+    /// The absent disks that have these volumes or await them, as far as there is a copy for each.
+    fn awaited_by(&self, sources: &[&VolumeEntry], nodes: &[PeerId]) -> Vec<PeerId> {
+        let earlier = sources
+            .iter()
+            .flat_map(|entry| entry.volume.awaited())
+            .copied();
+        let mut awaited = BTreeSet::from_iter(
+            holding_nodes(sources.iter().copied())
+                .into_iter()
+                .chain(earlier),
+        );
+
+        let copies = sources
+            .first()
+            .map_or(0, |entry| usize::from(entry.volume.copies));
+        if nodes.len()
+            + awaited
+                .iter()
+                .filter(|&&node| self.is_excused(node))
+                .count()
+            < copies
+        {
+            awaited.extend(self.nodes.keys());
+        }
+        let spare = copies.saturating_sub(sources.first().map_or(0, |entry| entry.volume.needed()));
+        awaited
+            .into_iter()
+            .filter(|&node| self.is_excused(node))
+            .take(spare)
+            .collect()
+    }
+
     fn can_be_deleted(&self, entry: &VolumeEntry) -> bool {
         let nodes = entry
             .replicas
@@ -153,10 +208,9 @@ impl<'a> Planner<'a> {
 
     /// While one is away the gate frees nothing, so a merge that is only for room would take more.
     fn unlisted_node(&self) -> Option<Obstacle> {
-        let unlisted = self
-            .nodes
-            .values()
-            .filter(|node| !node.reachable() || node.unsurveyed);
+        let unlisted = self.nodes.values().filter(|node| {
+            !node.reachable() && !node.is_excused(self.terms.now) || node.unsurveyed
+        });
         unlisted
             .map(|node| node.name.clone())
             .min()
@@ -306,6 +360,7 @@ impl<'a> Planner<'a> {
             let mut plan = self.plan(sources, group.cause);
             if !class.kind.nodes.is_empty() {
                 plan.nodes = class.kind.nodes.clone();
+                plan.nodes.retain(|&node| !self.is_excused(node));
             }
             plans.push(plan);
         }
@@ -331,12 +386,13 @@ impl<'a> Planner<'a> {
         let serving = sources
             .iter()
             .filter(|entry| self.holdings.is_needed(&entry.volume));
+        let mut nodes = holding_nodes(serving.clone().copied());
+        nodes.retain(|&node| !self.is_excused(node));
+
         Plan {
-            bytes: serving
-                .clone()
-                .map(|entry| self.item(entry).live.bytes)
-                .sum(),
-            nodes: holding_nodes(serving.copied()),
+            awaited: self.awaited_by(&sources, &nodes),
+            bytes: serving.map(|entry| self.item(entry).live.bytes).sum(),
+            nodes,
             sources: sources.iter().map(|entry| entry.volume.clone()).collect(),
             discards: Vec::new(),
             can_free: self.append_only_node(&sources).is_none(),
@@ -372,11 +428,20 @@ impl<'a> Planner<'a> {
         if !self.holdings.unseen.is_empty() {
             return Some(Obstacle::UnseenVersion);
         }
-        if entry.lost || entry.counting().count() < volume.copies.into() {
-            return Some(Obstacle::NeedsRepair);
+        if entry.lost || !self.is_complete_for_now(entry) {
+            let absent = entry
+                .counting()
+                .find(|one| self.is_excused(one.replica.node));
+            let absent = absent.and_then(|one| self.nodes.get(&one.replica.node));
+            return Some(absent.map_or(Obstacle::NeedsRepair, |node| {
+                Obstacle::NodeAway(node.name.clone())
+            }));
         }
 
-        entry.counting().find_map(|one| {
+        let mut present = entry
+            .counting()
+            .filter(|one| !self.is_excused(one.replica.node));
+        present.find_map(|one| {
             let node = self.nodes.get(&one.replica.node)?;
             if !node.reachable() {
                 Some(Obstacle::NodeAway(node.name.clone()))

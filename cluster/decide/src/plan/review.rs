@@ -28,6 +28,8 @@ pub struct Review<'a> {
     pub grace: Duration,
     /// A node that answers has its bytes in a replica that no longer counts.
     pub has_reserve: bool,
+    /// Rotated disks that were absent when it was merged, and have yet to get it.
+    pub awaited: Vec<&'a Node>,
 }
 
 impl<'a> Review<'a> {
@@ -90,7 +92,10 @@ impl<'a> Review<'a> {
             None
         } else if held.node.draining {
             Some("is being drained")
-        } else if held.evidence.is_overdue(self.now, self.grace) {
+        } else if held.evidence.is_overdue(
+            self.now,
+            self.grace.max(held.node.setup.away.unwrap_or_default()),
+        ) {
             Some("has proved nothing for too long")
         } else {
             None
@@ -127,10 +132,33 @@ impl<'a> Review<'a> {
             .collect()
     }
 
-    /// Replicas that are still to be placed.
+    /// Replicas that are still to be placed. One is kept back for each disk that is awaited.
     pub fn missing(&self) -> usize {
+        let reserved = self
+            .awaited
+            .iter()
+            .filter(|node| node.is_excused(self.now.wall))
+            .count();
         usize::from(self.volume.copies)
-            .saturating_sub(self.count(|held| self.fault(held).is_none()))
+            .saturating_sub(self.count(|held| self.fault(held).is_none()) + reserved)
+    }
+
+    /// Whether it would be safe, but for rotated disks that may be absent. Those can have only what
+    /// they were given.
+    pub fn only_awaits(&self, excused: &[&Node]) -> bool {
+        let is_in_order = |held: &Held| {
+            self.is_healthy(held)
+                || held.node.is_excused(self.now.wall) && self.state(held) == State::Unreachable
+        };
+        let could_take_it = |node: &&&Node| {
+            self.volume.keeping().fits_on(node.id)
+                && self.held.iter().all(|held| held.node.id != node.id)
+        };
+
+        let held = self.count(is_in_order);
+        let wanted = usize::from(self.volume.copies);
+        held >= self.volume.needed()
+            && held + excused.iter().filter(could_take_it).count() >= wanted
     }
 
     /// Whether it lacks a replica, or has one that must go.
@@ -183,7 +211,9 @@ impl<'a> Review<'a> {
                 .any(|held| held.node.id == node.id && !held.evidence.is_failed())
         };
         let has_none = |node: &Node| self.held.iter().all(|held| held.node.id != node.id);
+        let is_awaited = |node: &Node| self.awaited.iter().any(|awaited| awaited.id == node.id);
         let node = choose(&is_blameless)
+            .or_else(|| choose(&is_awaited))
             .or_else(|| choose(&has_none))
             .or_else(|| choose(&|_| true))?;
 

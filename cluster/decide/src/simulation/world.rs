@@ -166,6 +166,7 @@ impl World {
             now: self.now(),
             grace: self.policy.grace(),
             has_reserve: false,
+            awaited: Vec::new(),
         }
     }
 

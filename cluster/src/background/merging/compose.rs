@@ -55,7 +55,7 @@ pub(super) fn compose(work: Work, plan: &Plan) -> Result<Composed> {
     } = blueprint;
     parts.sort_by_key(|new| new.part.name);
     let mut map = Map(parts.iter().map(|new| new.part.clone()).collect());
-    let merger = composer.merger(&map)?;
+    let merger = composer.merger(&map, plan)?;
 
     let members = composer.copy(&spans, &data)?;
     for (part, _) in map
@@ -219,7 +219,7 @@ impl<'a> Composer<'a> {
     }
 
     /// Fails unless every version finds in the `map` all that it had in the sources.
-    fn merger(&self, map: &Map) -> Result<Merger> {
+    fn merger(&self, map: &Map, plan: &Plan) -> Result<Merger> {
         for version in &self.versions {
             let footprint = self.footprint(version)?;
             let is_dropped = |&name: &Id| {
@@ -252,6 +252,7 @@ impl<'a> Composer<'a> {
             made_for,
             depth,
             made: Time::now(),
+            awaited: plan.awaited.clone(),
         })
     }
 

@@ -220,6 +220,12 @@ impl Merging<'_> {
                 .iter()
                 .map(|why| format!("more is freed later: {why}")),
         );
+        story.extend(
+            freed
+                .versioned
+                .iter()
+                .map(|node| format!("the bucket of {node:?} keeps the old versions")),
+        );
         Ok(story.join("; "))
     }
 }

@@ -42,6 +42,7 @@ pub(super) fn place(
 
     let mut sink = open_sink(workshop, job, claimant, plan)?;
     sink.merge = Some(merge);
+    sink.placer.held_back = plan.awaited.len();
     sink.caps = vec![workshop.transfers.policy.merged_bytes];
 
     let window = data.window(bytes);
@@ -78,7 +79,7 @@ fn store(workshop: &Workshop, sink: &mut NodeSink, input: Input, plan: &Plan) ->
     let id = sink.store(Label::Merged, input, Carries::Data)?;
 
     let replicas = catalog.read(|tx| tx.replicas_of(id))?;
-    if replicas.len() < sink.layout.copies.into() {
+    if replicas.len() + plan.awaited.len() < sink.layout.copies.into() {
         return Err(sink.not_stored());
     }
 
@@ -94,7 +95,7 @@ fn take_over(tx: &mut Tx, id: Id, plan: &Plan) -> Result<Volume> {
     let dropped = || Error::new(Fault::Conflict, "the new volume was dropped meanwhile");
     let volume = tx.volume(id)?.ok_or_else(dropped)?;
     let replicas = tx.replicas_of(id)?;
-    if tx.is_marked(id)? || replicas.len() < volume.copies.into() {
+    if tx.is_marked(id)? || replicas.len() + plan.awaited.len() < volume.copies.into() {
         return Err(dropped());
     }
 

@@ -61,7 +61,7 @@ fn staying(inventory: &Inventory, policy: &Policy) -> Option<VolumeEntry> {
 
 /// It decides and marks in one transaction, so that what it counted on is still true.
 fn mark_spares(tx: &mut Tx, gate: &Gate, policy: &Policy, volume: Id) -> Result<Vec<Marked>> {
-    let freshness = gate.freshness(tx);
+    let freshness = gate.freshness(tx)?;
     let inventory = tx.inventory_of(volume)?;
     let Some(review) = inventory.reviews(policy).next() else {
         return Ok(Vec::new());
