@@ -1,11 +1,13 @@
 //! What the store needs from the place where bytes are kept. A kind of store implements
 //! [`Backend`], with an [`Object`] to read a part and a [`Draft`] to write a new replica.
 
+use std::fs::File;
 use std::io::{self, ErrorKind};
+use std::path::PathBuf;
 use std::time::SystemTime;
 
 use rustix::io::Errno;
-use wire::{Denial, Id, PeerId, Reason};
+use wire::{BucketPlace, Denial, Id, PeerId, Reason, SftpPlace};
 
 /// Where one replica lives. Both names are of fixed form, so no request can name a path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -46,6 +48,11 @@ pub(crate) trait Backend: Send + Sync {
     fn open(&self, place: Place, part: &str) -> io::Result<Box<dyn Object>>;
     /// Adds a part to a finished replica: durably, whole or not at all.
     fn add(&self, place: Place, part: &str, bytes: &[u8]) -> io::Result<()>;
+    /// The same with the bytes of a mirror's `file`, if that takes no traffic.
+    fn link(&self, _place: Place, _part: &str, _file: &Located) -> io::Result<()> {
+        Err(ErrorKind::Unsupported.into())
+    }
+
     fn draft(&self, place: Place) -> io::Result<Box<dyn Draft>>;
     fn remove(&self, place: Place) -> io::Result<()>;
 
@@ -60,6 +67,14 @@ pub(crate) trait Backend: Send + Sync {
     /// Durably, whole or not at all.
     fn add_record(&self, owner: PeerId, record: Id, bytes: &[u8]) -> io::Result<()>;
     fn remove_record(&self, owner: PeerId, record: Id) -> io::Result<()>;
+}
+
+/// Where a file of a mirror is, in terms that a store at the same provider understands.
+pub(crate) enum Located {
+    Open(File),
+    Object { bucket: BucketPlace, key: String },
+    OnServer { server: SftpPlace, path: PathBuf },
+    BehindRclone { remote: String, path: String },
 }
 
 /// A place that may not be a store yet.

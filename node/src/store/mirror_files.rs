@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use wire::{Denial, FolderPage, Id, IfPresent, MirrorFile, MirrorFolder, PeerId, Reason, limits};
 
-use super::backend::{Object, Place};
+use super::backend::{Located, Object, Place};
 use super::exports::{AsideName, Exported, blame_write};
 use super::meter::Meter;
 use super::trees::NewFile;
@@ -178,7 +178,7 @@ impl Store {
         export.tree.make_folder(&path).map_err(blame_write)
     }
 
-    /// It fails unless the mirror has all of those bytes.
+    /// It fails unless the mirror has all of those bytes. A whole file of any length may need no copying.
     pub(crate) fn set_aside(
         &self,
         owner: PeerId,
@@ -188,6 +188,12 @@ impl Store {
     ) -> Result<(), Denial> {
         let place = Place { owner, replica };
         let mirrored = self.mirrored(place)?;
+        if let Some(file) = mirrored.whole_file(offset..offset.saturating_add(length.into()))
+            && let Some(name) = AsideName::next(&self.parts(place)?, offset, length)
+            && self.link_aside(place, &name, &file, length)
+        {
+            return Ok(());
+        }
         check_run(mirrored.length(), offset, length)?;
 
         let mut bytes = vec![0; length as usize];
@@ -225,6 +231,17 @@ impl Store {
                 bytes: Vec::new(),
             },
         })
+    }
+
+    fn link_aside(&self, place: Place, name: &str, file: &Located, length: u32) -> bool {
+        let Ok(reservation) = self.quota.reserve(length.into()) else {
+            return false;
+        };
+        let is_linked = self.backend.link(place, name, file).is_ok();
+        if is_linked {
+            reservation.keep();
+        }
+        is_linked
     }
 
     fn add_aside(&self, place: Place, offset: u64, bytes: &[u8]) -> Result<(), Denial> {

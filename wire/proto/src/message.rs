@@ -145,7 +145,8 @@ pub enum Request {
     Makeup {
         replica: Id,
     },
-    /// Copies bytes of an adopted volume from the mirror's files to a part of the replica.
+    /// Copies bytes of an adopted volume from the mirror's files to a part of the replica. More than
+    /// [`ASIDE`](crate::limits::ASIDE) bytes are `Invalid`, unless they are one file that the store can link.
     SetAside {
         replica: Id,
         offset: u64,

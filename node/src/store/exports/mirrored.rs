@@ -8,6 +8,7 @@ use wire::{Amiss, Denial, FileKind, FilePage, Makeup, Member, Mirror, Reason};
 
 use super::aside::Aside;
 use super::exported::{Exported, blame_write, unavailable};
+use crate::store::backend::Located;
 
 /// The members of one replica, with where each starts in the volume.
 pub(in crate::store) struct Members {
@@ -117,6 +118,27 @@ impl Mirrored {
 
         self.aside.read_over(offset, buffer)?;
         Ok(gaps)
+    }
+
+    /// The file that is just these `bytes` of the volume, if there is one, and it has its length.
+    pub(in crate::store) fn whole_file(&self, bytes: Range<u64>) -> Option<Located> {
+        let length = bytes.end - bytes.start;
+        let member = self
+            .members
+            .pieces(bytes.start, length as usize)
+            .next()
+            .filter(|piece| piece.file_offset == 0)?
+            .member;
+        let path = self.path(member).ok().filter(|_| {
+            member.file_length == length && member.length == length && !self.aside.has(&bytes)
+        })?;
+
+        self.export
+            .tree
+            .length(&path)
+            .ok()?
+            .filter(|&found| found == length)?;
+        self.export.tree.locate(&path).ok()
     }
 
     pub(in crate::store) fn inspect(&self) -> Result<Vec<Amiss>, Denial> {

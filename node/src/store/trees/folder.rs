@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use wire::{FileInfo, Member};
 
 use super::tree::{NewFile, Tree, kind_of, unless_absent};
-use crate::store::backend::{Object, Sharing, is_damage};
+use crate::store::backend::{Located, Object, Sharing, is_damage};
 use crate::store::uncached::Uncached;
 
 /// It is opened anew each time, so that a disk that was swapped is seen.
@@ -214,6 +214,10 @@ impl Tree for Folder {
             file.set_len(member.file_length)?;
         }
         file.sync_all()
+    }
+
+    fn locate(&self, path: &Path) -> io::Result<Located> {
+        self.open_to_read(path, OFlags::empty()).map(Located::Open)
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {

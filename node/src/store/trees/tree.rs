@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use wire::{FileInfo, FileKind, Member};
 
 use super::walk;
-use crate::store::backend::Object;
+use crate::store::backend::{Located, Object};
 
 /// For a file that is the owner's alone.
 pub(super) const PRIVATE: u32 = 0o600;
@@ -64,6 +64,13 @@ pub(crate) trait Tree: Send + Sync {
     /// Writes on after the first `keep` bytes of a file, which are none unless it can resume.
     fn extend(&self, path: &Path, _keep: u64) -> io::Result<Box<dyn NewFile>> {
         self.create(path, PRIVATE)
+    }
+
+    fn locate(&self, path: &Path) -> io::Result<Located>;
+
+    /// Gives a `file` a second name here, or has its provider copy it.
+    fn link(&self, _path: &Path, _file: &Located) -> io::Result<()> {
+        Err(ErrorKind::Unsupported.into())
     }
 
     /// Succeeds if it is not there.

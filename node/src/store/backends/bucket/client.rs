@@ -37,6 +37,7 @@ pub(super) struct Client {
     wants_checksums: AtomicBool,
     has_versions: AtomicBool,
     pub(super) runtime: Handle,
+    pub(super) place: BucketPlace,
     prefixes: Prefixes,
     marker: String,
 }
@@ -104,6 +105,7 @@ impl Client {
             wants_checksums: AtomicBool::new(false),
             has_versions: AtomicBool::new(false),
             runtime,
+            place: place.clone(),
             prefixes,
             marker: marker(node),
         })
@@ -184,6 +186,11 @@ impl Client {
             Relaxed,
         );
         Ok(())
+    }
+
+    pub(super) fn copy(&self, from: &str, to: &Path) -> io::Result<()> {
+        let from = Path::parse(from).map_err(io::Error::other)?;
+        self.block_on(self.writer().copy(&from, to))
     }
 
     pub(super) fn begin_upload(&self, key: &Path) -> io::Result<Begun> {

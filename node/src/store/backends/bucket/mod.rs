@@ -26,7 +26,7 @@ pub(crate) use tree::BucketTree;
 use wire::{BucketPlace, Id, PeerId, limits};
 
 use crate::store::backend::{
-    Backend, Draft, Kept, Object, Place, Site, StoredRecord, UnfinishedUpload,
+    Backend, Draft, Kept, Located, Object, Place, Site, StoredRecord, UnfinishedUpload,
 };
 
 pub(crate) struct Bucket {
@@ -182,6 +182,20 @@ impl Backend for Bucket {
     fn add(&self, place: Place, part: &str, bytes: &[u8]) -> io::Result<()> {
         let key = self.client()?.part_key(place, part);
         self.client.put(&key, bytes.to_vec())
+    }
+
+    fn link(&self, place: Place, part: &str, file: &Located) -> io::Result<()> {
+        let client = self.client()?;
+        match file {
+            Located::Object { bucket, key }
+                if bucket.bucket == client.place.bucket
+                    && bucket.endpoint == client.place.endpoint
+                    && bucket.profile == client.place.profile =>
+            {
+                client.copy(key, &client.part_key(place, part))
+            }
+            _ => Err(ErrorKind::Unsupported.into()),
+        }
     }
 
     fn draft(&self, place: Place) -> io::Result<Box<dyn Draft>> {

@@ -15,7 +15,7 @@ use super::account::Credentials;
 use super::client::{Begun, Client};
 use super::errors::to_io_error;
 use super::object::{BucketObject, LANES};
-use crate::store::backend::Object;
+use crate::store::backend::{Located, Object};
 use crate::store::trees::{NewFile, Tree, as_text};
 
 /// A pack of restic or kopia fits in one, and so leaves no unfinished upload behind.
@@ -169,6 +169,13 @@ impl Tree for BucketTree {
             upload: None,
             sent: Vec::new(),
         }))
+    }
+
+    fn locate(&self, path: &Path) -> io::Result<Located> {
+        Ok(Located::Object {
+            bucket: self.0.place.clone(),
+            key: self.key(path)?.into(),
+        })
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {

@@ -6,6 +6,7 @@ mod folders;
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -15,13 +16,14 @@ pub(crate) use folders::write_new;
 use folders::{
     ensure_folder, ensure_owner_folder, entries, parent, size_below, sync_folder, write_through,
 };
+use rustix::fs::{AtFlags, CWD};
 use tempfile::TempDir;
 
 use wire::{Id, PeerId};
 
 use crate::store::backend::{
-    Backend, Draft, Kept, MARKER, MARKER_START, Object, Place, Sharing, Site, StoredRecord,
-    UnfinishedUpload, marker,
+    Backend, Draft, Kept, Located, MARKER, MARKER_START, Object, Place, Sharing, Site,
+    StoredRecord, UnfinishedUpload, marker,
 };
 use crate::store::uncached::Uncached;
 
@@ -198,6 +200,21 @@ impl Backend for Files {
 
     fn add(&self, place: Place, part: &str, bytes: &[u8]) -> io::Result<()> {
         write_through(&self.incoming()?, &self.path(place).join(part), bytes)
+    }
+
+    fn link(&self, place: Place, part: &str, file: &Located) -> io::Result<()> {
+        let Located::Open(file) = file else {
+            return Err(ErrorKind::Unsupported.into());
+        };
+        let source = format!("/proc/self/fd/{}", file.as_raw_fd());
+        rustix::fs::linkat(
+            CWD,
+            source,
+            CWD,
+            self.path(place).join(part),
+            AtFlags::SYMLINK_FOLLOW,
+        )?;
+        sync_folder(&self.path(place))
     }
 
     fn draft(&self, place: Place) -> io::Result<Box<dyn Draft>> {

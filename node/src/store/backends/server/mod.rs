@@ -12,7 +12,8 @@ use draft::{INCOMING, IfDropped, ServerDraft, erase, flag_path, raise_flag, repl
 use wire::{FileInfo, Id, PeerId};
 
 use crate::store::backend::{
-    Backend, Draft, Kept, MARKER, Object, Place, Site, StoredRecord, UnfinishedUpload, marker,
+    Backend, Draft, Kept, Located, MARKER, Object, Place, Site, StoredRecord, UnfinishedUpload,
+    marker,
 };
 use crate::store::trees::{Tree, write_whole};
 
@@ -139,6 +140,10 @@ impl Backend for Server {
 
     fn add(&self, place: Place, part: &str, bytes: &[u8]) -> io::Result<()> {
         write_whole(&*self.tree, &replica_path(place).join(part), bytes)
+    }
+
+    fn link(&self, place: Place, part: &str, file: &Located) -> io::Result<()> {
+        self.tree.link(&replica_path(place).join(part), file)
     }
 
     fn draft(&self, place: Place) -> io::Result<Box<dyn Draft>> {

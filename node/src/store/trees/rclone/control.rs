@@ -58,7 +58,7 @@ const UNWANTED_VARIABLES: [&str; 7] = [
 ];
 
 pub(super) struct Control {
-    remote: String,
+    pub(super) remote: String,
     pub(super) runtime: Handle,
     session: Slot<Session>,
 }

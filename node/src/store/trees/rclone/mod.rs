@@ -16,7 +16,7 @@ use tokio::runtime::Handle;
 use wire::FileInfo;
 
 use super::tree::{NewFile, Tree, as_text, kind_of, unless_absent};
-use crate::store::backend::Object;
+use crate::store::backend::{Located, Object};
 
 const LANES: usize = 16;
 
@@ -32,6 +32,8 @@ struct Features {
     can_have_empty_directories: bool,
     #[serde(rename = "Move")]
     can_rename: bool,
+    /// On the provider's side.
+    copy: bool,
 }
 
 #[derive(Default, Deserialize)]
@@ -125,6 +127,27 @@ impl Tree for Rclone {
             as_text(path)?.to_owned(),
             partial,
         )?))
+    }
+
+    fn locate(&self, path: &Path) -> io::Result<Located> {
+        Ok(Located::BehindRclone {
+            remote: self.control.remote.clone(),
+            path: as_text(path)?.to_owned(),
+        })
+    }
+
+    fn link(&self, path: &Path, file: &Located) -> io::Result<()> {
+        let name = |remote: &str| remote.rsplit_once(':').map(|(name, _)| name.to_owned());
+        match file {
+            Located::BehindRclone {
+                remote,
+                path: source,
+            } if name(remote) == name(&self.control.remote) && self.features()?.copy => {
+                let copy = json!({ "srcFs": remote, "srcRemote": source, "dstFs": self.control.remote, "dstRemote": as_text(path)? });
+                self.control.call::<Value>("copyfile", copy).map(drop)
+            }
+            _ => Err(io::ErrorKind::Unsupported.into()),
+        }
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {

@@ -23,7 +23,7 @@ const EXCHANGE: Duration = Duration::from_secs(300);
 const COMPLAINT_BYTES: u64 = 4096;
 
 pub(super) struct Link {
-    place: SftpPlace,
+    pub(super) place: SftpPlace,
     pub(super) runtime: Handle,
     session: Slot<Session>,
 }

@@ -17,7 +17,7 @@ use tokio::runtime::Handle;
 use wire::{FileInfo, FileKind, SftpPlace};
 
 use super::tree::{NewFile, Tree, kind_of, unless_absent};
-use crate::store::backend::Object;
+use crate::store::backend::{Located, Object};
 
 const LANES: usize = 16;
 
@@ -141,6 +141,31 @@ impl Tree for Sftp {
 
     fn extend(&self, path: &Path, keep: u64) -> io::Result<Box<dyn NewFile>> {
         Ok(Box::new(self.writer(path, keep)?))
+    }
+
+    fn locate(&self, path: &Path) -> io::Result<Located> {
+        Ok(Located::OnServer {
+            server: self.link.place.clone(),
+            path: self.full(path),
+        })
+    }
+
+    fn link(&self, path: &Path, file: &Located) -> io::Result<()> {
+        let here = &self.link.place;
+        match file {
+            Located::OnServer {
+                server,
+                path: source,
+            } if server.host == here.host
+                && server.port == here.port
+                && server.user == here.user
+                && self.link.session()?.sftp.support_hardlink() =>
+            {
+                self.link
+                    .run(async |sftp| sftp.fs().hard_link(source, self.full(path)).await)
+            }
+            _ => Err(io::ErrorKind::Unsupported.into()),
+        }
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
