@@ -45,6 +45,12 @@ impl Geometry {
         self.data_blocks() + self.parity_blocks()
     }
 
+    /// The longest run of bytes whose loss the parity always makes up for. Such a run touches no more rows
+    /// than a stripe has parity blocks.
+    pub fn longest_rebuilt_run(&self) -> u64 {
+        u64::from(self.parity.saturating_sub(1)) * self.stripes() * BLOCK as u64
+    }
+
     pub(crate) fn rows(&self) -> usize {
         DATA_ROWS + usize::from(self.parity)
     }

@@ -5,6 +5,7 @@ mod holes;
 pub mod index;
 pub mod media;
 mod own_files;
+pub mod repository;
 pub mod restoring;
 pub mod source_errors;
 pub mod spool;

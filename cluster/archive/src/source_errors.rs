@@ -22,7 +22,7 @@ pub fn torn() -> Error {
     .hint(WHEN_STILL)
 }
 
-pub(crate) fn changed(path: &Path) -> Error {
+pub fn changed(path: &Path) -> Error {
     let message = format!("{} changed while it was being read", path.display());
     Error::new(SourceFault::Changed { path: path.into() }, message).hint(WHEN_STILL)
 }

@@ -58,6 +58,9 @@ pub struct Version {
     /// Once all its replicas are certified, the versions before it go.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub supersedes: bool,
+    /// Holdfast keeps its mirrors up to date, and its volumes may have bytes of files that are gone.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub synced: bool,
     #[serde(default, skip_serializing_if = "Coverage::is_plain")]
     pub coverage: Coverage,
     /// The index of a file or a stream that is its volumes end to end, if that is short.
@@ -144,6 +147,7 @@ impl Version {
             volumes: Vec::new(),
             adopted: false,
             supersedes: false,
+            synced: false,
             coverage: Coverage::default(),
             outline: None,
             single: None,

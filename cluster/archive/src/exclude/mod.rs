@@ -89,6 +89,25 @@ impl Exclusions {
         Ok(exclusions)
     }
 
+    /// For a folder that is elsewhere, of which only the names are known.
+    pub fn by_name(exclude: &Exclude, within: GlobSet) -> Exclusions {
+        Exclusions {
+            exclude: exclude.clone(),
+            within,
+            ..Exclusions::default()
+        }
+    }
+
+    /// Whether a name leaves out `path`, or a folder above it.
+    pub fn leave_out(&self, path: &[u8]) -> bool {
+        let above = as_path(path)
+            .ancestors()
+            .map(|above| above.as_os_str().as_bytes());
+        above
+            .filter(|above| !above.is_empty())
+            .any(|above| self.match_by_name(above))
+    }
+
     pub(crate) fn match_by_name(&self, path: &[u8]) -> bool {
         self.within.is_match(as_path(path)) || self.match_a_pattern(path)
     }

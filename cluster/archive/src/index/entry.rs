@@ -129,6 +129,23 @@ impl From<&Metadata> for Stamp {
     }
 }
 
+impl Stamp {
+    /// Of a file that is elsewhere, if its time is known.
+    pub fn of_listed(file: &proto::FileInfo) -> Option<Stamp> {
+        let millis = file.modified?;
+        let modified = Moment {
+            seconds: millis.div_euclid(1000),
+            nanoseconds: millis.rem_euclid(1000) * 1_000_000,
+        };
+        Some(Stamp {
+            length: file.length,
+            inode: 0,
+            modified,
+            changed: modified,
+        })
+    }
+}
+
 impl From<&Metadata> for Inode {
     fn from(file: &Metadata) -> Inode {
         Inode {

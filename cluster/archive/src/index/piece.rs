@@ -73,6 +73,31 @@ impl PieceKey {
         hasher.is_some_and(|mut hasher| piece.hash.is_that_of(hasher.update(bytes)))
     }
 
+    /// Whether `file` has these `pieces` in their places.
+    pub fn finds_all(&self, pieces: &[Piece], file: &dyn Medium) -> Result<bool> {
+        self.copy_checked(pieces, file, |_| Ok(()))
+    }
+
+    /// The same, and gives the bytes to `take` as they are checked.
+    pub fn copy_checked(
+        &self,
+        pieces: &[Piece],
+        file: &dyn Medium,
+        mut take: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<bool> {
+        for piece in pieces {
+            let Some(hasher) = self.hasher_for(piece.hash) else {
+                return Ok(false);
+            };
+            let hasher =
+                media::hash_and_copy(hasher, file, piece.in_file(), |_, bytes| take(bytes))?;
+            if !piece.hash.is_that_of(&hasher) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     /// Whether `medium` has the piece's bytes from `start` on. False if the piece has no hash.
     pub fn finds(&self, piece: &Piece, medium: &dyn Medium, start: u64) -> Result<bool> {
         let Some(hasher) = self.hasher_for(piece.hash) else {

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::path::Path;
 
+use common::Footprint;
 use common::{Result, Version};
 use proto::Id;
 use serde::{Deserialize, Serialize};
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::known::Known;
 use super::packing::Packing;
 use crate::exclude::Exclusions;
+use crate::index::footprint;
 use crate::index::{
     Contents, Cursor, Index, Piece, PieceHash, PieceKey, Skip, SpooledEntries, Stamp, as_path,
     in_order,
@@ -101,38 +103,46 @@ impl Earlier {
             .all(|piece| self.reusable.contains_key(&piece.volume))
     }
 
-    /// Lets a volume serve again only if all its files are still in the folder at `root`. That is
-    /// for volumes whose keeper loses what the folder does.
-    pub fn keep_only_untouched(
-        &mut self,
-        root: &Path,
-        exclusions: &Exclusions,
-        own_files: &OwnFiles,
-        key: &PieceKey,
-    ) -> Result<()> {
-        let mut kept_bytes: HashMap<Id, u64> = HashMap::new();
+    /// Whether there is a version before, and its index could not be read.
+    pub fn lacks_its_index(&self) -> Result<bool> {
+        Ok(self.version.is_some() && Cursor::default().take(&self.entries)?.is_none())
+    }
+
+    /// What is left in each volume of the files that are `untouched`. A volume whose keeper loses what the
+    /// folder does can serve again only for those.
+    pub fn survivors(
+        &self,
+        mut untouched: impl FnMut(&[u8], &Contents) -> Result<bool>,
+    ) -> Result<Footprint> {
+        let mut survivors = Footprint::default();
         let mut cursor = Cursor::default();
         while let Some(entry) = cursor.take(&self.entries)? {
-            let Some(contents) = entry.contents() else {
-                continue;
-            };
-            let path = root.join(as_path(&entry.path));
-            if exclusions.hide(root, &entry.path) || !is_untouched(&path, contents, own_files, key)
+            if let Some(contents) = entry.contents()
+                && untouched(&entry.path, contents)?
             {
-                continue;
-            }
-
-            for piece in &contents.pieces {
-                *kept_bytes.entry(piece.volume).or_default() += piece.length;
+                footprint::add_entries(&mut survivors, std::slice::from_ref(&entry));
             }
         }
-        self.reusable
-            .retain(|id, length| kept_bytes.get(id) == Some(length));
-        Ok(())
+
+        survivors.tidy();
+        Ok(survivors)
     }
 }
 
-fn is_untouched(path: &Path, contents: &Contents, own_files: &OwnFiles, key: &PieceKey) -> bool {
+/// Whether the folder at `root` still has a file of this `name` with these `contents`.
+pub fn is_untouched(
+    root: &Path,
+    name: &[u8],
+    contents: &Contents,
+    exclusions: &Exclusions,
+    own_files: &OwnFiles,
+    key: &PieceKey,
+) -> bool {
+    if exclusions.hide(root, name) {
+        return false;
+    }
+
+    let path = &root.join(as_path(name));
     let length = contents.length;
     let Ok(now) = path.symlink_metadata() else {
         return false;

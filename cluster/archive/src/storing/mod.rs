@@ -6,6 +6,7 @@ mod earlier;
 mod indexing;
 mod known;
 mod large_file;
+mod listed;
 mod mounts;
 mod old_files;
 mod open_file;
@@ -19,7 +20,8 @@ mod sink;
 mod walk;
 mod writer;
 
-pub use earlier::{Earlier, StoredFile};
+pub use earlier::{Earlier, StoredFile, is_untouched};
+pub use listed::{Elsewhere, store_listed};
 pub use packing::{MemberLimits, Packing};
 pub use producer::Producer;
 pub use single::{store_file, store_stream};
