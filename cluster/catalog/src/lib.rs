@@ -5,6 +5,7 @@ mod archives;
 mod batching;
 mod history;
 mod holdings;
+mod holds;
 mod inventory;
 mod ledger;
 mod marks;

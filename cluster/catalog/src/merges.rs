@@ -83,6 +83,7 @@ impl Tx<'_> {
         Ok(Checks {
             own: own.into_iter().collect(),
             resolutions: resolutions.into_iter().collect(),
+            held: self.held_where(condition, values)?,
         })
     }
 
@@ -193,6 +194,7 @@ impl Tx<'_> {
             "DELETE FROM maps WHERE archive = ?1 AND volume NOT IN (SELECT origin FROM volumes)
                 AND volume NOT IN (SELECT volume FROM resumable)",
             "DELETE FROM resolutions WHERE archive = ?1 AND volume NOT IN (SELECT volume FROM maps)",
+            "DELETE FROM holds WHERE archive = ?1 AND version NOT IN (SELECT id FROM versions)",
             "DELETE FROM usages WHERE archive = ?1 AND archive NOT IN (SELECT archive FROM versions)",
         ];
         statements

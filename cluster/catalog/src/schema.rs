@@ -6,7 +6,7 @@ use proto::PeerId;
 use crate::sql::{Tx, with};
 
 /// One entry for each version of the schema. An entry never changes once it is released.
-const MIGRATIONS: &[&[&str]] = &[VERSION_1, VERSION_2, VERSION_3, VERSION_4];
+const MIGRATIONS: &[&[&str]] = &[VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5];
 
 const VERSION_1: &[&str] = &[
     "CREATE TABLE nodes (id TEXT PRIMARY KEY, name TEXT NOT NULL UNIQUE, record TEXT NOT NULL)",
@@ -84,6 +84,11 @@ const VERSION_4: &[&str] = &[
      NULL)",
     "CREATE TABLE usages (archive TEXT PRIMARY KEY, record TEXT NOT NULL)",
     "ALTER TABLE resumable ADD COLUMN merging BIGINT NOT NULL DEFAULT 0",
+];
+
+const VERSION_5: &[&str] = &[
+    // Versions whose volumes are not freed before this time, even once they are retired.
+    "CREATE TABLE holds (version TEXT PRIMARY KEY, archive TEXT NOT NULL, until BIGINT NOT NULL)",
 ];
 
 pub(crate) const FIRST_TABLE: &str =

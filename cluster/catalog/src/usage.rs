@@ -22,7 +22,7 @@ pub struct Prospect {
 }
 
 impl Tx<'_> {
-    fn usage(&mut self, archive: &str) -> Result<Option<Usage>> {
+    pub fn usage(&mut self, archive: &str) -> Result<Option<Usage>> {
         self.record(
             "SELECT record FROM usages WHERE archive = ?1",
             with![archive],

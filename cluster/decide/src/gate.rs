@@ -231,6 +231,13 @@ pub fn candidates<'a>(holdings: &'a Holdings, rescued: &[Id]) -> Vec<Candidate<'
 /// Why a whole volume could be freed.
 pub fn ground_for<'a>(holdings: &'a Holdings, entry: &'a VolumeEntry) -> Option<Ground<'a>> {
     let mark = entry.mark.filter(|_| entry.is_ours_to_free())?;
+    let serves_its_origin = holdings
+        .serving(entry.volume.origin())
+        .is_some_and(|serving| serving.volume.id == entry.volume.id);
+    if serves_its_origin && holdings.is_held(&entry.volume) {
+        return None;
+    }
+
     let successors = holdings.successors(&entry.volume);
     let is_merged_away = !successors.is_empty() && !holdings.is_needed(&entry.volume);
 

@@ -112,6 +112,8 @@ pub struct Checks {
     pub own: HashSet<Id>,
     /// Whether one has all that a version needs of it, though it was not made for that version.
     pub resolutions: HashMap<Pairing, bool>,
+    /// The versions that stay restorable for now, because `adopt --sync` has pruned files of theirs.
+    pub held: HashSet<Id>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -393,6 +395,13 @@ impl Holdings {
             .iter()
             .filter_map(|entry| Some((&entry.version, entry.mark?)));
         removed.filter(|(version, _)| version.volumes.iter().any(|&name| volume.has_name(name)))
+    }
+
+    /// Whether a version that was retired, and is to stay restorable for now, names it.
+    pub fn is_held(&self, volume: &Volume) -> bool {
+        self.removed_with(volume).any(|(version, mark)| {
+            mark.authority == Authority::Conditional && self.checks.held.contains(&version.id)
+        })
     }
 
     /// The versions that a merge has to keep whole, oldest first. A record on a node frees nothing, so

@@ -22,6 +22,7 @@ mod node;
 pub mod placement;
 pub mod plan;
 pub mod policy;
+pub mod pruning;
 mod replica;
 pub mod retention;
 pub mod schedule;

@@ -8,6 +8,7 @@ use catalog::{Catalog, Tx};
 use common::{Result, Version};
 use decide::Node;
 use decide::gate::Freshness;
+use decide::gate::Hearing;
 use decide::holdings::VolumeEntry;
 use parking_lot::Mutex;
 use snapshot::Time;
@@ -164,6 +165,19 @@ impl<'a> Gate<'a> {
             span: self.since..=now,
             vanished,
             excused,
+        })
+    }
+
+    /// Asks for a judgement on one archive, by the evidence so far.
+    pub(crate) fn hear<T>(&self, archive: &str, judge: impl Fn(&Hearing) -> T) -> Result<T> {
+        self.parts.catalog.read(|tx| {
+            let holdings = tx.holdings(archive)?;
+            let freshness = self.freshness(tx)?;
+            Ok(judge(&Hearing {
+                holdings: &holdings,
+                nodes: &tx.nodes()?,
+                freshness: &freshness,
+            }))
         })
     }
 

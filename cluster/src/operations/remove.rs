@@ -104,6 +104,14 @@ pub(crate) fn remove(
     } else {
         removing.outcome.versions =
             catalog.write(|tx| mark_versions(tx, name, &verdict.doomed, verdict.authority))?;
+        if matches!(request.removal, Removal::Version(_)) {
+            catalog.write(|tx| {
+                verdict
+                    .doomed
+                    .iter()
+                    .try_for_each(|&id| tx.release_hold(id))
+            })?;
+        }
         if takes_leftovers {
             removing.remove_strays()?;
         }

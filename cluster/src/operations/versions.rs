@@ -84,9 +84,14 @@ pub(super) fn find_version(
     };
 
     if catalog.read(|tx| tx.is_marked(version.id))? {
-        job.observer.warn(&format!(
-            "{archive:?} version {number} was removed, and may be freed at any time"
-        ));
+        match catalog.read(|tx| tx.held_until(version.id))? {
+            Some(until) => job.observer.note(&format!(
+                "{archive:?} version {number} was retired, and is kept until {until}"
+            )),
+            None => job.observer.warn(&format!(
+                "{archive:?} version {number} was removed, and may be freed at any time"
+            )),
+        }
     }
     Ok(version)
 }

@@ -15,7 +15,8 @@ use super::marking::{mark_versions, sift};
 use crate::gate::Gate;
 use crate::transfer::Transfers;
 
-/// For each adopted archive, the version that is to retire those before it.
+/// For each adopted archive, the version that is to retire those before it. One that is synced leaves
+/// that to `adopt`, which has to prune the mirrors first.
 pub(crate) fn superseding_versions(holdings: &Holdings) -> Vec<&Version> {
     let mut by_archive: BTreeMap<&str, Vec<&Version>> = BTreeMap::new();
     for version in holdings
@@ -31,6 +32,7 @@ pub(crate) fn superseding_versions(holdings: &Holdings) -> Vec<&Version> {
     by_archive
         .values()
         .filter_map(|kept| superseding(kept))
+        .filter(|version| !version.synced)
         .collect()
 }
 

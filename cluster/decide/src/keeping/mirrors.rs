@@ -15,7 +15,7 @@ use crate::evidence::Evidence;
 /// Where the files of an adopted volume are.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Adoption {
-    /// The owner's own folder.
+    /// The owner's own folder. It is empty if there is none, and one of the mirrors is the source.
     pub source: String,
     pub mirrors: Vec<Site>,
 }

@@ -164,7 +164,7 @@ impl Rules {
 
     /// A volume that could not be merged with its like stays. One for each full volume of data is free, and
     /// any other takes from the allowance.
-    fn too_many(&self, items: &[Item]) -> Option<Vec<Item>> {
+    pub(super) fn too_many(&self, items: &[Item]) -> Option<Vec<Item>> {
         let mut small = items.to_vec();
         small.retain(|&item| self.admit(Sum::of(&[item, item])));
 

@@ -13,7 +13,11 @@ fn is_left_over(holdings: &Holdings, entry: &VolumeEntry) -> bool {
     let has_a_successor = !holdings.successors(&entry.volume).is_empty();
     match holdings.role(entry) {
         Role::Serving => has_a_successor || entry.mark.is_some() && entry.volume.merged.is_some(),
-        Role::Superseded => has_a_successor && ground_for(holdings, entry).is_none(),
+        Role::Superseded => {
+            has_a_successor
+                && !holdings.is_held(&entry.volume)
+                && ground_for(holdings, entry).is_none()
+        }
         Role::Stray | Role::Hidden | Role::Unfinished => false,
     }
 }

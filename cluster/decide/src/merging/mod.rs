@@ -8,9 +8,11 @@ mod blueprint;
 mod grouping;
 mod leftovers;
 mod outlook;
+mod recoding;
 mod usage;
 
 pub use blueprint::{Blueprint, Source, Span};
 pub use grouping::Cause;
 pub use outlook::{Obstacle, Outlook, Plan, Planner, Terms};
+pub use recoding::{Survivor, to_recode};
 pub use usage::{Live, Usage, fingerprint, needs_measuring};

@@ -16,13 +16,20 @@ use crate::node::Node;
 use crate::volume::Volume;
 
 /// The volumes that could be merged further and may stay: of one kind, of all kinds, and at least.
-const ALLOWANCE: usize = 10;
+pub(super) const ALLOWANCE: usize = 10;
 const TOTAL_ALLOWANCE: usize = 12;
 const LEAST_ALLOWANCE: usize = 3;
 
 /// A node that cannot delete keeps what is merged, so there no volume is made larger than this. Half
 /// of it is about what a volume costs to audit for a year.
 const APPEND_ONLY_BYTES: u64 = 64 << 20;
+
+/// The files of a mirror that one volume can have.
+pub(super) const LISTABLE: FileCount = FileCount {
+    files: limits::MIRROR_FILES as u64,
+    name_bytes: limits::MIRROR_NAME_BYTES as u64,
+    largest: 0,
+};
 
 /// What may be merged.
 #[derive(Clone, Copy, Debug)]
@@ -236,6 +243,14 @@ impl<'a> Planner<'a> {
         (count > 0).then_some(Obstacle::HiddenVersions(count))
     }
 
+    /// Under `--sync` the others are left to the next adoption.
+    fn is_known_to_be_whole(&self, entry: &VolumeEntry) -> bool {
+        let is_measured = self
+            .usage
+            .is_some_and(|usage| usage.is_current(self.holdings));
+        is_measured && self.item(entry).live.bytes >= entry.volume.length()
+    }
+
     fn item(&self, entry: &VolumeEntry) -> Item {
         let volume = &entry.volume;
         let measured = self
@@ -265,6 +280,10 @@ impl<'a> Planner<'a> {
 
             for entry in self.holdings.holders(version) {
                 if !seen.insert(entry.volume.id) || self.holdings.role(entry) != Role::Serving {
+                    continue;
+                }
+
+                if version.synced && (kept.len() > 1 || !self.is_known_to_be_whole(entry)) {
                     continue;
                 }
 
@@ -310,11 +329,7 @@ impl<'a> Planner<'a> {
     fn natural_rules(&self, class: &Class, allowance: usize) -> Rules {
         let Kind { scheme, way, .. } = &class.kind;
         let is_mirror = matches!(way, Way::Mirrors(_));
-        let listable = FileCount {
-            files: limits::MIRROR_FILES as u64,
-            name_bytes: limits::MIRROR_NAME_BYTES as u64,
-            largest: 0,
-        };
+
         let kept = self.holdings.kept();
 
         Rules {
@@ -322,7 +337,7 @@ impl<'a> Planner<'a> {
                 Some(_) => scheme.largest_volume().min(self.terms.spread_bytes),
                 None => scheme.largest_volume(),
             },
-            files: is_mirror.then_some(listable),
+            files: is_mirror.then_some(LISTABLE),
             allowance,
             compacts: !is_mirror,
             has_removals: kept

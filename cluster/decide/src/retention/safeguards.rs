@@ -226,6 +226,7 @@ mod tests {
                 volumes: Vec::new(),
                 adopted: false,
                 supersedes: false,
+                synced: false,
                 outline: None,
                 single: None,
                 pages: None,
