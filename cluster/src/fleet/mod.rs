@@ -1,6 +1,7 @@
 //! The nodes, as this process reaches them.
 
 mod connections;
+mod plain_files;
 mod remote;
 mod uploading;
 

@@ -11,7 +11,7 @@ use por::{Answer, Challenge, Shape};
 use serde::de::DeserializeOwned;
 use wire::{
     Amiss, Channel, Client, Error, FilePage, GuestRequest, Id, Pass, Reason, Reply, Request,
-    Target, Traits, limits,
+    Target, Traffic, Traits, limits,
 };
 
 /// The error is a node's, or the network's.
@@ -79,6 +79,10 @@ pub(crate) struct Reading {
 }
 
 impl Remote {
+    pub(crate) fn traffic(&self) -> Traffic {
+        self.client.traffic()
+    }
+
     pub(crate) fn hang_up(&self) {
         self.client.hang_up();
     }
@@ -93,7 +97,7 @@ impl Remote {
             .await
     }
 
-    async fn change(&self, request: Request, body: Vec<u8>) -> NodeResult<()> {
+    pub(super) async fn change(&self, request: Request, body: Vec<u8>) -> NodeResult<()> {
         let reply = self
             .client
             .call(&request, body.into(), BULK * self.deadline, 0)

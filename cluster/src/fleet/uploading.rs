@@ -36,7 +36,11 @@ impl Remote {
         unless_unknown(self.begin(Request::Resume(target), mirror).await)
     }
 
-    async fn begin(&self, request: Request, mirror: Option<&Mirror>) -> NodeResult<Uploading> {
+    pub(super) async fn begin(
+        &self,
+        request: Request,
+        mirror: Option<&Mirror>,
+    ) -> NodeResult<Uploading> {
         let body = mirror.map(Mirror::to_bytes).unwrap_or_default();
         let (mut channel, reply, body) = self
             .client

@@ -11,12 +11,12 @@ use decide::{Located, Volume};
 use futures_util::future::BoxFuture;
 use por::{Medium, Salvage};
 use serde::Serialize;
-use wire::{Member, Mirror, PeerId};
+use wire::{Id, Member, Mirror, PeerId};
 
 use super::setback::Attempt;
 use crate::fleet::Remote;
 use crate::retrieval::{IfDamaged, Search};
-use crate::transfer::{NewVolume, Placer, Transfers, Wanted};
+use crate::transfer::{Errand, NewVolume, Placer, Transfers, Wanted};
 
 /// Each method is given a volume that is kept in this way. The defaults suit replicas that are the
 /// owner's own, and have all of the volume.
@@ -128,6 +128,17 @@ pub(crate) trait Keeper: Keeping + Sync {
         _data: &dyn Medium,
     ) -> Result<Option<Spool>> {
         Ok(None)
+    }
+
+    /// Gives a replica that has just been uploaded whatever else it needs of the volume's `data`.
+    fn furnish(
+        &self,
+        _errand: &Errand,
+        _replica: Id,
+        _members: &[Member],
+        _data: &dyn Medium,
+    ) -> Result<()> {
+        Ok(())
     }
 
     /// Where a node has the volume's `members` already, if it has.

@@ -50,6 +50,12 @@ pub(super) fn place(
     if !catalog.write(|tx| enter(tx, volume, &placed))? {
         return Ok(Report::NotPlaced(None));
     }
+    keeper(&volume.way).furnish(
+        &errand,
+        placed.replica.id,
+        material.members(),
+        material.data(),
+    )?;
     Ok(Report::Placed(placed.replica.id))
 }
 

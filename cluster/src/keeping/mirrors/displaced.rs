@@ -3,6 +3,7 @@
 use std::fs;
 use std::fs::File;
 use std::io::{Seek, SeekFrom, Write};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use archive::index::as_path;
@@ -81,32 +82,49 @@ impl Displaced<'_> {
 
     /// Gives the number of bytes.
     fn download(&self, work: Work, located: &Located, into: &Spool) -> Result<u64> {
-        let start = self.start;
-        let end = start
-            + self
-                .member
-                .length
-                .min(self.file_length.saturating_sub(self.member.offset));
-        let unit = BLOCK as u64;
-        let blocks = parcels(std::iter::once(start / unit..end.div_ceil(unit)));
-
-        let read = Download {
-            fleet: &work.transfers.fleet,
-            job: work.job,
-            from: located,
-            patches: 0,
-        }
-        .run(blocks, |parcel| {
-            let first = parcel.first * unit;
-            let from = start.max(first);
-            let to = end
-                .min(first + parcel.missing.len() as u64 * unit)
-                .max(from);
-            let bytes = &parcel.bytes[(from - first) as usize..(to - first) as usize];
-            Ok(into.write_at(from - start, bytes)?)
-        })?;
-
-        read.map_err(|error| Error::node(&located.node.name, &error))?;
-        Ok(end - start)
+        let length = self
+            .member
+            .length
+            .min(self.file_length.saturating_sub(self.member.offset));
+        download_run(
+            work,
+            located,
+            self.start..self.start + length,
+            |at, bytes| Ok(into.write_at(at - self.start, bytes)?),
+        )?;
+        Ok(length)
     }
+}
+
+/// Gives these `bytes` of a volume as one mirror has them, each stretch with its place in the volume.
+pub(super) fn download_run(
+    work: Work,
+    located: &Located,
+    bytes: Range<u64>,
+    take: impl Fn(u64, &[u8]) -> Result<()>,
+) -> Result<()> {
+    let unit = BLOCK as u64;
+    let blocks = parcels(std::iter::once(
+        bytes.start / unit..bytes.end.div_ceil(unit),
+    ));
+    let download = Download {
+        fleet: &work.transfers.fleet,
+        job: work.job,
+        from: located,
+        patches: 0,
+    };
+
+    let read = download.run(blocks, |parcel| {
+        let first = parcel.first * unit;
+        let from = bytes.start.max(first);
+        let to = bytes
+            .end
+            .min(first + parcel.missing.len() as u64 * unit)
+            .max(from);
+        take(
+            from,
+            &parcel.bytes[(from - first) as usize..(to - first) as usize],
+        )
+    })?;
+    read.map_err(|error| Error::node(&located.node.name, &error))
 }

@@ -5,6 +5,7 @@ use super::full_proof;
 use super::full_proof::End;
 use super::members::names;
 use super::source::SourceFolder;
+use crate::fleet::NodeResult;
 use crate::keeping::interface::{Audited, FileCheck};
 
 const NOT_IN_STEP: &str = "the mirror's files differ from those that were adopted: it has not \
@@ -15,7 +16,16 @@ pub(super) async fn check_files(source: SourceFolder, audited: Audited<'_>) -> F
     let evidence = audited.evidence;
 
     // Without its list of files, the challenges will tell what has become of a mirror.
-    let mut check = inspect(source, audited).await.unwrap_or_default();
+    let mut check = match inspect(source, audited).await {
+        Ok(check) => check,
+        Err(error) if error.may_pass() => {
+            return FileCheck {
+                unanswered: Some(error),
+                ..FileCheck::default()
+            };
+        }
+        Err(_) => FileCheck::default(),
+    };
     if evidence.proven_in_full || check.loss.is_some() || check.out_of_step.is_some() {
         return check;
     }
@@ -41,14 +51,9 @@ pub(super) async fn check_files(source: SourceFolder, audited: Audited<'_>) -> F
     check
 }
 
-/// `None` if the node gave no list.
-async fn inspect(source: SourceFolder, audited: Audited<'_>) -> Option<FileCheck> {
+async fn inspect(source: SourceFolder, audited: Audited<'_>) -> NodeResult<FileCheck> {
     let in_step = audited.evidence.in_step;
-    let amiss = audited
-        .remote
-        .inspect(audited.located.replica.id)
-        .await
-        .ok()?;
+    let amiss = audited.remote.inspect(audited.located.replica.id).await?;
 
     let compare_with_the_source = move || {
         let members = amiss.iter().map(|amiss| &amiss.member);
@@ -75,7 +80,7 @@ async fn inspect(source: SourceFolder, audited: Audited<'_>) -> Option<FileCheck
         }
         check
     };
-    tokio::task::spawn_blocking(compare_with_the_source)
+    Ok(tokio::task::spawn_blocking(compare_with_the_source)
         .await
-        .ok()
+        .unwrap_or_default())
 }

@@ -31,9 +31,13 @@ pub(super) fn of(work: Work, volume: &Volume) -> Result<Members> {
     };
     let newest = holdings.kept().into_iter().rfind(uses_it);
 
-    let index = work.reader.index(work.job, newest.ok_or_else(unknown)?)?;
+    let newest = newest.ok_or_else(unknown)?;
+    let index = work.reader.index(work.job, newest)?;
 
-    let members = Members::of(&index.entries, volume.origin());
+    let mut members = Members::of(&index.entries, volume.origin());
+    if newest.synced {
+        members = members.with_gaps(volume.geometry.bytes);
+    }
     let bytes: u64 = members.list.iter().map(|member| member.length).sum();
     if bytes != volume.geometry.bytes {
         return Err(unknown());
@@ -53,6 +57,10 @@ pub(super) fn places(members: &[Member]) -> Vec<Range<u64>> {
 }
 
 pub(super) fn name(member: &Member) -> String {
+    if Members::is_a_gap(member) {
+        return "pruned files that were set aside".into();
+    }
+
     wire::text::printable(&String::from_utf8_lossy(&member.path))
 }
 
@@ -63,4 +71,13 @@ pub(super) fn names<'a>(members: impl IntoIterator<Item = &'a Member>) -> String
         return all.join(", ");
     }
     format!("{} and {} more", all[..SHOWN].join(", "), all.len() - SHOWN)
+}
+
+/// The runs of the volume that no file has any longer.
+pub(super) fn gaps(members: &[Member]) -> Vec<Range<u64>> {
+    let placed = members.iter().zip(places(members));
+    placed
+        .filter(|(member, _)| Members::is_a_gap(member))
+        .map(|(_, place)| place)
+        .collect()
 }

@@ -4,15 +4,18 @@
 //! to bytes that it was once proven to hold, it is never cut short, and what it had is kept.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
+use archive::index::Members;
 use archive::media;
 use archive::spool::Spool;
 use catalog::Entry;
-use common::{Error, FleetFault, Meter, Result};
+use common::{Error, Fault, FleetFault, Meter, Result};
 use decide::Located;
+use decide::keeping::Adoption;
 use decide::ladder::Method;
 use snapshot::{EventKind, Level, Stage};
-use wire::{Member, Reason};
+use wire::{IfPresent, Member, Reason};
 
 use super::displaced::Displaced;
 use super::examine::{Findings, OWN_PARTS, examine};
@@ -22,6 +25,7 @@ use super::members::{name, names};
 use super::source::{SourceFolder, Taken};
 use crate::keeping::interface::{Absent, Mending, Work};
 use crate::keeping::setback::{Attempt, Setback};
+use crate::transfer::{NewFile, PlainMirror};
 
 /// The members that differ on the mirror, by their places in the list.
 #[derive(Default)]
@@ -35,13 +39,15 @@ struct Sorted {
 }
 
 struct MirrorMending<'a> {
+    adoption: &'a Adoption,
     work: Work<'a>,
     located: &'a Located,
     members: &'a [Member],
 }
 
 /// Says what was done.
-pub(super) fn mend(source: &SourceFolder, mending: &Mending) -> Attempt<String> {
+pub(super) fn mend(adoption: &Adoption, mending: &Mending) -> Attempt<String> {
+    let source = SourceFolder::of(adoption);
     let Mending {
         work,
         located,
@@ -51,6 +57,7 @@ pub(super) fn mend(source: &SourceFolder, mending: &Mending) -> Attempt<String> 
     let volume = &located.volume;
     let members = members::of(work, volume)?;
     let mirror = MirrorMending {
+        adoption,
         work,
         located,
         members: &members.list,
@@ -82,6 +89,11 @@ pub(super) fn mend(source: &SourceFolder, mending: &Mending) -> Attempt<String> 
         return Err(Setback::Hopeless(OWN_PARTS.into()));
     }
     Ok(mirror.conclude(&sorted)?)
+}
+
+/// As a bucket or a server does.
+fn takes_only_whole_files(error: &Error) -> bool {
+    matches!(&error.fault, Fault::Fleet(FleetFault::NotStored(Some(cause))) if cause.reason() == Some(Reason::Invalid))
 }
 
 impl MirrorMending<'_> {
@@ -150,6 +162,7 @@ impl MirrorMending<'_> {
         let mut sorted = Sorted::default();
         for &at in findings.files.keys() {
             let list = match self.length_there(findings, at) {
+                _ if Members::is_a_gap(&self.members[at]) => &mut sorted.damaged,
                 _ if changed.contains(&at) => &mut sorted.outdated,
                 Some(length) if length > self.members[at].file_length => &mut sorted.grown,
                 Some(_) if !was_proven => &mut sorted.disputed,
@@ -174,6 +187,7 @@ impl MirrorMending<'_> {
             work,
             located,
             members,
+            ..
         } = *self;
         if damaged.is_empty() {
             return Ok(());
@@ -215,16 +229,65 @@ impl MirrorMending<'_> {
         data: &Spool,
         meter: &Meter,
     ) -> Result<()> {
-        self.keep_displaced(at, findings)?;
+        if Members::is_a_gap(&self.members[at]) {
+            // Runs that lie apart become one part, since a replica can have only so many.
+            let ranges = &findings.files[&at];
+            let all = ranges
+                .first()
+                .zip(ranges.last())
+                .map_or(0..0, |(first, last)| first.start..last.end);
+            return self.plain()?.put_aside(self.located.replica.id, all, data);
+        }
 
-        for range in &findings.files[&at] {
+        self.keep_displaced(at, findings)?;
+        let patch = |range: &Range<u64>| {
             media::copy(data, range.clone(), |done, piece| {
                 self.work.job.pace(piece.len())?;
                 self.write_back(&[at], range.start + done, piece)?;
                 meter.advance(piece.len())
-            })?;
+            })
+        };
+        match findings.files[&at].iter().try_for_each(patch) {
+            Err(error) if takes_only_whole_files(&error) => self.rewrite(at, data),
+            outcome => outcome,
         }
-        Ok(())
+    }
+
+    fn plain(&self) -> Result<PlainMirror<'_>> {
+        let node = &self.located.node;
+        let site = self
+            .adoption
+            .site(node.id)
+            .ok_or_else(|| Error::bug("a mirror has no site"))?;
+        Ok(PlainMirror::new(
+            self.work.transfers,
+            self.work.job,
+            node,
+            site,
+        ))
+    }
+
+    fn rewrite(&self, at: usize, data: &Spool) -> Result<()> {
+        let member = &self.members[at];
+        if member.length != member.file_length {
+            let message = format!(
+                "cannot put back {}: it is larger than a volume, and can only be written whole there",
+                name(member)
+            );
+            return Err(Error::new(FleetFault::NotStored(None), message)
+                .hint("`holdfast get` it, and copy it to the mirror"));
+        }
+
+        let place = members::places(self.members).swap_remove(at);
+        let file = NewFile {
+            path: &member.path,
+            length: member.length,
+            mode: member.mode,
+            if_present: IfPresent::Replace,
+        };
+        self.plain()?.write(file, &|take| {
+            media::copy(data, place.clone(), |_, bytes| take(bytes))
+        })
     }
 
     /// Writes bytes of the volume, which belong to these `files`.
@@ -264,6 +327,7 @@ impl MirrorMending<'_> {
             work,
             located,
             members,
+            ..
         } = *self;
         let Some(file_length) = self.length_there(findings, at) else {
             return Ok(());

@@ -21,13 +21,13 @@ use examine::OWN_PARTS;
 use futures_util::future::BoxFuture;
 use por::{Medium, Salvage};
 use source::SourceFolder;
-use wire::{Member, Mirror, PeerId, limits};
+use wire::{Id, Member, Mirror, PeerId, limits};
 
 use super::interface::{Audited, Climber, DamagedFile, FileCheck, Keeper, Mending, Sourced, Work};
 use super::pooling::Pooling;
 use super::setback::Attempt;
 use crate::retrieval::{Gaps, IfDamaged, Search};
-use crate::transfer::Transfers;
+use crate::transfer::{Errand, PlainMirror, Transfers};
 
 /// What one request can list.
 const MEMBERS: MemberLimits = MemberLimits {
@@ -159,7 +159,7 @@ impl Keeper for Adoption {
     }
 
     fn mend(&self, mending: &Mending) -> Attempt<Option<String>> {
-        mend::mend(&SourceFolder::of(self), mending).map(Some)
+        mend::mend(self, mending).map(Some)
     }
 
     fn take_from_source(&self, work: Work, volume: &Volume, data: &Spool) -> Result<Sourced> {
@@ -167,6 +167,22 @@ impl Keeper for Adoption {
         Ok(SourceFolder::of(self)
             .take(work, volume, &members, data)?
             .sourced)
+    }
+
+    fn furnish(
+        &self,
+        errand: &Errand,
+        replica: Id,
+        members: &[Member],
+        data: &dyn Medium,
+    ) -> Result<()> {
+        let Some(site) = self.site(errand.node.id) else {
+            return Ok(());
+        };
+        let mirror = PlainMirror::new(errand.transfers, errand.job, &errand.node, site);
+        members::gaps(members)
+            .into_iter()
+            .try_for_each(|gap| mirror.put_aside(replica, gap, data))
     }
 
     fn mirror_on(&self, node: PeerId, members: &[Member]) -> Option<Mirror> {

@@ -16,6 +16,7 @@ use por::Medium;
 use snapshot::Stage;
 use wire::Member;
 
+use super::displaced::download_run;
 use super::members;
 use crate::keeping::interface::{Sourced, Work};
 use crate::transfer::hashing::has_its_hash;
@@ -56,6 +57,10 @@ impl SourceFolder {
 
     /// Whether it is known to have lost this file, or to have another in its place.
     pub(super) fn has_dropped(&self, member: &Member) -> bool {
+        if self.0.as_os_str().is_empty() {
+            return false;
+        }
+
         match self.path(member).symlink_metadata() {
             Ok(file) => file.len() != member.file_length,
             Err(error) => error.kind() == io::ErrorKind::NotFound && self.is_at_hand(),
@@ -95,7 +100,13 @@ impl SourceFolder {
             });
         }
 
-        let changed = self.read(work, volume, members, data)?;
+        let mut changed = self.read(work, volume, members, data)?;
+        let has_gaps = members.list.iter().any(Members::is_a_gap);
+        changed.retain(|&at| !Members::is_a_gap(&members.list[at]));
+        if changed.is_empty() && has_gaps && !fill_gaps(work, volume, members, data)? {
+            return Ok(Taken { sourced, changed });
+        }
+
         if changed.is_empty() {
             work.transfers
                 .catalog
@@ -174,4 +185,31 @@ impl SourceFolder {
             Err(error) => Err(error),
         }
     }
+}
+
+/// Takes what no file has any longer from the first mirror that has it right. False if none has.
+fn fill_gaps(work: Work, volume: &Volume, members: &Members, data: &Spool) -> Result<bool> {
+    let replicas = work
+        .transfers
+        .catalog
+        .read(|tx| tx.replicas_of(volume.id))?;
+    for (located, _) in replicas
+        .iter()
+        .filter(|(located, _)| located.node.reachable())
+    {
+        let fill = |gap| {
+            download_run(
+                work,
+                located,
+                gap,
+                |at, bytes| Ok(data.write_at(at, bytes)?),
+            )
+        };
+        let filled = members::gaps(&members.list).into_iter().try_for_each(fill);
+        work.job.shutdown.check()?;
+        if filled.is_ok() && has_its_hash(&work.transfers.keys, volume, data)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
