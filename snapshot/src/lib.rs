@@ -167,6 +167,17 @@ pub struct Archive {
     pub merge: Option<DueMerge>,
     /// Why volumes that should be merged are not, as the rest of a sentence that begins with "since".
     pub unmerged: Option<String>,
+    /// If it is adopted.
+    pub parity: Option<Parity>,
+}
+
+/// What the parity beside one mirror can do by itself.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Parity {
+    /// Any one lost file of up to this size can be rebuilt.
+    pub rebuilds_bytes: u64,
+    pub largest_file_bytes: Option<u64>,
+    pub mirrors: u8,
 }
 
 /// A month is 30 days, with one round for each replica in every period.
@@ -187,6 +198,13 @@ pub struct DueMerge {
     pub upload_bytes: u64,
     pub frees_bytes: u64,
     pub saves_audit_bytes_per_month: u64,
+}
+
+impl Parity {
+    /// Whether some file could be lost for good with its only mirror's copy.
+    pub fn is_too_thin(&self) -> bool {
+        self.mirrors < 2 && self.largest_file_bytes > Some(self.rebuilds_bytes)
+    }
 }
 
 impl Cost {

@@ -1,7 +1,7 @@
 use cluster::{Owner, Result, View};
 use snapshot::{
-    Archive, ArchiveState, Epsilon, Node, Outcome, Snapshot, SpoolShortage, Standing, State,
-    Unfinished,
+    Archive, ArchiveState, Epsilon, Node, Outcome, Parity, Snapshot, SpoolShortage, Standing,
+    State, Unfinished,
 };
 
 use super::ls;
@@ -196,6 +196,8 @@ fn remarks(snapshot: &Snapshot) -> Vec<String> {
         }
     }
 
+    lines.extend(snapshot.archives.iter().filter_map(parity));
+    lines.extend(snapshot.archives.iter().filter_map(thin_parity));
     lines.extend(snapshot.unfinished.iter().map(unfinished));
     lines.extend(snapshot.archives.iter().filter_map(unmerged));
     lines.extend(snapshot.spool_shortage.map(spool_shortage));
@@ -221,6 +223,27 @@ fn remarks(snapshot: &Snapshot) -> Vec<String> {
         }
     }
     lines
+}
+
+pub fn parity(archive: &Archive) -> Option<String> {
+    let parity = archive.parity?;
+    let largest = parity
+        .largest_file_bytes
+        .map(|bytes| format!("; its largest is {}", size(bytes)));
+    Some(format!(
+        "the parity of {:?} can rebuild a lost file of up to {}{}",
+        archive.name,
+        size(parity.rebuilds_bytes),
+        largest.unwrap_or_default()
+    ))
+}
+
+pub fn thin_parity(archive: &Archive) -> Option<String> {
+    archive.parity.filter(Parity::is_too_thin)?;
+    Some(format!(
+        "{:?} has files that are too large for its parity, and no second mirror; add one with --at",
+        archive.name
+    ))
 }
 
 fn spool_shortage(shortage: SpoolShortage) -> String {

@@ -125,5 +125,6 @@ fn archive(name: &str, known: Known, inventory: &Inventory, policy: &Policy) -> 
         cost,
         merge: None,
         unmerged: None,
+        parity: None,
     }
 }

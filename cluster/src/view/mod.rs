@@ -3,6 +3,7 @@
 mod archives;
 mod costs;
 mod nodes;
+mod parity;
 mod providers;
 mod report;
 mod status;

@@ -12,6 +12,7 @@ use wire::{Id, PeerId};
 
 use super::archives::archives;
 use super::nodes::{node, replica};
+use super::parity;
 use super::providers::providers;
 
 const INCIDENTS: u32 = 200;
@@ -70,6 +71,9 @@ fn take(catalog: &Catalog, tx: &mut Tx, policy: &Policy, spools: &Spools) -> Res
     let terms = policy.merge_terms(inventory.now.wall);
     let prospects = tx.prospects(&inventory.holdings, &inventory.nodes, terms)?;
 
+    let mut archives = archives(&inventory, &reviews, &prospects, policy);
+    parity::add(tx, &inventory.holdings, &mut archives)?;
+
     let mut auditors = Vec::new();
     for worker in workers.into_iter().filter(|worker| worker.auditor) {
         let held = if catalog.is_shared() {
@@ -91,7 +95,7 @@ fn take(catalog: &Catalog, tx: &mut Tx, policy: &Policy, spools: &Spools) -> Res
     Ok(Snapshot {
         time: inventory.now.wall,
         auditors,
-        archives: archives(&inventory, &reviews, &prospects, policy),
+        archives,
         providers: providers(&nodes, &reviews),
         incidents: incidents
             .into_iter()
