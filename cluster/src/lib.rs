@@ -22,6 +22,7 @@ mod removal;
 mod retrieval;
 mod sealed;
 mod survey;
+mod syncing;
 mod transfer;
 mod view;
 mod workshop;
@@ -37,7 +38,8 @@ pub use decide::retention::{Keep, Removal, Span};
 pub use grant::Grant;
 pub use home::{Config, Home, settings};
 pub use operations::{
-    Adopt, At, Caution, Get, Merges, Put, Remove, Removed, Repair, Source, Stored, VersionInfo,
-    View, Wishes, with_inner,
+    Adopt, AdoptSource, Adopted, At, Caution, Get, Merges, Put, Remove, Removed, Repair, Source,
+    Stored, Vanished, VersionInfo, View, Wishes, with_inner,
 };
 pub use owner::Owner;
+pub use syncing::Synced;

@@ -25,8 +25,8 @@ use crate::grant::Grant;
 use crate::home::{Config, Home};
 use crate::keys::Keys;
 use crate::operations::{
-    Adopt, Caution, Get, Got, Listing, Put, Recovered, Remove, Removed, Repair, Source, Stored,
-    VersionInfo, View,
+    Adopt, Adopted, Caution, Get, Got, Listing, Put, Recovered, Remove, Removed, Repair, Source,
+    Stored, VersionInfo, View,
 };
 use crate::survey::Surveyor;
 use crate::workshop::Workshop;
@@ -138,13 +138,12 @@ impl Owner {
         )
     }
 
-    pub fn adopt(&self, folder: &Path, adopt: &Adopt, observer: &dyn Observer) -> Result<Stored> {
+    pub fn adopt(&self, adopt: &Adopt, observer: &dyn Observer) -> Result<Adopted> {
         let patience = Patience::new(self.config.patience);
         operations::adopt(
             &self.workshop,
             &self.config,
             self.job(observer).patient(&patience),
-            folder,
             adopt,
         )
     }

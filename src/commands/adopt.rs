@@ -1,30 +1,47 @@
 use std::path::PathBuf;
+use std::time::Duration;
 
-use cluster::{Adopt, At, Bandwidth, Owner, Result, Stored, settings};
+use cluster::{
+    Adopt, AdoptSource, At, Bandwidth, Owner, Result, Stored, Synced, Vanished, settings,
+};
 use por::Scheme;
 use serde_json::json;
-use snapshot::{Replica, State};
+use snapshot::{Replica, Snapshot, State};
 
 use super::flags::{Excluding, Waiting};
 use super::put::conclude;
 use super::status;
 use crate::context::{Context, overrule};
-use crate::output::{self, Exit, size};
+use crate::output::{self, Exit, count, size};
 use crate::progress::Bar;
 
-/// Protect a folder that the nodes have a mirror of already; run it again when the folder changes
+/// Protect the mirrors of a folder, such as a restic repository; run it again when the folder changes
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  holdfast adopt /srv/restic --name restic --at \
-                        nas:backups/restic --exclude locks"
+    after_help = "Examples:\n  holdfast adopt /srv/restic --name restic --at nas:backups/restic --exclude locks\n  \
+                  holdfast adopt /srv/restic --name restic --sync --at usb:restic b2:restic\n  \
+                  holdfast adopt --from b2 --name restic --at b2:restic"
 )]
 pub struct Args {
     /// Your own copy of the folder
-    path: PathBuf,
+    #[arg(required_unless_present = "from", conflicts_with = "from")]
+    path: Option<PathBuf>,
+    /// With no copy of your own: the node whose mirror is the source
+    #[arg(long, value_name = "NODE", conflicts_with_all = ["exclude_caches", "one_file_system"])]
+    from: Option<String>,
+    /// With --from: the files that have vanished there were pruned, and are no loss
+    #[arg(long, requires = "from", conflicts_with = "path")]
+    pruned: bool,
+    /// Bring the writable mirrors up to date, as plain files
+    #[arg(long)]
+    sync: bool,
+    /// With --sync: for how long what is removed or replaced on a mirror can be restored [default: 30d]
+    #[arg(long, value_name = "DURATION", requires = "sync", value_parser = settings::duration_or_zero)]
+    keep_pruned: Option<Duration>,
     /// The archive's name
     #[arg(long)]
     name: String,
-    /// A mirror, below a folder that its node serves with --export
+    /// A mirror, below an export of its node or store
     #[arg(long, value_name = "NODE:EXPORT[/SUBPATH]", required = true, num_args = 1..)]
     at: Vec<At>,
     /// Leave out what matches; a pattern without a slash matches a name at any depth
@@ -50,22 +67,42 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         overrule(&mut config.put_bandwidth, &args.bandwidth);
         args.waiting.apply(config);
     })?;
+    let vanished = if args.pruned {
+        Vanished::Pruned
+    } else {
+        Vanished::Lost
+    };
+    let source = match args.from {
+        Some(node) => AdoptSource::Mirror { node, vanished },
+        None => AdoptSource::Folder(args.path.unwrap_or_default()),
+    };
+    let keep_pruned = args.keep_pruned.unwrap_or(owner.config().keep_pruned);
     let adopt = Adopt {
         name: args.name,
+        source,
+        sync: args.sync.then_some(keep_pruned),
         at: args.at,
         exclude: args.exclude,
         also_exclude: args.excluding.after(Vec::new())?,
         scheme: args.scheme,
         allow_shrink: args.allow_shrink,
     };
-    let stored = owner.adopt(&args.path, &adopt, &Bar::default())?;
-
-    let mut report = json!(stored);
-    report["traffic"] = json!(owner.traffic());
-    context.report(&report, || vec![describe(&adopt.name, &stored)]);
-
+    let adopted = owner.adopt(&adopt, &Bar::default())?;
+    let stored = &adopted.stored;
     let snapshot = status::snapshot(&owner, Some(&adopt.name))?;
+
+    let mut report = json!(adopted);
+    report["traffic"] = json!(owner.traffic());
+    report["parity"] = json!(snapshot.archives.first().and_then(|archive| archive.parity));
+    context.report(&report, || {
+        let mut lines = vec![describe(&adopt.name, stored)];
+        lines.extend(adopted.synced.iter().map(describe_sync));
+        lines.extend(snapshot.archives.iter().filter_map(status::parity));
+        lines
+    });
+
     status::note_due_merges(&snapshot);
+    let is_synced = warn_of_mirrors(&adopted.synced, &snapshot);
 
     let mut doubted = snapshot.replicas;
     doubted.retain(|replica| replica.state != State::Healthy);
@@ -73,11 +110,27 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         output::warn(&describe_doubt(replica));
     }
 
-    let complete = conclude(&stored) == Exit::Done && doubted.is_empty();
+    let complete = conclude(stored) == Exit::Done && is_synced && doubted.is_empty();
     if doubted.iter().any(|replica| replica.damaged) {
         return Ok(Exit::Damage);
     }
     Ok(Exit::done_if(complete))
+}
+
+/// False if some mirror is not up to date.
+fn warn_of_mirrors(synced: &[Synced], snapshot: &Snapshot) -> bool {
+    for warning in snapshot.archives.iter().filter_map(status::thin_parity) {
+        output::warn(&warning);
+    }
+    for mirror in synced {
+        for trouble in &mirror.troubles {
+            output::warn(&format!(
+                "the mirror on {:?} is not up to date: {trouble}",
+                mirror.node
+            ));
+        }
+    }
+    synced.iter().all(|mirror| mirror.troubles.is_empty())
 }
 
 fn describe(name: &str, stored: &Stored) -> String {
@@ -87,6 +140,23 @@ fn describe(name: &str, stored: &Stored) -> String {
         size(stored.new_bytes),
         stored.nodes.join(", ")
     )
+}
+
+fn describe_sync(mirror: &Synced) -> String {
+    let mut line = format!(
+        "synced {:?}: copied {} ({})",
+        mirror.node,
+        count(mirror.copied_files, "file", "files"),
+        size(mirror.copied_bytes)
+    );
+    if let Some(until) = mirror.kept_until {
+        let versions = Vec::from_iter(mirror.kept_versions.iter().map(u32::to_string)).join(" or ");
+        line += &format!(
+            ", replaced {} and removed {}; `holdfast get --version` with {versions} has those until {until}",
+            mirror.replaced_files, mirror.removed_files
+        );
+    }
+    line
 }
 
 fn describe_doubt(replica: &Replica) -> String {

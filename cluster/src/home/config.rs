@@ -30,6 +30,8 @@ pub struct Config {
     pub patience: Duration,
     #[serde(deserialize_with = "duration_or_zero")]
     pub keep_unfinished: Duration,
+    #[serde(deserialize_with = "duration_or_zero")]
+    pub keep_pruned: Duration,
     #[serde(deserialize_with = "risk")]
     pub lambda: f64,
     #[serde(deserialize_with = "risk")]
@@ -127,6 +129,7 @@ impl Default for Config {
             deadline: Duration::from_secs(30),
             patience: Duration::from_secs(15 * 60),
             keep_unfinished: Duration::from_secs(7 * 24 * 3600),
+            keep_pruned: Duration::from_secs(30 * 24 * 3600),
             lambda: policy.lambda,
             alpha: policy.alpha,
             copies: 2,

@@ -15,7 +15,7 @@ mod repair;
 mod versions;
 
 pub(crate) use adopt::adopt;
-pub use adopt::{Adopt, At};
+pub use adopt::{Adopt, AdoptSource, Adopted, At, Vanished};
 pub(crate) use audit::audit;
 pub use choice::{Wishes, with_inner};
 pub(crate) use get::get;

@@ -1,243 +1,289 @@
-//! `adopt`: protects a folder that the nodes have a mirror of already.
+//! `adopt`: protects a folder that the nodes have a mirror of, or are to get one.
 
-use std::path::Path;
-use std::str::FromStr;
+mod from_mirror;
+mod mirrors;
+mod request;
+mod settle;
+mod survivors;
 
-use archive::exclude::{Exclude, Exclusions, patterns};
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+
+use archive::exclude::{Exclusions, patterns};
+use archive::index::{Contents, PieceHash};
+use archive::repository::Repository;
 use archive::source_errors::unreadable;
-use archive::storing::store_folder;
-use catalog::{Catalog, Tx};
-use common::{Coverage, Error, Job, Result, Shrink};
-use decide::Located;
-use decide::evidence::Evidence;
-use decide::keeping::{Adoption, Site, Way};
-use por::{Geometry, Scheme};
-use snapshot::Stage;
+use archive::storing::{is_untouched, store_folder};
 
-use super::new_version::{Maker, NewVersion, Stored, candidates, write_version};
-use crate::gate::Scope;
+use common::{Error, Job, Result, Stake, Throttle};
+use decide::Node;
+use from_mirror::FromMirror;
+use mirrors::Targets;
+use parking_lot::Mutex;
+pub use request::{Adopt, At, Source as AdoptSource, Vanished};
+use request::{Source, new_version};
+use serde::Serialize;
+use snapshot::Time;
+use survivors::{IfPruned, keep_serving};
+
+use super::new_version::{NewVersion, Stored, write_version};
 use crate::home::Config;
-use crate::keeping::keeper;
-use crate::placing::Layout;
+use crate::keeping::Reader;
 use crate::reading;
-use crate::removal::retire_superseded;
+use crate::syncing::{Origin, Synced, Syncer};
 use crate::workshop::Workshop;
 
-/// `NODE:EXPORT[/SUBPATH]`.
-#[derive(Clone, Debug)]
-pub struct At {
-    node: String,
-    export: String,
-    folder: String,
+#[derive(Clone, Debug, Serialize)]
+pub struct Adopted {
+    #[serde(flatten)]
+    pub stored: Stored,
+    /// The mirrors that `--sync` has worked on.
+    pub synced: Vec<Synced>,
 }
 
-#[derive(Clone, Debug, Default)]
-pub struct Adopt {
-    pub name: String,
-    pub at: Vec<At>,
-    /// Patterns of paths to leave out. One without a slash matches a name at any depth.
-    pub exclude: Vec<String>,
-    /// What else is left out, as for `put`.
-    pub also_exclude: Exclude,
-    pub scheme: Option<Scheme>,
-    /// Accept a version that has collapsed, or whose mount points are empty.
-    pub allow_shrink: bool,
-}
-
-impl FromStr for At {
-    type Err = String;
-
-    fn from_str(text: &str) -> std::result::Result<At, String> {
-        let parts = text
-            .trim()
-            .trim_end_matches('/')
-            .split_once(':')
-            .filter(|(_, path)| wire::is_plain(path.as_bytes()));
-        let (node, path) = parts
-            .ok_or("a mirror is NODE:EXPORT or NODE:EXPORT/SUBPATH, as in nas:backups/restic")?;
-
-        let (export, folder) = path.split_once('/').unwrap_or((path, ""));
-        Ok(At {
-            node: node.into(),
-            export: export.into(),
-            folder: folder.into(),
-        })
-    }
+/// One run of `adopt`.
+struct Adopting<'a> {
+    workshop: &'a Workshop,
+    config: &'a Config,
+    /// For the version, which limits its own traffic; and for all else.
+    job: Job<'a>,
+    throttled: Job<'a>,
+    adopt: &'a Adopt,
+    began: Time,
 }
 
 pub(crate) fn adopt(
     workshop: &Workshop,
     config: &Config,
     job: Job,
-    folder: &Path,
     adopt: &Adopt,
-) -> Result<Stored> {
-    let excluded = patterns(&adopt.exclude)?;
-    let scheme = adopt.scheme.unwrap_or(Scheme::SW);
-    if !scheme.is_tagged() || scheme.keeps_secrets() || scheme.is_public() {
-        return Err(
-            Error::usage(format!("a mirror cannot be audited under {scheme}"))
-                .hint("choose sw or fountain"),
-        );
+) -> Result<Adopted> {
+    patterns(&adopt.exclude)?;
+    let throttle = Throttle::new(&config.put_bandwidth);
+    let adopting = Adopting {
+        workshop,
+        config,
+        job,
+        throttled: job.throttled(&throttle),
+        adopt,
+        began: Time::now(),
+    };
+    match &adopt.source {
+        Source::Folder(folder) => adopting.folder(folder),
+        Source::Mirror { node, vanished } => adopting.mirror(node, *vanished),
     }
+}
 
+/// The mount point of an absent disk must not retire all that was adopted.
+fn empty(source: impl std::fmt::Display) -> Error {
+    Error::refused(format!("{source} is empty"))
+        .hint("if its disk is not mounted, mount it; otherwise add --allow-shrink")
+}
+
+fn real_folder(folder: &Path) -> Result<PathBuf> {
     let root = folder
         .canonicalize()
         .map_err(|error| unreadable(folder, &error))?;
-    let metadata = root
-        .metadata()
-        .map_err(|error| unreadable(folder, &error))?;
-    let Some(source) = root.to_str().filter(|_| metadata.is_dir()) else {
-        return Err(Error::usage(format!(
-            "{} is not a folder whose path is text",
-            folder.display()
-        ))
-        .hint("name the folder that the nodes mirror"));
-    };
-
-    // The mount point of an absent disk must not retire all that was adopted.
-    if !adopt.allow_shrink
-        && root
-            .read_dir()
-            .is_ok_and(|mut entries| entries.next().is_none())
-    {
-        return Err(Error::refused(format!("{} is empty", folder.display()))
-            .hint("if its disk is not mounted, mount it; otherwise add --allow-shrink"));
+    if root.to_str().is_none() || !root.is_dir() {
+        let message = format!("{} is not a folder whose path is text", folder.display());
+        return Err(Error::usage(message).hint("name the folder that the nodes mirror"));
     }
-
-    let exclusions = Exclusions::new(&adopt.also_exclude, excluded, folder, &metadata)?;
-    let new = new_version(&workshop.transfers.catalog, adopt, source, scheme)?;
-    let stored = write_version(workshop, config, job, new, |draft| {
-        draft.own_files.refuse(folder, &metadata)?;
-
-        // A mirror loses what its source does.
-        let mut earlier = draft.earlier()?;
-        earlier.keep_only_untouched(&root, &exclusions, &draft.own_files, &draft.key)?;
-        store_folder(&mut draft.writer(earlier), &root, &metadata, &exclusions)
-    })?;
-
-    prove_and_retire(workshop, job, &adopt.name)?;
-    Ok(stored)
+    Ok(root)
 }
 
-fn new_version<'a>(
-    catalog: &Catalog,
-    adopt: &'a Adopt,
-    source: &str,
-    scheme: Scheme,
-) -> Result<NewVersion<'a>> {
-    let nodes = candidates(
-        catalog,
-        &Vec::from_iter(adopt.at.iter().map(|at| at.node.clone())),
-    )?;
-    if nodes.len() != adopt.at.len() || nodes.len() > usize::from(u8::MAX) {
-        return Err(Error::usage("each mirror must be on a node of its own")
-            .hint("give --at once for each node"));
-    }
-
-    let sites = nodes.iter().filter_map(|node| {
-        let At { export, folder, .. } = adopt
-            .at
-            .iter()
-            .find(|at| at.node.trim() == node.name)?
-            .clone();
-        Some(Site {
-            node: node.id,
-            export,
-            folder,
-        })
-    });
-    let layout = Layout {
-        scheme,
-        parity: Geometry::FULL_PARITY,
-        copies: nodes.len() as u8,
-        way: Way::Mirrors(Adoption {
-            source: source.to_owned(),
-            mirrors: sites.collect(),
-        }),
-    };
-
-    let coverage = Coverage {
-        shrink: if adopt.allow_shrink {
-            Shrink::Allowed
-        } else {
-            Shrink::Unremarked
-        },
-        excluded: adopt.exclude.clone(),
-        ..Coverage::default()
-    };
-    Ok(NewVersion {
-        archive: &adopt.name,
-        maker: Maker::Adopt,
-        layout,
-        coverage,
-        nodes,
-        on: Vec::new(),
-    })
+fn leave_out(new: &mut NewVersion, patterns: &[&str]) {
+    new.coverage
+        .excluded
+        .extend(patterns.iter().map(|&pattern| pattern.to_owned()));
 }
 
-/// Gives the replicas of the newest version. If it is whole, the mirrors are about to lose what the
-/// others cover, through no fault of theirs.
-fn take_over(tx: &mut Tx, archive: &str) -> Result<Vec<Located>> {
-    let Some(newest) = tx.versions(archive)?.pop() else {
-        return Ok(Vec::new());
-    };
-    let holdings = tx.holdings(archive)?;
-    let holders = holdings.holders(&newest);
-    let mut current = Vec::new();
-
-    for entry in holdings
-        .volumes
-        .values()
-        .filter(|entry| holdings.role(entry).is_active())
-    {
-        let replicas = tx
-            .replicas_of(entry.volume.id)?
-            .into_iter()
-            .map(|(located, _)| located);
-        if holders
-            .iter()
-            .any(|holder| holder.volume.id == entry.volume.id)
-        {
-            for located in replicas {
-                // The source has just been seen to hold these bytes.
-                let resume = |evidence: &mut Evidence| evidence.in_step |= evidence.proven_in_full;
-                tx.update_evidence(located.replica.id, resume)?;
-                current.push(located);
-            }
-        } else if newest.supersedes {
-            for outdated in replicas {
-                tx.update_evidence(outdated.replica.id, |evidence| evidence.in_step = false)?;
-            }
+impl<'a> Adopting<'a> {
+    fn targets(&self, new: &NewVersion, source: Option<&Node>) -> Result<Option<Targets<'a>>> {
+        if self.adopt.sync.is_none() {
+            return Ok(None);
         }
-    }
-    Ok(current)
-}
 
-fn prove_and_retire(workshop: &Workshop, job: Job, archive: &str) -> Result<()> {
-    let Workshop {
-        transfers,
-        challenger,
-        gatekeeper,
-        ..
-    } = workshop;
-    let began = transfers.catalog.read(|tx| Ok(tx.clock()))?;
-    let current = transfers.catalog.write(|tx| take_over(tx, archive))?;
-
-    // The first visit to a mirror proves it in full.
-    job.begin(Stage::Prove, 0);
-    let replicas = Vec::from_iter(current.iter().map(|located| located.replica.id));
-    challenger.audit_patiently(job, &replicas)?;
-    for located in &current {
-        keeper(&located.volume.way).explain_failed_proof(reading::work(transfers, job), located)?;
+        // Another home may know that a mirror was proven, and so must not be empty.
+        self.workshop.gatekeeper.surveyor.glance(&new.nodes);
+        mirrors::targets(&self.workshop.transfers, self.throttled, new, source).map(Some)
     }
 
-    let gate = gatekeeper.open_since(began)?.sparing_the_unreachable()?;
-    retire_superseded(transfers, job, &gate, archive)?;
-    for reason in gate.free(Scope::archive(archive))?.pending {
-        job.observer.warn(&reason);
+    fn folder(&self, folder: &Path) -> Result<Adopted> {
+        let Adopting {
+            workshop,
+            config,
+            job,
+            adopt,
+            ..
+        } = *self;
+        let root = real_folder(folder)?;
+        let metadata = root
+            .metadata()
+            .map_err(|error| unreadable(folder, &error))?;
+        let mut new = new_version(&workshop.transfers.catalog, adopt, &root.to_string_lossy())?;
+        if !adopt.allow_shrink
+            && root
+                .read_dir()
+                .is_ok_and(|mut entries| entries.next().is_none())
+        {
+            return Err(empty(folder.display()));
+        }
+
+        // A lock on a mirror would keep its program out.
+        if adopt.sync.is_some() {
+            leave_out(
+                &mut new,
+                Repository::recognise(|name| root.join(name).exists()).locks(),
+            );
+        }
+        let exclusions = Exclusions::new(
+            &adopt.also_exclude,
+            patterns(&new.coverage.excluded)?,
+            folder,
+            &metadata,
+        )?;
+        let targets = self.targets(&new, None)?;
+
+        let stored = write_version(workshop, config, job, new, |draft| {
+            draft.own_files.refuse(folder, &metadata)?;
+            let mut earlier = draft.earlier()?;
+
+            // What is copied to a mirror must have hashes of its own.
+            let can_be_synced = |contents: &Contents| {
+                targets.is_none()
+                    || contents
+                        .pieces
+                        .iter()
+                        .all(|piece| piece.hash != PieceHash::Absent)
+            };
+            let survivors = earlier.survivors(|name, contents| {
+                Ok(can_be_synced(contents)
+                    && is_untouched(
+                        &root,
+                        name,
+                        contents,
+                        &exclusions,
+                        &draft.own_files,
+                        &draft.key,
+                    ))
+            })?;
+
+            let merged_bytes = workshop
+                .transfers
+                .policy
+                .merged_bytes
+                .min(draft.packing.pack_size);
+            let is_in_charge = targets.as_ref().is_some_and(|targets| targets.are_all);
+            let if_pruned = if is_in_charge {
+                IfPruned::Keep { merged_bytes }
+            } else {
+                IfPruned::Recode
+            };
+            keep_serving(&workshop.transfers, &mut earlier, &survivors, if_pruned)?;
+            store_folder(&mut draft.writer(earlier), &root, &metadata, &exclusions)
+        })?;
+        self.settle(stored, &Origin::Folder(&root), targets)
     }
 
-    // The proofs must outlive this catalog.
-    gate.exchange(|node| current.iter().any(|located| located.node.id == node.id))
+    fn mirror(&self, name: &str, vanished: Vanished) -> Result<Adopted> {
+        let Adopting {
+            workshop,
+            config,
+            job,
+            adopt,
+            ..
+        } = *self;
+        let transfers = &workshop.transfers;
+        let mut new = new_version(&transfers.catalog, adopt, "")?;
+        let Some(node) = new
+            .nodes
+            .iter()
+            .find(|node| node.name == name.trim())
+            .cloned()
+        else {
+            let hint = format!("add --at {name}:EXPORT, which says where the mirror is");
+            return Err(
+                Error::usage(format!("--from names {name:?}, and no --at does")).hint(hint),
+            );
+        };
+
+        let mut mirror = mirrors::open(transfers, self.throttled, &new, &node)?;
+        mirror.stake = Stake::TheJob;
+        let listing = mirror.list()?.entries;
+        if listing.is_empty() && mirror.folder.may_be_new && !adopt.allow_shrink {
+            return Err(empty(format!("the mirror on {name:?}")));
+        }
+
+        let top = HashSet::<&[u8]>::from_iter(
+            listing
+                .iter()
+                .filter_map(|found| found.path.split(|&byte| byte == b'/').next()),
+        );
+        let repository = Repository::recognise(|name| top.contains(name.as_bytes()));
+        leave_out(&mut new, repository.locks());
+        leave_out(&mut new, repository.scratch_files());
+        let exclusions =
+            Exclusions::by_name(&adopt.also_exclude, patterns(&new.coverage.excluded)?);
+        let targets = self.targets(&new, Some(&node))?;
+
+        let source = FromMirror {
+            transfers,
+            mirror,
+            vanished,
+            damaged: Mutex::default(),
+        };
+        let mut reused = HashSet::new();
+        let outcome = write_version(workshop, config, job, new, |draft| {
+            reused = source.fill(draft, listing, &exclusions)?;
+            Ok(Vec::new())
+        });
+        if outcome.as_ref().is_err_and(Error::is_damage) {
+            source.record_damage(&workshop.challenger, job, &adopt.name)?;
+        }
+
+        let stored = outcome?;
+        source.credit(&adopt.name, stored.version, &reused)?;
+        self.settle(stored, &Origin::Mirror(Box::new(source.mirror)), targets)
+    }
+
+    fn settle(
+        &self,
+        mut stored: Stored,
+        origin: &Origin,
+        targets: Option<Targets>,
+    ) -> Result<Adopted> {
+        let transfers = &self.workshop.transfers;
+        let versions = transfers.catalog.read(|tx| tx.versions(&stored.name))?;
+        let version = versions
+            .iter()
+            .find(|version| version.number == stored.version);
+        let (Some(version), Some(targets), Some(keep)) = (version, targets, self.adopt.sync) else {
+            settle::settle(self.workshop, self.job, &stored.name)?;
+            return Ok(Adopted {
+                stored,
+                synced: Vec::new(),
+            });
+        };
+
+        let syncer = Syncer {
+            work: reading::work(transfers, self.throttled),
+            origin,
+            version,
+            index: &transfers.index(self.job, version)?,
+            key: transfers.keys.pieces(&stored.name),
+            began: self.began,
+            keep,
+        };
+        let synced = settle::sync_and_settle(self.workshop, &syncer, &targets.writable)?;
+
+        // A mirror that was away may have got what it lacked.
+        let holdings = transfers.catalog.read(|tx| tx.holdings(&stored.name))?;
+        let fewest = holdings
+            .holders(version)
+            .iter()
+            .map(|entry| entry.counting().count())
+            .min();
+        stored.copies = fewest.unwrap_or(0).min(stored.copies_wanted.into()) as u8;
+        Ok(Adopted { stored, synced })
+    }
 }

@@ -42,6 +42,8 @@ pub(crate) struct NewVersion<'a> {
 pub(crate) enum Maker {
     Put,
     Adopt,
+    /// `adopt --sync`.
+    Sync,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -67,7 +69,7 @@ pub struct Stored {
 pub(crate) struct Draft<'a> {
     challenger: &'a Challenger,
     sink: NodeSink<'a>,
-    packing: Packing,
+    pub(crate) packing: Packing,
     pub(crate) key: PieceKey,
     version: Version,
     footprint: Footprint,
@@ -200,6 +202,17 @@ impl<'a> Draft<'a> {
             ..
         } = &mut self.sink;
         if let Some(previous) = &self.previous {
+            // A rotated disk, or a mirror that is synced, gets what it lacks once it is back.
+            let rotated = placer
+                .nodes
+                .iter()
+                .filter(|node| node.setup.away.is_some())
+                .count();
+            let may_lack = if self.version.synced {
+                placer.nodes.len()
+            } else {
+                rotated
+            };
             *reusable = reuse::reusable(
                 &placer.transfers.catalog,
                 self.challenger,
@@ -207,6 +220,7 @@ impl<'a> Draft<'a> {
                 previous,
                 layout,
                 &placer.nodes,
+                may_lack,
             )?;
         }
 
@@ -296,7 +310,7 @@ impl<'a> Draft<'a> {
 
 /// The version that follows all that its archive has `ever` had, which are given oldest first.
 fn blank_version(ever: &[VersionEntry], new: &NewVersion) -> Result<Version> {
-    let adopted = new.maker == Maker::Adopt;
+    let adopted = new.maker != Maker::Put;
     let last_kept = ever.iter().rfind(|entry| entry.mark.is_none());
     if last_kept.is_some_and(|last| last.version.adopted != adopted) {
         let other = if adopted { "put" } else { "adopt" };
@@ -312,6 +326,7 @@ fn blank_version(ever: &[VersionEntry], new: &NewVersion) -> Result<Version> {
     let created = Time::now().max(Time(after_the_last));
     Ok(Version {
         adopted,
+        synced: new.maker == Maker::Sync,
         coverage: new.coverage.clone(),
         on: new.on.clone(),
         ..Version::blank(new.archive, number, created)

@@ -17,7 +17,8 @@ use crate::placing::Layout;
 /// The replicas of one volume, with their evidence.
 type Replicas = Vec<(Located, Evidence)>;
 
-/// Gives them by their origins. They are kept as `layout` says, on these `nodes` alone.
+/// Gives them by their origins. They are kept as `layout` says, on these `nodes` alone, and
+/// `may_lack` so many replicas as long as one is left.
 pub(super) fn reusable(
     catalog: &Catalog,
     challenger: &Challenger,
@@ -25,6 +26,7 @@ pub(super) fn reusable(
     earlier: &Version,
     layout: &Layout,
     nodes: &[Node],
+    may_lack: usize,
 ) -> Result<HashMap<Id, Volume>> {
     let keeping = layout.way.keeping();
     let fitting = || catalog.read(|tx| fitting(tx, earlier, layout, nodes));
@@ -49,7 +51,8 @@ pub(super) fn reusable(
             node: &located.node,
         });
 
-        if keeping.can_be_reused(&Vec::from_iter(held), volume.copies, Time::now()) {
+        let wanted = usize::from(volume.copies).saturating_sub(may_lack).max(1) as u8;
+        if keeping.can_be_reused(&Vec::from_iter(held), wanted, Time::now()) {
             reusable.insert(volume.origin(), volume.clone());
         }
     }
