@@ -2,6 +2,7 @@
 //! the best of a few runs, and only ratios within one run mean anything.
 
 mod commands;
+mod delay;
 mod echo;
 mod kernels;
 mod lab;
@@ -9,6 +10,7 @@ mod plot;
 mod scale;
 mod schemes;
 mod sizes;
+mod stores;
 mod years;
 
 use anyhow::{Result, bail};
@@ -22,7 +24,8 @@ const USAGE: &str = "usage: bench/run WHAT…
   schemes   what each scheme costs
   scale     one auditor over 100 nodes, and over 1,000; takes 20 minutes
   years     365 nights of a changing tree, and a plot in target/years.svg; needs faketime
-  sizes     large folders, a million files, 1,000 nights and 30 adoptions; needs restic";
+  sizes     large folders, a million files, 1,000 nights and 30 adoptions; needs restic
+  stores    a bucket, SFTP and rclone, each 30 ms away; needs root, sshd and rclone 1.65";
 
 fn measure(what: &str) -> Result<()> {
     match what {
@@ -38,6 +41,7 @@ fn measure(what: &str) -> Result<()> {
         "scale" => scale::run(),
         "years" => years::run(),
         "sizes" => sizes::run(),
+        "stores" => stores::run(),
         _ => bail!(USAGE),
     }
 }
