@@ -208,7 +208,7 @@ fn nothing_outside_an_export_is_read_or_written() {
 #[test]
 #[ignore = "needs restic"]
 fn the_restic_recipe_works_as_written() {
-    crate::manual::follow(include_str!("../../docs/fleets.md"))
+    crate::manual::follow(include_str!("../../docs/mirrors.md"))
         .says("lost on the node: data/")
         .says("put back data/")
         .says("no errors were found");

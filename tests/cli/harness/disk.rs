@@ -15,6 +15,15 @@ impl Disk {
         Disk(fleet.path(name))
     }
 
+    /// With no links, modes or owners.
+    pub fn exfat(fleet: &Fleet, name: &str) -> Disk {
+        fleet.sh(&format!(
+            "mkdir {name}; truncate -s 64M {name}.img; mkfs.exfat {name}.img
+            device=$(losetup -f --show {name}.img); mount.exfat-fuse $device {name}; losetup -d $device"
+        ));
+        Disk(fleet.path(name))
+    }
+
     pub fn fill(&self) {
         let mut file = std::fs::File::create(self.0.join("filler")).unwrap();
         std::io::copy(&mut std::io::repeat(1), &mut file).unwrap_err();

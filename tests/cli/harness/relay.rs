@@ -236,7 +236,7 @@ async fn forward(client: &Client, hook: &Hook, owner: &mut Channel) -> Result<()
                 owner.send(&reply, body).await?;
             }
         }
-        Request::Upload(_) | Request::Adopt(_) | Request::Resume(_) => {
+        _ if request.is_followed_by_more() => {
             let manifest = loop {
                 match frame(owner).await? {
                     (Request::Commit, manifest) => break manifest,

@@ -8,8 +8,8 @@ use crate::harness::*;
 pub struct Store {
     pub fleet: Fleet,
     pub place: String,
-    /// As rclone names it, if `disk` is only a copy.
-    bucket: Option<String>,
+    /// As rclone names it, if `disk` and `mirror` are only copies.
+    pub bucket: Option<String>,
     _server: Option<Process>,
 }
 
@@ -82,7 +82,13 @@ impl Store {
 
     /// Its keys are in a profile, and the variables have wrong ones.
     pub fn bucket() -> Store {
+        Store::bucket_behind(|server| server.to_owned())
+    }
+
+    /// `front` is given the server's address, and gives the one to use.
+    pub fn bucket_behind(front: impl FnOnce(&str) -> String) -> Store {
         Store::in_a_bucket(|fleet, server, name| {
+            let server = front(server);
             std::fs::write(
                 fleet.path("credentials"),
                 "[work]\naws_access_key_id = test\naws_secret_access_key = s3cret\n",
@@ -123,7 +129,7 @@ impl Store {
             place(fleet, &server, &name)
         });
 
-        store.bucket = Some(format!("cloud:{}/prefix", &store.fleet.owner[..20]));
+        store.bucket = Some(format!("cloud:{}", &store.fleet.owner[..20]));
         store
     }
 
@@ -138,14 +144,41 @@ impl Store {
         self
     }
 
+    /// As "s", with the folder `mirror` as its export "m".
+    pub fn added_with(self, flag: &str) -> Store {
+        let mirror = self
+            .place
+            .replace("/disk", "/mirror")
+            .replace("/prefix", "/mirror");
+        Ran::from(
+            self.fleet
+                .command(&format!("node add s {flag}"))
+                .arg(format!("m={mirror}"))
+                .arg(&self.place),
+        )
+        .exits(0);
+        self
+    }
+
+    /// Runs a script that looks at `mirror`, or changes it.
+    #[track_caller]
+    pub fn in_the_mirror(&self, script: &str) -> String {
+        self.with_a_copy("mirror", "mirror", script)
+    }
+
     /// Runs a script that looks at `disk`, or changes it.
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
+        self.with_a_copy("disk", "prefix", script)
+    }
+
+    #[track_caller]
+    fn with_a_copy(&self, folder: &str, prefix: &str, script: &str) -> String {
         let Some(bucket) = &self.bucket else {
             return self.fleet.sh(script).out;
         };
         let script = format!(
-            "rm -rf disk; mkdir disk; rclone -q copy {bucket} disk\n{script}\nrclone -q sync --checksum disk {bucket}"
+            "rm -rf {folder}; mkdir {folder}; rclone -q copy {bucket}/{prefix} {folder}\n{script}\nrclone -q sync --checksum {folder} {bucket}/{prefix}"
         );
         self.fleet.sh(&script).out
     }

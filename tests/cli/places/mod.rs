@@ -1,6 +1,11 @@
 //! One suite for all the stores that have no node.
 
+mod buckets;
+mod front;
 mod kinds;
+mod rotation;
+mod sourcing;
+mod syncing;
 
 use kinds::Store;
 use rustix::process::Signal;
@@ -147,6 +152,69 @@ fn other_commands_leave_an_upload_alone_and_a_killed_one_is_cleared_away(store: 
     );
 }
 
+/// Laid out as restic does it, with packs of 40 KB.
+fn repository(fleet: &Fleet, folder: &str, packs: std::ops::Range<u32>) {
+    for pack in packs.clone() {
+        noise(
+            &fleet.path(format!("{folder}/data/{:02}/pack {pack}", pack % 3)),
+            40_000,
+        );
+    }
+    for name in [
+        "config".into(),
+        "keys/key".into(),
+        format!("index/{}", packs.end),
+        format!("snapshots/{}", packs.end),
+    ] {
+        noise(&fleet.path(format!("{folder}/{name}")), 300);
+    }
+}
+
+fn a_mirror_is_synced_pruned_and_mended(store: Store) {
+    let store = store.added_with("--export-writable");
+    let fleet = &store.fleet;
+    repository(fleet, "repo", 0..12);
+    fleet.sh(": > repo/empty; cp -a repo first");
+    let sync = "adopt repo --name repo --sync --at s:m";
+    fleet.ok(sync).says("copied 17 files");
+    store.in_the_mirror("diff -r repo mirror");
+
+    fleet.sh("rm 'repo/data/01/pack 4' repo/index/12; head -c 300 /dev/zero > repo/config");
+    noise(&fleet.path("repo/index/13"), 300);
+    let second = fleet.json(sync);
+    assert!(second["new_bytes"].as_u64().unwrap() < 10_000, "{second}");
+    store.in_the_mirror("diff -r repo mirror");
+    assert_eq!(store.sh("find disk -name 'aside-*' | wc -l"), "3\n");
+    fleet.sh("$HOLDFAST get repo --version 1 old; diff -r first old");
+
+    store.in_the_mirror("rm 'mirror/data/02/pack 5'; printf x | dd of='mirror/data/00/pack 3' bs=1 seek=9 conv=notrunc");
+    fleet.run("audit").exits(3).says("pack 5");
+    fleet.ok("repair");
+    store.in_the_mirror("diff -r repo mirror");
+}
+
+fn a_repository_that_is_only_there_is_read_once_and_a_vanished_file_is_a_loss(store: Store) {
+    let store = store.added_with("--export-writable");
+    let fleet = &store.fleet;
+    repository(fleet, "repo", 0..12);
+    noise(&fleet.path("repo/data/00/large"), 8 * MIB);
+    store.in_the_mirror("mkdir -p mirror; cp -r repo/* mirror");
+
+    let adopt = "adopt --from s --name repo --at s:m";
+    let first = fleet.json(adopt);
+    let received = first["traffic"]["received"].as_u64().unwrap();
+    assert!((8 * MIB..11 * MIB).contains(&received), "{first}");
+
+    store.in_the_mirror("rm 'mirror/data/01/pack 4'");
+    fleet
+        .run(adopt)
+        .exits(3)
+        .says("data/01/pack 4 has vanished");
+    fleet.restores("repo", "");
+    fleet.ok("repair");
+    store.in_the_mirror("diff -r repo mirror");
+}
+
 /// Whether an upload has been accepted, as the catalog or the store shows it.
 fn has_begun(fleet: &Fleet) -> bool {
     let catalog = rusqlite::Connection::open(fleet.path("home/catalog.db")).unwrap();
@@ -186,6 +254,8 @@ suite! {
     a_place_with_other_files_in_it_is_left_alone
     it_mixes_with_nodes_and_is_repaired_and_drained_by_the_auditor
     other_commands_leave_an_upload_alone_and_a_killed_one_is_cleared_away
+    a_mirror_is_synced_pruned_and_mended
+    a_repository_that_is_only_there_is_read_once_and_a_vanished_file_is_a_loss
 }
 
 #[test]
@@ -242,4 +312,82 @@ fn a_command_logs_in_once_and_an_interrupted_upload_goes_on() {
     fleet.ok("audit");
     fleet.restores("file", "");
     assert_eq!(fleet.sh("wc -l < logins").out, "2\n");
+}
+
+#[test]
+#[ignore = "needs exfat-fuse, and root"]
+fn exfat_holds_a_store_and_a_mirror() {
+    let fleet = Fleet::new(0);
+    let _disk = Disk::exfat(&fleet, "usb");
+    repository(&fleet, "repo", 0..12);
+    fleet.sh("$HOLDFAST node add s $PWD/usb/store --export-writable m=$PWD/usb/mirror");
+
+    fleet.store("file", MIB, "--on s");
+    damage(
+        &children(&fleet.path("usb/store/replicas").join(&fleet.owner))[0],
+        [3],
+    );
+    assert_eq!(fleet.restores("file", "")["method"], "decode");
+    fleet.ok("repair").says("patched 1 block");
+    fleet.ok("rm file");
+
+    for change in ["true", "rm repo/index/12; echo new > repo/config"] {
+        fleet.sh(change);
+        fleet.ok("adopt repo --name repo --sync --at s:m");
+        fleet.sh("diff -r repo usb/mirror");
+    }
+    fleet.sh("rm 'usb/mirror/data/00/pack 3'");
+    fleet.run("audit").exits(3);
+    fleet.ok("repair");
+    fleet.sh("diff -r repo usb/mirror");
+}
+
+#[test]
+#[ignore = "needs rclone"]
+fn rclone_is_not_told_the_place_and_ends_with_its_parent() {
+    let store = Store::rclone().added();
+    let fleet = &store.fleet;
+    fleet.store("file", 5000, "--on s");
+
+    let mut auditor = fleet.auditor("");
+    let parent = auditor.child.id();
+    let child = || {
+        fleet
+            .sh(&format!(
+                "cat /proc/{parent}/task/*/children 2>/dev/null || true"
+            ))
+            .out
+            .trim()
+            .to_owned()
+    };
+    auditor.until(|| !child().is_empty());
+    let arguments = format!("/proc/{}/cmdline", child());
+    let given = || std::fs::read_to_string(&arguments).unwrap_or_default();
+    auditor.until(|| given().contains("rclone"));
+    assert!(!given().contains("my disk"), "{}", given());
+
+    drop(auditor);
+    fleet.sh(&format!(
+        "timeout 60 sh -c 'while grep -q rclone {arguments}; do sleep 0.1; done'"
+    ));
+}
+
+#[test]
+#[ignore = "needs an S3 server, rclone and restic"]
+fn the_five_commands_of_the_quick_start_work_as_written() {
+    let block = |page: &'static str, nth| page.split("```sh\n").nth(nth).unwrap().split("```").next().unwrap();
+    let commands = block(include_str!("../../../docs/quick-start.md"), 1);
+    let in_the_readme = block(include_str!("../../../README.md"), 2).lines().map(|line| line.split('#').next().unwrap().trim_end());
+    assert!(in_the_readme.eq(commands.lines()));
+
+    let store = Store::bucket();
+    let bucket = store.bucket.as_ref().unwrap();
+    let commands = commands.replace("/mnt", "$PWD").replace("/srv", "$PWD").replace("backups", &bucket["cloud:".len()..]);
+    store.fleet.sh(&format!(
+        "export RESTIC_PASSWORD=x RESTIC_CACHE_DIR=cache AWS_PROFILE=work AWS_ENDPOINT_URL=http://$HOLDFAST_TEST_S3
+        holdfast() {{ $HOLDFAST \"$@\"; }}
+        mkdir usb; restic -r restic init; restic -r restic backup rclone.conf; rm -r home
+        {commands}
+        restic -r usb/restic check --read-data; restic -r rclone:{bucket}/restic check --read-data"
+    ));
 }
