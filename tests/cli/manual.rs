@@ -19,8 +19,10 @@ pub fn follow(page: &str) -> Ran {
 
 #[test]
 fn the_quick_start_works_as_written() {
-    let (_, fleet_of_nodes) = include_str!("../../docs/quick-start.md").split_once("## A fleet of nodes").unwrap();
-follow(fleet_of_nodes)
+    let (_, fleet_of_nodes) = include_str!("../../docs/quick-start.md")
+        .split_once("## A fleet of nodes")
+        .unwrap();
+    follow(fleet_of_nodes)
         .says("exit code 3: damage")
         .says("Everything is proven healthy");
 }

@@ -50,6 +50,15 @@ impl Repository {
         }
     }
 
+    /// Whether a file's name follows from its bytes, so that any change to it is damage.
+    pub fn never_changes(self, path: &[u8]) -> bool {
+        match self {
+            Repository::Restic => self.layer(path) != Layer::Other || path.starts_with(b"keys/"),
+            Repository::Kopia => self.layer(path) == Layer::Data,
+            Repository::Borg | Repository::Unknown => false,
+        }
+    }
+
     pub fn layer(self, path: &[u8]) -> Layer {
         let top = path.split(|&byte| byte == b'/').next().unwrap_or_default();
         match (self, top) {

@@ -17,7 +17,7 @@ pub use fault::{CatalogFault, Fault, FleetFault, MachineFault, SourceFault, User
 pub use footprint::{FileCount, Footprint, Use, unite};
 pub use job::{Job, Meter, Observer, Silent};
 pub use lanes::{FILES_AT_ONCE, in_lanes};
-pub use names::{Named, check_name, likely};
+pub use names::{Named, check_name, likely, some_paths};
 pub use patience::{Awaited, Patience, Stake};
 pub use shutdown::Shutdown;
 pub use version::{Attributes, Content, Coverage, Mount, PageList, Shrink, Single, Version};

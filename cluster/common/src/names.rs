@@ -48,3 +48,19 @@ pub fn likely<'a>(word: &str, choices: impl IntoIterator<Item = &'a str>) -> Opt
         .filter(|choice| likeness(choice) > LIKENESS)
         .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }
+
+/// The first few of many paths, fit to be shown.
+pub fn some_paths<'a>(paths: impl IntoIterator<Item = &'a [u8]>) -> String {
+    const SHOWN: usize = 5;
+
+    let mut paths = paths.into_iter();
+    let shown = paths
+        .by_ref()
+        .take(SHOWN)
+        .map(|path| proto::text::printable(&String::from_utf8_lossy(path)));
+    let shown = Vec::from_iter(shown).join(", ");
+    match paths.count() {
+        0 => shown,
+        more => format!("{shown} and {more} more"),
+    }
+}

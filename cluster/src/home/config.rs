@@ -222,7 +222,7 @@ mod tests {
     fn the_example_states_the_defaults_and_every_line_of_it_loads() {
         let uncommented = |text: &str| text.replace("\n#", "\n").replace("\n ", "\n# ");
         let (defaults, _) = EXAMPLE.split_once("# ---- Off unless set").unwrap();
-        assert_eq!(uncommented(defaults).matches(" = ").count(), 14);
+        assert_eq!(uncommented(defaults).matches(" = ").count(), 15);
         for text in [EXAMPLE, &uncommented(defaults)] {
             assert!(toml::from_str::<Config>(text).unwrap() == Config::default());
         }

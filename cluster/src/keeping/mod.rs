@@ -17,6 +17,7 @@ pub use interface::DamagedFile;
 pub(crate) use interface::{
     Absent, Audited, Climber, FileCheck, Keeper, Mending, Reader, Sourced, Work,
 };
+pub(crate) use mirrors::keep_displaced;
 pub(crate) use reread::refill;
 pub(crate) use setback::{Attempt, Setback};
 

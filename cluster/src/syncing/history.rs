@@ -6,9 +6,10 @@ use std::rc::Rc;
 use archive::index::{Entry, Index, Item};
 use common::{Result, Version};
 use decide::holdings::{Holdings, VolumeEntry};
-use wire::{Id, PeerId};
+use wire::Id;
 
 use crate::keeping::Work;
+use crate::transfer::PlainMirror;
 
 pub(super) struct History<'a> {
     work: Work<'a>,
@@ -45,12 +46,11 @@ fn is_the_same(a: &Entry, b: &Entry) -> bool {
 pub(super) fn was_proven_on(
     holdings: &Holdings,
     version: &Version,
-    node: PeerId,
+    mirror: &PlainMirror,
     standard: Standard,
 ) -> bool {
     let is_there = |entry: &&VolumeEntry| {
-        let mut there = entry.replicas.iter().filter(|one| one.replica.node == node);
-        there.any(|one| {
+        mirror.replicas_in(entry).iter().any(|one| {
             one.evidence.proven_in_full
                 && (standard == Standard::Once
                     || !one.evidence.damaged && !one.evidence.is_failed())

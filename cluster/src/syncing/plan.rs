@@ -20,10 +20,12 @@ pub(super) struct Plan<'a> {
     /// Each with what the mirror has in its place.
     pub(super) changed: Vec<(&'a Entry, Outdated)>,
     pub(super) gone: Vec<Outdated>,
-    /// The mirror has something else there, which no adoption knew.
+    /// The mirror has something else there, which no adoption knew or which is of another kind.
     pub(super) conflicts: Vec<&'a Entry>,
     /// Those that it was proven to have, as far as that still stands.
     pub(super) proven: HashSet<&'a [u8]>,
+    /// A version whose index cannot be read may have had them.
+    pub(super) unexplained: Vec<Vec<u8>>,
     /// What writes that were cut short have left.
     pub(super) partials: Vec<Vec<u8>>,
 }
@@ -50,6 +52,8 @@ struct Past {
     versions: Vec<Rc<Difference>>,
     /// The newest that it was proven to hold.
     baseline: Option<Rc<Difference>>,
+    /// The index of some other could not be read.
+    has_a_gap: bool,
 }
 
 fn fits(found: &FileInfo, known: &Entry) -> bool {
@@ -71,6 +75,16 @@ impl Past {
             .iter()
             .filter_map(|past| Some((past, past.dropped.get(&found.path)?)));
         known.filter(|(_, entry)| fits(found, entry))
+    }
+
+    /// A version after the baseline may never have reached the mirror whole.
+    fn last_with(&self, found: &FileInfo) -> Option<Rc<Difference>> {
+        let all = Vec::from_iter(self.like(found).map(|(past, _)| past));
+        let baseline = self
+            .baseline
+            .as_ref()
+            .filter(|baseline| all.iter().any(|past| Rc::ptr_eq(past, baseline)));
+        baseline.or(all.first().copied()).cloned()
     }
 
     fn had(&self, path: &[u8]) -> bool {
@@ -104,15 +118,20 @@ impl<'a> Planner<'_, 'a> {
 
         let past = self.past(&extra)?;
         for found in extra {
-            let last = past.like(&found).next().map(|(last, _)| last.clone());
-            plan.gone.extend(last.map(|last| Outdated { found, last }));
+            match past.last_with(&found) {
+                Some(last) => plan.gone.push(Outdated { found, last }),
+                None if past.has_a_gap && found.kind == FileKind::File => {
+                    plan.unexplained.push(found.path)
+                }
+                None => {}
+            }
         }
 
         let is_undamaged = past.baseline.as_ref().is_some_and(|baseline| {
             was_proven_on(
                 self.holdings,
                 &baseline.version,
-                self.mirror.node.id,
+                self.mirror,
                 Standard::Undamaged,
             )
         });
@@ -127,6 +146,18 @@ impl<'a> Planner<'_, 'a> {
                 (Item::File(_), None) => {
                     plan.absent.push(entry);
                     plan.lost.extend(past.had(&entry.path).then_some(entry));
+                }
+                (Item::File(_), Some(found)) if found.kind != FileKind::File => {
+                    plan.conflicts.push(entry)
+                }
+                (Item::Folder, Some(found))
+                    if found.kind == FileKind::File && listing.has_folders =>
+                {
+                    plan.conflicts.push(entry)
+                }
+                (Item::Link(_) | Item::Special(_), Some(found)) => {
+                    let last = past.last_with(&found);
+                    plan.gone.extend(last.map(|last| Outdated { found, last }));
                 }
                 (Item::File(_), Some(found)) => {
                     if is_undamaged && past.had(&entry.path) && fits(&found, entry) {
@@ -163,13 +194,14 @@ impl<'a> Planner<'_, 'a> {
                 continue;
             }
             let Some(difference) = self.history.since(version)? else {
+                past.has_a_gap = true;
                 continue;
             };
 
             // One that collapsed says nothing of the files that it lacks.
             if past.baseline.is_none()
                 && version.supersedes
-                && was_proven_on(self.holdings, version, self.mirror.node.id, Standard::Once)
+                && was_proven_on(self.holdings, version, self.mirror, Standard::Once)
             {
                 past.baseline = Some(difference.clone());
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use archive::index::{Entry, Index, Members, PieceKey};
 use archive::repository::Repository;
-use common::{Error, FILES_AT_ONCE, Fault, Result, Version, in_lanes};
+use common::{Error, FILES_AT_ONCE, Fault, Result, Version, in_lanes, some_paths};
 use decide::pruning::FilePermit;
 use serde::Serialize;
 use snapshot::{Stage, Time};
@@ -18,9 +18,6 @@ use super::pruning::Keeping;
 use crate::gate::Gate;
 use crate::keeping::Work;
 use crate::transfer::PlainMirror;
-
-/// How many of many files a message names.
-const SHOWN: usize = 3;
 
 /// What was done on one mirror.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -59,15 +56,7 @@ pub(crate) struct HalfSynced<'a> {
 }
 
 fn names<'e>(entries: impl IntoIterator<Item = &'e Entry>) -> String {
-    let all = Vec::from_iter(
-        entries
-            .into_iter()
-            .map(|entry| wire::text::printable(&String::from_utf8_lossy(&entry.path))),
-    );
-    match all.len().checked_sub(SHOWN) {
-        Some(more @ 1..) => format!("{} and {more} more", all[..SHOWN].join(", ")),
-        _ => all.join(", "),
-    }
+    some_paths(entries.into_iter().map(|entry| &entry.path[..]))
 }
 
 impl Synced {
@@ -102,6 +91,8 @@ impl<'a> Syncer<'a> {
         mirrors: &'a [PlainMirror<'a>],
     ) -> Result<Vec<HalfSynced<'a>>> {
         let mut history = History::new(self.work, self.index);
+        self.hold_the_earlier(&mut history)?;
+
         let mut all = Vec::new();
         for mirror in mirrors {
             let report = Synced {
@@ -120,6 +111,28 @@ impl<'a> Syncer<'a> {
             all.push(half);
         }
         Ok(all)
+    }
+
+    /// A catalog that is old or new may not know which versions have had files pruned. So each is held before
+    /// it can be retired, if it has a file that this one lacks.
+    fn hold_the_earlier(&self, history: &mut History) -> Result<()> {
+        let catalog = &self.work.transfers.catalog;
+        let versions = catalog.read(|tx| tx.versions(&self.version.archive))?;
+        for earlier in versions
+            .iter()
+            .filter(|earlier| earlier.age() < self.version.age())
+        {
+            let difference = history.since(earlier)?;
+            if difference.is_none_or(|difference| {
+                difference.dropped.values().any(|entry| entry.length() > 0)
+            }) {
+                catalog.write(|tx| {
+                    let until = tx.clock().plus(self.keep);
+                    tx.hold(earlier, until)
+                })?;
+            }
+        }
+        Ok(())
     }
 
     fn plan(&self, mirror: &PlainMirror, history: &mut History<'a>) -> Result<Plan<'a>> {
@@ -160,9 +173,23 @@ impl<'a> Syncer<'a> {
         }
         if !plan.conflicts.is_empty() {
             report.troubles.push(format!(
-                "it has something else as {}, which no adoption knew; move that away",
+                "it has something else as {}, which is not for Holdfast to replace; move that away",
                 names(plan.conflicts.iter().copied())
             ));
+        }
+
+        let repository = self.repository();
+        let damaged = Vec::from_iter(
+            plan.changed
+                .extract_if(.., |(entry, _)| repository.never_changes(&entry.path))
+                .map(|(entry, _)| entry),
+        );
+        if !damaged.is_empty() {
+            report.troubles.push(format!("{} has changed at the source, which such a file does only by damage; copy the mirror's back", names(damaged)));
+        }
+        if !plan.unexplained.is_empty() {
+            let paths = some_paths(plan.unexplained.iter().map(Vec::as_slice));
+            self.work.job.observer.warn(&format!("{paths} stays on {:?}, though a version whose index cannot be read may have had it", report.node));
         }
 
         let mut copies = Vec::from_iter(plan.absent.iter().map(|&entry| Copy {
@@ -172,7 +199,6 @@ impl<'a> Syncer<'a> {
         copies.extend(self.prepare_replacements(gate, &plan, mirror, report)?);
 
         // What refers to other files must not come before them.
-        let repository = self.repository();
         let held_up = plan
             .conflicts
             .iter()
@@ -320,7 +346,7 @@ impl<'a> Syncer<'a> {
         let catalog = &self.work.transfers.catalog;
         let until = catalog.read(|tx| Ok(tx.clock()))?.plus(self.keep);
         Keeping {
-            catalog,
+            work: self.work,
             mirror,
             version: self.version,
             index: self.index,

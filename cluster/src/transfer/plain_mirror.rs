@@ -7,6 +7,7 @@ use std::sync::Arc;
 use archive::spool::Spool;
 use common::{Awaited, Error, Fault, FleetFault, Job, Result, Stake};
 use decide::Node;
+use decide::holdings::{ReplicaEntry, VolumeEntry};
 use decide::keeping::Site;
 use decide::pruning::FilePermit;
 use por::Medium;
@@ -73,6 +74,19 @@ impl<'a> PlainMirror<'a> {
             remote: transfers.fleet.remote(node),
             stake: Stake::ACopy,
         }
+    }
+
+    /// Those of a volume's replicas whose data is this mirror's files.
+    pub(crate) fn replicas_in<'e>(&self, entry: &'e VolumeEntry) -> Vec<&'e ReplicaEntry> {
+        let site = entry.volume.way.site(self.node.id);
+        let is_here = site.is_some_and(|site| {
+            site.export == self.folder.export && site.folder == self.folder.folder
+        });
+        entry
+            .replicas
+            .iter()
+            .filter(|one| is_here && one.replica.node == self.node.id)
+            .collect()
     }
 
     fn wait<T>(&self, request: impl Future<Output = NodeResult<T>>) -> Result<T> {

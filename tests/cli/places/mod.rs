@@ -234,7 +234,7 @@ macro_rules! suite {
         suite!(sftp, "needs OpenSSH's server, and root"; $($test)*);
         suite!(rclone, "needs rclone"; $($test)*);
         suite!(bucket, "needs an S3 server, and rclone"; $($test)*);
-        suite!(rclone_bucket, "needs an S3 server, and rclone"; $($test)*);
+
     };
     ($kind:ident, $needs:literal; $($test:ident)*) => {
         mod $kind {
@@ -257,6 +257,9 @@ suite! {
     a_mirror_is_synced_pruned_and_mended
     a_repository_that_is_only_there_is_read_once_and_a_vanished_file_is_a_loss
 }
+
+// The emulator is slow, and through rclone it gets twice the requests.
+suite! { rclone_bucket, "needs an S3 server, and rclone"; a_mirror_is_synced_pruned_and_mended }
 
 #[test]
 fn a_disk_that_is_mounted_elsewhere_is_followed_and_another_is_refused() {
@@ -375,14 +378,26 @@ fn rclone_is_not_told_the_place_and_ends_with_its_parent() {
 #[test]
 #[ignore = "needs an S3 server, rclone and restic"]
 fn the_five_commands_of_the_quick_start_work_as_written() {
-    let block = |page: &'static str, nth| page.split("```sh\n").nth(nth).unwrap().split("```").next().unwrap();
+    let block = |page: &'static str, nth| {
+        page.split("```sh\n")
+            .nth(nth)
+            .unwrap()
+            .split("```")
+            .next()
+            .unwrap()
+    };
     let commands = block(include_str!("../../../docs/quick-start.md"), 1);
-    let in_the_readme = block(include_str!("../../../README.md"), 2).lines().map(|line| line.split('#').next().unwrap().trim_end());
+    let in_the_readme = block(include_str!("../../../README.md"), 2)
+        .lines()
+        .map(|line| line.split('#').next().unwrap().trim_end());
     assert!(in_the_readme.eq(commands.lines()));
 
     let store = Store::bucket();
     let bucket = store.bucket.as_ref().unwrap();
-    let commands = commands.replace("/mnt", "$PWD").replace("/srv", "$PWD").replace("backups", &bucket["cloud:".len()..]);
+    let commands = commands
+        .replace("/mnt", "$PWD")
+        .replace("/srv", "$PWD")
+        .replace("backups", &bucket["cloud:".len()..]);
     store.fleet.sh(&format!(
         "export RESTIC_PASSWORD=x RESTIC_CACHE_DIR=cache AWS_PROFILE=work AWS_ENDPOINT_URL=http://$HOLDFAST_TEST_S3
         holdfast() {{ $HOLDFAST \"$@\"; }}

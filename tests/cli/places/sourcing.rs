@@ -111,3 +111,15 @@ fn the_largest_file_that_is_promised_is_rebuilt_and_a_larger_one_is_warned_of() 
     fleet.sh("rm mirror/b");
     fleet.restores("repo", "");
 }
+
+#[test]
+fn a_file_may_grow_unless_its_name_follows_from_its_bytes() {
+    let store = adopted();
+    let fleet = &store.fleet;
+    fleet.sh("echo more | tee -a repo/config >> mirror/config");
+    fleet.ok(ADOPT);
+    fleet.restores("repo", "");
+
+    fleet.sh("echo more >> mirror/index/24");
+    fleet.run(ADOPT).exits(3).says("index/24");
+}

@@ -115,23 +115,24 @@ fn a_prune_moves_little_and_a_volume_is_coded_anew_once_a_quarter_is_dead() {
     let store = Store::folder().added_with("--export-writable");
     let fleet = &store.fleet;
     fleet.configure("");
-    for pack in 0..200 {
+    for pack in 0..400 {
         noise(&fleet.path(format!("repo/data/{pack:03}")), 500_000);
     }
     fleet.ok(SYNC);
 
-    fleet.sh("rm repo/data/007 repo/data/099 repo/data/150");
+    // Of 200 MB, 1.5% is pruned. The two rounds that prove the mirror read 5.6 MB at any size.
+    fleet.sh("cd repo/data; rm 007 099 150 207 299 350");
     let pruned = fleet.json(SYNC);
-    assert!(traffic(&pruned) < 5_000_000, "{pruned}");
+    assert!(traffic(&pruned) < 200_000_000 / 20, "{pruned}");
 
-    fleet.sh("rm repo/data/0[1-5]?");
-    assert!(fleet.json(SYNC)["new_bytes"].as_u64().unwrap() > 70_000_000);
+    fleet.sh("rm repo/data/[02][1-5]?");
+    assert!(fleet.json(SYNC)["new_bytes"].as_u64().unwrap() > 140_000_000);
     fleet.sh("diff -r repo mirror; rm repo/data/199");
     fleet.ok(SYNC);
 
     // The first volume is retired, and still has all that the first version needs.
     fleet.ok("get repo --version 1 old");
-    assert_eq!(bytes_below(&fleet.path("old")), 100_000_000);
+    assert_eq!(bytes_below(&fleet.path("old")), 200_000_000);
 }
 
 #[test]
@@ -164,7 +165,7 @@ fn nothing_is_removed_that_no_adoption_knew_nor_after_a_collapse_or_a_skip() {
     fleet
         .run(SYNC)
         .exits(4)
-        .says("data/00/next, which no adoption knew");
+        .says("something else as data/00/next");
     fleet.sh("grep -q theirs mirror/data/00/next; test ! -e mirror/snapshots/next; rm mirror/data/00/next");
     fleet.ok(SYNC);
     fleet.sh("cp -a mirror before; mv repo/data away; echo other > repo/config");
@@ -300,4 +301,71 @@ fn restic_reads_each_mirror_without_holdfast() {
     restic(
         "$HOLDFAST get repo --version 2 old; for copy in mirror usb/restic old; do restic -r $copy check --read-data; done",
     );
+}
+
+#[test]
+fn a_file_whose_parity_is_gone_is_kept_in_the_home_before_it_is_removed() {
+    let store = synced();
+    let fleet = &store.fleet;
+    fleet.sh("rm -r $(dirname $(ls disk/replicas/*/*/mirror)); mv repo/index/24 .");
+    fleet.run(SYNC).says("is kept in");
+    fleet.sh("diff -r repo mirror; cmp 24 home/displaced/*/*/index/24");
+}
+
+#[test]
+fn a_mirror_in_another_folder_is_not_taken_for_proven() {
+    let store = Store::folder().added_with("--export-writable");
+    let fleet = &store.fleet;
+    repository(fleet, "repo", 0..200);
+    fleet.ok(&format!("{SYNC}/one"));
+    fleet.sh("cp -a mirror/one mirror/two");
+    flip(&fleet.path("mirror/two/data/01/pack 1"), 5);
+    fleet
+        .run(&format!("{SYNC}/two"))
+        .exits(4)
+        .says("differ in data/01/pack 1");
+}
+
+#[test]
+fn a_new_catalog_keeps_what_the_old_one_had_replaced() {
+    let mut store = synced();
+    store.fleet.sh("cp -a repo first; echo other > repo/config; echo mine > repo/snapshots/x; echo theirs > mirror/snapshots/x");
+    store.fleet.run(SYNC).exits(4).says("replaced 1");
+
+    store.fleet.new_home("new", &store.place).exits(0);
+    store.fleet.home = "new".into();
+    let store = store.added_with("--export-writable");
+    store.fleet.sh("rm mirror/snapshots/x");
+    store.fleet.ok(SYNC);
+    store
+        .fleet
+        .sh("$HOLDFAST get repo --version 1 old; diff -r first old");
+}
+
+#[test]
+fn a_damaged_pack_replaces_no_good_one_and_a_path_of_another_kind_is_named() {
+    let store = synced();
+    let fleet = &store.fleet;
+    fleet.sh("cp -a mirror before; truncate -s 100 'repo/data/00/pack 0'");
+    fleet
+        .run(SYNC)
+        .exits(4)
+        .says("pack 0 has changed at the source");
+    fleet.sh("diff -r before mirror; cp 'mirror/data/00/pack 0' repo/data/00; echo file > repo/x; mkdir repo/y; echo link > repo/z");
+    fleet.ok(SYNC);
+
+    fleet.sh("rm -r repo/x repo/y repo/z; mkdir repo/x; echo file > repo/y; ln -s x repo/z");
+    fleet.run(SYNC).exits(4).says("something else as x, y");
+    fleet.sh("rm -r mirror/x mirror/y");
+    fleet.ok(SYNC);
+    fleet.sh("rm repo/z; diff -r repo mirror");
+}
+
+#[test]
+fn no_mirror_is_begun_in_a_bare_mount_point() {
+    let fleet = Fleet::new(0);
+    repository(&fleet, "repo", 0..3);
+    fleet.sh("mkdir mnt; $HOLDFAST node add s $PWD/disk --export-writable m=$PWD/mnt/restic");
+    fleet.run(SYNC).exits(4).says("as if its disk were away");
+    fleet.sh("rmdir mnt");
 }

@@ -1,5 +1,6 @@
 //! The files below an export, apart from any replica.
 
+use std::ops::Range;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
@@ -96,7 +97,7 @@ pub enum IfPresent {
 pub struct Makeup {
     pub mirror: Mirror,
     /// The bytes of the volume that are kept beside its parity, whatever the files have.
-    pub aside: Vec<std::ops::Range<u64>>,
+    pub aside: Vec<Range<u64>>,
 }
 
 /// What an owner cannot see of a store.
@@ -125,13 +126,13 @@ impl FolderPage {
 
 impl Makeup {
     /// Whether all of these bytes of the volume are aside.
-    pub fn has_aside(&self, bytes: &std::ops::Range<u64>) -> bool {
+    pub fn has_aside(&self, bytes: &Range<u64>) -> bool {
         is_covered(&self.aside, bytes)
     }
 }
 
 /// Whether `ranges`, which are in order and do not touch, have all of `bytes`.
-pub fn is_covered(ranges: &[std::ops::Range<u64>], bytes: &std::ops::Range<u64>) -> bool {
+pub fn is_covered(ranges: &[Range<u64>], bytes: &Range<u64>) -> bool {
     let next = ranges.get(ranges.partition_point(|range| range.end < bytes.end));
     next.is_some_and(|range| range.start <= bytes.start)
 }

@@ -1,5 +1,7 @@
 //! Where the data of an adopted replica lies: in files that were on the node already.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 const MAGIC: &[u8; 4] = b"HFS1";
@@ -44,6 +46,15 @@ impl Member {
 }
 
 impl Mirror {
+    /// Each member, with its bytes in the volume.
+    pub fn placed(&self) -> impl Iterator<Item = (&Member, Range<u64>)> {
+        self.members.iter().scan(0, |end, member| {
+            let start = *end;
+            *end += member.length;
+            Some((member, start..*end))
+        })
+    }
+
     pub fn to_bytes(&self) -> Vec<u8> {
         postcard::to_extend(self, MAGIC.to_vec()).expect("a mirror always serializes")
     }

@@ -48,6 +48,14 @@ impl Way {
         }
     }
 
+    /// Where a node has the volume's files, if it is kept as mirrors.
+    pub fn site(&self, node: PeerId) -> Option<&Site> {
+        match self {
+            Way::Mirrors(adoption) => adoption.site(node),
+            Way::Copies | Way::Shares(_) => None,
+        }
+    }
+
     /// How many shares restore a volume, if it is kept as shares.
     pub fn shares_needed(&self) -> Option<u8> {
         match self {

@@ -30,54 +30,11 @@ pub(super) struct Displaced<'a> {
 }
 
 impl Displaced<'_> {
-    /// Downloads it to `displaced/TIME/HASH/PATH` in the home, durably. A repair that fails night
-    /// after night keeps the same bytes only once.
+    /// Downloads it to the home.
     pub(super) fn keep(&self, work: Work, located: &Located) -> Result<PathBuf> {
-        let home = Home::new(&work.transfers.own_paths.home);
         let data = work.transfers.spools.create()?;
         let length = self.download(work, located, &data)?;
-
-        let mut hasher = blake3::Hasher::new();
-        hasher.update(&self.member.offset.to_le_bytes());
-        let hash = media::hash(hasher, &data, 0..length)?.finalize().to_hex();
-        let name = Path::new(&hash[..32]).join(as_path(&self.member.path));
-
-        let earlier = fs::read_dir(home.dir().join("displaced"))
-            .into_iter()
-            .flatten()
-            .flatten();
-        if let Some(kept) = earlier
-            .map(|folder| folder.path().join(&name))
-            .find(|path| path.is_file())
-        {
-            return Ok(kept);
-        }
-
-        let path = home
-            .folder(&format!("displaced/{}", Time::now()))?
-            .join(name);
-        let writing = || format!("write {}", path.display());
-        fs::create_dir_all(parent(&path)).doing(writing)?;
-
-        let staged = Staged::beside(&path)?;
-        let mut file = staged.file();
-        file.seek(SeekFrom::Start(self.member.offset))
-            .doing(writing)?;
-        media::copy(&data, 0..length, |_, piece| {
-            file.write_all(piece).doing(writing)
-        })?;
-        staged.publish(IfExists::Fail)?;
-
-        for above in path
-            .ancestors()
-            .skip(2)
-            .take_while(|above| above.starts_with(home.dir()))
-        {
-            File::open(above)
-                .and_then(|folder| folder.sync_all())
-                .doing(writing)?;
-        }
-        Ok(path)
+        keep_displaced(work, self.member, &data, length)
     }
 
     /// Gives the number of bytes.
@@ -127,4 +84,56 @@ pub(super) fn download_run(
         )
     })?;
     read.map_err(|error| Error::node(&located.node.name, &error))
+}
+
+/// Writes `length` bytes of a member to `displaced/TIME/HASH/PATH` in the home, durably. Work that fails night
+/// after night keeps the same bytes only once.
+pub(crate) fn keep_displaced(
+    work: Work,
+    member: &Member,
+    data: &Spool,
+    length: u64,
+) -> Result<PathBuf> {
+    let home = Home::new(&work.transfers.own_paths.home);
+
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(&member.offset.to_le_bytes());
+    let hash = media::hash(hasher, data, 0..length)?.finalize().to_hex();
+    let name = Path::new(&hash[..32]).join(as_path(&member.path));
+
+    let earlier = fs::read_dir(home.dir().join("displaced"))
+        .into_iter()
+        .flatten()
+        .flatten();
+    if let Some(kept) = earlier
+        .map(|folder| folder.path().join(&name))
+        .find(|path| path.is_file())
+    {
+        return Ok(kept);
+    }
+
+    let path = home
+        .folder(&format!("displaced/{}", Time::now()))?
+        .join(name);
+    let writing = || format!("write {}", path.display());
+    fs::create_dir_all(parent(&path)).doing(writing)?;
+
+    let staged = Staged::beside(&path)?;
+    let mut file = staged.file();
+    file.seek(SeekFrom::Start(member.offset)).doing(writing)?;
+    media::copy(data, 0..length, |_, piece| {
+        file.write_all(piece).doing(writing)
+    })?;
+    staged.publish(IfExists::Fail)?;
+
+    for above in path
+        .ancestors()
+        .skip(2)
+        .take_while(|above| above.starts_with(home.dir()))
+    {
+        File::open(above)
+            .and_then(|folder| folder.sync_all())
+            .doing(writing)?;
+    }
+    Ok(path)
 }

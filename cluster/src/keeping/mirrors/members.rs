@@ -3,14 +3,11 @@
 use std::ops::Range;
 
 use archive::index::Members;
-use common::{Error, FleetFault, Result, Version};
+use common::{Error, FleetFault, Result, Version, some_paths};
 use decide::Volume;
 use wire::Member;
 
 use crate::keeping::interface::Work;
-
-/// How many of many files a message names.
-const SHOWN: usize = 5;
 
 /// Reads them from the newest index that has the volume.
 pub(super) fn of(work: Work, volume: &Volume) -> Result<Members> {
@@ -57,20 +54,19 @@ pub(super) fn places(members: &[Member]) -> Vec<Range<u64>> {
 }
 
 pub(super) fn name(member: &Member) -> String {
-    if Members::is_a_gap(member) {
-        return "pruned files that were set aside".into();
-    }
-
-    wire::text::printable(&String::from_utf8_lossy(&member.path))
+    names([member])
 }
 
 /// The first few of many files.
 pub(super) fn names<'a>(members: impl IntoIterator<Item = &'a Member>) -> String {
-    let all = Vec::from_iter(members.into_iter().map(name));
-    if all.len() <= SHOWN {
-        return all.join(", ");
-    }
-    format!("{} and {} more", all[..SHOWN].join(", "), all.len() - SHOWN)
+    let path = |member: &'a Member| {
+        if Members::is_a_gap(member) {
+            b"pruned files that were set aside"
+        } else {
+            &member.path[..]
+        }
+    };
+    some_paths(members.into_iter().map(path))
 }
 
 /// The runs of the volume that no file has any longer.

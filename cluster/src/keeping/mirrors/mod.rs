@@ -17,6 +17,7 @@ use common::Result;
 use decide::evidence::{Evidence, Hindrance};
 use decide::keeping::{Adoption, Held, Site};
 use decide::{Located, Volume};
+pub(crate) use displaced::keep_displaced;
 use examine::OWN_PARTS;
 use futures_util::future::BoxFuture;
 use por::{Medium, Salvage};

@@ -6,9 +6,10 @@ use std::ops::Range;
 
 use archive::exclude::Exclusions;
 use archive::index::{Contents, PieceHash, Stamp};
+use archive::repository::Repository;
 use archive::storing::{Elsewhere, store_listed};
 use catalog::Entry;
-use common::{Error, FleetFault, Job, Result};
+use common::{Error, FleetFault, Job, Result, some_paths};
 use parking_lot::Mutex;
 use snapshot::{EventKind, Level};
 use wire::{FileInfo, FileKind, Id, Reason};
@@ -20,27 +21,17 @@ use crate::keeping::Reader;
 use crate::operations::new_version::Draft;
 use crate::transfer::{PlainMirror, Transfers, reason_of};
 
-/// How many of many files a message names.
-const SHOWN: usize = 5;
-
 pub(super) struct FromMirror<'a> {
     pub(super) transfers: &'a Transfers,
     pub(super) mirror: PlainMirror<'a>,
     pub(super) vanished: Vanished,
+    pub(super) repository: Repository,
     /// The known files that were found with other bytes.
     pub(super) damaged: Mutex<Vec<Vec<u8>>>,
 }
 
 fn names(paths: &[Vec<u8>]) -> String {
-    let shown = paths
-        .iter()
-        .take(SHOWN)
-        .map(|path| wire::text::printable(&String::from_utf8_lossy(path)));
-    let shown = Vec::from_iter(shown).join(", ");
-    match paths.len().checked_sub(SHOWN) {
-        Some(more @ 1..) => format!("{shown} and {more} more"),
-        _ => shown,
-    }
+    some_paths(paths.iter().map(Vec::as_slice))
 }
 
 impl Elsewhere for FromMirror<'_> {
@@ -56,7 +47,7 @@ impl Elsewhere for FromMirror<'_> {
                 Some(Reason::Missing) => {
                     let message = format!(
                         "nothing was stored: {} changed on {:?} while it was being read",
-                        names(&[path.to_vec()]),
+                        some_paths([path]),
                         self.mirror.node.name
                     );
                     Error::new(FleetFault::InDoubt, message)
@@ -91,16 +82,17 @@ impl FromMirror<'_> {
         Error::new(FleetFault::Damage, message).hint("if it was pruned, add --pruned; if it is lost, `holdfast repair --put-back` makes it again")
     }
 
-    /// One whose time has changed is read again.
-    fn is_as_it_was(&self, draft: &Draft, found: &FileInfo, known: &Contents) -> Result<bool> {
-        if found.length != known.length {
+    /// One whose time has changed is read again. It may have been listed while it was being written.
+    fn has_its_bytes(&self, draft: &Draft, found: &FileInfo, known: &Contents) -> Result<bool> {
+        let may_grow = !self.repository.never_changes(&found.path);
+        if found.length < known.length || found.length > known.length && !may_grow {
             return Ok(false);
         }
         if known.stamp.is_some() && known.stamp == Stamp::of_listed(found) {
             return Ok(true);
         }
 
-        let bytes = self.mirror.download(&found.path, found.length)?;
+        let bytes = self.mirror.download(&found.path, known.length)?;
         let hashed = Vec::from_iter(
             known
                 .pieces
@@ -143,11 +135,11 @@ impl FromMirror<'_> {
                 return Ok(false);
             };
 
-            let is_sound = self.is_as_it_was(draft, found, known)?;
+            let is_sound = self.has_its_bytes(draft, found, known)?;
             self.damaged
                 .lock()
                 .extend((!is_sound).then(|| path.to_vec()));
-            Ok(is_sound)
+            Ok(is_sound && found.length == known.length)
         })?;
 
         if !self.damaged.lock().is_empty() {

@@ -2,8 +2,7 @@
 
 use common::{Error, Job, Result};
 use decide::Node;
-use decide::holdings::VolumeEntry;
-use decide::keeping::{Adoption, Way};
+
 use snapshot::Time;
 
 use crate::operations::new_version::NewVersion;
@@ -22,23 +21,19 @@ pub(super) fn open<'a>(
     new: &NewVersion,
     node: &Node,
 ) -> Result<PlainMirror<'a>> {
-    let site_in = |way: &Way| match way {
-        Way::Mirrors(adoption) => Adoption::site(adoption, node.id).cloned(),
-        Way::Copies | Way::Shares(_) => None,
-    };
-    let site = site_in(&new.layout.way).ok_or_else(|| Error::bug("a mirror has no site"))?;
+    let site = new
+        .layout
+        .way
+        .site(node.id)
+        .ok_or_else(|| Error::bug("a mirror has no site"))?;
+    let mut mirror = PlainMirror::new(transfers, job, node, site);
 
     let holdings = transfers.catalog.read(|tx| tx.holdings(new.archive))?;
-    let was_proven = |entry: &VolumeEntry| {
-        site_in(&entry.volume.way).as_ref() == Some(&site)
-            && entry
-                .replicas
-                .iter()
-                .any(|one| one.replica.node == node.id && one.evidence.proven_in_full)
-    };
-
-    let mut mirror = PlainMirror::new(transfers, job, node, &site);
-    mirror.folder.may_be_new = !holdings.volumes.values().any(was_proven);
+    let mut there = holdings
+        .volumes
+        .values()
+        .flat_map(|entry| mirror.replicas_in(entry));
+    mirror.folder.may_be_new = !there.any(|one| one.evidence.proven_in_full);
     Ok(mirror)
 }
 

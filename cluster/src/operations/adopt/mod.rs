@@ -129,12 +129,13 @@ impl<'a> Adopting<'a> {
             return Err(empty(folder.display()));
         }
 
-        // A lock on a mirror would keep its program out.
+        // A lock on a mirror would keep its program out, and an append-only node replaces nothing.
         if adopt.sync.is_some() {
-            leave_out(
-                &mut new,
-                Repository::recognise(|name| root.join(name).exists()).locks(),
-            );
+            let repository = Repository::recognise(|name| root.join(name).exists());
+            leave_out(&mut new, repository.locks());
+            if new.nodes.iter().any(|node| node.contact.append_only) {
+                leave_out(&mut new, repository.scratch_files());
+            }
         }
         let exclusions = Exclusions::new(
             &adopt.also_exclude,
@@ -230,6 +231,7 @@ impl<'a> Adopting<'a> {
             transfers,
             mirror,
             vanished,
+            repository,
             damaged: Mutex::default(),
         };
         let mut reused = HashSet::new();

@@ -81,11 +81,7 @@ pub(super) fn keep_serving(
 /// read it in place of its file.
 fn dead_members<'m>(makeup: &'m Makeup, used: &Use) -> Option<HashSet<&'m [u8]>> {
     let mut dead = HashSet::new();
-    let mut end = 0;
-    for member in &makeup.mirror.members {
-        let run = end..end + member.length;
-        end = run.end;
-
+    for (member, run) in makeup.mirror.placed() {
         if !is_covered(&used.ranges, &run) {
             dead.insert(&member.path[..]);
         } else if makeup

@@ -100,9 +100,26 @@ impl Folder {
         })
     }
 
+    /// Not in what may be the mount point of a disk that is away.
+    fn make_root(&self) -> io::Result<()> {
+        let Some(above) = self.root.parent().filter(|_| !self.root.exists()) else {
+            return Ok(());
+        };
+        if fs::read_dir(above)?.next().is_none() {
+            return Err(io::Error::other(
+                "the folder above it is empty, as if its disk were away; if that is there, make the export's folder",
+            ));
+        }
+
+        match fs::create_dir(&self.root) {
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+            _ => File::open(above)?.sync_all(),
+        }
+    }
+
     /// Gives the last of them.
     fn make_folders(&self, path: &Path) -> io::Result<File> {
-        let _ = fs::create_dir(&self.root);
+        self.make_root()?;
         let mut folder = self.top()?;
         for name in path {
             if rustix::fs::mkdirat(&folder, name, Mode::from_raw_mode(0o755)).is_ok() {
