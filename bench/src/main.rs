@@ -25,7 +25,7 @@ const USAGE: &str = "usage: bench/run WHAT…
   scale     one auditor over 100 nodes, and over 1,000; takes 20 minutes
   years     365 nights of a changing tree, and a plot in target/years.svg; needs faketime
   sizes     large folders, a million files, 1,000 nights and 30 adoptions; needs restic
-  stores    a bucket, SFTP and rclone, each 30 ms away; needs root, sshd and rclone 1.65";
+  stores    a bucket, SFTP and rclone, each 30 ms away; needs root, sshd, MinIO and rclone 1.65";
 
 fn measure(what: &str) -> Result<()> {
     match what {

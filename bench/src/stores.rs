@@ -6,12 +6,12 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 
 use crate::delay;
-use crate::lab::{Daemon, Lab, MIB, row};
+use crate::lab::{Daemon, GIB, Lab, row};
 
-const BYTES: u64 = 512 * MIB;
+const BYTES: u64 = GIB;
 
 /// The lab's own `ssh`, rclone config and keys.
-const SETTINGS: &str = "env -u AWS_CA_BUNDLE PATH=$PWD/bin:$PATH RCLONE_CONFIG=$PWD/rclone.conf AWS_ACCESS_KEY_ID=bench AWS_SECRET_ACCESS_KEY=bench";
+const SETTINGS: &str = "env -u AWS_CA_BUNDLE PATH=$PWD/bin:$PATH RCLONE_CONFIG=$PWD/rclone.conf AWS_ACCESS_KEY_ID=bench AWS_SECRET_ACCESS_KEY=benchmark";
 
 struct Kind {
     name: &'static str,
@@ -37,8 +37,8 @@ fn configure(lab: &Lab, s3: SocketAddr, sftp: SocketAddr) -> Result<()> {
     lab.sh(&format!(
         r#"printf '%s\n' '#!/bin/sh' "exec /usr/bin/ssh -F /dev/null -i $PWD/user -oUserKnownHostsFile=$PWD/known -oStrictHostKeyChecking=accept-new \"\$@\"" > bin/ssh
         chmod +x bin/ssh
-        printf '%s\n' '[cloud]' 'type = s3' 'provider = Rclone' 'endpoint = http://{s3}' 'access_key_id = bench' 'secret_access_key = bench' \
-            'use_multipart_uploads = true' '[server]' 'type = sftp' 'host = 127.0.0.1' 'port = {}' "key_file = $PWD/user" > rclone.conf"#,
+        printf '%s\n' '[cloud]' 'type = s3' 'provider = Minio' 'endpoint = http://{s3}' 'access_key_id = bench' 'secret_access_key = benchmark' \
+            '[server]' 'type = sftp' 'host = 127.0.0.1' 'port = {}' "key_file = $PWD/user" > rclone.conf"#,
         sftp.port()
     ))?;
     Ok(())
@@ -82,7 +82,9 @@ pub fn run() -> Result<()> {
     lab.sh("mkdir -p bin buckets/bench /run/sshd; for key in host user; do ssh-keygen -qN '' -t ed25519 -f $key; done")?;
 
     let (_bucket, s3) = serve(&lab, |address| {
-        format!("rclone serve s3 buckets --addr {address} --auth-key bench,bench --etag-hash=")
+        format!(
+            "env MINIO_ROOT_USER=bench MINIO_ROOT_PASSWORD=benchmark MINIO_BROWSER=off MINIO_UPDATE=off minio server buckets --quiet --address {address} >>log"
+        )
     })?;
     let (_server, sftp) = serve(&lab, |address| {
         format!(

@@ -1,5 +1,6 @@
 //! Uploads and reads: the requests that take many frames.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -7,10 +8,11 @@ use por::{BLOCK, Shape, Stored};
 use tokio::runtime::Handle;
 use wire::{Channel, Denial, Error, MirrorFile, PeerId, Reason, Reply, Request, Target, limits};
 
+use crate::calls::Response;
 use crate::disk::Disk;
 use crate::read_ahead::ReadAhead;
 use crate::stats::Stats;
-use crate::store::{IfBroken, Incoming, Intake, Replica, Step, Store};
+use crate::store::{IfBroken, Incoming, Intake, OpenFile, Replica, Step, Store};
 
 /// An owner reads several files at once.
 const FILE_LANES: usize = 6;
@@ -126,12 +128,11 @@ impl Transfer<'_> {
         let file = Arc::new(opened.map_err(Error::Denied)?);
 
         let lanes = file.lanes();
-        let reads = (offset..end).step_by(limits::FILE_CHUNK).map(move |start| {
-            let file = file.clone();
-            move || file.read(start, (end - start).min(limits::FILE_CHUNK as u64) as usize)
-        });
+        let starts = (offset..end).step_by(limits::FILE_CHUNK);
+        let ranges = starts.map(|start| start..end.min(start + limits::FILE_CHUNK as u64));
+        let read = Arc::new(move |run: &[Range<u64>]| read_chunks(&file, run));
 
-        let mut chunks = ReadAhead::new(self.disk, lanes.min(FILE_LANES), reads);
+        let mut chunks = ReadAhead::new(self.disk, lanes.min(FILE_LANES), ranges, read);
         while let Some(chunk) = chunks.next().await {
             let chunk = chunk.map_err(Error::Denied)?;
             let is_last = chunk.len() < limits::FILE_CHUNK;
@@ -184,17 +185,17 @@ impl Transfer<'_> {
         let replica = Arc::new(opened.map_err(Error::Denied)?);
 
         let lanes = replica.lanes();
-        let reads = ranges.into_iter().map(move |(first, count)| {
-            let replica = replica.clone();
-            move || read_parcel(&replica, target.shape, first, count)
-        });
+        let ranges = ranges
+            .into_iter()
+            .map(|(first, count)| u64::from(first)..u64::from(first) + u64::from(count));
+        let read = Arc::new(move |run: &[Range<u64>]| read_parcels(&replica, run));
 
-        let mut parcels = ReadAhead::new(disk, lanes, reads);
+        let mut parcels = ReadAhead::new(disk, lanes, ranges, read);
         while let Some(read) = parcels.next().await {
-            let (reply, parcel) = read.map_err(Error::Denied)?;
+            let Response { reply, body } = read.map_err(Error::Denied)?;
 
-            stats.bytes_sent.fetch_add(parcel.len() as u64, Relaxed);
-            channel.send(&reply, parcel).await?;
+            stats.bytes_sent.fetch_add(body.len() as u64, Relaxed);
+            channel.send(&reply, body).await?;
         }
         Ok(())
     }
@@ -209,21 +210,66 @@ fn is_within_limits(ranges: &[(u32, u16)], shape: Shape) -> bool {
     ranges.len() <= limits::READ_RANGES && ranges.iter().all(fits)
 }
 
-/// The reply for one range, and its body.
-fn read_parcel(
-    replica: &Replica,
-    shape: Shape,
-    first: u32,
-    count: u16,
-) -> Result<(Reply, Vec<u8>), Denial> {
-    let count = usize::from(count);
-    let mut parcel = vec![0; count * shape.unit()];
-    let (blocks, tags) = parcel.split_at_mut(count * BLOCK);
-    let gaps = replica.read_parcel(u64::from(first), blocks, tags)?;
+/// From the start of the first range of a `run` to the end of its last.
+fn span(run: &[Range<u64>]) -> Range<u64> {
+    run.first()
+        .zip(run.last())
+        .map_or(0..0, |(first, last)| first.start..last.end)
+}
 
-    let reply = Reply::Parcel {
-        missing: gaps.blocks,
-        patches: gaps.patches,
+/// Past the end of the file, they are short or empty.
+fn read_chunks(file: &OpenFile, run: &[Range<u64>]) -> Result<Vec<Vec<u8>>, Denial> {
+    let span = span(run);
+    let bytes = file.read(span.start, (span.end - span.start) as usize)?;
+    if run.len() == 1 {
+        return Ok(vec![bytes]);
+    }
+
+    let within = |offset: u64| bytes.len().min((offset - span.start) as usize);
+    Ok(run
+        .iter()
+        .map(|range| bytes[within(range.start)..within(range.end)].to_vec())
+        .collect())
+}
+
+/// The reply for each range of a `run`.
+fn read_parcels(replica: &Replica, run: &[Range<u64>]) -> Result<Vec<Response>, Denial> {
+    let span = span(run);
+    let count = (span.end - span.start) as usize;
+    let tag_bytes = usize::from(replica.shape().tag_bytes);
+
+    let mut bytes = vec![0; count * (BLOCK + tag_bytes)];
+    let (blocks, tags) = bytes.split_at_mut(count * BLOCK);
+    let gaps = replica.read_parcel(span.start, blocks, tags)?;
+
+    let reply = |places: Range<usize>| {
+        let missing = gaps
+            .blocks
+            .iter()
+            .filter(|&&gap| places.contains(&usize::from(gap)));
+        Reply::Parcel {
+            missing: missing.map(|gap| gap - places.start as u16).collect(),
+            patches: gaps.patches,
+        }
     };
-    Ok((reply, parcel))
+    if run.len() == 1 {
+        return Ok(vec![Response {
+            reply: reply(0..count),
+            body: bytes,
+        }]);
+    }
+
+    let respond = |range: &Range<u64>| {
+        let start = (range.start - span.start) as usize;
+        let end = (range.end - span.start) as usize;
+        Response {
+            reply: reply(start..end),
+            body: [
+                &blocks[start * BLOCK..end * BLOCK],
+                &tags[start * tag_bytes..end * tag_bytes],
+            ]
+            .concat(),
+        }
+    };
+    Ok(run.iter().map(respond).collect())
 }

@@ -39,7 +39,7 @@ use exports::{Aside, Members, Mirrored};
 use intake::Intakes;
 pub(crate) use intake::{Intake, Step};
 use meter::Meter;
-pub(crate) use mirror_files::Incoming;
+pub(crate) use mirror_files::{Incoming, OpenFile};
 use parking_lot::Mutex;
 use patch::{Overlay, PatchName};
 use quota::Quota;

@@ -95,7 +95,7 @@ impl Replica {
         unless_lost(opened.as_deref().map_err(Denial::clone))
     }
 
-    /// Reads at most a parcel's worth of consecutive blocks, and their tags.
+    /// Reads at most a few parcels' worth of consecutive blocks, and their tags.
     pub(crate) fn read_parcel(
         &self,
         first: u64,

@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 use std::io::{self, SeekFrom};
-use std::path::Path;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::future::try_join_all;
@@ -23,6 +24,8 @@ const REQUEST: usize = 32 << 10;
 /// The client would send a longer write in two, one after the other.
 const WRITE: usize = 16 << 10;
 
+const LONG_READ: usize = 1 << 20;
+
 /// Appends, of up to a parcel each, that may be on their way.
 const APPENDS_IN_FLIGHT: usize = 8;
 
@@ -33,7 +36,12 @@ struct Open {
 }
 
 pub(super) struct Reader {
-    open: Open,
+    first: Open,
+    path: PathBuf,
+    second_link: Arc<Link>,
+    /// Opened for the first long read. `None` if the server allows no second connection.
+    second: OnceLock<Option<Open>>,
+    long_reads: AtomicUsize,
 }
 
 pub(super) struct Writer {
@@ -78,15 +86,42 @@ async fn write(file: File, offset: u64, bytes: Bytes) -> Result<(), Error> {
     Ok(())
 }
 
-impl Reader {
-    pub(super) fn open(link: &Arc<Link>, path: &Path) -> io::Result<Reader> {
+impl Open {
+    fn to_read(link: &Arc<Link>, path: &Path) -> io::Result<Open> {
         let file = link.run(async |sftp| sftp.open(path).await)?;
-        let open = Open {
+        Ok(Open {
             link: link.clone(),
             session: link.session()?,
             file,
-        };
-        Ok(Reader { open })
+        })
+    }
+}
+
+impl Reader {
+    pub(super) fn open(
+        link: &Arc<Link>,
+        second_link: &Arc<Link>,
+        path: &Path,
+    ) -> io::Result<Reader> {
+        Ok(Reader {
+            first: Open::to_read(link, path)?,
+            path: path.to_owned(),
+            second_link: second_link.clone(),
+            second: OnceLock::new(),
+            long_reads: AtomicUsize::new(0),
+        })
+    }
+
+    /// `ssh` keeps only 2 MiB in flight, so every other long read takes a second connection.
+    fn way_for(&self, bytes: usize) -> &Open {
+        if bytes <= LONG_READ || self.long_reads.fetch_add(1, Relaxed).is_multiple_of(2) {
+            return &self.first;
+        }
+
+        let second = self
+            .second
+            .get_or_init(|| Open::to_read(&self.second_link, &self.path).ok());
+        second.as_ref().unwrap_or(&self.first)
     }
 }
 
@@ -96,7 +131,7 @@ impl Object for Reader {
             link,
             session,
             file,
-        } = &self.open;
+        } = self.way_for(buffer.len());
 
         let places = (offset..).step_by(REQUEST).zip(buffer.chunks_mut(REQUEST));
         let counts = link.wait(

@@ -23,6 +23,8 @@ const LANES: usize = 16;
 
 pub(crate) struct Sftp {
     link: Arc<Link>,
+    /// For downloads. It logs in only when one needs it.
+    second_link: Arc<Link>,
     root: PathBuf,
 }
 
@@ -60,7 +62,8 @@ fn remove_file(link: &Link, path: &Path) -> io::Result<()> {
 impl Sftp {
     pub(crate) fn new(place: &SftpPlace, runtime: Handle) -> Sftp {
         Sftp {
-            link: Arc::new(Link::new(place, runtime)),
+            link: Arc::new(Link::new(place, runtime.clone())),
+            second_link: Arc::new(Link::new(place, runtime)),
             root: place.path.clone().into(),
         }
     }
@@ -122,7 +125,11 @@ impl Tree for Sftp {
     }
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn Object>> {
-        Ok(Box::new(Reader::open(&self.link, &self.full(path))?))
+        Ok(Box::new(Reader::open(
+            &self.link,
+            &self.second_link,
+            &self.full(path),
+        )?))
     }
 
     fn create(&self, path: &Path, _mode: u32) -> io::Result<Box<dyn NewFile>> {
