@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use proto::Id;
 use common::{Error, Result};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
@@ -31,6 +32,8 @@ struct Queue {
 }
 
 trait QueuedWrite: Send {
+    /// The replica that it will look up.
+    fn subject(&self) -> Option<Id>;
     /// Fails only if the whole transaction has.
     fn apply(&mut self, tx: &mut Tx) -> Result<()>;
     /// Tells its caller, once the transaction has ended.
@@ -38,12 +41,17 @@ trait QueuedWrite: Send {
 }
 
 struct Pending<W, T> {
+subject: Option<Id>,
     work: Option<W>,
     outcome: Option<Result<T>>,
     caller: oneshot::Sender<Result<T>>,
 }
 
 impl<T: Send, W: FnOnce(&mut Tx) -> Result<T> + Send> QueuedWrite for Pending<W, T> {
+fn subject(&self) -> Option<Id> {
+self.subject
+}
+
     fn apply(&mut self, tx: &mut Tx) -> Result<()> {
         if let Some(work) = self.work.take() {
             self.outcome = Some(tx.attempt(work)?);
@@ -58,6 +66,15 @@ impl<T: Send, W: FnOnce(&mut Tx) -> Result<T> + Send> QueuedWrite for Pending<W,
         // The caller may have stopped waiting.
         let _ = self.caller.send(outcome);
     }
+}
+
+fn apply(tx: &mut Tx, batch: &mut [Box<dyn QueuedWrite>]) -> Result<()> {
+    tx.upcoming = batch.iter().filter_map(|write| write.subject()).collect();
+    for write in batch {
+        write.apply(tx)?;
+        tx.upcoming.retain(|&replica| Some(replica) != write.subject());
+    }
+    Ok(())
 }
 
 impl Batcher {
@@ -91,8 +108,30 @@ impl Batcher {
         &self,
         work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.enqueue(None, work).await
+    }
+
+    /// The same for `work` on one replica.
+    pub async fn write_about<T: Send + 'static>(
+        &self,
+        replica: Id,
+        work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.enqueue(Some(replica).filter(|_| self.is_shared()), work).await
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.catalog.is_shared()
+    }
+
+    async fn enqueue<T: Send + 'static>(
+        &self,
+        subject: Option<Id>,
+        work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let (caller, mut reply) = oneshot::channel();
         let pending = Pending {
+            subject,
             work: Some(work),
             outcome: None,
             caller,
@@ -111,12 +150,15 @@ impl Batcher {
     async fn commit_batch(&self) -> Result<()> {
         let queue = self.queue.clone();
         self.with_catalog(move |catalog| {
-            let next = || queue.writes.lock().pop_front();
-            let mut batch = Vec::from_iter(std::iter::from_fn(next).take(BATCH));
+            let take_batch = || {
+                let next = || queue.writes.lock().pop_front();
+                Vec::from_iter(std::iter::from_fn(next).take(BATCH))
+            };
 
-            let committed =
-                catalog.write(|tx| batch.iter_mut().try_for_each(|write| write.apply(tx)));
-            for write in batch {
+            // More writes arrive while a distant server opens the transaction.
+            let mut batch = None;
+            let committed = catalog.write(|tx| apply(tx, batch.insert(take_batch())));
+            for write in batch.unwrap_or_else(take_batch) {
                 write.finish(committed.clone());
             }
             Ok(())

@@ -123,12 +123,13 @@ fn event(row: &Row) -> Result<Event> {
 
 impl Tx<'_> {
     pub fn log(&mut self, entry: Entry) -> Result<()> {
-        let id = self.bump("events")?;
-        self.run("DELETE FROM events WHERE id <= ?1", with![id - EVENTS])?;
-        self.run(
-            "INSERT INTO events VALUES (?1, ?2, ?3)",
-            with![id, self.clock(), json(&entry)],
-        )
+        self.increment("events")?;
+
+        let expire = "DELETE FROM events WHERE id <= (SELECT value - ?1 FROM counters WHERE key = 'events')";
+        self.run_keeping_memo(expire, with![EVENTS])?;
+
+        let insert = "INSERT INTO events SELECT value, ?1, ?2 FROM counters WHERE key = 'events'";
+        self.run_keeping_memo(insert, with![self.clock(), json(&entry)])
     }
 
     /// The newest `most` of the events after `last`, oldest first.
@@ -217,8 +218,7 @@ impl Tx<'_> {
     }
 
     pub fn add_round(&mut self, node: PeerId, replica: Id, round: &RoundRecord) -> Result<()> {
-        self.run(
-            "INSERT INTO rounds VALUES (?1, ?2, ?3, 0, ?4)",
+        self.run_keeping_memo("INSERT INTO rounds VALUES (?1, ?2, ?3, 0, ?4)",
             with![node, round.time, replica, json(round)],
         )
     }

@@ -10,6 +10,7 @@ mod inventory;
 mod ledger;
 mod marks;
 mod membership;
+mod memo;
 mod merges;
 mod nodes;
 mod partials;
@@ -21,7 +22,7 @@ mod schema;
 mod sql;
 mod sqlite;
 mod thinning;
-mod tls;
+
 mod transactions;
 mod usage;
 mod workers;

@@ -20,7 +20,10 @@ impl Tx<'_> {
     }
 
     pub fn node(&mut self, id: PeerId) -> Result<Option<Node>> {
-        self.record("SELECT record FROM nodes WHERE id = ?1", with![id])
+        if let Some(node) = self.memo.nodes.get(&id) {
+return Ok(Some(node.clone()));
+}
+self.record("SELECT record FROM nodes WHERE id = ?1", with![id])
     }
 
     pub fn find_node(&mut self, name: &str) -> Result<Option<Node>> {
@@ -44,7 +47,10 @@ impl Tx<'_> {
     pub fn save_node(&mut self, node: &Node) -> Result<()> {
         let upsert = "INSERT INTO nodes VALUES (?1, ?2, ?3)
             ON CONFLICT (id) DO UPDATE SET name = ?2, record = ?3";
-        self.run(upsert, with![node.id, &node.name, json(node)])
+        self.run_keeping_memo(upsert, with![node.id, &node.name, json(node)])?;
+
+self.memo.nodes.insert(node.id, node.clone());
+Ok(())
     }
 
     /// Changes a node, if it is still there.

@@ -10,7 +10,7 @@ use por::Expected;
 use proto::{Id, PeerId};
 use snapshot::Time;
 
-use crate::sql::{Tx, damaged, json, with};
+use crate::sql::{Tx, Value, damaged, json, with};
 
 /// Freshly precomputed answers to the challenges of `batch`.
 pub struct Answers {
@@ -32,11 +32,23 @@ pub enum Whereabouts {
     Parked,
 }
 
+/// `(?1, ?2, …)`, and its values.
+fn list_of(ids: &[Id]) -> (String, Vec<Value>) {
+    let places = Vec::from_iter((1..=ids.len()).map(|place| format!("?{place}")));
+    (format!("({})", places.join(", ")), ids.iter().map(|&id| id.into()).collect())
+}
+
 impl Tx<'_> {
     pub fn now(&mut self) -> Result<Now> {
+        let watched = match self.memo.watched {
+            Some(watched) => watched,
+            None => self.counter("watched")?,
+        };
+        self.memo.watched = Some(watched);
+
         Ok(Now {
             wall: self.clock(),
-            watched: Duration::from_millis(self.counter("watched")?.max(0) as u64),
+            watched: Duration::from_millis(watched.max(0) as u64),
         })
     }
 
@@ -55,9 +67,15 @@ impl Tx<'_> {
         self.set_counter("watched_until", now.wall.0)
     }
 
-    fn located_where(&mut self, condition: &str, id: Id) -> Result<Vec<(Located, Evidence)>> {
-        let query = format!("{LOCATED} WHERE {condition} = ?1 ORDER BY nodes.name");
-        self.all(&query, with![id], |row| {
+    /// This `replica`, and the others that are about to be asked for.
+    fn along_with(&self, replica: Id) -> Vec<Id> {
+        if self.upcoming.contains(&replica) { self.upcoming.clone() } else { vec![replica] }
+    }
+
+    fn located_where(&mut self, condition: &str, ids: &[Id]) -> Result<Vec<(Located, Evidence)>> {
+        let (list, values) = list_of(ids);
+        let query = format!("{LOCATED} WHERE {condition} IN {list} ORDER BY nodes.name");
+        self.all(&query, &values, |row| {
             let located = Located {
                 replica: row.record(0)?,
                 volume: row.record(1)?,
@@ -68,16 +86,21 @@ impl Tx<'_> {
     }
 
     pub fn locate(&mut self, replica: Id) -> Result<Option<(Located, Evidence)>> {
-        Ok(self.located_where("replicas.id", replica)?.pop())
+        if !self.memo.replicas.contains_key(&replica) {
+            for (located, evidence) in self.located_where("replicas.id", &self.along_with(replica))? {
+                self.memo.add_replica(located, evidence);
+            }
+        }
+        Ok(self.memo.replica(replica))
     }
 
     /// Those that are not retired.
     pub fn replicas_of(&mut self, volume: Id) -> Result<Vec<(Located, Evidence)>> {
-        self.located_where(&format!("NOT {RETIRED} AND volume"), volume)
+        self.located_where(&format!("NOT {RETIRED} AND volume"), &[volume])
     }
 
     pub fn retired_replicas_of(&mut self, volume: Id) -> Result<Vec<(Located, Evidence)>> {
-        self.located_where(&format!("{RETIRED} AND volume"), volume)
+        self.located_where(&format!("{RETIRED} AND volume"), &[volume])
     }
 
     /// The node that a known replica is on. It has none if that was removed.
@@ -164,9 +187,13 @@ impl Tx<'_> {
     }
 
     pub fn manifest(&mut self, replica: Id) -> Result<Vec<u8>> {
-        let query = "SELECT sealed FROM manifests WHERE replica = ?1";
-        let sealed = self.first(query, with![replica], |row| Ok(row.blob(0)?.to_vec()))?;
-        Ok(sealed.unwrap_or_default())
+        if !self.memo.manifests.contains_key(&replica) {
+            let (list, values) = list_of(&self.along_with(replica));
+            let query = format!("SELECT replica, sealed FROM manifests WHERE replica IN {list}");
+            let found = self.all(&query, &values, |row| Ok((row.id(0)?, row.blob(1)?.to_vec())))?;
+            self.memo.manifests.extend(found);
+        }
+        Ok(self.memo.manifests.remove(&replica).unwrap_or_default())
     }
 
     /// The random pads of a replica that has them; they lie where others have their answers.
@@ -183,10 +210,10 @@ impl Tx<'_> {
     }
 
     pub fn save_evidence(&mut self, replica: Id, evidence: &Evidence) -> Result<()> {
-        self.run(
-            "UPDATE replicas SET evidence = ?2 WHERE id = ?1",
-            with![replica, json(evidence)],
-        )
+        if let Some((_, remembered)) = self.memo.replicas.get_mut(&replica) {
+            remembered.clone_from(evidence);
+        }
+        self.run_keeping_memo("UPDATE replicas SET evidence = ?2 WHERE id = ?1", with![replica, json(evidence)])
     }
 
     /// Changes the evidence of a replica, if it is still there, outside the course of an audit.

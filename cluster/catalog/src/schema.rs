@@ -202,9 +202,15 @@ impl Tx<'_> {
         Ok(value)
     }
 
+    /// The same without reading it.
+    pub(crate) fn increment(&mut self, key: &str) -> Result<()> {
+        let upsert = "INSERT INTO counters VALUES (?1, 1) ON CONFLICT (key) DO UPDATE SET value = counters.value + 1";
+        self.run_keeping_memo(upsert, with![key])
+    }
+
     /// Tells running auditors that they should look at the fleet again.
     pub fn touch(&mut self) -> Result<()> {
-        self.bump("generation").map(drop)
+        self.increment("generation")
     }
 
     pub fn generation(&mut self) -> Result<i64> {

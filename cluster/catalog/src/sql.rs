@@ -7,6 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use snapshot::Time;
 
+use crate::memo::Memo;
 use crate::presence::Presence;
 
 #[derive(Clone, Debug)]
@@ -29,6 +30,14 @@ pub(crate) enum Access {
 pub(crate) trait Connection: Send {
     /// Runs a statement, and gives the rows that it returns.
     fn run(&mut self, statement: &str, parameters: &[Value]) -> Result<Vec<Row>>;
+    /// For a statement whose rows are not wanted. Its failure may show only at a later one.
+    fn execute(&mut self, statement: &str, parameters: &[Value]) -> Result<()> {
+        self.run(statement, parameters).map(drop)
+    }
+    /// Fails if any statement so far has.
+    fn confirm(&mut self) -> Result<()> {
+        Ok(())
+    }
     /// Begins a transaction. A database that has a clock
     /// of its own gives the time.
     fn begin(&mut self, access: Access) -> Result<Option<Time>>;
@@ -115,6 +124,9 @@ pub struct Tx<'a> {
     /// The database's time, if it has a clock of its own.
     pub(crate) clock: Option<Time>,
     pub(crate) presence: &'a Presence,
+    pub(crate) memo: Memo,
+    /// The replicas that it is about to ask for, which are worth reading together.
+    pub(crate) upcoming: Vec<Id>,
 }
 
 impl Tx<'_> {
@@ -125,19 +137,34 @@ impl Tx<'_> {
 
     /// Runs a part of the transaction that may fail by itself. The outer error ends the whole.
     pub fn attempt<T>(&mut self, work: impl FnOnce(&mut Tx) -> Result<T>) -> Result<Result<T>> {
-        self.run("SAVEPOINT part", &[])?;
+        self.run_keeping_memo("SAVEPOINT part", &[])?;
         let outcome = work(self);
         if let Err(error) = &outcome {
-            self.run("ROLLBACK TO part", &[])
+            // If a write of an earlier part has failed, this would go back too far and hide it.
+self.connection.confirm()?;
+self.run("ROLLBACK TO part", &[])
                 .map_err(|_| error.clone())?;
         }
 
-        self.run("RELEASE part", &[])?;
+        self.run_keeping_memo("RELEASE part", &[])?;
         Ok(outcome)
     }
 
     pub(crate) fn run(&mut self, statement: &str, parameters: &[Value]) -> Result<()> {
-        self.connection.run(statement, parameters).map(drop)
+        self.memo = Memo::default();
+        self.connection.execute(statement, parameters)
+    }
+
+    /// For a statement that changes nothing in the memo, or whose caller does the same there.
+    pub(crate) fn run_keeping_memo(&mut self, statement: &str, parameters: &[Value]) -> Result<()> {
+        self.connection.execute(statement, parameters)
+    }
+
+    fn rows(&mut self, query: &str, parameters: &[Value]) -> Result<Vec<Row>> {
+        if !query.starts_with("SELECT") {
+            self.memo = Memo::default();
+        }
+        self.connection.run(query, parameters)
     }
 
     pub(crate) fn all<T>(
@@ -146,8 +173,7 @@ impl Tx<'_> {
         parameters: &[Value],
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Vec<T>> {
-        self.connection
-            .run(query, parameters)?
+        self.rows(query, parameters)?
             .into_iter()
             .map(|row| read(&row))
             .collect()
@@ -159,15 +185,14 @@ impl Tx<'_> {
         parameters: &[Value],
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Option<T>> {
-        self.connection
-            .run(query, parameters)?
+        self.rows(query, parameters)?
             .first()
             .map(read)
             .transpose()
     }
 
     pub(crate) fn any(&mut self, query: &str, parameters: &[Value]) -> Result<bool> {
-        Ok(!self.connection.run(query, parameters)?.is_empty())
+        Ok(!self.rows(query, parameters)?.is_empty())
     }
 
     /// The JSON records in the first column.

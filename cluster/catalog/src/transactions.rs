@@ -11,8 +11,9 @@ use rustls::crypto::CryptoProvider;
 use snapshot::Time;
 use tokio::runtime::Handle;
 
+use crate::memo::Memo;
 use crate::postgres;
-use crate::postgres::Server;
+use crate::postgres::{Postgres, Server};
 use crate::presence::{Lock, Presence};
 use crate::sql::{Access, Connection, Tx};
 use crate::sqlite::Sqlite;
@@ -44,7 +45,7 @@ pub enum IfAbsent {
 
 enum Database {
     File(PathBuf),
-    Shared(Box<Server>),
+    Shared(Arc<Server>),
 }
 
 pub struct Catalog {
@@ -81,7 +82,7 @@ impl Catalog {
             Location::File(path) => open_file(path, if_absent)?,
             Location::Postgres { url, lease, crypto } => {
                 let server = Server::new(&url, lease, crypto, runtime.clone())?;
-                (Database::Shared(Box::new(server)), Presence::Leases(lease))
+                (Database::Shared(Arc::new(server)), Presence::Leases(lease))
             }
         };
         let mut catalog = Catalog {
@@ -128,6 +129,11 @@ impl Catalog {
         matches!(self.database, Database::Shared(_))
     }
 
+    /// Whether it is on a server whose certificate is not checked.
+    pub fn is_unverified(&self) -> bool {
+        matches!(&self.database, Database::Shared(server) if server.is_unverified())
+    }
+
     /// How long a process may be out of touch with it, if it is shared.
     pub fn lease(&self) -> Option<Duration> {
         self.presence.lease()
@@ -167,7 +173,8 @@ impl Catalog {
             let may_be_stale = idle.is_some() && self.is_shared();
 
             match self.begin_on(idle, access) {
-                Err(_) if may_be_stale => {}
+                // The others are no younger, and each would cost the same wait.
+Err(_) if may_be_stale => self.idle.lock().clear(),
                 Err(_) if Instant::now() < until => std::thread::sleep(RECONNECT),
                 outcome => return outcome,
             }
@@ -178,7 +185,7 @@ impl Catalog {
         let mut connection = match (idle, &self.database) {
             (Some(connection), _) => connection,
             (None, Database::File(path)) => Box::new(Sqlite::open(path)?),
-            (None, Database::Shared(server)) => Box::new(server.connect()?),
+            (None, Database::Shared(server)) => Box::new(Postgres::connect(server)?),
         };
 
         let clock = connection.begin(access)?;
@@ -194,17 +201,16 @@ impl Catalog {
             connection: &mut *connection,
             clock,
             presence: &self.presence,
+memo: Memo::default(),
+upcoming: Vec::new(),
         });
 
         // A connection that cannot end its transaction is dropped, which ends it too.
-        let ended = connection.run(
-            if outcome.is_ok() {
-                "COMMIT"
-            } else {
-                "ROLLBACK"
-            },
-            &[],
-        );
+        let ended = match (&outcome, access) {
+            (Ok(_), Access::Read) => connection.execute("COMMIT", &[]),
+            (Ok(_), Access::Write) => connection.run("COMMIT", &[]).map(drop),
+            (Err(_), _) => connection.run("ROLLBACK", &[]).map(drop),
+        };
         let mut idle = self.idle.lock();
         if ended.is_ok() && idle.len() < IDLE_CONNECTIONS {
             idle.push(connection);

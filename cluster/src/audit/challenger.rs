@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use tokio::sync::Semaphore;
+use parking_lot::Mutex;
 use catalog::{Batcher, Tx};
 use common::{Awaited, Job, Result, Shutdown, Stake};
 use decide::evidence::{Evidence, Hindrance};
@@ -24,6 +26,8 @@ use crate::survey::{Manner, NODES_AT_ONCE, Surveyor};
 
 /// Replicas of one node that are audited at once.
 const REPLICAS_AT_ONCE: usize = 8;
+/// Visits to one node that may be under way, so that they share the transactions of a distant catalog.
+const VISITS_ON_A_SHARED_CATALOG: usize = 64;
 /// Visits in a row without an answer, from a node that has answered, before a round is left open.
 const SILENT_VISITS: u32 = 4;
 
@@ -36,6 +40,8 @@ pub(crate) struct Challenger {
     policy: Policy,
     surveyor: Surveyor,
     turns: Arc<Turns>,
+/// Each node has [`REPLICAS_AT_ONCE`] permits.
+asking: Arc<Mutex<HashMap<PeerId, Arc<Semaphore>>>>,
 }
 
 /// A replica, and the node that it is on.
@@ -83,7 +89,18 @@ impl Challenger {
             policy,
             surveyor: surveyor.clone(),
             turns: Arc::default(),
+asking: Arc::default(),
         }
+    }
+
+    /// To one node, if `usual` will not do.
+    pub(crate) fn visits_at_once(&self, usual: usize) -> usize {
+        if self.catalog.is_shared() { VISITS_ON_A_SHARED_CATALOG } else { usual }
+    }
+
+    fn semaphore_of(&self, node: PeerId) -> Arc<Semaphore> {
+        let new = || Arc::new(Semaphore::new(REPLICAS_AT_ONCE));
+        self.asking.lock().entry(node).or_insert_with(new).clone()
     }
 
     /// Draws, stores, sends, checks, and stores again. `None` if the replica is no longer in the catalog.
@@ -94,11 +111,15 @@ impl Challenger {
         let policy = self.policy;
         let drawn = self
             .catalog
-            .write(move |tx| draw(tx, &policy, id, pace))
+            .write_about(id, move |tx| draw(tx, &policy, id, pace))
             .await?;
         let Some(drawn) = drawn else { return Ok(None) };
         let node = &drawn.located.node;
-        let heard = ask(&self.keys, &self.fleet.remote(node), &drawn).await;
+        let heard = {
+            let semaphore = self.semaphore_of(node.id);
+            let _permit = semaphore.acquire().await;
+            ask(&self.keys, &self.fleet.remote(node), &drawn).await
+        };
 
         // Another home may have freed it, and the node's records would say so.
         if heard.missing && !drawn.evidence.damaged && !self.keys.are_a_guests() {
@@ -112,7 +133,7 @@ impl Challenger {
         let answered = heard.latency.is_some();
         let recorded = self
             .catalog
-            .write(move |tx| record(tx, id, &rules, &heard))
+            .write_about(id, move |tx| record(tx, id, &rules, &heard))
             .await?;
         Ok(recorded.map(|Recorded { evidence, now }| Visit {
             evidence,
@@ -208,7 +229,7 @@ impl Challenger {
 
         let audits = stream::iter(replicas)
             .map(audit)
-            .buffer_unordered(REPLICAS_AT_ONCE);
+            .buffer_unordered(self.visits_at_once(REPLICAS_AT_ONCE));
         let out_of_answers: Vec<Option<Id>> = audits.try_collect().await?;
         Ok(out_of_answers.into_iter().flatten().collect())
     }
