@@ -85,6 +85,7 @@ pub(crate) fn call_store(
             Response::done()
         }
 
+        Request::Checkup => Response::with_body(to_body(&store.checkup())),
         Request::Traits => Response::with_body(to_body(&store.traits()?)),
         Request::ListFolder { folder, after } => {
             Response::with_body(to_body(&store.list_folder(&folder, &after)?))

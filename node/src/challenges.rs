@@ -9,11 +9,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use por::Basis;
 use por::{Answer, Challenge, Prepared, Refusal};
 use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 use wire::{Denial, PeerId, Reason, Target};
 
 use crate::disk::Disk;
+use crate::store::Reading;
 use crate::store::{ALL_PATCHES, Replica};
 
 /// Bytes of prepared sets for the whole node, and for one connection.
@@ -80,6 +82,14 @@ pub(crate) struct Challenges {
     recent: Mutex<Recent>,
 }
 
+/// A fold over a range looks for rot, which the page cache would hide. It would also push out all else there.
+fn reading_for(challenge: &Challenge) -> Reading {
+    match challenge.basis {
+        Basis::Span { .. } => Reading::FromTheDisk,
+        _ => Reading::Cached,
+    }
+}
+
 fn denial(refusal: Refusal) -> Denial {
     match refusal {
         Refusal::Invalid => Denial::new(Reason::Invalid, "the challenge is past the limits"),
@@ -141,7 +151,9 @@ impl Challenges {
             return Err(denial(Refusal::Invalid));
         }
 
-        if let Some(entry) = self.entry(target, challenge) {
+        if reading_for(challenge) == Reading::Cached
+            && let Some(entry) = self.entry(target, challenge)
+        {
             let load = || prepare(disk, owner, target, challenge.clone());
             match entry.prepared.get_or_init(load).await {
                 Ok(prepared) => return prepared.respond(challenge).map_err(denial),
@@ -175,7 +187,9 @@ async fn respond_from_disk(
     challenge: Challenge,
 ) -> Result<Answer, Denial> {
     disk.in_turn(move |store| {
-        let replica = store.open(owner, target, ALL_PATCHES)?;
+        let replica = store
+            .open(owner, target, ALL_PATCHES)?
+            .reading(reading_for(&challenge));
         por::respond(&challenge, &replica).map_err(|refusal| explain(refusal, &replica))
     })
     .await

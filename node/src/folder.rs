@@ -44,12 +44,23 @@ pub(crate) fn open(dir: &Path, if_absent: IfAbsent) -> Result<(Key, File), Error
         create_key(dir).map_err(failed)?;
     }
 
-    let file = File::open(&path).map_err(failed)?;
-    if let Err(fs::TryLockError::WouldBlock) = file.try_lock() {
-        return Err(Error::new(
-            format!("another node is running in {shown}"),
-            "stop it, or choose another --dir",
-        ));
+    // NFS locks only a file that is open for writing.
+    let writable = File::options().read(true).write(true).open(&path);
+    let file = writable.or_else(|_| File::open(&path)).map_err(failed)?;
+    match file.try_lock() {
+        Ok(()) => {}
+        Err(fs::TryLockError::WouldBlock) => {
+            return Err(Error::new(
+                format!("another node is running in {shown}"),
+                "stop it, or choose another --dir",
+            ));
+        }
+        Err(fs::TryLockError::Error(error)) => {
+            tracing::warn!(
+                "cannot lock {}: {error}; see to it yourself that no second node runs there",
+                path.display()
+            );
+        }
     }
 
     let key = read_key(dir, &file)?;
@@ -183,6 +194,14 @@ pub(crate) fn check_export(dir: &Path, export: &Export) -> Result<(), Error> {
             format!("cannot export {shown}: it overlaps the node's own folder"),
             "keep --dir apart from every export",
         ));
+    }
+
+    if export.writable
+        && let Err(error) = rustix::fs::access(&exported, rustix::fs::Access::WRITE_OK)
+    {
+        tracing::warn!(
+            "cannot write in {shown}: {error}; repairs there will fail until this user may, and under systemd its unit too"
+        );
     }
     Ok(())
 }

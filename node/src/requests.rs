@@ -351,7 +351,10 @@ impl Session {
         let writes = !body.is_empty()
             || matches!(
                 request,
-                Request::Delete { .. } | Request::Discard { .. } | Request::SetAside { .. }
+                Request::Delete { .. }
+                    | Request::Discard { .. }
+                    | Request::SetAside { .. }
+                    | Request::Checkup
             );
         let deadline = if writes { limits::COMMIT } else { disk.timeout };
 

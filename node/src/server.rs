@@ -159,9 +159,11 @@ impl Node {
         &self.shared.stats
     }
 
-    /// The room that is left, if the storage answers; otherwise why not.
-    pub async fn free_bytes(&self) -> Result<Option<u64>, wire::Denial> {
-        self.shared.disk.run(Store::free_bytes).await
+    /// The room that is left, if the storage answers; otherwise why not. It takes no longer than `deadline`.
+    pub async fn free_bytes(&self, deadline: Duration) -> Result<Option<u64>, wire::Denial> {
+        let disk = &self.shared.disk;
+        disk.run_within(deadline.min(disk.timeout), Store::free_bytes)
+            .await
     }
 
     /// Replaces the faults in force.

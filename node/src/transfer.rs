@@ -12,7 +12,10 @@ use crate::calls::Response;
 use crate::disk::Disk;
 use crate::read_ahead::ReadAhead;
 use crate::stats::Stats;
-use crate::store::{IfBroken, Incoming, Intake, OpenFile, Replica, Step, Store};
+use crate::store::{IfBroken, Incoming, Intake, OpenFile, Reading, Replica, Step, Store};
+
+/// Ranges this short are those that a fold has found fault with. They must show what that saw.
+const SUSPECT_BLOCKS: u16 = 4;
 
 /// An owner reads several files at once.
 const FILE_LANES: usize = 6;
@@ -179,10 +182,16 @@ impl Transfer<'_> {
             return Err(Error::Denied(denial));
         }
 
+        let is_a_search = ranges.iter().all(|&(_, count)| count <= SUSPECT_BLOCKS);
+        let reading = if is_a_search {
+            Reading::FromTheDisk
+        } else {
+            Reading::Cached
+        };
         let opened = disk
             .run(move |store| store.open(owner, target, patches))
             .await;
-        let replica = Arc::new(opened.map_err(Error::Denied)?);
+        let replica = Arc::new(opened.map_err(Error::Denied)?.reading(reading));
 
         let lanes = replica.lanes();
         let ranges = ranges

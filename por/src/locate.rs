@@ -26,18 +26,54 @@ pub(crate) fn suspects(
     let mut step = u64::from(MAX_SPAN);
 
     while step >= FAN {
-        let ranges = Vec::from_iter(failing.drain(..).flat_map(|range| cut(range, step)));
-        let ranges_per_wave = WAVE * (u64::from(MAX_SPAN) / step) as usize;
-
-        for wave in ranges.chunks(ranges_per_wave) {
-            failing.extend(failing_ranges(wave, check, oracle, stream)?);
-            if failing.len() > most {
-                return Ok(None);
-            }
-        }
+        let Some(finer) = refine(&failing, step, most, check, oracle, stream)? else {
+            return Ok(None);
+        };
+        failing = finer;
         step /= FAN;
     }
 
+    Ok(Some(failing))
+}
+
+/// Narrows down ranges that have failed, for as long as that gives no more than `most`.
+pub(crate) fn narrow(
+    mut failing: Vec<Range<u64>>,
+    most: usize,
+    check: &dyn Check,
+    oracle: &dyn Oracle,
+    stream: &mut Stream,
+) -> io::Result<Vec<Range<u64>>> {
+    let mut step = u64::from(MAX_SPAN) / FAN;
+    while step >= FAN
+        && failing.len() <= most
+        && let Some(finer) = refine(&failing, step, most, check, oracle, stream)?
+    {
+        failing = finer;
+        step /= FAN;
+    }
+    Ok(failing)
+}
+
+/// Those parts of `ranges`, of `step` blocks each, that fail. `None` if there are more than `most`.
+fn refine(
+    ranges: &[Range<u64>],
+    step: u64,
+    most: usize,
+    check: &dyn Check,
+    oracle: &dyn Oracle,
+    stream: &mut Stream,
+) -> io::Result<Option<Vec<Range<u64>>>> {
+    let parts = Vec::from_iter(ranges.iter().flat_map(|range| cut(range.clone(), step)));
+    let parts_per_wave = WAVE * (u64::from(MAX_SPAN) / step) as usize;
+
+    let mut failing = Vec::new();
+    for wave in parts.chunks(parts_per_wave) {
+        failing.extend(failing_ranges(wave, check, oracle, stream)?);
+        if failing.len() > most {
+            return Ok(None);
+        }
+    }
     Ok(Some(failing))
 }
 

@@ -355,6 +355,17 @@ impl Replica {
         locate::suspects(self.shape.blocks(), most, &*self.check, oracle, &mut stream)
     }
 
+    /// The same within spans that have `failed`. Where the damage is wide, so are the ranges.
+    pub fn narrow(
+        &self,
+        failed: Vec<Range<u64>>,
+        oracle: &dyn Oracle,
+        seed: &Seed,
+        most: usize,
+    ) -> io::Result<Vec<Range<u64>>> {
+        locate::narrow(failed, most, &*self.check, oracle, &mut Stream::new(seed))
+    }
+
     /// Rebuilds what `salvage` lacks from challenges, and decodes. True if the volume is whole.
     /// `scratch` must be empty, and `seed` secret and fresh.
     pub fn extract(

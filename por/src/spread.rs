@@ -20,8 +20,8 @@ use crate::medium::Medium;
 use crate::workers::{self, Next};
 
 const SEGMENT: u64 = 1000;
-/// RaptorQ fails with about one in 200 sets of just enough symbols, and some 200 times less
-/// often for each further one. Any `needed` shares have this many further ones.
+/// RFC 6330 bounds the chance of failure at 1e-2 with just enough symbols, and at 1e-4 and 1e-6 with one
+/// and two more. It gives no figure beyond that. Any `needed` shares have this many more.
 const SPARE: u64 = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use cluster::{Error, Result, settings};
 use monitor::http::Pages;
@@ -35,6 +36,9 @@ pub struct Args {
     fault: Vec<Fault>,
 }
 
+/// Prometheus gives up on a scrape after 10 s, and would then learn nothing of a store that hangs.
+const PROBE: Duration = Duration::from_secs(3);
+
 struct NodePages {
     node: Arc<Node>,
     runtime: Handle,
@@ -44,7 +48,7 @@ impl Pages for NodePages {
     fn metrics(&self) -> std::result::Result<String, String> {
         let mut page = Page::default();
         let stats = self.node.stats();
-        let free = self.runtime.block_on(self.node.free_bytes());
+        let free = self.runtime.block_on(self.node.free_bytes(PROBE));
 
         page.gauge(
             "store_available",
@@ -83,7 +87,7 @@ impl Pages for NodePages {
     }
 
     fn health(&self) -> std::result::Result<(), String> {
-        match self.runtime.block_on(self.node.free_bytes()) {
+        match self.runtime.block_on(self.node.free_bytes(PROBE)) {
             Ok(_) => Ok(()),
             Err(denial) => Err(format!("the node {denial}")),
         }
@@ -115,6 +119,14 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     }
     print_ticket(&ticket(&node, advertise), context);
     tracing::info!(address = %node.address(), "listening on UDP");
+    if let Some(buffer) = wire::udp_buffer()
+        && let Some(advice) = wire::udp_advice(buffer)
+    {
+        tracing::warn!(
+            "UDP buffers of {} drop packets on a fast link; {advice}",
+            output::size(buffer)
+        );
+    }
 
     let exit = context.until_signal(|| Ok(()));
     runtime.block_on(node.stop());

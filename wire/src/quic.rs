@@ -112,6 +112,28 @@ pub(crate) fn transport(window: u32, streams: u32, peer: Option<SocketAddr>) -> 
     config
 }
 
+/// The most that this system gives a UDP socket, for receiving and for sending alike.
+pub fn udp_buffer() -> Option<u64> {
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None).ok()?;
+    socket.set_recv_buffer_size(limits::SOCKET_BUFFER).ok()?;
+    socket.set_send_buffer_size(limits::SOCKET_BUFFER).ok()?;
+
+    // Linux doubles what it grants, for its own accounts.
+    let granted = socket
+        .recv_buffer_size()
+        .ok()?
+        .min(socket.send_buffer_size().ok()?);
+    Some(granted as u64 / 2)
+}
+
+/// What to do about a `buffer` that is too small, if it is.
+pub fn udp_advice(buffer: u64) -> Option<String> {
+    let wanted = limits::SOCKET_BUFFER;
+    (buffer < wanted as u64).then(|| {
+        format!("run `sysctl -w net.core.rmem_max={wanted} net.core.wmem_max={wanted}`, and keep that in /etc/sysctl.d")
+    })
+}
+
 pub(crate) fn endpoint(
     address: SocketAddr,
     mut config: EndpointConfig,

@@ -7,7 +7,9 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use rustix::io::Errno;
-use wire::{BucketPlace, Denial, Id, PeerId, Reason, SftpPlace};
+use wire::{BucketPlace, BucketSettings, Denial, Id, PeerId, Reason, SftpPlace};
+
+use super::uncached::Reading;
 
 /// Where one replica lives. Both names are of fixed form, so no request can name a path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -43,9 +45,17 @@ pub(crate) trait Backend: Send + Sync {
     fn keeps_deleted(&self) -> io::Result<bool> {
         Ok(false)
     }
+    /// What a bucket says of itself.
+    fn bucket_settings(&self) -> Option<BucketSettings> {
+        None
+    }
     /// The names of a finished replica's parts, or `NotFound`.
     fn parts(&self, place: Place) -> io::Result<Vec<String>>;
     fn open(&self, place: Place, part: &str) -> io::Result<Box<dyn Object>>;
+    /// Only a store on this machine has a cache to go past.
+    fn open_for(&self, place: Place, part: &str, _reading: Reading) -> io::Result<Box<dyn Object>> {
+        self.open(place, part)
+    }
     /// Adds a part to a finished replica: durably, whole or not at all.
     fn add(&self, place: Place, part: &str, bytes: &[u8]) -> io::Result<()>;
     /// The same with the bytes of a mirror's `file`, if that takes no traffic.
@@ -164,11 +174,20 @@ pub(crate) fn blame(backend: &dyn Backend, error: &io::Error) -> Denial {
     }
 
     let reason = match error.kind() {
+        ErrorKind::PermissionDenied => return forbidden("its store"),
         ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => Reason::Full,
         _ if is_damage(error) => Reason::Missing,
         _ => Reason::Unavailable,
     };
     Denial::new(reason, error)
+}
+
+/// For files that are there, and that this process has no right to.
+pub(super) fn forbidden(what: impl std::fmt::Display) -> Denial {
+    Denial::forbidden(format!(
+        "{what}, as user {}",
+        rustix::process::geteuid().as_raw()
+    ))
 }
 
 /// A failed write is a full or an absent disk, and never missing data.

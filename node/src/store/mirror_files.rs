@@ -10,6 +10,7 @@ use super::backend::{Located, Object, Place};
 use super::exports::{AsideName, Exported, blame_write};
 use super::meter::Meter;
 use super::trees::NewFile;
+use super::uncached::Reading;
 use super::{Store, invalid, unavailable};
 
 /// A file of a mirror, open for reading.
@@ -197,7 +198,10 @@ impl Store {
         check_run(mirrored.length(), offset, length)?;
 
         let mut bytes = vec![0; length as usize];
-        if !mirrored.read(offset, &mut bytes)?.is_empty() {
+        if !mirrored
+            .read(offset, &mut bytes, Reading::Cached)?
+            .is_empty()
+        {
             return Err(Denial::new(
                 Reason::Missing,
                 "the mirror no longer has those bytes",

@@ -11,6 +11,7 @@ mod admission;
 mod backend;
 mod backends;
 mod cache;
+mod checkup;
 mod exports;
 mod intake;
 
@@ -45,6 +46,7 @@ use patch::{Overlay, PatchName};
 use quota::Quota;
 pub(crate) use replica::Replica;
 pub(crate) use trees::{Rclone, Sftp};
+pub(crate) use uncached::Reading;
 use upload::{MIRROR, manifest_name};
 use wire::{Amiss, Denial, Id, Makeup, Mirror, PeerId, Reason, Target, Traits, limits};
 

@@ -11,6 +11,7 @@ use super::exports::Mirrored;
 use super::meter::Meter;
 use super::parcels::{DATA, PARITY, TAGS};
 use super::patch::{Overlay, Slot};
+use super::uncached::Reading;
 
 #[derive(Clone, Copy)]
 enum Part {
@@ -37,6 +38,7 @@ pub(crate) struct Replica {
     overlay: Arc<Overlay>,
     /// Where the data is, if the replica is adopted.
     mirrored: Option<Mirrored>,
+    reading: Reading,
     /// One for each `Part`, opened when first needed.
     objects: [OnceLock<Result<Box<dyn Object>, Denial>>; 3],
     /// Why a read for a challenge could not be made.
@@ -79,9 +81,15 @@ impl Replica {
             shape,
             overlay,
             mirrored,
+            reading: Reading::Cached,
             objects: Default::default(),
             outage: OnceLock::new(),
         }
+    }
+
+    #[must_use]
+    pub(crate) fn reading(self, reading: Reading) -> Replica {
+        Replica { reading, ..self }
     }
 
     fn blamed<T>(&self, outcome: io::Result<T>) -> Result<T, Denial> {
@@ -90,7 +98,7 @@ impl Replica {
 
     /// `None` if the part is lost.
     fn object(&self, part: Part) -> Result<Option<&dyn Object>, Denial> {
-        let open = || self.blamed(self.backend.open(self.place, part.name()));
+        let open = || self.blamed(self.backend.open_for(self.place, part.name(), self.reading));
         let opened = self.objects[part as usize].get_or_init(open);
         unless_lost(opened.as_deref().map_err(Denial::clone))
     }
@@ -136,7 +144,7 @@ impl Replica {
         let mut lost = match &self.mirrored {
             Some(mirrored) => {
                 self.meter.count_read(data.len());
-                read_mirrored(mirrored, first, data)?
+                read_mirrored(mirrored, first, data, self.reading)?
             }
             None => self.read_items(Part::Data, first, BLOCK, data)?,
         };
@@ -207,7 +215,9 @@ impl Replica {
     /// A block and its tag from a patch, unless they are lost there.
     fn read_patched(&self, slot: Slot) -> Result<Option<Vec<u8>>, Denial> {
         let mut unit = vec![0; self.shape.unit()];
-        let object = self.backend.open(self.place, &slot.patch.to_string());
+        let object = self
+            .backend
+            .open_for(self.place, &slot.patch.to_string(), self.reading);
         let read = object.and_then(|object| object.read_at(slot.offset(self.shape), &mut unit));
 
         let is_whole = unless_lost(self.blamed(read))? == Some(unit.len());
@@ -216,9 +226,14 @@ impl Replica {
 }
 
 /// Reads data blocks from a mirror's files. Gives the blocks of which any byte is lost.
-fn read_mirrored(mirrored: &Mirrored, first: u64, data: &mut [u8]) -> Result<Vec<u16>, Denial> {
+fn read_mirrored(
+    mirrored: &Mirrored,
+    first: u64,
+    data: &mut [u8],
+    reading: Reading,
+) -> Result<Vec<u16>, Denial> {
     let mut lost = Vec::new();
-    for bytes in mirrored.read(first * BLOCK as u64, data)? {
+    for bytes in mirrored.read(first * BLOCK as u64, data, reading)? {
         let start = (bytes.start / BLOCK) as u16;
         let end = bytes.end.div_ceil(BLOCK) as u16;
         lost.extend(start..end);

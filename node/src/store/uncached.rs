@@ -13,6 +13,14 @@ use crate::store::backend::Object;
 /// Direct reads begin and end on multiples of this, in the file and in memory.
 const ALIGNMENT: usize = 4096;
 
+/// Where the bytes of a read may come from.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Reading {
+    Cached,
+    /// For a read that looks for damage.
+    FromTheDisk,
+}
+
 pub(super) struct Uncached {
     /// `None` on a file system that has no direct reads.
     direct: Option<File>,
@@ -37,7 +45,23 @@ impl Uncached {
     }
 }
 
+/// A read that ends off the alignment has met the end of the file.
+fn read_aligned(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+    let mut done = 0;
+    while done < buffer.len() && done.is_multiple_of(ALIGNMENT) {
+        match FileExt::read_at(file, &mut buffer[done..], offset + done as u64)? {
+            0 => break,
+            count => done += count,
+        }
+    }
+    Ok(done)
+}
+
 fn read_directly(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+    if (offset as usize | buffer.len() | buffer.as_ptr().addr()).is_multiple_of(ALIGNMENT) {
+        return read_aligned(file, offset, buffer);
+    }
+
     let before = offset as usize % ALIGNMENT;
     let length = (before + buffer.len()).next_multiple_of(ALIGNMENT);
 
@@ -45,19 +69,7 @@ fn read_directly(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usiz
     let start = memory.as_ptr().addr().next_multiple_of(ALIGNMENT) - memory.as_ptr().addr();
     let aligned = &mut memory[start..start + length];
 
-    // A read that ends off the alignment has met the end of the file.
-    let mut done = 0;
-    while done < length && done.is_multiple_of(ALIGNMENT) {
-        match FileExt::read_at(
-            file,
-            &mut aligned[done..],
-            offset - before as u64 + done as u64,
-        )? {
-            0 => break,
-            count => done += count,
-        }
-    }
-
+    let done = read_aligned(file, offset - before as u64, aligned)?;
     let got = done.saturating_sub(before).min(buffer.len());
     buffer[..got].copy_from_slice(&aligned[before..before + got]);
     Ok(got)
@@ -79,13 +91,18 @@ impl Object for Uncached {
         const RUN: u64 = 2 << 20;
         let start = offset / RUN * RUN;
         let end = (offset + buffer.len() as u64).next_multiple_of(RUN);
-        let _ = fadvise(
-            &self.plain,
-            start,
-            std::num::NonZero::new(end - start),
-            Advice::DontNeed,
-        );
+        let forget = || {
+            fadvise(
+                &self.plain,
+                start,
+                std::num::NonZero::new(end - start),
+                Advice::DontNeed,
+            )
+        };
 
-        Object::read_at(&self.plain, offset, buffer)
+        let _ = forget();
+        let read = Object::read_at(&self.plain, offset, buffer);
+        let _ = forget();
+        read
     }
 }

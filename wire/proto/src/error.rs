@@ -65,6 +65,9 @@ impl Error {
             (Error::NotAllowed, _) => {
                 "start the node with `--allow` and the id that `holdfast id` prints"
             }
+            (Error::Denied(denial), _) if denial.is_forbidden() => {
+                "restic and borg make files that only their own user can read; run holdfast as that user there, or give its own user the right"
+            }
             (_, Some(Reason::ReadOnly)) => {
                 "copy those files to the mirror, or give `--export-writable` to `serve` or to `node add`; \
                  then repair again"

@@ -1,6 +1,7 @@
 //! How owners and nodes name each other, and what they say. Nothing here opens a socket, so the
 //! crates that must not know the network can still speak of nodes and replicas.
 
+mod checkup;
 mod codec;
 mod error;
 mod export;
@@ -15,6 +16,7 @@ mod place;
 pub mod text;
 mod ticket;
 
+pub use checkup::{BucketSettings, Checkup, ExportCheckup, Right, WithheldRight};
 pub use codec::{decode, encode, to_body};
 pub use error::Error;
 pub use export::{

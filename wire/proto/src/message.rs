@@ -158,6 +158,8 @@ pub enum Request {
         offset: u64,
         length: u32,
     },
+    /// Answered by `Done`, whose body is a `Checkup`. A node from before this request denies it as `Invalid`.
+    Checkup,
 }
 
 impl Request {
@@ -217,6 +219,8 @@ pub enum Reason {
     ReadOnly,
 }
 
+const FORBIDDEN: &str = "permission denied on ";
+
 /// A node's "no".
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Denial {
@@ -232,6 +236,15 @@ impl Denial {
             detail: detail.to_string(),
         }
     }
+
+    /// The node has no right to use `what`. A reason of its own would be garbled to an older owner.
+    pub fn forbidden(what: impl fmt::Display) -> Denial {
+        Denial::new(Reason::Unavailable, format!("{FORBIDDEN}{what}"))
+    }
+
+    pub fn is_forbidden(&self) -> bool {
+        self.reason == Reason::Unavailable && self.detail.starts_with(FORBIDDEN)
+    }
 }
 
 impl From<Reason> for Denial {
@@ -245,6 +258,7 @@ impl fmt::Display for Denial {
         let summary = match self.reason {
             Reason::Refused => "refused",
             Reason::Missing => "says the data is missing",
+            Reason::Unavailable if self.is_forbidden() => "may not read or write its files",
             Reason::Unavailable => "says its storage is unavailable",
             Reason::Busy => "is busy",
             Reason::Full => "is full",

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use wire::{Denial, limits};
 
 use crate::store::backend::{Backend, Place, blame, unless_lost};
+use crate::store::uncached::Reading;
 
 /// `aside-NUMBER-OFFSET-LENGTH-SALT`. Where two overlap, the later one counts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -105,7 +106,12 @@ impl Aside {
     }
 
     /// Fills the places of `buffer` that it has. What a part has lost reads as zeros, which no tag fits.
-    pub(super) fn read_over(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Denial> {
+    pub(super) fn read_over(
+        &self,
+        offset: u64,
+        buffer: &mut [u8],
+        reading: Reading,
+    ) -> Result<(), Denial> {
         for name in &self.names {
             let from = offset.max(name.offset);
             let to = name.range().end.min(offset + buffer.len() as u64);
@@ -116,7 +122,7 @@ impl Aside {
             let bytes = &mut buffer[(from - offset) as usize..(to - offset) as usize];
             let read = self
                 .backend
-                .open(self.place, &name.to_string())
+                .open_for(self.place, &name.to_string(), reading)
                 .and_then(|part| part.read_at(from - name.offset, bytes));
             let length =
                 unless_lost(read.map_err(|error| blame(&*self.backend, &error)))?.unwrap_or(0);

@@ -9,7 +9,7 @@ use rustix::io::Errno;
 use tokio::runtime::Handle;
 use wire::{Denial, Export, FileInfo, Place, Reason};
 
-use crate::store::backend::{Sharing, is_damage};
+use crate::store::backend::{Sharing, forbidden, is_damage};
 use crate::store::backends::{BucketTree, Credentials};
 use crate::store::trees::{Folder, Rclone, Sftp, Tree, as_path};
 
@@ -36,10 +36,17 @@ pub(in crate::store) struct Exported {
     hidden: Option<PathBuf>,
 }
 
-pub(super) fn unavailable(error: impl std::fmt::Display) -> Denial {
+pub(super) fn unavailable(error: io::Error) -> Denial {
+    if error.kind() == ErrorKind::PermissionDenied {
+        return forbidden("the files of its export");
+    }
+    unusable(error)
+}
+
+fn unusable(why: impl std::fmt::Display) -> Denial {
     Denial::new(
         Reason::Unavailable,
-        format!("its export cannot be used: {error}"),
+        format!("its export cannot be used: {why}"),
     )
 }
 
@@ -87,13 +94,17 @@ impl Exports {
         }
     }
 
+    pub(in crate::store) fn names(&self) -> impl Iterator<Item = &str> {
+        self.slots.iter().map(|slot| slot.export.name.as_str())
+    }
+
     pub(in crate::store) fn has(&self, name: &str) -> bool {
         self.slots.iter().any(|slot| slot.export.name == name)
     }
 
     pub(in crate::store) fn open(&self, name: &str) -> Result<Arc<Exported>, Denial> {
         let slot = self.slots.iter().find(|slot| slot.export.name == name);
-        let slot = slot.ok_or_else(|| unavailable(format!("nothing is exported as {name:?}")))?;
+        let slot = slot.ok_or_else(|| unusable(format!("nothing is exported as {name:?}")))?;
 
         let mut opened = slot.opened.lock();
         match &*opened {
@@ -164,7 +175,7 @@ impl Exported {
 
         let mut entries = self.tree.list(Path::new("")).map_err(unavailable)?;
         if entries.is_empty() {
-            return Err(unavailable(
+            return Err(unusable(
                 "it is empty or absent, as if its disk were away; if that is there, put any file in it",
             ));
         }
@@ -180,7 +191,7 @@ impl Exported {
                 break;
             };
             if inside.is_empty() {
-                return Err(unavailable(
+                return Err(unusable(
                     "the folder above the mirror is empty, as if its disk were away; if that is there, put any file in it",
                 ));
             }

@@ -9,6 +9,7 @@ use wire::{Amiss, Denial, FileKind, FilePage, Makeup, Member, Mirror, Reason};
 use super::aside::Aside;
 use super::exported::{Exported, blame_write, unavailable};
 use crate::store::backend::Located;
+use crate::store::uncached::Reading;
 
 /// The members of one replica, with where each starts in the volume.
 pub(in crate::store) struct Members {
@@ -93,6 +94,7 @@ impl Mirrored {
         &self,
         offset: u64,
         buffer: &mut [u8],
+        reading: Reading,
     ) -> Result<Vec<Range<usize>>, Denial> {
         let is_aside = |range: &Range<usize>| {
             self.aside
@@ -107,7 +109,10 @@ impl Mirrored {
             .filter(|piece| !is_aside(&piece.range))
         {
             let bytes = &mut buffer[piece.range.clone()];
-            let file = self.export.tree.open(&self.path(piece.member)?);
+            let file = self
+                .export
+                .tree
+                .open_for(&self.path(piece.member)?, reading);
             let read = file.and_then(|file| file.read_at(piece.file_offset, bytes));
 
             let length = self.export.unless_lost(self.folder(), read)?.unwrap_or(0);
@@ -116,7 +121,7 @@ impl Mirrored {
             }
         }
 
-        self.aside.read_over(offset, buffer)?;
+        self.aside.read_over(offset, buffer, reading)?;
         Ok(gaps)
     }
 

@@ -1,4 +1,4 @@
-//! A folder of this machine. The kernel keeps every path, and every link on it, below that folder.
+//! A folder of this machine. Every path, and every link on it, is kept below that folder.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Permissions};
@@ -11,9 +11,10 @@ use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags};
 use rustix::io::Errno;
 use wire::{FileInfo, Member};
 
+use super::beneath::open_below;
 use super::tree::{NewFile, Tree, kind_of, unless_absent};
 use crate::store::backend::{Located, Object, Sharing, is_damage};
-use crate::store::uncached::Uncached;
+use crate::store::uncached::{Reading, Uncached};
 
 /// It is opened anew each time, so that a disk that was swapped is seen.
 pub(crate) struct Folder {
@@ -26,21 +27,6 @@ struct Unnamed {
     folder: File,
     partial: String,
     name: OsString,
-}
-
-#[cfg(target_os = "linux")]
-fn open_below(root: &File, path: &Path, flags: OFlags, mode: Mode) -> io::Result<File> {
-    use rustix::fs::ResolveFlags;
-
-    let flags = flags | OFlags::NONBLOCK | OFlags::CLOEXEC | OFlags::NOCTTY;
-    let resolve = ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS;
-    let opened = rustix::fs::openat2(root, path, flags, mode, resolve)?;
-    Ok(opened.into())
-}
-
-#[cfg(not(target_os = "linux"))]
-fn open_below(_: &File, _: &Path, _: OFlags, _: Mode) -> io::Result<File> {
-    Err(ErrorKind::Unsupported.into())
 }
 
 fn open_folder(root: &File, path: &Path) -> io::Result<File> {
@@ -205,10 +191,14 @@ impl Tree for Folder {
     }
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn Object>> {
+        self.open_for(path, Reading::Cached)
+    }
+
+    fn open_for(&self, path: &Path, reading: Reading) -> io::Result<Box<dyn Object>> {
         let open = |flags: OFlags| self.open_to_read(path, flags);
-        Ok(match self.sharing {
-            Sharing::Alone => Box::new(open(OFlags::empty())?),
-            Sharing::Shared => Box::new(Uncached::open_with(open)?),
+        Ok(match (self.sharing, reading) {
+            (Sharing::Alone, Reading::Cached) => Box::new(open(OFlags::empty())?),
+            _ => Box::new(Uncached::open_with(open)?),
         })
     }
 

@@ -1,6 +1,7 @@
 //! Files by their paths, at some place: in a folder, on an SFTP server or behind rclone. A bucket is a
 //! [`Tree`] too. Exports are read and written through it, and so are the replicas on a server.
 
+mod beneath;
 mod child;
 mod folder;
 mod rclone;

@@ -9,11 +9,12 @@ use wire::{FileInfo, FileKind, Member};
 
 use super::walk;
 use crate::store::backend::{Located, Object};
+use crate::store::uncached::Reading;
 
 /// For a file that is the owner's alone.
 pub(super) const PRIVATE: u32 = 0o600;
 
-/// Paths begin at the place itself. Nothing is answered from a cache.
+/// Paths begin at the place itself.
 pub(crate) trait Tree: Send + Sync {
     /// How many requests are worth making side by side.
     fn lanes(&self) -> usize;
@@ -41,6 +42,11 @@ pub(crate) trait Tree: Send + Sync {
 
     /// That it is not there may show only at the first read.
     fn open(&self, path: &Path) -> io::Result<Box<dyn Object>>;
+
+    /// Only a folder of this machine has a cache to go past.
+    fn open_for(&self, path: &Path, _reading: Reading) -> io::Result<Box<dyn Object>> {
+        self.open(path)
+    }
 
     /// It makes the folders above, and replaces what is there once it is finished.
     fn create(&self, path: &Path, mode: u32) -> io::Result<Box<dyn NewFile>>;

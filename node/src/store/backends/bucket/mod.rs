@@ -7,6 +7,7 @@ mod draft;
 mod errors;
 mod kept;
 mod object;
+mod settings;
 mod tree;
 
 use std::collections::HashSet;
@@ -23,7 +24,7 @@ use object_store::ObjectMeta;
 use object_store::path::Path;
 use tokio::runtime::Handle;
 pub(crate) use tree::BucketTree;
-use wire::{BucketPlace, Id, PeerId, limits};
+use wire::{BucketPlace, BucketSettings, Id, PeerId, limits};
 
 use crate::store::backend::{
     Backend, Draft, Kept, Located, Object, Place, Site, StoredRecord, UnfinishedUpload,
@@ -159,6 +160,10 @@ impl Backend for Bucket {
 
     fn keeps_deleted(&self) -> io::Result<bool> {
         Ok(self.client.has_versions())
+    }
+
+    fn bucket_settings(&self) -> Option<BucketSettings> {
+        Some(settings::ask(&self.client))
     }
 
     fn parts(&self, place: Place) -> io::Result<Vec<String>> {

@@ -25,7 +25,7 @@ use crate::store::backend::{
     Backend, Draft, Kept, Located, MARKER, MARKER_START, Object, Place, Sharing, Site,
     StoredRecord, UnfinishedUpload, marker,
 };
-use crate::store::uncached::Uncached;
+use crate::store::uncached::{Reading, Uncached};
 
 /// In a shared store, what cannot be resumed is swept once nobody has touched it for this long.
 const SCRATCH_LIFE: Duration = Duration::from_secs(24 * 3600);
@@ -191,10 +191,14 @@ impl Backend for Files {
     }
 
     fn open(&self, place: Place, part: &str) -> io::Result<Box<dyn Object>> {
+        self.open_for(place, part, Reading::Cached)
+    }
+
+    fn open_for(&self, place: Place, part: &str, reading: Reading) -> io::Result<Box<dyn Object>> {
         let path = self.path(place).join(part);
-        Ok(match self.sharing {
-            Sharing::Alone => Box::new(File::open(path)?),
-            Sharing::Shared => Box::new(Uncached::open(&path)?),
+        Ok(match (self.sharing, reading) {
+            (Sharing::Alone, Reading::Cached) => Box::new(File::open(path)?),
+            _ => Box::new(Uncached::open(&path)?),
         })
     }
 
