@@ -48,6 +48,7 @@ open_words! {
         Condemned = "condemned",
         Damage = "damage",
         Displaced = "displaced",
+        Drill = "drill",
         Forged = "forged",
         HeldUp = "held-up",
         Imported = "imported",
@@ -70,6 +71,7 @@ open_words! {
         RescueOrdered = "rescue-ordered",
         Restarted = "restarted",
         Retrieved = "retrieved",
+        Scrubbed = "scrubbed",
         Started = "started",
         Stored = "stored",
         Unreachable = "unreachable",
@@ -103,6 +105,7 @@ open_words! {
         Prove = "prove",
         Read = "read",
         Rescue = "rescue",
+        Scrub = "scrub",
         Spread = "spread",
         Upload = "upload",
     }

@@ -6,6 +6,8 @@ pub mod report;
 mod state;
 mod time;
 
+use std::time::Duration;
+
 pub use kinds::{EventKind, Stage, TaskKind};
 use serde::{Deserialize, Serialize};
 pub use state::{ArchiveState, Level, Outcome, Standing, State};
@@ -136,6 +138,10 @@ pub struct Replica {
     pub damaged: bool,
     pub stored_bytes: u64,
     pub certified: Option<Time>,
+    /// When the last full audit began in which every block verified.
+    pub scrubbed: Option<Time>,
+    /// How far the auditor has come with the next, from 0 to 1.
+    pub scrubbing: Option<f64>,
     /// Precomputed answers that are not spent, under a scheme that has them.
     pub answers_left: Option<u32>,
     /// What last failed, or what keeps the audit from going on.
@@ -161,6 +167,15 @@ pub struct Archive {
     pub unseen_versions: usize,
     /// What the newest version lacks, as the rest of a sentence about it.
     pub lack: Option<String>,
+    /// How often a new version is due.
+    pub every_seconds: Option<f64>,
+    /// When the newest version was made that has not collapsed.
+    pub last_stored: Option<Time>,
+    /// Twice `every` after that.
+    pub stale_from: Option<Time>,
+    pub stale: bool,
+    /// The oldest among its replicas, if all have been scrubbed.
+    pub scrubbed: Option<Time>,
     /// Of all its replicas together.
     pub cost: Cost,
     /// What the merges that are due would do.
@@ -198,6 +213,22 @@ pub struct DueMerge {
     pub upload_bytes: u64,
     pub frees_bytes: u64,
     pub saves_audit_bytes_per_month: u64,
+}
+
+impl Archive {
+    /// Says so in a sentence, if its backups have stopped.
+    pub fn staleness(&self) -> Option<String> {
+        let every = Duration::from_secs_f64(self.every_seconds.filter(|_| self.stale)?);
+        let last = match self.last_stored {
+            Some(time) => format!("its last good one is dated {time}"),
+            None => "it has no good one".into(),
+        };
+        Some(format!(
+            "{:?} is stale: a version is due every {}, and {last}",
+            self.name,
+            humantime::format_duration(every)
+        ))
+    }
 }
 
 impl Parity {
@@ -323,10 +354,11 @@ impl Snapshot {
             .iter()
             .all(|replica| replica.state == State::Healthy);
         let all_surveyed = self.nodes.iter().all(|node| node.surveyed);
+        let is_any_stale = self.archives.iter().any(|archive| archive.stale);
 
         if lost || damaged {
             Standing::Damaged
-        } else if all_safe && all_healthy && all_surveyed {
+        } else if all_safe && all_healthy && all_surveyed && !is_any_stale {
             Standing::Proven
         } else {
             Standing::Incomplete

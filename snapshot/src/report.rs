@@ -1,6 +1,6 @@
 //! What was proven over a span of time.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::{Archive, Incident, Point, Time};
 
@@ -16,6 +16,10 @@ pub struct Report {
     pub proofs: Vec<Proof>,
     /// Those that overlap the span, oldest first.
     pub incidents: Vec<Incident>,
+    /// Oldest first.
+    pub drills: Vec<Drill>,
+    /// The replicas that there are when the report is made.
+    pub replicas: Vec<Scrub>,
 }
 
 /// The rounds of one archive at one provider.
@@ -42,4 +46,32 @@ pub struct Proof {
     pub confidence: f64,
     /// Oldest first. Where there are many, the worst of each stretch.
     pub history: Vec<Point>,
+}
+
+/// One `get --check`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Drill {
+    pub time: Time,
+    pub archive: String,
+    pub version: u32,
+    /// Whether it was of one path only.
+    pub partial: bool,
+    /// The only node that it was to use.
+    pub from: Option<String>,
+    /// The hardest that it took. For one that failed: the one that it began with.
+    pub method: String,
+    pub bytes: u64,
+    pub seconds: f64,
+    pub passed: bool,
+    pub error: Option<String>,
+}
+
+/// When every block of a replica last verified.
+#[derive(Clone, Debug, Serialize)]
+pub struct Scrub {
+    pub archive: String,
+    pub volume: u32,
+    pub node: String,
+    pub scrubbed: Option<Time>,
 }

@@ -264,6 +264,8 @@ fn completed(known: &Version, other: &Version) -> Version {
         outline: known.outline.clone().or(other.outline.clone()),
         single: known.single.or(other.single),
         pages: known.pages.or(other.pages),
+        rhythm: known.rhythm.or(other.rhythm),
+        empty_files: known.empty_files.or(other.empty_files),
         ..known.clone()
     }
 }

@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use proto::Id;
 use common::{Error, Result};
 use parking_lot::Mutex;
+use proto::Id;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::sync::oneshot::error::TryRecvError;
@@ -41,16 +41,16 @@ trait QueuedWrite: Send {
 }
 
 struct Pending<W, T> {
-subject: Option<Id>,
+    subject: Option<Id>,
     work: Option<W>,
     outcome: Option<Result<T>>,
     caller: oneshot::Sender<Result<T>>,
 }
 
 impl<T: Send, W: FnOnce(&mut Tx) -> Result<T> + Send> QueuedWrite for Pending<W, T> {
-fn subject(&self) -> Option<Id> {
-self.subject
-}
+    fn subject(&self) -> Option<Id> {
+        self.subject
+    }
 
     fn apply(&mut self, tx: &mut Tx) -> Result<()> {
         if let Some(work) = self.work.take() {
@@ -72,7 +72,8 @@ fn apply(tx: &mut Tx, batch: &mut [Box<dyn QueuedWrite>]) -> Result<()> {
     tx.upcoming = batch.iter().filter_map(|write| write.subject()).collect();
     for write in batch {
         write.apply(tx)?;
-        tx.upcoming.retain(|&replica| Some(replica) != write.subject());
+        tx.upcoming
+            .retain(|&replica| Some(replica) != write.subject());
     }
     Ok(())
 }
@@ -117,7 +118,8 @@ impl Batcher {
         replica: Id,
         work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.enqueue(Some(replica).filter(|_| self.is_shared()), work).await
+        self.enqueue(Some(replica).filter(|_| self.is_shared()), work)
+            .await
     }
 
     pub fn is_shared(&self) -> bool {

@@ -125,7 +125,8 @@ impl Tx<'_> {
     pub fn log(&mut self, entry: Entry) -> Result<()> {
         self.increment("events")?;
 
-        let expire = "DELETE FROM events WHERE id <= (SELECT value - ?1 FROM counters WHERE key = 'events')";
+        let expire =
+            "DELETE FROM events WHERE id <= (SELECT value - ?1 FROM counters WHERE key = 'events')";
         self.run_keeping_memo(expire, with![EVENTS])?;
 
         let insert = "INSERT INTO events SELECT value, ?1, ?2 FROM counters WHERE key = 'events'";
@@ -218,7 +219,8 @@ impl Tx<'_> {
     }
 
     pub fn add_round(&mut self, node: PeerId, replica: Id, round: &RoundRecord) -> Result<()> {
-        self.run_keeping_memo("INSERT INTO rounds VALUES (?1, ?2, ?3, 0, ?4)",
+        self.run_keeping_memo(
+            "INSERT INTO rounds VALUES (?1, ?2, ?3, 0, ?4)",
             with![node, round.time, replica, json(round)],
         )
     }

@@ -3,6 +3,7 @@
 
 mod archives;
 mod batching;
+mod drills;
 mod history;
 mod holdings;
 mod holds;
@@ -37,6 +38,7 @@ pub use presence::Lock;
 pub use replicas::{Answers, Whereabouts};
 pub use resumable::{Claimant, Purpose, Resumable};
 pub use sql::Tx;
+pub use sqlite::network_file_system;
 pub use transactions::{Catalog, IfAbsent, Location};
 pub use usage::Prospect;
 pub use workers::Worker;

@@ -26,6 +26,7 @@ impl Memo {
 
     pub(crate) fn add_replica(&mut self, located: Located, evidence: Evidence) {
         self.nodes.insert(located.node.id, located.node.clone());
-        self.replicas.insert(located.replica.id, (located, evidence));
+        self.replicas
+            .insert(located.replica.id, (located, evidence));
     }
 }

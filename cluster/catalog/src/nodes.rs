@@ -21,9 +21,9 @@ impl Tx<'_> {
 
     pub fn node(&mut self, id: PeerId) -> Result<Option<Node>> {
         if let Some(node) = self.memo.nodes.get(&id) {
-return Ok(Some(node.clone()));
-}
-self.record("SELECT record FROM nodes WHERE id = ?1", with![id])
+            return Ok(Some(node.clone()));
+        }
+        self.record("SELECT record FROM nodes WHERE id = ?1", with![id])
     }
 
     pub fn find_node(&mut self, name: &str) -> Result<Option<Node>> {
@@ -49,8 +49,8 @@ self.record("SELECT record FROM nodes WHERE id = ?1", with![id])
             ON CONFLICT (id) DO UPDATE SET name = ?2, record = ?3";
         self.run_keeping_memo(upsert, with![node.id, &node.name, json(node)])?;
 
-self.memo.nodes.insert(node.id, node.clone());
-Ok(())
+        self.memo.nodes.insert(node.id, node.clone());
+        Ok(())
     }
 
     /// Changes a node, if it is still there.

@@ -35,7 +35,10 @@ pub enum Whereabouts {
 /// `(?1, ?2, …)`, and its values.
 fn list_of(ids: &[Id]) -> (String, Vec<Value>) {
     let places = Vec::from_iter((1..=ids.len()).map(|place| format!("?{place}")));
-    (format!("({})", places.join(", ")), ids.iter().map(|&id| id.into()).collect())
+    (
+        format!("({})", places.join(", ")),
+        ids.iter().map(|&id| id.into()).collect(),
+    )
 }
 
 impl Tx<'_> {
@@ -69,7 +72,11 @@ impl Tx<'_> {
 
     /// This `replica`, and the others that are about to be asked for.
     fn along_with(&self, replica: Id) -> Vec<Id> {
-        if self.upcoming.contains(&replica) { self.upcoming.clone() } else { vec![replica] }
+        if self.upcoming.contains(&replica) {
+            self.upcoming.clone()
+        } else {
+            vec![replica]
+        }
     }
 
     fn located_where(&mut self, condition: &str, ids: &[Id]) -> Result<Vec<(Located, Evidence)>> {
@@ -87,7 +94,9 @@ impl Tx<'_> {
 
     pub fn locate(&mut self, replica: Id) -> Result<Option<(Located, Evidence)>> {
         if !self.memo.replicas.contains_key(&replica) {
-            for (located, evidence) in self.located_where("replicas.id", &self.along_with(replica))? {
+            for (located, evidence) in
+                self.located_where("replicas.id", &self.along_with(replica))?
+            {
                 self.memo.add_replica(located, evidence);
             }
         }
@@ -190,7 +199,9 @@ impl Tx<'_> {
         if !self.memo.manifests.contains_key(&replica) {
             let (list, values) = list_of(&self.along_with(replica));
             let query = format!("SELECT replica, sealed FROM manifests WHERE replica IN {list}");
-            let found = self.all(&query, &values, |row| Ok((row.id(0)?, row.blob(1)?.to_vec())))?;
+            let found = self.all(&query, &values, |row| {
+                Ok((row.id(0)?, row.blob(1)?.to_vec()))
+            })?;
             self.memo.manifests.extend(found);
         }
         Ok(self.memo.manifests.remove(&replica).unwrap_or_default())
@@ -213,7 +224,10 @@ impl Tx<'_> {
         if let Some((_, remembered)) = self.memo.replicas.get_mut(&replica) {
             remembered.clone_from(evidence);
         }
-        self.run_keeping_memo("UPDATE replicas SET evidence = ?2 WHERE id = ?1", with![replica, json(evidence)])
+        self.run_keeping_memo(
+            "UPDATE replicas SET evidence = ?2 WHERE id = ?1",
+            with![replica, json(evidence)],
+        )
     }
 
     /// Changes the evidence of a replica, if it is still there, outside the course of an audit.

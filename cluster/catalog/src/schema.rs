@@ -6,7 +6,9 @@ use proto::PeerId;
 use crate::sql::{Tx, with};
 
 /// One entry for each version of the schema. An entry never changes once it is released.
-const MIGRATIONS: &[&[&str]] = &[VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5];
+const MIGRATIONS: &[&[&str]] = &[
+    VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5, VERSION_6,
+];
 
 const VERSION_1: &[&str] = &[
     "CREATE TABLE nodes (id TEXT PRIMARY KEY, name TEXT NOT NULL UNIQUE, record TEXT NOT NULL)",
@@ -90,6 +92,8 @@ const VERSION_5: &[&str] = &[
     // Versions whose volumes are not freed before this time, even once they are retired.
     "CREATE TABLE holds (version TEXT PRIMARY KEY, archive TEXT NOT NULL, until BIGINT NOT NULL)",
 ];
+
+const VERSION_6: &[&str] = &["CREATE TABLE drills (time BIGINT NOT NULL, record TEXT NOT NULL)"];
 
 pub(crate) const FIRST_TABLE: &str =
     "CREATE TABLE IF NOT EXISTS counters (key TEXT PRIMARY KEY, value BIGINT NOT NULL)";

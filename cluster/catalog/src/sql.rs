@@ -141,8 +141,8 @@ impl Tx<'_> {
         let outcome = work(self);
         if let Err(error) = &outcome {
             // If a write of an earlier part has failed, this would go back too far and hide it.
-self.connection.confirm()?;
-self.run("ROLLBACK TO part", &[])
+            self.connection.confirm()?;
+            self.run("ROLLBACK TO part", &[])
                 .map_err(|_| error.clone())?;
         }
 
@@ -185,10 +185,7 @@ self.run("ROLLBACK TO part", &[])
         parameters: &[Value],
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Option<T>> {
-        self.rows(query, parameters)?
-            .first()
-            .map(read)
-            .transpose()
+        self.rows(query, parameters)?.first().map(read).transpose()
     }
 
     pub(crate) fn any(&mut self, query: &str, parameters: &[Value]) -> Result<bool> {

@@ -43,6 +43,17 @@ fn is_full(path: &Path) -> bool {
         .is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) < 1 << 20)
 }
 
+/// Names the file system of `path`, if other machines may share it.
+pub fn network_file_system(path: &Path) -> Option<&'static str> {
+    match rustix::fs::statfs(path).ok()?.f_type as u32 {
+        0x6969 => Some("NFS"),
+        0x517b | 0xff53_4d42 | 0xfe53_4d42 => Some("SMB"),
+        0x00c3_6400 => Some("CephFS"),
+        0x0102_1997 => Some("9P"),
+        _ => None,
+    }
+}
+
 impl Sqlite {
     /// Makes the file, so that only its owner can read it.
     pub(crate) fn create(path: &Path) -> Result<()> {
@@ -56,7 +67,14 @@ impl Sqlite {
             .create(true)
             .mode(0o600)
             .open(path);
-        made.map(drop).doing(|| format!("make {}", path.display()))
+        made.doing(|| format!("make {}", path.display()))?;
+
+        if let Some(name) = network_file_system(path) {
+            tracing::warn!(
+                "the catalog is on {name}, where it is slower and as safe as the locks there; a local home is better"
+            );
+        }
+        Ok(())
     }
 
     pub(crate) fn open(path: &Path) -> Result<Sqlite> {
@@ -73,10 +91,18 @@ impl Sqlite {
         // A spent challenge must stay spent after a power cut, hence FULL.
         const DURABLE: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA \
                                journal_size_limit = 16777216;";
-        let connection = match attempt(DURABLE) {
+        // A write-ahead log needs memory that all its users share.
+        const WITHOUT_A_LOG: &str = "PRAGMA journal_mode = DELETE; PRAGMA synchronous = EXTRA;";
+        let pragmas = if network_file_system(path).is_some() {
+            WITHOUT_A_LOG
+        } else {
+            DURABLE
+        };
+
+        let connection = match attempt(pragmas) {
             // With no room for the shared index, one process can still read, by keeping its own.
             Err(_) if is_full(path) => {
-                attempt(&format!("PRAGMA locking_mode = EXCLUSIVE; {DURABLE}"))
+                attempt(&format!("PRAGMA locking_mode = EXCLUSIVE; {pragmas}"))
             }
             outcome => outcome,
         };

@@ -174,7 +174,7 @@ impl Catalog {
 
             match self.begin_on(idle, access) {
                 // The others are no younger, and each would cost the same wait.
-Err(_) if may_be_stale => self.idle.lock().clear(),
+                Err(_) if may_be_stale => self.idle.lock().clear(),
                 Err(_) if Instant::now() < until => std::thread::sleep(RECONNECT),
                 outcome => return outcome,
             }
@@ -201,8 +201,8 @@ Err(_) if may_be_stale => self.idle.lock().clear(),
             connection: &mut *connection,
             clock,
             presence: &self.presence,
-memo: Memo::default(),
-upcoming: Vec::new(),
+            memo: Memo::default(),
+            upcoming: Vec::new(),
         });
 
         // A connection that cannot end its transaction is dropped, which ends it too.

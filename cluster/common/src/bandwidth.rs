@@ -25,6 +25,16 @@ struct Slot {
 }
 
 impl Bandwidth {
+    /// So many bytes a second, at all times.
+    pub fn steady(rate: u64) -> Bandwidth {
+        Bandwidth {
+            slots: vec![Slot {
+                minute: 0,
+                rate: Some(rate),
+            }],
+        }
+    }
+
     /// Reads one rate, or a timetable such as `08:00,1MB/s Sat-20:00,off`. `rate` reads each rate.
     pub fn parse(
         text: &str,

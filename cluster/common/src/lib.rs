@@ -20,4 +20,6 @@ pub use lanes::{FILES_AT_ONCE, in_lanes};
 pub use names::{Named, check_name, likely, some_paths};
 pub use patience::{Awaited, Patience, Stake};
 pub use shutdown::Shutdown;
-pub use version::{Attributes, Content, Coverage, Mount, PageList, Shrink, Single, Version};
+pub use version::{
+    Attributes, Content, Coverage, Mount, PageList, Rhythm, Shrink, Single, Version,
+};

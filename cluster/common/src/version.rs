@@ -3,6 +3,7 @@
 
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
 
 use proto::{Id, PeerId};
 use serde::{Deserialize, Serialize};
@@ -76,6 +77,20 @@ pub struct Version {
     /// The nodes that it was told to choose from. Empty if any would do.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub on: Vec<PeerId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rhythm: Option<Rhythm>,
+    /// How many of an adopted folder's files are empty, if they were counted. No volume covers those.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub empty_files: Option<u64>,
+}
+
+/// How often a new version is due.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Rhythm {
+    /// Zero once the user has ended it.
+    pub every: Duration,
+    /// By the clock, which `created` is not once that has been wrong.
+    pub stored: Time,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -153,6 +168,8 @@ impl Version {
             single: None,
             pages: None,
             on: Vec::new(),
+            rhythm: None,
+            empty_files: None,
         }
     }
 

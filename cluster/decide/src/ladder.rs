@@ -53,6 +53,15 @@ impl Rung {
 }
 
 impl Method {
+    /// The rung that it is the work of.
+    pub fn rung(self) -> Rung {
+        match self {
+            Method::Download => Rung::Read,
+            Method::Decode => Rung::Decode,
+            Method::Extract => Rung::Extract,
+        }
+    }
+
     pub fn word(self) -> &'static str {
         match self {
             Method::Download => "download",
@@ -68,5 +77,15 @@ impl Method {
             Method::Decode => "decoding",
             Method::Extract => "extraction",
         }
+    }
+}
+
+impl std::str::FromStr for Method {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Method, &'static str> {
+        let mut all = [Method::Download, Method::Decode, Method::Extract].into_iter();
+        all.find(|method| method.word() == text.trim())
+            .ok_or("choose download, decode or extract")
     }
 }

@@ -26,8 +26,10 @@ pub mod pruning;
 mod replica;
 pub mod retention;
 pub mod schedule;
+pub mod scrub;
 #[cfg(test)]
 mod simulation;
+pub mod staleness;
 mod volume;
 
 pub use node::{Condemnation, Contact, Node, Setup};

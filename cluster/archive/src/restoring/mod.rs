@@ -2,6 +2,7 @@
 
 mod access;
 mod attributes;
+mod checking;
 mod destination;
 mod draft;
 mod existing;

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use common::{Error, Job, Result};
 
+use super::checking::check;
 use super::destination::resolve;
 use super::outcome::Restored;
 use super::selection::Selection;
@@ -20,6 +21,8 @@ pub enum Destination<'a> {
     Path(&'a Path),
     /// It gets each piece only once that is verified.
     Stream(&'a mut dyn Write),
+    /// For a drill.
+    Nowhere,
 }
 
 pub struct Restorer<'a> {
@@ -38,6 +41,7 @@ impl Restorer<'_> {
         };
 
         let out = match (destination, &root.entry.item) {
+            (Destination::Nowhere, _) => return check(self.source, self.key, &selection.entries),
             (Destination::Stream(out), Item::File(contents)) => {
                 write_to_stream(self.source, self.key, contents, out)?;
                 return Ok(Restored::default());

@@ -13,6 +13,7 @@ use crate::index::{Entry, Piece, Skip, footprint};
 pub(super) struct NewIndex {
     paginator: Paginator,
     files: u64,
+    empty_files: u64,
     /// Those that have some of its bytes, in the order in which they were met.
     volumes: Vec<Id>,
     seen: HashSet<Id>,
@@ -23,6 +24,7 @@ impl NewIndex {
         Ok(NewIndex {
             paginator: Paginator::new(writer.key, writer.spools)?,
             files: 0,
+            empty_files: 0,
             volumes: Vec::new(),
             seen: HashSet::new(),
         })
@@ -30,6 +32,12 @@ impl NewIndex {
 
     pub(super) fn push(&mut self, writer: &mut Writer, entry: Entry) -> Result<()> {
         self.files += u64::from(entry.contents().is_some());
+        self.empty_files += u64::from(
+            entry
+                .contents()
+                .is_some_and(|contents| contents.length == 0),
+        );
+
         let volumes = entry.pieces().iter().map(|piece| piece.volume);
         self.volumes
             .extend(volumes.filter(|&volume| self.seen.insert(volume)));
@@ -63,6 +71,7 @@ impl NewIndex {
 
         writer.version.content = Content::Folder { files: self.files };
         writer.version.pages = list;
+        writer.version.empty_files = writer.version.adopted.then_some(self.empty_files);
         let complete = writer.completing(self.volumes);
         let window = data.window(length);
         let id = writer.sink.store(

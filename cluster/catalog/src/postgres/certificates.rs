@@ -19,13 +19,25 @@ const LONGEST_CHAIN: u8 = 4;
 type Algorithms<'a> = &'a [&'static dyn SignatureVerificationAlgorithm];
 
 pub(super) fn public_key(certificate: &Certificate) -> SubjectPublicKeyInfoDer<'static> {
-    certificate.tbs_certificate.subject_public_key_info.to_der().unwrap_or_default().into()
+    certificate
+        .tbs_certificate
+        .subject_public_key_info
+        .to_der()
+        .unwrap_or_default()
+        .into()
 }
 
-pub(super) fn has_signed(signer: &Certificate, message: &[u8], signature: &[u8], algorithms: Algorithms) -> bool {
+pub(super) fn has_signed(
+    signer: &Certificate,
+    message: &[u8],
+    signature: &[u8],
+    algorithms: Algorithms,
+) -> bool {
     let key = public_key(signer);
     RawPublicKeyEntity::try_from(&key).is_ok_and(|key| {
-        algorithms.iter().any(|&algorithm| key.verify_signature(algorithm, message, signature).is_ok())
+        algorithms
+            .iter()
+            .any(|&algorithm| key.verify_signature(algorithm, message, signature).is_ok())
     })
 }
 
@@ -39,7 +51,8 @@ pub(super) fn is_current(certificate: &Certificate, now: UnixTime) -> bool {
 pub(super) fn is_revoked(certificate: &Certificate, list: &CertificateList) -> bool {
     let certificate = &certificate.tbs_certificate;
     let mut revoked = list.tbs_cert_list.revoked_certificates.iter().flatten();
-    list.tbs_cert_list.issuer == certificate.issuer && revoked.any(|one| one.serial_number == certificate.serial_number)
+    list.tbs_cert_list.issuer == certificate.issuer
+        && revoked.any(|one| one.serial_number == certificate.serial_number)
 }
 
 /// Whether it may sign for so many authorities `below` it. One with any other limit is not believed here.
@@ -49,18 +62,28 @@ fn is_an_authority(certificate: &Certificate, below: u8) -> bool {
         let is_checked = [BasicConstraints::OID, KeyUsage::OID].contains(&extension.extn_id);
         extension.critical && !is_checked || extension.extn_id == NameConstraints::OID
     });
-    let may_sign = fields.get::<KeyUsage>().is_ok_and(|usage| usage.is_none_or(|(_, usage)| usage.key_cert_sign()));
+    let may_sign = fields
+        .get::<KeyUsage>()
+        .is_ok_and(|usage| usage.is_none_or(|(_, usage)| usage.key_cert_sign()));
 
     let Ok(Some((_, basic))) = fields.get::<BasicConstraints>() else {
         return false;
     };
-    basic.ca && basic.path_len_constraint.is_none_or(|most| below <= most) && may_sign && !has_other_limits
+    basic.ca
+        && basic.path_len_constraint.is_none_or(|most| below <= most)
+        && may_sign
+        && !has_other_limits
 }
 
 fn has_issued(issuer: &Certificate, certificate: &Certificate, algorithms: Algorithms) -> bool {
     let signed = certificate.tbs_certificate.to_der().unwrap_or_default();
     issuer.tbs_certificate.subject == certificate.tbs_certificate.issuer
-        && has_signed(issuer, &signed, certificate.signature.raw_bytes(), algorithms)
+        && has_signed(
+            issuer,
+            &signed,
+            certificate.signature.raw_bytes(),
+            algorithms,
+        )
 }
 
 /// Whether signatures lead from the `server`'s certificate, through some of those that it has `sent`, to a root.
@@ -73,13 +96,20 @@ pub(super) fn leads_to_a_root(
 ) -> bool {
     let mut current = server;
     for below in 0..=LONGEST_CHAIN {
-        let vouches = |issuer: &Certificate| is_current(issuer, now) && has_issued(issuer, current, algorithms);
-        let is_a_root = |root: &Certificate| root.tbs_certificate.extensions.is_none() || is_an_authority(root, below);
+        let vouches = |issuer: &Certificate| {
+            is_current(issuer, now) && has_issued(issuer, current, algorithms)
+        };
+        let is_a_root = |root: &Certificate| {
+            root.tbs_certificate.extensions.is_none() || is_an_authority(root, below)
+        };
         if roots.iter().any(|root| is_a_root(root) && vouches(root)) {
             return true;
         }
 
-        match sent.iter().find(|issuer| is_an_authority(issuer, below) && vouches(issuer)) {
+        match sent
+            .iter()
+            .find(|issuer| is_an_authority(issuer, below) && vouches(issuer))
+        {
             Some(issuer) => current = issuer,
             None => return false,
         }
@@ -90,7 +120,9 @@ pub(super) fn leads_to_a_root(
 /// A star stands for one whole label.
 fn fits(pattern: &str, host: &str) -> bool {
     match (pattern.strip_prefix("*."), host.split_once('.')) {
-        (Some(domain), Some((_, rest))) if host.parse::<IpAddr>().is_err() => domain.eq_ignore_ascii_case(rest),
+        (Some(domain), Some((_, rest))) if host.parse::<IpAddr>().is_err() => {
+            domain.eq_ignore_ascii_case(rest)
+        }
         _ => pattern.eq_ignore_ascii_case(host),
     }
 }
@@ -110,16 +142,24 @@ pub(super) fn names(certificate: &Certificate, host: &str) -> bool {
     for name in &alternatives {
         match name {
             GeneralName::DnsName(name) if fits(name.as_str(), host) => return true,
-            GeneralName::IpAddress(bytes) if address.as_deref() == Some(bytes.as_bytes()) => return true,
+            GeneralName::IpAddress(bytes) if address.as_deref() == Some(bytes.as_bytes()) => {
+                return true;
+            }
             GeneralName::DnsName(_) => has_its_kind |= address.is_none(),
             GeneralName::IpAddress(_) => has_its_kind |= address.is_some(),
             _ => {}
         }
     }
 
-    let mut attributes = certificate.tbs_certificate.subject.0.iter().flat_map(|name| name.0.iter());
+    let mut attributes = certificate
+        .tbs_certificate
+        .subject
+        .0
+        .iter()
+        .flat_map(|name| name.0.iter());
     let common = attributes.find(|attribute| attribute.oid == COMMON_NAME);
-    !has_its_kind && common.is_some_and(|name| fits(&String::from_utf8_lossy(name.value.value()), host))
+    !has_its_kind
+        && common.is_some_and(|name| fits(&String::from_utf8_lossy(name.value.value()), host))
 }
 
 #[cfg(test)]

@@ -111,7 +111,11 @@ impl Postgres {
         let watchdog = async {
             while began.elapsed() < DEADLINE {
                 tokio::time::sleep(server.silence()).await;
-                if server.log_in_to(host).await.is_err_and(|error| error.fault.may_pass()) {
+                if server
+                    .log_in_to(host)
+                    .await
+                    .is_err_and(|error| error.fault.may_pass())
+                {
                     break;
                 }
             }
@@ -156,7 +160,10 @@ impl Postgres {
         }
 
         let server = &self.server;
-        match server.runtime.block_on(async { timeout(server.silence(), all).await }) {
+        match server
+            .runtime
+            .block_on(async { timeout(server.silence(), all).await })
+        {
             Ok(outcome) => outcome.map_err(|error| server.explain(&error)),
             Err(_) => Err(server.give_up_on(self.session.host)),
         }
@@ -190,8 +197,14 @@ impl Connection for Postgres {
 
     fn begin(&mut self, access: Access) -> Result<Option<Time>> {
         let (opening, rest) = match access {
-            Access::Write => (self.opening_for_a_writer(), format!("SELECT pg_advisory_xact_lock({WRITER}); {CLOCK}")),
-            Access::Read => ("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY".into(), CLOCK.into()),
+            Access::Write => (
+                self.opening_for_a_writer(),
+                format!("SELECT pg_advisory_xact_lock({WRITER}); {CLOCK}"),
+            ),
+            Access::Read => (
+                "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY".into(),
+                CLOCK.into(),
+            ),
         };
         let opening = self.send_script(opening);
         let rest = self.send_script(rest);

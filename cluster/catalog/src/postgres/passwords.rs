@@ -6,17 +6,25 @@ use std::path::Path;
 /// The password of the first line that fits the host, the port, the database and the user.
 pub(super) fn look_up(path: &Path, wanted: [&str; 4]) -> Option<String> {
     if path.metadata().ok()?.permissions().mode() & 0o077 != 0 {
-        tracing::warn!("{0} is not used, since others can read it; run `chmod 600 {0}`", path.display());
+        tracing::warn!(
+            "{0} is not used, since others can read it; run `chmod 600 {0}`",
+            path.display()
+        );
         return None;
     }
 
     let text = proto::text::decode(&std::fs::read(path).ok()?);
-    text.lines().filter(|line| !line.starts_with('#')).find_map(|line| password_in(line, wanted))
+    text.lines()
+        .filter(|line| !line.starts_with('#'))
+        .find_map(|line| password_in(line, wanted))
 }
 
 fn password_in(line: &str, wanted: [&str; 4]) -> Option<String> {
     let fields = fields(line);
-    let fits = fields.iter().zip(wanted).all(|(field, wanted)| field == "*" || field == wanted);
+    let fits = fields
+        .iter()
+        .zip(wanted)
+        .all(|(field, wanted)| field == "*" || field == wanted);
     fields.into_iter().nth(wanted.len()).filter(|_| fits)
 }
 

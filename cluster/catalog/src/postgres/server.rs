@@ -70,7 +70,12 @@ impl Drop for Session {
 impl fmt::Display for Server {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let names = Vec::from_iter(self.hosts.iter().map(|host| host.name.as_str()));
-        write!(f, "the database {:?} at {}", self.database, names.join(", "))
+        write!(
+            f,
+            "the database {:?} at {}",
+            self.database,
+            names.join(", ")
+        )
     }
 }
 
@@ -80,11 +85,15 @@ fn silence(lease: Duration) -> Duration {
 }
 
 fn wrong(keyword: &str) -> Error {
-    Error::usage(format!("the catalog's {keyword} cannot be used")).hint("check its URL, and the variables that begin with PG")
+    Error::usage(format!("the catalog's {keyword} cannot be used"))
+        .hint("check its URL, and the variables that begin with PG")
 }
 
 fn number<T: std::str::FromStr>(settings: &Settings, keyword: &str) -> Result<Option<T>> {
-    settings.get(keyword).map(|text| text.trim().parse().map_err(|_| wrong(keyword))).transpose()
+    settings
+        .get(keyword)
+        .map(|text| text.trim().parse().map_err(|_| wrong(keyword)))
+        .transpose()
 }
 
 /// What all hosts have in common. Of several, only one that can be written is of use.
@@ -102,8 +111,13 @@ fn common_config(settings: &Settings, hosts: usize) -> Result<Config> {
 
     let mut line = format!("application_name=holdfast target_session_attrs={wanted}");
     for keyword in PASSED_ON {
-        let Some(value) = settings.get(keyword) else { continue };
-        line += &format!(" {keyword}='{}'", value.replace('\\', r"\\").replace('\'', r"\'"));
+        let Some(value) = settings.get(keyword) else {
+            continue;
+        };
+        line += &format!(
+            " {keyword}='{}'",
+            value.replace('\\', r"\\").replace('\'', r"\'")
+        );
         line.parse::<Config>().map_err(|_| wrong(keyword))?;
     }
     let mut config: Config = line.parse().map_err(|_| unreadable())?;
@@ -124,7 +138,13 @@ fn own_name() -> String {
 impl Host {
     /// The one at this `place` in the lists of hosts, addresses and ports.
     fn new(settings: &Settings, mut config: Config, place: usize, database: &str) -> Result<Host> {
-        let item = |keyword: &str| settings.list(keyword).get(place).copied().filter(|item| !item.is_empty());
+        let item = |keyword: &str| {
+            settings
+                .list(keyword)
+                .get(place)
+                .copied()
+                .filter(|item| !item.is_empty())
+        };
         let name = item("host").or(item("hostaddr")).unwrap_or(SOCKETS);
         let port = match settings.list("port")[..] {
             [only] => only,
@@ -139,12 +159,21 @@ impl Host {
 
         let user = config.get_user().map_or_else(own_name, str::to_owned);
         let listed_as = if name == SOCKETS { "localhost" } else { name };
-        let file = settings.get("passfile").map_or(in_the_home(".pgpass"), PathBuf::from);
+        let file = settings
+            .get("passfile")
+            .map_or(in_the_home(".pgpass"), PathBuf::from);
         let from_the_file = || passwords::look_up(&file, [listed_as, port, database, &user]);
-        if let Some(password) = settings.get("password").map(str::to_owned).or_else(from_the_file) {
+        if let Some(password) = settings
+            .get("password")
+            .map(str::to_owned)
+            .or_else(from_the_file)
+        {
             config.password(password);
         }
-        Ok(Host { name: name.to_owned(), config })
+        Ok(Host {
+            name: name.to_owned(),
+            config,
+        })
     }
 
     fn is_a_socket(&self) -> bool {
@@ -153,10 +182,22 @@ impl Host {
 }
 
 impl Server {
-    pub(crate) fn new(url: &str, lease: Duration, crypto: Arc<CryptoProvider>, runtime: Handle) -> Result<Server> {
+    pub(crate) fn new(
+        url: &str,
+        lease: Duration,
+        crypto: Arc<CryptoProvider>,
+        runtime: Handle,
+    ) -> Result<Server> {
         let settings = Settings::read(url)?;
-        let count = settings.list("host").len().max(settings.list("hostaddr").len()).max(1);
-        let database = settings.get("dbname").or(settings.get("user")).map_or_else(own_name, str::to_owned);
+        let count = settings
+            .list("host")
+            .len()
+            .max(settings.list("hostaddr").len())
+            .max(1);
+        let database = settings
+            .get("dbname")
+            .or(settings.get("user"))
+            .map_or_else(own_name, str::to_owned);
 
         let config = common_config(&settings, count)?;
         let hosts = (0..count).map(|place| Host::new(&settings, config.clone(), place, &database));
@@ -200,8 +241,13 @@ impl Server {
 
     pub(super) fn explain(&self, error: &tokio_postgres::Error) -> Error {
         if let Some(refusal) = error.as_db_error() {
-            let may_pass = [SqlState::ADMIN_SHUTDOWN, SqlState::CANNOT_CONNECT_NOW].contains(refusal.code());
-            let fault = if may_pass { CatalogFault::Unavailable } else { CatalogFault::Unusable };
+            let may_pass =
+                [SqlState::ADMIN_SHUTDOWN, SqlState::CANNOT_CONNECT_NOW].contains(refusal.code());
+            let fault = if may_pass {
+                CatalogFault::Unavailable
+            } else {
+                CatalogFault::Unusable
+            };
             return self.failure(fault, refusal.message());
         }
 
@@ -210,7 +256,9 @@ impl Server {
         };
         let failure = self.failure(CatalogFault::Unavailable, &format!("{error}: {cause}"));
 
-        let inner = cause.downcast_ref::<std::io::Error>().and_then(std::io::Error::get_ref);
+        let inner = cause
+            .downcast_ref::<std::io::Error>()
+            .and_then(std::io::Error::get_ref);
         match inner.and_then(|inner| inner.downcast_ref()) {
             Some(rustls::Error::InvalidCertificate(_)) => failure
                 .hint("check that sslrootcert has the server's authority, and that its certificate is current and names this host"),
@@ -253,16 +301,25 @@ impl Server {
         };
 
         match (self.connect(host, first).await, second) {
-            (Err(error), Some(second)) if error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION) => {
+            (Err(error), Some(second))
+                if error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION) =>
+            {
                 self.connect(host, second).await.or(Err(error))
             }
             (outcome, _) => outcome,
         }
     }
 
-    async fn connect(&self, host: usize, mode: SslMode) -> std::result::Result<Session, tokio_postgres::Error> {
+    async fn connect(
+        &self,
+        host: usize,
+        mode: SslMode,
+    ) -> std::result::Result<Session, tokio_postgres::Error> {
         let mut config = self.hosts[host].config.clone();
-        let (client, connection) = config.ssl_mode(mode).connect(self.tls.connector.clone()).await?;
+        let (client, connection) = config
+            .ssl_mode(mode)
+            .connect(self.tls.connector.clone())
+            .await?;
         Ok(Session {
             client: Arc::new(client),
             host,

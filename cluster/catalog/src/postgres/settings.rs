@@ -43,8 +43,9 @@ const KEYWORDS: [(&str, &str); 27] = [
 pub(super) struct Settings(BTreeMap<&'static str, String>);
 
 pub(super) fn unreadable() -> Error {
-    Error::usage("the catalog's URL cannot be read")
-        .hint("write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, with % escapes in the password")
+    Error::usage("the catalog's URL cannot be read").hint(
+        "write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, with % escapes in the password",
+    )
 }
 
 /// A file below the user's own folder.
@@ -53,7 +54,9 @@ pub(super) fn in_the_home(path: &str) -> PathBuf {
 }
 
 fn unescape(text: &str) -> Result<String> {
-    let text = percent_decode_str(text).decode_utf8().map_err(|_| unreadable())?;
+    let text = percent_decode_str(text)
+        .decode_utf8()
+        .map_err(|_| unreadable())?;
     Ok(text.into_owned())
 }
 
@@ -71,7 +74,11 @@ impl Settings {
             settings.default_to("sslmode", "verify-full")?;
         }
 
-        if let Some(service) = settings.get("service").map(str::to_owned).or(variable("PGSERVICE")) {
+        if let Some(service) = settings
+            .get("service")
+            .map(str::to_owned)
+            .or(variable("PGSERVICE"))
+        {
             settings.add_service(&service)?;
         }
         for (keyword, name) in KEYWORDS.into_iter().filter(|(_, name)| !name.is_empty()) {
@@ -89,7 +96,9 @@ impl Settings {
 
     /// The items of a value with commas.
     pub(super) fn list(&self, keyword: &str) -> Vec<&str> {
-        self.get(keyword).map(|value| value.split(',').collect()).unwrap_or_default()
+        self.get(keyword)
+            .map(|value| value.split(',').collect())
+            .unwrap_or_default()
     }
 
     /// An earlier value stands, and an empty one is none.
@@ -99,9 +108,15 @@ impl Settings {
             // What is no keyword may be the rest of a password.
             let hint = match likely(keyword, known) {
                 Some(guess) => format!("did you mean {guess}?"),
-                None => format!("use only these, and % escapes in the password: {}", known.join(", ")),
+                None => format!(
+                    "use only these, and % escapes in the password: {}",
+                    known.join(", ")
+                ),
             };
-            return Err(Error::usage("the catalog's URL or service has an option that is not supported").hint(hint));
+            return Err(Error::usage(
+                "the catalog's URL or service has an option that is not supported",
+            )
+            .hint(hint));
         };
 
         if !value.is_empty() {
@@ -111,11 +126,18 @@ impl Settings {
     }
 
     fn of_a_url(url: &str) -> Result<Settings> {
-        let rest = url.strip_prefix("postgres://").or(url.strip_prefix("postgresql://")).ok_or_else(unreadable)?;
+        let rest = url
+            .strip_prefix("postgres://")
+            .or(url.strip_prefix("postgresql://"))
+            .ok_or_else(unreadable)?;
 
         // An @ after the database's name belongs to an option.
-        let is_an_account = |(account, _): &(&str, &str)| !(account.contains('?') && account.contains('/'));
-        let (account, rest) = rest.split_once('@').filter(is_an_account).unwrap_or(("", rest));
+        let is_an_account =
+            |(account, _): &(&str, &str)| !(account.contains('?') && account.contains('/'));
+        let (account, rest) = rest
+            .split_once('@')
+            .filter(is_an_account)
+            .unwrap_or(("", rest));
         let (user, password) = account.split_once(':').unwrap_or((account, ""));
         let (rest, options) = rest.split_once('?').unwrap_or((rest, ""));
         let (hosts, database) = rest.split_once('/').unwrap_or((rest, ""));
@@ -144,7 +166,10 @@ impl Settings {
         let mut hosts = Vec::new();
         let mut ports = Vec::new();
         for entry in listed.split(',') {
-            let (host, port) = entry.rsplit_once(':').filter(|(_, port)| !port.contains(']')).unwrap_or((entry, ""));
+            let (host, port) = entry
+                .rsplit_once(':')
+                .filter(|(_, port)| !port.contains(']'))
+                .unwrap_or((entry, ""));
             hosts.push(unescape(host.trim_matches(['[', ']']))?);
             ports.push(port);
         }
@@ -155,19 +180,28 @@ impl Settings {
 
     fn add_service(&mut self, service: &str) -> Result<()> {
         let own = variable("PGSERVICEFILE").map_or(in_the_home(".pg_service.conf"), PathBuf::from);
-        let system = PathBuf::from(variable("PGSYSCONFDIR").unwrap_or("/etc/postgresql-common".into()));
+        let system =
+            PathBuf::from(variable("PGSYSCONFDIR").unwrap_or("/etc/postgresql-common".into()));
 
         for path in [own, system.join("pg_service.conf")] {
-            let options = ParseOption { enabled_escape: false, enabled_quote: false, ..ParseOption::default() };
+            let options = ParseOption {
+                enabled_escape: false,
+                enabled_quote: false,
+                ..ParseOption::default()
+            };
             let text = proto::text::decode(&std::fs::read(path).unwrap_or_default());
             let file = Ini::load_from_str_opt(&text, options).unwrap_or_default();
 
             if let Some(section) = file.section(Some(service)) {
-                return section.iter().try_for_each(|(keyword, value)| self.default_to(keyword, value));
+                return section
+                    .iter()
+                    .try_for_each(|(keyword, value)| self.default_to(keyword, value));
             }
         }
-        Err(Error::refused(format!("there is no PostgreSQL service {service:?}"))
-            .hint("check ~/.pg_service.conf, or unset PGSERVICE"))
+        Err(
+            Error::refused(format!("there is no PostgreSQL service {service:?}"))
+                .hint("check ~/.pg_service.conf, or unset PGSERVICE"),
+        )
     }
 }
 
@@ -177,16 +211,27 @@ mod tests {
 
     #[test]
     fn a_url_gives_its_keywords() {
-        let url = "postgresql://me:p%40s?s@a:1,[::1],%2Frun/db?sslmode=allow&sslmode=require&sslkey=a@b";
+        let url =
+            "postgresql://me:p%40s?s@a:1,[::1],%2Frun/db?sslmode=allow&sslmode=require&sslkey=a@b";
         let settings = Settings::of_a_url(url).unwrap();
 
-        let found = ["user", "password", "host", "port", "dbname", "sslmode", "sslkey"].map(|key| settings.get(key).unwrap());
-        assert_eq!(found, ["me", "p@s?s", "a,::1,/run", "1,,", "db", "require", "a@b"]);
+        let found = [
+            "user", "password", "host", "port", "dbname", "sslmode", "sslkey",
+        ]
+        .map(|key| settings.get(key).unwrap());
+        assert_eq!(
+            found,
+            ["me", "p@s?s", "a,::1,/run", "1,,", "db", "require", "a@b"]
+        );
     }
 
     #[test]
     fn no_error_shows_a_password() {
-        for url in ["postgres://me:a@secret@host/db", "postgres://me:a/b?secret=x@host", "host=a password=secret"] {
+        for url in [
+            "postgres://me:a@secret@host/db",
+            "postgres://me:a/b?secret=x@host",
+            "host=a password=secret",
+        ] {
             let error = Settings::of_a_url(url).err().unwrap();
             assert!(!format!("{error:?}").contains("secret"));
         }

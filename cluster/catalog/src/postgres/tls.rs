@@ -7,12 +7,18 @@ use std::sync::Arc;
 use common::{Error, Result};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::verify_server_cert_signed_by_trust_anchor;
-use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
+use rustls::crypto::{
+    CryptoProvider, WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key,
+};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::pki_types::{
+    CertificateDer, CertificateRevocationListDer, PrivateKeyDer, ServerName, UnixTime,
+};
 use rustls::server::ParsedCertificate;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
+};
 use tokio_postgres_rustls::MakeRustlsConnect;
 use x509_cert::crl::CertificateList;
 use x509_cert::der::Decode;
@@ -58,7 +64,12 @@ fn parse_all(certificates: &[CertificateDer]) -> Vec<Certificate> {
 }
 
 impl Verifier {
-    fn verify_chain(&self, server: &CertificateDer, sent: &[CertificateDer], now: UnixTime) -> Verdict<()> {
+    fn verify_chain(
+        &self,
+        server: &CertificateDer,
+        sent: &[CertificateDer],
+        now: UnixTime,
+    ) -> Verdict<()> {
         let parsed = parse(server)?;
         if !certificates::is_current(&parsed, now) {
             return Err(CertificateError::Expired.into());
@@ -78,11 +89,19 @@ impl Verifier {
 
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(self.roots.iter().cloned());
-        verify_server_cert_signed_by_trust_anchor(&ParsedCertificate::try_from(server)?, &roots, sent, now, algorithms)
+        verify_server_cert_signed_by_trust_anchor(
+            &ParsedCertificate::try_from(server)?,
+            &roots,
+            sent,
+            now,
+            algorithms,
+        )
     }
 
     fn is_revoked(&self, certificate: &Certificate) -> bool {
-        self.revoked.iter().any(|list| certificates::is_revoked(certificate, list))
+        self.revoked
+            .iter()
+            .any(|list| certificates::is_revoked(certificate, list))
     }
 }
 
@@ -116,10 +135,19 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Verdict<HandshakeSignatureValid> {
-        let known = self.algorithms.mapping.iter().find(|(scheme, _)| *scheme == signature.scheme);
+        let known = self
+            .algorithms
+            .mapping
+            .iter()
+            .find(|(scheme, _)| *scheme == signature.scheme);
         let algorithms = known.map_or(&[][..], |(_, algorithms)| algorithms);
 
-        if certificates::has_signed(&parse(certificate)?, message, signature.signature(), algorithms) {
+        if certificates::has_signed(
+            &parse(certificate)?,
+            message,
+            signature.signature(),
+            algorithms,
+        ) {
             Ok(HandshakeSignatureValid::assertion())
         } else {
             Err(CertificateError::BadSignature.into())
@@ -171,16 +199,26 @@ fn file(settings: &Settings, keyword: &str, name: &str) -> Option<PathBuf> {
 }
 
 fn read_all<T: PemObject>(path: &Path, what: &str, keyword: &str) -> Result<Vec<T>> {
-    let found = Vec::from_iter(T::pem_file_iter(path).into_iter().flatten().map_while(|item| item.ok()));
+    let found = Vec::from_iter(
+        T::pem_file_iter(path)
+            .into_iter()
+            .flatten()
+            .map_while(|item| item.ok()),
+    );
     if found.is_empty() {
-        return Err(Error::refused(format!("cannot read {what} from {}", path.display()))
-            .hint(format!("{keyword} names a PEM file that is not encrypted")));
+        return Err(
+            Error::refused(format!("cannot read {what} from {}", path.display()))
+                .hint(format!("{keyword} names a PEM file that is not encrypted")),
+        );
     }
     Ok(found)
 }
 
 fn roots(settings: &Settings, mode: Mode) -> Result<Vec<CertificateDer<'static>>> {
-    let roots = match (settings.get("sslrootcert"), file(settings, "sslrootcert", "root.crt")) {
+    let roots = match (
+        settings.get("sslrootcert"),
+        file(settings, "sslrootcert", "root.crt"),
+    ) {
         _ if mode == Mode::Disable => Vec::new(),
         (None, _) if mode < Mode::Require => Vec::new(),
         (Some("system"), _) => rustls_native_certs::load_native_certs().certs,
@@ -189,8 +227,11 @@ fn roots(settings: &Settings, mode: Mode) -> Result<Vec<CertificateDer<'static>>
     };
 
     if roots.is_empty() && mode >= Mode::VerifyCa {
-        return Err(Error::usage("there is no authority to verify the catalog's server with")
-            .hint("add sslrootcert=FILE or sslrootcert=system to its URL, or set PGSSLROOTCERT"));
+        return Err(
+            Error::usage("there is no authority to verify the catalog's server with").hint(
+                "add sslrootcert=FILE or sslrootcert=system to its URL, or set PGSSLROOTCERT",
+            ),
+        );
     }
     Ok(roots)
 }
@@ -202,10 +243,15 @@ fn revocations(settings: &Settings) -> Result<Vec<CertificateList>> {
 
     let lists: Vec<CertificateRevocationListDer> = read_all(&path, "a revocation list", "sslcrl")?;
     let parsed = lists.iter().map(|list| CertificateList::from_der(list));
-    parsed.collect::<std::result::Result<_, _>>().map_err(|error| {
-        Error::refused(format!("cannot read the revocation list in {}: {error}", path.display()))
+    parsed
+        .collect::<std::result::Result<_, _>>()
+        .map_err(|error| {
+            Error::refused(format!(
+                "cannot read the revocation list in {}: {error}",
+                path.display()
+            ))
             .hint("make it again, with a CRL number")
-    })
+        })
 }
 
 fn own_certificate(settings: &Settings, provider: &CryptoProvider) -> Result<Option<CertifiedKey>> {
@@ -215,14 +261,16 @@ fn own_certificate(settings: &Settings, provider: &CryptoProvider) -> Result<Opt
     let chain = read_all(&path, "a certificate", "sslcert")?;
 
     let path = file(settings, "sslkey", "postgresql.key").unwrap_or(path);
-    let refusal = |why: String| Error::refused(format!("cannot use the key in {}: {why}", path.display()));
+    let refusal =
+        |why: String| Error::refused(format!("cannot use the key in {}: {why}", path.display()));
     let key: PrivateKeyDer = read_all(&path, "a key", "sslkey")?.remove(0);
     if path.metadata()?.permissions().mode() & 0o007 != 0 {
         return Err(refusal("anyone can read it".into()).hint("run `chmod 600` on it"));
     }
 
     let key = provider.key_provider.load_private_key(key);
-    let key = key.map_err(|error| refusal(error.to_string()).hint("use an RSA, ECDSA or Ed25519 key"))?;
+    let key =
+        key.map_err(|error| refusal(error.to_string()).hint("use an RSA, ECDSA or Ed25519 key"))?;
     Ok(Some(CertifiedKey::new(chain, key)))
 }
 

@@ -15,9 +15,10 @@ use snapshot::{Epsilon, State, Time};
 
 use crate::node::Node;
 use crate::policy::Now;
+use crate::scrub;
 
 /// How far the clock may have been set back before a certificate is no longer believed.
-const CLOCK_SLACK: Duration = Duration::from_secs(300);
+pub(crate) const CLOCK_SLACK: Duration = Duration::from_secs(300);
 
 pub const EXPOSED: &str =
     "it withheld more than the tolerated damage in a read, so its volume needs a new layout";
@@ -123,6 +124,14 @@ pub struct Evidence {
     /// round can make up for that, since the limit assumes that the stripes are secret.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub exposed: bool,
+    /// When the last scrub began in which every block verified.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scrubbed: Option<Time>,
+    /// The auditor's, if it has one under way.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scrub: Option<scrub::Progress>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) first_audited: Option<Time>,
     pub hindrance: Option<Hindrance>,
     pub note: Option<String>,
     /// The watched time at which the round of its last certificate began, or that of its making.
@@ -233,6 +242,7 @@ impl Evidence {
             self.new_epoch();
         }
         self.damaged = true;
+        self.scrub = None;
         self.note = Some(why.to_owned());
     }
 

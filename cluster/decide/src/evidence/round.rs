@@ -110,6 +110,7 @@ impl Evidence {
         if self.epoch_rounds >= EPOCH_ROUNDS {
             self.new_epoch();
         }
+        self.first_audited.get_or_insert(now.wall);
         self.began = Some(now.wall);
         self.began_watched = now.watched;
     }

@@ -231,6 +231,8 @@ mod tests {
                 single: None,
                 pages: None,
                 on: Vec::new(),
+                rhythm: None,
+                empty_files: None,
                 coverage: Coverage {
                     shrink,
                     skipped: (letter == 's').into(),
