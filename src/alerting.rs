@@ -126,7 +126,14 @@ impl Alerting {
         self.troubles = troubles(&snapshot, &[]);
         self.generation = generation;
 
-        let longest_pause = (owner.config().period / 8).min(Duration::from_secs(120));
+        // Time alone makes an archive stale.
+        let fresh = snapshot.archives.iter().filter(|archive| !archive.stale);
+        let until_stale =
+            fresh.filter_map(|archive| Some(archive.stale_from?.since(snapshot.time)));
+        let longest_pause = until_stale.fold(
+            (owner.config().period / 8).min(Duration::from_secs(120)),
+            Duration::min,
+        );
         self.earliest_look = now + 10 * now.elapsed();
         self.latest_look = self.earliest_look.max(now + longest_pause);
         Ok(())
@@ -140,7 +147,7 @@ impl Alerting {
     }
 }
 
-fn sinks(config: &Config) -> Vec<Sink> {
+pub fn sinks(config: &Config) -> Vec<Sink> {
     let alerts = &config.alerts;
 
     let mut sinks = Vec::new();

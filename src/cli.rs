@@ -72,6 +72,7 @@ commands! {
     Repair => repair,
     Run => run,
     Status => status,
+    Doctor => doctor,
     Events => events,
     Top => top,
     Report => report,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use catalog::{Batcher, Catalog, IfAbsent, Location, Membership};
 use common::{Result, Shutdown};
+use decide::ladder::Rung;
 use tokio::runtime::Handle;
 
 use crate::audit::Challenger;
@@ -56,6 +57,7 @@ pub(crate) fn assemble(
         spools: home.spools(config),
         rescue: RescueFolder::of(home),
         own_paths: home.own_paths(config),
+        first_rung: Rung::FIRST,
     };
     let Transfers {
         catalog,

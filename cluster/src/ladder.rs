@@ -44,10 +44,11 @@ pub(crate) fn retrieve(
 ) -> Result<Method> {
     let mut ladder = Ladder::new(&transfers.catalog, volume, only, Arc::new(data))?;
 
-    let mut next = Some(Rung::FIRST);
+    let mut next = Some(transfers.first_rung);
     while let Some(rung) = next {
         match ladder.climb(transfers, job, rung)? {
             Climbed::Whole(method) => return Ok(method),
+            Climbed::Again => next = Some(transfers.first_rung),
             climbed => next = rung.after(climbed),
         }
     }
@@ -133,7 +134,10 @@ impl<'a> Ladder<'a> {
 
         let volume = &self.current;
         let is_wanted = |located: &Located| self.only.is_none_or(|node| node == located.node.id);
-        let search = Search::new(&transfers.catalog, volume, is_wanted)?;
+        let mut search = Search::new(&transfers.catalog, volume, is_wanted)?;
+        if transfers.is_rehearsing() {
+            search.rehearse(transfers.first_rung)?;
+        }
 
         let code = transfers.keys.whole_code(volume);
         let salvage = Salvage::new(

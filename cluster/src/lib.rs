@@ -5,6 +5,7 @@ mod actors;
 mod assembly;
 mod audit;
 mod background;
+mod doctor;
 mod fleet;
 #[cfg(fuzzing)]
 pub mod fuzz;
@@ -20,6 +21,7 @@ mod placing;
 mod reading;
 mod removal;
 mod retrieval;
+mod scrubbing;
 mod sealed;
 mod survey;
 mod syncing;
@@ -34,12 +36,15 @@ pub use common::{
     Bandwidth, Doing, Error, Fault, FleetFault, MachineFault, Observer, Result, Silent, UserFault,
 };
 pub use decide::Setup;
+pub use decide::ladder::Method;
 pub use decide::retention::{Keep, Removal, Span};
+pub use doctor::{Finding, Severity, examine_home};
 pub use grant::Grant;
 pub use home::{Config, Home, settings};
+pub use keeping::DamagedFile;
 pub use operations::{
-    Adopt, AdoptSource, Adopted, At, Caution, Get, Merges, Put, Remove, Removed, Repair, Source,
-    Stored, Vanished, VersionInfo, View, Wishes, with_inner,
+    Adopt, AdoptSource, Adopted, At, Caution, FullAudit, Get, Merges, Put, Remove, Removed, Repair,
+    Source, Stored, Vanished, VersionInfo, View, Wishes, with_inner,
 };
 pub use owner::Owner;
 pub use syncing::Synced;

@@ -20,17 +20,18 @@ use wire::{Address, PeerId, Stores, Ticket, Traffic};
 
 use crate::actors::{Auditor, AuditorParts, Heartbeat};
 use crate::assembly::{Credentials, assemble, postgres};
+use crate::doctor::Finding;
 use crate::fleet::{Fleet, Passes};
 use crate::grant::Grant;
 use crate::home::{Config, Home};
 use crate::keys::Keys;
 use crate::operations::{
-    Adopt, Adopted, Caution, Get, Got, Listing, Put, Recovered, Remove, Removed, Repair, Source,
-    Stored, VersionInfo, View,
+    Adopt, Adopted, Caution, FullAudit, Get, Got, Listing, Put, Recovered, Remove, Removed, Repair,
+    Source, Stored, VersionInfo, View,
 };
 use crate::survey::Surveyor;
 use crate::workshop::Workshop;
-use crate::{grant, operations, view};
+use crate::{doctor, grant, operations, view};
 
 /// One process acting for the owner. Its methods block.
 pub struct Owner {
@@ -200,6 +201,15 @@ impl Owner {
         operations::audit(&self.workshop, &self.config, self.job(observer), archive)
     }
 
+    /// Checks every block. Call it after [`Owner::audit`], which shows what can be asked.
+    pub fn audit_in_full(
+        &self,
+        archive: Option<&str>,
+        observer: &dyn Observer,
+    ) -> Result<FullAudit> {
+        operations::full_audit(&self.workshop, &self.config, self.job(observer), archive)
+    }
+
     pub fn repair(&self, repair: &Repair, observer: &dyn Observer) -> Result<Vec<Incident>> {
         let patience = Patience::new(self.config.patience);
         operations::repair(
@@ -272,6 +282,11 @@ impl Owner {
             guest,
             lasting,
         )
+    }
+
+    /// Tries the catalog, the spool and every node.
+    pub fn examine(&self) -> Result<Vec<Finding>> {
+        doctor::examine(&self.workshop.transfers, &self.config, &self.snapshot()?)
     }
 
     // Views

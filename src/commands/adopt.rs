@@ -8,7 +8,7 @@ use por::Scheme;
 use serde_json::json;
 use snapshot::{Replica, Snapshot, State};
 
-use super::flags::{Excluding, Waiting};
+use super::flags::{Excluding, Rhythm, Waiting};
 use super::put::conclude;
 use super::status;
 use crate::context::{Context, overrule};
@@ -49,6 +49,8 @@ pub struct Args {
     exclude: Vec<String>,
     #[command(flatten)]
     excluding: Excluding,
+    #[command(flatten)]
+    rhythm: Rhythm,
     /// How the mirrors are audited: sw or fountain [default: sw]
     #[arg(long)]
     scheme: Option<Scheme>,
@@ -86,6 +88,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         also_exclude: args.excluding.after(Vec::new())?,
         scheme: args.scheme,
         allow_shrink: args.allow_shrink,
+        every: args.rhythm.every,
     };
     let adopted = owner.adopt(&adopt, &Bar::default())?;
     let stored = &adopted.stored;

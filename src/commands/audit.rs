@@ -1,22 +1,27 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use cluster::{Doing, Error, Grant, Owner, Result};
+use cluster::{DamagedFile, Doing, Error, FullAudit, Grant, Owner, Result};
 use serde::Serialize;
 use snapshot::{Snapshot, Standing};
 use wire::{PeerId, Traffic};
 
 use super::status;
 use crate::context::Context;
-use crate::output::{Exit, remark, size};
+use crate::output::{Exit, count, remark, size};
 use crate::progress::Bar;
 
 /// Run one round for each replica, now; it repairs nothing
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  holdfast audit photos || holdfast repair photos")]
+#[command(
+    after_help = "Examples:\n  holdfast audit photos || holdfast repair photos\n  holdfast audit --full"
+)]
 pub struct Args {
     /// Only this archive
     name: Option<String>,
+    /// Also check every block of data, parity and tags, and name the damaged files
+    #[arg(long, conflicts_with = "grant")]
+    full: bool,
     /// Audit someone else's archive, with the file that their `holdfast grant` wrote
     #[arg(long, value_name = "FILE")]
     grant: Option<PathBuf>,
@@ -29,7 +34,26 @@ pub struct Args {
 struct Report {
     #[serde(flatten)]
     snapshot: Snapshot,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    full: Option<FullAudit>,
+    /// With `--full`.
+    damaged_files: Vec<DamagedFile>,
     traffic: Traffic,
+}
+
+impl Report {
+    fn standing(&self) -> Standing {
+        let is_unfinished = self
+            .full
+            .as_ref()
+            .is_some_and(|full| !full.unchecked.is_empty());
+        let least = if is_unfinished {
+            Standing::Incomplete
+        } else {
+            Standing::Proven
+        };
+        self.snapshot.standing().max(least)
+    }
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
@@ -45,6 +69,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 
     let name = args.name.as_deref();
     owner.audit(name, &Bar::default())?;
+    let full = args
+        .full
+        .then(|| owner.audit_in_full(name, &Bar::default()))
+        .transpose()?;
 
     let mut snapshot = status::snapshot(&owner, name)?;
     if args.grant.is_some() {
@@ -58,13 +86,18 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 
     let report = Report {
         snapshot,
+        damaged_files: full
+            .iter()
+            .flat_map(|full| full.damaged_files.clone())
+            .collect(),
+        full,
         traffic: owner.traffic(),
     };
     context.report(&report, || describe(&report, &args));
     if context.json() {
         status::note_due_merges(&report.snapshot);
     }
-    Ok(report.snapshot.standing().into())
+    Ok(report.standing().into())
 }
 
 fn open_grant(
@@ -88,15 +121,36 @@ fn open_grant(
 }
 
 fn describe(report: &Report, args: &Args) -> Vec<String> {
-    let mut lines = status::describe(&report.snapshot);
-    if let Some(conclusion) = conclusion(report.snapshot.standing(), args)
-        && let Some(last) = lines.last_mut()
-    {
-        *last = conclusion.into();
-    }
+    let mut lines = status::describe(&report.snapshot, status::Shown::Troubled);
+    let usual = lines.pop().unwrap_or_default();
+    lines.extend(report.full.iter().flat_map(describe_full));
+
+    let conclusion = conclusion(report.standing(), args).filter(|_| usual != status::STALE);
+    lines.push(conclusion.map_or(usual, str::to_owned));
 
     let traffic = size(report.traffic.sent + report.traffic.received);
     lines.push(format!("The audit took {traffic} of traffic."));
+    lines
+}
+
+fn describe_full(full: &FullAudit) -> Vec<String> {
+    let mut lines = Vec::new();
+    for DamagedFile { node, path } in &full.damaged_files {
+        lines.push(format!("damaged on {node:?}: {path}"));
+    }
+    for one in &full.unchecked {
+        lines.push(format!(
+            "{:?} volume {} on {:?} was not checked in full: {}",
+            one.archive, one.volume, one.node, one.why
+        ));
+    }
+
+    lines.push(format!(
+        "Every block has verified in {} of {}, {} in all.",
+        full.flawless,
+        count(full.replicas, "replica", "replicas"),
+        size(full.flawless_bytes)
+    ));
     lines
 }
 

@@ -20,6 +20,13 @@ impl Waiting {
     }
 }
 
+#[derive(clap::Args)]
+pub struct Rhythm {
+    /// How often a new version is due, until this is changed; at twice that the archive is stale, and "off" ends it
+    #[arg(long, value_name = "DURATION", value_parser = settings::duration_or_zero)]
+    pub every: Option<Duration>,
+}
+
 /// What `put` and `adopt` leave out, beside their `--exclude`.
 #[derive(clap::Args)]
 pub struct Excluding {

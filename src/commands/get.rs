@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use cluster::{Bandwidth, Destination, Error, Get, Owner, Result, settings};
+use cluster::{Bandwidth, Destination, Error, Get, Method, Owner, Result, settings};
 use serde_json::json;
 
 use super::flags::Waiting;
@@ -13,12 +13,19 @@ use crate::progress::Bar;
 #[command(disable_version_flag = true)]
 #[command(
     after_help = "Examples:\n  holdfast get photos ./photos\n  holdfast get photos cat.jpg \
-                        --path 2026/cat.jpg --version 3\n  holdfast get shop - | psql shop"
+                        --path 2026/cat.jpg --version 3\n  holdfast get shop - | psql shop\n  holdfast get photos --check"
 )]
 pub struct Args {
     name: String,
     /// The file or folder to make; - is standard output
-    out: PathBuf,
+    #[arg(required_unless_present = "check", conflicts_with = "check")]
+    out: Option<PathBuf>,
+    /// A drill: restore and verify, and keep nothing
+    #[arg(long, conflicts_with = "overwrite")]
+    check: bool,
+    /// The way to try first: download, decode or extract [default: download]
+    #[arg(long)]
+    method: Option<Method>,
     /// Use this node alone
     #[arg(long, value_name = "NODE")]
     from: Option<String>,
@@ -39,7 +46,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let piped = args.out.as_os_str() == "-";
+    let piped = args.out.as_ref().is_some_and(|out| out.as_os_str() == "-");
     if piped && context.json() {
         return Err(
             Error::usage("the data and the JSON cannot both go to standard output")
@@ -57,6 +64,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         path: args.path,
         from: args.from,
         overwrite: args.overwrite,
+        method: args.method.unwrap_or_default(),
     };
 
     if piped {
@@ -64,7 +72,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         owner.get(&get, Destination::Stream(&mut stdout), &Bar::default())?;
         return Ok(Exit::Done);
     }
-    let got = owner.get(&get, Destination::Path(&args.out), &Bar::default())?;
+    let destination = args
+        .out
+        .as_deref()
+        .map_or(Destination::Nowhere, Destination::Path);
+    let got = owner.get(&get, destination, &Bar::default())?;
 
     let report = json!({
         "method": got.method,
@@ -76,14 +88,19 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         "incomplete": got.incomplete,
         "traffic": owner.traffic(),
     });
-    let text = format!(
-        "restored {:?} version {} to {}: {}, by {}",
-        get.name,
-        got.version,
-        args.out.display(),
-        size(got.bytes),
-        got.method.noun()
-    );
+    let done = match &args.out {
+        Some(out) => format!(
+            "restored {:?} version {} to {}",
+            get.name,
+            got.version,
+            out.display()
+        ),
+        None => format!(
+            "verified {:?} version {}, and kept nothing",
+            get.name, got.version
+        ),
+    };
+    let text = format!("{done}: {}, by {}", size(got.bytes), got.method.noun());
     context.report(&report, || vec![text]);
     Ok(Exit::Done)
 }

@@ -3,6 +3,7 @@
 pub mod adopt;
 pub mod audit;
 pub mod demo;
+pub mod doctor;
 pub mod events;
 mod flags;
 pub mod get;

@@ -5,7 +5,7 @@ use cluster::{Bandwidth, Owner, Pattern, Put, Result, Source, Stored, View, Wish
 use por::Scheme;
 use snapshot::Snapshot;
 
-use super::flags::{Excluding, Waiting};
+use super::flags::{Excluding, Rhythm, Waiting};
 use super::status;
 use crate::context::{Context, overrule};
 use crate::output::{self, Exit, count, size};
@@ -32,6 +32,8 @@ pub struct Args {
     exclude: Vec<Pattern>,
     #[command(flatten)]
     excluding: Excluding,
+    #[command(flatten)]
+    rhythm: Rhythm,
     /// The archive's name
     #[arg(long)]
     name: String,
@@ -122,6 +124,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             needed: args.spread.map(|spread| spread.needed),
         },
         allow_shrink: args.allow_shrink,
+        every: args.rhythm.every,
         exclude: args.excluding.after(args.exclude)?,
     };
 

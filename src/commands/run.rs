@@ -20,6 +20,9 @@ pub struct Args {
     /// Rebuild a replica that has proved nothing for this long [default: 72h]
     #[arg(long, value_name = "DURATION", env = "HOLDFAST_GRACE", value_parser = settings::duration)]
     grace: Option<Duration>,
+    /// Check every block of each replica on a node this often, or "off" [default: 30d]
+    #[arg(long, value_name = "DURATION", env = "HOLDFAST_SCRUB", value_parser = settings::duration_or_zero)]
+    scrub: Option<Duration>,
     /// Repair no faster than this, such as 10MB/s or "08:00,1MB/s 20:00,off"
     #[arg(long, value_name = "RATE", env = "HOLDFAST_REPAIR_BANDWIDTH", value_parser = settings::bandwidth)]
     bandwidth: Option<Bandwidth>,
@@ -53,6 +56,7 @@ fn open(args: &Args, context: &Context) -> Result<Arc<Owner>> {
     context.open(Owner::open, |config| {
         config.period = args.period.unwrap_or(config.period);
         config.grace = args.grace.unwrap_or(config.grace);
+        overrule(&mut config.scrub, &args.scrub);
         overrule(&mut config.repair_bandwidth, &args.bandwidth);
         config.metrics = args.metrics.or(config.metrics);
     })

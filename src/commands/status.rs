@@ -1,13 +1,15 @@
 use cluster::{Owner, Result, View};
 use snapshot::{
-    Archive, ArchiveState, Epsilon, Node, Outcome, Parity, Snapshot, SpoolShortage, Standing,
-    State, Unfinished,
+    Archive, ArchiveState, Epsilon, Node, Outcome, Parity, Replica, Snapshot, SpoolShortage,
+    Standing, State, Time, Unfinished,
 };
 
 use super::ls;
 use crate::context::Context;
 use crate::output::{self, Exit, count, size};
 use crate::table::table;
+
+pub const STALE: &str = "A backup has stopped; see why its `put` or `adopt` no longer runs.";
 
 /// Show what the catalog knows; exits 0 only if everything is proven healthy
 #[derive(clap::Args)]
@@ -16,13 +18,18 @@ use crate::table::table;
                         \"safe\")'"
 )]
 pub struct Args {
-    /// Only this archive
+    /// Only this archive, with a line for each of its replicas
     name: Option<String>,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let snapshot = snapshot(&*context.owner()?, args.name.as_deref())?;
-    context.report(&snapshot, || describe(&snapshot));
+    let shown = if args.name.is_some() {
+        Shown::All
+    } else {
+        Shown::Troubled
+    };
+    context.report(&snapshot, || describe(&snapshot, shown));
 
     if context.json()
         && let Some(partial) = snapshot::partial_view(&snapshot.unlisted())
@@ -41,12 +48,19 @@ pub fn snapshot(owner: &Owner, archive: Option<&str>) -> Result<Snapshot> {
     Ok(snapshot)
 }
 
-pub fn describe(snapshot: &Snapshot) -> Vec<String> {
+/// The replicas that get a line each.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Shown {
+    All,
+    Troubled,
+}
+
+pub fn describe(snapshot: &Snapshot, shown: Shown) -> Vec<String> {
     let mut sections = vec![
         nodes(snapshot),
         archives(snapshot),
         providers(snapshot),
-        troubled_replicas(snapshot),
+        replicas(snapshot, shown),
         remarks(snapshot),
         vec![conclusion(snapshot)],
     ];
@@ -113,6 +127,7 @@ fn archives(snapshot: &Snapshot) -> Vec<String> {
             size(archive.cost.stored_bytes),
             size(archive.cost.audit_bytes_per_month),
             archive.cost.store_requests_per_month.to_string(),
+            day(archive.scrubbed),
         ]
     });
 
@@ -126,6 +141,7 @@ fn archives(snapshot: &Snapshot) -> Vec<String> {
         "STORED",
         "AUDITS/MONTH",
         "REQUESTS/MONTH",
+        "SCRUBBED",
     ];
     table(header, rows)
 }
@@ -156,21 +172,28 @@ fn abridged(names: &[String]) -> String {
     }
 }
 
-fn troubled_replicas(snapshot: &Snapshot) -> Vec<String> {
-    let troubled = snapshot
-        .replicas
-        .iter()
-        .filter(|replica| replica.state != State::Healthy);
-    let rows = troubled.map(|replica| {
+fn replicas(snapshot: &Snapshot, shown: Shown) -> Vec<String> {
+    let is_shown = |replica: &&Replica| shown == Shown::All || replica.state != State::Healthy;
+    let rows = snapshot.replicas.iter().filter(is_shown).map(|replica| {
+        let progress = replica
+            .scrubbing
+            .map(|share| format!("a scrub is at {:.0}%", 100.0 * share));
         [
             format!("{} volume {}", replica.archive, replica.volume),
             replica.node.clone(),
             replica.state.to_string(),
-            replica.note.clone().unwrap_or_default(),
+            day(replica.scrubbed),
+            replica.note.clone().or(progress).unwrap_or_default(),
         ]
     });
 
-    table(["REPLICA", "NODE", "STATE", "NOTE"], rows)
+    table(["REPLICA", "NODE", "STATE", "SCRUBBED", "NOTE"], rows)
+}
+
+fn day(time: Option<Time>) -> String {
+    time.map_or("never".into(), |time| {
+        time.to_string().chars().take_while(|&c| c != 'T').collect()
+    })
 }
 
 /// What the tables have no place for, a sentence each.
@@ -196,6 +219,7 @@ fn remarks(snapshot: &Snapshot) -> Vec<String> {
         }
     }
 
+    lines.extend(snapshot.archives.iter().filter_map(Archive::staleness));
     lines.extend(snapshot.archives.iter().filter_map(parity));
     lines.extend(snapshot.archives.iter().filter_map(thin_parity));
     lines.extend(snapshot.unfinished.iter().map(unfinished));
@@ -331,6 +355,9 @@ fn conclusion(snapshot: &Snapshot) -> String {
         ),
         Standing::Damaged if running => "There is damage, and the auditor is seeing to it.".into(),
         Standing::Damaged => "There is damage; run `holdfast repair`.".into(),
+        Standing::Incomplete if snapshot.archives.iter().any(|archive| archive.stale) => {
+            STALE.into()
+        }
         Standing::Incomplete if running => {
             "Not everything is proven yet; the auditor is running.".into()
         }

@@ -8,6 +8,7 @@ mod backoff;
 mod coordinator;
 mod parts;
 mod scan;
+mod scrubs;
 mod supervisor;
 mod verifier;
 mod watch;

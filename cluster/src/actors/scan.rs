@@ -14,8 +14,9 @@ use por::{Seed, Stream};
 use snapshot::Order;
 use wire::{Id, PeerId};
 
+use super::parts::AuditorParts;
+use super::scrubs::{DueScrub, due_scrubs};
 use crate::background::{waiting_chores, waiting_merges};
-use crate::workshop::Workshop;
 
 pub(super) struct Scan {
     pub(super) assignments: Vec<Assignment>,
@@ -30,6 +31,7 @@ pub(super) struct Scan {
     pub(super) chores: BTreeSet<Id>,
     /// What is waiting to be measured or merged.
     pub(super) merges: BTreeSet<Id>,
+    pub(super) scrubs: Vec<DueScrub>,
 }
 
 /// What one verifier is to look after.
@@ -49,11 +51,15 @@ pub(super) fn secret_chances() -> Stream {
 /// `is_ours` says which nodes this auditor looks after.
 pub(super) fn scan(
     tx: &mut Tx,
-    workshop: &Workshop,
+    parts: &AuditorParts,
     orders: &[Order],
     is_ours: impl Fn(PeerId) -> bool,
 ) -> Result<Scan> {
+    let workshop = &parts.workshop;
     let inventory = tx.inventory()?;
+    let mut scrubs = due_scrubs(&inventory, &workshop.transfers.policy, parts.config.scrub);
+    scrubs.retain(|scrub| is_ours(scrub.node));
+
     let mut chores = waiting_chores(&inventory, &workshop.transfers.rescue);
     chores.extend(tx.abandoned()?.into_iter().map(|upload| upload.volume));
 
@@ -71,6 +77,7 @@ pub(super) fn scan(
         is_cut_off: is_cut_off(&inventory.nodes),
         is_impatient: orders.iter().any(wants_repairs),
         chores,
+        scrubs,
         merges: waiting_merges(tx, &inventory, &workshop.transfers.policy)?,
     })
 }

@@ -16,6 +16,7 @@ use super::backoff::{ChoreBackoff, RepairBackoff};
 use super::coordinator::{Coordinator, Finished, IncidentWork, Pause, Resume};
 use super::parts::AuditorParts;
 use super::scan::{Assignment, Scan};
+use super::scrubs::{self, Scrubs};
 use super::verifier::{Assign, Dismiss, PERMITS, Verifier};
 use super::watch::Watch;
 use crate::background::{Merging, tidy_up};
@@ -41,6 +42,7 @@ pub(super) struct Supervisor {
     repair_backoff: RepairBackoff,
     chore_backoff: ChoreBackoff,
     merge_backoff: ChoreBackoff,
+    scrubs: Scrubs,
     /// The nodes that answer. One more is reason to try everything again.
     answering: BTreeSet<PeerId>,
 
@@ -71,6 +73,7 @@ impl Supervisor {
             repair_backoff: RepairBackoff::default(),
             chore_backoff: ChoreBackoff::new(),
             merge_backoff: ChoreBackoff::new(),
+            scrubs: Scrubs::default(),
             answering: BTreeSet::new(),
             parts,
             _alive: alive,
@@ -84,7 +87,10 @@ impl Supervisor {
         if self.parts.shutdown.is_under_way() {
             // Coordinators notice that in their next step, and record how far they came.
             self.resume_repairs();
-            if self.coordinators.is_empty() && !self.merge_backoff.is_under_way() {
+            if self.coordinators.is_empty()
+                && !self.merge_backoff.is_under_way()
+                && self.scrubs.is_idle()
+            {
                 context.stop();
             }
             return;
@@ -93,6 +99,7 @@ impl Supervisor {
         self.start_repairs(context);
         self.start_chores(context);
         self.start_merging(context);
+        self.start_scrubs(context);
         if !self.is_looking {
             self.start_looking(context);
         }
@@ -160,6 +167,7 @@ impl Supervisor {
         self.answering = scan.answering;
         self.chore_backoff.set_waiting(scan.chores);
         self.merge_backoff.set_waiting(scan.merges);
+        self.scrubs.set_waiting(scan.scrubs);
 
         self.assign(scan.assignments);
 
@@ -233,6 +241,31 @@ impl Supervisor {
             }
             this.merge_backoff.end_attempt(this.parts.config.period);
         }));
+    }
+
+    fn start_scrubs(&mut self, context: &mut Context<Supervisor>) {
+        while !self.parts.shutdown.is_under_way()
+            && let Some(scrub) = self.scrubs.take_next()
+        {
+            let work = self
+                .parts
+                .spawn_blocking(move |parts| scrubs::perform(parts, scrub));
+
+            context.spawn(work.into_actor(self).map(move |outcome, this, context| {
+                if let Some(error) = outcome
+                    .as_ref()
+                    .err()
+                    .filter(|error| !error.is_interrupted())
+                {
+                    tracing::error!(hint = error.hint, "a scrub could not go on: {error}");
+                }
+                match outcome {
+                    Ok(true) => this.scrubs.finished(scrub),
+                    Ok(false) | Err(_) => this.scrubs.put_off(scrub, this.parts.config.period),
+                }
+                this.start_scrubs(context);
+            }));
+        }
     }
 
     fn start_repairs(&mut self, context: &mut Context<Supervisor>) {

@@ -213,9 +213,13 @@ impl Verifier {
     ) -> Option<Instant> {
         let soon = now + self.period() / EARLY_BY;
 
-        let most = self.parts.workshop.challenger.visits_at_once(VISITS_AT_ONCE);
+        let most = self
+            .parts
+            .workshop
+            .challenger
+            .visits_at_once(VISITS_AT_ONCE);
 
-while self.is_node_there() && self.visits < most {
+        while self.is_node_there() && self.visits < most {
             let waiting = self.slots.iter_mut().filter(|(_, slot)| slot.due.is_some());
             let (&id, slot) = waiting.min_by_key(|(_, slot)| slot.due)?;
             let due = slot.due?;

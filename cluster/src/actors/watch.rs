@@ -11,7 +11,6 @@ use wire::PeerId;
 
 use super::parts::AuditorParts;
 use super::scan::{Scan, scan};
-use crate::workshop::Workshop;
 
 const LONGEST_BETWEEN_HEARTBEATS: Duration = Duration::from_secs(5);
 /// Time alone makes certificates lapse, so a scan comes even if nothing has changed.
@@ -89,7 +88,7 @@ impl Watch {
             return Ok(None);
         }
 
-        let Some(scan) = catalog.read(|tx| self.scan_if_due(tx, &parts.workshop, started))? else {
+        let Some(scan) = catalog.read(|tx| self.scan_if_due(tx, parts, started))? else {
             self.changes = 0;
             return Ok(None);
         };
@@ -141,7 +140,7 @@ impl Watch {
     fn scan_if_due(
         &mut self,
         tx: &mut Tx,
-        workshop: &Workshop,
+        parts: &AuditorParts,
         now: Instant,
     ) -> Result<Option<Scan>> {
         let generation = Some(tx.generation()?);
@@ -152,7 +151,7 @@ impl Watch {
         let (numbers, orders): (Vec<i64>, Vec<Order>) =
             tx.orders_after(self.last_order)?.into_iter().unzip();
         let is_ours = |node| self.held.as_ref().is_none_or(|held| held.contains(&node));
-        let scan = scan(tx, workshop, &orders, is_ours)?;
+        let scan = scan(tx, parts, &orders, is_ours)?;
 
         self.generation = generation;
         self.last_order = numbers.last().copied().unwrap_or(self.last_order);

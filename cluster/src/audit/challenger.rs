@@ -5,8 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tokio::sync::Semaphore;
-use parking_lot::Mutex;
 use catalog::{Batcher, Tx};
 use common::{Awaited, Job, Result, Shutdown, Stake};
 use decide::evidence::{Evidence, Hindrance};
@@ -14,6 +12,8 @@ use decide::policy::{Now, Policy, Rules};
 use decide::{Located, Replica};
 use futures_util::stream;
 use futures_util::stream::{StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 use wire::{Id, PeerId, Reason};
 
 use super::ask::ask;
@@ -40,8 +40,8 @@ pub(crate) struct Challenger {
     policy: Policy,
     surveyor: Surveyor,
     turns: Arc<Turns>,
-/// Each node has [`REPLICAS_AT_ONCE`] permits.
-asking: Arc<Mutex<HashMap<PeerId, Arc<Semaphore>>>>,
+    /// Each node has [`REPLICAS_AT_ONCE`] permits.
+    asking: Arc<Mutex<HashMap<PeerId, Arc<Semaphore>>>>,
 }
 
 /// A replica, and the node that it is on.
@@ -89,13 +89,17 @@ impl Challenger {
             policy,
             surveyor: surveyor.clone(),
             turns: Arc::default(),
-asking: Arc::default(),
+            asking: Arc::default(),
         }
     }
 
     /// To one node, if `usual` will not do.
     pub(crate) fn visits_at_once(&self, usual: usize) -> usize {
-        if self.catalog.is_shared() { VISITS_ON_A_SHARED_CATALOG } else { usual }
+        if self.catalog.is_shared() {
+            VISITS_ON_A_SHARED_CATALOG
+        } else {
+            usual
+        }
     }
 
     fn semaphore_of(&self, node: PeerId) -> Arc<Semaphore> {

@@ -10,8 +10,8 @@ use decide::gate::ReplicaPermit;
 use por::{Answer, Challenge, Shape};
 use serde::de::DeserializeOwned;
 use wire::{
-    Amiss, Channel, Client, Error, FilePage, GuestRequest, Id, Pass, Reason, Reply, Request,
-    Target, Traffic, Traits, limits,
+    Amiss, Channel, Checkup, Client, Error, FilePage, GuestRequest, Id, Pass, Reason, Reply,
+    Request, Target, Traffic, Traits, limits,
 };
 
 /// The error is a node's, or the network's.
@@ -124,6 +124,23 @@ impl Remote {
 
     pub(crate) async fn traits(&self) -> NodeResult<Traits> {
         self.ask_for(Request::Traits).await
+    }
+
+    /// `None` from a node that is too old to know this.
+    pub(crate) async fn checkup(&self) -> NodeResult<Option<Checkup>> {
+        let reply = self
+            .client
+            .call(
+                &Request::Checkup,
+                Bytes::new(),
+                BULK * self.deadline,
+                limits::BODY,
+            )
+            .await;
+        let Some(reply) = unless_unknown(reply)? else {
+            return Ok(None);
+        };
+        wire::decode(&done(reply)?).map(Some).ok_or(UNEXPECTED)
     }
 
     /// For a reply whose body is one value.

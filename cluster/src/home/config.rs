@@ -32,6 +32,11 @@ pub struct Config {
     pub keep_unfinished: Duration,
     #[serde(deserialize_with = "duration_or_zero")]
     pub keep_pruned: Duration,
+    #[serde(deserialize_with = "duration_or_zero")]
+    pub scrub: Duration,
+    /// Of each node's disk.
+    #[serde(deserialize_with = "bandwidth")]
+    pub scrub_bandwidth: Bandwidth,
     #[serde(deserialize_with = "risk")]
     pub lambda: f64,
     #[serde(deserialize_with = "risk")]
@@ -130,6 +135,8 @@ impl Default for Config {
             patience: Duration::from_secs(15 * 60),
             keep_unfinished: Duration::from_secs(7 * 24 * 3600),
             keep_pruned: Duration::from_secs(30 * 24 * 3600),
+            scrub: Duration::from_secs(30 * 24 * 3600),
+            scrub_bandwidth: Bandwidth::steady(50_000_000),
             lambda: policy.lambda,
             alpha: policy.alpha,
             copies: 2,
@@ -222,7 +229,7 @@ mod tests {
     fn the_example_states_the_defaults_and_every_line_of_it_loads() {
         let uncommented = |text: &str| text.replace("\n#", "\n").replace("\n ", "\n# ");
         let (defaults, _) = EXAMPLE.split_once("# ---- Off unless set").unwrap();
-        assert_eq!(uncommented(defaults).matches(" = ").count(), 15);
+        assert_eq!(uncommented(defaults).matches(" = ").count(), 17);
         for text in [EXAMPLE, &uncommented(defaults)] {
             assert!(toml::from_str::<Config>(text).unwrap() == Config::default());
         }

@@ -68,7 +68,7 @@ impl Home {
         Spools::within(config.spool.as_deref().unwrap_or(&self.0))
     }
 
-    fn config_path(&self) -> PathBuf {
+    pub(crate) fn config_path(&self) -> PathBuf {
         self.0.join("holdfast.toml")
     }
 

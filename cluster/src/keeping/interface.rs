@@ -96,6 +96,11 @@ pub(crate) trait Keeper: Keeping + Sync {
         Box::pin(async { FileCheck::default() })
     }
 
+    /// The empty files that a replica answers for, and that its node lacks. No block covers those.
+    fn lacking_empty_files(&self, _work: Work, _located: &Located) -> Result<Vec<Vec<u8>>> {
+        Ok(Vec::new())
+    }
+
     /// Whether `repair` should audit a replica before it decides anything. It may find meanwhile
     /// that an excuse no longer holds.
     fn reconsider(&self, _work: Work, _volume: &Volume, _held: Held) -> Result<bool> {
@@ -194,6 +199,8 @@ pub(crate) struct Audited<'a> {
 pub(crate) struct FileCheck {
     /// What the node has lost.
     pub(crate) loss: Option<String>,
+    /// Those of its files that are gone, or have another length.
+    pub(crate) lost_paths: Vec<Vec<u8>>,
     /// Why no round can be run just now, through no fault of the node.
     pub(crate) out_of_step: Option<String>,
     /// Why a wrong answer is not to count against the node.

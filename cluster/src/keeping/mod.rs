@@ -18,7 +18,7 @@ pub(crate) use interface::{
     Absent, Audited, Climber, FileCheck, Keeper, Mending, Reader, Sourced, Work,
 };
 pub(crate) use mirrors::keep_displaced;
-pub(crate) use reread::refill;
+pub(crate) use reread::{Comparison, refill, reread_and_locate};
 pub(crate) use setback::{Attempt, Setback};
 
 pub(crate) fn keeper(way: &Way) -> &dyn Keeper {

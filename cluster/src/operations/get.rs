@@ -9,8 +9,10 @@ use archive::restoring::{
     Destination, Failure, Restored, Restorer, Selection, Shortfall, as_in_an_index,
 };
 use archive::staging::IfExists;
-use common::{Error, Job, Observer, Result, Version};
+use common::{Error, Fault, Job, Observer, Result, Version};
 use decide::ladder::Method;
+use snapshot::Time;
+use snapshot::report::Drill;
 
 use serde::Serialize;
 
@@ -35,6 +37,8 @@ pub struct Get {
     /// Use this node alone.
     pub from: Option<String>,
     pub overwrite: bool,
+    /// The rung of the ladder to begin on.
+    pub method: Method,
 }
 
 #[derive(Clone, Debug)]
@@ -74,18 +78,50 @@ pub(crate) fn get(
     let version = find_version(&transfers.catalog, &gatekeeper.surveyor, job, wanted)?;
     let exposed_before = transfers.catalog.read(|tx| tx.count_exposed())?;
 
+    let began = Time::now();
+    let is_a_drill = matches!(destination, Destination::Nowhere);
+    let climbing = Transfers {
+        first_rung: get.method.rung(),
+        ..transfers.clone()
+    };
     let outcome = restore(
-        reading::work(transfers, job),
+        reading::work(&climbing, job),
         &gatekeeper.surveyor,
         get,
         &version,
         destination,
     );
 
+    if is_a_drill && let Some(drill) = drill(get, &version, began, &outcome) {
+        transfers.catalog.write_if_able(|tx| tx.add_drill(&drill));
+    }
+
     if let Err(error) = tell_of_exposed_layouts(gatekeeper, exposed_before) {
         tracing::debug!("could not tell the nodes of an exposed layout: {error}");
     }
     outcome
+}
+
+/// `None` if it was broken off, or asked for something that there is not.
+fn drill(get: &Get, version: &Version, began: Time, outcome: &Result<Got>) -> Option<Drill> {
+    let error = outcome.as_ref().err();
+    if error.is_some_and(|error| matches!(error.fault, Fault::Interrupted | Fault::User(_))) {
+        return None;
+    }
+
+    let got = outcome.as_ref().ok();
+    Some(Drill {
+        time: began,
+        archive: version.archive.clone(),
+        version: version.number,
+        partial: get.path.is_some(),
+        from: get.from.clone(),
+        method: got.map_or(get.method, |got| got.method).word().into(),
+        bytes: got.map_or(0, |got| got.bytes),
+        seconds: Time::now().since(began).as_secs_f64(),
+        passed: got.is_some(),
+        error: error.map(|error| wire::text::printable(&error.message)),
+    })
 }
 
 /// That a layout is no longer secret must outlive this catalog, if it can.

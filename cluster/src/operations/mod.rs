@@ -3,6 +3,8 @@
 mod adopt;
 mod audit;
 mod choice;
+
+mod full_audit;
 mod get;
 mod list;
 mod new_version;
@@ -18,6 +20,8 @@ pub(crate) use adopt::adopt;
 pub use adopt::{Adopt, AdoptSource, Adopted, At, Vanished};
 pub(crate) use audit::audit;
 pub use choice::{Wishes, with_inner};
+pub use full_audit::FullAudit;
+pub(crate) use full_audit::full_audit;
 pub(crate) use get::get;
 pub use get::{Get, Got};
 pub use list::{Listing, VersionInfo};

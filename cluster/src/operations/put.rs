@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::io::Read;
 use std::path::Path;
+use std::time::Duration;
 
 use archive::exclude::{Exclude, Exclusions};
 use archive::source_errors::unreadable;
@@ -30,6 +31,8 @@ pub struct Put {
     /// Accept a version that has collapsed, or whose mount points are empty.
     pub allow_shrink: bool,
     pub exclude: Exclude,
+    /// How often a new version is due, if that is to change. Zero ends it.
+    pub every: Option<Duration>,
 }
 
 pub(crate) fn put(
@@ -56,6 +59,7 @@ pub(crate) fn put(
         },
         nodes,
         on,
+        every: put.every,
     };
 
     write_version(workshop, config, job, new, |draft| match source {

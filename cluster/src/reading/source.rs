@@ -169,6 +169,9 @@ impl VolumeSource for NodeSource<'_> {
 
     fn read_ranges(&mut self, volume: Id, ranges: &[Range<u64>], take: Take) -> Result<usize> {
         let volume = self.locator.volume(volume)?;
+        if self.work.transfers.is_rehearsing() {
+            return Ok(0);
+        }
 
         let Some(if_damaged) = keeper(&volume.way).ranged_reading(self.work.transfers, volume)?
         else {

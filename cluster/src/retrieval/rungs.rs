@@ -70,6 +70,7 @@ impl Retrieval {
         };
         self.method = match rung {
             Rung::Read => climbing.read()?,
+            Rung::Decode if transfers.first_rung == rung => climbing.rehearse_decoding()?,
             Rung::Decode | Rung::Extract => climbing.read_again()?,
         };
         if self.method.is_some() || rung == Rung::Read {
@@ -192,6 +193,32 @@ impl Climbing<'_> {
             }
         }
         Ok(None)
+    }
+
+    /// Leaves the first row of one replica unread, so that every stripe has to be decoded.
+    fn rehearse_decoding(&mut self) -> Result<Option<Method>> {
+        let geometry = self.climb.salvage.geometry();
+        let source = self
+            .sources
+            .iter_mut()
+            .find(|source| !source.is_spent && source.replica.can_be_read_in_part());
+
+        if let Some(source) = source {
+            let depth = if source.is_tagged() { ALL_PATCHES } else { 0 };
+            let rest = geometry.stripes().min(geometry.data_blocks())..geometry.blocks();
+            let came_in_full = source
+                .download(self.climb, rest, depth, Tags::Checked)?
+                .is_some();
+
+            // Past any damage, whether decoding succeeds could tell the node something.
+            if came_in_full && source.conduct.bad_blocks == 0 && self.decode()? {
+                return Ok(Some(Method::Decode));
+            }
+            self.sources
+                .iter_mut()
+                .for_each(|source| source.conduct.bad_blocks = 0);
+        }
+        self.read()
     }
 
     fn delivered(&self) -> u64 {
@@ -367,6 +394,7 @@ impl Climbing<'_> {
     fn extract(&mut self) -> Result<bool> {
         for index in 0..self.sources.len() {
             let source = &mut self.sources[index];
+            source.connect(&self.climb.transfers.fleet, self.climb.job)?;
             if source.deserves_a_second_chance() || source.conduct.extracted.is_some() {
                 continue;
             }

@@ -12,7 +12,8 @@ use super::rungs::Retrieval;
 use super::source::Gaps;
 use crate::transfer::{Transfers, rescue};
 
-const ELSEWHERE: &str = "leave out --from, so that the other replicas are used too";
+const ELSEWHERE: &str =
+    "leave out --from and --method, so that every replica is tried in every way";
 
 pub(crate) struct Search {
     pub(crate) volume: Volume,
@@ -67,6 +68,25 @@ impl Search {
             is_conclusive: true,
             replicas,
         })
+    }
+
+    /// For a climb that begins on this `rung`. Not every way is tried then, so a failure shows no loss.
+    pub(crate) fn rehearse(&mut self, rung: Rung) -> Result<()> {
+        self.is_complete = false;
+        let has_a_node = |located: &Located| !located.node.address.is_a_place();
+        if rung != Rung::Extract || self.replicas.is_empty() {
+            return Ok(());
+        }
+
+        self.replicas.retain(has_a_node);
+        if self.replicas.len() < self.volume.needed() {
+            let message = format!(
+                "{} cannot be extracted, since that takes a node, and it lies in stores that have none",
+                self.volume.title()
+            );
+            return Err(Error::usage(message).hint("leave out --method"));
+        }
+        Ok(())
     }
 
     /// Tries the volume's rescue file, unless the search is limited to some replicas.

@@ -3,6 +3,7 @@
 mod delivery;
 mod download;
 mod encode;
+mod folds;
 pub(crate) mod hashing;
 mod new_volume;
 mod opening;
@@ -19,6 +20,7 @@ mod upload;
 pub(crate) use delivery::{Attempt, Delivery, Errand, Placed};
 pub(crate) use download::{ALL_PATCHES, Download, parcels};
 pub(crate) use encode::{Coded, Expecting, Sink};
+pub(crate) use folds::{Fold, folds};
 pub(crate) use new_volume::{Holder, Milestone, NewVolume};
 pub(crate) use oracle::NodeOracle;
 pub(crate) use parts::Transfers;

@@ -6,6 +6,7 @@ use archive::OwnPaths;
 use archive::spool::Spools;
 use catalog::Catalog;
 use common::{Result, Stake};
+use decide::ladder::Rung;
 use decide::policy::Policy;
 use decide::{Located, Node};
 
@@ -22,6 +23,8 @@ pub(crate) struct Transfers {
     pub(crate) spools: Spools,
     pub(crate) rescue: RescueFolder,
     pub(crate) own_paths: OwnPaths,
+    /// Where the ladder begins. A later rung than the first is for rehearsing it.
+    pub(crate) first_rung: Rung,
 }
 
 impl Transfers {
@@ -41,6 +44,10 @@ impl Transfers {
         } else {
             Stake::TheJob
         })
+    }
+
+    pub(crate) fn is_rehearsing(&self) -> bool {
+        self.first_rung != Rung::FIRST
     }
 
     /// The same, with its temporary files in another folder.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use catalog::Prospect;
 use common::Version;
+use decide::staleness::recency;
 
 use decide::inventory::Inventory;
 use decide::plan::Review;
@@ -108,6 +109,12 @@ fn archive(name: &str, known: Known, inventory: &Inventory, policy: &Policy) -> 
         ));
     }
 
+    let recency = recency(&versions, inventory.now.wall);
+    let scrubs = reviews
+        .iter()
+        .flat_map(|review| &review.held)
+        .map(|held| held.evidence.scrubbed);
+
     Archive {
         name: name.to_owned(),
         bytes: versions.last().map_or(0, |version| version.bytes),
@@ -122,6 +129,11 @@ fn archive(name: &str, known: Known, inventory: &Inventory, policy: &Policy) -> 
         stray_volumes: strays.len(),
         unseen_versions,
         lack: versions.last().and_then(|version| version.lack()),
+        every_seconds: recency.every.map(|every| every.as_secs_f64()),
+        last_stored: recency.last_stored,
+        stale_from: recency.stale_from,
+        stale: recency.is_stale,
+        scrubbed: scrubs.min().flatten(),
         cost,
         merge: None,
         unmerged: None,

@@ -48,6 +48,10 @@ pub(super) fn replica(
         damaged: evidence.damaged,
         stored_bytes: volume.stored_bytes(),
         certified: evidence.certificate.map(|certificate| certificate.at),
+        scrubbed: evidence.scrubbed,
+        scrubbing: evidence
+            .scrub
+            .map(|scrub| scrub.blocks as f64 / volume.shape().blocks().max(1) as f64),
         answers_left: volume
             .scheme
             .is_precomputed()

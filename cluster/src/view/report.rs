@@ -6,7 +6,7 @@ use archive::spool::Spools;
 use catalog::{Catalog, RoundRecord, Run, Tx};
 use common::Result;
 use decide::policy::Policy;
-use snapshot::report::{Proof, Report};
+use snapshot::report::{Proof, Report, Scrub};
 use snapshot::{Incident, Point, Snapshot, Time};
 use wire::PeerId;
 
@@ -76,8 +76,19 @@ pub(crate) fn report(
             .map(|(subject, sums)| sums.conclude(subject, end))
             .collect(),
         incidents,
+        drills: catalog.read(|tx| tx.drills(since, until))?,
+        replicas: snapshot.replicas.into_iter().map(scrub).collect(),
         archives: snapshot.archives,
     })
+}
+
+fn scrub(replica: snapshot::Replica) -> Scrub {
+    Scrub {
+        archive: replica.archive,
+        volume: replica.volume,
+        node: replica.node,
+        scrubbed: replica.scrubbed,
+    }
 }
 
 /// Those of one node, oldest first.

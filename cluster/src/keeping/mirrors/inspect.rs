@@ -65,6 +65,7 @@ async fn inspect(source: SourceFolder, audited: Audited<'_>) -> NodeResult<FileC
             ..FileCheck::default()
         };
         if in_step && !lacking.is_empty() {
+            check.lost_paths = lacking.iter().map(|member| member.path.clone()).collect();
             check.loss = Some(format!("lost on the node: {}", names(lacking)));
         } else if !changed.is_empty() {
             check.out_of_step = Some(format!(

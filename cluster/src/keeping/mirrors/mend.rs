@@ -15,9 +15,11 @@ use decide::Located;
 use decide::keeping::Adoption;
 use decide::ladder::Method;
 use snapshot::{EventKind, Level, Stage};
+use wire::Amiss;
 use wire::{IfPresent, Member, Reason};
 
 use super::displaced::Displaced;
+use super::empty_files;
 use super::examine::{Findings, OWN_PARTS, examine};
 use super::known::Known;
 use super::members;
@@ -25,6 +27,7 @@ use super::members::{name, names};
 use super::source::{SourceFolder, Taken};
 use crate::keeping::interface::{Absent, Mending, Work};
 use crate::keeping::setback::{Attempt, Setback};
+use crate::transfer::reason_of;
 use crate::transfer::{NewFile, PlainMirror};
 
 /// The members that differ on the mirror, by their places in the list.
@@ -62,8 +65,13 @@ pub(super) fn mend(adoption: &Adoption, mending: &Mending) -> Attempt<String> {
         located,
         members: &members.list,
     };
+    // A node that will not say has its other files mended all the same.
+    let empty = match empty_files::amiss(adoption, work, located) {
+        Err(error) if reason_of(&error) == Some(Reason::Refused) => Vec::new(),
+        empty => empty?,
+    };
     if !source.is_at_hand()
-        && let Some(outdated) = mirror.check_for_a_prune(absent)?
+        && let Some(outdated) = mirror.check_for_a_prune(&empty, absent)?
     {
         return Ok(outdated);
     }
@@ -88,7 +96,17 @@ pub(super) fn mend(adoption: &Adoption, mending: &Mending) -> Attempt<String> {
     if findings.own_parts {
         return Err(Setback::Hopeless(OWN_PARTS.into()));
     }
-    Ok(mirror.conclude(&sorted)?)
+    let done = mirror.conclude(&sorted)?;
+    if empty.is_empty() {
+        return Ok(done);
+    }
+
+    let files = mirror.put_back_empty_files(&empty)?;
+    Ok(if findings.files.is_empty() {
+        format!("put back {files}")
+    } else {
+        format!("{done}, and put back {files}")
+    })
 }
 
 /// As a bucket or a server does.
@@ -111,11 +129,12 @@ impl MirrorMending<'_> {
 
     /// With no source to ask, files that are gone or shorter may have been pruned. Fails if they may
     /// have been, and tells of it if a later adoption shows that they were.
-    fn check_for_a_prune(&self, absent: Absent) -> Attempt<Option<String>> {
+    fn check_for_a_prune(&self, empty: &[Amiss], absent: Absent) -> Attempt<Option<String>> {
         let fleet = &self.work.transfers.fleet;
         let located = self.located;
         let amiss = fleet.wait(fleet.remote(&located.node).inspect(located.replica.id));
         let mut amiss = amiss.map_err(|error| Setback::at(located, error))?;
+        amiss.extend_from_slice(empty);
         amiss.retain(|one| one.found_length < Some(one.member.file_length));
         if amiss.is_empty() {
             return Ok(None);
@@ -253,6 +272,29 @@ impl MirrorMending<'_> {
         }
     }
 
+    /// Gives their names.
+    fn put_back_empty_files(&self, amiss: &[Amiss]) -> Result<String> {
+        let (absent, grown): (Vec<_>, Vec<_>) =
+            amiss.iter().partition(|one| one.found_length.is_none());
+        for one in &absent {
+            empty_files::put_back(&self.plain()?, &one.member)?;
+        }
+
+        if !grown.is_empty() {
+            return Err(self.has_grown(&names(grown.iter().map(|one| &one.member))));
+        }
+        Ok(names(absent.iter().map(|one| &one.member)))
+    }
+
+    fn has_grown(&self, files: &str) -> Error {
+        let doubt = format!(
+            "{files} has grown on the mirror on {:?}, and may be newer than what was adopted",
+            self.located.node.name
+        );
+        Error::new(FleetFault::InDoubt, doubt)
+            .hint("adopt again if it is, or remove it there and repair again")
+    }
+
     fn plain(&self) -> Result<PlainMirror<'_>> {
         let node = &self.located.node;
         let site = self
@@ -360,13 +402,7 @@ impl MirrorMending<'_> {
             disputed,
         } = sorted;
         if !grown.is_empty() {
-            let files = self.listed(grown);
-            let doubt = format!(
-                "{files} has grown on the mirror on {:?}, and may be newer than what was adopted",
-                self.located.node.name
-            );
-            return Err(Error::new(FleetFault::InDoubt, doubt)
-                .hint("adopt again if it is, or remove it there and repair again"));
+            return Err(self.has_grown(&self.listed(grown)));
         }
         if !disputed.is_empty() {
             let doubt = format!(

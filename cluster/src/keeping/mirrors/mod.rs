@@ -2,6 +2,7 @@
 //! replica adds only parity and tags.
 
 mod displaced;
+mod empty_files;
 mod examine;
 mod full_proof;
 mod inspect;
@@ -94,6 +95,11 @@ impl Keeper for Adoption {
 
     fn check_files<'a>(&'a self, audited: Audited<'a>) -> BoxFuture<'a, FileCheck> {
         Box::pin(inspect::check_files(SourceFolder::of(self), audited))
+    }
+
+    fn lacking_empty_files(&self, work: Work, located: &Located) -> Result<Vec<Vec<u8>>> {
+        let amiss = empty_files::amiss(self, work, located)?;
+        Ok(amiss.into_iter().map(|one| one.member.path).collect())
     }
 
     /// A mirror is in doubt until it has been proven in full, and while it is out of step.

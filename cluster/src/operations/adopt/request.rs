@@ -50,6 +50,8 @@ pub struct Adopt {
     pub allow_shrink: bool,
     /// With `--sync`: for how long what leaves a mirror can be restored.
     pub sync: Option<Duration>,
+    /// As for `put`.
+    pub every: Option<Duration>,
 }
 
 impl FromStr for At {
@@ -138,5 +140,6 @@ pub(super) fn new_version<'a>(
         coverage,
         nodes,
         on: Vec::new(),
+        every: adopt.every,
     })
 }

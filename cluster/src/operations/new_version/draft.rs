@@ -1,11 +1,13 @@
 //! A new version from its first volume to its entry in the catalog.
 
+use std::time::Duration;
+
 use archive::OwnFiles;
 use archive::index::PieceKey;
 use archive::storing::{Earlier, Packing, Writer};
 use catalog::{Catalog, Claimant, Purpose};
 use common::{
-    Coverage, Error, Footprint, Job, Named, Result, Stake, Throttle, Version, check_name,
+    Coverage, Error, Footprint, Job, Named, Result, Rhythm, Stake, Throttle, Version, check_name,
 };
 use decide::Node;
 use decide::holdings::VersionEntry;
@@ -35,6 +37,8 @@ pub(crate) struct NewVersion<'a> {
     pub(crate) nodes: Vec<Node>,
     /// The nodes that the user has named, for later versions to keep to.
     pub(crate) on: Vec<PeerId>,
+    /// How often a new version is due, if that is to change.
+    pub(crate) every: Option<Duration>,
 }
 
 /// The command that makes a version. All the versions of an archive have the same.
@@ -323,12 +327,19 @@ fn blank_version(ever: &[VersionEntry], new: &NewVersion) -> Result<Version> {
     let after_the_last = ever.last().map_or(0, |last| last.version.created.0 + 1);
 
     let number = last_number.map_or(1, |last| last.saturating_add(1));
-    let created = Time::now().max(Time(after_the_last));
+    let now = Time::now();
+    let created = now.max(Time(after_the_last));
+
+    let mut kept = ever.iter().rev().filter(|entry| entry.mark.is_none());
+    let every = new
+        .every
+        .or(kept.find_map(|entry| Some(entry.version.rhythm?.every)));
     Ok(Version {
         adopted,
         synced: new.maker == Maker::Sync,
         coverage: new.coverage.clone(),
         on: new.on.clone(),
+        rhythm: every.map(|every| Rhythm { every, stored: now }),
         ..Version::blank(new.archive, number, created)
     })
 }
