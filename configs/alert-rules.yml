@@ -35,3 +35,12 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "The storage of {{ $labels.instance }} does not answer."}
+      - alert: HoldfastTargetDown
+        expr: up{job=~"holdfast|holdfast-node"} == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} of {{ $labels.job }} cannot be scraped."}
+      - alert: HoldfastArchiveStale
+        expr: holdfast_archive_stale == 1
+        labels: {severity: warning}
+        annotations: {summary: "The backups of {{ $labels.archive }} have stopped."}

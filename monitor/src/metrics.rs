@@ -1,6 +1,6 @@
-//! Metrics in the OpenMetrics text format. There is no series for each replica, since a large
-//! fleet has too many.
+//! Metrics in the OpenMetrics text format.
 
+use std::collections::HashMap;
 use std::sync::atomic::AtomicU64;
 
 use prometheus_client::metrics::counter::ConstCounter;
@@ -9,7 +9,11 @@ use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 use snapshot::{
     Archive, ArchiveState, Auditor, Incident, Node, Outcome, Replica, Snapshot, Standing, State,
+    Time,
 };
+
+/// A larger fleet has no series for each replica.
+const MOST_REPLICAS: usize = 5000;
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -25,6 +29,10 @@ impl Default for Page {
 /// The encoder escapes the value.
 fn label(name: &'static str, value: &str) -> (&'static str, String) {
     (name, value.to_owned())
+}
+
+fn seconds(time: Time) -> f64 {
+    time.0 as f64 / 1000.0
 }
 
 fn node_labels(node: &Node) -> Labels {
@@ -162,7 +170,7 @@ impl Page {
             nodes,
             "node_last_contact_timestamp_seconds",
             "When the node last answered",
-            |node| node.last_contact.map(|time| time.0 as f64 / 1000.0),
+            |node| node.last_contact.map(seconds),
         );
     }
 
@@ -218,6 +226,68 @@ impl Page {
         );
     }
 
+    fn recency(&mut self, archives: &[Archive]) {
+        let per_archive = |value: fn(&Archive) -> Option<f64>| {
+            archives.iter().filter_map(move |archive| {
+                Some((vec![label("archive", &archive.name)], value(archive)?))
+            })
+        };
+
+        self.series(
+            "archive_stale",
+            "1 if no new version has come in twice the time that --every gave",
+            per_archive(|archive| Some(f64::from(archive.stale))),
+        );
+        self.series(
+            "archive_every_seconds",
+            "How often a new version is due",
+            per_archive(|archive| archive.every_seconds),
+        );
+        self.series(
+            "archive_last_stored_timestamp_seconds",
+            "When the newest version was made that has not collapsed",
+            per_archive(|archive| archive.last_stored.map(seconds)),
+        );
+    }
+
+    fn scrubs(&mut self, snapshot: &Snapshot) {
+        let mut oldest: HashMap<&String, Option<Time>> = HashMap::new();
+        for replica in &snapshot.replicas {
+            let known = oldest.entry(&replica.node).or_insert(replica.scrubbed);
+            *known = replica.scrubbed.min(*known);
+        }
+        let per_node = snapshot.nodes.iter().filter_map(|node| {
+            Some((
+                node_labels(node),
+                oldest.get(&node.name)?.map_or(0.0, seconds),
+            ))
+        });
+        self.series(
+            "node_scrubbed_timestamp_seconds",
+            "The oldest last scrub among the node's replicas; 0 if one has had none",
+            per_node,
+        );
+
+        let shown = if snapshot.replicas.len() <= MOST_REPLICAS {
+            &snapshot.replicas[..]
+        } else {
+            &[]
+        };
+        let per_replica = shown.iter().filter_map(|replica| {
+            let labels = vec![
+                label("archive", &replica.archive),
+                label("volume", &replica.volume.to_string()),
+                label("node", &replica.node),
+            ];
+            Some((labels, seconds(replica.scrubbed?)))
+        });
+        self.series(
+            "replica_scrubbed_timestamp_seconds",
+            "When the last scrub began in which every block verified",
+            per_replica,
+        );
+    }
+
     fn replicas(&mut self, replicas: &[Replica]) {
         let counts = State::ALL.iter().map(|&state| {
             let members = replicas.iter().filter(|replica| replica.state == state);
@@ -265,7 +335,7 @@ impl Page {
         self.series(
             "auditor_seen_timestamp_seconds",
             "When an auditor last wrote to the catalog",
-            per_auditor(|auditor| auditor.seen.0 as f64 / 1000.0),
+            per_auditor(|auditor| seconds(auditor.seen)),
         );
     }
 }
@@ -286,6 +356,8 @@ impl From<&Snapshot> for Page {
 
         page.archives(&snapshot.archives);
         page.replicas(&snapshot.replicas);
+        page.recency(&snapshot.archives);
+        page.scrubs(snapshot);
         page.incidents(&snapshot.incidents);
         page.auditors(&snapshot.auditors);
         page

@@ -1,6 +1,6 @@
 //! The answer to "is my data safe?".
 
-use snapshot::{ArchiveState, Snapshot, Standing, State};
+use snapshot::{Archive, ArchiveState, Snapshot, Standing, State};
 
 use crate::text::{ago, count};
 
@@ -87,6 +87,10 @@ fn name_archives(snapshot: &Snapshot, state: ArchiveState, what: &str) -> Option
 }
 
 fn why_unproven(snapshot: &Snapshot) -> String {
+    if let Some(staleness) = snapshot.archives.iter().find_map(Archive::staleness) {
+        return staleness;
+    }
+
     let unsurveyed = snapshot.nodes.iter().filter(|node| !node.surveyed).count();
     if unsurveyed > 0 {
         let nodes = count(unsurveyed, "node");

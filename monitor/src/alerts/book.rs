@@ -93,6 +93,22 @@ impl Entry {
     }
 }
 
+impl Alert {
+    /// One that only shows that alerts arrive.
+    pub fn test(time: Time) -> Alert {
+        Alert {
+            id: new_id("test", time),
+            status: Status::Firing,
+            kind: TroubleKind::Test,
+            severity: Level::Info,
+            node: None,
+            archive: None,
+            message: "this is a test from `holdfast doctor`; nothing is wrong".into(),
+            time,
+        }
+    }
+}
+
 fn new_id(key: &str, now: Time) -> String {
     let hash = blake3::hash(format!("{key} {}", now.0).as_bytes());
     hash.to_hex()[..16].into()

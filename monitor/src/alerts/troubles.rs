@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use snapshot::{ArchiveState, Event, EventKind, Level, Node, Replica, Snapshot, State};
+use snapshot::{Archive, ArchiveState, Event, EventKind, Level, Node, Replica, Snapshot, State};
 
 /// How many archives one message names.
 const NAMES_SHOWN: usize = 5;
@@ -16,6 +16,9 @@ pub enum TroubleKind {
     ArchiveLost,
     ArchivesAtRisk,
     ArchivesDegraded,
+    ArchiveStale,
+    /// From `doctor`.
+    Test,
 }
 
 impl TroubleKind {
@@ -26,18 +29,24 @@ impl TroubleKind {
             Self::ArchiveLost => "archive-lost",
             Self::ArchivesAtRisk => "archives-at-risk",
             Self::ArchivesDegraded => "archives-degraded",
+            Self::ArchiveStale => "archive-stale",
+            Self::Test => "test",
         }
     }
 
     fn severity(self) -> Level {
         match self {
             Self::NodeDamaged | Self::ArchiveLost | Self::ArchivesAtRisk => Level::Critical,
-            Self::NodeUnreachable | Self::ArchivesDegraded => Level::Warning,
+            Self::NodeUnreachable | Self::ArchivesDegraded | Self::ArchiveStale => Level::Warning,
+            Self::Test => Level::Info,
         }
     }
 
     fn may_pass(self) -> bool {
-        !matches!(self, Self::NodeDamaged | Self::ArchiveLost)
+        !matches!(
+            self,
+            Self::NodeDamaged | Self::ArchiveLost | Self::ArchiveStale
+        )
     }
 }
 
@@ -83,6 +92,7 @@ pub fn troubles(snapshot: &Snapshot, events: &[Event]) -> Troubles {
         .chain(snapshot.nodes.iter().filter_map(unreachable_node))
         .chain(archives_in(snapshot, ArchiveState::Lost).map(lost_archive))
         .chain(archives_at_risk(snapshot))
+        .chain(snapshot.archives.iter().filter_map(stale_archive))
         .chain(degraded_archives(snapshot));
 
     let mut all = Troubles::new();
@@ -144,6 +154,13 @@ fn lost_archive(name: &str) -> Trouble {
         archive: Some(name.to_owned()),
         ..Trouble::new(TroubleKind::ArchiveLost, message)
     }
+}
+
+fn stale_archive(archive: &Archive) -> Option<Trouble> {
+    Some(Trouble {
+        archive: Some(archive.name.clone()),
+        ..Trouble::new(TroubleKind::ArchiveStale, archive.staleness()?)
+    })
 }
 
 fn archives_at_risk(snapshot: &Snapshot) -> Option<Trouble> {

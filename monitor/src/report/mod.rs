@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use plot::TimeAxis;
-use snapshot::report::{Proof, Report};
+use snapshot::report::{Drill, Proof, Report, Scrub};
 use snapshot::{Archive, ArchiveState, Incident, Outcome, Time};
 
 const STYLE: &str = include_str!("style.css");
@@ -16,7 +16,8 @@ const METHOD: &str = "Each replica is challenged at secret, random moments to sh
      certificate, which says that ε is below the stated bound, so that all of the data can be \
      recovered from that replica; or it condemns the replica. The confidence is the chance, in \
      each round, that a replica past the bound is not certified. A certificate does not say that \
-     no block is damaged. Plots show the estimate of ε as a line, its 95% confidence sequence as \
+     no block is damaged; a scrub does. A drill restores a version, verifies it and keeps nothing. \
+     Plots show the estimate of ε as a line, its 95% confidence sequence as \
      a band, and as a dashed line the limit up to which recovery is guaranteed. Times are in UTC. \
      The figures come from the owner's own catalog.";
 
@@ -33,6 +34,14 @@ pub fn html(report: &Report) -> String {
         ["Began", "Archive", "Cause", "What was done", "Outcome"],
         report.incidents.iter().map(incident_row),
     );
+    let drills = table(
+        ["Began", "Archive", "Restored", "Took", "Outcome"],
+        report.drills.iter().map(drill_row),
+    );
+    let scrubs = table(
+        ["Archive", "Volume", "Node", "Every block last verified"],
+        report.replicas.iter().map(scrub_row),
+    );
 
     format!(
         "<!doctype html>\n\
@@ -46,6 +55,8 @@ pub fn html(report: &Report) -> String {
          <h2>Providers</h2>{providers}\n\
          <h2>Archives</h2>{archives}\n\
          <h2>Incidents</h2>{incidents}\n\
+         <h2>Drills</h2>{drills}\n\
+         <h2>Scrubs</h2>{scrubs}\n\
          <h2>How to read this</h2><p>{METHOD}</p>\n\
          </body></html>\n"
     )
@@ -173,8 +184,13 @@ fn archive_state(archive: &Archive) -> String {
         "bad"
     };
 
+    let stale = if archive.stale {
+        badge("bad", "stale")
+    } else {
+        String::new()
+    };
     format!(
-        "{} <small>{}, {}, under {}</small>",
+        "{}{stale} <small>{}, {}, under {}</small>",
         badge(class, archive.state.word()),
         ByteSize(archive.bytes),
         escape(&archive.kind),
@@ -257,6 +273,43 @@ fn incident_row(incident: &Incident) -> [String; 5] {
         escape(&incident.cause),
         done,
         badge(class, incident.outcome.word()),
+    ]
+}
+
+fn drill_row(drill: &Drill) -> [String; 5] {
+    let part = if drill.partial { ", one path" } else { "" };
+    let mut restored = format!("{}, by {}", ByteSize(drill.bytes), escape(&drill.method));
+    if let Some(node) = &drill.from {
+        restored += &format!("<br><small>from {} alone</small>", escape(node));
+    }
+
+    let outcome = match &drill.error {
+        None => badge("good", "passed"),
+        Some(why) => format!(
+            "{}<br><small>{}</small>",
+            badge("bad", "failed"),
+            escape(why)
+        ),
+    };
+    [
+        when(drill.time),
+        format!(
+            "{}<br><small>version {}{part}</small>",
+            escape(&drill.archive),
+            drill.version
+        ),
+        restored,
+        span(drill.seconds.ceil() as u64),
+        outcome,
+    ]
+}
+
+fn scrub_row(scrub: &Scrub) -> [String; 4] {
+    [
+        escape(&scrub.archive),
+        scrub.volume.to_string(),
+        escape(&scrub.node),
+        scrub.scrubbed.map_or("never".into(), when),
     ]
 }
 

@@ -179,6 +179,9 @@ pub fn detail(pane: &mut Pane, app: &App, archive: &Archive, scroll: &Scroll) {
         format!("  {}", facts.join(", ")).into(),
     ]);
 
+    if let Some(staleness) = archive.staleness() {
+        pane.line(format!(" ! {staleness}").fg(WARN));
+    }
     if archive.stray_volumes > 0 {
         let strays = count(archive.stray_volumes, "volume");
         pane.line(format!(" ! {strays} of no known version").fg(WARN));

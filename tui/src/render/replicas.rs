@@ -41,7 +41,7 @@ pub fn draw(pane: &mut Pane, app: &App, title: &str, replicas: &[usize], scroll:
     }
 }
 
-fn columns(by: By) -> [Column<'static>; 11] {
+fn columns(by: By) -> [Column<'static>; 12] {
     let name = match by {
         By::Archive => "archive",
         By::Node => "node",
@@ -58,17 +58,22 @@ fn columns(by: By) -> [Column<'static>; 11] {
         Column::fixed("stored", 10).shown_from(140),
         Column::fixed("answers", 7).shown_from(140),
         Column::fixed("certified", 9).shown_from(60),
-        Column::growing("note", 20..=200).shown_from(74),
+        Column::fixed("scrubbed", 9).shown_from(80),
+        Column::growing("note", 10..=200).shown_from(74),
     ]
 }
 
-fn row<'a>(app: &App, replica: &'a Replica, by: By, table: &Table) -> [Line<'a>; 11] {
+fn row<'a>(app: &App, replica: &'a Replica, by: By, table: &Table) -> [Line<'a>; 12] {
     let name = match by {
         By::Archive => &replica.archive,
         By::Node => &replica.node,
     };
     let share = replica.share.map(|share| format!("#{share}"));
     let answers = replica.answers_left.map(|left| left.to_string());
+    let scrubbed = match replica.scrubbing {
+        Some(share) => format!("now, {:.0}%", 100.0 * share),
+        None => ago(app.now, replica.scrubbed),
+    };
 
     [
         name.as_str().into(),
@@ -81,6 +86,7 @@ fn row<'a>(app: &App, replica: &'a Replica, by: By, table: &Table) -> [Line<'a>;
         size(replica.stored_bytes).into(),
         or_dash(answers),
         ago(app.now, replica.certified).into(),
+        scrubbed.into(),
         replica.note.as_deref().unwrap_or_default().into(),
     ]
 }
