@@ -14,13 +14,13 @@ const HOSTILE: &str = "<b>x\"\\$(touch${IFS}owned)<!here>";
 
 /// A web server that notes the path and the body of each request, or fails them all.
 #[derive(Clone, Default)]
-struct Receiver {
+pub struct Receiver {
     taken: Arc<Mutex<Vec<(String, String)>>>,
-    broken: Arc<AtomicBool>,
+    pub broken: Arc<AtomicBool>,
 }
 
 impl Receiver {
-    fn listen(&self) -> String {
+    pub fn listen(&self) -> String {
         let (listener, this) = (TcpListener::bind("127.0.0.1:0").unwrap(), self.clone());
         let url = format!("http://{}", listener.local_addr().unwrap());
         let serve = move |stream: TcpStream| {
@@ -55,7 +55,7 @@ impl Receiver {
         url
     }
 
-    fn bodies(&self, path: &str) -> Vec<Value> {
+    pub fn bodies(&self, path: &str) -> Vec<Value> {
         let taken = self.taken.lock().unwrap();
         taken
             .iter()
@@ -214,6 +214,39 @@ fn promtool_accepts_the_metrics_the_rules_and_the_dashboards_queries() {
         env!("CARGO_MANIFEST_DIR"),
         "/configs/alert-rules.yml"
     ));
+}
+
+#[test]
+#[ignore = "needs promtool"]
+fn the_rules_fire_for_a_target_that_is_down_and_a_backup_that_has_stopped() {
+    let fleet = Fleet::without_home();
+    let series = |name: &str, values: &str| serde_json::json!({ "series": name, "values": values });
+    let firing = |query: &str| serde_json::json!({ "expr": format!("count(ALERTS{{alertstate='firing',{query}}})"), "eval_time": "10m", "exp_samples": [{ "labels": "{}", "value": 1 }] });
+    let test = serde_json::json!({
+        "rule_files": [concat!(env!("CARGO_MANIFEST_DIR"), "/configs/alert-rules.yml")],
+        "tests": [{
+            "interval": "1m",
+            "input_series": [
+                series(r#"up{job="holdfast",instance="x"}"#, "1+0x10"),
+                series(r#"up{job="holdfast-node",instance="a"}"#, "1 0+0x10"),
+                series(r#"holdfast_store_available{instance="b"}"#, "1 0+0x10"),
+                series(r#"holdfast_archive_stale{archive="work"}"#, "0 1+0x10"),
+            ],
+            "promql_expr_test": [firing("instance='a'"), firing("instance='b'"), firing("archive='work'")],
+        }],
+    });
+    std::fs::write(fleet.path("test.json"), test.to_string()).unwrap();
+    fleet.sh("promtool test rules test.json");
+}
+
+#[test]
+fn a_node_whose_disk_hangs_says_so_before_a_scrape_gives_up() {
+    let mut fleet = Fleet::new(0);
+    let metrics = free_address();
+    fleet.add("a", &format!("--metrics {metrics}"));
+
+    fleet.sh("rm a/store; mkfifo a/store");
+    assert!(fetch(&metrics, "/metrics").contains("holdfast_store_available 0"));
 }
 
 #[test]

@@ -1,64 +1,13 @@
 //! Several auditors on one catalog. Each test has a server of its own, which takes only TLS.
 
 use std::collections::BTreeSet;
-use std::process::Command;
 
 use rustix::process::Signal;
 use serde_json::Value;
-use tempfile::TempDir;
 
 use crate::harness::*;
 
 const LEASE_MS: i64 = 4000;
-
-struct Server {
-    dir: TempDir,
-    address: String,
-}
-
-impl Server {
-    fn start() -> Server {
-        let server = Server {
-            dir: TempDir::new().unwrap(),
-            address: free_address(),
-        };
-        server.control("start").exits(0);
-        server
-    }
-
-    fn control(&self, action: &str) -> Ran {
-        Ran::from(
-            Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/.ci/postgres"))
-                .arg(action)
-                .arg(self.dir.path())
-                .arg(&self.address),
-        )
-    }
-
-    fn url(&self) -> String {
-        format!("postgres://holdfast:s3cret@{}/postgres", self.address)
-    }
-
-    fn ask(&self, query: &str) -> String {
-        Ran::from(Command::new("psql").args([&self.url(), "-Atc", query]))
-            .exits(0)
-            .out
-            .trim()
-            .into()
-    }
-
-    fn now(&self) -> i64 {
-        self.ask("SELECT (extract(epoch FROM now()) * 1000)::bigint")
-            .parse()
-            .unwrap()
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.control("stop");
-    }
-}
 
 fn name(auditor: &Process) -> String {
     format!(":{}", auditor.child.id())
@@ -77,7 +26,7 @@ fn holdings(status: &Value) -> Vec<u64> {
 #[test]
 #[ignore = "needs root and PostgreSQL"]
 fn a_catalog_moves_whole_and_the_old_one_closes() {
-    let (server, mut fleet) = (Server::start(), Fleet::new(2));
+    let (server, mut fleet) = (Database::start(), Fleet::new(2));
     for scheme in ["sw", "bjo", "sw-unconditional"] {
         fleet.store(scheme, 5000, &format!("--scheme {scheme}"));
     }
@@ -124,7 +73,7 @@ fn a_catalog_moves_whole_and_the_old_one_closes() {
         .run("status")
         .exits(1)
         .says("cannot read a certificate");
-    let stranger = Server::start();
+    let stranger = Database::start();
     fleet.configure(&authority(
         stranger.dir.path().join("ca.pem").to_str().unwrap(),
     ));
@@ -139,7 +88,7 @@ fn a_catalog_moves_whole_and_the_old_one_closes() {
 #[test]
 #[ignore = "needs root and PostgreSQL"]
 fn three_auditors_outlive_a_kill_a_freeze_and_a_restart_of_the_database() {
-    let (server, mut fleet) = (Server::start(), Fleet::without_home());
+    let (server, mut fleet) = (Database::start(), Fleet::without_home());
     fleet.environment = vec![("HOLDFAST_CATALOG", server.url())];
     fleet.owner = fleet.json("init")["owner"].as_str().unwrap().into();
     fleet.configure(&format!(
@@ -296,7 +245,7 @@ fn three_auditors_outlive_a_kill_a_freeze_and_a_restart_of_the_database() {
 #[test]
 #[ignore = "needs root and PostgreSQL"]
 fn past_its_lease_a_process_writes_nothing() {
-    let (server, fleet) = (Server::start(), Fleet::new(1));
+    let (server, fleet) = (Database::start(), Fleet::new(1));
     fleet.store("file", 5000, "--on a --scheme bjo");
     fleet.ok(&format!("move-catalog {}", server.url()));
     fleet.configure(&format!("catalog = \"{}\"\nlease = \"2s\"", server.url()));
@@ -321,7 +270,7 @@ fn past_its_lease_a_process_writes_nothing() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_put_that_was_killed_goes_on_once_its_lease_has_ended() {
-    let server = Server::start();
+    let server = Database::start();
     let mut fleet = Fleet::without_home();
     fleet.environment.push(("HOLDFAST_CATALOG", server.url()));
     fleet.owner = fleet.json("init")["owner"].as_str().unwrap().into();

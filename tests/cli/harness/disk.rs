@@ -24,6 +24,14 @@ impl Disk {
         Disk(fleet.path(name))
     }
 
+    /// On the image `NAME.img`.
+    pub fn ext4(fleet: &Fleet, name: &str) -> Disk {
+        fleet.sh(&format!(
+            "mkdir {name}; mkfs.ext4 -qb 4096 {name}.img 64M; mount -o loop {name}.img {name}"
+        ));
+        Disk(fleet.path(name))
+    }
+
     pub fn fill(&self) {
         let mut file = std::fs::File::create(self.0.join("filler")).unwrap();
         std::io::copy(&mut std::io::repeat(1), &mut file).unwrap_err();

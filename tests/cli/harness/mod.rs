@@ -1,5 +1,6 @@
 //! An owner's home and some nodes, in a temporary folder.
 
+mod database;
 mod disk;
 mod files;
 mod process;
@@ -11,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
+pub use database::*;
 pub use disk::*;
 pub use files::*;
 pub use process::*;

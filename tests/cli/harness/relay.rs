@@ -49,7 +49,9 @@ pub fn first_release(request: &Request, _: Moment) -> Verdict {
         | Request::RemoveRecord { .. }
         | Request::MirrorFiles { .. }
         | Request::Resume(_)
-        | Request::Discard { .. } => Verdict::Deny(Reason::Invalid),
+        | Request::Discard { .. }
+        | Request::Checkup
+        | Request::ReadFile { .. } => Verdict::Deny(Reason::Invalid),
         _ => Verdict::Pass,
     }
 }

@@ -316,3 +316,29 @@ fn an_audit_makes_the_requests_that_plan_counts_and_a_terabyte_costs_under_a_dol
     println!("${a_month:.2} a month");
     assert!(a_month < 1.0);
 }
+
+#[test]
+#[ignore = "needs an S3 server, and rclone"]
+fn doctor_tells_of_a_buckets_rights_versions_and_lock() {
+    let (front, store) = added();
+    let fleet = &store.fleet;
+    fleet
+        .ok("doctor")
+        .says("versioning off")
+        .says("Object Lock off");
+
+    front.set(|head| match head.split_once(' ')? {
+        ("DELETE", _) => failure("403 Forbidden", "AccessDenied"),
+        (_, rest) if rest.contains("versioning=") => answer("200 OK", "<Status>Enabled</Status>"),
+        (_, rest) if rest.contains("object-lock=") => {
+            answer("200 OK", "<ObjectLockEnabled>Enabled</ObjectLockEnabled>")
+        }
+        _ => None,
+    });
+    fleet
+        .run("doctor")
+        .exits(4)
+        .says("cannot delete")
+        .says("versioning on")
+        .says("Object Lock on");
+}
