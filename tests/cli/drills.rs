@@ -36,6 +36,19 @@ fn a_drill_takes_the_way_that_it_is_told_and_harms_no_honest_node() {
 }
 
 #[test]
+fn a_drill_of_decoding_records_the_damage_that_it_meets() {
+    for (scheme, blocks) in [("sw", 520..590), ("bjo", 100..104), ("bjo", 100..130)] {
+        let fleet = Fleet::new(1);
+        fleet.store("file", 2 * MIB, &format!("--on a --scheme {scheme}"));
+        fleet.ok("audit");
+        damage(&fleet.replicas("a")[0], blocks);
+
+        fleet.ok("get file --check --method decode").says("warning");
+        fleet.run("status").exits(3);
+    }
+}
+
+#[test]
 fn the_report_lists_the_drills_and_one_that_fails_names_its_files() {
     let fleet = Fleet::new(1);
     noise(&fleet.path("tree/file"), 2 * MIB);

@@ -197,28 +197,40 @@ impl Climbing<'_> {
 
     /// Leaves the first row of one replica unread, so that every stripe has to be decoded.
     fn rehearse_decoding(&mut self) -> Result<Option<Method>> {
-        let geometry = self.climb.salvage.geometry();
-        let source = self
-            .sources
-            .iter_mut()
-            .find(|source| !source.is_spent && source.replica.can_be_read_in_part());
+        let salvage = self.climb.salvage;
+        let geometry = salvage.geometry();
+        let can_serve = |source: &Source| !source.is_spent && source.replica.can_be_read_in_part();
+        let Some(index) = self.sources.iter().position(can_serve) else {
+            return self.read();
+        };
 
-        if let Some(source) = source {
-            let depth = if source.is_tagged() { ALL_PATCHES } else { 0 };
-            let rest = geometry.stripes().min(geometry.data_blocks())..geometry.blocks();
-            let came_in_full = source
-                .download(self.climb, rest, depth, Tags::Checked)?
-                .is_some();
+        let source = &mut self.sources[index];
+        let is_tagged = source.is_tagged();
+        let depth = if is_tagged { ALL_PATCHES } else { 0 };
+        let unread = geometry.stripes().min(geometry.data_blocks());
+        let came_in_full = source
+            .download(self.climb, unread..geometry.blocks(), depth, Tags::Checked)?
+            .is_some();
+        let bad_blocks = std::mem::take(&mut source.conduct.bad_blocks);
 
-            // Past any damage, whether decoding succeeds could tell the node something.
-            if came_in_full && source.conduct.bad_blocks == 0 && self.decode()? {
-                return Ok(Some(Method::Decode));
-            }
-            self.sources
-                .iter_mut()
-                .for_each(|source| source.conduct.bad_blocks = 0);
+        // Past any damage, whether decoding succeeds could tell the node something.
+        let before = salvage.rebuilt();
+        let is_decoded = came_in_full && bad_blocks == 0 && self.decode()?;
+        if is_decoded && is_tagged {
+            return Ok(Some(Method::Decode));
         }
-        self.read()
+
+        // Without tags the damage is not known beforehand, so all is read again however that went.
+        let is_flawless = is_decoded && salvage.rebuilt() - before <= unread;
+        if !is_tagged {
+            salvage.reset();
+        }
+        let method = self.read()?;
+
+        let conduct = &mut self.sources[index].conduct;
+        conduct.bad_blocks = conduct.bad_blocks.max(bad_blocks);
+        conduct.mismatched |= !is_tagged && came_in_full && !is_flawless;
+        Ok(method.map(|method| if is_flawless { Method::Decode } else { method }))
     }
 
     fn delivered(&self) -> u64 {
