@@ -138,6 +138,50 @@ fn the_certificates_of_postgresqls_manual_work_for_both_ends() {
 }
 
 #[test]
+#[ignore = "needs root and PostgreSQL"]
+fn a_revocation_list_must_be_the_authoritys_own_and_in_force() {
+    let server = Database::start();
+    let url = server.url();
+    let fleet = fleet_on(&url);
+    let dir = server.dir.path().display();
+
+    fleet.sh(&format!(
+        "cp {dir}/ca.* .; openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=authority -keyout twin.key -out twin.pem
+        printf '[ca]\ndefault_ca=own\n[own]\ndatabase=index\ncrlnumber=number\ndefault_md=sha256\n' > config
+        touch index; echo 01 > number
+        as() {{ who=$1; shift; openssl ca -config config -cert $who.pem -keyfile $who.key \"$@\"; }}
+        as ca -gencrl -crldays 9 -out empty; as twin -gencrl -crldays 9 -out foreign
+        as ca -gencrl -crl_lastupdate 200101000000Z -crl_nextupdate 200201000000Z -out expired
+        as ca -revoke {dir}/server.pem; as ca -gencrl -crldays 9 -out revoking"
+    ));
+    let verified = "PGSSLMODE=verify-full PGSSLROOTCERT=ca.pem";
+    let lets_in = ["empty", "foreign", "expired", "revoking"]
+        .map(|list| connects(&fleet, &format!("{verified} PGSSLCRL={list}"), &url));
+    assert_eq!(lets_in, [true, false, false, false]);
+    assert!(!connects(
+        &fleet,
+        &format!("{verified} PGSSLCRLDIR=."),
+        &url
+    ));
+}
+
+#[test]
+fn an_at_sign_among_the_options_shows_no_password() {
+    for options in ["user=me@corp&password=s3cret", "password=my@s3cret"] {
+        let mut fleet = Fleet::without_home();
+        fleet.environment = vec![(
+            "HOLDFAST_CATALOG",
+            format!("postgres://127.0.0.1:1?{options}"),
+        )];
+        let ran = fleet.run("init");
+        assert!(
+            ran.err.contains("127.0.0.1") && !ran.err.contains("s3cret"),
+            "{ran:?}"
+        );
+    }
+}
+
+#[test]
 #[ignore = "needs root, PostgreSQL and PgBouncer"]
 fn everything_works_through_a_pooler_of_transactions() {
     let server = Database::start();

@@ -55,6 +55,29 @@ pub(super) fn is_revoked(certificate: &Certificate, list: &CertificateList) -> b
         && revoked.any(|one| one.serial_number == certificate.serial_number)
 }
 
+/// Whether the `list` is still in force, and was signed by one of the `authorities` that has issued the certificate.
+pub(super) fn speaks_for(
+    list: &CertificateList,
+    certificate: &Certificate,
+    authorities: &[Certificate],
+    now: UnixTime,
+    algorithms: Algorithms,
+) -> bool {
+    let fields = &list.tbs_cert_list;
+    let has_expired = fields
+        .next_update
+        .is_some_and(|end| end.to_unix_duration().as_secs() < now.as_secs());
+    if has_expired || fields.issuer != certificate.tbs_certificate.issuer {
+        return false;
+    }
+
+    let signed = fields.to_der().unwrap_or_default();
+    authorities.iter().any(|issuer| {
+        has_issued(issuer, certificate, algorithms)
+            && has_signed(issuer, &signed, list.signature.raw_bytes(), algorithms)
+    })
+}
+
 /// Whether it may sign for so many authorities `below` it. One with any other limit is not believed here.
 fn is_an_authority(certificate: &Certificate, below: u8) -> bool {
     let fields = &certificate.tbs_certificate;

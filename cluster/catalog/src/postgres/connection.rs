@@ -178,8 +178,16 @@ impl Connection for Postgres {
     }
 
     fn execute(&mut self, text: &str, parameters: &[Value]) -> Result<()> {
-        let reply = self.send_statement(text, parameters)?;
-        self.unconfirmed.push(reply);
+        let mut reply = self.send_statement(text, parameters)?;
+
+        // One that failed before it was sent has not aborted the transaction.
+        match (&mut reply).now_or_never() {
+            Some(Err(error)) => {
+                return Err(self.failure.insert(self.server.explain(&error)).clone());
+            }
+            Some(Ok(_)) => {}
+            None => self.unconfirmed.push(reply),
+        }
         if self.unconfirmed.len() < MOST_UNCONFIRMED {
             return Ok(());
         }

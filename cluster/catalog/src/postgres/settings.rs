@@ -38,6 +38,15 @@ const KEYWORDS: [(&str, &str); 27] = [
     ("user", "PGUSER"),
 ];
 
+/// Variables that make libpq stricter in a way that is not supported, each with the values that ask for nothing more.
+const STRICTER: [(&str, &[&str]); 5] = [
+    ("PGREQUIREAUTH", &[]),
+    ("PGREQUIREPEER", &[]),
+    ("PGSSLCERTMODE", &["allow"]),
+    ("PGSSLCRLDIR", &[]),
+    ("PGSSLMINPROTOCOLVERSION", &["TLSv1", "TLSv1.1", "TLSv1.2"]),
+];
+
 /// It has no `Debug`, since it may hold a password.
 #[derive(Default)]
 pub(super) struct Settings(BTreeMap<&'static str, String>);
@@ -64,8 +73,29 @@ fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
+fn refuse_what_would_be_ignored() -> Result<()> {
+    for (name, harmless) in STRICTER {
+        if variable(name).is_some_and(|value| !harmless.contains(&value.as_str())) {
+            let message = format!(
+                "{name} asks for a check of the catalog's server that Holdfast cannot make"
+            );
+            return Err(Error::usage(message)
+                .hint("unset it for Holdfast; a revocation list can be named by PGSSLCRL"));
+        }
+    }
+    Ok(())
+}
+
+/// Then the @ that seems to end it is part of an option, and what follows may be a password.
+fn has_an_option(account: &str) -> bool {
+    KEYWORDS
+        .iter()
+        .any(|(keyword, _)| account.contains(&format!("?{keyword}=")))
+}
+
 impl Settings {
     pub(super) fn read(url: &str) -> Result<Settings> {
+        refuse_what_would_be_ignored()?;
         let mut settings = Settings::of_a_url(url.trim())?;
 
         // An authority in the URL is a wish to have the server verified.
@@ -132,8 +162,9 @@ impl Settings {
             .ok_or_else(unreadable)?;
 
         // An @ after the database's name belongs to an option.
-        let is_an_account =
-            |(account, _): &(&str, &str)| !(account.contains('?') && account.contains('/'));
+        let is_an_account = |(account, _): &(&str, &str)| {
+            !(account.contains('?') && account.contains('/') || has_an_option(account))
+        };
         let (account, rest) = rest
             .split_once('@')
             .filter(is_an_account)
@@ -141,7 +172,7 @@ impl Settings {
         let (user, password) = account.split_once(':').unwrap_or((account, ""));
         let (rest, options) = rest.split_once('?').unwrap_or((rest, ""));
         let (hosts, database) = rest.split_once('/').unwrap_or((rest, ""));
-        if rest.contains('@') {
+        if rest.contains('@') || hosts.contains(['&', '=']) {
             return Err(unreadable());
         }
 

@@ -87,8 +87,11 @@ impl Verifier {
             return Err(CertificateError::UnknownIssuer.into());
         }
 
+        let is_current = |root: &&CertificateDer| {
+            parse(root).is_ok_and(|root| certificates::is_current(&root, now))
+        };
         let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(self.roots.iter().cloned());
+        roots.add_parsable_certificates(self.roots.iter().filter(is_current).cloned());
         verify_server_cert_signed_by_trust_anchor(
             &ParsedCertificate::try_from(server)?,
             &roots,
@@ -98,10 +101,25 @@ impl Verifier {
         )
     }
 
-    fn is_revoked(&self, certificate: &Certificate) -> bool {
-        self.revoked
-            .iter()
-            .any(|list| certificates::is_revoked(certificate, list))
+    /// If there is any list, each certificate that the server shows must have one of its own authority.
+    fn verify_standing(&self, shown: &[Certificate], now: UnixTime) -> Verdict<()> {
+        if self.revoked.is_empty() {
+            return Ok(());
+        }
+
+        let authorities = [shown, &parse_all(&self.roots)].concat();
+        for certificate in shown {
+            let lists = || self.revoked.iter();
+            if lists().any(|list| certificates::is_revoked(certificate, list)) {
+                return Err(CertificateError::Revoked.into());
+            }
+            if !lists().any(|list| {
+                certificates::speaks_for(list, certificate, &authorities, now, self.algorithms.all)
+            }) {
+                return Err(CertificateError::UnknownRevocationStatus.into());
+            }
+        }
+        Ok(())
     }
 }
 
@@ -120,9 +138,9 @@ impl ServerCertVerifier for Verifier {
         self.verify_chain(server, sent, now)?;
 
         let server = parse(server)?;
-        if self.is_revoked(&server) || parse_all(sent).iter().any(|one| self.is_revoked(one)) {
-            return Err(CertificateError::Revoked.into());
-        }
+        let shown = [vec![server.clone()], parse_all(sent)].concat();
+        self.verify_standing(&shown, now)?;
+
         if self.mode == Mode::VerifyFull && !certificates::names(&server, &host.to_str()) {
             return Err(CertificateError::NotValidForName.into());
         }
