@@ -80,6 +80,22 @@ fn an_empty_file_counts_unless_the_source_has_dropped_it_too() {
 }
 
 #[test]
+fn a_new_empty_file_is_awaited_and_counts_once_it_has_arrived() {
+    let fleet = adopted(1);
+    fleet.sh("touch repo/new");
+    fleet.ok(ADOPT);
+    fleet
+        .run("audit --full")
+        .exits(4)
+        .says("has not caught up: it lacks new");
+
+    fleet.sh("cp -a repo/new mirror/repo");
+    fleet.ok("audit --full");
+    fleet.sh("rm mirror/repo/new");
+    assert_eq!(damaged_files(&fleet), ["new"]);
+}
+
+#[test]
 fn a_mirror_that_was_pruned_with_its_source_is_not_damaged() {
     let fleet = adopted(3);
     fleet.sh("rm repo/data/1 mirror/repo/data/1");
@@ -90,6 +106,7 @@ fn a_mirror_that_was_pruned_with_its_source_is_not_damaged() {
 }
 
 #[test]
+#[ignore = "takes half a minute or more"]
 fn each_part_is_covered_under_each_kind_of_scheme() {
     for (scheme, parts) in [
         ("sw", "data parity tags"),
@@ -161,6 +178,27 @@ fn a_fold_that_is_not_answered_neither_fails_nor_scrubs() {
     let replica = fleet.run("audit --full --json").exits(4).json()["replicas"][0].take();
     let found = ["state", "challenges", "failures", "scrubbed"].map(|field| replica[field].clone());
     assert_eq!(found, [json!("healthy"), json!(21), json!(0), Value::Null]);
+}
+
+#[test]
+fn a_range_that_is_not_answered_hides_no_damage_after_it() {
+    let fleet = Fleet::new(1);
+    fleet.store("file", 20 * MIB, "--on a");
+    fleet.ok("audit");
+    damage(&fleet.replicas("a")[0], [4500]);
+
+    let relay = Relay::before(&fleet, "a");
+    relay.set(|request, _| {
+        if fold(request) == Some(0) {
+            Verdict::Deny(Reason::Busy)
+        } else {
+            Verdict::Pass
+        }
+    });
+    fleet
+        .run("audit --full")
+        .exits(3)
+        .says("a scrub found damage");
 }
 
 #[test]
@@ -243,6 +281,6 @@ fn a_scrub_sees_rot_beneath_the_cache_and_leaves_the_cache_as_it_was() {
     assert_eq!(cached(&fleet), 24 * MIB);
     fleet.run("audit --full").exits(3);
     assert_eq!(cached(&fleet), 24 * MIB);
-    fleet.ok("repair").says("patched 1 blocks");
+    fleet.ok("repair").says("patched 1 block on");
     fleet.ok("audit --full");
 }

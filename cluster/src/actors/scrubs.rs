@@ -106,7 +106,7 @@ pub(super) fn perform(parts: &AuditorParts, due: DueScrub) -> Result<bool> {
     let Scrubbed::Unfinished(why) = scrubber.go_on(due.replica)? else {
         return Ok(true);
     };
-    tracing::info!("the scrub of {} will go on later: {why}", located.title());
+    tracing::warn!("the scrub of {} will go on later: {why}", located.title());
     Ok(false)
 }
 

@@ -75,7 +75,13 @@ pub(super) fn mend(keeper: &dyn Keeper, mending: &Mending) -> Attempt<Option<Str
     if !patching.failing(single_blocks(damaged.keys()))?.is_empty() {
         return Err(Setback::Hopeless("the node did not keep the patch".into()));
     }
-    Ok(Some(format!("patched {} blocks", damaged.len())))
+
+    let noun = if damaged.len() == 1 {
+        "block"
+    } else {
+        "blocks"
+    };
+    Ok(Some(format!("patched {} {noun}", damaged.len())))
 }
 
 fn single_blocks<'a>(blocks: impl Iterator<Item = &'a u64>) -> Vec<Range<u64>> {

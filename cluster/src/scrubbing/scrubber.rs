@@ -28,6 +28,9 @@ const BETWEEN_NOTES: Duration = Duration::from_secs(1);
 /// Damage in more places than this is located only roughly.
 const MOST_PLACES: usize = 2048;
 
+/// A scrub goes on past so many ranges without an answer, so that a bad spot on a disk hides nothing.
+const MOST_UNANSWERED: usize = 3;
+
 pub(crate) enum Scrubbed {
     Flawless,
     /// With the paths of the files that it touches.
@@ -179,6 +182,7 @@ impl Scrub<'_> {
         );
 
         let mut blocks = Blocks::default();
+        let mut unanswered = 0;
         let mut noted = Instant::now();
         let mut folds = pin!(folds(
             &remote,
@@ -194,11 +198,16 @@ impl Scrub<'_> {
         {
             job.shutdown.check()?;
             match is_right {
-                Ok(true) if blocks.damaged.is_empty() => self.progress.blocks = range.end,
+                Ok(true) if blocks.damaged.is_empty() && unanswered == 0 => {
+                    self.progress.blocks = range.end
+                }
                 Ok(true) => {}
                 Err(error) if !is_an_answer(&error) => {
                     blocks.stopped_by = Some(format!("the node {error}"));
-                    break;
+                    unanswered += 1;
+                    if unanswered > MOST_UNANSWERED || error.is_away() {
+                        break;
+                    }
                 }
                 Ok(false) | Err(_) => blocks.damaged.push(range.clone()),
             }

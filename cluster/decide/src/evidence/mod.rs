@@ -131,7 +131,7 @@ pub struct Evidence {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub scrub: Option<scrub::Progress>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) first_audited: Option<Time>,
+    pub first_audited: Option<Time>,
     pub hindrance: Option<Hindrance>,
     pub note: Option<String>,
     /// The watched time at which the round of its last certificate began, or that of its making.

@@ -1,12 +1,16 @@
 //! The empty files of an adopted folder. They are in no volume, so its newest one answers for them.
 
+use std::collections::HashSet;
+
+use snapshot::Time;
+
 use archive::index::Entry;
-use common::{Error, Result, Version};
+use common::{Error, Result, Version, some_paths};
 use decide::Located;
 use decide::holdings::Holdings;
 use decide::keeping::Adoption;
 use futures_util::stream::{self, StreamExt};
-use wire::{Amiss, IfPresent, Member, Reason};
+use wire::{Amiss, Denial, IfPresent, Member, Reason};
 
 use super::source::SourceFolder;
 use crate::fleet::NodeResult;
@@ -14,6 +18,13 @@ use crate::keeping::interface::Work;
 use crate::transfer::{NewFile, PlainMirror};
 
 const AT_ONCE: usize = 8;
+
+#[derive(Default)]
+struct Lacking {
+    amiss: Vec<Amiss>,
+    /// The paths that the tool which keeps the mirror may not have copied yet.
+    recent: HashSet<Vec<u8>>,
+}
 
 /// The version whose empty files this replica answers for, if it may have any.
 fn version_in_its_care<'a>(holdings: &'a Holdings, located: &Located) -> Option<&'a Version> {
@@ -41,8 +52,55 @@ fn as_a_member(entry: Entry) -> Member {
     }
 }
 
+/// The paths of those that the mirror has lost. Fails if it lacks only such as it may never have had.
+pub(super) fn lost(adoption: &Adoption, work: Work, located: &Located) -> Result<Vec<Vec<u8>>> {
+    let Lacking { amiss, recent } = look_for(adoption, work, located)?;
+    let paths = amiss.into_iter().map(|one| one.member.path);
+    let (awaited, lost): (Vec<_>, Vec<_>) = paths.partition(|path| recent.contains(path));
+    if awaited.is_empty() || !lost.is_empty() {
+        return Ok(lost);
+    }
+
+    let why = format!(
+        "the mirror has not caught up: it lacks {}",
+        some_paths(awaited.iter().map(Vec::as_slice))
+    );
+    let unavailable = wire::Error::Denied(Denial::new(Reason::Unavailable, ""));
+    Err(Error::node(&located.node.name, &unavailable).reworded(why))
+}
+
 /// Those that are absent from the mirror, or not empty there. One that has changed at the source is no loss.
 pub(super) fn amiss(adoption: &Adoption, work: Work, located: &Located) -> Result<Vec<Amiss>> {
+    Ok(look_for(adoption, work, located)?.amiss)
+}
+
+/// The paths of those that were made since the mirror was last seen whole.
+fn made_since(work: Work, located: &Located, entries: &[Entry]) -> Result<HashSet<Vec<u8>>> {
+    let found = work
+        .transfers
+        .catalog
+        .read(|tx| tx.locate(located.replica.id))?;
+    let seen = found.and_then(|(_, evidence)| evidence.scrubbed.max(evidence.first_audited));
+
+    let is_newer = |entry: &&Entry| {
+        let made = entry.attributes.map(|attributes| {
+            let (seconds, nanoseconds) = attributes.modified;
+            Time(
+                seconds
+                    .saturating_mul(1000)
+                    .saturating_add(i64::from(nanoseconds / 1_000_000)),
+            )
+        });
+        made > seen
+    };
+    Ok(entries
+        .iter()
+        .filter(is_newer)
+        .map(|entry| entry.path.clone())
+        .collect())
+}
+
+fn look_for(adoption: &Adoption, work: Work, located: &Located) -> Result<Lacking> {
     let Work {
         transfers,
         job,
@@ -54,7 +112,7 @@ pub(super) fn amiss(adoption: &Adoption, work: Work, located: &Located) -> Resul
     let Some((version, site)) =
         version_in_its_care(&holdings, located).zip(adoption.site(located.node.id))
     else {
-        return Ok(Vec::new());
+        return Ok(Lacking::default());
     };
 
     let mut entries = reader.index(job, version)?.entries;
@@ -63,6 +121,12 @@ pub(super) fn amiss(adoption: &Adoption, work: Work, located: &Located) -> Resul
             .contents()
             .is_some_and(|contents| contents.length == 0)
     });
+
+    let recent = if version.synced {
+        HashSet::new()
+    } else {
+        made_since(work, located, &entries)?
+    };
 
     let folder = PlainMirror::new(transfers, job, &located.node, site).folder;
     let remote = transfers.fleet.remote(&located.node);
@@ -97,7 +161,7 @@ pub(super) fn amiss(adoption: &Adoption, work: Work, located: &Located) -> Resul
             Err(error) => return Err(Error::node(&located.node.name, &error)),
         }
     }
-    Ok(amiss)
+    Ok(Lacking { amiss, recent })
 }
 
 pub(super) fn put_back(mirror: &PlainMirror, member: &Member) -> Result<()> {

@@ -98,8 +98,7 @@ impl Keeper for Adoption {
     }
 
     fn lacking_empty_files(&self, work: Work, located: &Located) -> Result<Vec<Vec<u8>>> {
-        let amiss = empty_files::amiss(self, work, located)?;
-        Ok(amiss.into_iter().map(|one| one.member.path).collect())
+        empty_files::lost(self, work, located)
     }
 
     /// A mirror is in doubt until it has been proven in full, and while it is out of step.
