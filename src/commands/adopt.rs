@@ -153,9 +153,15 @@ fn describe_sync(mirror: &Synced) -> String {
         size(mirror.copied_bytes)
     );
     if let Some(until) = mirror.kept_until {
-        let versions = Vec::from_iter(mirror.kept_versions.iter().map(u32::to_string)).join(" or ");
+        let versions = Vec::from_iter(
+            mirror
+                .kept_versions
+                .iter()
+                .map(|number| format!("`holdfast get --version {number}`")),
+        )
+        .join(" or ");
         line += &format!(
-            ", replaced {} and removed {}; `holdfast get --version` with {versions} has those until {until}",
+            ", replaced {} and removed {}; {versions} has those until {until}",
             mirror.replaced_files, mirror.removed_files
         );
     }

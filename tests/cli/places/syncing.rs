@@ -140,7 +140,7 @@ fn what_was_pruned_is_kept_for_its_time_and_no_longer() {
     let store = synced();
     let fleet = &store.fleet;
     fleet.sh("rm repo/index/24");
-    fleet.ok(SYNC).says("with 1 has those until");
+    fleet.ok(SYNC).says("--version 1` has those until");
     fleet.sh("rm repo/snapshots/24");
     fleet.ok(&format!("{SYNC} --keep-pruned off"));
     fleet.ok("repair");
@@ -368,4 +368,23 @@ fn no_mirror_is_begun_in_a_bare_mount_point() {
     fleet.sh("mkdir mnt; $HOLDFAST node add s $PWD/disk --export-writable m=$PWD/mnt/restic");
     fleet.run(SYNC).exits(4).says("as if its disk were away");
     fleet.sh("rmdir mnt");
+}
+
+#[test]
+fn the_wrong_folder_is_not_synced_over_the_mirror() {
+    let store = synced();
+    let fleet = &store.fleet;
+    noise(&fleet.path("documents/letter"), 20 * MIB);
+    let slip = SYNC.replacen("repo", "documents", 1);
+
+    fleet
+        .run(&slip)
+        .exits(1)
+        .says("has none of the files of")
+        .says("/repo");
+    fleet.sh("diff -r repo mirror; mv repo moved");
+    fleet.ok(&SYNC.replacen("repo", "moved", 1));
+
+    fleet.ok(&format!("{slip} --allow-shrink"));
+    fleet.sh("cmp documents/letter mirror/letter");
 }

@@ -80,7 +80,7 @@ pub(super) fn targets<'a>(
 
     if !is_any_possible {
         return Err(Error::refused("--sync has no mirror that it may write to")
-            .hint("give --export-writable to `holdfast node add`, or to `holdfast serve`"));
+            .hint("run `holdfast node add NAME PLACE --export-writable EXPORT=FOLDER`, or give that flag to `holdfast serve`"));
     }
     Ok(targets)
 }

@@ -7,6 +7,8 @@ mod settle;
 mod survivors;
 
 use std::collections::HashSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use archive::exclude::{Exclusions, patterns};
@@ -14,6 +16,7 @@ use archive::index::{Contents, PieceHash};
 use archive::repository::Repository;
 use archive::source_errors::unreadable;
 use archive::storing::{is_untouched, store_folder};
+use decide::keeping::Way;
 
 use common::{Error, Job, Result, Stake, Throttle};
 use decide::Node;
@@ -157,7 +160,11 @@ impl<'a> Adopting<'a> {
                         .iter()
                         .all(|piece| piece.hash != PieceHash::Absent)
             };
+            let mut shares_a_path = None;
             let survivors = earlier.survivors(|name, contents| {
+                if shares_a_path != Some(true) {
+                    shares_a_path = Some(root.join(OsStr::from_bytes(name)).exists());
+                }
                 Ok(can_be_synced(contents)
                     && is_untouched(
                         &root,
@@ -168,6 +175,10 @@ impl<'a> Adopting<'a> {
                         &draft.key,
                     ))
             })?;
+
+            if shares_a_path == Some(false) && targets.is_some() && !adopt.allow_shrink {
+                self.refuse_another_folder(&root)?;
+            }
 
             let merged_bytes = workshop
                 .transfers
@@ -184,6 +195,41 @@ impl<'a> Adopting<'a> {
             store_folder(&mut draft.writer(earlier), &root, &metadata, &exclusions)
         })?;
         self.settle(stored, &Origin::Folder(&root), targets)
+    }
+
+    /// A slip in the path would have `--sync` empty the mirrors, and fill them with files that are not encrypted.
+    fn refuse_another_folder(&self, root: &Path) -> Result<()> {
+        let name = &self.adopt.name;
+        let holdings = self
+            .workshop
+            .transfers
+            .catalog
+            .read(|tx| tx.holdings(name))?;
+        let last = holdings
+            .kept()
+            .into_iter()
+            .rfind(|version| version.is_yardstick());
+        let holders = last
+            .into_iter()
+            .flat_map(|version| holdings.holders(version));
+
+        let sources = Vec::from_iter(holders.filter_map(|entry| match &entry.volume.way {
+            Way::Mirrors(adoption) => Some(adoption.source.as_str()),
+            _ => None,
+        }));
+        if sources.iter().any(|source| Path::new(source) == root) {
+            return Ok(());
+        }
+
+        let earlier = sources.iter().rfind(|source| !source.is_empty());
+        let origin = earlier.map(|source| format!(", which came from {source}"));
+        let message = format!(
+            "{} has none of the files of {name:?}{}",
+            root.display(),
+            origin.unwrap_or_default()
+        );
+        Err(Error::refused(message)
+            .hint("check the path; to replace all that the mirrors hold, add --allow-shrink"))
     }
 
     fn mirror(&self, name: &str, vanished: Vanished) -> Result<Adopted> {
