@@ -53,9 +53,15 @@ pub fn quickest(runs: usize, mut work: impl FnMut() -> Result<()>) -> Result<f64
 impl Lab {
     /// With an owner's home in it.
     pub fn new() -> Result<Lab> {
-        let lab = Lab {
-            dir: TempDir::new()?,
-        };
+        Lab::within(TempDir::new()?)
+    }
+
+    pub fn in_memory() -> Result<Lab> {
+        Lab::within(TempDir::new_in("/dev/shm")?)
+    }
+
+    fn within(dir: TempDir) -> Result<Lab> {
+        let lab = Lab { dir };
         lab.run("holdfast init")?;
         Ok(lab)
     }

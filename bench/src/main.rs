@@ -9,6 +9,7 @@ mod lab;
 mod plot;
 mod scale;
 mod schemes;
+mod scrub;
 mod sizes;
 mod stores;
 mod years;
@@ -21,6 +22,7 @@ const USAGE: &str = "usage: bench/run WHAT…
   kernels   parity, erasure decoding and public tags
   commands  encoding, put, get, audit and extraction; needs restic, par2 and GNU time
   large     audits and memory at 10 GiB; needs 40 GB for temporary files
+  scrub     a check of every byte; needs restic, and 3 GB in /dev/shm
   schemes   what each scheme costs
   scale     one auditor over 100 nodes, and over 1,000; takes 20 minutes
   years     365 nights of a changing tree, and a plot in target/years.svg; needs faketime
@@ -38,6 +40,7 @@ fn measure(what: &str) -> Result<()> {
         "commands" => commands::run(),
         "large" => commands::large(),
         "schemes" => schemes::run(),
+        "scrub" => scrub::run(),
         "scale" => scale::run(),
         "years" => years::run(),
         "sizes" => sizes::run(),
