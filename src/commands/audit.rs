@@ -145,6 +145,16 @@ fn describe_full(full: &FullAudit) -> Vec<String> {
         ));
     }
 
+    let flawed = full
+        .replicas
+        .saturating_sub(full.flawless + full.unchecked.len());
+    if flawed > 0 {
+        lines.push(format!(
+            "{} damaged.",
+            count(flawed, "replica is", "replicas are")
+        ));
+    }
+
     lines.push(format!(
         "Every block has verified in {} of {}, {} in all.",
         full.flawless,

@@ -99,7 +99,7 @@ fn describe(findings: &[Finding]) -> Vec<String> {
     };
     lines.push(String::new());
     lines.push(format!(
-        "{}, {}.",
+        "{}, {}. For the state of your data, run `holdfast status`.",
         count(so_many(Severity::Problem), "problem", "problems"),
         count(so_many(Severity::Warning), "warning", "warnings")
     ));

@@ -10,7 +10,7 @@ use crate::progress::Bar;
 
 /// Restore an archive: by download, by decoding, or by extraction if it must
 #[derive(clap::Args)]
-#[command(disable_version_flag = true)]
+#[command(disable_version_flag = true, alias = "restore")]
 #[command(
     after_help = "Examples:\n  holdfast get photos ./photos\n  holdfast get photos cat.jpg \
                         --path 2026/cat.jpg --version 3\n  holdfast get shop - | psql shop\n  holdfast get photos --check"

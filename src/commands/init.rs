@@ -14,10 +14,13 @@ pub fn run(_: Args, context: &Context) -> Result<Exit> {
     let key = context.home()?.key_path();
 
     let report = json!({ "owner": owner, "key": key.to_string_lossy() });
-    let next = format!(
-        "Next, on each node: holdfast serve --init --dir DIR --listen 0.0.0.0:7440 --allow {owner}"
+    let next = "Next, add a disk or a bucket: holdfast node add NAME PLACE";
+    let or_else = format!(
+        "Or start a node on a server: holdfast serve --init --dir DIR --listen 0.0.0.0:7440 --allow {owner}"
     );
-    context.report(&report, || vec![format!("owner: {owner}"), next]);
+    context.report(&report, || {
+        vec![format!("owner: {owner}"), next.into(), or_else]
+    });
 
     let advice = format!(
         "keep a copy of your key, {}, away from this machine. Without it nothing can be restored, \

@@ -3,6 +3,7 @@ use std::sync::Arc;
 use cluster::{Caution, Error, FleetFault, Merges, Owner, Repair, Result};
 use node::IfEmpty;
 use serde_json::json;
+use snapshot::Snapshot;
 use snapshot::{Node, Order};
 use wire::{Address, Place, Ticket};
 
@@ -162,7 +163,8 @@ fn add(
         context,
     )?;
     let trouble = owner.add_node(&name, &ticket, provider, &setup)?;
-    Ok(Change::new(name, "is added", trouble))
+    let what = if is_known { "is updated" } else { "is added" };
+    Ok(Change::new(name, what, trouble))
 }
 
 fn set_address(owner: &Owner, name: String, text: &str, context: &Context) -> Result<Change> {
@@ -232,6 +234,19 @@ fn drain(owner: &Arc<Owner>, name: String, context: &Context) -> Result<Change> 
     Ok(Change::new(name, what, trouble))
 }
 
+fn holds_a_mirror(snapshot: &Snapshot, name: &str) -> bool {
+    let mut adopted = snapshot
+        .archives
+        .iter()
+        .filter(|archive| archive.parity.is_some());
+    adopted.any(|archive| {
+        snapshot
+            .replicas
+            .iter()
+            .any(|replica| replica.node == name && replica.archive == archive.name)
+    })
+}
+
 fn why_not_empty(owner: &Owner, name: &str) -> Result<Option<Error>> {
     // Asked first, so that a put that ends in between is seen in the snapshot.
     let is_receiving = owner.is_receiving(name)?;
@@ -244,8 +259,11 @@ fn why_not_empty(owner: &Owner, name: &str) -> Result<Option<Error>> {
         .count();
     if left > 0 {
         let message = format!("it still holds {}", count(left, "replica", "replicas"));
-        let hint =
-            "add a node that can take them; `holdfast repair` and `holdfast run` go on with it";
+        let hint = if holds_a_mirror(&snapshot, name) {
+            "a mirror is not moved: run `holdfast adopt --sync` with another node after --at in place of this one"
+        } else {
+            "add a node that can take them; `holdfast repair` and `holdfast run` go on with it"
+        };
         return Ok(Some(Error::refused(message).hint(hint)));
     }
 

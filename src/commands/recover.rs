@@ -56,7 +56,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         count(archives.len(), "archive", "archives")
     );
     let next = "Next: `holdfast audit` proves them, and `holdfast get` restores.";
-    context.report(&report, || vec![found, next.into()]);
+    let mut lines = vec![found];
+    lines.extend((!archives.is_empty()).then(|| next.to_owned()));
+    context.report(&report, || lines);
 
     let mut warnings = Vec::new();
     for reason in &recovered.unreachable {
@@ -79,6 +81,12 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 
     for warning in &warnings {
         output::warn(warning);
+    }
+    if archives.is_empty() && warnings.is_empty() {
+        output::warn(&format!(
+            "nothing there belongs to this key. If {} is not the key that you saved, put that in a new home, and run this again",
+            context.home()?.key_path().display()
+        ));
     }
     Ok(Exit::done_if(warnings.is_empty()))
 }

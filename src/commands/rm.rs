@@ -1,6 +1,6 @@
 use std::collections::BTreeMap;
 
-use cluster::{Error, Keep, Removal, Remove, Removed, Result, Span};
+use cluster::{Error, Keep, Owner, Removal, Remove, Removed, Result, Span};
 
 use crate::context::Context;
 use crate::output::{self, Exit, count, size};
@@ -130,6 +130,15 @@ fn describe(name: &str, removed: &Removed) -> Vec<String> {
     lines
 }
 
+/// `None` if there is no such archive.
+fn is_watched(owner: &Owner, name: &str) -> Option<bool> {
+    let archives = owner.snapshot().ok()?.archives;
+    let archive = archives
+        .iter()
+        .find(|archive| archive.name == name && archive.versions > 0)?;
+    Some(archive.every_seconds.is_some())
+}
+
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let removal = args.removal()?;
     let request = Remove {
@@ -138,9 +147,16 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         force: args.force,
         dry_run: args.dry_run,
     };
-    let removed = context.owner()?.remove(&request, &Bar::default())?;
+    let owner = context.owner()?;
+    let was_watched = is_watched(&owner, &request.name);
+    let removed = owner.remove(&request, &Bar::default())?;
     context.report(&removed, || describe(&request.name, &removed));
 
+    if was_watched == Some(true) && is_watched(&owner, &request.name) == Some(false) {
+        output::warn(
+            "no version that stays was stored with --every, so nobody is told if the backups stop; give it to the next one",
+        );
+    }
     for version in &removed.found {
         let found = format!("version {version} was stored from another home, and is left as it is");
         output::remark("note", &found);

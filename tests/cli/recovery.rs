@@ -24,7 +24,15 @@ fn the_key_and_the_tickets_bring_everything_back() {
     fleet.store("removed", 10, "");
     fleet.ok("rm removed");
     fleet.ok("audit");
-    let listed = fleet.json("ls");
+    // The history of scrubs stays in the catalog.
+    let listing = |fleet: &Fleet| {
+        let mut listed = fleet.json("ls");
+        for archive in listed["archives"].as_array_mut().unwrap() {
+            archive["scrubbed"].take();
+        }
+        listed
+    };
+    let listed = listing(&fleet);
     // As Notepad saves it.
     burn(&mut fleet, |key| {
         format!("\u{feff}{}", key.replace('\n', "\r\n"))
@@ -38,7 +46,7 @@ fn the_key_and_the_tickets_bring_everything_back() {
         .iter()
         .for_each(|name| drop(fleet.restores(name, "--from b")));
     fleet.ok("audit");
-    assert_eq!(fleet.json("ls"), listed);
+    assert_eq!(listing(&fleet), listed);
 }
 
 #[test]
@@ -110,4 +118,18 @@ fn a_catalog_from_an_old_backup_imports_what_it_missed() {
     fleet.sh("rm -r home; mv old home");
     fleet.ok("repair");
     fleet.restores("file", "");
+}
+
+#[test]
+fn a_recovery_with_a_new_key_says_that_it_may_be_the_wrong_one() {
+    let mut fleet = Fleet::new(0);
+    fleet.sh("$HOLDFAST node add disk $PWD/disk");
+    fleet.store("file", 5000, "--on disk");
+
+    fleet.home = "new".into();
+    fleet.ok("init");
+    let ran = fleet
+        .sh("$HOLDFAST recover $PWD/disk")
+        .says("is not the key that you saved");
+    assert!(!ran.out.contains("Next"));
 }

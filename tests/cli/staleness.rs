@@ -43,3 +43,16 @@ fn a_backup_that_has_stopped_is_an_alert_a_metric_and_exit_4() {
     fleet.until(&mut auditor, all_safe);
     fleet.ok("status");
 }
+
+#[test]
+fn a_removal_that_ends_the_watch_says_so() {
+    let fleet = Fleet::new(1);
+    fleet.store("file", 5000, "--on a");
+    fleet.store("file", 6000, "--every 1d");
+    fleet.store("file", 7000, "");
+
+    assert!(!fleet.ok("rm file --version 2").err.contains("--every"));
+    fleet
+        .ok("rm file --version 3")
+        .says("nobody is told if the backups stop");
+}

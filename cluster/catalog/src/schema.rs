@@ -116,7 +116,7 @@ impl Tx<'_> {
             Some(other) if other != owner => Err(Error::refused(format!(
                 "the catalog belongs to another owner, {other}"
             ))
-            .hint("copy that owner's key into this home, or use another catalog")),
+            .hint("if the key in this home is the right one, move `catalog.db*` aside and run `holdfast recover`; otherwise copy that owner's key here, or use another catalog")),
             _ => Ok(()),
         }
     }

@@ -117,8 +117,7 @@ impl Home {
     pub(crate) fn key(&self) -> Result<Key> {
         let path = self.key_path();
         if !path.exists() && path.try_exists().is_ok() {
-            let hint =
-                "run `holdfast init`, name another folder with --home, or put your saved key there";
+            let hint = "put your saved key there, or name its folder with --home; only if you have stored nothing yet, run `holdfast init`";
             return Err(
                 Error::refused(format!("there is no key at {}", path.display())).hint(hint),
             );

@@ -286,7 +286,7 @@ fn no_such_path(archive: &str, path: &Path, skip: Option<&Skip>) -> Error {
             "try an older --version; `holdfast ls {archive}` lists them"
         )),
         None => {
-            Error::refused(absent).hint(format!("`holdfast ls {archive} --files` lists the paths"))
+            Error::refused(absent).hint(format!("a path starts below the folder that was stored; `holdfast ls {archive} --files` lists them"))
         }
     }
 }

@@ -142,7 +142,7 @@ impl<'a> PlainMirror<'a> {
         self.patiently(|| self.wait(self.remote.list_folder(&self.folder, after)))
             .map_err(|error| match reason_of(&error) {
                 Some(Reason::Invalid) => error.hint(
-                    "check the name of the export; if that is right, upgrade holdfast on the node",
+                    "check the export's name; `node add NAME PLACE --export-writable EXPORT=FOLDER` gives a store one, and a server may need an upgrade",
                 ),
                 _ => error,
             })

@@ -134,7 +134,9 @@ fn run_command(words: &[String], alert: &Alert) -> io::Result<()> {
         command.env(variable, value.as_str().unwrap_or(""));
     }
 
-    let mut child = command.spawn()?;
+    let mut child = command.spawn().map_err(|error| {
+        io::Error::new(error.kind(), format!("cannot start {program:?}: {error}"))
+    })?;
     let started = Instant::now();
     if let Some(mut input) = child.stdin.take() {
         // An alert is far smaller than a pipe, and a command need not read it.

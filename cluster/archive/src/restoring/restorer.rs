@@ -88,7 +88,7 @@ impl Restorer<'_> {
         let names_a_folder = out.as_os_str().as_bytes().ends_with(b"/");
         if names_a_folder || existing.as_ref().is_some_and(|existing| existing.is_dir()) {
             let message = format!(
-                "{} is not a file, and what is to be restored is one",
+                "{} is a folder, and what is to be restored is one file",
                 out.display()
             );
             return Err(

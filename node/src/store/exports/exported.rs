@@ -176,7 +176,7 @@ impl Exported {
         let mut entries = self.tree.list(Path::new("")).map_err(unavailable)?;
         if entries.is_empty() {
             return Err(unusable(
-                "it is empty or absent, as if its disk were away; if that is there, put any file in it",
+                "it is empty or absent, as if its disk were away; `adopt --sync` fills a new mirror; if it is to be empty, put any file in it",
             ));
         }
 
