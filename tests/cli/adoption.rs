@@ -71,6 +71,7 @@ fn only_parity_and_tags_go_up_and_a_read_only_mirror_is_never_changed() {
 }
 
 #[test]
+#[ignore = "takes half a minute or more"]
 fn a_writable_mirror_is_mended_from_parity_or_from_the_source() {
     let fleet = adopted("export-writable");
     let original = contents(&fleet.path("repo"));

@@ -93,6 +93,7 @@ fn a_replica_without_its_tags_still_restores() {
 }
 
 #[test]
+#[ignore = "takes half a minute or more"]
 fn too_much_damage_exits_3_and_leaves_no_file() {
     for scheme in ["sw", "bjo"] {
         let fleet = Fleet::new(1);

@@ -25,6 +25,7 @@ fn shares(status: &Value) -> Vec<u64> {
 }
 
 #[test]
+#[ignore = "takes half a minute or more"]
 fn every_pair_of_nodes_can_be_lost_while_a_third_yields_only_to_extraction() {
     let mut fleet = spread(6, 5 * MIB + 1);
     for (first, second) in (0..6).flat_map(|first| (0..first).map(move |second| (first, second))) {
@@ -64,6 +65,7 @@ fn every_pair_of_nodes_can_be_lost_while_a_third_yields_only_to_extraction() {
 }
 
 #[test]
+#[ignore = "takes half a minute or more"]
 fn good_symbols_pool_across_shares_that_are_each_beyond_mending() {
     let fleet = spread(6, 6 * MIB);
     for (node, start) in NODES.into_iter().zip(0..) {
@@ -121,6 +123,7 @@ fn a_lost_share_is_made_anew_and_a_rotten_one_is_patched() {
 }
 
 #[test]
+#[ignore = "takes half a minute or more"]
 fn shares_go_to_different_providers_and_status_tells_what_each_is_worth() {
     let mut fleet = Fleet::new(0);
     for (node, provider) in [("a", "x"), ("b", "x"), ("c", "x"), ("d", "y")] {

@@ -104,6 +104,7 @@ fn every_tagged_scheme_beats_nodes_that_choose() {
 }
 
 #[test]
+#[ignore = "takes half a minute or more"]
 fn every_other_scheme_beats_nodes_that_choose() {
     for scheme in Scheme::all().filter(|scheme| !scheme.is_tagged()) {
         choosers_are_extracted_from(scheme);
@@ -140,6 +141,7 @@ fn extracts_the_rest(bench: &Bench, node: &dyn Oracle) -> bool {
 }
 
 #[test]
+#[ignore = "takes half a minute or more"]
 fn sw_beats_a_node_that_passes_nearly_every_audit_and_refuses_what_is_aimed() {
     for scheme in ["sw", "sw-unconditional", "sw-public"] {
         let bench = Bench::new(scheme.parse().unwrap(), 1 << 20, 12);

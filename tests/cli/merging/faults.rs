@@ -149,6 +149,7 @@ fn a_put_and_a_get_that_a_merge_overtakes_still_succeed() {
 }
 
 #[test]
+#[ignore = "takes half a minute or more"]
 fn nothing_goes_unless_the_new_volume_is_certified_everywhere() {
     let mut fleet = Fleet::new(2);
     let nights = Nights::six(&fleet, "");

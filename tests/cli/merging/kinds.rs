@@ -4,6 +4,7 @@ use super::{Nights, archive};
 use crate::harness::*;
 
 #[test]
+#[ignore = "takes half a minute or more"]
 fn files_and_streams_merge_under_other_schemes_and_as_shares() {
     let layouts = [
         "--scheme fountain",

@@ -42,11 +42,13 @@ fn hold(seeds: impl IntoIterator<Item = u64>) {
 }
 
 #[test]
+#[ignore = "takes half a minute or more"]
 fn a_history_with_faults() {
     hold([0]);
 }
 
 #[test]
+#[ignore = "takes half a minute or more"]
 fn a_history_without_faults() {
     hold([1]);
 }

@@ -247,7 +247,8 @@ fn a_prefix_is_kept_as_written_and_one_that_was_escaped_twice_still_opens() {
 #[ignore = "needs an S3 server, and rclone"]
 fn a_download_has_many_reads_in_flight() {
     let (front, store) = added();
-    store.fleet.store("file", 24 * MIB, "--on s");
+    // A long read takes 4 MiB.
+    store.fleet.store("file", 96 * MIB, "--on s");
 
     // From the ninth read on, each waits until eight are waiting, or a second has passed.
     let most = Arc::new(AtomicU32::new(0));

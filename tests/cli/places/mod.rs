@@ -313,6 +313,9 @@ fn a_command_logs_in_once_and_an_interrupted_upload_goes_on() {
 
     fleet.sh(": > logins");
     fleet.ok("audit");
+    assert_eq!(fleet.sh("wc -l < logins; : > logins").out, "1\n");
+
+    // A long download takes a second connection.
     fleet.restores("file", "");
     assert_eq!(fleet.sh("wc -l < logins").out, "2\n");
 }
