@@ -225,7 +225,7 @@ fn choose_kernels() -> Result<()> {
                 .hint("unset HOLDFAST_KERNEL"),
         ),
         None => Err(Error::usage(format!("HOLDFAST_KERNEL is {name:?}"))
-            .hint("set it to gfni, avx2 or portable, or unset it")),
+            .hint("set it to gfni, avx2, neon or portable, or unset it")),
     }
 }
 

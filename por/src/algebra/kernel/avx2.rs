@@ -4,9 +4,9 @@ use std::arch::x86_64::{
     __m256i as Bytes, _mm256_setzero_si256 as zero, _mm256_xor_si256 as xor, *,
 };
 
-use crate::algebra::gf256::mul;
+use super::vector::NIBBLES;
 
-super::vector::kernels!("avx2,pclmulqdq");
+super::vector::kernels!("avx2,pclmulqdq", "avx2,pclmulqdq");
 
 pub(super) fn supported() -> bool {
     is_x86_feature_detected!("avx2") && is_x86_feature_detected!("pclmulqdq")
@@ -14,20 +14,6 @@ pub(super) fn supported() -> bool {
 
 const LANES: usize = 32;
 type Factor = [Bytes; 2];
-
-/// Each element times every low nibble, and times every high nibble.
-static NIBBLES: [[[u8; 16]; 2]; 256] = {
-    let mut table = [[[0; 16]; 2]; 256];
-    let mut entry = 0;
-    while entry < 256 * 32 {
-        let element = entry / 32;
-        let half = entry / 16 % 2;
-        let nibble = entry % 16;
-        table[element][half][nibble] = mul(element as u8, (nibble << (4 * half)) as u8);
-        entry += 1;
-    }
-    table
-};
 
 #[target_feature(enable = "avx2")]
 #[inline]

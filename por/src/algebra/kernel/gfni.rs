@@ -8,7 +8,10 @@ use wide::{load, store};
 
 use crate::algebra::gf256::mul;
 
-super::vector::kernels!("avx512f,avx512bw,gfni,vpclmulqdq");
+super::vector::kernels!(
+    "avx512f,avx512bw,gfni,vpclmulqdq",
+    "avx512f,avx512bw,gfni,vpclmulqdq"
+);
 
 pub(super) fn supported() -> bool {
     super::avx2::supported()

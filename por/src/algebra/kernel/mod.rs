@@ -7,14 +7,16 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod gfni;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod portable;
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod vector;
 
 use std::sync::OnceLock;
 
 /// The vector kernels take only lengths that are a multiple of this.
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 const STEP: usize = 64;
 
 /// Symbols in one coset of the additive FFT, and so the number of parity symbols it makes.
@@ -27,6 +29,8 @@ pub enum Isa {
     Gfni,
     /// AVX2 and PCLMULQDQ.
     Avx2,
+    /// NEON on 64-bit ARM, and PMULL if that is there too.
+    Neon,
     /// Any processor. Parity comes from `reed-solomon-erasure`.
     Portable,
 }
@@ -35,12 +39,13 @@ static CHOSEN: OnceLock<Isa> = OnceLock::new();
 
 impl Isa {
     /// Fastest first.
-    pub const ALL: [Isa; 3] = [Isa::Gfni, Isa::Avx2, Isa::Portable];
+    pub const ALL: [Isa; 4] = [Isa::Gfni, Isa::Avx2, Isa::Neon, Isa::Portable];
 
     pub fn name(self) -> &'static str {
         match self {
             Isa::Gfni => "gfni",
             Isa::Avx2 => "avx2",
+            Isa::Neon => "neon",
             Isa::Portable => "portable",
         }
     }
@@ -51,14 +56,15 @@ impl Isa {
 
     /// Whether this processor can run these kernels.
     pub fn supported(self) -> bool {
-        #[cfg(target_arch = "x86_64")]
         match self {
+            #[cfg(target_arch = "x86_64")]
             Isa::Gfni => gfni::supported(),
+            #[cfg(target_arch = "x86_64")]
             Isa::Avx2 => avx2::supported(),
-            Isa::Portable => true,
+            #[cfg(target_arch = "aarch64")]
+            Isa::Neon => neon::supported(),
+            _ => self == Isa::Portable,
         }
-        #[cfg(not(target_arch = "x86_64"))]
-        matches!(self, Isa::Portable)
     }
 
     /// The kernels in use: the fastest supported, unless others were forced first.
@@ -90,6 +96,9 @@ macro_rules! dispatch {
             // SAFETY: as above.
             #[cfg(target_arch = "x86_64")]
             Isa::Avx2 if $length.is_multiple_of(STEP) => unsafe { avx2::$kernel($($argument),*) },
+            // SAFETY: as above, and the callers of the wide kernels look for PMULL.
+            #[cfg(target_arch = "aarch64")]
+            Isa::Neon if $length.is_multiple_of(STEP) => unsafe { neon::$kernel($($argument),*) },
             _ => $portable,
         }
     };
@@ -106,6 +115,11 @@ pub(crate) fn add(out: &mut [u8], factors: &[u8], inputs: &[&[u8]]) {
 
 /// `out += Σ factors[i] · inputs[i]`, sector by sector in GF(2^128).
 pub(crate) fn add_wide(out: &mut [u8], factors: &[u128], inputs: &[&[u8]]) {
+    #[cfg(target_arch = "aarch64")]
+    if !neon::has_pmull() {
+        return portable::add_wide(out, factors, inputs);
+    }
+
     dispatch!(
         out.len(),
         add_wide(out, factors, inputs),
@@ -115,6 +129,10 @@ pub(crate) fn add_wide(out: &mut [u8], factors: &[u128], inputs: &[&[u8]]) {
 
 /// `Σ a[j] · b[j]` over the sectors of two strings, in GF(2^128).
 pub(crate) fn inner_product(a: &[u8], b: &[u8]) -> u128 {
+    #[cfg(target_arch = "aarch64")]
+    if !neon::has_pmull() {
+        return portable::inner_product(a, b);
+    }
     #[cfg(target_arch = "x86_64")]
     if a.len() < STEP && Isa::current() != Isa::Portable {
         // SAFETY: both vector instruction sets include AVX2 and PCLMULQDQ.
@@ -139,7 +157,7 @@ pub(crate) fn xor(out: &mut [u8], input: &[u8]) {
     }
 }
 
-#[cfg(all(test, target_arch = "x86_64"))]
+#[cfg(all(test, any(target_arch = "x86_64", target_arch = "aarch64")))]
 mod tests {
     use reed_solomon_erasure::galois_8::ReedSolomon;
 
@@ -183,11 +201,25 @@ mod tests {
         };
     }
 
+    /// The emulated processor has all that there is, so no kernel may go untested there.
+    #[cfg(target_arch = "aarch64")]
+    #[test]
+    #[ignore = "needs a processor with PMULL"]
+    fn neon_is_chosen_and_has_its_wide_kernels() {
+        assert!(Isa::current() == Isa::Neon && neon::has_pmull());
+    }
+
     #[test]
     fn every_kernel_that_this_processor_runs_gives_the_plain_bytes() {
+        #[cfg(target_arch = "aarch64")]
+        if neon::has_pmull() {
+            agrees!(neon);
+        }
+        #[cfg(target_arch = "x86_64")]
         if avx2::supported() {
             agrees!(avx2);
         }
+        #[cfg(target_arch = "x86_64")]
         if gfni::supported() {
             agrees!(gfni);
         }

@@ -1,4 +1,4 @@
-//! The vector kernels, written once over the primitives that `avx2` and `gfni` define.
+//! The vector kernels, written once over the primitives that `avx2`, `gfni` and `neon` define.
 
 use crate::algebra::gf256::{div, mul};
 
@@ -26,6 +26,38 @@ pub(super) static SKEWS: [[u8; 256]; 5] = {
     table
 };
 
+/// Each element times every low nibble, and times every high nibble.
+pub(super) static NIBBLES: [[[u8; 16]; 2]; 256] = {
+    let mut table = [[[0; 16]; 2]; 256];
+    let mut entry = 0;
+    while entry < 256 * 32 {
+        let element = entry / 32;
+        let half = entry / 16 % 2;
+        let nibble = entry % 16;
+        table[element][half][nibble] = mul(element as u8, (nibble << (4 * half)) as u8);
+        entry += 1;
+    }
+    table
+};
+
+/// Asks for the memory at `address`, which need not be valid.
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "sse")]
+#[inline]
+pub(super) fn prefetch(address: *const u8) {
+    use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+    _mm_prefetch::<_MM_HINT_T1>(address.cast());
+}
+
+#[cfg(target_arch = "aarch64")]
+#[inline]
+pub(super) fn prefetch(address: *const u8) {
+    // SAFETY: this instruction changes nothing, and faults on no address.
+    unsafe {
+        std::arch::asm!("prfm pldl2keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags))
+    }
+}
+
 /// Bytes of each symbol that are read at a stretch. Memory is fastest a page at a time.
 pub(super) const SPAN: usize = 4096;
 /// How far ahead of the transform each symbol is fetched.
@@ -49,8 +81,8 @@ pub(super) use unrolled;
 ///
 /// Each kernel checks its slices' lengths first; that is what its raw accesses rest on.
 macro_rules! kernels {
-    ($features:literal) => {
-        use super::vector::{LEAD, SKEWS, SPAN, unrolled};
+    ($features:literal, $wide_features:literal) => {
+        use super::vector::{LEAD, SKEWS, SPAN, prefetch, unrolled};
         use std::array::from_fn;
 
         #[target_feature(enable = $features)]
@@ -199,7 +231,7 @@ macro_rules! kernels {
                     for i in 0..8 {
                         let row = from[8 * group + i];
                         let ahead = prefetch_rows[8 * group + i];
-                        _mm_prefetch::<_MM_HINT_T1>(ahead.wrapping_add(prefetch_at).cast());
+                        prefetch(ahead.wrapping_add(prefetch_at));
                         // SAFETY: the caller's promise.
                         rows[i] = unsafe { load(row.add(at)) };
                     }
@@ -246,7 +278,7 @@ macro_rules! kernels {
                     mix::<8, 1>(rows, &skews[0][4 * group..]);
 
                     for (to, row) in to[8 * group..].iter().zip(*rows) {
-                        _mm_prefetch::<_MM_HINT_T1>(to.wrapping_add(at + LEAD).cast());
+                        prefetch(to.wrapping_add(at + LEAD));
                         // SAFETY: the caller's promise.
                         unsafe { store(to.add(at), row) }
                     }
@@ -255,7 +287,7 @@ macro_rules! kernels {
         }
 
         /// Adds `a · b` to a sum of products that is not yet reduced: low, middle and high part.
-        #[target_feature(enable = $features)]
+        #[target_feature(enable = $wide_features)]
         #[inline]
         fn accumulate(sum: &mut [wide::Sectors; 3], a: wide::Sectors, b: wide::Sectors) {
             use wide::{clmul, xor};
@@ -264,7 +296,7 @@ macro_rules! kernels {
             sum[2] = xor(sum[2], clmul::<0x11>(a, b));
         }
 
-        #[target_feature(enable = $features)]
+        #[target_feature(enable = $wide_features)]
         #[inline]
         fn reduce([low, middle, high]: [wide::Sectors; 3]) -> wide::Sectors {
             use wide::{clmul, down, splat, up, xor};
@@ -272,7 +304,7 @@ macro_rules! kernels {
             xor(xor(low, up(middle)), clmul::<0x00>(xor(high, down(middle)), splat(0x87)))
         }
 
-        #[target_feature(enable = $features)]
+        #[target_feature(enable = $wide_features)]
         pub(super) fn add_wide(out: &mut [u8], factors: &[u128], inputs: &[&[u8]]) {
             let length = out.len();
             assert!(length.is_multiple_of(wide::LANES));
@@ -291,7 +323,7 @@ macro_rules! kernels {
 
         /// # Safety
         /// `out` and every input must hold `N` vectors from `at`.
-        #[target_feature(enable = $features)]
+        #[target_feature(enable = $wide_features)]
         #[inline]
         unsafe fn add_sectors<const N: usize>(
             out: &mut [u8],
@@ -319,7 +351,7 @@ macro_rules! kernels {
             }
         }
 
-        #[target_feature(enable = $features)]
+        #[target_feature(enable = $wide_features)]
         pub(super) fn inner_product(a: &[u8], b: &[u8]) -> u128 {
             let mut sum = [wide::zero(); 3];
             for (a, b) in a.chunks_exact(wide::LANES).zip(b.chunks_exact(wide::LANES)) {
