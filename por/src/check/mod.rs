@@ -10,7 +10,14 @@ pub(crate) use public::{PublicKey, Signer};
 pub(crate) use tags::Tags;
 
 use crate::challenge::Challenge;
+use crate::random::Stream;
 use crate::shape::Shape;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Answered<'a> {
+    pub(crate) challenge: &'a Challenge,
+    pub(crate) answer: &'a [u8],
+}
 
 pub(crate) trait Check: Send + Sync {
     /// The tags of whole `blocks`, numbered from `first`. `None` if this check cannot make any.
@@ -21,6 +28,14 @@ pub(crate) trait Check: Send + Sync {
     /// `expected` is what was precomputed for this challenge, if anything.
     #[must_use]
     fn verify(&self, challenge: &Challenge, answer: &[u8], expected: Option<&Expected>) -> bool;
+
+    /// The verdict on each answer, where nothing was precomputed. The node must not know the `stream`.
+    fn verify_all(&self, answered: &[Answered], _stream: &mut Stream) -> Vec<bool> {
+        answered
+            .iter()
+            .map(|one| self.verify(one.challenge, one.answer, None))
+            .collect()
+    }
 
     /// Starts computing the answers to `challenges`, if this check works that way.
     fn precompute(

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use parking_lot::Mutex;
 use subtle::ConstantTimeEq;
 
-use super::{Check, Expected};
+use super::{Answered, Check, Expected};
 use crate::algebra::bls::{G1, G2, Scalar};
 use crate::challenge::Challenge;
 use crate::combine::{SECTORS, parse, sectors};
@@ -18,6 +18,9 @@ use crate::workers::{self, Next};
 
 /// Hashes that are remembered, since an extraction asks about each block many times.
 const REMEMBERED: usize = 8192;
+
+/// So few answers are checked one by one.
+const SMALLEST_BATCH: usize = 4;
 
 /// In a public key, a later stretch is its first block and its name.
 const STRETCH_BYTES: usize = 4 + 32;
@@ -95,6 +98,66 @@ impl Signer {
     }
 }
 
+/// An answer that is well formed, and its place among those that are being checked.
+struct Claim<'a> {
+    place: usize,
+    answered: Answered<'a>,
+    mu: Vec<Scalar>,
+    sigma: G1,
+}
+
+impl Signer {
+    /// Checks one random sum of the `claims`. If any is wrong, so is the sum, but for a chance of 2⁻¹²⁸.
+    fn all_hold(&self, claims: &[Claim], stream: &mut Stream) -> bool {
+        let weights = Vec::from_iter(claims.iter().map(|_| u128::from_le_bytes(stream.array())));
+        let mut mu = vec![Scalar::default(); SECTORS];
+        let mut of_blocks = HashMap::<u64, Scalar>::new();
+
+        for (claim, &weight) in claims.iter().zip(&weights) {
+            let weight = Scalar::from(weight);
+            for (sum, &sector) in mu.iter_mut().zip(&claim.mu) {
+                *sum = *sum + weight * sector;
+            }
+
+            let challenge = claim.answered.challenge;
+            let blocks = challenge.basis.blocks(self.name.shape);
+            for (block, coefficient) in blocks.into_iter().zip(challenge.coefficients()) {
+                let sum = of_blocks.entry(block).or_default();
+                *sum = *sum + weight * Scalar::from(coefficient);
+            }
+        }
+
+        let (hashes, factors): (Vec<G1>, Vec<Scalar>) = of_blocks
+            .into_iter()
+            .map(|(block, factor)| (self.name.cached_hash(block), factor))
+            .unzip();
+        let expected = self.sign(G1::sum(&hashes, &factors), mu.into_iter());
+
+        let sigmas = Vec::from_iter(claims.iter().map(|claim| claim.sigma));
+        expected
+            .ct_eq(&G1::short_sum(&sigmas, &weights).to_bytes())
+            .into()
+    }
+
+    /// Halves the `claims` until the wrong ones stand alone, and sets the verdicts of the rest.
+    fn bisect(&self, claims: &[Claim], verdicts: &mut [bool], stream: &mut Stream) {
+        if claims.len() <= SMALLEST_BATCH {
+            for Claim {
+                place, answered, ..
+            } in claims
+            {
+                verdicts[*place] = self.verify(answered.challenge, answered.answer, None);
+            }
+        } else if self.all_hold(claims, stream) {
+            claims.iter().for_each(|claim| verdicts[claim.place] = true);
+        } else {
+            let (first, second) = claims.split_at(claims.len() / 2);
+            self.bisect(first, verdicts, stream);
+            self.bisect(second, verdicts, stream);
+        }
+    }
+}
+
 impl Check for Signer {
     fn tag(&self, first: u64, blocks: &[u8]) -> Option<Vec<u8>> {
         let count = blocks.len() / BLOCK;
@@ -118,6 +181,26 @@ impl Check for Signer {
 
         let expected = self.sign(self.name.combined(challenge), mu.into_iter());
         expected.ct_eq(&sigma.to_bytes()).into()
+    }
+
+    fn verify_all(&self, answered: &[Answered], stream: &mut Stream) -> Vec<bool> {
+        // A point outside the group could vanish from a sum.
+        let claims = answered
+            .iter()
+            .enumerate()
+            .filter_map(|(place, &answered)| {
+                let (mu, sigma) = parse(answered.answer)?;
+                sigma.in_group().then_some(Claim {
+                    place,
+                    answered,
+                    mu,
+                    sigma,
+                })
+            });
+
+        let mut verdicts = vec![false; answered.len()];
+        self.bisect(&Vec::from_iter(claims), &mut verdicts, stream);
+        verdicts
     }
 
     /// The name, v, the uⱼ, and any later stretches.
@@ -194,6 +277,50 @@ mod tests {
     use super::*;
     use crate::challenge::Basis;
     use crate::random::Seed;
+
+    #[test]
+    fn a_batch_finds_each_wrong_answer_even_if_their_errors_cancel() {
+        let shape = Shape {
+            data_blocks: 3,
+            parity_blocks: 0,
+            tag_bytes: 48,
+        };
+        let signer = Signer::new(&Key::new([1; 32]), &[], shape);
+        let field = crate::combine::field(shape).unwrap();
+        let mut stream = Stream::new(&Seed([3; 32]));
+
+        let data = stream.bytes(3 * BLOCK);
+        let tags = signer.tag(0, &data).unwrap();
+        let (blocks, tags) = (
+            Vec::from_iter(data.chunks(BLOCK)),
+            Vec::from_iter(tags.chunks(48)),
+        );
+        let challenges = Vec::from_iter((0..40).map(|nonce| Challenge {
+            basis: Basis::Listed(vec![0, 1, 2]),
+            nonce: nonce + 1,
+        }));
+        let mut answers = vec![field.zero(); 40];
+        for (answer, challenge) in answers.iter_mut().zip(&challenges) {
+            assert!(field.add(answer, &challenge.coefficients(), &blocks, &tags));
+        }
+
+        let mut wrong_among = |answers: &[Vec<u8>]| {
+            let pairs = challenges.iter().zip(answers);
+            let answered =
+                Vec::from_iter(pairs.map(|(challenge, answer)| Answered { challenge, answer }));
+            let verdicts = signer.verify_all(&answered, &mut stream);
+            Vec::from_iter((0..40).filter(|&place| !verdicts[place]))
+        };
+        assert!(wrong_among(&answers).is_empty());
+
+        // The plain sum of all answers is the same after this.
+        answers.swap(3, 5);
+        assert_eq!(wrong_among(&answers), [3, 5]);
+
+        answers[20][0] ^= 1;
+        answers[39].pop();
+        assert_eq!(wrong_among(&answers), [3, 5, 20, 39]);
+    }
 
     #[test]
     fn a_tag_is_the_papers_product_and_a_point_outside_the_group_fails() {

@@ -1,5 +1,9 @@
 //! Combinations over the scalar field of BLS12-381. An answer is 133 scalars and a point of G1.
 
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+
 use super::{Equation, Field};
 use crate::algebra::bls::{G1, Scalar};
 use crate::geometry::BLOCK;
@@ -9,6 +13,11 @@ pub(crate) const TAG_BYTES: u8 = G1::BYTES as u8;
 const SECTOR: usize = 31;
 pub(crate) const SECTORS: usize = BLOCK.div_ceil(SECTOR);
 const SCALARS: usize = SECTORS * Scalar::BYTES;
+
+/// Tags whose points are remembered. Each takes a square root, and an extraction asks about it 32 times.
+const REMEMBERED: usize = 4096;
+
+static POINTS: Mutex<BTreeMap<[u8; G1::BYTES], G1>> = Mutex::new(BTreeMap::new());
 
 pub(super) struct Prime;
 
@@ -36,6 +45,21 @@ pub(crate) fn parse(answer: &[u8]) -> Option<(Vec<Scalar>, G1)> {
         .collect::<Option<_>>()?;
     let sigma = G1::from_bytes(point)?;
     Some((mu, sigma))
+}
+
+fn point_of(tag: &[u8]) -> Option<G1> {
+    let tag: [u8; G1::BYTES] = tag.try_into().ok()?;
+    if let Some(&point) = POINTS.lock().get(&tag) {
+        return Some(point);
+    }
+
+    let point = G1::from_bytes(&tag)?;
+    let mut points = POINTS.lock();
+    if points.len() >= REMEMBERED {
+        points.clear();
+    }
+    points.insert(tag, point);
+    Some(point)
 }
 
 fn write(mu: &[Scalar], sigma: G1) -> Vec<u8> {
@@ -100,7 +124,7 @@ impl Field for Prime {
         blocks: &[&[u8]],
         tags: &[&[u8]],
     ) -> bool {
-        let tags: Option<Vec<G1>> = tags.iter().map(|tag| G1::from_bytes(tag)).collect();
+        let tags: Option<Vec<G1>> = tags.iter().map(|tag| point_of(tag)).collect();
         let Some(tags) = tags else {
             return false;
         };

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 
 use super::Extraction;
 use crate::challenge::{Answer, Basis, Challenge};
+use crate::check::Answered;
 use crate::combine::{self, Equation};
 use crate::feistel::Feistel;
 use crate::geometry::BLOCK;
@@ -338,11 +339,26 @@ impl<'a> Solver<'a> {
         let challenges: Vec<Challenge> = wave.iter().map(challenge).collect();
         let answers = self.job.ask(&challenges)?;
 
+        let given = challenges
+            .iter()
+            .zip(&answers)
+            .filter_map(|(challenge, answer)| {
+                Some(Answered {
+                    challenge,
+                    answer: answer.as_ref()?,
+                })
+            });
+        let mut verdicts = self
+            .job
+            .check
+            .verify_all(&Vec::from_iter(given), stream)
+            .into_iter();
+
         let mut observed = AnswerRate::default();
         let mut wrong = 0;
         for ((&index, challenge), answer) in wave.iter().zip(&challenges).zip(answers) {
             let was_given = answer.is_some();
-            let verified = answer.filter(|answer| self.job.check.verify(challenge, answer, None));
+            let verified = answer.filter(|_| verdicts.next() == Some(true));
             wrong += u64::from(was_given && verified.is_none());
 
             let set = &mut sets[index];
