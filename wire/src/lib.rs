@@ -2,6 +2,7 @@
 //! offered here too, so that whoever speaks to a peer needs one crate.
 
 mod client;
+mod congestion;
 mod frame;
 mod local;
 mod pipe;

@@ -16,6 +16,7 @@ use ring::hmac;
 use rustls::pki_types::CertificateDer;
 use socket2::{Domain, Socket, Type};
 
+use crate::congestion::LossTolerant;
 use crate::tls;
 
 /// Requests in flight on a connection to a node, until the node allows more.
@@ -101,6 +102,7 @@ pub(crate) fn transport(window: u32, streams: u32, peer: Option<SocketAddr>) -> 
     }
 
     config
+        .congestion_controller_factory(Arc::new(LossTolerant))
         .max_concurrent_bidi_streams(streams.into())
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
