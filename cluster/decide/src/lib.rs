@@ -30,6 +30,7 @@ pub mod scrub;
 #[cfg(test)]
 mod simulation;
 pub mod staleness;
+pub mod swarm;
 mod volume;
 
 pub use node::{Condemnation, Contact, Node, Setup};
