@@ -22,6 +22,7 @@ mod homes;
 mod hostile;
 mod layouts;
 mod libpq;
+mod links;
 mod manual;
 mod merging;
 mod mirrors;

@@ -6,6 +6,7 @@ mod ranges;
 mod rungs;
 mod search;
 mod source;
+mod together;
 
 pub(crate) use gleaning::glean;
 pub(crate) use ranges::{IfDamaged, Taken, read_ranges};

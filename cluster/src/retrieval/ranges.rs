@@ -11,6 +11,7 @@ use snapshot::Stage;
 
 use super::search::Search;
 use super::source::{Gaps, Source};
+use super::together::{Together, Unvouched};
 use crate::fleet::Parcel;
 use crate::transfer::{ALL_PATCHES, Download, Transfers, parcels};
 
@@ -44,6 +45,9 @@ pub(super) struct Assembly<'a, 'b> {
     bytes: Vec<u8>,
     start: u64,
     meter: Meter<'a>,
+    /// The parcels that a wrong range came of, and the sources that were found to have spoiled it.
+    doubtful: Vec<Unvouched>,
+    culprits: Vec<usize>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -72,11 +76,28 @@ pub(crate) fn read_ranges(
     let mut sources = sources.collect::<Result<Vec<_>>>()?;
     let mut assembly = Assembly::new(job, ranges, take);
 
-    let wrong = read_in_turns(transfers, job, &mut sources, &mut assembly, if_damaged)?;
+    let mut wrong = 0;
+    let is_within = ranges
+        .iter()
+        .all(|range| range.end <= search.volume.geometry.bytes);
+    while is_within && read_together(transfers, job, &mut sources, &mut assembly)? {
+        wrong += 1;
+        if if_damaged == IfDamaged::Stop || !assembly.doubtful.is_empty() {
+            break;
+        }
+    }
 
-    // Otherwise the ladder meets the same, and tells of it.
-    if assembly.is_done() {
-        for source in &mut sources {
+    let must_stop = wrong > 0 && if_damaged == IfDamaged::Stop;
+    if !assembly.is_done() && !must_stop {
+        wrong += read_in_turns(transfers, job, &mut sources, &mut assembly, if_damaged)?;
+    }
+    for &culprit in &assembly.culprits {
+        sources[culprit].conduct.misled = true;
+    }
+
+    // Otherwise the ladder meets the same, and tells of it. But it may never ask a second replica.
+    for source in &mut sources {
+        if assembly.is_done() || source.conduct.bad_beside_others > 0 || source.conduct.misled {
             source.report(&transfers.catalog, job.observer);
         }
     }
@@ -89,6 +110,64 @@ pub(crate) fn read_ranges(
         ranges: assembly.taken,
         method,
     })
+}
+
+/// True if it has stopped at something wrong. Without tags to blame, that is left `doubtful` in the assembly.
+fn read_together(
+    transfers: &Transfers,
+    job: Job,
+    sources: &mut [Source],
+    assembly: &mut Assembly,
+) -> Result<bool> {
+    let Some(blocks) = sources
+        .first()
+        .map(|source| source.located.volume.geometry.data_blocks())
+    else {
+        return Ok(false);
+    };
+    let mut together = Together {
+        transfers,
+        job,
+        sources: sources.iter_mut().collect(),
+        needed: 1,
+    };
+
+    let mut is_wrong = false;
+    let mut recent: Vec<Unvouched> = Vec::new();
+    together.read(
+        assembly.blocks_to_read(blocks),
+        |place,
+         source,
+         Parcel {
+             first,
+             mut bytes,
+             missing,
+             ..
+         }| {
+            source.conduct.bad_beside_others += source.count_bad(first, &bytes, &missing);
+            bytes.truncate(missing.len() * BLOCK);
+            source.replica.decrypt(first, &mut bytes);
+
+            is_wrong = source.conduct.bad_beside_others > 0
+                || !assembly.add(first * BLOCK_BYTES, &bytes)?;
+            recent.retain(|parcel| parcel.bytes().end > assembly.start);
+            recent.push(Unvouched::new(place, first, bytes));
+            Ok(if is_wrong {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            })
+        },
+    )?;
+
+    let is_explained = recent
+        .last()
+        .is_some_and(|last| sources[last.source].conduct.bad_beside_others > 0);
+    if is_wrong && !is_explained {
+        assembly.doubtful = recent;
+    }
+    assembly.bytes.clear();
+    Ok(is_wrong)
 }
 
 /// Gives the number of ranges that some replica had wrong.
@@ -166,7 +245,7 @@ fn read_from(
     } else {
         0
     };
-    let checks_tags = source.is_tagged() && !volume.scheme.is_public();
+
     let runs = assembly.blocks_to_read(volume.geometry.data_blocks());
 
     source.connect(&transfers.fleet, job)?;
@@ -192,12 +271,7 @@ fn read_from(
              missing,
              ..
          }| {
-            let authentic = checks_tags
-                .then(|| source.replica.authentic(first, &bytes))
-                .flatten();
-            let is_bad =
-                |at: &usize| missing[*at] || authentic.as_ref().is_some_and(|all| !all[*at]);
-            source.conduct.bad_blocks += (0..missing.len()).filter(is_bad).count() as u64;
+            source.conduct.bad_blocks += source.count_bad(first, &bytes, &missing);
             Source::note_arrival(
                 &mut source.furthest,
                 job,
@@ -237,6 +311,8 @@ impl<'a, 'b> Assembly<'a, 'b> {
             bytes: Vec::new(),
             start: 0,
             meter: job.begin(Stage::Download, bytes),
+            doubtful: Vec::new(),
+            culprits: Vec::new(),
         }
     }
 
@@ -277,6 +353,13 @@ impl<'a, 'b> Assembly<'a, 'b> {
             if !(self.take)(self.taken, &self.bytes[within.clone()])? {
                 return Ok(false);
             }
+            let right = &self.bytes[within.clone()];
+            self.culprits.extend(
+                self.doubtful
+                    .drain(..)
+                    .filter_map(|parcel| parcel.culprit(range, right)),
+            );
+
             self.taken += 1;
             self.meter.advance(within.len())?;
         }

@@ -14,6 +14,7 @@ use por::bounds::{Damage, tolerated_blocks};
 use snapshot::Stage;
 
 use super::source::{Climb, Gaps, Source, Tags};
+use super::together::{Digest, Together};
 use crate::transfer::{ALL_PATCHES, Transfers};
 
 pub(crate) struct Retrieval {
@@ -23,6 +24,8 @@ pub(crate) struct Retrieval {
     pub(crate) method: Option<Method>,
     /// The blocks that had come when decoding last failed. It is not tried again with the same ones.
     decoded_in_vain: Option<u64>,
+    /// What came beside other replicas with no tag to vouch for it. `None` until that has been tried.
+    unvouched: Option<Vec<Digest>>,
 }
 
 /// The sources of a retrieval, on one rung.
@@ -44,6 +47,7 @@ impl Retrieval {
             sources: sources.collect::<Result<_>>()?,
             method: None,
             decoded_in_vain: None,
+            unvouched: None,
         })
     }
 
@@ -55,10 +59,97 @@ impl Retrieval {
         salvage: &Salvage,
         rung: Rung,
     ) -> Result<()> {
+        if self.method.is_none() && rung == Rung::Read && self.unvouched.is_none() {
+            self.read_together(transfers, job, salvage)?;
+        }
         if self.method.is_some() {
             return Ok(());
         }
 
+        self.climb_in_turns(transfers, job, salvage, rung)?;
+        if self.method.is_some() {
+            for digest in self.unvouched.iter().flatten() {
+                digest.judge(salvage, &mut self.sources)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn read_together(&mut self, transfers: &Transfers, job: Job, salvage: &Salvage) -> Result<()> {
+        self.unvouched = Some(Vec::new());
+        if salvage.unverified() < salvage.geometry().blocks() {
+            return Ok(());
+        }
+
+        let mut together = Together {
+            transfers,
+            job,
+            sources: self.sources.iter_mut().collect(),
+            needed: 1,
+        };
+        let unvouched = together.salvage(|_| salvage)?;
+        if self
+            .sources
+            .iter()
+            .any(|source| source.conduct.delivered > 0)
+            && salvage.is_whole()?
+        {
+            self.method = Some(Method::Download);
+        } else if !unvouched.is_empty() {
+            // Nobody can tell which of them are wrong.
+            salvage.reset();
+            self.sources
+                .iter_mut()
+                .for_each(|source| source.conduct.delivered = 0);
+            self.unvouched = Some(unvouched);
+        }
+        Ok(())
+    }
+
+    /// Reads different shares side by side, each into its salvage, so that each block comes of as many as are
+    /// `needed`. Says whether any was read. Only tags can vouch for part of a share.
+    pub(crate) fn read_shares(
+        transfers: &Transfers,
+        job: Job,
+        shares: Vec<(&mut Retrieval, &Salvage)>,
+        needed: usize,
+    ) -> Result<bool> {
+        let mut sources = Vec::new();
+        let mut salvages = Vec::new();
+        for (retrieval, salvage) in shares {
+            if let Some(source) = retrieval
+                .sources
+                .first_mut()
+                .filter(|source| source.has_quick_tags())
+            {
+                sources.push(source);
+                salvages.push(salvage);
+            }
+        }
+        if sources.is_empty() {
+            return Ok(false);
+        }
+
+        let mut together = Together {
+            transfers,
+            job,
+            sources,
+            needed,
+        };
+        together.salvage(|place| salvages[place])?;
+        Ok(together
+            .sources
+            .iter()
+            .any(|source| source.conduct.delivered > 0))
+    }
+
+    fn climb_in_turns(
+        &mut self,
+        transfers: &Transfers,
+        job: Job,
+        salvage: &Salvage,
+        rung: Rung,
+    ) -> Result<()> {
         let climb = Climb {
             transfers,
             job,

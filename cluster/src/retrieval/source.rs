@@ -7,7 +7,7 @@ use common::{Awaited, Job, Observer, Result};
 use decide::Located;
 use decide::evidence::{EXPOSED, Evidence};
 use por::{BLOCK, Salvage, Seed};
-use snapshot::{EventKind, Level, Stage};
+use snapshot::{EventKind, Level, Stage, State};
 use wire::Reason;
 
 use super::probing::probe;
@@ -49,6 +49,10 @@ pub(super) struct Conduct {
     answered: bool,
     pub(super) delivered: u64,
     pub(super) bad_blocks: u64,
+    /// Those that it gave while it was read beside other replicas. Some may be counted again above.
+    pub(super) bad_beside_others: u64,
+    /// It gave bytes there that turned out to be wrong, and no tag had shown that.
+    pub(super) misled: bool,
     /// One more than the number of the newest patch that it has applied.
     pub(super) patches: u32,
     /// Its data came in full, and did not have the volume's hash.
@@ -70,6 +74,10 @@ pub(super) struct Source {
     /// How the read went depended on the stripes, and its node could watch.
     exposed: bool,
     pub(super) conduct: Conduct,
+    /// Nothing was known against it, or its node, when the read began.
+    is_sound: bool,
+    /// What ended its read beside others. It is asked again by itself if they do not suffice.
+    pub(super) stumble: Option<wire::Error>,
     /// It has given all that it will, and is not read again when another source comes back.
     pub(super) is_spent: bool,
     /// The end of the last block that it has ever given.
@@ -89,7 +97,14 @@ fn is_outage(error: &wire::Error) -> bool {
 
 impl Source {
     pub(super) fn new(transfers: &Transfers, located: &Located, gaps: Gaps) -> Result<Source> {
-        let secret = transfers.catalog.read(|tx| tx.secret(located))?;
+        let id = located.replica.id;
+        let (secret, is_sound) = transfers.catalog.read(|tx| {
+            let is_blamed = tx.locate(id)?.is_none_or(|(_, evidence)| {
+                evidence.state_on(&located.node, tx.clock()) > State::Unproven
+                    || located.volume.keeping().is_catching_up(&evidence)
+            });
+            Ok((tx.secret(located)?, !is_blamed && !tx.is_marked(id)?))
+        })?;
         Ok(Source {
             gaps,
             keyless: located.volume.scheme.keeps_secrets() && secret.is_empty(),
@@ -97,6 +112,8 @@ impl Source {
             located: located.clone(),
             exposed: false,
             conduct: Conduct::default(),
+            is_sound,
+            stumble: None,
             is_spent: false,
             furthest: 0,
             chances: 0,
@@ -109,6 +126,28 @@ impl Source {
     /// Whether each of its blocks can be checked by itself.
     pub(super) fn is_tagged(&self) -> bool {
         self.located.volume.scheme.is_tagged() && !self.keyless
+    }
+
+    /// Public tags are so slow to check that a hash is asked first.
+    pub(super) fn has_quick_tags(&self) -> bool {
+        self.is_tagged() && !self.located.volume.scheme.is_public()
+    }
+
+    /// The blocks of a sealed parcel that are missing, or that quick tags show to be wrong.
+    pub(super) fn count_bad(&self, first: u64, parcel: &[u8], missing: &[bool]) -> u64 {
+        let authentic = self
+            .has_quick_tags()
+            .then(|| self.replica.authentic(first, parcel))
+            .flatten();
+        let is_bad = |at: &usize| missing[*at] || authentic.as_ref().is_some_and(|all| !all[*at]);
+        (0..missing.len()).filter(is_bad).count() as u64
+    }
+
+    /// Whether it is worth reading beside other replicas.
+    pub(super) fn is_fit_to_share(&self) -> bool {
+        let has_done_well =
+            self.stumble.is_none() && self.conduct.trouble.is_none() && self.damage().is_none();
+        self.is_sound && has_done_well && self.replica.can_be_read_in_part()
     }
 
     /// Whether it has given something, and may give more.
@@ -182,12 +221,17 @@ impl Source {
     }
 
     fn is_gone(&self) -> bool {
-        self.conduct.trouble.as_ref().and_then(wire::Error::reason) == Some(Reason::Missing)
+        let is_missing = |error: &wire::Error| error.reason() == Some(Reason::Missing);
+        self.conduct
+            .trouble
+            .iter()
+            .chain(&self.stumble)
+            .any(is_missing)
     }
 
     pub(super) fn damage(&self) -> Option<String> {
         let conduct = &self.conduct;
-        match conduct.bad_blocks {
+        match conduct.bad_blocks.max(conduct.bad_beside_others) {
             _ if self.is_gone() => Some("the node says that it is missing".into()),
             _ if conduct.forged => Some(FORGED.into()),
             0 if conduct.extracted == Some(false) => {
@@ -197,8 +241,7 @@ impl Source {
                 "it failed {} challenges of an extraction",
                 conduct.failures
             )),
-            0 => conduct
-                .mismatched
+            0 => (conduct.mismatched || conduct.misled)
                 .then(|| "its data does not match the volume's hash".into()),
             count => Some(format!("{count} of the blocks that were read are damaged")),
         }

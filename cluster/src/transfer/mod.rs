@@ -15,6 +15,7 @@ mod precomputing;
 mod proof;
 pub(crate) mod rescue;
 mod setbacks;
+mod swarming;
 mod upload;
 
 pub(crate) use delivery::{Attempt, Delivery, Errand, Placed};
@@ -27,4 +28,5 @@ pub(crate) use parts::Transfers;
 pub(crate) use placer::{Placer, Wanted};
 pub(crate) use plain_mirror::{NewFile, PlainMirror, Take, reason_of};
 pub(crate) use precomputing::Precomputing;
+pub(crate) use swarming::{Arrival, Swarming};
 pub(crate) use upload::{Opening, Upload};

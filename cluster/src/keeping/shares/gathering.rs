@@ -18,6 +18,7 @@ pub(super) struct Gathering<'a> {
     /// Of the volume's own bytes.
     whole: Salvage<'a>,
     shares: Vec<Gathered>,
+    has_begun: bool,
 }
 
 /// One share, from all the replicas that hold it.
@@ -85,6 +86,7 @@ impl<'a> Gathering<'a> {
             search,
             whole,
             shares: shares.collect::<Result<_>>()?,
+            has_begun: false,
         })
     }
 
@@ -137,6 +139,19 @@ impl<'a> Gathering<'a> {
 
 impl Climber for Gathering<'_> {
     fn climb(&mut self, transfers: &Transfers, job: Job, rung: Rung) -> Result<Option<Method>> {
+        if rung == Rung::Read && !std::mem::replace(&mut self.has_begun, true) {
+            let shares = self
+                .shares
+                .iter_mut()
+                .map(|share| (&mut share.retrieval, &share.salvage));
+            let needed = self.spreading.needed.into();
+            if Retrieval::read_shares(transfers, job, shares.collect(), needed)?
+                && self.decode(&transfers.keys)?
+            {
+                return self.conclude(&transfers.catalog, job, Some(Method::Download));
+            }
+        }
+
         for index in 0..self.shares.len() {
             let Gathered {
                 salvage, retrieval, ..

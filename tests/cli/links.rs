@@ -1,0 +1,120 @@
+//! A long read takes every sound replica at once.
+
+use std::sync::{Arc, Condvar, Mutex};
+use std::time::Duration;
+
+use wire::{Reason, Request};
+
+use crate::harness::*;
+
+const NODES: [&str; 3] = ["a", "b", "c"];
+
+fn is_a_read(request: &Request) -> bool {
+    matches!(request, Request::Read { .. })
+}
+
+fn damaged_nodes(fleet: &Fleet) -> Vec<String> {
+    let status = fleet.status();
+    let damaged = list(&status["replicas"])
+        .iter()
+        .filter(|replica| replica["damaged"] == true);
+    damaged
+        .map(|replica| replica["node"].as_str().unwrap().into())
+        .collect()
+}
+
+fn largest_replica(fleet: &Fleet, node: &str) -> std::path::PathBuf {
+    fleet
+        .replicas(node)
+        .into_iter()
+        .max_by_key(|replica| bytes_below(replica))
+        .unwrap()
+}
+
+#[test]
+fn every_node_is_read_and_only_in_the_stored_order_of_its_data() {
+    for flags in ["--copies 3", "--spread 2/3"] {
+        let fleet = Fleet::in_memory(3);
+        fleet.store("file", 24 * MIB, flags);
+
+        let watched = NODES.map(|node| {
+            let relay = Relay::before(&fleet, node);
+            let reads = Arc::new(Mutex::new(Vec::new()));
+            let noted = reads.clone();
+            relay.set(move |request, _| {
+                if let Request::Read { target, ranges, .. } = request {
+                    let is_data = ranges
+                        .iter()
+                        .all(|range| u64::from(range.0) < u64::from(target.shape.data_blocks));
+                    noted.lock().unwrap().push(is_data && ranges.is_sorted());
+                }
+                Verdict::Pass
+            });
+            (relay, reads)
+        });
+
+        fleet.restores("file", "");
+        for (_, reads) in &watched {
+            let in_order = reads.lock().unwrap();
+            assert!(
+                !in_order.is_empty() && !in_order.contains(&false),
+                "{flags}: {in_order:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn bad_blocks_are_blamed_on_the_node_that_sent_them_and_on_no_other() {
+    for flags in ["--copies 3", "--copies 3 --scheme bjo", "--spread 2/3"] {
+        let fleet = Fleet::in_memory(3);
+        fleet.store("file", 24 * MIB, flags);
+        fleet.ok("audit");
+
+        // One block of each parcel, whichever that node is asked for.
+        let data_blocks = if flags.contains("spread") { 3072 } else { 6144 };
+        damage(&largest_replica(&fleet, "b"), (7..data_blocks).step_by(256));
+
+        // The others are held back until it has delivered, and is asked for more than its first two parcels.
+        let reads = Arc::new((Mutex::new(0), Condvar::new()));
+        let _relays = NODES.map(|node| {
+            let relay = Relay::before(&fleet, node);
+            let reads = reads.clone();
+            relay.set(move |request, moment| {
+                let (count, changed) = &*reads;
+                if is_a_read(request) && matches!(moment, Moment::Before) {
+                    let mut count = count.lock().unwrap();
+                    *count += u32::from(node == "b");
+                    changed.notify_all();
+                    drop(
+                        changed.wait_timeout_while(count, Duration::from_secs(10), |count| {
+                            node != "b" && *count < 3
+                        }),
+                    );
+                }
+                Verdict::Pass
+            });
+            relay
+        });
+
+        fleet.restores("file", "");
+        assert_eq!(damaged_nodes(&fleet), ["b"], "{flags}");
+    }
+}
+
+#[test]
+fn a_node_that_stops_serving_holds_up_nothing_and_is_not_called_damaged() {
+    let fleet = Fleet::in_memory(3);
+    fleet.store("file", 24 * MIB, "--copies 3");
+    let relay = Relay::before(&fleet, "a");
+    relay.set(|request, _| {
+        if is_a_read(request) {
+            Verdict::Deny(Reason::Busy)
+        } else {
+            Verdict::Pass
+        }
+    });
+
+    assert_eq!(fleet.restores("file", "")["method"], "download");
+    assert!(damaged_nodes(&fleet).is_empty());
+}
