@@ -117,7 +117,6 @@ pub fn run() -> Result<()> {
     let node = lab.node("")?;
     lab.noise("file", GIB)?;
 
-    compare_encoding(&lab)?;
     compare_put(&lab)?;
     let intact = compare_get(&lab)?;
     compare_audit(&lab)?;
@@ -128,12 +127,16 @@ pub fn run() -> Result<()> {
     lab.noise("file", 256 * MIB)?;
     drop(node);
 
-    compare_extraction(&lab, "sw", "")?;
-    compare_extraction(&lab, "bjo", "--fault lie=0.1")
+    let private = compare_extraction(&lab, "sw", "")?;
+    compare_extraction(&lab, "bjo", "--fault lie=0.1")?;
+    compare_public_extraction(&lab, &private)
 }
 
-fn compare_encoding(lab: &Lab) -> Result<()> {
-    let ours = quickest(3, || encode(lab))?;
+pub fn encoding() -> Result<()> {
+    let lab = Lab::new()?;
+    lab.noise("file", GIB)?;
+
+    let ours = quickest(3, || encode(&lab))?;
     let par2 = lab.best("rm -f *.par2", "par2 create -q -r14 file")?;
 
     beats("All of encoding", ours, "`par2 create -r14`", &par2);
@@ -143,10 +146,7 @@ fn compare_encoding(lab: &Lab) -> Result<()> {
 fn compare_put(lab: &Lab) -> Result<()> {
     let bjo = lab.best(FORGET, &format!("{PUT} --scheme bjo"))?;
     let sw = lab.best(FORGET, PUT)?;
-    let restic = lab.best(
-        "rm -rf *.par2 repo cache; restic init",
-        "restic backup file",
-    )?;
+    let restic = lab.best("rm -rf repo cache; restic init", "restic backup file")?;
 
     beats("`put`", sw.seconds, "`restic backup`", &restic);
     costs("`put` under `bjo`", &bjo, "under `sw`", &sw);
@@ -208,7 +208,7 @@ fn compare_challenges(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
-fn compare_extraction(lab: &Lab, scheme: &str, faults: &str) -> Result<()> {
+fn compare_extraction(lab: &Lab, scheme: &str, faults: &str) -> Result<Ran> {
     let node = lab.node("")?;
     lab.sh(&format!("{FORGET}; {PUT} --scheme {scheme}"))?;
     let download = best_get(lab, "download")?;
@@ -220,6 +220,23 @@ fn compare_extraction(lab: &Lab, scheme: &str, faults: &str) -> Result<()> {
     let with = faults.replace("--fault", "with");
     let work = format!("Extraction of 256 MiB, `{scheme}` {with}");
     costs(work.trim(), &extraction, "`get`", &download);
+    Ok(extraction)
+}
+
+/// It runs once, on an eighth of the data that the `private` extraction had.
+fn compare_public_extraction(lab: &Lab, private: &Ran) -> Result<()> {
+    lab.noise("file", 32 * MIB)?;
+    let _node = lab.node("--fault no-download")?;
+    lab.sh(&format!("{FORGET}; {PUT} --scheme sw-public"))?;
+
+    let mut public = checked(lab, lab.run(GET)?, "extract")?;
+    public.seconds *= 8.0;
+    costs(
+        "Extraction under `sw-public`, for each 256 MiB",
+        &public,
+        "under `sw`",
+        private,
+    );
     Ok(())
 }
 

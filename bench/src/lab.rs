@@ -139,15 +139,19 @@ impl Lab {
 
     /// Starts the one node, with these flags, and tells the owner where it is.
     pub fn node(&self, flags: &str) -> Result<Daemon> {
+        self.named_node("node", flags)
+    }
+
+    pub fn named_node(&self, name: &str, flags: &str) -> Result<Daemon> {
         let mut node = self.spawn(&format!(
-            "holdfast serve --init --dir node --listen 127.0.0.1:0 --allow $(holdfast id) {flags}"
+            "holdfast serve --init --dir {name} --listen 127.0.0.1:0 --allow $(holdfast id) {flags}"
         ))?;
 
         let output = node.0.stdout.take().context("no output")?;
         let first_line = BufReader::new(output).lines().next();
         let ticket = first_line.context("the node did not start")??;
 
-        self.sh(&format!("holdfast node add node '{ticket}'"))?;
+        self.sh(&format!("holdfast node add {name} '{ticket}'"))?;
         Ok(node)
     }
 

@@ -6,6 +6,8 @@ mod delay;
 mod echo;
 mod kernels;
 mod lab;
+mod link;
+mod links;
 mod plot;
 mod scale;
 mod schemes;
@@ -18,9 +20,11 @@ use anyhow::{Result, bail};
 
 const USAGE: &str = "usage: bench/run WHAT…
 
-  speed     the next three
+  speed     the next five
   kernels   parity, erasure decoding and public tags
-  commands  encoding, put, get, audit and extraction; needs restic, par2 and GNU time
+  encoding  all that put does short of sending; needs par2
+  commands  put, get, audit and extraction; needs restic and GNU time
+  links     get over several links, a slow one and a lossy one
   large     audits and memory at 10 GiB; needs 40 GB for temporary files
   scrub     a check of every byte; needs restic, and 3 GB in /dev/shm
   schemes   what each scheme costs
@@ -33,11 +37,15 @@ fn measure(what: &str) -> Result<()> {
     match what {
         "speed" => {
             kernels::run()?;
+            commands::encoding()?;
             commands::run()?;
+            links::run()?;
             commands::large()
         }
         "kernels" => kernels::run(),
+        "encoding" => commands::encoding(),
         "commands" => commands::run(),
+        "links" => links::run(),
         "large" => commands::large(),
         "schemes" => schemes::run(),
         "scrub" => scrub::run(),

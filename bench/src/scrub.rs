@@ -30,7 +30,9 @@ fn compare(setting: &str, lab: &Lab, cores: Cores) -> Result<()> {
     let ours = lab.best("", &format!("{pin} holdfast audit --full --json"))?;
     let theirs = lab.best("", &format!("{pin} restic check --read-data --no-lock"))?;
 
-    let checked = ours.report["flawless_bytes"].as_f64().unwrap_or(0.0);
+    let checked = ours.report["full"]["flawless_bytes"]
+        .as_f64()
+        .unwrap_or(0.0);
     ensure!(checked > GIB as f64, "not every block was checked");
     row(&[
         &format!("`audit --full`, {setting}"),
