@@ -118,3 +118,17 @@ fn a_node_that_stops_serving_holds_up_nothing_and_is_not_called_damaged() {
     assert_eq!(fleet.restores("file", "")["method"], "download");
     assert!(damaged_nodes(&fleet).is_empty());
 }
+
+#[test]
+fn a_folder_without_tags_blames_whichever_node_has_spoiled_it() {
+    for spoiled in ["a", "b"] {
+        let fleet = Fleet::in_memory(2);
+        (0..3).for_each(|file| noise(&fleet.path(format!("tree/{file}")), 8 * MIB));
+        fleet.ok("put tree --name tree --scheme bjo --on a,b");
+        fleet.ok("audit");
+        damage(&largest_replica(&fleet, spoiled), (7..6144).step_by(256));
+
+        fleet.restores("tree", "");
+        assert_eq!(damaged_nodes(&fleet), [spoiled]);
+    }
+}

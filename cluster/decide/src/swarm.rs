@@ -141,7 +141,7 @@ impl Swarm {
 
     fn takeover(&self, link: usize, now: Duration) -> Option<Errand> {
         let idle = Some(&self.links[link]).filter(|idle| idle.in_flight == 0)?;
-        let pace = idle.pace?;
+        let pace = idle.pace.unwrap_or(TARGET);
 
         let is_slow = |asked: &&Asked| {
             let other = &self.links[asked.link];
@@ -229,7 +229,11 @@ mod tests {
 
     /// Each link takes so many milliseconds for a parcel.
     fn play(paces: &[u64], needed: usize) -> Outcome {
-        let mut swarm = Swarm::new(paces.len(), PARCELS, needed, 64);
+        play_within(64, paces, needed)
+    }
+
+    fn play_within(window: usize, paces: &[u64], needed: usize) -> Outcome {
+        let mut swarm = Swarm::new(paces.len(), PARCELS, needed, window);
         let mut free_at = vec![Duration::ZERO; paces.len()];
         let mut coming = Vec::new();
         let mut outcome = Outcome {
@@ -267,6 +271,12 @@ mod tests {
 
         let shares = play(&[100; 3], 2);
         assert!(shares.took < (2 * alone).div_f64(2.7) && shares.asked_for <= 2 * PARCELS + 2);
+    }
+
+    #[test]
+    fn a_link_that_a_narrow_window_has_left_idle_takes_over_too() {
+        let alone = play_within(1, &[100], 1).took;
+        assert!(play_within(1, &[100_000, 100], 1).took < alone.mul_f64(1.3));
     }
 
     #[test]

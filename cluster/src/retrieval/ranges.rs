@@ -95,9 +95,10 @@ pub(crate) fn read_ranges(
         sources[culprit].conduct.misled = true;
     }
 
-    // Otherwise the ladder meets the same, and tells of it. But it may never ask a second replica.
+    // Otherwise the ladder meets the same, and tells of it. But of several replicas it may ask another.
+    let is_one_of_several = sources.len() > 1;
     for source in &mut sources {
-        if assembly.is_done() || source.conduct.bad_beside_others > 0 || source.conduct.misled {
+        if assembly.is_done() || is_one_of_several && source.damage().is_some() {
             source.report(&transfers.catalog, job.observer);
         }
     }
@@ -188,6 +189,8 @@ fn read_in_turns(
                 Turn::Damaged if if_damaged == IfDamaged::TryAnother && wrong < MOST_WRONG => {
                     wrong += 1
                 }
+                // Only the right bytes can show who sent the doubtful ones.
+                Turn::Baffled if !assembly.doubtful.is_empty() && wrong < MOST_WRONG => wrong += 1,
                 Turn::Damaged | Turn::Baffled => return Ok(wrong),
             }
         }

@@ -382,7 +382,10 @@ impl Climbing<'_> {
             let withheld = match decoded {
                 None if conduct.mismatched && !was_cut_short => u64::MAX,
                 Some(_) if conduct.mismatched || was_cut_short => at_most,
-                _ => conduct.bad_blocks.min(at_most),
+                _ => conduct
+                    .bad_blocks
+                    .max(conduct.bad_beside_others)
+                    .min(at_most),
             };
             self.expose(index, withheld);
         }
@@ -429,21 +432,23 @@ impl Climbing<'_> {
             .iter_mut()
             .filter(|one| one.is_tagged() && one.conduct.trouble.is_none())
         {
-            source.conduct.forged = source.has_forged_data(self.climb)?;
+            source.look_for_forgery(self.climb)?;
         }
         Ok(self.sources.iter().any(|source| source.conduct.forged))
     }
 
-    /// With nothing to compare, patches are the likely cause.
+    /// With nothing to compare, patches are the likely cause. Of several, none is suspected that was cleared.
     fn suspect_forgers(&mut self) {
-        let is_patched = self.sources.iter().any(|source| source.conduct.patches > 0);
-        for source in self.sources.iter_mut() {
-            let conduct = &mut source.conduct;
-            conduct.forged |= if is_patched {
-                conduct.patches > 0
-            } else {
-                conduct.delivered > 0
-            };
+        let mut suspects =
+            Vec::from_iter(self.sources.iter_mut().map(|source| &mut source.conduct));
+        suspects.retain(|conduct| conduct.delivered > 0 || conduct.patches > 0);
+        if suspects.len() > 1 {
+            suspects.retain(|conduct| !conduct.cleared);
+        }
+
+        let is_patched = suspects.iter().any(|conduct| conduct.patches > 0);
+        for conduct in suspects {
+            conduct.forged |= !is_patched || conduct.patches > 0;
         }
     }
 

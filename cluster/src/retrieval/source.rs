@@ -53,6 +53,8 @@ pub(super) struct Conduct {
     pub(super) bad_beside_others: u64,
     /// It gave bytes there that turned out to be wrong, and no tag had shown that.
     pub(super) misled: bool,
+    /// All its data was compared with the right bytes, and none is forged.
+    pub(super) cleared: bool,
     /// One more than the number of the newest patch that it has applied.
     pub(super) patches: u32,
     /// Its data came in full, and did not have the volume's hash.
@@ -380,14 +382,17 @@ impl Source {
 
     /// Reads the data again, to see whether a block with a valid tag differs from the right one,
     /// which the salvage has by now.
-    pub(super) fn has_forged_data(&self, climb: Climb) -> Result<bool> {
+    pub(super) fn look_for_forgery(&mut self, climb: Climb) -> Result<()> {
         let Climb {
             transfers,
             job,
             salvage,
         } = climb;
         let Source {
-            located, replica, ..
+            located,
+            replica,
+            conduct,
+            ..
         } = self;
         let data = parcels(std::iter::once(0..salvage.geometry().data_blocks()));
         let mut is_forged = false;
@@ -399,7 +404,7 @@ impl Source {
             from: located,
             patches: ALL_PATCHES,
         };
-        let _ = download.run(data, |parcel| {
+        let outcome = download.run(data, |parcel| {
             let mut plain = vec![0; parcel.missing.len() * BLOCK];
             salvage.read(parcel.first, &mut plain)?;
             let sealed = replica.seal(parcel.first, &plain);
@@ -413,7 +418,10 @@ impl Source {
                 .any(|((theirs, ours), valid)| valid && theirs != ours);
             Ok(())
         })?;
-        Ok(is_forged)
+
+        conduct.forged = is_forged;
+        conduct.cleared = !is_forged && outcome.is_ok();
+        Ok(())
     }
 
     /// Records at once that the node has learned about the stripes, for it could stall whatever
