@@ -300,6 +300,31 @@ fn a_bucket_with_no_keys_asks_nobody() {
 }
 
 #[test]
+fn a_key_that_was_pasted_badly_is_named_and_not_repeated() {
+    for (variable, value) in [
+        ("AWS_ACCESS_KEY_ID", "s3cretＡ"),
+        ("AWS_ACCESS_KEY_ID", "s3cret\r"),
+        ("AWS_SESSION_TOKEN", "s3cret\n"),
+        ("AWS_REGION", "s3cret–1"),
+    ] {
+        let mut fleet = Fleet::new(0);
+        fleet.environment.extend([
+            ("AWS_ACCESS_KEY_ID", "id".into()),
+            ("AWS_SECRET_ACCESS_KEY", "secret".into()),
+            (variable, value.into()),
+        ]);
+
+        let ran = fleet
+            .run("node add s s3://b/p?endpoint=http://127.0.0.1:1")
+            .says("type it again");
+        assert!(
+            ran.code != Some(0) && !ran.err.contains("s3cret"),
+            "{ran:?}"
+        );
+    }
+}
+
+#[test]
 #[ignore = "needs OpenSSH's server, and root"]
 fn a_command_logs_in_once_and_an_interrupted_upload_goes_on() {
     let store = Store::sftp().added();

@@ -42,7 +42,28 @@ pub(super) fn configure(
     if endpoints.any(|endpoint| endpoint.starts_with("http://")) {
         builder = builder.with_allow_http(true);
     }
+
+    refuse_what_no_header_takes(&builder)?;
     Ok(builder.with_bucket_name(&place.bucket))
+}
+
+/// The client would panic when it signs a request. No error quotes a value.
+fn refuse_what_no_header_takes(builder: &AmazonS3Builder) -> io::Result<()> {
+    for (what, key) in [
+        ("access key id", AmazonS3ConfigKey::AccessKeyId),
+        ("session token", AmazonS3ConfigKey::Token),
+        ("region", AmazonS3ConfigKey::Region),
+        ("endpoint", AmazonS3ConfigKey::Endpoint),
+        ("endpoint", AmazonS3ConfigKey::S3Endpoint),
+    ] {
+        let value = builder.get_config_value(&key).unwrap_or_default();
+        if !value.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(io::Error::other(format!(
+                "the bucket's {what} has a space, a line break or a character outside ASCII; type it again"
+            )));
+        }
+    }
+    Ok(())
 }
 
 /// With only those variables that say where to connect.
