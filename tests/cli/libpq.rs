@@ -225,7 +225,8 @@ impl Way {
     fn before(self: &Arc<Way>, server: &str, delay: Duration) -> String {
         let address = free_address();
         let listener = TcpListener::bind(&address).unwrap();
-        let (way, server) = (self.clone(), server.to_owned());
+        let way = self.clone();
+        let server = server.to_owned();
 
         std::thread::spawn(move || {
             for caller in listener.incoming().flatten() {
@@ -246,11 +247,9 @@ impl Way {
         was_answered: Arc<AtomicBool>,
         is_an_answer: bool,
     ) {
-        let (mut from, mut to, way) = (
-            from.try_clone().unwrap(),
-            to.try_clone().unwrap(),
-            self.clone(),
-        );
+        let mut from = from.try_clone().unwrap();
+        let mut to = to.try_clone().unwrap();
+        let way = self.clone();
         to.set_nodelay(true).unwrap();
         let (sender, on_the_way) = channel();
 
@@ -279,7 +278,8 @@ impl Way {
 #[ignore = "needs root and PostgreSQL"]
 fn an_auditor_keeps_its_lease_when_the_first_host_falls_silent() {
     let server = Database::start();
-    let (first, second) = (Arc::<Way>::default(), Arc::<Way>::default());
+    let first = Arc::<Way>::default();
+    let second = Arc::<Way>::default();
     let hosts = [&first, &second].map(|way| way.before(&server.address, Duration::ZERO));
     let mut fleet = fleet_on(&server.url().replace(&server.address, &hosts.join(",")));
     fleet.configure("lease = '12s'");

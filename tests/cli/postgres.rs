@@ -26,7 +26,8 @@ fn holdings(status: &Value) -> Vec<u64> {
 #[test]
 #[ignore = "needs root and PostgreSQL"]
 fn a_catalog_moves_whole_and_the_old_one_closes() {
-    let (server, mut fleet) = (Database::start(), Fleet::new(2));
+    let server = Database::start();
+    let mut fleet = Fleet::new(2);
     for scheme in ["sw", "bjo", "sw-unconditional"] {
         fleet.store(scheme, 5000, &format!("--scheme {scheme}"));
     }
@@ -88,7 +89,8 @@ fn a_catalog_moves_whole_and_the_old_one_closes() {
 #[test]
 #[ignore = "needs root and PostgreSQL"]
 fn three_auditors_outlive_a_kill_a_freeze_and_a_restart_of_the_database() {
-    let (server, mut fleet) = (Database::start(), Fleet::without_home());
+    let server = Database::start();
+    let mut fleet = Fleet::without_home();
     fleet.environment = vec![("HOLDFAST_CATALOG", server.url())];
     fleet.owner = fleet.json("init")["owner"].as_str().unwrap().into();
     fleet.configure(&format!(
@@ -245,7 +247,8 @@ fn three_auditors_outlive_a_kill_a_freeze_and_a_restart_of_the_database() {
 #[test]
 #[ignore = "needs root and PostgreSQL"]
 fn past_its_lease_a_process_writes_nothing() {
-    let (server, fleet) = (Database::start(), Fleet::new(1));
+    let server = Database::start();
+    let fleet = Fleet::new(1);
     fleet.store("file", 5000, "--on a --scheme bjo");
     fleet.ok(&format!("move-catalog {}", server.url()));
     fleet.configure(&format!("catalog = \"{}\"\nlease = \"2s\"", server.url()));

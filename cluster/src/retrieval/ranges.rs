@@ -13,7 +13,7 @@ use super::search::Search;
 use super::source::{Gaps, Source};
 use super::together::{Together, Unvouched};
 use crate::fleet::Parcel;
-use crate::transfer::{ALL_PATCHES, Download, Transfers, parcels};
+use crate::transfer::{Download, Transfers, parcels};
 
 /// Reads begin and end on multiples of 256 KiB, so a node learns little of where files do.
 const GRAIN: u64 = 64;
@@ -135,31 +135,27 @@ fn read_together(
 
     let mut is_wrong = false;
     let mut recent: Vec<Unvouched> = Vec::new();
-    together.read(
-        assembly.blocks_to_read(blocks),
-        |place,
-         source,
-         Parcel {
-             first,
-             mut bytes,
-             missing,
-             ..
-         }| {
-            source.conduct.bad_beside_others += source.count_bad(first, &bytes, &missing);
-            bytes.truncate(missing.len() * BLOCK);
-            source.replica.decrypt(first, &mut bytes);
+    together.read(assembly.blocks_to_read(blocks), |place, source, parcel| {
+        let Parcel {
+            first,
+            mut bytes,
+            missing,
+            ..
+        } = parcel;
+        source.conduct.bad_beside_others += source.count_bad(first, &bytes, &missing);
+        bytes.truncate(missing.len() * BLOCK);
+        source.replica.decrypt(first, &mut bytes);
 
-            is_wrong = source.conduct.bad_beside_others > 0
-                || !assembly.add(first * BLOCK_BYTES, &bytes)?;
-            recent.retain(|parcel| parcel.bytes().end > assembly.start);
-            recent.push(Unvouched::new(place, first, bytes));
-            Ok(if is_wrong {
-                ControlFlow::Break(())
-            } else {
-                ControlFlow::Continue(())
-            })
-        },
-    )?;
+        is_wrong =
+            source.conduct.bad_beside_others > 0 || !assembly.add(first * BLOCK_BYTES, &bytes)?;
+        recent.retain(|parcel| parcel.bytes().end > assembly.start);
+        recent.push(Unvouched::new(place, first, bytes));
+        Ok(if is_wrong {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        })
+    })?;
 
     let is_explained = recent
         .last()
@@ -242,12 +238,7 @@ fn read_from(
         return Ok(Turn::Baffled);
     }
 
-    // Only tags can tell a good patch from a bad one. Public ones are too slow to be worth checking.
-    let patches = if volume.scheme.is_tagged() {
-        ALL_PATCHES
-    } else {
-        0
-    };
+    let patches = source.patches_to_read();
 
     let runs = assembly.blocks_to_read(volume.geometry.data_blocks());
 

@@ -246,8 +246,7 @@ impl Climbing<'_> {
 
             let source = &mut self.sources[index];
             let scheme = source.located.volume.scheme;
-            // Only tags can tell a good patch from a bad one, so without them none is read.
-            let depth = if scheme.is_tagged() { ALL_PATCHES } else { 0 };
+            let depth = source.patches_to_read();
 
             // Public tags are so slow to check that the hash is asked first.
             if scheme.is_public() && index == 0 {

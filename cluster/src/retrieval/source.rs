@@ -130,6 +130,15 @@ impl Source {
         self.located.volume.scheme.is_tagged() && !self.keyless
     }
 
+    /// Only tags can tell a good patch from a bad one, so without them none is read.
+    pub(super) fn patches_to_read(&self) -> u32 {
+        if self.located.volume.scheme.is_tagged() {
+            ALL_PATCHES
+        } else {
+            0
+        }
+    }
+
     /// Public tags are so slow to check that a hash is asked first.
     pub(super) fn has_quick_tags(&self) -> bool {
         self.is_tagged() && !self.located.volume.scheme.is_public()

@@ -10,7 +10,7 @@ use snapshot::Stage;
 
 use super::source::Source;
 use crate::fleet::Parcel;
-use crate::transfer::{ALL_PATCHES, Arrival, Swarming, Transfers, parcels};
+use crate::transfer::{Arrival, Swarming, Transfers, parcels};
 
 /// For fewer blocks than this, further connections would cost more than they bring.
 const FEWEST_BLOCKS: u64 = 2048;
@@ -55,11 +55,7 @@ impl Together<'_, '_> {
             fleet: &self.transfers.fleet,
             job: self.job,
             from: &from,
-            patches: if located[0].volume.scheme.is_tagged() {
-                ALL_PATCHES
-            } else {
-                0
-            },
+            patches: self.sources[places[0]].patches_to_read(),
             needed: self.needed,
         };
 
@@ -86,46 +82,39 @@ impl Together<'_, '_> {
             .begin(Stage::Download, data.end * (self.needed * BLOCK) as u64);
 
         let mut digests = Vec::new();
-        self.read(
-            vec![data],
-            |place,
-             source,
-             Parcel {
-                 first,
-                 mut bytes,
-                 missing,
-                 patches,
-             }| {
-                if source.has_quick_tags() {
-                    source.conduct.bad_beside_others +=
-                        source
-                            .replica
-                            .open(first, &mut bytes, &missing, salvage_of(place))?;
-                } else {
-                    source.replica.open_unchecked(
-                        first,
-                        &mut bytes,
-                        &missing,
-                        salvage_of(place),
-                    )?;
-                    let blocks = &bytes[..missing.len() * BLOCK];
-                    digests.push(Digest {
-                        source: place,
-                        first,
-                        length: blocks.len(),
-                        hash: blake3::hash(blocks),
-                    });
-                }
+        self.read(vec![data], |place, source, parcel| {
+            let Parcel {
+                first,
+                mut bytes,
+                missing,
+                patches,
+            } = parcel;
+            if source.has_quick_tags() {
+                source.conduct.bad_beside_others +=
+                    source
+                        .replica
+                        .open(first, &mut bytes, &missing, salvage_of(place))?;
+            } else {
+                source
+                    .replica
+                    .open_unchecked(first, &mut bytes, &missing, salvage_of(place))?;
+                let blocks = &bytes[..missing.len() * BLOCK];
+                digests.push(Digest {
+                    source: place,
+                    first,
+                    length: blocks.len(),
+                    hash: blake3::hash(blocks),
+                });
+            }
 
-                source.conduct.delivered += missing.len() as u64;
-                source.conduct.patches = source
-                    .conduct
-                    .patches
-                    .max(patches.min(wire::limits::PATCHES));
-                meter.advance(missing.len() * BLOCK)?;
-                Ok(ControlFlow::Continue(()))
-            },
-        )?;
+            source.conduct.delivered += missing.len() as u64;
+            source.conduct.patches = source
+                .conduct
+                .patches
+                .max(patches.min(wire::limits::PATCHES));
+            meter.advance(missing.len() * BLOCK)?;
+            Ok(ControlFlow::Continue(()))
+        })?;
         Ok(digests)
     }
 }

@@ -291,10 +291,8 @@ mod tests {
 
         let data = stream.bytes(3 * BLOCK);
         let tags = signer.tag(0, &data).unwrap();
-        let (blocks, tags) = (
-            Vec::from_iter(data.chunks(BLOCK)),
-            Vec::from_iter(tags.chunks(48)),
-        );
+        let blocks = Vec::from_iter(data.chunks(BLOCK));
+        let tags = Vec::from_iter(tags.chunks(48));
         let challenges = Vec::from_iter((0..40).map(|nonce| Challenge {
             basis: Basis::Listed(vec![0, 1, 2]),
             nonce: nonce + 1,

@@ -47,9 +47,13 @@ pub(super) fn keep_serving(
 
     let mut serving = Vec::new();
     for (&id, &length) in &earlier.reusable {
-        let (Some(used), Some(entry)) = (survivors.0.get(&id), holdings.serving(id)) else {
+        let Some(used) = survivors.0.get(&id) else {
             continue;
         };
+        let Some(entry) = holdings.serving(id) else {
+            continue;
+        };
+
         let survivor = Survivor {
             id,
             length,
