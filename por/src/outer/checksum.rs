@@ -5,7 +5,10 @@ use crate::geometry::BLOCK;
 use crate::keys::Key;
 use crate::random::{Prf, Stream};
 
-/// A keyed sum over numbered blocks, in any order.
+/// A keyed sum over numbered blocks, in any order. It is never stored or sent.
+///
+/// Each block is compressed by NH without carries (Lemire and Kaser's CLNH), which takes a quarter of the
+/// multiplications of a tag. Two blocks give the same with a chance of 2⁻⁶⁴, whatever they hold.
 pub struct Checksum {
     weights: Vec<u8>,
     prf: Prf,
@@ -24,7 +27,7 @@ impl Checksum {
     pub fn of(&self, first: u64, blocks: &[u8]) -> u128 {
         let inputs = (first..)
             .zip(blocks.chunks(BLOCK))
-            .map(|(index, block)| kernel::inner_product(&self.weights, block) ^ u128::from(index));
+            .map(|(index, block)| kernel::half_products(&self.weights, block) ^ u128::from(index));
 
         let terms = self.prf.all(inputs);
         terms.into_iter().fold(0, |sum, term| sum ^ term)

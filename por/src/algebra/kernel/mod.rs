@@ -142,6 +142,16 @@ pub(crate) fn inner_product(a: &[u8], b: &[u8]) -> u128 {
     dispatch!(a.len(), inner_product(a, b), portable::inner_product(a, b))
 }
 
+/// Over the sectors of `a + b`, the sum of the carry-less products of their two halves.
+pub(crate) fn half_products(a: &[u8], b: &[u8]) -> u128 {
+    #[cfg(target_arch = "aarch64")]
+    if !neon::has_pmull() {
+        return portable::half_products(a, b);
+    }
+
+    dispatch!(a.len(), half_products(a, b), portable::half_products(a, b))
+}
+
 /// Extends one or seven cosets of `data` by a coset of `parity` with the additive FFT. False,
 /// with nothing written, if the current kernels cannot.
 #[must_use]
@@ -197,6 +207,10 @@ mod tests {
                 assert_eq!(fast, slow);
                 assert_eq!(product, portable::inner_product(data[0], data[1]));
                 assert_eq!(parity, expected);
+
+                // SAFETY: as above.
+                let halves = unsafe { $isa::half_products(data[0], data[1]) };
+                assert_eq!(halves, portable::half_products(data[0], data[1]));
             }
         };
     }

@@ -30,6 +30,14 @@ pub(super) fn inner_product(a: &[u8], b: &[u8]) -> u128 {
     })
 }
 
+pub(super) fn half_products(a: &[u8], b: &[u8]) -> u128 {
+    let pairs = a.as_chunks().0.iter().zip(b.as_chunks().0);
+    pairs.fold(0, |sum, (a, b)| {
+        let sector = u128::from_le_bytes(*a) ^ u128::from_le_bytes(*b);
+        sum ^ carryless(sector as u64, (sector >> 64) as u64)
+    })
+}
+
 fn mul(a: u128, b: u128) -> u128 {
     let a_low = a as u64;
     let a_high = (a >> 64) as u64;

@@ -359,9 +359,26 @@ macro_rules! kernels {
                 unsafe { accumulate(&mut sum, wide::load(a.as_ptr()), wide::load(b.as_ptr())) }
             }
 
+            sum_of_lanes(reduce(sum))
+        }
+
+        #[target_feature(enable = $wide_features)]
+        pub(super) fn half_products(a: &[u8], b: &[u8]) -> u128 {
+            let mut sum = wide::zero();
+            for (a, b) in a.chunks_exact(wide::LANES).zip(b.chunks_exact(wide::LANES)) {
+                // SAFETY: each chunk is one vector.
+                let sectors = unsafe { wide::xor(wide::load(a.as_ptr()), wide::load(b.as_ptr())) };
+                sum = wide::xor(sum, wide::clmul::<0x01>(sectors, sectors));
+            }
+            sum_of_lanes(sum)
+        }
+
+        #[target_feature(enable = $wide_features)]
+        #[inline]
+        fn sum_of_lanes(sectors: wide::Sectors) -> u128 {
             let mut lanes = [0; wide::LANES];
             // SAFETY: `lanes` is one vector.
-            unsafe { wide::store(lanes.as_mut_ptr(), reduce(sum)) }
+            unsafe { wide::store(lanes.as_mut_ptr(), sectors) }
             lanes.as_chunks().0.iter().fold(0, |sum, lane| sum ^ u128::from_le_bytes(*lane))
         }
     };
