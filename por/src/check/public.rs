@@ -107,7 +107,7 @@ struct Claim<'a> {
 }
 
 impl Signer {
-    /// Checks one random sum of the `claims`. If any is wrong, so is the sum, but for a chance of 2⁻¹²⁸.
+    /// Checks one random sum of the `claims`. If any μ is wrong, so is the sum, but for a chance of 2⁻¹²⁸.
     fn all_hold(&self, claims: &[Claim], stream: &mut Stream) -> bool {
         let weights = Vec::from_iter(claims.iter().map(|_| u128::from_le_bytes(stream.array())));
         let mut mu = vec![Scalar::default(); SECTORS];
@@ -184,13 +184,14 @@ impl Check for Signer {
     }
 
     fn verify_all(&self, answered: &[Answered], stream: &mut Stream) -> Vec<bool> {
-        // A point outside the group could vanish from a sum.
+        // A σ with a part outside the group may pass here, since that part can vanish from a sum. Its μ is
+        // right all the same, and an extraction takes nothing else.
         let claims = answered
             .iter()
             .enumerate()
             .filter_map(|(place, &answered)| {
                 let (mu, sigma) = parse(answered.answer)?;
-                sigma.in_group().then_some(Claim {
+                Some(Claim {
                     place,
                     answered,
                     mu,

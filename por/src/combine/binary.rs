@@ -14,6 +14,10 @@ impl Field for Binary {
         BLOCK + SECTOR
     }
 
+    fn cheapest_weight(&self) -> usize {
+        8
+    }
+
     fn zero(&self) -> Vec<u8> {
         vec![0; self.answer_bytes()]
     }

@@ -17,6 +17,10 @@ pub(crate) struct Equation {
 pub(crate) trait Field: Sync {
     fn answer_bytes(&self) -> usize;
 
+    /// The blocks in a set whose extraction is cheapest. The arithmetic for each block grows with the set,
+    /// and the node's reads for each shrink.
+    fn cheapest_weight(&self) -> usize;
+
     /// The combination of no blocks.
     fn zero(&self) -> Vec<u8>;
 

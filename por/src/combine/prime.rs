@@ -14,7 +14,7 @@ const SECTOR: usize = 31;
 pub(crate) const SECTORS: usize = BLOCK.div_ceil(SECTOR);
 const SCALARS: usize = SECTORS * Scalar::BYTES;
 
-/// Tags whose points are remembered. Each takes a square root, and an extraction asks about it 32 times.
+/// Tags whose points are remembered. Each takes a square root, and an extraction asks about it up to 32 times.
 const REMEMBERED: usize = 4096;
 
 static POINTS: Mutex<BTreeMap<[u8; G1::BYTES], G1>> = Mutex::new(BTreeMap::new());
@@ -34,16 +34,16 @@ fn block_of(sectors: &[Scalar]) -> Vec<u8> {
         .collect()
 }
 
-/// SW's μ and σ, if every scalar is reduced and σ is on the curve.
-pub(crate) fn parse(answer: &[u8]) -> Option<(Vec<Scalar>, G1)> {
-    let (scalars, point) = answer.split_at_checked(SCALARS)?;
-    let (scalars, _) = scalars.as_chunks();
+/// SW's μ, if every scalar is reduced.
+fn mu_of(answer: &[u8]) -> Option<Vec<Scalar>> {
+    let (scalars, _) = answer.get(..SCALARS)?.as_chunks();
+    scalars.iter().map(Scalar::from_bytes).collect()
+}
 
-    let mu = scalars
-        .iter()
-        .map(Scalar::from_bytes)
-        .collect::<Option<_>>()?;
-    let sigma = G1::from_bytes(point)?;
+/// That and σ, if it is on the curve.
+pub(crate) fn parse(answer: &[u8]) -> Option<(Vec<Scalar>, G1)> {
+    let mu = mu_of(answer)?;
+    let sigma = G1::from_bytes(&answer[SCALARS..])?;
     Some((mu, sigma))
 }
 
@@ -77,7 +77,7 @@ fn add_multiple(row: &mut [Scalar], factor: Scalar, other: impl Iterator<Item = 
 
 /// The coefficients of the `unknown` blocks, and then μ without the share of the `known` ones.
 fn augmented_row(equation: Equation, unknown: usize, known: &[&[u8]]) -> Option<Vec<Scalar>> {
-    let (mut mu, _) = parse(&equation.answer)?;
+    let mut mu = mu_of(&equation.answer)?;
     let (of_unknown, of_known) = equation.coefficients.split_at(unknown);
 
     for (&coefficient, block) in of_known.iter().zip(known) {
@@ -111,6 +111,10 @@ fn eliminate(mut rows: Vec<Vec<Scalar>>) -> Option<Vec<Vec<Scalar>>> {
 impl Field for Prime {
     fn answer_bytes(&self) -> usize {
         SCALARS + G1::BYTES
+    }
+
+    fn cheapest_weight(&self) -> usize {
+        2
     }
 
     fn zero(&self) -> Vec<u8> {

@@ -1,10 +1,11 @@
 //! SW's extractor, for answers that can be checked: gather equations and solve them.
 //!
 //! A set of `k` unknown blocks takes `k` good answers. *Aimed* passes come first, since they are
-//! quick: one bad block spoils every answer on its set, so they mix ever fewer unknown blocks with
-//! known ones, and at last name single blocks. A node can tell such sets from an audit's and refuse
-//! them at no cost. So *blind* passes follow, whose sets are drawn by the audit's own function, and
-//! to which the limit therefore applies.
+//! quick. The first takes short runs of neighbours, which cost both sides least. One bad block spoils
+//! every answer on its set, so the later ones mix ever fewer unknown blocks with known ones, and at
+//! last name single blocks. A node can tell such sets from an audit's and refuse them at no cost. So
+//! *blind* passes follow, whose sets are drawn by the audit's own function, and to which the limit
+//! therefore applies.
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -127,10 +128,19 @@ impl AnswerRate {
 struct Aim {
     /// Unknown blocks in a set.
     unknown: usize,
-    /// All blocks in a set.
+    /// Known blocks are added until a set has so many.
     weight: usize,
     /// Passes in a row that brought nothing.
     barren_passes: u32,
+    grouping: Grouping,
+}
+
+/// Which unknown blocks share a set.
+#[derive(Clone, Copy)]
+enum Grouping {
+    /// The node reads them at one go. That order tells nothing about the stripes.
+    Neighbours,
+    Shuffled,
 }
 
 struct Solver<'a> {
@@ -148,6 +158,7 @@ pub(crate) fn extract(
     draw: impl Fn(&mut Stream) -> Vec<u32> + Sync,
 ) -> io::Result<bool> {
     // A node may meet aimed sets with silence or a feigned outage. The blind passes meet a real one too.
+    let _ = Solver::new(job).pass_over_neighbours();
     let _ = Solver::new(job).aimed_passes(weight);
     Solver::new(job).blind_passes(&draw)?;
 
@@ -167,11 +178,30 @@ impl<'a> Solver<'a> {
         }
     }
 
+    fn pass_over_neighbours(&self) -> io::Result<()> {
+        let job = self.job;
+        let Some(field) = combine::field(job.shape) else {
+            return Ok(());
+        };
+        if job.salvage.has_enough()? {
+            return Ok(());
+        }
+
+        let aim = Aim {
+            unknown: field.cheapest_weight(),
+            weight: 1,
+            barren_passes: 0,
+            grouping: Grouping::Neighbours,
+        };
+        self.aimed_pass(u64::MAX - 1, job.salvage.unverified(), aim)
+    }
+
     fn aimed_passes(&self, full_weight: usize) -> io::Result<()> {
         let mut aim = Aim {
             unknown: full_weight,
             weight: full_weight,
             barren_passes: 0,
+            grouping: Grouping::Shuffled,
         };
 
         for pass in 0.. {
@@ -247,7 +277,7 @@ impl<'a> Solver<'a> {
         let blocks = job.shape.blocks();
         let seed = job.seed.child(pass);
         let order = Feistel::new(&seed.child(0), blocks);
-        // So many places of the shuffled order hold about one group of unknown blocks.
+        // So many places of the order hold about one group of unknown blocks.
         let stride = (GROUP * blocks / lacking.max(1)).min(1 << 18);
 
         self.tried.store(0, Relaxed);
@@ -255,7 +285,11 @@ impl<'a> Solver<'a> {
         job.begin_pass(lacking);
 
         workers::run(THREADS, blocks.div_ceil(stride), |group| {
-            let mut wanted = order.shuffle(group * stride..blocks.min((group + 1) * stride));
+            let places = group * stride..blocks.min((group + 1) * stride);
+            let mut wanted = match aim.grouping {
+                Grouping::Neighbours => Vec::from_iter(places),
+                Grouping::Shuffled => order.shuffle(places),
+            };
             wanted.retain(|&block| !job.salvage.verified(block));
 
             let mut stream = Stream::new(&seed.child(group + 1));
