@@ -1,6 +1,7 @@
 //! Carries the messages of `proto` over QUIC, with mutual TLS on pinned keys. All of `proto` is
 //! offered here too, so that whoever speaks to a peer needs one crate.
 
+mod batching;
 mod client;
 mod congestion;
 mod frame;

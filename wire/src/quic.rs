@@ -16,6 +16,7 @@ use ring::hmac;
 use rustls::pki_types::CertificateDer;
 use socket2::{Domain, Socket, Type};
 
+use crate::batching::BatchingRuntime;
 use crate::congestion::LossTolerant;
 use crate::tls;
 
@@ -150,7 +151,12 @@ pub(crate) fn endpoint(
     config
         .max_udp_payload_size(limits::JUMBO)
         .map_err(io::Error::other)?;
-    Endpoint::new(config, server, socket.into(), Arc::new(quinn::TokioRuntime))
+    Endpoint::new(
+        config,
+        server,
+        socket.into(),
+        Arc::new(BatchingRuntime::default()),
+    )
 }
 
 /// Connections to a node start with narrow windows and few streams; the node widens them once it
