@@ -3,6 +3,7 @@
 //! A dropped QUIC stream ends cleanly, so only the lengths tell a cut frame from a whole one.
 
 use std::future::Future;
+use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,6 +13,7 @@ use proto::{Error, decode, encode, text};
 use quinn::{Connection, ConnectionError, ReadError, RecvStream, SendStream, WriteError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::io::AsyncReadExt;
 
 use crate::pipe::{Frame, Pipe};
 use crate::quic::Farewell;
@@ -66,12 +68,12 @@ async fn read_up_to(
     bytes: &mut Vec<u8>,
     length: usize,
 ) -> Result<(), Error> {
-    const IN_ORDER: bool = true;
-
     while bytes.len() < length {
-        match stream.read_chunk(length - bytes.len(), IN_ORDER).await {
-            Ok(Some(chunk)) => bytes.extend_from_slice(&chunk.bytes),
-            Err(ReadError::ConnectionLost(error)) => return Err(lost(error)),
+        // One read takes all the packets that have come.
+        let mut rest = stream.take((length - bytes.len()) as u64);
+        match rest.read_buf(bytes).await.map_err(io::Error::downcast) {
+            Ok(1..) => {}
+            Err(Ok(ReadError::ConnectionLost(error))) => return Err(lost(error)),
             _ => return Err(Error::Garbled("a message was cut short")),
         }
     }

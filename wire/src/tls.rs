@@ -10,7 +10,9 @@ use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime
 use rustls::server::AlwaysResolvesServerRawPublicKeys;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::sign::CertifiedKey;
-use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
+use rustls::{
+    CertificateError, CipherSuite, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme,
+};
 use zeroize::Zeroizing;
 
 const ALPN: &[u8] = b"holdfast/1";
@@ -36,6 +38,16 @@ pub fn provider() -> CryptoProvider {
 pub fn share_crypto() {
     // This fails only if it has been done already.
     let _ = provider().install_default();
+}
+
+/// For QUIC, where the cipher runs over every byte at both ends. AES-128 is as strong as the key exchange, and
+/// takes four rounds less.
+fn quic_provider() -> Arc<CryptoProvider> {
+    let mut provider = provider();
+    provider
+        .cipher_suites
+        .sort_by_key(|suite| suite.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
+    Arc::new(provider)
 }
 
 pub(crate) fn peer_id(presented: &[u8]) -> Option<PeerId> {
@@ -146,7 +158,7 @@ pub(crate) fn client(
     check: Arc<KeyCheck>,
 ) -> Result<rustls::ClientConfig, Error> {
     let resolver = AlwaysResolvesClientRawPublicKeys::new(credentials);
-    let mut config = rustls::ClientConfig::builder_with_provider(Arc::new(provider()))
+    let mut config = rustls::ClientConfig::builder_with_provider(quic_provider())
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .dangerous()
         .with_custom_certificate_verifier(check)
@@ -162,7 +174,7 @@ pub(crate) fn client(
 /// stranger why the connection ends.
 pub(crate) fn server(identity: &Identity) -> Result<rustls::ServerConfig, Error> {
     let resolver = AlwaysResolvesServerRawPublicKeys::new(credentials(identity)?);
-    let mut config = rustls::ServerConfig::builder_with_provider(Arc::new(provider()))
+    let mut config = rustls::ServerConfig::builder_with_provider(quic_provider())
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_client_cert_verifier(Arc::new(KeyCheck::default()))
         .with_cert_resolver(Arc::new(resolver));
