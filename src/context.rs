@@ -70,6 +70,7 @@ impl Context {
     pub fn new(global: Global) -> Result<Context> {
         choose_kernels()?;
         raise_file_limit();
+        keep_freed_buffers();
         wire::share_crypto();
 
         let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -227,6 +228,13 @@ fn choose_kernels() -> Result<()> {
         None => Err(Error::usage(format!("HOLDFAST_KERNEL is {name:?}"))
             .hint("set it to gfni, avx2, neon or portable, or unset it")),
     }
+}
+
+/// glibc gives a freed parcel's memory back to the system, and faults it in again for the next. Once it has
+/// seen a larger block freed, it keeps twice that much: see "dynamic mmap threshold" in mallopt(3).
+fn keep_freed_buffers() {
+    const BLOCK: usize = 8 << 20;
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(BLOCK)));
 }
 
 fn raise_file_limit() {

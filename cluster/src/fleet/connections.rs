@@ -10,6 +10,7 @@ use futures_util::stream;
 use futures_util::stream::StreamExt;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
+use tokio::task::JoinSet;
 use wire::{Client, Dialer, Export, Identity, PeerId, Stores, Ticket, Traffic};
 
 use super::remote::{Passes, Remote};
@@ -84,6 +85,14 @@ impl Fleet {
     /// Waits for network work. Never call this on a runtime's or an actor's thread.
     pub(crate) fn wait<T>(&self, work: impl Future<Output = T>) -> T {
         self.runtime.block_on(work)
+    }
+
+    /// Starts network work beside the caller's own. It ends when what is returned is dropped.
+    #[must_use]
+    pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> JoinSet<()> {
+        let mut task = JoinSet::new();
+        task.spawn_on(work, &self.runtime);
+        task
     }
 
     pub(crate) fn any_answers(&self, nodes: &[Node]) -> bool {

@@ -6,5 +6,5 @@ mod remote;
 mod uploading;
 
 pub(crate) use connections::Fleet;
-pub(crate) use remote::{NodeResult, Parcel, Passes, Patience, Remote, Shelf, Shelved};
+pub(crate) use remote::{NodeResult, Parcel, Passes, Patience, Reading, Remote, Shelf, Shelved};
 pub(crate) use uploading::Uploading;

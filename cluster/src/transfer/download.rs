@@ -4,12 +4,16 @@ use std::ops::{ControlFlow, Range};
 
 use common::{Job, Result};
 use decide::Located;
+use tokio::sync::mpsc::{Sender, channel};
 use wire::limits::{PARCEL_BLOCKS, READ_RANGES};
 
-use crate::fleet::{Fleet, NodeResult, Parcel};
+use crate::fleet::{Fleet, NodeResult, Parcel, Reading};
 
 /// The depth at which all of a replica's patches apply.
 pub(crate) const ALL_PATCHES: u32 = u32::MAX;
+
+/// Parcels that may wait for their taker.
+const AHEAD: usize = 4;
 
 /// Cuts runs of blocks into parcels.
 pub(crate) fn parcels(
@@ -89,40 +93,53 @@ impl Download<'_> {
         take: &mut impl FnMut(Parcel) -> Result<ControlFlow<()>>,
     ) -> Result<Requested> {
         let remote = self.fleet.remote(&self.from.node);
-        let mut reading =
-            match self
-                .fleet
-                .wait(remote.read(self.from.target(), ranges, self.patches))
-            {
-                Ok(reading) => reading,
-                Err(error) => {
-                    return Ok(Requested {
-                        arrived: 0,
-                        trouble: Some(error),
-                    });
-                }
-            };
+        let reading = match self
+            .fleet
+            .wait(remote.read(self.from.target(), ranges, self.patches))
+        {
+            Ok(reading) => reading,
+            Err(error) => {
+                return Ok(Requested {
+                    arrived: 0,
+                    trouble: Some(error),
+                });
+            }
+        };
+
+        let (sender, mut parcels) = channel(AHEAD);
+        let _receiving = self.fleet.spawn(receive(reading, sender));
 
         let mut arrived = 0;
-        loop {
-            let parcel = match self.fleet.wait(reading.next()) {
-                Ok(Some(parcel)) => parcel,
-                end => {
+        while let Some(parcel) = parcels.blocking_recv() {
+            let parcel = match parcel {
+                Ok(parcel) => parcel,
+                Err(error) => {
                     return Ok(Requested {
                         arrived,
-                        trouble: end.err(),
+                        trouble: Some(error),
                     });
                 }
             };
 
             self.job.pace(parcel.bytes.len())?;
             if take(parcel)?.is_break() {
-                return Ok(Requested {
-                    arrived,
-                    trouble: None,
-                });
+                break;
             }
             arrived += 1;
+        }
+        Ok(Requested {
+            arrived,
+            trouble: None,
+        })
+    }
+}
+
+/// Puts parcels together where their packets arrive, while the taker is busy with earlier ones.
+async fn receive(mut reading: Reading, parcels: Sender<NodeResult<Parcel>>) {
+    while let Some(parcel) = reading.next().await.transpose() {
+        let is_last = parcel.is_err();
+        if parcels.send(parcel).await.is_err() || is_last {
+            return;
         }
     }
 }

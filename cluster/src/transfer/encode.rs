@@ -1,5 +1,6 @@
 //! Reads a volume twice, by rows for its parity and in order for its replicas.
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -77,6 +78,8 @@ impl Medium for Abortable<'_> {
 /// Hands chunks to several sinks, each on a thread of its own.
 struct Fanout<'a> {
     queues: Vec<SyncSender<Arc<Vec<u8>>>>,
+    /// Oldest first. The sinks may still have some of them.
+    sent: VecDeque<Arc<Vec<u8>>>,
     meter: Meter<'a>,
 }
 
@@ -197,12 +200,24 @@ impl<'a> Fanout<'a> {
             scope.spawn(move || chunks.iter().all(|blocks| sink.take(&blocks)));
             queues.push(queue);
         }
-        Fanout { queues, meter }
+        Fanout {
+            queues,
+            sent: VecDeque::new(),
+            meter,
+        }
     }
 
     /// Whether some sink has not failed.
     fn is_wanted(&self) -> bool {
         !self.queues.is_empty()
+    }
+
+    /// One that all sinks are done with, if there is any. That saves clearing a new one.
+    fn spare_buffer(&mut self) -> Vec<u8> {
+        let spare = self
+            .sent
+            .pop_front_if(|chunk| Arc::strong_count(chunk) == 1);
+        spare.and_then(Arc::into_inner).unwrap_or_default()
     }
 
     /// Sends so many `blocks`, and shows each chunk to `see` with the number of its first.
@@ -213,7 +228,8 @@ impl<'a> Fanout<'a> {
         mut see: impl FnMut(u64, &[u8]),
     ) -> Result<()> {
         for first in (0..blocks).step_by(CHUNK / BLOCK) {
-            let mut chunk = vec![0; CHUNK.min((blocks - first) as usize * BLOCK)];
+            let mut chunk = self.spare_buffer();
+            chunk.resize(CHUNK.min((blocks - first) as usize * BLOCK), 0);
             from.read_at(first * BLOCK as u64, &mut chunk)?;
 
             let chunk = Arc::new(chunk);
@@ -222,6 +238,7 @@ impl<'a> Fanout<'a> {
             see(first, &chunk);
 
             self.meter.advance(chunk.len())?;
+            self.sent.push_back(chunk);
             if !self.is_wanted() {
                 break;
             }

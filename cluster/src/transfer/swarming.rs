@@ -87,11 +87,7 @@ impl Swarming<'_> {
         };
 
         let (sender, mut in_order) = channel(2);
-        let _dealing = self.fleet.wait(async {
-            let mut task = JoinSet::new();
-            task.spawn(dealer.deal(sender));
-            task
-        });
+        let _dealing = self.fleet.spawn(dealer.deal(sender));
 
         while let Some(arrivals) = in_order.blocking_recv() {
             for arrival in arrivals {
