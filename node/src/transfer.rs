@@ -40,6 +40,17 @@ impl<T: Send + 'static> Drop for Unfinished<T> {
     }
 }
 
+struct Frame {
+    request: Request,
+    body: Vec<u8>,
+}
+
+/// An upload after one more frame.
+struct Advanced {
+    intake: Unfinished<Intake>,
+    step: Step,
+}
+
 impl Transfer<'_> {
     pub(crate) async fn upload(
         mut self,
@@ -52,11 +63,23 @@ impl Transfer<'_> {
             .disk
             .run(move |store| store.upload(owner, target, mirror, if_broken))
             .await;
-        let mut unfinished = Unfinished(Some(begun.map_err(Error::Denied)?));
+        let mut intake = Unfinished(Some(begun.map_err(Error::Denied)?));
         self.channel.send(&Reply::Done, Vec::new()).await?;
 
+        let mut frame = self.next_frame().await?;
         loop {
-            match self.receive_frame(&mut unfinished).await? {
+            let is_a_parcel = matches!(frame.request, Request::Parcel);
+            let storing = store_frame(self.disk, intake, frame);
+
+            // The owner waits for no reply to a parcel, so the next frame arrives while this one is written.
+            if is_a_parcel {
+                (Advanced { intake, .. }, frame) = tokio::try_join!(storing, self.next_frame())?;
+                continue;
+            }
+
+            let step;
+            Advanced { intake, step } = storing.await?;
+            match step {
                 Step::Taken => {}
                 Step::Proven(digests) => {
                     self.channel
@@ -65,6 +88,7 @@ impl Transfer<'_> {
                 }
                 Step::Committed => break,
             }
+            frame = self.next_frame().await?;
         }
 
         let bytes = target.shape.stored_bytes();
@@ -74,12 +98,12 @@ impl Transfer<'_> {
         self.channel.send(&Reply::Done, Vec::new()).await
     }
 
-    async fn next_frame(&mut self) -> Result<(Request, Vec<u8>), Error> {
+    async fn next_frame(&mut self) -> Result<Frame, Error> {
         let (request, length) = self.channel.head(limits::REQUEST_HEAD).await?;
         let body = self.channel.body(length, limits::BODY).await?;
         self.stats.bytes_received.fetch_add(length as u64, Relaxed);
         self.disk.store.meter.count_written(length);
-        Ok((request, body))
+        Ok(Frame { request, body })
     }
 
     /// Takes in a plain file, or bytes that are set aside.
@@ -95,7 +119,7 @@ impl Transfer<'_> {
         self.channel.send(&Reply::Done, Vec::new()).await?;
 
         while unfinished.0.is_some() {
-            let (request, body) = self.next_frame().await?;
+            let Frame { request, body } = self.next_frame().await?;
             let advance = move |store: &Store| {
                 let mut incoming = unfinished.0.take().ok_or(Reason::Invalid)?;
                 match request {
@@ -148,23 +172,6 @@ impl Transfer<'_> {
         Ok(())
     }
 
-    async fn receive_frame(&mut self, unfinished: &mut Unfinished<Intake>) -> Result<Step, Error> {
-        let (request, body) = self.next_frame().await?;
-
-        let intake = unfinished.0.take();
-        let advance = move |_: &_| {
-            let intake = intake.ok_or(Reason::Invalid)?;
-            let step = intake.advance(&request, &body)?;
-            Ok((Unfinished(Some(intake)), step))
-        };
-
-        // Writes may rightly wait long for a disk that is catching up.
-        let advanced = self.disk.run_within(limits::COMMIT, advance).await;
-        let (rest, step) = advanced.map_err(Error::Denied)?;
-        *unfinished = rest;
-        Ok(step)
-    }
-
     pub(crate) async fn read(
         self,
         target: Target,
@@ -186,7 +193,7 @@ impl Transfer<'_> {
         let reading = if is_a_search {
             Reading::FromTheDisk
         } else {
-            Reading::Cached
+            Reading::Once
         };
         let opened = disk
             .run(move |store| store.open(owner, target, patches))
@@ -208,6 +215,26 @@ impl Transfer<'_> {
         }
         Ok(())
     }
+}
+
+async fn store_frame(
+    disk: &Disk,
+    intake: Unfinished<Intake>,
+    frame: Frame,
+) -> Result<Advanced, Error> {
+    let advance = move |_: &Store| {
+        let mut unfinished = intake;
+        let intake = unfinished.0.take().ok_or(Reason::Invalid)?;
+        let step = intake.advance(&frame.request, &frame.body)?;
+        Ok(Advanced {
+            intake: Unfinished(Some(intake)),
+            step,
+        })
+    };
+
+    // Writes may rightly wait long for a disk that is catching up.
+    let advanced = disk.run_within(limits::COMMIT, advance).await;
+    advanced.map_err(Error::Denied)
 }
 
 fn is_within_limits(ranges: &[(u32, u16)], shape: Shape) -> bool {

@@ -8,6 +8,7 @@ use std::path::Path;
 
 use common::{Doing, Result};
 use por::Medium;
+use writeback::{evict, evict_behind};
 
 use crate::source_errors::{changed, unreadable};
 
@@ -125,28 +126,22 @@ impl Medium for Restoring<'_> {
 
         self.0.write_at(offset, bytes)?;
         if bytes.len() >= CHUNK / 2 {
-            self.evict(offset..offset + bytes.len() as u64);
+            evict(
+                self.0.file,
+                self.in_file(offset..offset + bytes.len() as u64),
+            );
         }
         Ok(())
     }
 
-    /// The same few pages then serve the whole restore, and push nothing else out of the cache.
     fn settle(&self, bytes: Range<u64>) {
-        /// By then the disk has taken them.
-        const LAG: u64 = 32 << 20;
-        self.evict(bytes.start.saturating_sub(LAG)..bytes.end.saturating_sub(LAG));
+        evict_behind(self.0.file, self.in_file(bytes));
     }
 }
 
 impl Restoring<'_> {
-    /// Starts writing the pages that are dirty, and drops those that are not.
-    fn evict(&self, bytes: Range<u64>) {
-        #[cfg(target_os = "linux")]
-        if let Some(length) = std::num::NonZero::new(bytes.end - bytes.start) {
-            let Window { file, start, .. } = self.0;
-            let advice = rustix::fs::Advice::DontNeed;
-            let _ = rustix::fs::fadvise(file, start + bytes.start, Some(length), advice);
-        }
+    fn in_file(&self, bytes: Range<u64>) -> Range<u64> {
+        self.0.start + bytes.start..self.0.start + bytes.end
     }
 }
 

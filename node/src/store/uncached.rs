@@ -1,4 +1,5 @@
-//! Reads a file from its disk and not from memory, where a block that has rotted would still look right.
+//! Reads that keep clear of the page cache. There a block that has rotted would still look right, and a download
+//! would push out all else.
 
 use std::fs::File;
 use std::io;
@@ -17,6 +18,8 @@ const ALIGNMENT: usize = 4096;
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Reading {
     Cached,
+    /// For a download, which is not worth the memory that it would take from all else.
+    Once,
     /// For a read that looks for damage.
     FromTheDisk,
 }
@@ -104,5 +107,24 @@ impl Object for Uncached {
         let read = Object::read_at(&self.plain, offset, buffer);
         let _ = forget();
         read
+    }
+}
+
+/// Takes what the cache has, and has the system read ahead, but leaves nothing there.
+pub(super) struct ReadOnce(File);
+
+impl ReadOnce {
+    pub(super) fn open(path: &Path) -> io::Result<ReadOnce> {
+        let file = File::open(path)?;
+        let _ = fadvise(&file, 0, None, Advice::Sequential);
+        Ok(ReadOnce(file))
+    }
+}
+
+impl Object for ReadOnce {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = Object::read_at(&self.0, offset, buffer)?;
+        writeback::evict(&self.0, offset..offset + length as u64);
+        Ok(length)
     }
 }

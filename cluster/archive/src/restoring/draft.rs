@@ -8,6 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use common::{Doing, Error, Fault, Result};
 use por::{BLOCK, Medium};
 use rustix::fs::{FallocateFlags, OFlags, fallocate, fstatvfs};
+use writeback::Flusher;
 
 use super::existing::Likeness;
 use super::spot::Spot;
@@ -21,6 +22,7 @@ pub(super) struct Draft<'a> {
     pub(super) spot: Spot,
     pub(super) file: File,
     contents: &'a Contents,
+    flusher: Flusher,
 }
 
 pub(super) fn another_restore(spot: &Spot) -> Error {
@@ -64,6 +66,7 @@ impl<'a> Draft<'a> {
             spot,
             file,
             contents,
+            flusher: Flusher::default(),
         })
     }
 
@@ -103,7 +106,18 @@ impl<'a> Draft<'a> {
         Ok(none)
     }
 
-    pub(super) fn write(&self, start: u64, bytes: &[u8]) -> Result<()> {
+    pub(super) fn write(&mut self, start: u64, bytes: &[u8]) -> Result<()> {
+        self.write_unflushed(start, bytes)?;
+        let flushed = self.flusher.wrote(&self.file, bytes.len());
+        flushed.doing(|| self.writing())
+    }
+
+    /// Fails if any of what was written is known not to have reached the disk.
+    pub(super) fn await_flush(&mut self) -> Result<()> {
+        self.flusher.finish().doing(|| self.writing())
+    }
+
+    fn write_unflushed(&self, start: u64, bytes: &[u8]) -> Result<()> {
         let medium = Restoring(self.whole());
         if !self.contents.is_sparse {
             medium.write_at(start, bytes)?;
@@ -143,7 +157,7 @@ impl<'a> Draft<'a> {
         };
         for piece in pieces {
             media::copy(&other, piece.in_file(), |within, bytes| {
-                self.write(piece.start + within, bytes)
+                self.write_unflushed(piece.start + within, bytes)
             })?;
         }
         Ok(())

@@ -197,7 +197,7 @@ impl Tree for Folder {
     fn open_for(&self, path: &Path, reading: Reading) -> io::Result<Box<dyn Object>> {
         let open = |flags: OFlags| self.open_to_read(path, flags);
         Ok(match (self.sharing, reading) {
-            (Sharing::Alone, Reading::Cached) => Box::new(open(OFlags::empty())?),
+            (Sharing::Alone, Reading::Cached | Reading::Once) => Box::new(open(OFlags::empty())?),
             _ => Box::new(Uncached::open_with(open)?),
         })
     }

@@ -145,9 +145,15 @@ impl<'a> Files<'a> {
     }
 
     fn draft(&mut self, site: &mut Site<'a>, number: usize) -> Result<&mut Draft<'a>> {
+        if let Some((other, mut draft)) = self.open.take_if(|(open, _)| *open != number)
+            && let Err(cause) = draft.await_flush()
+        {
+            self.fail(site, other, cause)?;
+        }
+
         let draft = match self.open.take() {
-            Some((open, draft)) if open == number => draft,
-            _ => Draft::open(site.spot(number)?, contents_of(site, number)?)?,
+            Some((_, draft)) => draft,
+            None => Draft::open(site.spot(number)?, contents_of(site, number)?)?,
         };
         Ok(&mut self.open.insert((number, draft)).1)
     }
@@ -159,6 +165,7 @@ impl<'a> Files<'a> {
             ..
         } = unfinished;
         let draft = self.draft(site, number)?;
+        draft.await_flush()?;
 
         if let Some(existing) = existing {
             draft.complete_from_existing(&existing)?;
@@ -171,7 +178,7 @@ impl<'a> Files<'a> {
     /// A draft stays only if a later restore may finish it.
     fn fail(&mut self, site: &mut Site<'a>, number: usize, cause: Error) -> Result<()> {
         self.unfinished.remove(&number);
-        self.open = None;
+        self.open.take_if(|(open, _)| *open == number);
 
         site.job.shutdown.check()?;
         if !cause.fault.may_pass()

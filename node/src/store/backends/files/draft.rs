@@ -6,6 +6,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use tempfile::TempDir;
+use writeback::{Flusher, evict, evict_behind};
 
 use super::folders::{ensure_owner_folder, entries, parent, sync_folder};
 use crate::store::backend::{Draft, Kept, Object};
@@ -28,27 +29,31 @@ pub(super) struct KeptFiles {
 struct DraftPart {
     file: File,
     length: u64,
+    flusher: Flusher,
 }
 
 impl DraftPart {
+    fn new(file: File, length: u64) -> DraftPart {
+        DraftPart {
+            file,
+            length,
+            flusher: Flusher::default(),
+        }
+    }
+
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.file.write_all(bytes)?;
+        let written = self.length..self.length + bytes.len() as u64;
+        self.length = written.end;
 
-        let before = self.length;
-        self.length += bytes.len() as u64;
-        write_behind(&self.file, before, self.length);
-        Ok(())
+        evict(&self.file, written.clone());
+        evict_behind(&self.file, written);
+        self.flusher.wrote(&self.file, bytes.len())
     }
-}
 
-/// Starts writing out every full 8 MiB, so that the final sync has little left to wait for.
-fn write_behind(file: &File, before: u64, after: u64) {
-    const STEP: u64 = 8 << 20;
-    #[cfg(target_os = "linux")]
-    if before / STEP != after / STEP {
-        let start = before / STEP * STEP;
-        let length = std::num::NonZero::new(STEP);
-        let _ = rustix::fs::fadvise(file, start, length, rustix::fs::Advice::DontNeed);
+    fn sync(&mut self) -> io::Result<()> {
+        self.flusher.finish()?;
+        self.file.sync_all()
     }
 }
 
@@ -70,14 +75,14 @@ impl Draft for FileDraft {
         }
 
         let file = File::create_new(self.folder.join(name))?;
-        let part = DraftPart { file, length: 0 };
+        let part = DraftPart::new(file, 0);
         let part = self.parts.entry(name.to_owned()).or_insert(part);
         part.append(bytes)
     }
 
-    fn commit(self: Box<Self>) -> io::Result<()> {
-        for part in self.parts.values() {
-            part.file.sync_all()?;
+    fn commit(mut self: Box<Self>) -> io::Result<()> {
+        for part in self.parts.values_mut() {
+            part.sync()?;
         }
         sync_folder(&self.folder)?;
 
@@ -127,7 +132,7 @@ impl Kept for KeptFiles {
         for (name, length) in self.retained {
             let file = File::options().append(true).open(self.folder.join(&name))?;
             file.set_len(length)?;
-            parts.insert(name, DraftPart { file, length });
+            parts.insert(name, DraftPart::new(file, length));
         }
 
         Ok(Box::new(FileDraft {

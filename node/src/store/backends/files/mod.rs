@@ -25,7 +25,7 @@ use crate::store::backend::{
     Backend, Draft, Kept, Located, MARKER, MARKER_START, Object, Place, Sharing, Site,
     StoredRecord, UnfinishedUpload, marker,
 };
-use crate::store::uncached::{Reading, Uncached};
+use crate::store::uncached::{ReadOnce, Reading, Uncached};
 
 /// In a shared store, what cannot be resumed is swept once nobody has touched it for this long.
 const SCRATCH_LIFE: Duration = Duration::from_secs(24 * 3600);
@@ -198,6 +198,7 @@ impl Backend for Files {
         let path = self.path(place).join(part);
         Ok(match (self.sharing, reading) {
             (Sharing::Alone, Reading::Cached) => Box::new(File::open(path)?),
+            (Sharing::Alone, Reading::Once) => Box::new(ReadOnce::open(&path)?),
             _ => Box::new(Uncached::open(&path)?),
         })
     }
