@@ -118,7 +118,7 @@ pub fn run() -> Result<()> {
     lab.noise("file", GIB)?;
 
     compare_put(&lab)?;
-    let intact = compare_get(&lab)?;
+    let intact = best_get(&lab, "download")?;
     compare_audit(&lab)?;
     compare_damaged_get(&lab, &intact)?;
     compare_challenges(&lab)?;
@@ -146,23 +146,14 @@ pub fn encoding() -> Result<()> {
 fn compare_put(lab: &Lab) -> Result<()> {
     let bjo = lab.best(FORGET, &format!("{PUT} --scheme bjo"))?;
     let sw = lab.best(FORGET, PUT)?;
-    let restic = lab.best("rm -rf repo cache; restic init", "restic backup file")?;
 
-    beats("`put`", sw.seconds, "`restic backup`", &restic);
     costs("`put` under `bjo`", &bjo, "under `sw`", &sw);
     Ok(())
 }
 
-fn compare_get(lab: &Lab) -> Result<Ran> {
-    let get = best_get(lab, "download")?;
-    let restic = lab.best("rm -rf restored", "restic restore latest --target restored")?;
-
-    beats("`get`", get.seconds, "`restic restore`", &restic);
-    Ok(get)
-}
-
 fn compare_audit(lab: &Lab) -> Result<()> {
-    let audit = lab.best("rm -rf restored", "holdfast audit")?;
+    lab.sh("restic init; restic backup file")?;
+    let audit = lab.best("", "holdfast audit")?;
     let restic = lab.best("", "restic check --read-data")?;
 
     beats(

@@ -85,6 +85,12 @@ impl Lab {
                 ("RESTIC_PASSWORD", "x"),
                 ("RESTIC_REPOSITORY", "repo"),
                 ("RESTIC_CACHE_DIR", "cache"),
+                ("RUSTIC_PASSWORD", "x"),
+                ("RUSTIC_REPOSITORY", "repo"),
+                ("RUSTIC_CACHE_DIR", "cache"),
+                ("BUPSTASH_REPOSITORY", "repo"),
+                ("BUPSTASH_KEY", "key"),
+                ("BUPSTASH_QUERY_CACHE", "cache"),
             ])
             .env_remove("HOLDFAST_CATALOG");
         Ok(command)
@@ -164,7 +170,7 @@ impl Lab {
         self.number("du -sb node | cut -f1")
     }
 
-    fn number(&self, line: &str) -> Result<u64> {
+    pub fn number(&self, line: &str) -> Result<u64> {
         Ok(String::from_utf8(self.sh(line)?)?.trim().parse()?)
     }
 

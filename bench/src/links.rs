@@ -1,9 +1,9 @@
-//! `get` from nodes that are each behind a link of their own.
+//! `get` and `repair` from nodes that are each behind a link of their own.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use crate::lab::{Daemon, Lab, MIB, row};
 use crate::link::Link;
@@ -76,7 +76,43 @@ fn compare(work: &str, seconds: f64, plain: &str, plain_seconds: f64) {
     ]);
 }
 
+/// To replace a copy that a near node has lost, from those on the `far` nodes.
+fn seconds_to_repair(far: &[&'static str]) -> Result<f64> {
+    let lab = Lab::new()?;
+    let _near = lab.node("")?;
+    let nodes = far.iter().map(|name| Far::start(&lab, name));
+    let nodes = nodes.collect::<Result<Vec<Far>>>()?;
+
+    lab.noise("file", 128 * MIB)?;
+    lab.sh(&format!(
+        "holdfast put file --name file --copies {}",
+        far.len() + 1
+    ))?;
+    lab.sh("rm -r node/replicas/*/*; holdfast audit || true")?;
+    for node in &nodes {
+        node.move_behind(&lab, FAST)?;
+    }
+
+    let repair = lab.run("holdfast repair")?;
+    ensure!(lab.replicas()? == 1, "the copy was not replaced");
+    Ok(repair.seconds)
+}
+
 pub fn run() -> Result<()> {
+    gets()?;
+
+    let alone = seconds_to_repair(&["a"])?;
+    let together = seconds_to_repair(&["a", "b", "c"])?;
+    compare(
+        "`repair` from three copies, each behind 80 Mbit/s",
+        together,
+        "one",
+        alone,
+    );
+    Ok(())
+}
+
+fn gets() -> Result<()> {
     let lab = Lab::new()?;
     let nodes = [
         Far::start(&lab, "a")?,

@@ -8,6 +8,7 @@ mod kernels;
 mod lab;
 mod link;
 mod links;
+mod peers;
 mod plot;
 mod scale;
 mod schemes;
@@ -20,11 +21,13 @@ use anyhow::{Result, bail};
 
 const USAGE: &str = "usage: bench/run WHAT…
 
-  speed     the next five
+  speed     the next seven
   kernels   parity, erasure decoding and public tags
   encoding  all that put does short of sending; needs par2
-  commands  put, get, audit and extraction; needs restic and GNU time
-  links     get over several links, a slow one and a lossy one
+  file      put and get of 1 GiB; needs restic, rustic and bupstash
+  tree      the same for a copy of /usr/share
+  commands  audits, damage and extraction; needs restic and GNU time
+  links     get and repair over several links, a slow one and a lossy one
   large     audits and memory at 10 GiB; needs 40 GB for temporary files
   scrub     a check of every byte; needs restic, and 3 GB in /dev/shm
   schemes   what each scheme costs
@@ -38,12 +41,16 @@ fn measure(what: &str) -> Result<()> {
         "speed" => {
             kernels::run()?;
             commands::encoding()?;
+            peers::file()?;
+            peers::tree()?;
             commands::run()?;
             links::run()?;
             commands::large()
         }
         "kernels" => kernels::run(),
         "encoding" => commands::encoding(),
+        "file" => peers::file(),
+        "tree" => peers::tree(),
         "commands" => commands::run(),
         "links" => links::run(),
         "large" => commands::large(),
