@@ -90,6 +90,14 @@ fn reading_for(challenge: &Challenge) -> Reading {
     }
 }
 
+/// Only an extraction lists neighbours in order, and it asks about them again at once.
+fn is_a_run(basis: &Basis) -> bool {
+    let Basis::Listed(blocks) = basis else {
+        return false;
+    };
+    blocks.len() > 1 && blocks.is_sorted_by(|a, b| b.checked_sub(*a) == Some(1))
+}
+
 fn denial(refusal: Refusal) -> Denial {
     match refusal {
         Refusal::Invalid => Denial::new(Reason::Invalid, "the challenge is past the limits"),
@@ -115,14 +123,14 @@ impl Challenges {
         }
     }
 
-    /// `None` the first time that a set is asked about, and when the node has no memory for it.
+    /// `None` the first time that a set like an audit's is asked about, and when the node has no memory for it.
     fn entry(&self, target: Target, challenge: &Challenge) -> Option<Arc<Entry>> {
         let key = self.hasher.hash_one((target, &challenge.basis));
         let bytes = challenge.basis.prepared_bytes(target.shape);
         let now = Instant::now();
 
         let mut recent = self.recent.lock();
-        let repeated = recent.seen.contains(&key);
+        let repeated = recent.seen.contains(&key) || is_a_run(&challenge.basis);
         let needs_memory = repeated && !recent.entries.contains_key(&key);
         let wanted = if needs_memory { bytes } else { 0 };
         recent.evict(wanted, now);

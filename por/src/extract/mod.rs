@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use crate::challenge::{Answer, Challenge};
 use crate::check::Check;
+use crate::geometry::BLOCK;
 use crate::medium::Medium;
 use crate::outer::{Salvage, Trust};
 use crate::random::Seed;
@@ -78,13 +79,15 @@ impl Extraction<'_> {
         Ok(())
     }
 
-    /// Takes in a block that follows from verified answers.
-    fn accept(&self, block: u64, sealed: &mut [u8]) -> io::Result<()> {
-        self.cipher.apply(block, sealed);
+    /// Takes in consecutive blocks that follow from verified answers.
+    fn accept(&self, first: u64, sealed: &mut [u8]) -> io::Result<()> {
+        self.cipher.apply(first, sealed);
 
-        // Written before it is trusted, since another thread may then read it.
-        self.salvage.write(block, sealed)?;
-        self.salvage.set_trust(block, Trust::Verified);
+        // Written before they are trusted, since another thread may then read them.
+        self.salvage.write(first, sealed)?;
+        for block in (first..).take(sealed.len() / BLOCK) {
+            self.salvage.set_trust(block, Trust::Verified);
+        }
         Ok(())
     }
 

@@ -426,11 +426,14 @@ impl<'a> Solver<'a> {
             return Ok(false);
         };
 
-        for (&block, mut bytes) in own.iter().zip(solved) {
-            // Blind sets overlap, so another thread may have it, and be reading it.
-            if !job.salvage.verified(block.into()) {
-                job.accept(block.into(), &mut bytes)?;
-            }
+        // Blind sets overlap, so another thread may have a block, and be reading it.
+        let mut new = Vec::from_iter(own.iter().map(|&block| u64::from(block)).zip(solved));
+        new.retain(|&(block, _)| !job.salvage.verified(block));
+
+        for run in new.chunk_by(|(block, _), (next, _)| block + 1 == *next) {
+            let (first, _) = run[0];
+            let blocks = Vec::from_iter(run.iter().map(|(_, bytes)| &bytes[..]));
+            job.accept(first, &mut blocks.concat())?;
         }
         job.count(|tally| tally.votes += own.len() as u64);
         Ok(true)

@@ -34,6 +34,22 @@ fn sw_is_extracted_through_refusals_and_through_lies_on_rot() {
 }
 
 #[test]
+fn an_honest_node_is_asked_only_about_neighbours_and_one_that_refuses_those_gains_nothing() {
+    let bench = Bench::new(Scheme::SW, SIZE, 3);
+    let is_a_run = |challenge: &Challenge| match &challenge.basis {
+        Basis::Listed(blocks) => blocks.len() <= 8 && blocks.is_sorted_by(|a, b| a + 1 == *b),
+        _ => false,
+    };
+    let blocks = bench.units.len() as u64;
+
+    let only_runs = bench.extracts(|challenge, answer| is_a_run(challenge).then_some(answer));
+    assert_eq!(only_runs, Some(blocks));
+
+    let no_runs = bench.extracts(|challenge, answer| (!is_a_run(challenge)).then_some(answer));
+    assert!(no_runs.unwrap() <= 3 * blocks);
+}
+
+#[test]
 fn bjo_is_extracted_through_lies_on_rot() {
     let mut bench = Bench::new(Scheme::BJO, SIZE, 4);
     assert_eq!(bench.extracts(|_, answer| Some(answer)), Some(2 * 4096));
