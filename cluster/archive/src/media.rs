@@ -7,8 +7,9 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use common::{Doing, Result};
-use por::Medium;
-use writeback::{evict, evict_behind};
+use parking_lot::Mutex;
+use por::{BLOCK, Medium};
+use writeback::{Flusher, evict, evict_behind};
 
 use crate::source_errors::{changed, unreadable};
 
@@ -111,37 +112,44 @@ impl Medium for Window<'_> {
 }
 
 /// A part of a file that is being restored, and will be synced.
-pub struct Restoring<'a>(pub Window<'a>);
+pub(crate) struct Restoring<'a> {
+    pub(crate) window: Window<'a>,
+    pub(crate) flusher: &'a Mutex<Flusher>,
+}
 
 impl Medium for Restoring<'_> {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.0.read_at(offset, buffer)
+        self.window.read_at(offset, buffer)
     }
 
-    /// Long writes start for the disk at once, so that the sync has little left to wait for. The padding
-    /// of a volume is left out.
+    /// The padding of a volume is left out.
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let inside = self.0.length.saturating_sub(offset).min(bytes.len() as u64);
+        let Window {
+            file, path, length, ..
+        } = self.window;
+        let inside = length.saturating_sub(offset).min(bytes.len() as u64);
         let bytes = &bytes[..inside as usize];
+        self.window.write_at(offset, bytes)?;
 
-        self.0.write_at(offset, bytes)?;
         if bytes.len() >= CHUNK / 2 {
-            evict(
-                self.0.file,
-                self.in_file(offset..offset + bytes.len() as u64),
-            );
+            evict(file, self.in_file(offset..offset + inside));
+        }
+        // Single blocks come in any order, and are better left for the system to sort.
+        if bytes.len() > BLOCK {
+            let flushed = self.flusher.lock().wrote(file, bytes.len());
+            flushed.doing(|| format!("write {}", path.display()))?;
         }
         Ok(())
     }
 
     fn settle(&self, bytes: Range<u64>) {
-        evict_behind(self.0.file, self.in_file(bytes));
+        evict_behind(self.window.file, self.in_file(bytes));
     }
 }
 
 impl Restoring<'_> {
     fn in_file(&self, bytes: Range<u64>) -> Range<u64> {
-        self.0.start + bytes.start..self.0.start + bytes.end
+        self.window.start + bytes.start..self.window.start + bytes.end
     }
 }
 

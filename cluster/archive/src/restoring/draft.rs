@@ -6,6 +6,7 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 
 use common::{Doing, Error, Fault, Result};
+use parking_lot::Mutex;
 use por::{BLOCK, Medium};
 use rustix::fs::{FallocateFlags, OFlags, fallocate, fstatvfs};
 use writeback::Flusher;
@@ -22,7 +23,7 @@ pub(super) struct Draft<'a> {
     pub(super) spot: Spot,
     pub(super) file: File,
     contents: &'a Contents,
-    flusher: Flusher,
+    flusher: Mutex<Flusher>,
 }
 
 pub(super) fn another_restore(spot: &Spot) -> Error {
@@ -66,7 +67,7 @@ impl<'a> Draft<'a> {
             spot,
             file,
             contents,
-            flusher: Flusher::default(),
+            flusher: Mutex::default(),
         })
     }
 
@@ -106,19 +107,21 @@ impl<'a> Draft<'a> {
         Ok(none)
     }
 
-    pub(super) fn write(&mut self, start: u64, bytes: &[u8]) -> Result<()> {
-        self.write_unflushed(start, bytes)?;
-        let flushed = self.flusher.wrote(&self.file, bytes.len());
-        flushed.doing(|| self.writing())
+    /// The part of it that a `window` shows, to be written.
+    pub(super) fn restoring<'s>(&'s self, window: Window<'s>) -> Restoring<'s> {
+        Restoring {
+            window,
+            flusher: &self.flusher,
+        }
     }
 
     /// Fails if any of what was written is known not to have reached the disk.
-    pub(super) fn await_flush(&mut self) -> Result<()> {
-        self.flusher.finish().doing(|| self.writing())
+    pub(super) fn await_flush(&self) -> Result<()> {
+        self.flusher.lock().finish().doing(|| self.writing())
     }
 
-    fn write_unflushed(&self, start: u64, bytes: &[u8]) -> Result<()> {
-        let medium = Restoring(self.whole());
+    pub(super) fn write(&self, start: u64, bytes: &[u8]) -> Result<()> {
+        let medium = self.restoring(self.whole());
         if !self.contents.is_sparse {
             medium.write_at(start, bytes)?;
             medium.settle(start..start + bytes.len() as u64);
@@ -157,7 +160,7 @@ impl<'a> Draft<'a> {
         };
         for piece in pieces {
             media::copy(&other, piece.in_file(), |within, bytes| {
-                self.write_unflushed(piece.start + within, bytes)
+                self.write(piece.start + within, bytes)
             })?;
         }
         Ok(())
@@ -192,6 +195,7 @@ impl<'a> Draft<'a> {
         self.spot
             .rename_to(&self.spot.partial(), IfExists::Replace)
             .doing(|| self.writing())?;
+        self.await_flush()?;
         let fetched = std::mem::replace(&mut self.file, old);
         self.copy_from(&fetched, pieces(false))
     }

@@ -11,7 +11,7 @@ use rustix::fs::OFlags;
 use super::naming::{Naming, Whole};
 use super::site::Site;
 use crate::index::{Contents, Inode, Piece};
-use crate::media::{Restoring, Window};
+use crate::media::Window;
 use crate::restoring::draft::Draft;
 use crate::restoring::existing::{Likeness, compare};
 use crate::restoring::fetching::{Receiver, fetch_singly, fetch_through_spool, loss_in};
@@ -145,7 +145,7 @@ impl<'a> Files<'a> {
     }
 
     fn draft(&mut self, site: &mut Site<'a>, number: usize) -> Result<&mut Draft<'a>> {
-        if let Some((other, mut draft)) = self.open.take_if(|(open, _)| *open != number)
+        if let Some((other, draft)) = self.open.take_if(|(open, _)| *open != number)
             && let Err(cause) = draft.await_flush()
         {
             self.fail(site, other, cause)?;
@@ -165,13 +165,13 @@ impl<'a> Files<'a> {
             ..
         } = unfinished;
         let draft = self.draft(site, number)?;
-        draft.await_flush()?;
 
         if let Some(existing) = existing {
             draft.complete_from_existing(&existing)?;
             draft.check(site.key)?;
         }
         draft.set_length()?;
+        draft.await_flush()?;
         self.naming.add(site, Whole { number, if_exists })
     }
 
@@ -270,12 +270,13 @@ impl Filling<'_, '_, '_> {
         }
 
         let length = source.length(piece.volume)?;
+        let draft = self.files.draft(self.site, number)?;
         let window = Window {
             start,
             length,
-            ..self.files.draft(self.site, number)?.whole()
+            ..draft.whole()
         };
-        if let Some(cause) = loss_in(source.fetch(piece.volume, &Restoring(window)))? {
+        if let Some(cause) = loss_in(source.fetch(piece.volume, &draft.restoring(window)))? {
             return self.files.fail(self.site, number, cause);
         }
 
