@@ -118,7 +118,7 @@ fn a_repair_that_is_killed_while_it_makes_a_new_layout_loses_nothing() {
 }
 
 /// Adds a patch of wrong blocks with the tags that the owner's key gives them.
-fn forge(
+pub fn forge(
     fleet: &Fleet,
     replica: &Path,
     geometry: Geometry,

@@ -3,9 +3,11 @@
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
 
+use por::Geometry;
 use wire::{Reason, Request};
 
 use crate::harness::*;
+use crate::layouts::forge;
 
 const NODES: [&str; 3] = ["a", "b", "c"];
 
@@ -29,6 +31,30 @@ fn largest_replica(fleet: &Fleet, node: &str) -> std::path::PathBuf {
         .into_iter()
         .max_by_key(|replica| bytes_below(replica))
         .unwrap()
+}
+
+/// The others are held back until it has delivered, and is asked for more than its first two parcels.
+fn let_b_go_first(fleet: &Fleet) -> [Relay; 3] {
+    let reads = Arc::new((Mutex::new(0), Condvar::new()));
+    NODES.map(|node| {
+        let relay = Relay::before(fleet, node);
+        let reads = reads.clone();
+        relay.set(move |request, moment| {
+            let (count, changed) = &*reads;
+            if is_a_read(request) && matches!(moment, Moment::Before) {
+                let mut count = count.lock().unwrap();
+                *count += u32::from(node == "b");
+                changed.notify_all();
+                drop(
+                    changed.wait_timeout_while(count, Duration::from_secs(10), |count| {
+                        node != "b" && *count < 3
+                    }),
+                );
+            }
+            Verdict::Pass
+        });
+        relay
+    })
 }
 
 #[test]
@@ -75,31 +101,41 @@ fn bad_blocks_are_blamed_on_the_node_that_sent_them_and_on_no_other() {
         let data_blocks = if flags.contains("spread") { 3072 } else { 6144 };
         damage(&largest_replica(&fleet, "b"), (7..data_blocks).step_by(256));
 
-        // The others are held back until it has delivered, and is asked for more than its first two parcels.
-        let reads = Arc::new((Mutex::new(0), Condvar::new()));
-        let _relays = NODES.map(|node| {
-            let relay = Relay::before(&fleet, node);
-            let reads = reads.clone();
-            relay.set(move |request, moment| {
-                let (count, changed) = &*reads;
-                if is_a_read(request) && matches!(moment, Moment::Before) {
-                    let mut count = count.lock().unwrap();
-                    *count += u32::from(node == "b");
-                    changed.notify_all();
-                    drop(
-                        changed.wait_timeout_while(count, Duration::from_secs(10), |count| {
-                            node != "b" && *count < 3
-                        }),
-                    );
-                }
-                Verdict::Pass
-            });
-            relay
-        });
-
+        let _relays = let_b_go_first(&fleet);
         fleet.restores("file", "");
         assert_eq!(damaged_nodes(&fleet), ["b"], "{flags}");
     }
+}
+
+#[test]
+fn so_are_wrong_blocks_with_valid_tags() {
+    let fleet = Fleet::in_memory(3);
+    fleet.store("file", 24 * MIB, "--copies 3");
+    fleet.ok("audit");
+
+    let replica = largest_replica(&fleet, "b");
+    for parcel in 0..24 {
+        let block = 256 * parcel + 7;
+        forge(
+            &fleet,
+            &replica,
+            Geometry::new(24 * MIB),
+            parcel,
+            block..block + 1,
+        );
+    }
+
+    let _relays = let_b_go_first(&fleet);
+    fleet.restores("file", "");
+
+    let status = fleet.status();
+    let blamed = list(&status["replicas"])
+        .iter()
+        .filter(|replica| replica["damaged"] == true || replica["state"] == "failed");
+    assert_eq!(
+        Vec::from_iter(blamed.map(|replica| &replica["node"])),
+        ["b"]
+    );
 }
 
 #[test]
