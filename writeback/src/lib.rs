@@ -45,6 +45,8 @@ pub fn evict_behind(file: &File, bytes: Range<u64>) {
 pub struct Flusher {
     unsynced: u64,
     syncing: Option<JoinHandle<io::Result<()>>>,
+    /// The system reports a failed write only once, so the final sync would not.
+    failure: Option<io::Error>,
 }
 
 impl Flusher {
@@ -53,7 +55,7 @@ impl Flusher {
         self.unsynced += bytes as u64;
         let is_idle = self.syncing.as_ref().is_none_or(JoinHandle::is_finished);
         if self.unsynced < BETWEEN_SYNCS || !is_idle {
-            return Ok(());
+            return self.outcome();
         }
 
         self.finish()?;
@@ -65,14 +67,30 @@ impl Flusher {
         Ok(())
     }
 
-    /// Must succeed before the file counts as written. The system reports a failed write only once, so the
-    /// final sync would not.
+    /// Must succeed before the file counts as written. Once it has failed, it always does.
     pub fn finish(&mut self) -> io::Result<()> {
-        match self.syncing.take().map(JoinHandle::join) {
-            Some(Ok(outcome)) => outcome,
-            Some(Err(_)) => Err(io::Error::other("a sync ended in a panic")),
-            None => Ok(()),
+        if let Some(syncing) = self.syncing.take() {
+            let panicked = |_| Err(io::Error::other("a sync ended in a panic"));
+            self.failure = syncing.join().unwrap_or_else(panicked).err();
         }
+        self.outcome()
+    }
+
+    fn outcome(&self) -> io::Result<()> {
+        let Some(failure) = &self.failure else {
+            return Ok(());
+        };
+        Err(match failure.raw_os_error() {
+            Some(code) => io::Error::from_raw_os_error(code),
+            None => io::Error::new(failure.kind(), failure.to_string()),
+        })
+    }
+}
+
+/// The next attempt at the file must not begin while a sync of this one may still fail.
+impl Drop for Flusher {
+    fn drop(&mut self) {
+        let _ = self.finish();
     }
 }
 
@@ -98,13 +116,11 @@ mod tests {
         flusher.wrote(&failing(), BETWEEN_SYNCS as usize).unwrap();
         assert!(flusher.finish().is_err());
 
-        // A later one that succeeds does not hide it.
+        // Whoever was told first may have gone on, so it is told again.
         let sound = tempfile::tempfile().unwrap();
-        flusher.wrote(&failing(), BETWEEN_SYNCS as usize).unwrap();
-        while !flusher.syncing.as_ref().unwrap().is_finished() {
-            std::thread::yield_now();
-        }
+        assert!(flusher.wrote(&sound, 1).is_err());
         assert!(flusher.wrote(&sound, BETWEEN_SYNCS as usize).is_err());
+        assert!(flusher.finish().is_err());
     }
 
     #[test]

@@ -184,6 +184,7 @@ impl FurtherName {
         let draft = Draft::open(spot, contents)?;
         draft.copy_from(&original, contents.pieces.iter())?;
         draft.set_length()?;
+        draft.await_flush()?;
         naming.add(site, Whole { number, if_exists })
     }
 
