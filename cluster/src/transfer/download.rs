@@ -2,7 +2,7 @@
 
 use std::ops::{ControlFlow, Range};
 
-use common::{Job, Result};
+use common::{Error, Job, Result};
 use decide::Located;
 use tokio::sync::mpsc::{Sender, channel};
 use wire::limits::{PARCEL_BLOCKS, READ_RANGES};
@@ -92,6 +92,7 @@ impl Download<'_> {
         ranges: Vec<Range<u64>>,
         take: &mut impl FnMut(Parcel) -> Result<ControlFlow<()>>,
     ) -> Result<Requested> {
+        let asked = ranges.len();
         let remote = self.fleet.remote(&self.from.node);
         let reading = match self
             .fleet
@@ -110,7 +111,11 @@ impl Download<'_> {
         let _receiving = self.fleet.spawn(receive(reading, sender));
 
         let mut arrived = 0;
-        while let Some(parcel) = parcels.blocking_recv() {
+        while arrived < asked {
+            let Some(parcel) = parcels.blocking_recv() else {
+                self.job.shutdown.check()?;
+                return Err(Error::bug("a download ended with no word of why"));
+            };
             let parcel = match parcel {
                 Ok(parcel) => parcel,
                 Err(error) => {
