@@ -17,6 +17,9 @@ use crate::store::{IfBroken, Incoming, Intake, OpenFile, Reading, Replica, Step,
 /// Ranges this short are those that a fold has found fault with. They must show what that saw.
 const SUSPECT_BLOCKS: u16 = 4;
 
+/// A read of so many is a download. A shorter one, as an audit makes to name a damaged file, evicts nothing.
+const DOWNLOAD_BLOCKS: u64 = 2048;
+
 /// An owner reads several files at once.
 const FILE_LANES: usize = 6;
 
@@ -189,12 +192,7 @@ impl Transfer<'_> {
             return Err(Error::Denied(denial));
         }
 
-        let is_a_search = ranges.iter().all(|&(_, count)| count <= SUSPECT_BLOCKS);
-        let reading = if is_a_search {
-            Reading::FromTheDisk
-        } else {
-            Reading::Once
-        };
+        let reading = reading_for(&ranges);
         let opened = disk
             .run(move |store| store.open(owner, target, patches))
             .await;
@@ -235,6 +233,18 @@ async fn store_frame(
     // Writes may rightly wait long for a disk that is catching up.
     let advanced = disk.run_within(limits::COMMIT, advance).await;
     advanced.map_err(Error::Denied)
+}
+
+fn reading_for(ranges: &[(u32, u16)]) -> Reading {
+    let blocks: u64 = ranges.iter().map(|&(_, count)| u64::from(count)).sum();
+
+    if ranges.iter().all(|&(_, count)| count <= SUSPECT_BLOCKS) {
+        Reading::FromTheDisk
+    } else if blocks < DOWNLOAD_BLOCKS {
+        Reading::Cached
+    } else {
+        Reading::Once
+    }
 }
 
 fn is_within_limits(ranges: &[(u32, u16)], shape: Shape) -> bool {
