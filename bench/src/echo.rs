@@ -40,7 +40,7 @@ async fn connect() -> Result<Ends> {
 pub fn seconds_to_send(bytes: u64) -> Result<f64> {
     let runtime = Runtime::new()?;
     let Ends { caller, called } = runtime.block_on(connect())?;
-    wire::set_window(&called, limits::WIDE_WINDOW);
+    called.set_receive_window(limits::WIDE_WINDOW.into());
 
     quickest(3, || {
         let sending = runtime.spawn(send(caller.clone(), bytes));

@@ -185,7 +185,8 @@ impl Session {
             && let Ok(permit) = self.shared.wide.clone().try_acquire_owned()
             && self.wide.set(permit).is_ok()
         {
-            wire::set_window(connection, limits::WIDE_WINDOW);
+            connection.set_receive_window(limits::WIDE_WINDOW.into());
+            connection.set_send_window(limits::WIDE_WINDOW.into());
         }
     }
 

@@ -185,10 +185,7 @@ impl Dialer {
         let mut failures = Vec::new();
         while let Some((address, outcome)) = attempts.next().await {
             match outcome {
-                Ok(connection) => {
-                    quic::set_window(&connection, window);
-                    return Ok(connection);
-                }
+                Ok(connection) => return Ok(connection),
                 Err(Error::Unreachable(cause)) => failures.push(format!("UDP {address}: {cause}")),
                 Err(other) => return Err(other),
             }

@@ -15,6 +15,6 @@ pub use client::{Client, Dialer};
 pub use frame::Channel;
 pub use local::{Prover, Stores};
 pub use proto::*;
-pub use quic::{Farewell, Listener, listen, peer, set_window, udp_advice, udp_buffer};
+pub use quic::{Farewell, Listener, listen, peer, udp_advice, udp_buffer};
 pub use tls::{provider, share_crypto};
 pub use traffic::Traffic;

@@ -115,17 +115,6 @@ pub(crate) fn transport(window: u32, streams: u32, peer: Option<SocketAddr>) -> 
     config
 }
 
-/// Lets so many bytes be in flight, either way. A sender gets no more than the round trip calls for, since the rest
-/// would be a queue that pushes its own bytes out of the processor's cache. A receiver's queue rides out a disk's pauses.
-pub fn set_window(connection: &Connection, window: u32) {
-    const BYTES_A_MICROSECOND: u128 = 2000;
-
-    let needed = connection.rtt().as_micros() * BYTES_A_MICROSECOND;
-    let sending = needed.max(limits::NEAR_WINDOW.into()).min(window.into());
-    connection.set_send_window(sending as u64);
-    connection.set_receive_window(window.into());
-}
-
 /// The most that this system gives a UDP socket, for receiving and for sending alike.
 pub fn udp_buffer() -> Option<u64> {
     let socket = Socket::new(Domain::IPV4, Type::DGRAM, None).ok()?;

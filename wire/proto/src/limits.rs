@@ -44,8 +44,6 @@ pub const PATCHES: u32 = 1024;
 pub const STREAMS: u32 = 4096;
 /// Bytes in flight on a connection that moves data: 320 MB/s at a round trip of 100 ms.
 pub const WIDE_WINDOW: u32 = 32 << 20;
-/// What a sender uses of that where a round trip takes 2 ms or less.
-pub const NEAR_WINDOW: u32 = 4 << 20;
 /// Bytes in flight on a node's other connections.
 pub const NARROW_WINDOW: u32 = 2 << 20;
 /// A deadline is for this much of a body, so a slow link is late only if it hardly moves.
