@@ -206,7 +206,7 @@ pub fn file() -> Result<()> {
 pub fn tree() -> Result<()> {
     let lab = Lab::new()?;
     // What only its owner may read is left out.
- lab.sh(&format!("cp -R {TREE} source || test -d source"))?;
+    lab.sh(&format!("cp -R {TREE} source || test -d source"))?;
 
     let files = lab.number("find source -type f | wc -l")?;
     let mib = lab.number("du -s --apparent-size -m source | cut -f1")?;
