@@ -183,11 +183,15 @@ fn compare_challenges(lab: &Lab) -> Result<()> {
         "rm -r repo; {FORGET}; {PUT}; cat node/replicas/*/*/* > /dev/null"
     ))?;
 
-    let audit = lab.best("", "holdfast audit --json")?;
-    let in_three_runs = audit.report["nodes"][0]["challenges"]
-        .as_f64()
-        .context("no count")?;
-    let rate = in_three_runs / 3.0 / audit.seconds;
+    let mut rate: f64 = 0.0;
+    for _ in 0..3 {
+        lab.sh("sync")?;
+        let before = challenges_so_far(lab)?;
+        let audit = lab.run("holdfast audit")?;
+
+        let asked = challenges_so_far(lab)? - before;
+        rate = rate.max(asked / audit.seconds);
+    }
     let trips = echo::rate()?;
 
     row(&[
@@ -197,6 +201,12 @@ fn compare_challenges(lab: &Lab) -> Result<()> {
         &format!("{:.2}×", rate / trips),
     ]);
     Ok(())
+}
+
+fn challenges_so_far(lab: &Lab) -> Result<f64> {
+    let status = lab.run("holdfast status --json")?;
+    let count = status.report["nodes"][0]["challenges"].as_f64();
+    count.context("the status has no count of challenges")
 }
 
 fn compare_extraction(lab: &Lab, scheme: &str, faults: &str) -> Result<Ran> {
