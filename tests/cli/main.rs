@@ -11,6 +11,7 @@ mod disks;
 mod doctor;
 mod drills;
 mod extraction;
+mod failed_syncs;
 mod faithful;
 mod fixtures;
 mod fleet;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use common::Result;
+use common::{Error, Result};
 use rustix::fs::OFlags;
 
 use super::site::Site;
@@ -17,9 +17,22 @@ const FEW: usize = 4;
 
 #[derive(Default)]
 pub(super) struct Naming {
-    waiting: Vec<Whole>,
+    waiting: Batch,
+    /// A disk tells of a failure only once, and it may have been that of a later draft. Each file tells of its own.
+    has_a_disk_failed: bool,
+}
+
+#[derive(Default)]
+struct Batch {
+    drafts: Vec<Whole>,
     doubled_bytes: u64,
     since: Option<Instant>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Durability {
+    Synced,
+    ToBeSynced,
 }
 
 #[derive(Clone, Copy)]
@@ -31,45 +44,73 @@ pub(super) struct Whole {
 
 impl Naming {
     pub(super) fn add(&mut self, site: &mut Site, whole: Whole) -> Result<()> {
-        self.waiting.push(whole);
+        let waiting = &mut self.waiting;
+        waiting.drafts.push(whole);
         if whole.if_exists == IfExists::Replace {
-            self.doubled_bytes += site.entry(whole.number).length();
+            waiting.doubled_bytes += site.entry(whole.number).length();
         }
 
-        let since = *self.since.get_or_insert_with(Instant::now);
-        if self.doubled_bytes >= MOST_DOUBLED_BYTES || since.elapsed() >= LONGEST_WAIT {
+        let since = *waiting.since.get_or_insert_with(Instant::now);
+        if waiting.doubled_bytes >= MOST_DOUBLED_BYTES || since.elapsed() >= LONGEST_WAIT {
             self.flush(site)?;
         }
         Ok(())
     }
 
     pub(super) fn flush(&mut self, site: &mut Site) -> Result<()> {
-        let Naming { waiting, .. } = std::mem::take(self);
-        let are_few = waiting.len() <= FEW;
-        if !are_few {
-            site.sync_disks()?;
+        let waiting = std::mem::take(&mut self.waiting).drafts;
+        if waiting.len() <= FEW || self.has_a_disk_failed {
+            return name_all(site, waiting, Durability::ToBeSynced);
         }
 
-        for whole in waiting {
-            let outcome = name(site, whole, are_few);
-            if outcome.is_err()
-                && let Ok(spot) = site.spot(whole.number)
-            {
-                let _ = spot.partial().remove();
-            }
-            site.settle(whole.number, outcome)?;
+        let synced = site.sync_disks();
+        self.name_synced(site, waiting, synced)
+    }
+
+    fn name_synced(
+        &mut self,
+        site: &mut Site,
+        drafts: Vec<Whole>,
+        synced: Result<()>,
+    ) -> Result<()> {
+        let Err(cause) = synced else {
+            return name_all(site, drafts, Durability::Synced);
+        };
+
+        // The system does not say whose bytes were lost.
+        self.has_a_disk_failed = true;
+        for whole in drafts {
+            discard(site, whole, cause.clone())?;
         }
         Ok(())
     }
 }
 
-fn name(site: &mut Site, Whole { number, if_exists }: Whole, needs_a_sync: bool) -> Result<()> {
+fn name_all(site: &mut Site, drafts: Vec<Whole>, durability: Durability) -> Result<()> {
+    for whole in drafts {
+        if let Err(cause) = name(site, whole, durability) {
+            discard(site, whole, cause)?;
+        }
+    }
+    Ok(())
+}
+
+/// A later restore must not find the draft: the cache may have bytes of it that the disk lacks.
+fn discard(site: &mut Site, whole: Whole, cause: Error) -> Result<()> {
+    if let Ok(spot) = site.spot(whole.number) {
+        let _ = spot.partial().remove();
+    }
+    site.settle(whole.number, Err(cause))?;
+    Ok(())
+}
+
+fn name(site: &mut Site, Whole { number, if_exists }: Whole, durability: Durability) -> Result<()> {
     let spot = site.spot(number)?;
     let partial = spot.partial();
     let file = site.writing(number, partial.open(OFlags::RDONLY))?;
 
     site.set_attributes(number, Holder::Open(&file))?;
-    if needs_a_sync {
+    if durability == Durability::ToBeSynced {
         site.writing(number, file.sync_all())?;
     }
     site.writing(number, partial.rename_to(&spot, if_exists))
