@@ -96,7 +96,9 @@ impl Folders {
             }
         }
 
-        let noted = spot.open(TO_READ).and_then(|folder| site.note_disk(folder));
+        let noted = spot
+            .open(TO_READ)
+            .and_then(|folder| site.disks.note(folder));
         site.writing(number, noted)
     }
 

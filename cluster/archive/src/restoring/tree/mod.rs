@@ -4,6 +4,7 @@
 //! get their names once they are whole and durable. Further names of those files follow, and last the
 //! attributes of the folders.
 
+mod disks;
 mod files;
 mod folders;
 mod links;

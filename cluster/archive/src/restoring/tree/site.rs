@@ -1,13 +1,13 @@
 //! What the steps of one restore share: the destination, and what has failed.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::fs::{File, Metadata};
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use common::{Doing, Error, Job, Result};
 
+use super::disks::Disks;
 use crate::index::{Entry, PieceKey};
 use crate::own_files::OwnFiles;
 use crate::restoring::attributes::set_attributes;
@@ -33,11 +33,11 @@ pub(super) struct Site<'a> {
     pub(super) key: &'a PieceKey,
     pub(super) if_exists: IfExists,
     pub(super) entries: &'a [Selected<'a>],
+    pub(super) disks: Disks,
     own_files: &'a OwnFiles,
     out: &'a Path,
     spots: Spots,
-    /// Something open on each disk that has folders of the tree.
-    disks: HashMap<u64, File>,
+
     failures: BTreeMap<usize, Error>,
     shortfalls: Vec<Shortfall>,
 }
@@ -61,7 +61,7 @@ impl<'a> Site<'a> {
             own_files,
             out,
             spots,
-            disks: HashMap::new(),
+            disks: Disks::default(),
             failures: BTreeMap::new(),
             shortfalls: Vec::new(),
         })
@@ -139,17 +139,9 @@ impl<'a> Site<'a> {
         self.failures.values().any(|cause| cause.fault.may_pass())
     }
 
-    pub(super) fn note_disk(&mut self, folder: File) -> io::Result<()> {
-        self.disks.entry(folder.metadata()?.dev()).or_insert(folder);
-        Ok(())
-    }
-
-    /// One call for each disk, since one for each file would take minutes.
-    pub(super) fn sync_disks(&self) -> Result<()> {
-        for folder in self.disks.values() {
-            rustix::fs::syncfs(folder).doing(|| format!("write {}", self.out.display()))?;
-        }
-        Ok(())
+    /// Words the failure of a sync of the disks.
+    pub(super) fn syncing(&self, outcome: io::Result<()>) -> Result<()> {
+        outcome.doing(|| format!("write {}", self.out.display()))
     }
 
     /// It fails if the one entry that was asked for has.
@@ -158,7 +150,7 @@ impl<'a> Site<'a> {
             return Err(cause);
         }
 
-        self.sync_disks()?;
+        self.syncing(self.disks.sync())?;
         // A folder that can be written and not read cannot be synced.
         if let Ok(above) = File::open(parent(self.out)) {
             self.writing(0, above.sync_all())?;
