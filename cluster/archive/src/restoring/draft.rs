@@ -26,6 +26,10 @@ pub(super) struct Draft<'a> {
     flusher: Mutex<Flusher>,
 }
 
+/// Shows that a draft has its length, and that no sync along the way has failed. Only such a one gets its name.
+#[must_use]
+pub(super) struct Finished(());
+
 pub(super) fn another_restore(spot: &Spot) -> Error {
     let message = format!("another restore is writing to {}", spot.path.display());
     Error::new(Fault::Conflict, message).hint("wait for it")
@@ -222,12 +226,14 @@ impl<'a> Draft<'a> {
     }
 
     /// Once it has all its pieces. A hole at its end is made here.
-    pub(super) fn set_length(&self) -> Result<()> {
+    pub(super) fn finish(&self) -> Result<Finished> {
         if self.file.metadata().doing(|| self.writing())?.len() != self.contents.length {
             self.file
                 .set_len(self.contents.length)
                 .doing(|| self.writing())?;
         }
-        Ok(())
+
+        self.await_flush()?;
+        Ok(Finished(()))
     }
 }

@@ -170,9 +170,8 @@ impl<'a> Files<'a> {
             draft.complete_from_existing(&existing)?;
             draft.check(site.key)?;
         }
-        draft.set_length()?;
-        draft.await_flush()?;
-        self.naming.add(site, Whole { number, if_exists })
+        let finished = draft.finish()?;
+        self.naming.add(site, Whole { number, if_exists }, finished)
     }
 
     /// A draft stays only if a later restore may finish it.

@@ -183,9 +183,8 @@ impl FurtherName {
         let original = site.writing(leader, first.open(OFlags::RDONLY))?;
         let draft = Draft::open(spot, contents)?;
         draft.copy_from(&original, contents.pieces.iter())?;
-        draft.set_length()?;
-        draft.await_flush()?;
-        naming.add(site, Whole { number, if_exists })
+        let finished = draft.finish()?;
+        naming.add(site, Whole { number, if_exists }, finished)
     }
 
     /// Nothing is lost by replacing such a one.

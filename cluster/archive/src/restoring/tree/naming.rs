@@ -8,6 +8,7 @@ use rustix::fs::OFlags;
 
 use super::disks::Syncing;
 use super::site::Site;
+use crate::restoring::draft::Finished;
 use crate::staging::IfExists;
 use crate::xattrs::Holder;
 
@@ -52,7 +53,7 @@ pub(super) struct Whole {
 }
 
 impl Naming {
-    pub(super) fn add(&mut self, site: &mut Site, whole: Whole) -> Result<()> {
+    pub(super) fn add(&mut self, site: &mut Site, whole: Whole, _: Finished) -> Result<()> {
         let waiting = &mut self.waiting;
         waiting.drafts.push(whole);
         if whole.if_exists == IfExists::Replace {
