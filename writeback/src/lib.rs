@@ -27,6 +27,11 @@ pub fn evict(file: &File, bytes: Range<u64>) {
     }
 }
 
+/// The same for every run of pages that any of these `bytes` lie in.
+pub fn evict_around(file: &File, bytes: Range<u64>) {
+    evict(file, bytes.start..bytes.end.next_multiple_of(RUN));
+}
+
 pub fn evict_all(file: &File) {
     evict(file, 0..i64::MAX as u64);
 }

@@ -90,22 +90,10 @@ impl Object for Uncached {
             None => {}
         }
 
-        // The cache drops only whole runs of pages, which are up to 2 MiB long.
-        const RUN: u64 = 2 << 20;
-        let start = offset / RUN * RUN;
-        let end = (offset + buffer.len() as u64).next_multiple_of(RUN);
-        let forget = || {
-            fadvise(
-                &self.plain,
-                start,
-                std::num::NonZero::new(end - start),
-                Advice::DontNeed,
-            )
-        };
-
-        let _ = forget();
+        let bytes = offset..offset + buffer.len() as u64;
+        writeback::evict_around(&self.plain, bytes.clone());
         let read = Object::read_at(&self.plain, offset, buffer);
-        let _ = forget();
+        writeback::evict_around(&self.plain, bytes);
         read
     }
 }
