@@ -8,7 +8,7 @@ use decide::{Located, Volume};
 use por::Salvage;
 use snapshot::{EventKind, Level, Time};
 
-use super::rungs::Retrieval;
+use super::attempt::Retrieval;
 use super::source::Gaps;
 use crate::transfer::{Transfers, rescue};
 

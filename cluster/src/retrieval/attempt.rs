@@ -1,0 +1,205 @@
+//! One attempt to get the same bytes back from several replicas: what it has tried, and which rung comes next.
+
+use catalog::Catalog;
+use common::{Awaited, Job, Observer, Result};
+use decide::Located;
+use decide::ladder::{Method, Rung};
+use por::Salvage;
+
+use super::rungs::Climbing;
+use super::source::{Climb, Gaps, Source};
+use super::together::{Digest, Together};
+use crate::transfer::Transfers;
+
+pub(crate) struct Retrieval {
+    /// The most promising first.
+    sources: Vec<Source>,
+    /// Once the hash has matched: how.
+    pub(crate) method: Option<Method>,
+    /// The blocks that had come when decoding last failed. It is not tried again with the same ones.
+    decoded_in_vain: Option<u64>,
+    /// What came beside other replicas with no tag to vouch for it. `None` until that has been tried.
+    unvouched: Option<Vec<Digest>>,
+}
+
+impl Retrieval {
+    pub(crate) fn new(
+        transfers: &Transfers,
+        replicas: &[Located],
+        gaps: Gaps,
+    ) -> Result<Retrieval> {
+        let sources = replicas
+            .iter()
+            .map(|located| Source::new(transfers, located, gaps));
+        Ok(Retrieval {
+            sources: sources.collect::<Result<_>>()?,
+            method: None,
+            decoded_in_vain: None,
+            unvouched: None,
+        })
+    }
+
+    /// Adds to `salvage`, which must be the same on every rung. Does nothing once the hash has matched.
+    pub(crate) fn climb(
+        &mut self,
+        transfers: &Transfers,
+        job: Job,
+        salvage: &Salvage,
+        rung: Rung,
+    ) -> Result<()> {
+        if self.method.is_none() && rung == Rung::Read && self.unvouched.is_none() {
+            self.read_together(transfers, job, salvage)?;
+        }
+        if self.method.is_some() {
+            return Ok(());
+        }
+
+        self.climb_in_turns(transfers, job, salvage, rung)?;
+        if self.method.is_some() {
+            for digest in self.unvouched.iter().flatten() {
+                digest.judge(salvage, &mut self.sources)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn read_together(&mut self, transfers: &Transfers, job: Job, salvage: &Salvage) -> Result<()> {
+        self.unvouched = Some(Vec::new());
+        if salvage.unverified() < salvage.geometry().blocks() {
+            return Ok(());
+        }
+
+        let mut together = Together {
+            transfers,
+            job,
+            sources: self.sources.iter_mut().collect(),
+            needed: 1,
+        };
+        let unvouched = together.salvage(|_| salvage)?;
+        if self
+            .sources
+            .iter()
+            .any(|source| source.conduct.delivered > 0)
+            && salvage.is_whole()?
+        {
+            self.method = Some(Method::Download);
+        } else if !unvouched.is_empty() {
+            // Nobody can tell which of them are wrong.
+            salvage.reset();
+            self.sources
+                .iter_mut()
+                .for_each(|source| source.conduct.delivered = 0);
+            self.unvouched = Some(unvouched);
+        }
+        Ok(())
+    }
+
+    /// Reads different shares side by side, each into its salvage, so that each block comes of as many as are
+    /// `needed`. Says whether any was read. Only tags can vouch for part of a share.
+    pub(crate) fn read_shares(
+        transfers: &Transfers,
+        job: Job,
+        shares: Vec<(&mut Retrieval, &Salvage)>,
+        needed: usize,
+    ) -> Result<bool> {
+        let mut sources = Vec::new();
+        let mut salvages = Vec::new();
+        for (retrieval, salvage) in shares {
+            if let Some(source) = retrieval
+                .sources
+                .first_mut()
+                .filter(|source| source.has_quick_tags())
+            {
+                sources.push(source);
+                salvages.push(salvage);
+            }
+        }
+        if sources.is_empty() {
+            return Ok(false);
+        }
+
+        let mut together = Together {
+            transfers,
+            job,
+            sources,
+            needed,
+        };
+        together.salvage(|place| salvages[place])?;
+        Ok(together
+            .sources
+            .iter()
+            .any(|source| source.conduct.delivered > 0))
+    }
+
+    fn climb_in_turns(
+        &mut self,
+        transfers: &Transfers,
+        job: Job,
+        salvage: &Salvage,
+        rung: Rung,
+    ) -> Result<()> {
+        let climb = Climb {
+            transfers,
+            job,
+            salvage,
+        };
+        let mut climbing = Climbing {
+            climb,
+            sources: &mut self.sources,
+        };
+        self.method = match rung {
+            Rung::Read => climbing.read()?,
+            Rung::Decode if transfers.first_rung == rung => climbing.rehearse_decoding()?,
+            Rung::Decode | Rung::Extract => climbing.read_again()?,
+        };
+        if self.method.is_some() || rung == Rung::Read {
+            return Ok(());
+        }
+
+        let has_news = self.decoded_in_vain != Some(climbing.delivered());
+        if has_news && climbing.salvage()? {
+            self.method = Some(Method::Decode);
+            return Ok(());
+        }
+        self.decoded_in_vain = Some(climbing.delivered());
+
+        if rung == Rung::Extract && climbing.extract()? {
+            self.method = Some(Method::Extract);
+        }
+        Ok(())
+    }
+
+    /// The nodes that may yet give what is lacking.
+    pub(crate) fn awaited(&self) -> Vec<Awaited> {
+        self.sources.iter().filter_map(Source::awaited).collect()
+    }
+
+    /// Makes ready to climb again from the first rung, with all that has come so far.
+    pub(crate) fn revive(&mut self) {
+        for source in &mut self.sources {
+            source.revive();
+        }
+    }
+
+    /// Records the damage and the outages that were met.
+    pub(super) fn report(&mut self, catalog: &Catalog, observer: &dyn Observer) {
+        for source in &mut self.sources {
+            source.report(catalog, observer);
+        }
+    }
+
+    /// A node that could not be tried in full, and may yet hold the data, with the reason.
+    pub(super) fn away(&self) -> Option<(&str, &wire::Error)> {
+        let source = self.sources.iter().find(|source| source.is_away())?;
+        Some((&source.located.node.name, source.conduct.trouble.as_ref()?))
+    }
+
+    /// Whether some replica was found wanting, and not merely away.
+    pub(super) fn met_damage(&self) -> bool {
+        self.method.is_none()
+            && self
+                .sources
+                .iter()
+                .any(|source| !source.is_away() || source.damage().is_some())
+    }
+}
