@@ -125,7 +125,8 @@ fn gets() -> Result<()> {
     lab.sh("holdfast put file --name one --on a --copies 1
         holdfast put file --name two --on a,b
         holdfast put file --name three --copies 3
-        holdfast put file --name shares --spread 2/3")?;
+        holdfast put file --name shares --spread 2/3
+        holdfast put file --name untagged --spread 2/3 --scheme bjo")?;
     nodes
         .iter()
         .try_for_each(|node| node.move_behind(&lab, FAST))?;
@@ -140,6 +141,13 @@ fn gets() -> Result<()> {
     compare(
         "Shares, 2 of 3, likewise",
         seconds_to_get(&lab, "shares")?,
+        "one",
+        alone,
+    );
+
+    compare(
+        "The same under `bjo`",
+        seconds_to_get(&lab, "untagged")?,
         "one",
         alone,
     );

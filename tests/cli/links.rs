@@ -33,21 +33,22 @@ fn largest_replica(fleet: &Fleet, node: &str) -> std::path::PathBuf {
         .unwrap()
 }
 
-/// The others are held back until it has delivered, and is asked for more than its first two parcels.
-fn let_b_go_first(fleet: &Fleet) -> [Relay; 3] {
+/// The others are held back until the `first` has delivered, and is asked for more than its first two parcels.
+fn let_go_first(fleet: &Fleet, first: &str) -> [Relay; 3] {
     let reads = Arc::new((Mutex::new(0), Condvar::new()));
     NODES.map(|node| {
         let relay = Relay::before(fleet, node);
         let reads = reads.clone();
+        let is_first = node == first;
         relay.set(move |request, moment| {
             let (count, changed) = &*reads;
             if is_a_read(request) && matches!(moment, Moment::Before) {
                 let mut count = count.lock().unwrap();
-                *count += u32::from(node == "b");
+                *count += u32::from(is_first);
                 changed.notify_all();
                 drop(
                     changed.wait_timeout_while(count, Duration::from_secs(10), |count| {
-                        node != "b" && *count < 3
+                        !is_first && *count < 3
                     }),
                 );
             }
@@ -59,7 +60,7 @@ fn let_b_go_first(fleet: &Fleet) -> [Relay; 3] {
 
 #[test]
 fn every_node_is_read_and_only_in_the_stored_order_of_its_data() {
-    for flags in ["--copies 3", "--spread 2/3"] {
+    for flags in ["--copies 3", "--spread 2/3", "--spread 2/3 --scheme bjo"] {
         let fleet = Fleet::in_memory(3);
         fleet.store("file", 24 * MIB, flags);
 
@@ -92,7 +93,12 @@ fn every_node_is_read_and_only_in_the_stored_order_of_its_data() {
 
 #[test]
 fn bad_blocks_are_blamed_on_the_node_that_sent_them_and_on_no_other() {
-    for flags in ["--copies 3", "--copies 3 --scheme bjo", "--spread 2/3"] {
+    for flags in [
+        "--copies 3",
+        "--copies 3 --scheme bjo",
+        "--spread 2/3",
+        "--spread 2/3 --scheme bjo",
+    ] {
         let fleet = Fleet::in_memory(3);
         fleet.store("file", 24 * MIB, flags);
         fleet.ok("audit");
@@ -101,7 +107,7 @@ fn bad_blocks_are_blamed_on_the_node_that_sent_them_and_on_no_other() {
         let data_blocks = if flags.contains("spread") { 3072 } else { 6144 };
         damage(&largest_replica(&fleet, "b"), (7..data_blocks).step_by(256));
 
-        let _relays = let_b_go_first(&fleet);
+        let _relays = let_go_first(&fleet, "b");
         fleet.restores("file", "");
         assert_eq!(damaged_nodes(&fleet), ["b"], "{flags}");
     }
@@ -125,7 +131,7 @@ fn so_are_wrong_blocks_with_valid_tags() {
         );
     }
 
-    let _relays = let_b_go_first(&fleet);
+    let _relays = let_go_first(&fleet, "b");
     fleet.restores("file", "");
 
     let status = fleet.status();
@@ -167,4 +173,39 @@ fn a_folder_without_tags_blames_whichever_node_has_spoiled_it() {
         fleet.restores("tree", "");
         assert_eq!(damaged_nodes(&fleet), [spoiled]);
     }
+}
+
+#[test]
+fn a_share_without_tags_is_blamed_though_the_others_then_suffice() {
+    let fleet = Fleet::in_memory(3);
+    fleet.store("file", 24 * MIB + 5, "--spread 2/3 --scheme bjo");
+    let status = fleet.json("audit");
+
+    // The last share is never read in turn.
+    let mut replicas = list(&status["replicas"]).iter();
+    let last = replicas.find(|replica| replica["share"] == 2).unwrap();
+    let node = last["node"].as_str().unwrap();
+    damage(&largest_replica(&fleet, node), (0..3072).step_by(16));
+
+    let _relays = let_go_first(&fleet, node);
+    fleet.restores("file", "");
+    assert_eq!(damaged_nodes(&fleet), [node]);
+}
+
+#[test]
+fn nodes_that_withhold_too_much_side_by_side_get_a_new_layout() {
+    let fleet = Fleet::in_memory(2);
+    fleet.store("file", 24 * MIB, "--on a,b");
+    fleet.ok("audit");
+    let old = ["a", "b"].map(|node| largest_replica(&fleet, node));
+
+    // They withhold it only for this one read.
+    let withhold = || old.iter().for_each(|replica| damage(replica, 0..560));
+    withhold();
+    assert_eq!(fleet.restores("file", "")["method"], "decode");
+    withhold();
+
+    fleet.ok("repair").says("new layout");
+    assert!(old.iter().all(|replica| !replica.exists()));
+    fleet.restores("file", "");
 }

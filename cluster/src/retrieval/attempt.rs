@@ -56,11 +56,35 @@ impl Retrieval {
 
         self.climb_in_turns(transfers, job, salvage, rung)?;
         if self.method.is_some() {
-            for digest in self.unvouched.iter().flatten() {
-                digest.judge(salvage, &mut self.sources)?;
-            }
+            self.judge_unvouched(salvage)?;
         }
         Ok(())
+    }
+
+    pub(crate) fn has_unvouched(&self) -> bool {
+        self.unvouched
+            .as_ref()
+            .is_some_and(|digests| !digests.is_empty())
+    }
+
+    /// Blames whoever sent other bytes than `salvage` has, now that those are known to be right.
+    pub(crate) fn judge_unvouched(&mut self, salvage: &Salvage) -> Result<()> {
+        for digest in self.unvouched.iter_mut().flat_map(std::mem::take) {
+            digest.judge(salvage, &mut self.sources)?;
+        }
+        Ok(())
+    }
+
+    /// For when a hash has shown that something is wrong. Nobody can tell which of the unvouched blocks are.
+    pub(crate) fn forget_unvouched(&mut self, salvage: &Salvage) {
+        if !self.has_unvouched() {
+            return;
+        }
+
+        salvage.reset();
+        for source in &mut self.sources {
+            source.conduct.delivered = 0;
+        }
     }
 
     fn read_together(&mut self, transfers: &Transfers, job: Job, salvage: &Salvage) -> Result<()> {
@@ -75,7 +99,8 @@ impl Retrieval {
             sources: self.sources.iter_mut().collect(),
             needed: 1,
         };
-        let unvouched = together.salvage(|_| salvage)?;
+        self.unvouched = Some(together.salvage(|_| salvage)?);
+
         if self
             .sources
             .iter()
@@ -83,52 +108,51 @@ impl Retrieval {
             && salvage.is_whole()?
         {
             self.method = Some(Method::Download);
-        } else if !unvouched.is_empty() {
-            // Nobody can tell which of them are wrong.
-            salvage.reset();
-            self.sources
-                .iter_mut()
-                .for_each(|source| source.conduct.delivered = 0);
-            self.unvouched = Some(unvouched);
+        } else {
+            self.forget_unvouched(salvage);
         }
         Ok(())
     }
 
     /// Reads different shares side by side, each into its salvage, so that each block comes of as many as are
-    /// `needed`. Says whether any was read. Only tags can vouch for part of a share.
+    /// `needed`. Says whether any was read.
     pub(crate) fn read_shares(
         transfers: &Transfers,
         job: Job,
         shares: Vec<(&mut Retrieval, &Salvage)>,
         needed: usize,
     ) -> Result<bool> {
-        let mut sources = Vec::new();
-        let mut salvages = Vec::new();
-        for (retrieval, salvage) in shares {
-            if let Some(source) = retrieval
-                .sources
-                .first_mut()
-                .filter(|source| source.has_quick_tags())
-            {
-                sources.push(source);
-                salvages.push(salvage);
-            }
-        }
-        if sources.is_empty() {
+        let (mut retrievals, salvages): (Vec<_>, Vec<_>) = shares
+            .into_iter()
+            .filter(|(retrieval, _)| !retrieval.sources.is_empty())
+            .unzip();
+        if retrievals.is_empty() {
             return Ok(false);
         }
 
         let mut together = Together {
             transfers,
             job,
-            sources,
+            sources: retrievals
+                .iter_mut()
+                .map(|retrieval| &mut retrieval.sources[0])
+                .collect(),
             needed,
         };
-        together.salvage(|place| salvages[place])?;
-        Ok(together
+        let digests = together.salvage(|place| salvages[place])?;
+        let has_any = together
             .sources
             .iter()
-            .any(|source| source.conduct.delivered > 0))
+            .any(|source| source.conduct.delivered > 0);
+
+        for mut digest in digests {
+            let share = std::mem::replace(&mut digest.source, 0);
+            retrievals[share]
+                .unvouched
+                .get_or_insert_default()
+                .push(digest);
+        }
+        Ok(has_any)
     }
 
     fn climb_in_turns(

@@ -95,9 +95,12 @@ impl Together<'_, '_> {
                         .replica
                         .open(first, &mut bytes, &missing, salvage_of(place))?;
             } else {
-                source
-                    .replica
-                    .open_unchecked(first, &mut bytes, &missing, salvage_of(place))?;
+                source.conduct.bad_beside_others += source.replica.open_unchecked(
+                    first,
+                    &mut bytes,
+                    &missing,
+                    salvage_of(place),
+                )?;
                 let blocks = &bytes[..missing.len() * BLOCK];
                 digests.push(Digest {
                     source: place,
@@ -121,7 +124,7 @@ impl Together<'_, '_> {
 
 /// Stands for an [`Unvouched`] parcel that is not kept.
 pub(super) struct Digest {
-    source: usize,
+    pub(super) source: usize,
     first: u64,
     length: usize,
     hash: blake3::Hash,

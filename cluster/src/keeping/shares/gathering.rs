@@ -1,4 +1,5 @@
-//! Climbs each rung for one share after another, until their proven symbols are enough.
+//! Reads all shares at once. If that will not do, it climbs each rung for one share after another, until their
+//! proven symbols are enough.
 
 use catalog::Catalog;
 use common::{Awaited, Job, Result};
@@ -51,6 +52,15 @@ impl Gathered {
         !self.is_whole() && blocks.any(|block| self.salvage.is_certain(block))
     }
 
+    /// All that has come and is not known to be wrong.
+    fn unrefuted_symbols(&self) -> por::Share<'_> {
+        let salvage = &self.salvage;
+        por::Share {
+            proven: Box::new(move |block| salvage.unsound(block..block + 1) == 0),
+            ..self.symbols()
+        }
+    }
+
     fn symbols(&self) -> por::Share<'_> {
         let is_whole = self.is_whole();
         let salvage = &self.salvage;
@@ -90,21 +100,58 @@ impl<'a> Gathering<'a> {
         })
     }
 
+    /// True if the volume has come by reading the shares side by side. Without quick tags, only its hash can tell.
+    fn read_at_once(&mut self, transfers: &Transfers, job: Job) -> Result<bool> {
+        let shares = self
+            .shares
+            .iter_mut()
+            .map(|share| (&mut share.retrieval, &share.salvage));
+        let needed = self.spreading.needed.into();
+        if !Retrieval::read_shares(transfers, job, shares.collect(), needed)? {
+            return Ok(false);
+        }
+
+        let symbols = Vec::from_iter(self.shares.iter().map(Gathered::unrefuted_symbols));
+        if self.suffice(&transfers.keys, &symbols)? {
+            return Ok(true);
+        }
+        drop(symbols);
+
+        for share in &mut self.shares {
+            share.retrieval.forget_unvouched(&share.salvage);
+        }
+        Ok(false)
+    }
+
+    /// Writes the volume from these `shares`, and says whether it has its hash.
+    fn suffice(&self, keys: &Keys, shares: &[por::Share]) -> Result<bool> {
+        let data = self.whole.data();
+        Ok(self.spreading.decode(shares, data)? && has_its_hash(keys, &self.search.volume, data)?)
+    }
+
     /// Whether what has come so far makes the volume whole. A share that is not whole has only its
     /// tags to speak for it, and they may be forged, so the others are tried alone first.
     fn decode(&self, keys: &Keys) -> Result<bool> {
-        let data = self.whole.data();
-        let suffice = |shares: Vec<por::Share>| -> Result<bool> {
-            Ok(self.spreading.decode(&shares, data)?
-                && has_its_hash(keys, &self.search.volume, data)?)
-        };
-
         let whole = self.shares.iter().filter(|share| share.is_whole());
         let whole = Vec::from_iter(whole.map(Gathered::symbols));
-        if whole.len() >= self.spreading.needed.into() && suffice(whole)? {
+        if whole.len() >= self.spreading.needed.into() && self.suffice(keys, &whole)? {
             return Ok(true);
         }
-        suffice(self.shares.iter().map(Gathered::symbols).collect())
+
+        let all = Vec::from_iter(self.shares.iter().map(Gathered::symbols));
+        self.suffice(keys, &all)
+    }
+
+    /// Finds who spoiled the reading at once, by making the shares anew from the whole volume.
+    fn judge_unvouched(&mut self) -> Result<()> {
+        for share in &mut self.shares {
+            if share.retrieval.has_unvouched() {
+                let anew = [(share.number, share.salvage.data())];
+                self.spreading.encode(self.whole.data(), &anew)?;
+                share.retrieval.judge_unvouched(&share.salvage)?;
+            }
+        }
+        Ok(())
     }
 
     /// The hardest that was needed, for a volume that became whole on this `rung`.
@@ -139,17 +186,9 @@ impl<'a> Gathering<'a> {
 
 impl Climber for Gathering<'_> {
     fn climb(&mut self, transfers: &Transfers, job: Job, rung: Rung) -> Result<Option<Method>> {
-        if rung == Rung::Read && !std::mem::replace(&mut self.has_begun, true) {
-            let shares = self
-                .shares
-                .iter_mut()
-                .map(|share| (&mut share.retrieval, &share.salvage));
-            let needed = self.spreading.needed.into();
-            if Retrieval::read_shares(transfers, job, shares.collect(), needed)?
-                && self.decode(&transfers.keys)?
-            {
-                return self.conclude(&transfers.catalog, job, Some(Method::Download));
-            }
+        let is_the_first = rung == Rung::Read && !std::mem::replace(&mut self.has_begun, true);
+        if is_the_first && self.read_at_once(transfers, job)? {
+            return self.conclude(&transfers.catalog, job, Some(Method::Download));
         }
 
         for index in 0..self.shares.len() {
@@ -159,6 +198,8 @@ impl Climber for Gathering<'_> {
             retrieval.climb(transfers, job, salvage, rung)?;
 
             if self.decode(&transfers.keys)? {
+                // A spool with no room for that must not cost the volume. Audits find the damage too.
+                let _ = self.judge_unvouched();
                 return self.conclude(&transfers.catalog, job, self.method(rung));
             }
         }
