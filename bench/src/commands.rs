@@ -14,6 +14,7 @@ use crate::lab::{GIB, Lab, MIB, Ran, quickest, row};
 const PUT: &str = "holdfast put file --name file --copies 1";
 const FORGET: &str = "holdfast rm file || true";
 const GET: &str = "holdfast get file out --json";
+const AUDIT: &str = "holdfast audit --json";
 
 struct OnDisk(File);
 
@@ -184,13 +185,14 @@ fn compare_challenges(lab: &Lab) -> Result<()> {
     ))?;
 
     let mut rate: f64 = 0.0;
+    let mut before = challenges_so_far(&lab.run(AUDIT)?)?;
     for _ in 0..3 {
         lab.sh("sync")?;
-        let before = challenges_so_far(lab)?;
-        let audit = lab.run("holdfast audit")?;
+        let audit = lab.run(AUDIT)?;
 
-        let asked = challenges_so_far(lab)? - before;
-        rate = rate.max(asked / audit.seconds);
+        let after = challenges_so_far(&audit)?;
+        rate = rate.max((after - before) / audit.seconds);
+        before = after;
     }
     let trips = echo::rate()?;
 
@@ -203,10 +205,9 @@ fn compare_challenges(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
-fn challenges_so_far(lab: &Lab) -> Result<f64> {
-    let status = lab.run("holdfast status --json")?;
-    let count = status.report["nodes"][0]["challenges"].as_f64();
-    count.context("the status has no count of challenges")
+fn challenges_so_far(audit: &Ran) -> Result<f64> {
+    let count = audit.report["nodes"][0]["challenges"].as_f64();
+    count.context("the audit has no count of challenges")
 }
 
 fn compare_extraction(lab: &Lab, scheme: &str, faults: &str) -> Result<Ran> {
@@ -262,10 +263,7 @@ fn memory_and_audit(gib: u64) -> Result<Ran> {
 
     let put = lab.run(PUT)?;
     let get = checked(&lab, lab.run(GET)?, "download")?;
-    let audit = lab.best(
-        "cat node/replicas/*/*/* > /dev/null",
-        "holdfast audit --json",
-    )?;
+    let audit = lab.best("cat node/replicas/*/*/* > /dev/null", AUDIT)?;
     let serving = node.mib()?;
     drop(node);
 
