@@ -37,7 +37,6 @@ pub(super) struct Site<'a> {
     own_files: &'a OwnFiles,
     out: &'a Path,
     spots: Spots,
-
     failures: BTreeMap<usize, Error>,
     shortfalls: Vec<Shortfall>,
 }
