@@ -45,11 +45,31 @@ pub fn evict_behind(file: &File, bytes: Range<u64>) {
     );
 }
 
+/// A sync that runs beside the writer.
+#[must_use]
+pub struct Syncing(JoinHandle<io::Result<()>>);
+
+impl Syncing {
+    /// `None` if there is no thread to spare.
+    pub fn begin(sync: impl FnOnce() -> io::Result<()> + Send + 'static) -> Option<Syncing> {
+        Builder::new().spawn(sync).ok().map(Syncing)
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.0.is_finished()
+    }
+
+    pub fn wait(self) -> io::Result<()> {
+        let panicked = |_| Err(io::Error::other("a sync ended in a panic"));
+        self.0.join().unwrap_or_else(panicked)
+    }
+}
+
 /// Syncs one file now and then while it is written, so that the disk's own cache is emptied along the way too.
 #[derive(Default)]
 pub struct Flusher {
     unsynced: u64,
-    syncing: Option<JoinHandle<io::Result<()>>>,
+    syncing: Option<Syncing>,
     /// The system reports a failed write only once, so the final sync would not.
     failure: Option<io::Error>,
 }
@@ -58,7 +78,7 @@ impl Flusher {
     /// Notes so many more `bytes`. It never waits, and fails if an earlier sync has.
     pub fn wrote(&mut self, file: &File, bytes: usize) -> io::Result<()> {
         self.unsynced += bytes as u64;
-        let is_idle = self.syncing.as_ref().is_none_or(JoinHandle::is_finished);
+        let is_idle = self.syncing.as_ref().is_none_or(Syncing::has_ended);
         if self.unsynced < BETWEEN_SYNCS || !is_idle {
             return self.outcome();
         }
@@ -67,7 +87,7 @@ impl Flusher {
         self.unsynced = 0;
         // With no descriptor or thread to spare, the final sync does it all.
         if let Ok(file) = file.try_clone() {
-            self.syncing = Builder::new().spawn(move || sync(&file)).ok();
+            self.syncing = Syncing::begin(move || sync(&file));
         }
         Ok(())
     }
@@ -75,8 +95,7 @@ impl Flusher {
     /// Must succeed before the file counts as written. Once it has failed, it always does.
     pub fn finish(&mut self) -> io::Result<()> {
         if let Some(syncing) = self.syncing.take() {
-            let panicked = |_| Err(io::Error::other("a sync ended in a panic"));
-            self.failure = syncing.join().unwrap_or_else(panicked).err();
+            self.failure = syncing.wait().err();
         }
         self.outcome()
     }

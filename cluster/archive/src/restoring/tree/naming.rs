@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use common::{Error, Result};
 use rustix::fs::OFlags;
+use writeback::Syncing;
 
-use super::disks::Syncing;
 use super::site::Site;
 use crate::restoring::draft::Finished;
 use crate::staging::IfExists;
