@@ -101,12 +101,7 @@ impl Retrieval {
         };
         self.unvouched = Some(together.salvage(|_| salvage)?);
 
-        if self
-            .sources
-            .iter()
-            .any(|source| source.conduct.delivered > 0)
-            && salvage.is_whole()?
-        {
+        if together.has_delivered() && salvage.is_whole()? {
             self.method = Some(Method::Download);
         } else {
             self.forget_unvouched(salvage);
@@ -140,10 +135,7 @@ impl Retrieval {
             needed,
         };
         let digests = together.salvage(|place| salvages[place])?;
-        let has_any = together
-            .sources
-            .iter()
-            .any(|source| source.conduct.delivered > 0);
+        let has_any = together.has_delivered();
 
         for mut digest in digests {
             let share = std::mem::replace(&mut digest.source, 0);

@@ -71,6 +71,12 @@ impl Together<'_, '_> {
         })
     }
 
+    pub(super) fn has_delivered(&self) -> bool {
+        self.sources
+            .iter()
+            .any(|source| source.conduct.delivered > 0)
+    }
+
     /// Fills each source's salvage with its data blocks, or with its part of them.
     pub(super) fn salvage<'s, 'm: 's>(
         &mut self,
